@@ -1,0 +1,63 @@
+"""Writes that a crash cannot leave half done."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+from protocol.errors import BadInput, DiskFault, ProtocolError
+
+TEMPORARY_SUFFIX = ".tmp"
+
+T = TypeVar("T")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's errors into one that names the path."""
+    try:
+        yield
+    except OSError as error:
+        raise DiskFault(
+            f"cannot write {path}: {error.strerror or error}; check the permissions and free space there"
+        ) from error
+
+
+def write_private(path: Path, data: bytes) -> None:
+    """Replace `path` atomically and durably, readable by its owner alone."""
+    temporary = path.with_name(path.name + TEMPORARY_SUFFIX)
+    with writing(path):
+        try:
+            with open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        except OSError:
+            with suppress(OSError):
+                temporary.unlink()
+            raise
+        sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make renames durable. Windows, and some mounted file systems, cannot sync a folder."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
+def read_state(path: Path, parse: Callable[[bytes], T]) -> T:
+    """Read a file of the state folder."""
+    try:
+        return parse(path.read_bytes())
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror}; restore it, or use a new --dir") from error
+    except (ProtocolError, ValueError) as error:
+        raise BadInput(f"{path} is damaged ({error}); restore it, or use a new --dir") from error

@@ -1,0 +1,40 @@
+"""The calling side of the network: this machine's addresses, failed links and bounded answers."""
+
+import os
+from ipaddress import IPv4Address
+
+import aiohttp
+import ifaddr
+
+from protocol.errors import ProtocolError
+
+
+def own_hosts() -> list[str]:
+    """IPv4 addresses that other machines may reach, in the system's order of interfaces."""
+    hosts = [ip.ip for adapter in ifaddr.get_adapters() for ip in adapter.ips if isinstance(ip.ip, str)]
+    return [host for host in dict.fromkeys(hosts) if not IPv4Address(host).is_loopback]
+
+
+LINK_ERRORS = (aiohttp.ClientError, OSError)
+
+
+def link_fault(error: BaseException) -> str:
+    """A few words for one of `LINK_ERRORS`."""
+    if isinstance(error, TimeoutError):
+        return "no answer in time"
+    if isinstance(error, aiohttp.ClientSSLError):
+        return "its certificate is not trusted"
+    if isinstance(error, aiohttp.ClientConnectorDNSError):
+        return "its host name is not known"
+    if isinstance(error, OSError) and error.errno and error.errno > 1:
+        return os.strerror(error.errno).lower()
+    return "the connection broke"
+
+
+async def read_limited(response: aiohttp.ClientResponse, limit_bytes: int) -> bytes:
+    body = bytearray()
+    async for chunk in response.content.iter_any():
+        body += chunk
+        if len(body) > limit_bytes:
+            raise ProtocolError(f"an answer was longer than {limit_bytes} bytes")
+    return bytes(body)

@@ -1,0 +1,82 @@
+"""The serving side of HTTP: listening, knowing the caller, and answering with part of a segment."""
+
+import errno
+import os
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from machine.tls import device_of
+from protocol.address import Address
+from protocol.errors import BadInput, DiskFault, ProtocolError, Refused
+from protocol.identity import DeviceId
+from protocol.manifest import Digest
+
+SEGMENT_ROUTE = "/v1/segments/{digest:[0-9a-f]{64}}"
+
+
+@asynccontextmanager
+async def listening(
+    app: web.Application, address: Address, context: ssl.SSLContext | None = None
+) -> AsyncIterator[Address]:
+    """Serve `app`, and yield its address, with the port that the system chose for port 0."""
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.25)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, address.host, address.port, ssl_context=context).start()
+        except OSError as error:
+            raise BadInput(_cannot_listen(address, error)) from error
+        yield Address(address.host, runner.addresses[0][1])
+    finally:
+        await runner.cleanup()
+
+
+def _cannot_listen(address: Address, error: OSError) -> str:
+    if error.errno == errno.EADDRINUSE:
+        return f"port {address.port} is already in use on {address.host}; choose another with --listen"
+    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
+    return f"cannot listen on {address}: {cause}; give --listen an address of this machine"
+
+
+@web.middleware
+async def expected_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except Refused as error:
+        raise web.HTTPForbidden(text=str(error)) from error
+    except ProtocolError as error:
+        raise web.HTTPBadRequest(text=str(error)) from error
+    except (DiskFault, ConnectionError) as error:
+        raise web.HTTPServiceUnavailable(text=str(error)) from error
+
+
+def caller(request: web.Request) -> DeviceId:
+    """The enrolled device behind a request. Anyone else is turned away."""
+    device = device_of(request.get_extra_info("peercert"))
+    if device is None:
+        raise web.HTTPForbidden(text="only enrolled devices are served; join with an invite")
+    return device
+
+
+def requested_digest(request: web.Request) -> Digest:
+    return bytes.fromhex(request.match_info["digest"])
+
+
+def segment_response(request: web.Request, data: bytes | None) -> web.Response:
+    """The segment, or the part of it that a Range header names."""
+    if data is None:
+        raise web.HTTPNotFound(text="no sound copy of that segment is here")
+    if "Range" not in request.headers:
+        return web.Response(body=data, headers={"Accept-Ranges": "bytes"})
+    try:
+        start, stop, _ = request.http_range.indices(len(data))
+    except ValueError:
+        start = stop = 0
+    if start >= stop:
+        raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{len(data)}"})
+    headers = {"Content-Range": f"bytes {start}-{stop - 1}/{len(data)}"}
+    return web.Response(status=206, body=data[start:stop], headers=headers)

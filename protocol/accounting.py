@@ -1,0 +1,47 @@
+"""Where bytes came from."""
+
+from enum import StrEnum
+
+from msgspec import Struct
+
+
+class Source(StrEnum):
+    LOCAL = "local"
+    SEED = "seed"
+    RELAY = "relay"
+    ORIGIN = "origin"
+
+
+class SourceBytes(Struct):
+    """Bytes by source. A resumed segment may have several."""
+
+    local: int = 0
+    seed: int = 0
+    relay: int = 0
+    origin: int = 0
+
+    def add(self, source: Source, size_bytes: int) -> None:
+        setattr(self, source, getattr(self, source) + size_bytes)
+
+    def merge(self, other: "SourceBytes", times: int = 1) -> None:
+        self.local += other.local * times
+        self.seed += other.seed * times
+        self.relay += other.relay * times
+        self.origin += other.origin * times
+
+    @property
+    def total(self) -> int:
+        return self.local + self.seed + self.relay + self.origin
+
+
+class Ledger(SourceBytes):
+    """Every byte that a device took in, once. The four sources count what it fetched for its own requests."""
+
+    relay_fill: int = 0
+    """Picked up to carry to another subscriber."""
+    seed_fill_peers: int = 0
+    seed_fill_origin: int = 0
+    control: int = 0
+    """Control messages, both ways."""
+    wasted: int = 0
+    """Failed verification, was never completed, or was no longer wanted when it arrived."""

@@ -1,0 +1,29 @@
+"""Expected errors, by whose fault they are. Each message is one line: the cause, then the remedy."""
+
+
+class SidehopError(Exception):
+    """An expected error, shown without a traceback."""
+
+
+class BadInput(SidehopError):
+    """The user asked for something that cannot be done as asked."""
+
+
+class JobFailed(SidehopError):
+    """A sound job could not be finished."""
+
+
+class DiskFault(JobFailed):
+    """This machine's disk refused a write."""
+
+
+class Unreachable(JobFailed):
+    """The other side is out of reach, or the link broke. Worth trying again."""
+
+
+class Refused(JobFailed):
+    """The other side answered no. Asking again will not help."""
+
+
+class ProtocolError(JobFailed):
+    """The other side broke the protocol, or sent bytes that fail verification."""

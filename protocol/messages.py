@@ -1,0 +1,178 @@
+"""Control messages between an agent and its coordinator.
+
+Each is safe to repeat, and gives times as durations, so the two clocks need not agree.
+Fields may be added at the end, with defaults; any other change needs a new `wire.VERSION`.
+"""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from protocol import wire
+from protocol.accounting import SourceBytes
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.units import DAY_S
+
+MAX_PATIENCE_S = 366 * DAY_S
+
+RequestId = str
+Count = Annotated[int, Meta(ge=0, le=2**62)]
+Duration = Annotated[float, Meta(ge=0, le=1e10)]
+
+
+class _Record(Struct, frozen=True, array_like=True):
+    pass
+
+
+class _Message(_Record, frozen=True, tag=True):
+    pass
+
+
+# From the agent.
+
+
+class Hello(_Message, frozen=True):
+    """Opens every connection. Requests that are not listed have ended."""
+
+    seeding_mark: bytes
+    waiting: list[RequestId]
+
+
+class Capacity(_Message, frozen=True):
+    """The storage that pins leave to the plan, and the pins by name and version."""
+
+    free_bytes: Count
+    relay_only: bool
+    pins: list[tuple[str, int]]
+
+
+class Lookup(_Message, frozen=True):
+    """Asks for the manifest of a file, or of each file in a folder."""
+
+    ref: int
+    name: str
+
+
+class Browse(_Message, frozen=True):
+    ref: int
+    prefix: str
+
+
+class Missing(_Record, frozen=True):
+    name: str
+    version: int
+    indexes: list[Count]
+
+
+class Want(_Message, frozen=True):
+    """What a request still lacks, and how much longer it waits."""
+
+    request: RequestId
+    files: list[Missing]
+    patience_s: Duration
+
+
+class Got(_Message, frozen=True):
+    request: RequestId
+    digest: Digest
+
+
+class Contact(_Record, frozen=True, gc=False):
+    peer: DeviceId
+    start_s: float
+    """From the `Report`'s making, so negative."""
+    duration_s: Duration
+
+
+class Outcome(_Record, frozen=True):
+    request: RequestId
+    names: list[str]
+    state: str
+    bytes: SourceBytes
+
+
+class Report(_Message, frozen=True):
+    """Kept by the agent, and sent again, until its `Ack` arrives."""
+
+    serial: Count
+    age_s: Duration
+    contacts: list[Contact]
+    outcomes: list[Outcome]
+    liars: list[DeviceId]
+
+
+# From the coordinator.
+
+
+class RelayOrder(_Message, frozen=True):
+    """Carry these segments too, for this request."""
+
+    subscriber: DeviceId
+    request: RequestId
+    segments: list[Segment]
+    patience_s: Duration
+
+
+class Release(_Message, frozen=True):
+    subscriber: DeviceId
+    request: RequestId
+    digests: list[Digest]
+
+
+class Welcome(_Message, frozen=True):
+    """Answers `Hello`. Relay orders that are not listed have ended."""
+
+    segment_bytes: Annotated[int, Meta(gt=0)]
+    last_report: Count
+    relaying: list[RelayOrder]
+
+
+class SeedOrder(_Record, frozen=True):
+    manifest: SignedManifest
+    indexes: list[Count]
+
+
+class Seeding(_Message, frozen=True):
+    """A change to the segments that a device seeds, file by file, or with `replace` the whole list."""
+
+    replace: bool
+    orders: list[SeedOrder]
+    dropped: list[str]
+
+
+class Found(_Message, frozen=True):
+    ref: int
+    manifests: list[SignedManifest]
+    similar: str | None = None
+
+
+class Entry(Struct, frozen=True):
+    name: str
+    size_bytes: int
+    segments: int
+    version: int
+
+
+class Listing(_Message, frozen=True):
+    ref: int
+    entries: list[Entry]
+
+
+class Ack(_Message, frozen=True):
+    serial: int
+
+
+class Revoked(_Message, frozen=True):
+    devices: list[DeviceId]
+
+
+FromAgent = Hello | Capacity | Lookup | Browse | Want | Got | Report
+FromCoordinator = Welcome | Seeding | RelayOrder | Release | Found | Listing | Ack | Revoked
+
+
+def seeding_mark(orders: Iterable[tuple[str, int, list[int]]]) -> bytes:
+    """Sums up (name, version, indexes) triples, so that a reconnection need not resend them."""
+    return hashlib.sha256(wire.encode(sorted(orders))).digest()[:12]

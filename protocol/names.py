@@ -1,0 +1,34 @@
+"""Content names: relative paths with `/` between their parts, safe to write below a folder."""
+
+import unicodedata
+
+from protocol.errors import BadInput
+
+MAX_NAME_BYTES = 1024
+MAX_PART_BYTES = 255
+
+
+def clean_name(text: str) -> str:
+    """The canonical form of a name. macOS decomposes accents, so they are composed here."""
+    name = unicodedata.normalize("NFC", text).removesuffix("/")
+    if fault := _fault(name):
+        raise BadInput(f"{text!r} cannot be a content name: {fault}; choose another")
+    return name
+
+
+def _fault(name: str) -> str | None:
+    parts = name.split("/")
+    if any(part in ("", ".", "..") for part in parts):
+        return "it must be a relative path with no empty, '.' or '..' part"
+    if "\\" in name:
+        return "it holds a backslash"
+    if not name.isprintable() and any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
+        return "it holds a control character, or bytes that are not UTF-8"
+    if len(name.encode()) > MAX_NAME_BYTES or any(len(part.encode()) > MAX_PART_BYTES for part in parts):
+        return f"it is longer than {MAX_NAME_BYTES} bytes, or has a part longer than {MAX_PART_BYTES}"
+    return None
+
+
+def is_within(name: str, folder: str) -> bool:
+    """Whether `name` is `folder` itself or lies below it."""
+    return name == folder or name.startswith(folder + "/")

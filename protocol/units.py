@@ -1,0 +1,55 @@
+"""Durations and sizes, as people write and read them."""
+
+import re
+
+from protocol.errors import BadInput
+
+MINUTE_S = 60.0
+HOUR_S = 3_600.0
+DAY_S = 86_400.0
+
+_SECONDS = {"ms": 0.001, "s": 1.0, "m": MINUTE_S, "min": MINUTE_S, "h": HOUR_S, "d": DAY_S, "w": 7 * DAY_S}
+_BYTES: dict[str, int] = {
+    "b": 1,
+    **{f"{prefix}{end}": 1000**power for power, prefix in enumerate("kmgt", 1) for end in ("b", "")},
+    **{f"{prefix}ib": 1024**power for power, prefix in enumerate("kmgt", 1)},
+}
+_TERM = r"(\d{1,15}(?:\.\d+)?|\.\d+)\s*([a-z]+)\s*"
+
+
+def parse_duration(text: str) -> float:
+    """Seconds in `90s`, `96h` or `1h30m`. Only zero may go without a unit."""
+    cleaned = text.strip().lower()
+    if cleaned == "0":
+        return 0.0
+    terms = re.findall(_TERM, cleaned)
+    if not re.fullmatch(f"(?:{_TERM})+", cleaned) or any(unit not in _SECONDS for _, unit in terms):
+        raise BadInput(f"{text!r} is not a duration; write it like 90s, 20m, 96h or 14d")
+    return sum(float(number) * _SECONDS[unit] for number, unit in terms)
+
+
+def parse_size(text: str) -> int:
+    """Bytes in `500MB` or `2GiB`. A bare number is bytes."""
+    cleaned = text.strip().lower()
+    match = re.fullmatch(_TERM, cleaned + "b" if cleaned.isdigit() else cleaned)
+    if not match or match[2] not in _BYTES:
+        raise BadInput(f"{text!r} is not a size; write it like 500MB or 2GiB")
+    return round(float(match[1]) * _BYTES[match[2]])
+
+
+def show_size(size_bytes: float) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size_bytes >= scale * 0.99995:
+            return f"{size_bytes / scale:.1f} {unit}"
+    return f"{size_bytes:.0f} B"
+
+
+def show_duration(duration_s: float) -> str:
+    for unit, scale in (("d", DAY_S), ("h", HOUR_S), ("m", MINUTE_S)):
+        if duration_s >= 2 * scale:
+            return f"{duration_s / scale:.1f}".removesuffix(".0") + unit
+    return f"{duration_s:.0f}s"
+
+
+def show_count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

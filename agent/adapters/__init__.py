@@ -1,0 +1,1 @@
+"""The real world behind the ports: disk, SQLite, HTTPS and mDNS."""

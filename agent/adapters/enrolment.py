@@ -1,0 +1,95 @@
+"""Joining a fleet, and what a device keeps from it."""
+
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+import aiohttp
+import msgspec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from machine.files import read_state, write_private
+from machine.network import LINK_ERRORS, link_fault, read_limited
+from machine.tls import Credentials, own_key, trusting
+from protocol import identity, wire
+from protocol.address import Address
+from protocol.errors import BadInput, ProtocolError, Unreachable
+from protocol.invite import Invite, Join
+
+_KEY = "device.key"
+_CERTIFICATE = "device.crt"
+_FLEET = "fleet.json"
+_MAX_ANSWER_BYTES = 16_384
+
+
+class _Fleet(msgspec.Struct):
+    coordinator: str
+    certificate: str
+
+
+@dataclass(frozen=True)
+class Membership:
+    device: identity.DeviceId
+    coordinator: Address
+    fleet_key: Ed25519PublicKey
+    credentials: Credentials
+
+
+async def enrol(folder: Path, token: str | None, label: str | None = None) -> Membership:
+    """The membership kept in this folder. With none yet, the invite is redeemed for one."""
+    invite = Invite.parse(token) if token is not None else None
+    if not (folder / _FLEET).exists():
+        if invite is None:
+            raise BadInput(f"{folder} has not joined a fleet; pass --join with a token from `sidehop invite`")
+        await _join(folder, invite, label or socket.gethostname())
+    fleet = read_state(folder / _FLEET, lambda data: msgspec.json.decode(data, type=_Fleet))
+    fleet_pem = fleet.certificate.encode()
+    fleet_key = read_state(folder / _FLEET, lambda _: identity.certificate_key(fleet_pem))
+    if invite and invite.fingerprint != identity.fingerprint(fleet_key):
+        raise BadInput(f"{folder} already belongs to another fleet; use a new --dir to join this one")
+    if invite and str(invite.coordinator) != fleet.coordinator:
+        fleet.coordinator = str(invite.coordinator)
+        write_private(folder / _FLEET, msgspec.json.encode(fleet))
+    device = identity.device_id(read_state(folder / _CERTIFICATE, identity.certificate_key))
+    credentials = Credentials(fleet_pem, folder / _CERTIFICATE, folder / _KEY)
+    return Membership(device, Address.parse(fleet.coordinator), fleet_key, credentials)
+
+
+async def _join(folder: Path, invite: Invite, label: str) -> None:
+    # The key is saved first, so that a join cut short can be repeated with the same invite.
+    key = own_key(folder / _KEY).public_key()
+    try:
+        async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=15)) as session:
+            fleet_pem = await _fleet_certificate(session, invite)
+            async with session.post(
+                f"https://{invite.coordinator}/v1/join",
+                data=wire.encode(Join(invite.secret, key.public_bytes_raw(), label[:64])),
+                ssl=trusting(fleet_pem),
+                server_hostname=identity.COORDINATOR_NAME,
+                allow_redirects=False,
+            ) as response:
+                answer = await read_limited(response, _MAX_ANSWER_BYTES)
+    except LINK_ERRORS as error:
+        raise Unreachable(
+            f"cannot reach the coordinator at {invite.coordinator}: {link_fault(error)}; "
+            "check that it runs, and that this device can reach that address"
+        ) from error
+    if response.status != 200:
+        raise BadInput(answer.decode(errors="replace"))
+    write_private(folder / _CERTIFICATE, answer)
+    write_private(folder / _FLEET, msgspec.json.encode(_Fleet(str(invite.coordinator), fleet_pem.decode())))
+
+
+async def _fleet_certificate(session: aiohttp.ClientSession, invite: Invite) -> bytes:
+    """Fetched unverified, and trusted by the invite's fingerprint. The secret is not sent before that."""
+    url = f"https://{invite.coordinator}/v1/fleet"
+    try:
+        async with session.get(url, ssl=False, allow_redirects=False) as response:
+            pem = identity.sole_certificate(await read_limited(response, _MAX_ANSWER_BYTES))
+        if identity.fingerprint(identity.certificate_key(pem)) == invite.fingerprint:
+            return pem
+    except ProtocolError:
+        pass
+    raise BadInput(
+        f"the server at {invite.coordinator} is not the coordinator that made this invite; ask for a new one"
+    )

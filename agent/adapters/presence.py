@@ -1,0 +1,139 @@
+"""Discovery on a shared network: a contact is an open WebSocket.
+
+`--peer` and mDNS only suggest addresses. Dialling one proves who is there, tells the other side too,
+shows when the contact ends, and carries hails.
+"""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+
+from aiohttp import web
+
+from agent.adapters.https import FleetClient
+from agent.ports import ContactListener
+from machine.frames import FrameChannel
+from machine.network import LINK_ERRORS
+from machine.tls import device_of
+from machine.web import caller
+from protocol.address import Address
+from protocol.errors import Unreachable
+from protocol.identity import ANY_DEVICE_NAME, DeviceId
+
+HEARTBEAT_S = 10.0
+MAX_DIALLED = 512
+MAX_LINES_PER_PEER = 8
+_DIAL_S = 5.0
+_HAIL = b"hail"
+
+
+@dataclass(eq=False)
+class _Line:
+    channel: FrameChannel
+    address: Address
+    is_dialled: bool
+
+
+class Presence:
+    def __init__(self, client: FleetClient, device: DeviceId) -> None:
+        self.port = 0
+        """Where this device's peer server listens."""
+        self._client = client
+        self._device = device
+        self._listener: ContactListener | None = None
+        self._lines: dict[DeviceId, list[_Line]] = {}
+        self._dialling: dict[Address, tuple[asyncio.Task[None], asyncio.Event]] = {}
+        self._fixed: set[Address] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def listen(self, listener: ContactListener) -> None:
+        self._listener = listener
+        for peer in self._lines:
+            listener.sighted(peer)
+
+    def hail(self, peer: DeviceId) -> None:
+        for line in self._lines.get(peer, [])[-1:]:
+            line.channel.send(_HAIL)
+
+    def address_of(self, peer: DeviceId) -> Address | None:
+        """An address that this device dialled is known to work. One that called in may be firewalled."""
+        lines = sorted(self._lines.get(peer, []), key=lambda line: line.is_dialled)
+        return lines[-1].address if lines else None
+
+    def dial(self, address: Address, *, for_good: bool = False) -> None:
+        """Keep in touch with whichever device is at this address, starting now."""
+        if for_good:
+            self._fixed.add(address)
+        if address in self._dialling:
+            self._dialling[address][1].set()
+        elif len(self._dialling) < MAX_DIALLED:
+            hurry = asyncio.Event()
+            task = asyncio.create_task(self._keep_dialling(address, hurry))
+            self._dialling[address] = task, hurry
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+
+    def forget(self, address: Address) -> None:
+        """Stop dialling. A line that is open stays so while the peer answers."""
+        if address not in self._fixed:
+            self._dialling.pop(address, None)
+
+    async def accept(self, request: web.Request) -> web.StreamResponse:
+        peer, port = caller(request), request.query.get("port", "")
+        if not (port.isdecimal() and len(port) <= 5 and 0 < int(port) < 65_536 and request.remote):
+            raise web.HTTPBadRequest(text="give the port that you listen on")
+        socket = web.WebSocketResponse(heartbeat=HEARTBEAT_S, max_msg_size=64)
+        await socket.prepare(request)
+        await self._attend(peer, _Line(FrameChannel(socket), Address(request.remote, int(port)), False))
+        return socket
+
+    async def close(self) -> None:
+        for lines in self._lines.values():
+            for line in lines:
+                line.channel.hang_up()
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    async def _keep_dialling(self, address: Address, hurry: asyncio.Event) -> None:
+        loop = asyncio.get_running_loop()
+        last_met_s = loop.time()
+        while self._dialling.get(address) == (asyncio.current_task(), hurry):
+            hurry.clear()
+            with suppress(*LINK_ERRORS):
+                async with asyncio.timeout(_DIAL_S):
+                    socket = await self._client.socket(
+                        address,
+                        ANY_DEVICE_NAME,
+                        f"presence?port={self.port}",
+                        heartbeat=HEARTBEAT_S,
+                        max_msg_size=64,
+                    )
+                peer = device_of(socket.get_extra_info("peercert"))
+                await self._attend(peer, _Line(FrameChannel(socket), address, True))
+                if peer == self._device:
+                    return
+                last_met_s = loop.time()
+            # A peer that was just here is likely to be back soon. One long gone costs a dial in 15 s.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(min(15.0, 0.25 + (loop.time() - last_met_s) / 10)):
+                    await hurry.wait()
+
+    async def _attend(self, peer: DeviceId | None, line: _Line) -> None:
+        if peer is None or peer == self._device or len(self._lines.get(peer, [])) >= MAX_LINES_PER_PEER:
+            await line.channel.close()
+            return
+        self._lines.setdefault(peer, []).append(line)
+        try:
+            with suppress(Unreachable):
+                while True:
+                    if self._listener:
+                        self._listener.sighted(peer)
+                    await line.channel.receive()
+        finally:
+            self._lines[peer].remove(line)
+            if not self._lines[peer]:
+                del self._lines[peer]
+                if self._listener:
+                    self._listener.lost(peer)
+            await line.channel.close()

@@ -1,0 +1,36 @@
+"""Segment storage on disk."""
+
+import asyncio
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import cast
+
+from agent.ports import Payload
+from machine.segment_files import SegmentFiles
+from protocol.manifest import Digest
+
+
+class DiskStorage:
+    def __init__(self, folder: Path) -> None:
+        self._files = SegmentFiles(folder)
+
+    def scan(self) -> dict[Digest, int]:
+        return self._files.scan()
+
+    async def verify(self, digest: Digest, chunks: Sequence[Payload]) -> Payload | None:
+        return await asyncio.to_thread(_verified, digest, cast(Sequence[bytes], chunks))
+
+    async def write(self, digest: Digest, payload: Payload) -> None:
+        await asyncio.to_thread(self._files.write, digest, cast(bytes, payload))
+
+    async def read(self, digest: Digest) -> Payload | None:
+        return await asyncio.to_thread(self._files.read, digest)
+
+    def delete(self, digest: Digest) -> None:
+        self._files.delete(digest)
+
+
+def _verified(digest: Digest, chunks: Sequence[bytes]) -> bytes | None:
+    data = b"".join(chunks)
+    return data if hashlib.sha256(data).digest() == digest else None

@@ -1,0 +1,41 @@
+"""The control link, as a WebSocket to the coordinator."""
+
+import aiohttp
+
+from agent.adapters.https import FleetClient
+from agent.ports import Channel
+from machine.frames import FrameChannel
+from machine.network import LINK_ERRORS, link_fault
+from protocol.address import Address
+from protocol.errors import Refused, Unreachable
+from protocol.identity import COORDINATOR_NAME
+from protocol.wire import MAX_FRAME_BYTES
+
+# Short enough to keep a carrier's NAT mapping open.
+_HEARTBEAT_S = 120.0
+
+
+class WebSocketUplink:
+    def __init__(self, client: FleetClient, coordinator: Address) -> None:
+        self._client = client
+        self._coordinator = coordinator
+
+    async def connect(self) -> Channel:
+        who = f"the coordinator at {self._coordinator}"
+        try:
+            socket = await self._client.socket(
+                self._coordinator,
+                COORDINATOR_NAME,
+                "control",
+                heartbeat=_HEARTBEAT_S,
+                max_msg_size=MAX_FRAME_BYTES,
+            )
+        except aiohttp.WSServerHandshakeError as error:
+            if error.status == 403:
+                raise Refused(
+                    f"{who} has revoked this device; join again, with a new invite and --dir"
+                ) from error
+            raise Unreachable(f"{who} answers {error.status}, so it may run another version") from error
+        except LINK_ERRORS as error:
+            raise Unreachable(f"cannot reach {who}: {link_fault(error)}") from error
+        return FrameChannel(socket)

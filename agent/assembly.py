@@ -1,0 +1,80 @@
+"""Putting one request's files together, segment by segment."""
+
+import asyncio
+from typing import NamedTuple
+
+from agent.ports import Payload, Ports
+from agent.request import Request
+from agent.table import Table
+from machine.clock import Timer
+from protocol.accounting import SourceBytes
+from protocol.manifest import Digest, Segment
+from protocol.messages import Missing
+
+
+class _Place(NamedTuple):
+    file: int
+    position: int
+
+
+class Assembly:
+    def __init__(self, ports: Ports, request: Request) -> None:
+        self.request = request
+        self.manifests = [signed.read() for signed in request.manifests]
+        self.missing: dict[Digest, Segment] = {}
+        self.places: dict[Digest, list[_Place]] = {}
+        """Files may hold the same segment many times. It travels once."""
+        for file, manifest in enumerate(self.manifests):
+            for position, segment in enumerate(manifest.segments()):
+                self.missing.setdefault(segment.digest, segment)
+                self.places.setdefault(segment.digest, []).append(_Place(file, position))
+        below = [manifest.name[len(request.name) + 1 :] for manifest in self.manifests]
+        self.output = ports.outputs.open(request.id, request.target, below)
+        self.lock = asyncio.Lock()
+        """Held around each use of `output`, so that a cancellation never races a write."""
+        self.ended = asyncio.Event()
+        self.timer: Timer | None = None
+        self._storage = ports.storage
+        self._progress = Table(ports.journal, f"progress/{request.id}", SourceBytes)
+
+    async def add(self, digest: Digest, payload: Payload, sources: SourceBytes) -> None:
+        for place in self.places[digest]:
+            await self.output.write(place.file, self._start_bytes(place), payload)
+        self._progress.note({digest.hex(): sources})
+        self._count(digest, sources)
+
+    async def recover(self) -> None:
+        """Count what was written before a restart. It was not synced, so it is verified anew."""
+        self.request.bytes = SourceBytes()
+        for key, sources in self._progress.load().items():
+            segment = self.missing[bytes.fromhex(key)]
+            for place in self.places[segment.digest]:
+                payload = await self.output.read(place.file, self._start_bytes(place), segment.size_bytes)
+                if payload is None or await self._storage.verify(segment.digest, [payload]) is None:
+                    break
+            else:
+                self._count(segment.digest, sources)
+
+    def clear_away(self) -> None:
+        if self.timer:
+            self.timer.cancel()
+        self.missing.clear()
+        self.output.discard()
+        self._progress.erase(self._progress.load())
+
+    def missing_files(self) -> list[Missing]:
+        return [
+            Missing(
+                manifest.name,
+                manifest.version,
+                [index for index, digest in enumerate(manifest.digests) if digest in self.missing],
+            )
+            for manifest in self.manifests
+        ]
+
+    def _start_bytes(self, place: _Place) -> int:
+        return place.position * self.manifests[place.file].segment_bytes
+
+    def _count(self, digest: Digest, sources: SourceBytes) -> None:
+        del self.missing[digest]
+        self.request.bytes.merge(sources, times=len(self.places[digest]))

@@ -1,0 +1,132 @@
+"""The agent: its parts wired together, and what its owner can ask of it."""
+
+from dataclasses import dataclass
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from agent.control import Control
+from agent.encounters import Encounters
+from agent.fallback import Fallback
+from agent.fill_budget import FillBudget
+from agent.lookup import Names
+from agent.ports import Ports
+from agent.relay import Relay
+from agent.reports import Reports
+from agent.request import Request
+from agent.seed import Seed
+from agent.serving import Serving
+from agent.signals import Tasks
+from agent.store import Store
+from agent.subscriber import Subscriber
+from agent.table import Table
+from agent.transfers import Transfers
+from agent.wants import Wants
+from protocol.accounting import Ledger
+from protocol.manifest import DEFAULT_SEGMENT_BYTES
+from protocol.messages import Ack, FromCoordinator, Hello, RelayOrder, Release, Revoked, Seeding, Welcome
+from protocol.names import clean_name
+
+PIN_WAIT_S = 5.0
+
+
+@dataclass(frozen=True)
+class AgentSettings:
+    quota_bytes: int
+    fill_budget_bytes: int = 0
+    """Seed fill allowed over a metered uplink, per day."""
+    relay_only: bool = False
+    """Take no seeds from the plan."""
+
+
+class Agent:
+    def __init__(self, settings: AgentSettings, ports: Ports, fleet_key: Ed25519PublicKey) -> None:
+        self.ports = ports
+        self.ledger = Ledger()
+        self._tasks = tasks = Tasks()
+        self._fleet_table = Table(ports.journal, "fleet", int)
+        self.segment_bytes = self._fleet_table.load().get("segment_bytes", DEFAULT_SEGMENT_BYTES)
+
+        self.control = Control(ports, self.ledger)
+        self.reports = Reports(ports, self.control)
+        self.store = Store(ports.storage, ports.clock, settings.quota_bytes)
+        self.seed = Seed(ports, self.store, relay_only=settings.relay_only)
+        self.relay = Relay(ports, self.store)
+        self.subscriber = Subscriber(ports, tasks, self.store, self.control, self.reports, self.ledger)
+        wants = Wants(self.subscriber, self.store)
+        self.transfers = Transfers(ports, wants, self.ledger)
+        self.serving = Serving(ports, self.store, self.seed, self.relay)
+        self.encounters = Encounters(ports, tasks, wants, self.transfers, self.reports, self.serving)
+        budget = FillBudget(ports, settings.fill_budget_bytes)
+        self.fallback = Fallback(ports, tasks, wants, self.seed, self.transfers, budget)
+        self.names = Names(self.control, ports.peers, self.seed, fleet_key)
+        self._connect_parts()
+
+    def start(self) -> None:
+        self.store.settle()
+        self.subscriber.resume()
+        self.ports.discovery.listen(self.encounters)
+        self._tasks.spawn(self.control.run())
+        self.fallback.wake()
+
+    async def stop(self) -> None:
+        for peer in list(self.encounters.in_range):
+            self.encounters.lost(peer)
+        self.reports.flush()
+        await self._tasks.stop()
+
+    async def get(self, name: str, target: str, patience_s: float, file_target: str | None = None) -> Request:
+        """Accept a request, which goes on in the background. A single file goes to `file_target`, if given."""
+        name = clean_name(name)
+        manifests = await self.names.resolve(name, self.encounters.in_range)
+        if file_target and manifests[0].read().name == name:
+            target = file_target
+        return self.subscriber.open(name, manifests, target, patience_s)
+
+    async def pin(self, name: str, wait_s: float | None = None) -> None:
+        """Accept a pin. Its segments are stored in the background."""
+        manifests = await self.names.resolve(clean_name(name), self.encounters.in_range)
+        if wait_s is None:
+            wait_s = PIN_WAIT_S if self.encounters.in_range else 0.0
+        for digest in self.seed.pin(manifests, wait_s):
+            self.fallback.refusals.pop(digest, None)
+        self.ports.clock.call_at(self.ports.clock.now() + wait_s, self.fallback.wake)
+
+    def _connect_parts(self) -> None:
+        self.control.opened.connect(self._greet)
+        self.control.received.connect(self._obey)
+        self.seed.pins_changed.connect(lambda: self.control.send(self.seed.capacity()))
+        self.subscriber.wants_more.connect(self.encounters.ask_all)
+        self.subscriber.overdue_grew.connect(self.fallback.wake)
+        self.subscriber.ended.connect(self.transfers.drop_unwanted)
+        self.relay.released.connect(self.transfers.drop_unwanted)
+        self.store.wants_more.connect(self.encounters.ask_all)
+        self.store.wants_more.connect(self.fallback.wake)
+        self.store.can_offer.connect(self.serving.announce)
+        self.transfers.broke.connect(self.encounters.ask_all)
+        self.transfers.broke.connect(lambda _: self.fallback.wake())
+
+    def _greet(self) -> None:
+        self.control.send(Hello(self.seed.mark(), self.subscriber.waiting()))
+        self.control.send(self.seed.capacity())
+
+    def _obey(self, message: FromCoordinator) -> None:
+        match message:
+            case Welcome():
+                self.segment_bytes = message.segment_bytes
+                self._fleet_table.note({"segment_bytes": message.segment_bytes})
+                self.relay.replace(message.relaying)
+                self.reports.resend(message.last_report)
+                self.subscriber.repeat_wants()
+                self.fallback.retry_now()
+            case Seeding():
+                self.seed.follow(message)
+            case RelayOrder():
+                self.relay.accept(message)
+            case Release():
+                self.relay.release(message)
+            case Ack():
+                self.reports.acknowledge(message.serial)
+            case Revoked():
+                self.serving.revoke(message.devices)
+                for device in message.devices:
+                    self.encounters.lost(device)

@@ -1,0 +1,61 @@
+"""What an agent tells its observer: the log on a device, the metrics in the emulator."""
+
+from msgspec import Struct
+
+from protocol.accounting import Source, SourceBytes
+from protocol.identity import DeviceId
+from protocol.manifest import Digest
+from protocol.messages import RequestId
+
+
+class Event(Struct, frozen=True, tag=True, array_like=True, gc=False):
+    pass
+
+
+class RequestOpened(Event, frozen=True):
+    request: RequestId
+    name: str
+    segments: int
+    patience_s: float
+
+
+class RelayOrdered(Event, frozen=True):
+    request: RequestId
+    subscriber: DeviceId
+    segments: int
+
+
+class Transferred(Event, frozen=True):
+    """A segment arrived whole. `source` and `holder` sent its last byte."""
+
+    digest: Digest
+    source: Source
+    holder: DeviceId | None
+
+
+class TransferBroke(Event, frozen=True):
+    digest: Digest
+    holder: DeviceId | None
+    have_bytes: int
+
+
+class PeerDropped(Event, frozen=True):
+    peer: DeviceId
+    reason: str
+
+
+class Delivered(Event, frozen=True):
+    """A segment reached a request, in each of the places where its files hold it."""
+
+    request: RequestId
+    digest: Digest
+    source: Source
+    places: int
+
+
+class RequestEnded(Event, frozen=True):
+    request: RequestId
+    name: str
+    state: str
+    bytes: SourceBytes
+    error: str | None

@@ -1,0 +1,60 @@
+"""From a name to its manifests: by the coordinator, or while it is out of reach, by this device's peers."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from agent.control import Control
+from agent.ports import PeerLink
+from agent.seed import Seed
+from protocol.errors import BadInput, JobFailed, ProtocolError, Unreachable
+from protocol.identity import DeviceId
+from protocol.manifest import SignedManifest
+from protocol.messages import Browse, Entry, Found, Listing, Lookup
+from protocol.names import is_within
+
+
+class Names:
+    def __init__(self, control: Control, peers: PeerLink, seed: Seed, fleet_key: Ed25519PublicKey) -> None:
+        self._control = control
+        self._peers = peers
+        self._seed = seed
+        self._fleet_key = fleet_key
+
+    async def resolve(self, name: str, in_range: Iterable[DeviceId]) -> list[SignedManifest]:
+        try:
+            found = await self._control.ask(Lookup, name)
+        except Unreachable as error:
+            if signed := await self._ask_around(name, list(in_range)):
+                return [signed]
+            raise Unreachable(
+                f"{error}, and no peer in range knows a file named {name!r}; try again when it is back"
+            ) from error
+        if not isinstance(found, Found):
+            raise ProtocolError("the coordinator answered another question")
+        if not found.manifests:
+            hint = f"did you mean {found.similar!r}? " if found.similar else ""
+            raise BadInput(f"nothing is published as {name!r}; {hint}`sidehop catalogue` lists what is")
+        if not all(is_within(signed.verify(self._fleet_key).name, name) for signed in found.manifests):
+            raise ProtocolError(f"the coordinator sent a manifest that is no part of {name!r}")
+        return found.manifests
+
+    async def browse(self, prefix: str) -> list[Entry]:
+        try:
+            listing = await self._control.ask(Browse, prefix)
+        except Unreachable as error:
+            raise Unreachable(f"{error}; try again when it is back") from error
+        if not isinstance(listing, Listing):
+            raise ProtocolError("the coordinator answered another question")
+        return listing.entries
+
+    async def _ask_around(self, name: str, peers: list[DeviceId]) -> SignedManifest | None:
+        """The newest version of a file. Folders are left out: no peer can vouch that its list is whole."""
+        known = [self._seed.manifest(name)]
+        for peer in peers:
+            with suppress(JobFailed):
+                signed = await self._peers.manifest(peer, name)
+                if signed and signed.verify(self._fleet_key).name == name:
+                    known.append(signed)
+        return max(filter(None, known), key=lambda signed: signed.read().version, default=None)

@@ -1,0 +1,130 @@
+"""All that an agent knows of the world. `agent.adapters` makes it real; `emulator` makes it virtual."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from random import Random
+from typing import Protocol
+
+from agent.events import Event
+from machine.clock import Clock
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.peering import Offers
+
+
+class Payload(Protocol):
+    """Content: `bytes`, or the emulator's stand-in for them. Only ports look inside."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, part: slice, /) -> "Payload": ...
+
+
+Sink = Callable[[Payload], None]
+
+
+class ContactListener(Protocol):
+    def sighted(self, peer: DeviceId) -> None:
+        """The peer came in range, or hailed this device."""
+
+    def lost(self, peer: DeviceId) -> None: ...
+
+
+class Discovery(Protocol):
+    def listen(self, listener: ContactListener) -> None: ...
+
+    def hail(self, peer: DeviceId) -> None:
+        """Have a peer in range sight this device anew, because there is something new here for it."""
+
+
+class PeerLink(Protocol):
+    """Calls on a peer's `Serving`. Each raises `Unreachable`, `Refused` or `ProtocolError`."""
+
+    async def ask(self, peer: DeviceId, digests: list[Digest]) -> Offers: ...
+
+    async def pull(self, peer: DeviceId, segment: Segment, offset_bytes: int, sink: Sink) -> None:
+        """Feed the rest of a segment to `sink`. What arrived before a break has been fed too."""
+
+    async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
+
+
+class Channel(Protocol):
+    """Frames, in order, until it breaks."""
+
+    def send(self, frame: bytes) -> None: ...
+
+    async def receive(self) -> bytes:
+        """Raises `Unreachable` once the channel has closed."""
+
+    async def close(self) -> None: ...
+
+
+class Uplink(Protocol):
+    async def connect(self) -> Channel:
+        """A channel to the coordinator. Raises `Unreachable` or `Refused`."""
+
+
+class Origin(Protocol):
+    @property
+    def metered(self) -> bool: ...
+
+    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
+        """Like `PeerLink.pull`."""
+
+
+class Storage(Protocol):
+    """Owns bytes and hashing."""
+
+    def scan(self) -> dict[Digest, int]:
+        """The size of each stored segment."""
+
+    async def verify(self, digest: Digest, chunks: Sequence[Payload]) -> Payload | None:
+        """The chunks joined, if they have this digest."""
+
+    async def write(self, digest: Digest, payload: Payload) -> None:
+        """Store whole or not at all. Raises `DiskFault`."""
+
+    async def read(self, digest: Digest) -> Payload | None:
+        """The segment, verified anew; None if it is absent or has rotted."""
+
+    def delete(self, digest: Digest) -> None: ...
+
+
+class Output(Protocol):
+    """A request's files, hidden until they are whole. Writes raise `DiskFault`."""
+
+    async def write(self, file: int, start_bytes: int, payload: Payload) -> None: ...
+
+    async def read(self, file: int, start_bytes: int, size_bytes: int) -> Payload | None: ...
+
+    async def finish(self) -> None: ...
+
+    def discard(self) -> None: ...
+
+
+class Outputs(Protocol):
+    def open(self, request: str, target: str, files: Sequence[str]) -> Output:
+        """Begin, or take up again, files named from `target`, which is itself named "". Raises `BadInput`."""
+
+
+class Journal(Protocol):
+    """Small records that outlast a restart."""
+
+    def load(self, table: str) -> Mapping[str, bytes]: ...
+
+    def save(self, table: str, changes: Mapping[str, bytes | None], *, durable: bool) -> None:
+        """Apply all the changes or none; None erases a key. Raises `DiskFault`."""
+
+
+@dataclass(frozen=True)
+class Ports:
+    clock: Clock
+    random: Random
+    discovery: Discovery
+    peers: PeerLink
+    uplink: Uplink
+    origin: Origin
+    storage: Storage
+    outputs: Outputs
+    journal: Journal
+    observe: Callable[[Event], None]

@@ -1,0 +1,68 @@
+"""Answering peers. Seeds serve anyone in the fleet; a relay copy goes only to its subscriber."""
+
+from agent.ports import Payload, Ports
+from agent.relay import Relay
+from agent.seed import Seed
+from agent.store import Store
+from agent.table import Table
+from protocol.errors import Refused
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, SignedManifest
+from protocol.peering import MAX_ASK, Offers, Role
+
+MAX_INTEREST = 16 * MAX_ASK
+
+
+class Serving:
+    def __init__(self, ports: Ports, store: Store, seed: Seed, relay: Relay) -> None:
+        self._discovery = ports.discovery
+        self._store = store
+        self._seed = seed
+        self._relay = relay
+        self._revoked_table = Table(ports.journal, "revoked", bool)
+        self._revoked = self._revoked_table.load()
+        self._interest: dict[DeviceId, set[Digest]] = {}
+        """What each peer in range has asked for, so that it can be hailed rather than poll."""
+
+    def admits(self, peer: DeviceId) -> bool:
+        return peer not in self._revoked
+
+    def revoke(self, devices: list[DeviceId]) -> None:
+        added = {device: True for device in devices if device not in self._revoked}
+        self._revoked |= added
+        self._revoked_table.note(added)
+
+    def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers:
+        self.check(peer)
+        interest = self._interest.setdefault(peer, set())
+        if len(interest) > MAX_INTEREST:
+            interest.clear()
+        interest.update(digests)
+        held = self._store.held
+        return {digest: role for digest in digests if digest in held and (role := self._role(peer, digest))}
+
+    async def read(self, peer: DeviceId, digest: Digest) -> Payload | None:
+        self.check(peer)
+        return await self._store.read(digest) if self._role(peer, digest) else None
+
+    def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
+        self.check(peer)
+        return self._seed.manifest(name)
+
+    def announce(self, digest: Digest) -> None:
+        for peer, interest in list(self._interest.items()):
+            if digest in interest and self._role(peer, digest):
+                interest.remove(digest)
+                self._discovery.hail(peer)
+
+    def forget(self, peer: DeviceId) -> None:
+        self._interest.pop(peer, None)
+
+    def _role(self, peer: DeviceId, digest: Digest) -> Role | None:
+        if self._store.can_seed(digest):
+            return "seed"
+        return "relay" if self._relay.carries_for(peer, digest) else None
+
+    def check(self, peer: DeviceId) -> None:
+        if not self.admits(peer):
+            raise Refused("this device has been revoked")

@@ -1,0 +1,65 @@
+"""How the agent's parts wake each other, wait, and run in the background."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from typing import Any, Generic, ParamSpec
+
+from machine.clock import Clock
+
+P = ParamSpec("P")
+
+
+class Signal(Generic[P]):
+    def __init__(self) -> None:
+        self._receivers: list[Callable[P, object]] = []
+
+    def connect(self, receiver: Callable[P, object]) -> None:
+        self._receivers.append(receiver)
+
+    def emit(self, *args: P.args, **kwargs: P.kwargs) -> None:
+        for receiver in self._receivers:
+            receiver(*args, **kwargs)
+
+
+class Tasks:
+    """Background work that stops together. An error that escapes a task is a bug, and goes to the loop."""
+
+    def __init__(self) -> None:
+        self._running: dict[asyncio.Task[None], None] = {}
+        self._stopped = False
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        if self._stopped:
+            work.close()
+            return
+        task = asyncio.create_task(work)
+        self._running[task] = None
+        task.add_done_callback(self._reap)
+
+    async def stop(self) -> None:
+        self._stopped = True
+        for task in self._running:
+            task.cancel()
+        await asyncio.gather(*self._running, return_exceptions=True)
+
+    def _reap(self, task: asyncio.Task[None]) -> None:
+        del self._running[task]
+        if not task.cancelled() and (error := task.exception()):
+            task.get_loop().call_exception_handler({"message": "an agent task failed", "exception": error})
+
+
+async def wait_for(event: asyncio.Event, clock: Clock, limit_s: float) -> bool:
+    """Whether the event was set within the limit, by the agent's own clock."""
+    if not event.is_set():
+        waiter = asyncio.ensure_future(event.wait())
+        timer = clock.call_at(clock.now() + limit_s, waiter.cancel)
+        try:
+            await asyncio.wait([waiter])
+        finally:
+            timer.cancel()
+            waiter.cancel()
+    return event.is_set()
+
+
+def backoff_s(failures: int, first_s: float, longest_s: float) -> float:
+    return min(longest_s, first_s * 2.0 ** min(failures - 1, 32))

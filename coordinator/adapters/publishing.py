@@ -1,0 +1,133 @@
+"""Cutting a file, a folder or a URL into segments."""
+
+import asyncio
+import hashlib
+import os
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import aiohttp
+
+from coordinator.catalogue import Catalogue, Draft
+from coordinator.views import Published
+from machine.network import LINK_ERRORS, link_fault
+from machine.segment_files import SegmentFiles
+from protocol.errors import BadInput, Unreachable
+from protocol.manifest import Digest
+from protocol.names import clean_name
+
+
+class Publisher:
+    def __init__(self, catalogue: Catalogue, files: SegmentFiles, state_folder: Path) -> None:
+        self._catalogue = catalogue
+        self._files = files
+        self._state_folder = state_folder.resolve()
+        self._writing = asyncio.Lock()
+
+    async def publish_path(self, path: Path, name: str | None) -> Published:
+        name = clean_name(path.name if name is None else name)
+        try:
+            paths, notes = await asyncio.to_thread(self._list, path, name)
+            self._catalogue.check_names(paths)
+            drafts = [await self._draft(file, self._read(source), None) for file, source in paths.items()]
+        except OSError as error:
+            raise BadInput(
+                f"cannot read {error.filename or path}: {error.strerror}; check the path"
+            ) from error
+        return Published(name, self._catalogue.publish(drafts), notes)
+
+    async def publish_url(self, url: str, name: str | None) -> Published:
+        """The server stays the origin if it honours Range. Otherwise the coordinator keeps a copy."""
+        try:
+            parts = urlsplit(url)
+            if name is None and not (name := unquote(parts.path.rpartition("/")[2])):
+                raise BadInput(f"{url} does not end in a file name; give one with --name")
+            name = clean_name(name)
+            self._catalogue.check_names([name])
+            async with aiohttp.ClientSession(
+                headers={"Accept-Encoding": "identity"},
+                auto_decompress=False,
+                timeout=aiohttp.ClientTimeout(connect=15, sock_read=60),
+            ) as session:
+                async with session.get(url, headers={"Range": "bytes=0-0"}) as probe:
+                    # A password in the URL would reach every device in the manifest.
+                    stays = probe.status == 206 and parts.username is None
+                async with session.get(url) as response:
+                    if response.status != 200:
+                        raise BadInput(f"{url} answers {response.status}; check the address")
+                    draft = await self._draft(name, self._download(response), url if stays else None)
+        except ValueError as error:
+            if isinstance(error, OSError):  # A refused certificate is both.
+                raise _unreachable(url, error) from error
+            raise BadInput(f"{url!r} is not a URL that can be fetched; check the address") from error
+        except LINK_ERRORS as error:
+            raise _unreachable(url, error) from error
+        notes = (
+            []
+            if stays
+            else ["devices cannot fetch parts of that URL, so the coordinator serves its own copy"]
+        )
+        return Published(name, self._catalogue.publish([draft]), notes)
+
+    def _list(self, path: Path, name: str) -> tuple[dict[str, Path], list[str]]:
+        if path.resolve().is_relative_to(self._state_folder):
+            raise BadInput(f"{path} is inside the coordinator's own folder; move it elsewhere first")
+        if not path.is_dir():
+            path.stat()
+            if not path.is_file():
+                raise BadInput(f"{path} is not a regular file; save its content to one first")
+            return {name: path}, []
+        paths: dict[str, Path] = {}
+        notes = []
+        folders = [path]
+        while folders:
+            for child in sorted(folders.pop().iterdir()):
+                if child.is_symlink() or not (child.is_dir() or child.is_file()):
+                    notes.append(
+                        f"left out {os.fsencode(child).decode(errors='replace')}: not a regular file"
+                    )
+                elif child.is_file():
+                    file = clean_name(f"{name}/{child.relative_to(path).as_posix()}")
+                    if paths.setdefault(file, child) != child:
+                        raise BadInput(f"two files would both be named {file!r}; rename one")
+                elif child.resolve() == self._state_folder:
+                    notes.append(f"left out {child}: it holds the fleet's keys")
+                else:
+                    folders.append(child)
+        if not paths:
+            raise BadInput(f"{path} holds no files; put some there first")
+        return dict(sorted(paths.items())), notes
+
+    async def _read(self, path: Path) -> AsyncGenerator[bytes, None]:
+        with path.open("rb") as stream:
+            while data := await asyncio.to_thread(stream.read, self._catalogue.segment_bytes):
+                yield data
+
+    async def _download(self, response: aiohttp.ClientResponse) -> AsyncGenerator[bytes, None]:
+        try:
+            while True:
+                yield await response.content.readexactly(self._catalogue.segment_bytes)
+        except asyncio.IncompleteReadError as end:
+            if end.partial:
+                yield end.partial
+
+    async def _draft(self, name: str, segments: AsyncGenerator[bytes, None], url: str | None) -> Draft:
+        digests, size_bytes = [], 0
+        async with aclosing(segments):
+            async for data in segments:
+                async with self._writing:
+                    digests.append(await asyncio.to_thread(self._take, data, keep=url is None))
+                size_bytes += len(data)
+        return Draft(name, size_bytes, tuple(digests), url)
+
+    def _take(self, data: bytes, *, keep: bool) -> Digest:
+        digest = hashlib.sha256(data).digest()
+        if keep and self._files.read(digest) is None:
+            self._files.write(digest, data)
+        return digest
+
+
+def _unreachable(url: str, error: BaseException) -> Unreachable:
+    return Unreachable(f"cannot fetch {url}: {link_fault(error)}; check the address and try again")

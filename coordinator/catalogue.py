@@ -1,0 +1,120 @@
+"""What is published: the newest signed manifest of each name."""
+
+import difflib
+import sqlite3
+from bisect import bisect_left
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import takewhile
+from typing import NamedTuple
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from machine.clock import Clock
+from machine.database import transaction
+from protocol.errors import BadInput
+from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest, Manifest, SignedManifest
+from protocol.messages import Entry
+from protocol.units import show_size
+
+_MOST_COMPARED = 5_000
+
+
+class Draft(NamedTuple):
+    """A file that has been cut into segments."""
+
+    name: str
+    size_bytes: int
+    digests: tuple[Digest, ...]
+    url: str | None = None
+
+
+class Content(NamedTuple):
+    manifest: Manifest
+    signed: SignedManifest
+    published_s: float
+
+    def entry(self) -> Entry:
+        manifest = self.manifest
+        return Entry(manifest.name, manifest.size_bytes, len(manifest.digests), manifest.version)
+
+
+class Catalogue:
+    def __init__(
+        self,
+        database: sqlite3.Connection,
+        clock: Clock,
+        key: Ed25519PrivateKey,
+        segment_bytes: int | None,
+        changed: Callable[[], None],
+    ) -> None:
+        self._database = database
+        self._clock = clock
+        self._key = key
+        self._changed = changed
+        self.segment_bytes = _fleet_segment_bytes(database, segment_bytes)
+        self.contents: dict[str, Content] = {}
+        for name, body, signature, published_s in database.execute("SELECT * FROM contents"):
+            signed = SignedManifest(body, signature)
+            self.contents[name] = Content(signed.read(), signed, published_s)
+        self._names = sorted(self.contents)
+
+    def publish(self, drafts: Sequence[Draft]) -> list[Entry]:
+        """Publish all or none. Other bytes under a known name make a new version of it."""
+        self.check_names([draft.name for draft in drafts])
+        contents = {draft.name: self._content(draft) for draft in drafts}
+        with transaction(self._database, durable=True):
+            self._database.executemany(
+                "INSERT OR REPLACE INTO contents VALUES (?, ?, ?, ?)",
+                [
+                    (name, new.signed.body, new.signed.signature, new.published_s)
+                    for name, new in contents.items()
+                ],
+            )
+        self.contents |= contents
+        self._names = sorted(self.contents)
+        self._changed()
+        return [content.entry() for content in contents.values()]
+
+    def check_names(self, names: Collection[str]) -> None:
+        """A name is a file or a folder, never both, so that any folder can be written to disk."""
+        for name in names:
+            if next(self.starting_with(name + "/"), None):
+                raise BadInput(f"{name!r} is already published as a folder; choose another --name")
+            folder = name
+            while folder := folder.rpartition("/")[0]:
+                if folder in self.contents:
+                    raise BadInput(f"{folder!r} is already published as a file; choose another --name")
+
+    def lookup(self, name: str) -> list[Content]:
+        return [self.contents[name]] if name in self.contents else list(self.starting_with(name + "/"))
+
+    def starting_with(self, prefix: str) -> Iterator[Content]:
+        later = (self._names[at] for at in range(bisect_left(self._names, prefix), len(self._names)))
+        return (self.contents[name] for name in takewhile(lambda name: name.startswith(prefix), later))
+
+    def similar(self, name: str) -> str | None:
+        return next(iter(difflib.get_close_matches(name[:200], self._names[:_MOST_COMPARED], n=1)), None)
+
+    def _content(self, draft: Draft) -> Content:
+        before = self.contents.get(draft.name)
+        if before and (before.manifest.digests, before.manifest.url) == (draft.digests, draft.url):
+            return before
+        version = before.manifest.version + 1 if before else 1
+        manifest = Manifest(
+            draft.name, version, draft.size_bytes, self.segment_bytes, draft.digests, draft.url
+        )
+        published_s = before.published_s if before else self._clock.now()
+        return Content(manifest, SignedManifest.sign(manifest, self._key), published_s)
+
+
+def _fleet_segment_bytes(database: sqlite3.Connection, chosen: int | None) -> int:
+    row = database.execute("SELECT segment_bytes FROM fleet").fetchone()
+    if row is None:
+        row = (chosen or DEFAULT_SEGMENT_BYTES,)
+        with transaction(database, durable=True):
+            database.execute("INSERT INTO fleet VALUES (?)", row)
+    if chosen not in (None, row[0]):
+        raise BadInput(
+            f"this fleet was set up with segments of {show_size(row[0])}; leave out --segment-size"
+        )
+    return int(row[0])

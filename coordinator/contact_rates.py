@@ -1,0 +1,135 @@
+"""How often devices meet.
+
+Contacts come in bursts, and ten in an hour are one chance. So rates are fitted to the share of
+windows, each one patience long, in which a pair met. A pair's history is one integer, a bit per tick.
+"""
+
+import math
+import sqlite3
+from collections.abc import Iterable, Sequence
+from heapq import nlargest
+from itertools import islice
+from typing import NamedTuple
+
+from machine.clock import Clock
+from machine.database import transaction
+from protocol.identity import DeviceId
+from protocol.units import DAY_S
+
+WINDOW_TICKS = 32
+MEMORY_S = 28 * DAY_S
+LEAST_MEMORY_TICKS = 7 * WINDOW_TICKS
+MOST_MEMORY_TICKS = 128 * WINDOW_TICKS
+
+# Before anything is seen: the chance that strangers, and friends, meet within one patience.
+PRIOR_SHARES = (0.1, 0.6)
+PRIOR_WINDOWS = 0.1
+
+
+class Rates(NamedTuple):
+    """Meetings per day."""
+
+    seed: float
+    relay: float
+
+
+class ContactRates:
+    def __init__(self, database: sqlite3.Connection, clock: Clock, patience_s: float) -> None:
+        self._database = database
+        self._clock = clock
+        self._patience_s = patience_s
+        self._tick_s = patience_s / WINDOW_TICKS
+        self._memory_ticks = min(max(round(MEMORY_S / self._tick_s), LEAST_MEMORY_TICKS), MOST_MEMORY_TICKS)
+        self._met: dict[DeviceId, dict[DeviceId, int]] = {}
+        self._first_tick = self._tick(clock.now()) - self._memory_ticks
+        self._watched_from: int | None = None
+        for row in database.execute("SELECT * FROM contacts"):
+            self._mark(*row)
+
+    def record(self, observer: DeviceId, contacts: Iterable[tuple[DeviceId, float, float]]) -> list[DeviceId]:
+        """Take in (peer, start, end) triples, inside the caller's transaction. Returns the new peers."""
+        self._slide()
+        known = len(self._met.get(observer, ()))
+        rows = [(observer, *contact) for contact in contacts]
+        self._database.executemany("INSERT INTO contacts VALUES (?, ?, ?, ?)", rows)
+        for row in rows:
+            self._mark(*row)
+        return list(islice(self._met.get(observer, ()), known, None))
+
+    def most_met(self, device: DeviceId) -> list[DeviceId]:
+        """By the windows in which they met, then by time together."""
+        met, forgotten = self._met.get(device, {}), self._forgotten_ticks()
+        scores = {
+            peer: (_widen(recent).bit_count(), recent.bit_count())
+            for peer, ticks in met.items()
+            if (recent := ticks >> forgotten)
+        }
+        return sorted(scores, key=scores.__getitem__, reverse=True)
+
+    def fit(self, devices: Sequence[DeviceId], friends: int) -> Rates:
+        """The rate between any two devices, and between a device and its closest `friends`."""
+        self._slide()
+        now = self._tick(self._clock.now())
+        watched_from = now if self._watched_from is None else self._watched_from
+        first_end = max(watched_from, now - self._memory_ticks) + WINDOW_TICKS - 1
+        windows = max(0, now - first_end + 1)
+        skip, keep = first_end - self._first_tick, (1 << windows) - 1
+        others = max(1, len(devices) - 1)
+        friends = max(1, min(friends, others))
+        among_all = among_friends = 0
+        for device in devices if windows else ():
+            counts = [
+                (_widen(ticks) >> skip & keep).bit_count() for ticks in self._met.get(device, {}).values()
+            ]
+            among_all += sum(counts)
+            among_friends += sum(nlargest(friends, counts))
+        pairs = max(1, len(devices))
+        return Rates(
+            self._rate(among_all / (pairs * others), windows, PRIOR_SHARES[0]),
+            self._rate(among_friends / (pairs * friends), windows, PRIOR_SHARES[1]),
+        )
+
+    def forget_old(self) -> None:
+        with transaction(self._database):
+            oldest_s = self._clock.now() - max(MEMORY_S, self._memory_ticks * self._tick_s)
+            self._database.execute("DELETE FROM contacts WHERE end_s < ?", [oldest_s])
+
+    def _rate(self, windows_met: float, windows: int, prior: float) -> float:
+        weight = PRIOR_WINDOWS * WINDOW_TICKS
+        share = (min(windows_met, windows) + prior * weight) / (windows + weight)
+        return -math.log1p(-share) * DAY_S / self._patience_s
+
+    def _mark(self, observer: DeviceId, peer: DeviceId, start_s: float, end_s: float) -> None:
+        first = max(self._tick(start_s), self._first_tick)
+        last = self._tick(min(end_s, self._clock.now()))
+        if first <= last:
+            ticks = ((2 << (last - first)) - 1) << (first - self._first_tick)
+            ticks |= self._met.setdefault(observer, {}).get(peer, 0)
+            self._met[observer][peer] = self._met.setdefault(peer, {})[observer] = ticks
+            if self._watched_from is None or first < self._watched_from:
+                self._watched_from = first
+
+    def _slide(self) -> None:
+        """Drop forgotten ticks, once there are enough of them to be worth a pass over every pair."""
+        forgotten = self._forgotten_ticks()
+        if forgotten > self._memory_ticks // 2:
+            self._first_tick += forgotten
+            for device, met in self._met.items():
+                self._met[device] = {
+                    peer: kept for peer, ticks in met.items() if (kept := ticks >> forgotten)
+                }
+
+    def _forgotten_ticks(self) -> int:
+        return self._tick(self._clock.now()) - self._memory_ticks - self._first_tick
+
+    def _tick(self, at_s: float) -> int:
+        return int(at_s // self._tick_s)
+
+
+def _widen(ticks: int) -> int:
+    """Set the bit of each tick that ends a window with a contact in it."""
+    span = 1
+    while span < WINDOW_TICKS:
+        ticks |= ticks << span
+        span *= 2
+    return ticks

@@ -1,0 +1,212 @@
+"""Relays: reserve their slots for a request, and release them as its segments arrive or it ends."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from coordinator.catalogue import Catalogue
+from coordinator.fleet import Device, Fleet
+from coordinator.placement import Unit
+from coordinator.planner import Plan
+from coordinator.seeding import Seeds
+from machine.clock import Clock, Timer
+from machine.database import transaction
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, Segment
+from protocol.messages import RelayOrder, Release, RequestId, Want
+
+
+@dataclass(eq=False)
+class _Need:
+    segment: Segment
+    unit: Unit | None = None
+    """Unknown after a restart, until the subscriber repeats its want."""
+    relays: list[DeviceId] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class _Request:
+    subscriber: DeviceId
+    id: RequestId
+    deadline_s: float
+    timer: Timer
+    needs: dict[Digest, _Need] = field(default_factory=dict)
+
+
+class Relays:
+    def __init__(
+        self,
+        database: sqlite3.Connection,
+        clock: Clock,
+        fleet: Fleet,
+        catalogue: Catalogue,
+        seeds: Seeds,
+        plan: Plan,
+        rank: Callable[[DeviceId], Sequence[DeviceId]],
+    ) -> None:
+        self.reserved: Counter[DeviceId] = Counter()
+        self._database = database
+        self._clock = clock
+        self._fleet = fleet
+        self._catalogue = catalogue
+        self._seeds = seeds
+        self._plan = plan
+        self._rank = rank
+        self._open: dict[DeviceId, dict[RequestId, _Request]] = {}
+        for subscriber, request_id, digest, relay, size_bytes, deadline_s in database.execute(
+            "SELECT * FROM relays"
+        ):
+            request = self._request(subscriber, request_id, deadline_s)
+            request.needs.setdefault(digest, _Need(Segment(digest, size_bytes))).relays.append(relay)
+            self.reserved[relay] += 1
+
+    def open_requests(self) -> int:
+        return sum(map(len, self._open.values()))
+
+    def slots(self, device: Device) -> int:
+        """The relay partition: what pins and seeds leave."""
+        return max(
+            0, device.capacity.free_bytes // self._catalogue.segment_bytes - self._seeds.count(device.id)
+        )
+
+    def want(self, subscriber: DeviceId, want: Want) -> None:
+        request = self._request(subscriber, want.request, self._clock.now() + want.patience_s)
+        missing: dict[Digest, _Need] = {}
+        for file in want.files:
+            content = self._catalogue.contents.get(file.name)
+            if content and content.manifest.version == file.version:
+                for index in file.indexes:
+                    if index < len(content.manifest.digests):
+                        segment = content.manifest.segment(index)
+                        need = request.needs.get(segment.digest) or _Need(
+                            Segment(segment.digest, segment.size_bytes)
+                        )
+                        need.unit = file.name, index
+                        missing[segment.digest] = need
+        self._release(request, [digest for digest in request.needs if digest not in missing])
+        request.needs = missing
+        self._staff(request)
+
+    def got(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
+        request = self._open.get(subscriber, {}).get(request_id)
+        if request and digest in request.needs and self._release(request, [digest]):
+            self._staff(request)  # A file may be larger than its relays' slots.
+
+    def close(self, subscriber: DeviceId, request_id: RequestId) -> None:
+        if request := self._open.get(subscriber, {}).get(request_id):
+            self._release(request, list(request.needs))
+            request.timer.cancel()
+            del self._open[subscriber][request_id]
+
+    def close_all(self, subscriber: DeviceId, but: Iterable[RequestId] = ()) -> None:
+        kept = set(but)
+        for request_id in [key for key in self._open.get(subscriber, ()) if key not in kept]:
+            self.close(subscriber, request_id)
+
+    def dismiss(self, relay: DeviceId) -> None:
+        """Free a revoked device's errands for others."""
+        with transaction(self._database):
+            self._database.execute("DELETE FROM relays WHERE relay = ?", [relay])
+        for request in self._requests():
+            for need in request.needs.values():
+                need.relays = [other for other in need.relays if other != relay]
+        del self.reserved[relay]
+
+    def staff(self, subscribers: Iterable[DeviceId] | None = None) -> None:
+        """Find relays for requests that have fewer than the plan gives them."""
+        for request in self._requests(subscribers):
+            self._staff(request)
+
+    def orders_of(self, relay: DeviceId) -> list[RelayOrder]:
+        orders = (
+            self._order(request, [need.segment for need in request.needs.values() if relay in need.relays])
+            for request in (self._requests() if self.reserved[relay] else ())
+        )
+        return [order for order in orders if order.segments]
+
+    def _requests(self, subscribers: Iterable[DeviceId] | None = None) -> list[_Request]:
+        chosen = self._open if subscribers is None else subscribers
+        return [request for subscriber in chosen for request in self._open.get(subscriber, {}).values()]
+
+    def _request(self, subscriber: DeviceId, request_id: RequestId, deadline_s: float) -> _Request:
+        requests = self._open.setdefault(subscriber, {})
+        if request_id not in requests:
+            timer = self._clock.call_at(deadline_s, partial(self.close, subscriber, request_id))
+            requests[request_id] = _Request(subscriber, request_id, deadline_s, timer)
+        return requests[request_id]
+
+    def _staff(self, request: _Request) -> None:
+        short = [need for need in request.needs.values() if self._is_short(need)]
+        for relay in self._rank(request.subscriber) if short else ():
+            device = self._fleet.devices[relay]
+            room = self.slots(device) - self.reserved[relay]
+            if device.line and room > 0 and (needs := self._to_carry(device, short)[:room]):
+                self._assign(request, device, needs)
+                if not (short := [need for need in short if self._is_short(need)]):
+                    return
+
+    def _is_short(self, need: _Need) -> bool:
+        return need.unit is not None and len(need.relays) < self._plan.relays.get(need.unit, 0)
+
+    def _to_carry(self, device: Device, needs: list[_Need]) -> list[_Need]:
+        """The least relayed first, so that each segment has one relay before any has two."""
+        pins, seeded = self._seeds.pins(device), self._seeds.placement.get(device.id, {})
+        return sorted(
+            (
+                need
+                for need in needs
+                if need.unit
+                and need.unit[0] not in pins
+                and need.unit not in seeded
+                and device.id not in need.relays
+            ),
+            key=lambda need: len(need.relays),
+        )
+
+    def _assign(self, request: _Request, device: Device, needs: list[_Need]) -> None:
+        segments = [need.segment for need in needs]
+        with transaction(self._database):
+            self._database.executemany(
+                "INSERT INTO relays VALUES (?, ?, ?, ?, ?, ?)",
+                [
+                    (
+                        request.subscriber,
+                        request.id,
+                        segment.digest,
+                        device.id,
+                        segment.size_bytes,
+                        request.deadline_s,
+                    )
+                    for segment in segments
+                ],
+            )
+        for need in needs:
+            need.relays.append(device.id)
+        self.reserved[device.id] += len(needs)
+        device.send(self._order(request, segments))
+
+    def _order(self, request: _Request, segments: list[Segment]) -> RelayOrder:
+        return RelayOrder(
+            request.subscriber, request.id, segments, max(0.0, request.deadline_s - self._clock.now())
+        )
+
+    def _release(self, request: _Request, digests: list[Digest]) -> bool:
+        """Drop these needs, and say whether that freed any slot."""
+        carried: dict[DeviceId, list[Digest]] = {}
+        for digest in digests:
+            for relay in request.needs[digest].relays:
+                carried.setdefault(relay, []).append(digest)
+        if carried:
+            with transaction(self._database):
+                self._database.executemany(
+                    "DELETE FROM relays WHERE subscriber = ? AND request = ? AND digest = ?",
+                    [(request.subscriber, request.id, digest) for digest in digests],
+                )
+        for digest in digests:
+            del request.needs[digest]
+        for relay, released in carried.items():
+            self.reserved[relay] -= len(released)
+            self._fleet.devices[relay].send(Release(request.subscriber, request.id, released))
+        return bool(carried)

@@ -1,0 +1,82 @@
+"""Who seeds what: kept on disk, and pushed to each device as it changes."""
+
+import sqlite3
+from collections.abc import Iterable
+
+from coordinator.catalogue import Catalogue
+from coordinator.fleet import Device, Fleet
+from coordinator.placement import Placement, Unit
+from machine.database import transaction
+from protocol import wire
+from protocol.identity import DeviceId
+from protocol.messages import Seeding, SeedOrder, seeding_mark
+
+_Files = dict[str, tuple[int, list[int]]]
+"""By name: the version, and the indexes of the segments."""
+
+
+class Seeds:
+    def __init__(self, database: sqlite3.Connection, fleet: Fleet, catalogue: Catalogue) -> None:
+        self._database = database
+        self._fleet = fleet
+        self._catalogue = catalogue
+        self.placement: Placement = {}
+        for device, name, indexes in database.execute("SELECT * FROM seeds"):
+            units = ((name, index) for index in wire.decode(indexes, list[int]))
+            self.placement.setdefault(device, {}).update(dict.fromkeys(units))
+        self._files = {device: self._by_file(units) for device, units in self.placement.items()}
+
+    def pins(self, device: Device) -> set[str]:
+        """The device's pins that are still the published version."""
+        contents = self._catalogue.contents
+        return {
+            name
+            for name, version in device.capacity.pins
+            if name in contents and contents[name].manifest.version == version
+        }
+
+    def adopt(self, placement: Placement) -> int:
+        """Tell each device what changes for it, and return the number of seeds that are new."""
+        files = {device: self._by_file(placement.get(device, ())) for device in self.placement | placement}
+        changes = {device: _change(self._files.get(device, {}), new) for device, new in files.items()}
+        with transaction(self._database):
+            for device, (changed, dropped) in changes.items():
+                self._database.executemany(
+                    "INSERT OR REPLACE INTO seeds VALUES (?, ?, ?)",
+                    [(device, name, wire.encode(indexes)) for name, (_, indexes) in changed.items()],
+                )
+                self._database.executemany(
+                    "DELETE FROM seeds WHERE device = ? AND name = ?", [(device, name) for name in dropped]
+                )
+        added = sum(
+            len(units.keys() - self.placement.get(device, {}).keys()) for device, units in placement.items()
+        )
+        self.placement, self._files = placement, files
+        for device, (changed, dropped) in changes.items():
+            if changed or dropped:
+                self._fleet.devices[device].send(Seeding(False, self._orders(changed), dropped))
+        return added
+
+    def catch_up(self, device: Device, mark: bytes) -> None:
+        files = self._files.get(device.id, {})
+        if mark != seeding_mark((name, version, indexes) for name, (version, indexes) in files.items()):
+            device.send(Seeding(True, self._orders(files), []))
+
+    def count(self, device: DeviceId) -> int:
+        return len(self.placement.get(device, ()))
+
+    def _by_file(self, units: Iterable[Unit]) -> _Files:
+        files: _Files = {}
+        for name, index in sorted(units):
+            files.setdefault(name, (self._catalogue.contents[name].manifest.version, []))[1].append(index)
+        return files
+
+    def _orders(self, files: _Files) -> list[SeedOrder]:
+        return [
+            SeedOrder(self._catalogue.contents[name].signed, indexes) for name, (_, indexes) in files.items()
+        ]
+
+
+def _change(before: _Files, after: _Files) -> tuple[_Files, list[str]]:
+    changed = {name: file for name, file in after.items() if before.get(name) != file}
+    return changed, [name for name in before if name not in after]

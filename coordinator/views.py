@@ -1,0 +1,39 @@
+"""What a coordinator tells its organiser. Apart from the logic, so that a command need not load numpy."""
+
+from msgspec import Struct
+
+from protocol.accounting import SourceBytes
+from protocol.identity import DeviceId
+from protocol.messages import Entry
+
+
+class Published(Struct):
+    name: str
+    files: list[Entry]
+    notes: list[str]
+
+
+class DeviceStatus(Struct):
+    id: DeviceId
+    label: str
+    online: bool
+    revoked: bool
+    pins: int
+    seed_slots: int
+    relay_slots: int
+    relay_slots_reserved: int
+    accused_by: int
+
+
+class CoordinatorStatus(Struct):
+    listen: str
+    policy: str
+    contents: int
+    size_bytes: int
+    segment_bytes: int
+    open_requests: int
+    seed_rate: float | None
+    relay_rate: float | None
+    predicted_failure: float | None
+    bytes: SourceBytes
+    devices: list[DeviceStatus]

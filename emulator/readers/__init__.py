@@ -1,0 +1,1 @@
+"""Files that researchers bring: contact traces, request logs and placements."""

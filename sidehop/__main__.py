@@ -1,0 +1,3 @@
+from sidehop.cli import main
+
+main()

@@ -1,0 +1,90 @@
+"""The command line: which commands there are, and how they end."""
+
+import io
+import os
+import sys
+
+from cyclopts import App, CycloptsError, Group
+from cyclopts.config import Dict
+
+from protocol.errors import BadInput, SidehopError
+from sidehop import __version__
+from sidehop.output import emit_json, warn
+from sidehop.settings_file import read_settings
+
+# A command's module is loaded only when it runs, so that an agent never loads numpy or the emulator.
+_COMMANDS = {
+    "Try it": {
+        "demo": ("demo:demo", "Move a file through a relay, then compare policies on 100 nodes."),
+        "emulate": ("emulate:emulate", "Run the real agents and coordinator on virtual radios."),
+        "trace": ("trace:trace", "Look at a contact trace."),
+    },
+    "Run a fleet": {
+        "coordinator": ("coordinator:coordinator", "Run the coordinator until stopped."),
+        "invite": ("organise:invite", "Print a token that admits one device."),
+        "publish": ("organise:publish", "Add a file, a folder or a URL to the catalogue."),
+        "revoke": ("organise:revoke", "Shut a device out of the fleet."),
+        "status": ("status:status", "Show an agent or a coordinator; exit 0 once it is ready."),
+    },
+    "On a device": {
+        "agent": ("agent:agent", "Run the agent until stopped."),
+        "catalogue": ("catalogue:catalogue", "List what is published."),
+        "get": ("get:get", "Get a file or a folder: from peers, or in the end from the origin."),
+        "requests": ("get:requests", "List open and recent requests."),
+        "cancel": ("get:cancel", "Cancel a request."),
+        "pin": ("pin:pin", "Seed content here whatever the plan."),
+        "unpin": ("pin:unpin", "Give a pin's storage back to the plan."),
+    },
+}
+
+
+def build_app() -> App:
+    app = App(
+        name="sidehop",
+        help="Get content from the devices that you pass, instead of over a metered link.",
+        version=__version__,
+        print_error=False,
+        exit_on_error=False,
+    )
+    for order, (title, commands) in enumerate(_COMMANDS.items()):
+        group = Group(title, sort_key=order)
+        for position, (name, (target, summary)) in enumerate(commands.items()):
+            app.command(f"sidehop.commands.{target}", name=name, help=summary, group=group, sort_key=position)
+    return app
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(words: list[str]) -> int:
+    try:
+        _dispatch(words)
+        sys.stdout.flush()
+    except SidehopError as error:
+        warn(str(error))
+        if "--json" in words:
+            emit_json({"error": str(error)})
+        return 2 if isinstance(error, BadInput) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return 0
+
+
+def _dispatch(words: list[str]) -> None:
+    app = build_app()
+    try:
+        command, bound, _ = app.parse_args(words)
+        if path := bound.arguments.get("config") or bound.arguments.get("scenario"):
+            app.config = Dict(read_settings(path, command), use_commands_as_keys=False, source=str(path))
+            command, bound, _ = app.parse_args(words)
+    except CycloptsError as error:
+        error.verbose = False
+        raise BadInput(f"{' '.join(str(error).split())} See --help.") from error
+    command(*bound.args, **bound.kwargs)

@@ -1,0 +1,126 @@
+"""`sidehop get`, and the commands around a request."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from agent.request import State
+from agent.status import RequestStatus
+from protocol.errors import BadInput, JobFailed
+from protocol.names import clean_name
+from protocol.units import parse_duration, show_duration, show_size
+from sidehop.local_client import LocalClient, NotRunning
+from sidehop.options import Dir, Flag, Json, parsed
+from sidehop.output import report, show_sources, table, warn
+from sidehop.progress import POLL_S, origin_stage, progress
+
+
+def get(
+    name: str,
+    /,
+    *,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    wait: str = "24h",
+    background: Flag = False,
+    dir: Dir = None,
+    json: Json = False,
+) -> None:
+    """Get a file or a folder: from peers, or in the end from the origin.
+
+    The agent does the work, so the request outlives this command. Repeat the command to follow it again.
+
+    Parameters
+    ----------
+    name
+        As `sidehop catalogue` lists it, or a folder of those names.
+    output
+        Where to write it, replacing what is there. A file given a folder goes inside it.
+        The default is its own name, here.
+    wait
+        How long to wait for peers.
+    background
+        Return as soon as the agent has accepted the request.
+    """
+    patience_s = parsed("wait", parse_duration, wait)
+    name = clean_name(name)
+    client = LocalClient(dir, "agent")
+    own_name = name.rpartition("/")[2]
+    if output is None and os.path.lexists(own_name):
+        raise BadInput(f"{own_name} already exists; name it with -o to replace it, or choose another")
+    target = os.path.realpath(output or own_name)
+    inside = str(Path(target, own_name)) if os.path.isdir(target) else None  # noqa: PTH112 (never raises)
+    status = client.call(
+        "get", RequestStatus, name=name, output=target, patience_s=patience_s, file_output=inside
+    )
+    if background:
+        report(
+            status, f"request {status.id} accepted; {client.hint('requests')} shows how it goes", as_json=json
+        )
+        return
+    status = _follow(client, status)
+    if status.state is not State.DONE:
+        raise JobFailed(
+            f"request {status.id} for {name!r} {status.state}" + (f": {status.error}" if status.error else "")
+        )
+    report(status, f"{status.output}: {show_sources(status.bytes) or 'empty'}", as_json=json)
+
+
+def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
+    goes_on = (
+        f"request {status.id} goes on in the background, and {client.hint(f'cancel {status.id}')} ends it"
+    )
+    try:
+        with progress(status.size_bytes) as show:
+            while True:
+                status = client.call("follow", RequestStatus, request=status.id, limit_s=POLL_S)
+                sources = show_sources(status.bytes)
+                detail = f"({sources})" if sources else ""
+                if status.state is State.WAITING:
+                    show(
+                        status.bytes.total,
+                        "waiting for peers",
+                        f"{show_duration(status.patience_left_s)} more {detail}",
+                    )
+                elif status.state is State.FETCHING:
+                    show(status.bytes.total, origin_stage(status.obstacle, goes_on), detail)
+                else:
+                    return status
+    except NotRunning as error:
+        raise JobFailed(f"the agent stopped; request {status.id} resumes when it starts again") from error
+    except KeyboardInterrupt:
+        warn(goes_on)
+        raise
+
+
+def requests(*, dir: Dir = None, json: Json = False) -> None:
+    """List open requests, and the latest that have ended."""
+    statuses = LocalClient(dir, "agent").call("requests", list[RequestStatus])
+    rows = [
+        (
+            status.id,
+            f"waiting {show_duration(status.patience_left_s)}"
+            if status.state is State.WAITING
+            else status.state,
+            f"{status.bytes.total / status.size_bytes if status.size_bytes else 1:.0%}",
+            show_size(status.size_bytes),
+            status.name,
+            status.error or (status.obstacle.cause if status.obstacle else show_sources(status.bytes)),
+        )
+        for status in statuses
+    ]
+    text = table(("request", "state", "done", "size", "name", ""), rows, "<<>><<") if rows else "no requests"
+    report({"requests": statuses}, text, as_json=json)
+
+
+def cancel(request: str, /, *, dir: Dir = None, json: Json = False) -> None:
+    """Cancel a request, and release its relays.
+
+    Parameters
+    ----------
+    request
+        Its id, as `sidehop requests` lists it.
+    """
+    status = LocalClient(dir, "agent").call("cancel", RequestStatus, request=request)
+    report(status, f"request {status.id} for {status.name} is cancelled", as_json=json)

@@ -1,0 +1,83 @@
+"""`sidehop status`."""
+
+from msgspec.structs import asdict
+
+from agent.status import AgentStatus
+from coordinator.views import CoordinatorStatus
+from protocol.errors import JobFailed
+from protocol.units import show_count, show_size
+from sidehop.local_client import LocalClient, NotRunning
+from sidehop.options import Dir, Json
+from sidehop.output import report, show_sources, table
+
+
+def status(*, dir: Dir = None, json: Json = False) -> None:
+    """Show an agent or a coordinator. Exits 0 once it is ready, and 1 if it is not running."""
+    try:
+        client = LocalClient.of_either(dir)
+        if client.role == "agent":
+            agent = client.call("status", AgentStatus)
+            report({"role": "agent", **asdict(agent)}, _show_agent(agent), as_json=json)
+        else:
+            hub = client.call("status", CoordinatorStatus)
+            report({"role": "coordinator", **asdict(hub)}, _show_coordinator(hub), as_json=json)
+    except NotRunning as error:
+        raise JobFailed(str(error)) from error
+
+
+def _show_agent(agent: AgentStatus) -> str:
+    ledger = agent.bytes
+    fill = (
+        f"{show_size(ledger.seed_fill_peers)} from peers, "
+        f"{show_size(ledger.seed_fill_origin)} from the origin"
+    )
+    waiting = (
+        "; the others fill from peers, or see --unmetered"
+        if agent.seed.filled < agent.seed.slots and agent.metered
+        else ""
+    )
+    relaying = f", reserved by {', '.join(agent.relaying_for)}" if agent.relaying_for else ""
+    rows = [
+        ("coordinator", "connected" if agent.online else "not connected"),
+        *(("problem", problem) for problem in agent.problems),
+        ("peers in range", ", ".join(agent.peers) or "none"),
+        ("storage", f"{show_size(agent.used_bytes)} of {show_size(agent.quota_bytes)}"),
+        ("seed slots", f"{agent.seed.filled} of {agent.seed.slots} filled{waiting}"),
+        ("relay slots", f"{agent.relay.filled} of {agent.relay.slots} filled{relaying}"),
+        ("pins", ", ".join(agent.pins) or "none"),
+        ("open requests", agent.open_requests),
+        ("since start:", ""),
+        ("  received", show_sources(ledger) or "nothing"),
+        ("  relay fill", show_size(ledger.relay_fill)),
+        ("  seed fill", fill),
+        ("  control", show_size(ledger.control)),
+        ("  wasted", show_size(ledger.wasted)),
+    ]
+    return table(("agent", f"{agent.id} on {agent.listen}"), rows, "<<")
+
+
+def _show_coordinator(hub: CoordinatorStatus) -> str:
+    plan = hub.policy
+    if hub.predicted_failure is not None:
+        plan += f"; once its seeds are filled, the model sends {hub.predicted_failure:.0%} to the origin"
+    summary = [
+        ("catalogue", f"{show_count(hub.contents, 'file')}, {show_size(hub.size_bytes)}"),
+        ("plan", plan),
+        ("open requests", hub.open_requests),
+        ("delivered", show_sources(hub.bytes) or "nothing yet"),
+    ]
+    devices = [
+        (
+            device.id,
+            device.label,
+            "revoked" if device.revoked else "online" if device.online else "offline",
+            device.pins,
+            device.seed_slots,
+            f"{device.relay_slots_reserved} of {device.relay_slots}",
+            f"bad data, says {show_count(device.accused_by, 'peer')}" if device.accused_by else "",
+        )
+        for device in hub.devices
+    ]
+    header = ("device", "label", "state", "pins", "seed slots", "relay slots taken", "")
+    listing = table(header, devices, "<<<>>><") if devices else "no devices yet; `sidehop invite` admits one"
+    return table(("coordinator", hub.listen), summary, "<<") + "\n\n" + listing

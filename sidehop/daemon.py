@@ -1,0 +1,88 @@
+"""Running until stopped, and answering the command line meanwhile."""
+
+import asyncio
+import hmac
+import inspect
+import logging
+import os
+import secrets
+import signal
+import sys
+import threading
+from collections.abc import Callable, Coroutine, Mapping
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from machine.files import write_private
+from machine.web import listening
+from protocol.address import Address
+from protocol.errors import BadInput, SidehopError
+from sidehop.local_client import Control
+from sidehop.state_folder import StateFolder
+
+Operations = Mapping[str, Callable[..., Any]]
+
+LIFELINE = "SIDEHOP_LIFELINE"
+"""With this set, the program stops when its standard input closes, and so cannot outlive its parent."""
+
+
+def run_until_stopped(main: Coroutine[Any, Any, None]) -> None:
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S", level=logging.INFO)
+    with suppress(asyncio.CancelledError):
+        asyncio.run(_supervise(main))
+
+
+async def _supervise(main: Coroutine[Any, Any, None]) -> None:
+    loop = asyncio.get_running_loop()
+    task = asyncio.create_task(main)
+
+    def stop(*_: object) -> None:
+        with suppress(RuntimeError):  # The loop has already closed.
+            loop.call_soon_threadsafe(lambda: task.cancelling() or task.cancel())
+
+    def stop_at_end_of_input() -> None:
+        while os.read(sys.stdin.fileno(), 1024):
+            pass
+        stop()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        try:
+            loop.add_signal_handler(number, stop)
+        except NotImplementedError:  # Windows
+            signal.signal(number, stop)
+    if os.environ.get(LIFELINE):
+        threading.Thread(target=stop_at_end_of_input, daemon=True).start()
+    await task
+
+
+async def answer_locally(folder: StateFolder, operations: Operations) -> None:
+    """Serve, for good, whoever can read the state folder. The control file's arrival means ready."""
+    secret = secrets.token_urlsafe(32)
+
+    async def handle(request: web.Request) -> web.Response:
+        offered = request.headers.get("Authorization", "").encode(errors="replace")
+        if not hmac.compare_digest(offered, f"Bearer {secret}".encode()):
+            raise web.HTTPUnauthorized
+        if request.match_info["operation"] not in operations:
+            raise web.HTTPNotFound
+        try:
+            result = operations[request.match_info["operation"]](**msgspec.json.decode(await request.read()))
+            return web.Response(
+                body=msgspec.json.encode(await result if inspect.isawaitable(result) else result)
+            )
+        except SidehopError as error:
+            body = str(error).encode(errors="backslashreplace")
+            return web.Response(status=400 if isinstance(error, BadInput) else 409, body=body)
+
+    app = web.Application()
+    app.router.add_post("/{operation}", handle)
+    async with listening(app, Address("127.0.0.1", 0)) as address:
+        write_private(folder.control_file, msgspec.json.encode(Control(address.port, secret)))
+        try:
+            await asyncio.Future()
+        finally:
+            with suppress(OSError):
+                folder.control_file.unlink()

@@ -1,0 +1,28 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from cyclopts import Parameter
+
+from protocol.errors import BadInput
+
+T = TypeVar("T")
+
+Flag = Annotated[bool, Parameter(negative="", show_default=False)]
+Json = Annotated[Flag, Parameter(help="Print one JSON document on standard output, and nothing else there.")]
+Dir = Annotated[Path | None, Parameter(help="The state folder. Each user has a default one.")]
+Config = Annotated[Path | None, Parameter(help="A TOML file of options, by their names here.")]
+
+
+def parsed(option: str, parse: Callable[[str], T], text: str) -> T:
+    """Parse an option's value, naming the option in any error."""
+    try:
+        return parse(text)
+    except BadInput as error:
+        raise BadInput(f"--{option}: {error}") from error
+
+
+def comma_list(text: str) -> list[str]:
+    return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))

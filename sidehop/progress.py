@@ -1,0 +1,50 @@
+"""Following a download: a live bar on a terminal, and a line for each change of stage elsewhere."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn
+
+from agent.status import Obstacle
+from protocol.errors import JobFailed
+
+POLL_S = 0.25
+OUTAGE_LIMIT_S = 30.0
+
+Show = Callable[[int, str, str], None]
+"""Takes the bytes so far, the stage, and a detail that may change all the time."""
+
+
+@contextmanager
+def progress(size_bytes: int) -> Iterator[Show]:
+    if not sys.stderr.isatty():
+        shown = None
+
+        def show_line(done_bytes: int, stage: str, detail: str) -> None:
+            nonlocal shown
+            tenths = 10 * done_bytes // max(1, size_bytes)
+            if (stage, tenths) != shown:
+                shown = stage, tenths
+                print(
+                    f"{done_bytes / max(1, size_bytes):4.0%} {stage} {detail}".rstrip(),
+                    file=sys.stderr,
+                    flush=True,
+                )
+
+        yield show_line
+        return
+    columns = BarColumn(20), DownloadColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("", total=size_bytes)
+        yield lambda done, stage, detail: bar.update(task, completed=done, description=f"{stage} {detail}")
+
+
+def origin_stage(obstacle: Obstacle | None, remedy: str) -> str:
+    """What the origin is doing. The agent never gives up on it, but a script must not hang for good."""
+    if obstacle is None:
+        return "fetching from the origin"
+    if obstacle.for_s > OUTAGE_LIMIT_S:
+        raise JobFailed(f"{obstacle.cause}; {remedy}")
+    return f"{obstacle.cause}; trying again"

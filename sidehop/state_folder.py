@@ -1,0 +1,81 @@
+"""State folders: where they are, whose they are, and whether that program is running."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import platformdirs
+from filelock import FileLock, Timeout
+
+from machine.files import read_state, write_private
+from protocol.errors import BadInput, DiskFault
+
+Role = Literal["agent", "coordinator"]
+
+# Longer than `is_running` holds the lock for.
+_LOCK_WAIT_S = 0.5
+
+
+@dataclass(frozen=True)
+class StateFolder:
+    path: Path
+
+    @classmethod
+    def of(cls, chosen: Path | None, role: Role) -> "StateFolder":
+        return cls((chosen or platformdirs.user_state_path("sidehop", appauthor=False) / role).absolute())
+
+    @property
+    def control_file(self) -> Path:
+        return self.path / "control.json"
+
+    def role(self) -> str | None:
+        try:
+            if not (self.path / "role").exists():
+                return None
+        except OSError as error:
+            raise BadInput(
+                f"cannot open {self.path}: {error.strerror}; run as the user who owns it"
+            ) from error
+        return read_state(self.path / "role", lambda data: data.decode().strip())
+
+    def check_role(self, role: Role) -> None:
+        if (actual := self.role()) not in (None, role):
+            raise BadInput(f"{self.path} is the {actual}'s folder; give --dir the {role}'s")
+
+    def is_running(self) -> bool:
+        if self.role() is None:
+            return False
+        try:
+            with FileLock(self.path / "lock", blocking=False):
+                return False
+        except Timeout:
+            return True
+        except OSError as error:
+            raise BadInput(
+                f"cannot open {self.path}: {error.strerror}; run as the user who owns it"
+            ) from error
+
+    @contextmanager
+    def occupied(self, role: Role) -> Iterator[Path]:
+        """Hold the folder, which is made if need be. The system frees the lock however the process ends."""
+        self.check_role(role)
+        lock = FileLock(self.path / "lock", timeout=_LOCK_WAIT_S)
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            lock.acquire()
+            self.control_file.unlink(missing_ok=True)
+            write_private(self.path / "role", f"{role}\n".encode())
+        except Timeout as error:
+            raise BadInput(
+                f"another {role} is running in {self.path}; stop it, or use another --dir"
+            ) from error
+        except OSError as error:
+            raise BadInput(f"cannot use {self.path}: {error.strerror}; choose another --dir") from error
+        except DiskFault as error:
+            raise BadInput(str(error)) from error
+        try:
+            yield self.path
+        finally:
+            lock.release()

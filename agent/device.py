@@ -75,8 +75,12 @@ class Agent:
         await self._tasks.stop()
 
     async def get(self, name: str, target: str, patience_s: float, file_target: str | None = None) -> Request:
-        """Accept a request, which goes on in the background. A single file goes to `file_target`, if given."""
+        """Accept a request, which goes on in the background. A single file prefers `file_target`."""
         name = clean_name(name)
+        # Following a request again must not need the coordinator.
+        for place in filter(None, (file_target, target)):
+            if request := self.subscriber.join(name, place, patience_s):
+                return request
         manifests = await self.names.resolve(name, self.encounters.in_range)
         if file_target and manifests[0].read().name == name:
             target = file_target
@@ -89,6 +93,7 @@ class Agent:
             wait_s = PIN_WAIT_S if self.encounters.in_range else 0.0
         for digest in self.seed.pin(manifests, wait_s):
             self.fallback.refusals.pop(digest, None)
+        self.store.resume()
         self.ports.clock.call_at(self.ports.clock.now() + wait_s, self.fallback.wake)
 
     def _connect_parts(self) -> None:

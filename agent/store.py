@@ -5,14 +5,13 @@ import logging
 from collections.abc import Iterable, Mapping
 
 from agent.ports import Payload, Storage
-from agent.signals import Signal
+from agent.signals import Signal, backoff_s
 from machine.clock import Clock
 from protocol.errors import DiskFault
 from protocol.manifest import Digest, Segment
+from protocol.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)
-
-REST_AFTER_FAULT_S = 60.0
 
 Segments = dict[Digest, Segment]
 
@@ -52,6 +51,7 @@ class Store:
         self.can_offer: Signal[[Digest]] = Signal()
         self._storage = storage
         self._clock = clock
+        self._faults = 0
         self._spares = dict.fromkeys(self.held)
         self._relay_wishes: list[Segment] = []
         self._writing = asyncio.Lock()
@@ -109,6 +109,7 @@ class Store:
             except DiskFault as fault:
                 self._rest(fault)
                 return False
+            self._faults = 0
             self.held[digest] = len(payload)
             self.used_bytes += len(payload)
             assert self.used_bytes <= self.quota_bytes
@@ -131,6 +132,11 @@ class Store:
             self.unfilled_relays = self._unfilled(self.relays)
             self.wants_more.emit()
         return payload
+
+    def resume(self) -> None:
+        if self.fault:
+            self.fault = None
+            self.wants_more.emit()
 
     def _make_room(self, size_bytes: int) -> bool:
         """Evict spares, oldest first. Claims never exceed the quota, so only a disk fault defeats this."""
@@ -159,8 +165,6 @@ class Store:
         if not self.fault:
             log.warning("%s", fault)
             self.fault = str(fault)
-            self._clock.call_at(self._clock.now() + REST_AFTER_FAULT_S, self._resume)
-
-    def _resume(self) -> None:
-        self.fault = None
-        self.wants_more.emit()
+            # Each try costs a download, perhaps a metered one.
+            self._faults += 1
+            self._clock.call_at(self._clock.now() + backoff_s(self._faults, MINUTE_S, DAY_S / 2), self.resume)

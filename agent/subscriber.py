@@ -51,14 +51,31 @@ class Subscriber:
             except BadInput as error:
                 self._record_end(request, "fault", str(error))
 
+    def join(self, name: str, target: str, patience_s: float) -> Request | None:
+        """The open request that this one repeats, brought forward if this one is less patient."""
+        assembly = self._writing_to(target)
+        if assembly is None or assembly.request.name != name:
+            return None
+        request, deadline_s = assembly.request, self._ports.clock.now() + patience_s
+        if deadline_s < request.deadline_s:
+            request.deadline_s = deadline_s
+            self._table.commit({request.id: request})
+            if assembly in self.active:
+                self._schedule(assembly)
+        return request
+
     def open(self, name: str, manifests: list[SignedManifest], target: str, patience_s: float) -> Request:
-        """Accept a request for good. Asking again for the same one joins it, and may bring it forward."""
+        """Accept a request for good."""
         if not 0 <= patience_s <= MAX_PATIENCE_S:
             raise BadInput(f"cannot wait {show_duration(patience_s)}; the longest wait is 366d")
+        if joined := self.join(name, target, patience_s):
+            return joined
+        if other := self._writing_to(target):
+            raise BadInput(
+                f"request {other.request.id} is already writing {other.request.name!r} to {target}; "
+                "cancel it, or choose another -o"
+            )
         now_s = self._ports.clock.now()
-        for assembly in self._open.values():
-            if assembly.request.target == target:
-                return self._join(assembly, name, now_s + patience_s)
         size_bytes = sum(signed.read().size_bytes for signed in manifests)
         request_id = f"{self._ports.random.getrandbits(40):010x}"
         request = Request(request_id, name, target, manifests, size_bytes, now_s, now_s + patience_s)
@@ -127,19 +144,8 @@ class Subscriber:
         for assembly in self.active:
             self._ask_for_relays(assembly)
 
-    def _join(self, assembly: Assembly, name: str, deadline_s: float) -> Request:
-        request = assembly.request
-        if request.name != name:
-            raise BadInput(
-                f"request {request.id} is already writing {request.name!r} to {request.target}; "
-                "cancel it, or choose another -o"
-            )
-        if deadline_s < request.deadline_s:
-            request.deadline_s = deadline_s
-            self._table.commit({request.id: request})
-            if assembly in self.active:
-                self._schedule(assembly)
-        return request
+    def _writing_to(self, target: str) -> Assembly | None:
+        return next((assembly for assembly in self._open.values() if assembly.request.target == target), None)
 
     def _begin(self, assembly: Assembly) -> None:
         self._open[assembly.request.id] = assembly

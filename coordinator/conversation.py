@@ -79,7 +79,7 @@ class Conversation:
             device.send(Revoked(revoked))
         hub.seeds.catch_up(device, hello.seeding_mark)
         device.send(Welcome(hub.catalogue.segment_bytes, device.last_report, hub.relays.orders_of(device.id)))
-        hub.relays.staff(hub.contacts.most_met(device.id))
+        hub.relays.offer([device.id])
 
     def _take_report(self, report: Report) -> None:
         hub, device = self._hub, self._device

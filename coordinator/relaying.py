@@ -33,6 +33,7 @@ class _Request:
     deadline_s: float
     timer: Timer
     needs: dict[Digest, _Need] = field(default_factory=dict)
+    queues: list[DeviceId] = field(default_factory=list)
 
 
 class Relays:
@@ -55,6 +56,8 @@ class Relays:
         self._plan = plan
         self._rank = rank
         self._open: dict[DeviceId, dict[RequestId, _Request]] = {}
+        self._queues: dict[DeviceId, dict[_Request, None]] = {}
+        """Requests that are short of relays, by each device that was full or offline for them."""
         for subscriber, request_id, digest, relay, size_bytes, deadline_s in database.execute(
             "SELECT * FROM relays"
         ):
@@ -85,20 +88,23 @@ class Relays:
                         )
                         need.unit = file.name, index
                         missing[segment.digest] = need
-        self._release(request, [digest for digest in request.needs if digest not in missing])
+        freed = self._release(request, [digest for digest in request.needs if digest not in missing])
         request.needs = missing
         self._staff(request)
+        self.offer(freed)
 
     def got(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
         request = self._open.get(subscriber, {}).get(request_id)
-        if request and digest in request.needs and self._release(request, [digest]):
-            self._staff(request)  # A file may be larger than its relays' slots.
+        if request and digest in request.needs:
+            self.offer(self._release(request, [digest]))
 
     def close(self, subscriber: DeviceId, request_id: RequestId) -> None:
         if request := self._open.get(subscriber, {}).get(request_id):
-            self._release(request, list(request.needs))
+            freed = self._release(request, list(request.needs))
             request.timer.cancel()
+            self._leave_queues(request)
             del self._open[subscriber][request_id]
+            self.offer(freed)
 
     def close_all(self, subscriber: DeviceId, but: Iterable[RequestId] = ()) -> None:
         kept = set(but)
@@ -119,6 +125,13 @@ class Relays:
         for request in self._requests(subscribers):
             self._staff(request)
 
+    def offer(self, relays: Iterable[DeviceId]) -> None:
+        """These devices may have room again, for the requests that are queued for them."""
+        for relay in relays:
+            for request in list(self._queues.get(relay, ())):
+                if self._room(self._fleet.devices[relay]):
+                    self._staff(request)
+
     def orders_of(self, relay: DeviceId) -> list[RelayOrder]:
         orders = (
             self._order(request, [need.segment for need in request.needs.values() if relay in need.relays])
@@ -138,14 +151,28 @@ class Relays:
         return requests[request_id]
 
     def _staff(self, request: _Request) -> None:
+        self._leave_queues(request)
         short = [need for need in request.needs.values() if self._is_short(need)]
+        passed_over = []
         for relay in self._rank(request.subscriber) if short else ():
             device = self._fleet.devices[relay]
-            room = self.slots(device) - self.reserved[relay]
-            if device.line and room > 0 and (needs := self._to_carry(device, short)[:room]):
+            room = self._room(device)
+            if room and (needs := self._to_carry(device, short)[:room]):
                 self._assign(request, device, needs)
                 if not (short := [need for need in short if self._is_short(need)]):
                     return
+            if not self._room(device):
+                passed_over.append(relay)
+        request.queues = passed_over
+        for relay in passed_over:
+            self._queues.setdefault(relay, {})[request] = None
+
+    def _room(self, device: Device) -> int:
+        return max(0, self.slots(device) - self.reserved[device.id]) if device.line else 0
+
+    def _leave_queues(self, request: _Request) -> None:
+        while request.queues:
+            del self._queues[request.queues.pop()][request]
 
     def _is_short(self, need: _Need) -> bool:
         return need.unit is not None and len(need.relays) < self._plan.relays.get(need.unit, 0)
@@ -192,8 +219,8 @@ class Relays:
             request.subscriber, request.id, segments, max(0.0, request.deadline_s - self._clock.now())
         )
 
-    def _release(self, request: _Request, digests: list[Digest]) -> bool:
-        """Drop these needs, and say whether that freed any slot."""
+    def _release(self, request: _Request, digests: list[Digest]) -> list[DeviceId]:
+        """Drop these needs, and return the relays that this frees."""
         carried: dict[DeviceId, list[Digest]] = {}
         for digest in digests:
             for relay in request.needs[digest].relays:
@@ -209,4 +236,4 @@ class Relays:
         for relay, released in carried.items():
             self.reserved[relay] -= len(released)
             self._fleet.devices[relay].send(Release(request.subscriber, request.id, released))
-        return bool(carried)
+        return list(carried)

@@ -8,7 +8,6 @@ from enum import IntEnum
 from agent.device import AgentSettings
 from agent.signals import Tasks
 from coordinator.policies import Policy
-from coordinator.settings import CoordinatorSettings
 from emulator.metrics import Metrics, Run, since, total
 from emulator.scenario import Inputs, Scenario
 from emulator.world import World
@@ -30,13 +29,7 @@ class _Cue(IntEnum):
 
 
 def emulate(scenario: Scenario, inputs: Inputs, policy: Policy, seed: int) -> Run:
-    settings = CoordinatorSettings(
-        policy=policy,
-        patience_s=scenario.patience_s,
-        max_relays=scenario.max_relays,
-        segment_bytes=scenario.segment_bytes,
-        known_demand=inputs.workload.demand if scenario.known_demand else None,
-    )
+    settings = scenario.coordinator_settings(policy, inputs.workload.demand)
     metrics = Metrics()
     world: World = World(
         settings,

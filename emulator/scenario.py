@@ -4,6 +4,8 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
+from coordinator.policies import Policy, Static
+from coordinator.settings import CoordinatorSettings
 from emulator.campus import campus
 from emulator.links import Links
 from emulator.trace import Meeting, Trace
@@ -54,6 +56,16 @@ class Scenario:
         ):
             if not least <= value <= most:
                 raise BadInput(f"--{option} cannot be {value}; choose from {least} to {most:,}")
+        self.coordinator_settings(Static(), {})  # It checks the rest.
+
+    def coordinator_settings(self, policy: Policy, demand: dict[str, float]) -> CoordinatorSettings:
+        return CoordinatorSettings(
+            policy=policy,
+            patience_s=max(self.patience_s, 1.0),
+            max_relays=self.max_relays,
+            segment_bytes=self.segment_bytes,
+            known_demand=demand if self.known_demand else None,
+        )
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ def _dispatch(words: list[str]) -> None:
     try:
         command, bound, _ = app.parse_args(words)
         if path := bound.arguments.get("config") or bound.arguments.get("scenario"):
-            app.config = Dict(read_settings(path, command), use_commands_as_keys=False, source=str(path))
+            app.config = Dict({words[0]: read_settings(path, command)}, source=str(path))
             command, bound, _ = app.parse_args(words)
     except CycloptsError as error:
         error.verbose = False

@@ -60,7 +60,7 @@ def _separator(sample: list[str], spaced: bool) -> str | None:
         return sum(mark in line for line in sample) / max(1, len(sample))
 
     blank_separated = sum(len(line.split()) >= 3 and len(re.findall("[,;|]", line)) < 2 for line in sample)
-    if spaced and 2 * blank_separated > len(sample):
+    if spaced and 2 * blank_separated >= len(sample):
         return None
     # A decimal comma may stand beside any other separator, so the comma comes last.
     return next((mark for mark in "\t;|" if share(mark) >= 0.5), None) or max(",\t;|", key=share)

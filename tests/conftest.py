@@ -1,0 +1,20 @@
+import pytest
+from hypothesis import settings
+
+from sidehop.cli import run
+from tests.support.real import Result
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys):
+    """The command line in this process, for the commands that start no daemon."""
+
+    def call(*words):
+        capsys.readouterr()
+        code = run([str(word) for word in words])
+        return Result(code, *capsys.readouterr())
+
+    return call

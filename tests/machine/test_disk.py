@@ -1,0 +1,90 @@
+import bz2
+import gzip
+import hashlib
+import lzma
+import os
+import sqlite3
+import zipfile
+from contextlib import closing
+
+import pytest
+
+from machine.database import open_database
+from machine.files import write_private
+from machine.segment_files import SegmentFiles
+from machine.text import read_text
+from protocol.errors import BadInput, DiskFault
+
+STEPS = ["CREATE TABLE t (a); INSERT INTO t VALUES (1)", "ALTER TABLE t ADD b DEFAULT 2"]
+TEXT = "time,node\n1,Zoë\n"
+
+
+def test_a_database_is_migrated_with_its_rows(tmp_path):
+    open_database(tmp_path / "db", STEPS[:1]).close()
+    with closing(open_database(tmp_path / "db", STEPS)) as database:
+        assert database.execute("SELECT * FROM t").fetchall() == [(1, 2)]
+        assert database.execute("PRAGMA journal_mode").fetchone() == ("wal",)
+
+
+def test_a_newer_database_is_refused_and_left_alone(tmp_path):
+    open_database(tmp_path / "db", STEPS).close()
+    before = (tmp_path / "db").read_bytes()
+    with pytest.raises(BadInput, match="upgrade sidehop"):
+        open_database(tmp_path / "db", STEPS[:1])
+    assert (tmp_path / "db").read_bytes() == before
+
+
+def test_a_migration_that_fails_changes_nothing(tmp_path):
+    with pytest.raises(BadInput):
+        open_database(tmp_path / "db", [STEPS[0], "DROP TABLE t; NOT SQL"])
+    with closing(sqlite3.connect(tmp_path / "db")) as database:
+        assert database.execute("SELECT * FROM t").fetchall() == [(1,)]
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    write_private(tmp_path / "file", b"old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(DiskFault, match="No space left"):
+        write_private(tmp_path / "file", b"new")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_scan_clears_cut_writes_and_touches_nothing_else(tmp_path):
+    files, digest = SegmentFiles(tmp_path), hashlib.sha256(b"abc").digest()
+    files.write(digest, b"abc")
+    (tmp_path / f"{'0' * 64}.tmp").write_bytes(b"half")
+    (tmp_path / "mine.tmp").write_bytes(b"keep")
+    assert files.scan() == {digest: 3}
+    assert {path.name for path in tmp_path.iterdir()} == {digest.hex(), "mine.tmp"}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end, pack):
+    (tmp_path / "file").write_bytes(pack(TEXT.replace("\n", line_end).encode(encoding)))
+    assert read_text(tmp_path / "file") == TEXT
+
+
+def test_a_zip_made_on_a_mac_reads_as_its_one_file(tmp_path):
+    with zipfile.ZipFile(tmp_path / "file.zip", "w") as archive:
+        archive.writestr("__MACOSX/._trace", b"\0")
+        archive.writestr("trace", TEXT)
+    assert read_text(tmp_path / "file.zip") == TEXT
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (gzip.compress(b"x" * 5000), "holds over"),
+        (gzip.compress(b"x")[:-6], "whole"),
+        (b"ab\0\1", "not a text file"),
+    ],
+)
+def test_unreadable_text_names_its_cause(tmp_path, data, cause):
+    (tmp_path / "file").write_bytes(data)
+    with pytest.raises(BadInput, match=cause):
+        read_text(tmp_path / "file", limit_bytes=1000)

@@ -1,0 +1,45 @@
+import hashlib
+import os
+import signal
+import subprocess
+import time
+
+import pytest
+
+from sidehop.demo.processes import SIDEHOP
+from tests.support.real import made_up, sidehop
+
+
+def processes_in(folder):
+    listing = subprocess.run(["ps", "-A", "-ww", "-o", "args"], capture_output=True, text=True, check=True)
+    return [line for line in listing.stdout.splitlines() if f"--dir {folder}" in line]
+
+
+def test_the_demo_relays_a_file_falls_back_compares_policies_and_cleans_up(tmp_path):
+    file, scratch = made_up(tmp_path / "my talk é.bin", 5_000_000), tmp_path / "scratch"
+    scratch.mkdir()
+    (tmp_path / "agent.py").write_text("raise SystemExit('a file of the user, not ours')")
+    demo = sidehop("demo", file, "--json", cwd=tmp_path, env=os.environ | {"TMPDIR": str(scratch)}).json()
+    assert demo["delivered_sha256"] == hashlib.sha256(file.read_bytes()).hexdigest()
+    assert demo["relayed"]["bytes"] == {"local": 0, "seed": 0, "relay": 5_000_000, "origin": 0}
+    assert demo["fallback"]["bytes"]["origin"] > 0
+    uniform, static, paper = (run["failure_rate"] for run in demo["runs"])
+    assert uniform > static > paper
+    assert (processes_in(scratch), list(scratch.iterdir())) == ([], [])
+
+
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+def test_no_process_outlives_a_demo_that_is_cut_short(tmp_path, ending):
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with subprocess.Popen(
+        [*SIDEHOP, "demo"], stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=environment
+    ) as demo:
+        next(line for line in demo.stdout if line.startswith(b"2."))
+        assert len(processes_in(tmp_path)) == 4
+        demo.send_signal(ending)
+        assert b"Traceback" not in demo.communicate()[1]
+    give_up_s = time.monotonic() + 30
+    while processes_in(tmp_path) and time.monotonic() < give_up_s:
+        time.sleep(0.1)
+    assert processes_in(tmp_path) == []
+    assert ending is signal.SIGKILL or list(tmp_path.iterdir()) == []

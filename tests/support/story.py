@@ -1,0 +1,119 @@
+"""Stories of a few devices, told on the emulator's world."""
+
+from collections import defaultdict
+from contextlib import contextmanager
+
+import numpy as np
+from msgspec.structs import astuple
+
+from agent.device import AgentSettings
+from coordinator.planning.problem import Allocation
+from coordinator.policies import Paper
+from coordinator.settings import CoordinatorSettings
+from emulator.links import IDEAL, Links
+from emulator.world import World
+from protocol.units import HOUR_S
+
+SEGMENT = 2_000_000
+# A segment takes two seconds between peers, and four from the origin.
+SLOW = Links(discovery_s=0, setup_s=0, wifi_bytes_per_s=1e6, uplink_bytes_per_s=5e5, uplink_latency_s=0)
+
+
+class Dictated(Paper):
+    """A plan that the test sets: the same seeds and relays for every segment."""
+
+    def __init__(self, seeds=0, relays=1):
+        self.seeds, self.relays = seeds, relays
+
+    def allocate(self, problem):
+        return Allocation(np.full_like(problem.pinned, self.seeds), np.full_like(problem.pinned, self.relays))
+
+
+class Story:
+    def __init__(self, policy, links):
+        self.events = defaultdict(list)
+        self.world = World(
+            CoordinatorSettings(policy), links, 1, lambda node, event: self.events[node].append(event)
+        )
+        self._targets = 0
+
+    def __getitem__(self, device):
+        return self.world.agents[device]
+
+    def add(self, *devices, slots=10, **settings):
+        for device in devices:
+            self.world.enrol(device, AgentSettings(slots * SEGMENT, **settings))
+        self.wait(1)
+
+    def publish(self, **segments):
+        self.world.publish({name: int(count * SEGMENT) for name, count in segments.items()})
+        self.wait(1)
+
+    def pin(self, device, name):
+        with self.world.free_of_charge():
+            self.do(self[device].pin(name, 0))
+        self.wait(1)
+
+    def get(self, device, name, patience_s=HOUR_S):
+        self._targets += 1
+        request = self.do(self[device].get(name, f"file {self._targets}", patience_s))
+        self.wait(0)
+        return request
+
+    def do(self, work):
+        return self.world.loop.complete(work)
+
+    def wait(self, duration_s):
+        self.world.loop.advance(self.world.loop.now() + duration_s)
+
+    def meet(self, a, b, for_s=1):
+        """A contact. With `for_s=None` it stays up."""
+        self.world.air.meet(a, b)
+        self.wait(for_s or 0)
+        if for_s is not None:
+            self.part(a, b)
+
+    def part(self, a, b):
+        self.world.air.part(a, b)
+        self.wait(0)
+
+    def restart(self, device, settings=None):
+        self.world.stop_agent(device)
+        self.world.start_agent(device, settings)
+        self.wait(0)
+
+    def digests(self, name):
+        return self.world.coordinator.catalogue.contents[name].manifest.digests
+
+    def disk(self, device):
+        return self[device].ports.storage.segments
+
+    def told(self, device, kind):
+        return [event for event in self.events[device] if isinstance(event, kind)]
+
+    def unaccounted_bytes(self):
+        """What the links carried, less what the agents' ledgers and partial segments explain."""
+        explained = sum(
+            sum(astuple(agent.ledger))
+            - agent.ledger.local
+            - agent.ledger.control
+            + agent.transfers.partial_bytes
+            for agent in self.world.agents.values()
+        )
+        return self.world.air.carried_bytes + self.world.network.origin_bytes - explained
+
+
+@contextmanager
+def story(policy=None, links=IDEAL):
+    told = Story(policy or Dictated(), links)
+    with told.world.running():
+        yield told
+
+
+def introduce(s, segments=3):
+    """A seed that has pinned `film`, and a subscriber, `sub`, who has met its friend."""
+    s.add("seed", "friend")
+    s.add("sub", slots=0)
+    s.publish(film=segments)
+    s.pin("seed", "film")
+    s.meet("sub", "friend")

@@ -76,6 +76,6 @@ POLICIES: dict[str, Policy] = {"uniform": Uniform(), "static": Static(), "paper"
 
 
 def policy_named(name: str) -> Policy:
-    if name not in POLICIES:
+    if name.lower() not in POLICIES:
         raise BadInput(f"there is no policy {name!r}; choose from {', '.join(POLICIES)}")
-    return POLICIES[name]
+    return POLICIES[name.lower()]

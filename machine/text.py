@@ -1,8 +1,9 @@
-"""Text files as people save them: compressed or not, in whichever Unicode form, with any line ends."""
+"""Text files as people save them: compressed or not, in their usual encodings, with any line ends."""
 
 import bz2
 import codecs
 import gzip
+import logging
 import lzma
 import re
 import zipfile
@@ -14,6 +15,8 @@ from typing import IO
 
 from protocol.errors import BadInput
 from protocol.units import show_size
+
+log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 500_000_000
 
@@ -67,9 +70,14 @@ def _decoded(data: bytes, path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise BadInput(
-            f"{path}, line {line}: this is not {encoding.upper()} text; save it as UTF-8"
-        ) from error
+        text = data.decode("cp1252", errors="replace")
+        if encoding != "utf-8" or "\ufffd" in text or "\0" in text:
+            raise BadInput(
+                f"{path}, line {line}: this is not {encoding.upper()} text; save it as UTF-8"
+            ) from error
+        log.warning(
+            "%s, line %d is not UTF-8, so the file is read as Windows-1252, like Excel's CSV", path, line
+        )
     if "\0" in text:
         raise BadInput(f"{path} is not a text file; check the path")
     return text

@@ -4,7 +4,7 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +12,10 @@ from machine.text import read_text
 from protocol.errors import BadInput
 
 _MAX_TIME_S = 1e11
+_GROUPED = {
+    ",": re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
+    ".": re.compile(r"[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
+}
 
 
 class Row(NamedTuple):
@@ -26,7 +30,7 @@ def read_rows(path: Path, *, spaced: bool = False) -> Iterator[Row]:
     separator = _separator(sample, spaced)
     for number, line in enumerate(lines, 1):
         if separator is None:
-            fields = line.split()
+            fields = line.replace('"', "").split()
         elif '"' in line:
             fields = [field.strip() for field in _split_quoted(line, separator, path, number)]
         else:
@@ -35,20 +39,43 @@ def read_rows(path: Path, *, spaced: bool = False) -> Iterator[Row]:
             yield Row(number, fields)
 
 
-def seconds(text: str, path: Path, line: int) -> float:
-    """A time. A decimal comma is understood, unless it could as well be a thousands separator."""
-    try:
-        value = float(text)
-    except ValueError:
-        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
+def times(rows: Sequence[Row], path: Path, *, whole: bool = False) -> list[float]:
+    """Each row's first field, in seconds. The column as a whole shows which mark is its decimal one."""
+    texts = [row.fields[0] for row in rows]
+    marks = {
+        mark for mark in ".," if any(mark in text and not _GROUPED[mark].fullmatch(text) for text in texts)
+    }
+    if not marks and not whole and not any("," in text for text in texts):
+        marks = {"."}
+    values = []
+    for row, text in zip(rows, texts, strict=True):
+        if (
+            not marks
+            and not text.isdecimal()
+            and any(pattern.fullmatch(text) for pattern in _GROUPED.values())
+        ):
             raise BadInput(
-                f"{path}, line {line}: {text!r} may have a decimal comma or a thousands separator; "
-                "write times with a decimal point and no separator"
-            ) from None
-        value = float(text.replace(",", ".")) if re.fullmatch(r"-?\d+,\d+", text) else math.nan
-    if not abs(value) < _MAX_TIME_S:
-        raise BadInput(f"{path}, line {line}: {text!r} is not a time; write it as a number of seconds")
-    return value
+                f"{path}, line {row.line}: {text!r} may have a decimal mark or a thousands separator; "
+                "write times with no separator, and any fraction after a point"
+            )
+        for mark in ".,":
+            if mark not in marks and mark in text and _GROUPED[mark].fullmatch(text):
+                text = text.replace(mark, "")
+        try:
+            value = float(text.replace(",", "."))
+        except ValueError:
+            value = math.nan
+        if not abs(value) < _MAX_TIME_S:
+            raise BadInput(
+                f"{path}, line {row.line}: {text!r} is not a time; write it as a number of seconds"
+            )
+        values.append(value)
+    return values
+
+
+def node_id(text: str) -> str:
+    """A data frame writes the id 7 as 7.0."""
+    return text[:-2] if text.endswith((".0", ",0")) and text[:-2].isdecimal() else text
 
 
 def _is_comment(line: str) -> bool:

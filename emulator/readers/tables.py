@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from emulator.readers.fields import Row, read_rows, seconds
+from emulator.readers.fields import Row, node_id, read_rows, times
 from emulator.workload import Ask
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
@@ -14,15 +14,17 @@ _MOST_TITLE_ROWS = 20
 
 
 def read_requests(path: Path) -> list[Ask]:
+    rows = list(_columns(path, ["time", "node", "content"]))
     return [
-        Ask(seconds(time, path, line), node, _content(content, path, line))
-        for line, (time, node, content) in _columns(path, ["time", "node", "content"])
+        Ask(at_s, node_id(node), _content(content, path, line))
+        for at_s, (line, (_, node, content)) in zip(times(rows, path), rows, strict=True)
     ]
 
 
 def read_placement(path: Path) -> list[tuple[DeviceId, str]]:
     return [
-        (node, _content(content, path, line)) for line, (node, content) in _columns(path, ["node", "content"])
+        (node_id(node), _content(content, path, line))
+        for line, (node, content) in _columns(path, ["node", "content"])
     ]
 
 

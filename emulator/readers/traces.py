@@ -3,10 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
-from emulator.readers.fields import Row, read_rows, seconds
+from emulator.readers.fields import Row, node_id, read_rows, times
 from emulator.trace import Meeting, Trace
 from protocol.errors import BadInput
 from protocol.units import show_count
@@ -17,18 +17,15 @@ SAMPLE_S = 20.0
 _LAYOUTS = "`time CONN a b up|down` (The ONE) or `t i j` (SocioPatterns)"
 _ONE_MESSAGE_EVENTS = ("C", "S", "DE", "A", "DR", "R")
 _MOST_HEADING_ROWS = 10
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
 def read_trace(path: Path) -> Trace:
     left_out: Counter[str] = Counter()
-    rows = _after_heading(read_rows(path, spaced=True), left_out)
-    sample = list(islice(rows, 100))
-    if not sample:
-        raise BadInput(f"{path} holds no contacts; its rows should read {_LAYOUTS}")
-    is_one = any(row.fields[1].upper() == "CONN" for row in sample if len(row.fields) > 1) or all(
-        len(row.fields) > 1 and row.fields[1] in _ONE_MESSAGE_EVENTS for row in sample
-    )
-    meetings = list((_one if is_one else _sociopatterns)(chain(sample, rows), path, left_out))
+    rows = list(_after_heading(read_rows(path, spaced=True), left_out))
+    kinds = {row.fields[1].upper() for row in rows[:100] if len(row.fields) > 1}
+    is_one = "CONN" in kinds or (bool(kinds) and kinds <= set(_ONE_MESSAGE_EVENTS))
+    meetings = list(_one(rows, path, left_out) if is_one else _sociopatterns(rows, path))
     others = [meeting for meeting in meetings if meeting.a != meeting.b]
     left_out["self-contact"] = len(meetings) - len(others)
     if not others:
@@ -39,24 +36,28 @@ def read_trace(path: Path) -> Trace:
 
 def _after_heading(rows: Iterator[Row], left_out: Counter[str]) -> Iterator[Row]:
     for row in rows:
-        if re.fullmatch(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?", row.fields[0]) or row.line > _MOST_HEADING_ROWS:
+        time, *rest = row.fields
+        names_a_pair = rest[:1] == ["CONN"] or (len(rest) >= 2 and all(map(_NUMBER.fullmatch, rest[:2])))
+        if _NUMBER.fullmatch(time) or names_a_pair or left_out["heading row"] == _MOST_HEADING_ROWS:
             return chain([row], rows)
         left_out["heading row"] += 1
     return rows
 
 
 def _one(rows: Iterable[Row], path: Path, left_out: Counter[str]) -> Iterator[Meeting]:
-    events = []
-    for line, fields in rows:
+    links = []
+    for row in rows:
+        fields = row.fields
         if len(fields) > 1 and fields[1] in _ONE_MESSAGE_EVENTS:
             left_out["message row"] += 1
-            continue
-        if len(fields) < 5 or fields[1].upper() != "CONN" or fields[4].lower() not in ("up", "down"):
-            raise _misfit(path, line, fields, "`time CONN a b up|down`")
-        a, b = fields[2:4]
-        events.append(
-            (seconds(fields[0], path, line), fields[4].lower() == "down", *((a, b) if a < b else (b, a)))
-        )
+        elif len(fields) < 5 or fields[1].upper() != "CONN" or fields[4].lower() not in ("up", "down"):
+            raise _misfit(path, row, "`time CONN a b up|down`")
+        else:
+            links.append(row)
+    events = []
+    for at_s, (_, fields) in zip(times(links, path), links, strict=True):
+        a, b = node_id(fields[2]), node_id(fields[3])
+        events.append((at_s, fields[4].lower() == "down", min(a, b), max(a, b)))
     # Within one instant `up` comes first, so a sighting of zero length is kept, whatever the rows' order.
     events.sort()
     began: dict[tuple[str, str], list[float]] = {}
@@ -73,18 +74,15 @@ def _one(rows: Iterable[Row], path: Path, left_out: Counter[str]) -> Iterator[Me
             yield Meeting(starts[0], events[-1][0], a, b)
 
 
-def _sociopatterns(rows: Iterable[Row], path: Path, left_out: Counter[str]) -> Iterator[Meeting]:
-    for line, fields in rows:
+def _sociopatterns(rows: list[Row], path: Path) -> Iterator[Meeting]:
+    for row in rows:
         # Further columns are classes. Numbers there mean another layout, which must not be misread as this.
-        if (
-            len(fields) < 3
-            or not all(fields[:3])
-            or any(re.fullmatch(r"-?[\d.]+", field) for field in fields[3:])
-        ):
-            raise _misfit(path, line, fields, _LAYOUTS)
-        at_s = seconds(fields[0], path, line)
-        yield Meeting(at_s - SAMPLE_S, at_s, fields[1], fields[2])
+        if len(row.fields) < 3 or not all(row.fields[:3]) or any(map(_NUMBER.fullmatch, row.fields[3:])):
+            raise _misfit(path, row, _LAYOUTS)
+    for at_s, (_, fields) in zip(times(rows, path, whole=True), rows, strict=True):
+        yield Meeting(at_s - SAMPLE_S, at_s, node_id(fields[1]), node_id(fields[2]))
 
 
-def _misfit(path: Path, line: int, fields: list[str], layout: str) -> BadInput:
-    return BadInput(f"{path}, line {line}: cannot read {' '.join(fields)[:80]!r}; rows should read {layout}")
+def _misfit(path: Path, row: Row, layout: str) -> BadInput:
+    text = " ".join(row.fields)[:80]
+    return BadInput(f"{path}, line {row.line}: cannot read {text!r}; rows should read {layout}")

@@ -35,6 +35,18 @@ def test_a_trace_of_the_one_reads_the_same_however_it_was_saved(saved, text):
     assert read_trace(saved(text)).meetings == ONE_MEETINGS
 
 
+def test_quotes_and_a_data_frames_floats_do_not_change_ids(saved):
+    assert read_trace(saved('"40"\t"1.0"\t"2"\n')).meetings == [(20, 40, "1", "2")]
+
+
+@pytest.mark.parametrize(
+    "column", [("1.990", "10,5"), ("1,990", "10.5"), ("1990,000", "10,500"), ("1.990,0", "10,5")]
+)
+def test_a_column_shows_which_mark_is_its_decimal_one(saved, column):
+    text = "time;node;content\n" + "".join(f"{time};a;b\n" for time in column)
+    assert [ask.at_s for ask in read_requests(saved(text))] == [1990, 10.5]
+
+
 def test_overlapping_and_unfinished_contacts(saved):
     rows = "1 CONN a b up\n2 CONN a b up\n3 CONN a b down\n4 CONN a b down\n5 CONN a c up\n9 CONN b c down\n"
     trace = read_trace(saved(rows))
@@ -54,6 +66,8 @@ def test_sociopatterns_samples_that_touch_are_one_contact(saved):
         ("just some words\n", "holds no contacts"),
         (ONE + "13 CONN a b sideways\n", "line 5: cannot read"),
         (ONE + "nan CONN a b up\n", "line 5: 'nan' is not a time"),
+        ("n/a 1 2\n40 1 2\n", "line 1: 'n/a' is not a time"),
+        ("1.020 1 2\n", "thousands separator"),
         ("20 1 2\n40 1\n", "line 2: cannot read"),
         ("1,2,1330000000000,5000\n", "line 1: cannot read"),
     ],
@@ -85,6 +99,7 @@ def test_real_traces_have_their_known_counts(cli, name, nodes, contacts, days):
         "\ufeffsep=;\r\nRequests\r\n;;\r\n Content ;TIME;Node;\r\nZoë, live;1,5;n1;\r\n\r\n",
         ',time,node,content\n0,1.5,n1,"Zoe\u0308, live"',
         "time\tnode\tcontent\n1.5\tn1\tZoë, live\n".encode("utf-16"),
+        "time;node;content\n1,5;n1;Zoë, live\n".encode("cp1252"),
     ],
 )
 def test_a_request_log_reads_the_same_however_it_was_saved(saved, text):
@@ -100,7 +115,7 @@ def test_a_request_log_reads_the_same_however_it_was_saved(saved, text):
         (read_requests, "time,node,content\n1,5,a,b\n", "line 2: more fields"),
         (read_requests, "time;node;content\n1,500;a;b\n", "thousands separator"),
         (read_placement, "node,content\na,../b\n", "line 2: '../b' cannot be a content name"),
-        (read_placement, "node,content\na,é\n".encode("cp1252"), "line 2: .* save it as UTF-8"),
+        (read_placement, b"node,content\na,\x81\n", "line 2: .* save it as UTF-8"),
     ],
 )
 def test_a_broken_table_names_the_line_and_the_cause(saved, read, text, cause):

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 CONNECT_S = 5.0
 ANSWER_S = 30.0
+STEADY_S = 60.0
 
 
 class _Question:
@@ -80,6 +81,7 @@ class Control:
 
     async def _converse(self) -> None:
         channel = self._channel = await self._ports.uplink.connect()
+        opened_s = self._ports.clock.now()
         try:
             self.opened.emit()
             while True:
@@ -91,6 +93,9 @@ class Control:
         finally:
             self._channel = None
             self.is_online = False
+            # A coordinator that accepts and then hangs up must not draw a storm over a metered link.
+            if self._ports.clock.now() - opened_s > STEADY_S:
+                self._failures = 0
             for question in self._questions.values():
                 question.settled.set()
             await channel.close()
@@ -98,7 +103,7 @@ class Control:
     def _take(self, message: FromCoordinator) -> None:
         if isinstance(message, Welcome):
             log.info("connected to the coordinator")
-            self.is_online, self.fault, self._failures = True, None, 0
+            self.is_online, self.fault = True, None
             self.tried.set()
         elif isinstance(message, Found | Listing) and (question := self._questions.get(message.ref)):
             question.answer = message

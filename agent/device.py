@@ -91,15 +91,15 @@ class Agent:
         manifests = await self.names.resolve(clean_name(name), self.encounters.in_range)
         if wait_s is None:
             wait_s = PIN_WAIT_S if self.encounters.in_range else 0.0
-        for digest in self.seed.pin(manifests, wait_s):
-            self.fallback.refusals.pop(digest, None)
+        for segment in self.seed.pin(manifests, wait_s).values():
+            self.fallback.refusals.pop(segment, None)
         self.store.resume()
-        self.ports.clock.call_at(self.ports.clock.now() + wait_s, self.fallback.wake)
 
     def _connect_parts(self) -> None:
         self.control.opened.connect(self._greet)
         self.control.received.connect(self._obey)
         self.seed.pins_changed.connect(lambda: self.control.send(self.seed.capacity()))
+        self.seed.overdue_grew.connect(self.fallback.wake)
         self.subscriber.wants_more.connect(self.encounters.ask_all)
         self.subscriber.overdue_grew.connect(self.fallback.wake)
         self.subscriber.ended.connect(self.transfers.drop_unwanted)

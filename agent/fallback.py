@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Iterator
+from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 from agent.fill_budget import FillBudget
-from agent.ports import Payload, Ports, Sink
+from agent.ports import Ports
 from agent.seed import Seed
 from agent.signals import Tasks, backoff_s
 from agent.transfers import Transfers
@@ -14,10 +16,21 @@ from agent.wants import Wants
 from machine.clock import Timer
 from protocol.accounting import Source
 from protocol.errors import ProtocolError, Refused, Unreachable
-from protocol.manifest import Digest, Segment
+from protocol.manifest import Segment
 from protocol.units import DAY_S
 
 log = logging.getLogger(__name__)
+
+
+class _Purpose(IntEnum):
+    REQUEST = 0
+    PIN = 1
+    FILL = 2
+
+
+class _Job(NamedTuple):
+    segment: Segment
+    purpose: _Purpose
 
 
 class Outage(NamedTuple):
@@ -28,101 +41,97 @@ class Outage(NamedTuple):
 
 
 class Fallback:
+    """One segment at a time from each host, so that an origin that hangs holds up no other."""
+
     def __init__(
         self, ports: Ports, tasks: Tasks, wants: Wants, seed: Seed, transfers: Transfers, budget: FillBudget
     ) -> None:
         self.outages: dict[str | None, Outage] = {}
-        """By URL, or None for the coordinator, so that one dead origin holds up no other."""
-        self.refusals: dict[Digest, str] = {}
-        """Segments that the origin would not supply. Seed fill leaves them for a day."""
+        """By URL, or None for the coordinator."""
+        self.refusals: dict[Segment, str] = {}
+        """What its origin would not supply. Seed fill leaves these for a day."""
         self._ports = ports
         self._tasks = tasks
         self._wants = wants
         self._seed = seed
         self._transfers = transfers
         self._budget = budget
-        self._is_running = False
+        self._working: set[str | None] = set()
         self._budget_timer: Timer | None = None
 
     def wake(self) -> None:
-        if not self._is_running and self._next():
-            self._is_running = True
-            self._tasks.spawn(self._run())
+        for job in self._due():
+            if (host := _host(job.segment)) not in self._working:
+                self._working.add(host)
+                self._tasks.spawn(self._work(host))
 
     def retry_now(self) -> None:
         """The uplink is back, so there is no need to sit out the back-off."""
-        self.outages.clear()
+        self.outages = {url: outage._replace(retry_s=0.0) for url, outage in self.outages.items()}
         self.wake()
 
-    async def _run(self) -> None:
+    async def _work(self, host: str | None) -> None:
         try:
-            while job := self._next():
-                segment, is_fill = job
-                if self._transfers.is_running(segment.digest):
-                    await self._transfers.seize(segment.digest)
-                if segment.digest in self._wants:
-                    await self._fetch(segment, is_fill)
+            while job := self._next(host):
+                await self._transfers.seize(job.segment.digest)
+                if job.segment.digest in self._wants:
+                    await self._fetch(job)
         finally:
-            self._is_running = False
+            self._working.remove(host)
 
-    def _next(self) -> tuple[Segment, bool] | None:
-        """The next segment, and whether it is seed fill. One that no peer is sending is preferred."""
-        now_s = self._ports.clock.now()
-        busy = None
-        for segment, is_fill in self._due():
-            if segment.url in self.outages and self.outages[segment.url].retry_s > now_s:
+    def _next(self, host: str | None) -> _Job | None:
+        """The most urgent job that no peer is busy with; else one that a peer is; else the oldest retry."""
+        busy = retry = None
+        retry_s = self._ports.clock.now()
+        for job in self._due():
+            if busy and job.purpose > busy.purpose:
+                break
+            is_running = self._transfers.is_running(job.segment.digest)
+            if _host(job.segment) != host or (is_running and job.purpose is _Purpose.FILL):
                 continue
-            if not self._transfers.is_running(segment.digest):
-                return segment, is_fill
-            if not is_fill:
-                busy = busy or (segment, is_fill)
-        return busy
+            if outage := self.outages.get(job.segment.url):
+                if outage.retry_s < retry_s or (outage.retry_s == retry_s and not retry):
+                    retry, retry_s = job, outage.retry_s
+            elif is_running:
+                busy = busy or job
+            else:
+                return job
+        return busy or retry
 
-    def _due(self) -> Iterator[tuple[Segment, bool]]:
+    def _due(self) -> Iterator[_Job]:
         store = self._wants.store
         for segment in self._wants.subscriber.overdue():
-            yield segment, False
+            yield _Job(segment, _Purpose.REQUEST)
         if store.fault:
             return
         for segment in self._seed.overdue():
-            if segment.digest not in self.refusals:
-                yield segment, False
+            if segment not in self.refusals:
+                yield _Job(segment, _Purpose.PIN)
         is_metered = self._ports.origin.metered
         if is_metered and not self._budget.daily_bytes:
             return
         for digest, segment in store.unfilled_seeds.items():
-            if digest in self.refusals or self._seed.is_pinned(digest):
+            if segment in self.refusals or self._seed.is_pinned(digest):
                 continue
             if is_metered and not self._budget.allows(segment.size_bytes):
                 self._wake_when_budget_renews()
                 return
-            yield segment, True
+            yield _Job(segment, _Purpose.FILL)
 
-    async def _fetch(self, segment: Segment, is_fill: bool) -> None:
-        pull = self._pull_on_budget if is_fill and self._ports.origin.metered else self._ports.origin.pull
+    async def _fetch(self, job: _Job) -> None:
+        segment, origin = job.segment, self._ports.origin
+        pull = self._budget.pull if job.purpose is _Purpose.FILL and origin.metered else origin.pull
         try:
             await self._transfers.fetch(segment, Source.ORIGIN, None, pull)
         except Unreachable as error:
-            self._note_outage(segment, str(error))
+            if segment.digest in self._wants:
+                self._note_outage(segment, str(error))
         except ProtocolError as error:
             await self._give_up(segment, f"{error}; if its file has changed, publish it again")
         except Refused as error:
             await self._give_up(segment, str(error))
         else:
             self.outages.pop(segment.url, None)
-
-    async def _pull_on_budget(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        received_bytes = 0
-
-        def counting(chunk: Payload) -> None:
-            nonlocal received_bytes
-            received_bytes += len(chunk)
-            sink(chunk)
-
-        try:
-            await self._ports.origin.pull(segment, offset_bytes, counting)
-        finally:
-            self._budget.spend(received_bytes)
 
     def _note_outage(self, segment: Segment, cause: str) -> None:
         now_s = self._ports.clock.now()
@@ -132,19 +141,30 @@ class Fallback:
             log.warning("%s; the origin will be tried again", cause)
         retry_s = now_s + backoff_s(failures, 0.25, 60.0)
         self.outages[segment.url] = Outage(cause, since_s, failures, retry_s)
-        self._ports.clock.call_at(retry_s, self.wake)
+        self._ports.clock.call_at(retry_s, partial(self._retry, segment.url))
+
+    def _retry(self, url: str | None) -> None:
+        """An outage that nothing waits on is forgotten, so that it is not held against a later job."""
+        if not any(job.segment.url == url for job in self._due()):
+            self.outages.pop(url, None)
+        self.wake()
 
     async def _give_up(self, segment: Segment, cause: str) -> None:
         reason = f"the origin cannot supply this content: {cause}"
-        self.refusals[segment.digest] = reason
-        self._ports.clock.call_at(self._ports.clock.now() + DAY_S, partial(self._forgive, segment.digest))
-        await self._wants.subscriber.give_up(segment.digest, reason)
+        self.refusals[segment] = reason
+        self.outages.pop(segment.url, None)
+        self._ports.clock.call_at(self._ports.clock.now() + DAY_S, partial(self._forgive, segment))
+        await self._wants.subscriber.give_up(segment, reason)
 
-    def _forgive(self, digest: Digest) -> None:
-        self.refusals.pop(digest, None)
+    def _forgive(self, segment: Segment) -> None:
+        self.refusals.pop(segment, None)
         self.wake()
 
     def _wake_when_budget_renews(self) -> None:
         if self._budget_timer:
             self._budget_timer.cancel()
         self._budget_timer = self._ports.clock.call_at(self._budget.renews_s, self.wake)
+
+
+def _host(segment: Segment) -> str | None:
+    return segment.url and urlsplit(segment.url).netloc

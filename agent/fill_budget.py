@@ -1,7 +1,9 @@
 """How much seed fill may cross a metered uplink in a day."""
 
-from agent.ports import Ports
+from agent.ports import Payload, Ports, Sink
 from agent.table import Table
+from protocol.errors import Unreachable
+from protocol.manifest import Segment
 from protocol.units import DAY_S
 
 
@@ -9,6 +11,7 @@ class FillBudget:
     def __init__(self, ports: Ports, daily_bytes: int) -> None:
         self.daily_bytes = daily_bytes
         self._clock = ports.clock
+        self._origin = ports.origin
         self._table = Table(ports.journal, "fill budget", tuple[float, int])
         renews_s, self._spent_bytes = self._table.load().get("day", (0.0, 0))
         self.renews_s = min(renews_s, self._clock.now() + DAY_S)
@@ -18,6 +21,23 @@ class FillBudget:
             self.renews_s, self._spent_bytes = self._clock.now() + DAY_S, 0
         return self._spent_bytes + size_bytes <= self.daily_bytes
 
-    def spend(self, size_bytes: int) -> None:
-        self._spent_bytes += size_bytes
+    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
+        """Pull from the origin. The whole is charged first, so that two hosts cannot spend the same bytes."""
+        unreceived_bytes = segment.size_bytes - offset_bytes
+        if not self.allows(unreceived_bytes):
+            raise Unreachable("today's fill budget is spent")
+        self._charge(unreceived_bytes)
+
+        def counting(chunk: Payload) -> None:
+            nonlocal unreceived_bytes
+            unreceived_bytes -= len(chunk)
+            sink(chunk)
+
+        try:
+            await self._origin.pull(segment, offset_bytes, counting)
+        finally:
+            self._charge(-unreceived_bytes)
+
+    def _charge(self, size_bytes: int) -> None:
+        self._spent_bytes = max(0, self._spent_bytes + size_bytes)
         self._table.note({"day": (self.renews_s, self._spent_bytes)})

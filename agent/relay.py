@@ -57,9 +57,8 @@ class Relay:
         if errand := self.errands.get(key):
             for digest in release.digests:
                 errand.segments.pop(digest, None)
-            if errand.segments:
-                self._table.note({key: errand})
-            else:
+            # Only the last release is journalled. After a restart, `Welcome` corrects the others.
+            if not errand.segments:
                 self._remove(key)
             self._reserve()
             self.released.emit()

@@ -1,6 +1,6 @@
 """The seed role: what the owner pinned, then what the plan assigned."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from msgspec import Struct
@@ -19,15 +19,22 @@ from protocol.units import show_size
 class Seed:
     def __init__(self, ports: Ports, store: Store, *, relay_only: bool) -> None:
         self.pins_changed: Signal[[]] = Signal()
+        self.overdue_grew: Signal[[]] = Signal()
         self._clock = ports.clock
         self._store = store
         self._relay_only = relay_only
-        self._pin_table = Table(ports.journal, "pins", SignedManifest)
+        self._pin_table = Table(ports.journal, "pins", _Pin)
         self._order_table = Table(ports.journal, "seeding", SeedOrder)
-        self._pins = {name: _File.whole(signed) for name, signed in self._pin_table.load().items()}
+        pins = self._pin_table.load()
+        self._pins = {name: _File.whole(pin.manifest) for name, pin in pins.items()}
         self._orders = {name: _File.ordered(order) for name, order in self._order_table.load().items()}
         self._pinned = _segments(self._pins)
         self._origin_at_s: dict[Digest, float] = {}
+        for name, pin in pins.items():
+            # The clock may have been set back since.
+            at_s = min(pin.origin_at_s, self._clock.now() + pin.wait_s)
+            if at_s > self._clock.now():
+                self._leave_to_peers(self._pins[name].manifest.digests, at_s)
         if (needed_bytes := _size_bytes(self._pinned)) > store.quota_bytes:
             raise BadInput(
                 f"the pins here take {show_size(needed_bytes)}, more than --storage "
@@ -48,10 +55,11 @@ class Seed:
                 f"the pins would take {show_size(needed_bytes)}, and this agent's storage is "
                 f"{show_size(self._store.quota_bytes)}; raise --storage, or unpin something"
             )
-        self._pin_table.commit({name: file.signed for name, file in added.items()})
+        at_s = self._clock.now() + wait_s
+        self._pin_table.commit({name: _Pin(file.signed, at_s, wait_s) for name, file in added.items()})
         self._pins |= added
         segments = _segments(added)
-        self._origin_at_s |= dict.fromkeys(segments, self._clock.now() + wait_s)
+        self._leave_to_peers(segments, at_s)
         self._pins_did_change()
         return segments
 
@@ -103,6 +111,10 @@ class Seed:
             (name, file.manifest.version, file.indexes) for name, file in self._orders.items()
         )
 
+    def _leave_to_peers(self, digests: Iterable[Digest], until_s: float) -> None:
+        self._origin_at_s |= dict.fromkeys(digests, until_s)
+        self._clock.call_at(until_s, self.overdue_grew.emit)
+
     def _pins_did_change(self) -> None:
         self._pinned = _segments(self._pins)
         self._origin_at_s = {key: at_s for key, at_s in self._origin_at_s.items() if key in self._pinned}
@@ -112,6 +124,12 @@ class Seed:
     def _repartition(self) -> None:
         planned = {} if self._relay_only else _segments(self._orders)
         self._store.partition(chain(self._pinned.values(), planned.values()))
+
+
+class _Pin(Struct, frozen=True):
+    manifest: SignedManifest
+    origin_at_s: float
+    wait_s: float
 
 
 class _File(Struct, frozen=True):

@@ -115,7 +115,7 @@ def pin_status(agent: Agent, name: str) -> PinStatus:
     manifests: list[Manifest] = [pin for pin in agent.seed.pins if is_within(pin.name, name)]
     segments = [segment for manifest in manifests for segment in manifest.segments()]
     missing = [segment for segment in segments if segment.digest not in agent.store.held]
-    errors = [agent.fallback.refusals.get(segment.digest) or agent.store.fault for segment in missing]
+    errors = [agent.fallback.refusals.get(segment) or agent.store.fault for segment in missing]
     error = next(filter(None, errors), None) if manifests else f"{name!r} is no longer pinned"
     size_bytes = sum(segment.size_bytes for segment in segments)
     stored_bytes = size_bytes - sum(segment.size_bytes for segment in missing)

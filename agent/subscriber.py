@@ -91,21 +91,20 @@ class Subscriber:
         self._begin(assembly)
         return request
 
-    async def deliver(self, digest: Digest, payload: Payload, sources: SourceBytes, source: Source) -> bool:
-        """Give a verified segment to each request that lacks it, and say whether there was one."""
-        takers = [assembly for assembly in self.active if digest in assembly.missing]
-        for assembly in takers:
+    async def deliver(self, digest: Digest, payload: Payload, sources: SourceBytes, source: Source) -> None:
+        """Give a verified segment to each request that lacks it."""
+        for assembly in [assembly for assembly in self.active if digest in assembly.missing]:
             await self._add(assembly, digest, payload, sources, source)
             if assembly.missing and assembly.request.state is State.WAITING:
                 self._control.send(Got(assembly.request.id, digest))
             await self._finish_if_whole(assembly)
-        return bool(takers)
 
-    async def give_up(self, digest: Digest, reason: str) -> None:
-        """The origin cannot supply this segment, so the requests that have come to rely on it fail."""
+    async def give_up(self, segment: Segment, reason: str) -> None:
+        """This segment's origin cannot supply it, so the requests that have come to rely on that one fail."""
         for assembly in list(self.active):
             async with assembly.lock:
-                if digest in assembly.missing and assembly.request.state is State.FETCHING:
+                relies_on_it = assembly.missing.get(segment.digest) == segment
+                if relies_on_it and assembly.request.state is State.FETCHING:
                     self._end(assembly, "fault", reason)
 
     async def cancel(self, request_id: RequestId) -> Request:

@@ -77,9 +77,10 @@ class Transfers:
             part.let_go.set()
 
     async def seize(self, digest: Digest) -> None:
-        """Take a segment from whichever peer is sending it, keeping its bytes."""
+        """Take a segment from whichever peer is sending it, keeping its bytes. Another origin may finish."""
         while part := self._running.get(digest):
-            part.interrupt()
+            if part.holder is not None:
+                part.interrupt()
             await part.let_go.wait()
 
     def interrupt(self, holder: DeviceId) -> None:
@@ -95,16 +96,16 @@ class Transfers:
             self._waste(self._broken.pop(digest))
 
     async def _complete(self, part: _Part, segment: Segment, source: Source, pull: Pull) -> Payload:
-        await self._receive(part, segment, source, pull)
-        payload = await self._ports.storage.verify(segment.digest, part.chunks)
-        if payload is not None:
-            return payload
-        is_shared = len(part.holders) > 1
-        self._waste(part)
-        if is_shared:
-            # Nobody can be blamed for bytes from several holders. The next try starts afresh.
-            raise Unreachable("a segment from several holders failed verification")
-        raise BadBytes("its bytes do not match the manifest")
+        while True:
+            await self._receive(part, segment, source, pull)
+            payload = await self._ports.storage.verify(segment.digest, part.chunks)
+            if payload is not None:
+                return payload
+            # Nobody can be blamed for bytes from several holders, so this one is asked for them all.
+            is_shared = len(part.holders) > 1
+            self._waste(part)
+            if not is_shared:
+                raise BadBytes("its bytes do not match the manifest")
 
     async def _receive(self, part: _Part, segment: Segment, source: Source, pull: Pull) -> None:
         def sink(chunk: Payload) -> None:
@@ -145,8 +146,11 @@ class Transfers:
             else:
                 ledger.seed_fill_peers += sources.total - sources.origin
         part.sources = SourceBytes()
-        while await subscriber.deliver(digest, payload, sources, source):
-            pass  # A request may have opened during the writes.
+        # Requests and relay orders for it may arrive during the writes, and no peer is asked meanwhile.
+        while subscriber.wants(digest):
+            await subscriber.deliver(digest, payload, sources, source)
+            if store.wants(digest):
+                await store.keep(digest, payload)
 
     def _set_aside(self, part: _Part) -> None:
         digest = part.segment.digest

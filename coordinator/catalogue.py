@@ -16,7 +16,7 @@ from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest, Manifest, SignedMan
 from protocol.messages import Entry
 from protocol.units import show_size
 
-_MOST_COMPARED = 5_000
+_MOST_COMPARED = 200
 
 
 class Draft(NamedTuple):
@@ -93,7 +93,13 @@ class Catalogue:
         return (self.contents[name] for name in takewhile(lambda name: name.startswith(prefix), later))
 
     def similar(self, name: str) -> str | None:
-        return next(iter(difflib.get_close_matches(name[:200], self._names[:_MOST_COMPARED], n=1)), None)
+        """Among its neighbours in the alphabet, because comparing is slow and holds up the fleet."""
+        first = max(
+            0, min(bisect_left(self._names, name) - _MOST_COMPARED // 2, len(self._names) - _MOST_COMPARED)
+        )
+        return next(
+            iter(difflib.get_close_matches(name[:200], self._names[first : first + _MOST_COMPARED], 1)), None
+        )
 
     def _content(self, draft: Draft) -> Content:
         before = self.contents.get(draft.name)

@@ -56,10 +56,10 @@ class Coordinator:
         self.replan()
 
     def replan(self) -> None:
-        self.stop()
+        self._cancel_timer()
         must_adopt, self._is_outdated = self._is_outdated, False
         self.planner.renew(must_adopt=must_adopt)
-        self.relays.staff()
+        self.relays.follow_plan()
         self.demand.forget_old()
         self.contacts.forget_old()
 
@@ -73,15 +73,19 @@ class Coordinator:
     def revoke(self, device: DeviceId) -> None:
         self.fleet.revoke(device)
         self.relays.close_all(device)
-        self.relays.dismiss(device)
 
     def stop(self) -> None:
+        self._cancel_timer()
+        self.relays.stop()
+        self.fleet.hang_up()
+
+    def _cancel_timer(self) -> None:
         if self._timer:
             self._timer.cancel()
             self._timer = None
 
     def _plan_soon(self) -> None:
         if not self._is_outdated:
-            self.stop()
+            self._cancel_timer()
             self._is_outdated = True
             self._timer = self.clock.call_at(self.clock.now() + GATHER_S, self.replan)

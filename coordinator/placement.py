@@ -51,11 +51,10 @@ class _Placer:
     ) -> None:
         self.placement: Placement = {device: {} for device in slots}
         self.copies: Counter[Unit] = Counter()
-        self._slots = slots
         self._pins = pins
         self._limits = {device: min(count, int(count * share) + 1) for device, count in slots.items()}
         self._random = random
-        self._emptiest: list[tuple[float, float, DeviceId]] = []
+        self._emptiest: list[tuple[int, float, DeviceId]] = []
 
     def keep(self, before: Placement, targets: Mapping[Unit, int]) -> None:
         """Start from the old placement, less what is over a target or a device's limit."""
@@ -94,5 +93,4 @@ class _Placer:
 
     def _offer(self, device: DeviceId) -> None:
         if self._excess(device) < 0:
-            fullness = len(self.placement[device]) / self._slots[device]
-            heapq.heappush(self._emptiest, (fullness, self._random.random(), device))
+            heapq.heappush(self._emptiest, (self._excess(device), self._random.random(), device))

@@ -1,6 +1,7 @@
 """Renewing the plan: gather the estimates, ask the policy, and place the seeds."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from random import Random
 
@@ -11,7 +12,7 @@ from coordinator.contact_rates import ContactRates, Rates
 from coordinator.demand import Demand
 from coordinator.fleet import Fleet
 from coordinator.placement import Unit, place
-from coordinator.planning.problem import Allocation, Problem
+from coordinator.planning.problem import Allocation, Ints, Problem
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
 from protocol.identity import DeviceId
@@ -27,7 +28,6 @@ class Plan:
     failure: float | None = None
     """What equation (3) predicts."""
     relays: dict[Unit, int] = field(default_factory=dict)
-    renewals: int = 0
     seeds_moved: int = 0
     """By the latest renewal that was adopted."""
 
@@ -57,7 +57,7 @@ class Planner:
         """Plan anew. While only the estimates have changed, the old plan stays unless it is clearly worse."""
         members = self._fleet.members()
         rates = self._demand.rates()
-        held = Counter(unit for units in self._seeds.placement.values() for unit in units)
+        held = self._seeds.copies()
         units = [
             (name, index)
             for name in rates
@@ -75,19 +75,17 @@ class Planner:
         problem = self._problem(units, rates, pins, slots, seed_slots, self.plan.rates)
 
         allocation = self._settings.policy.allocate(problem)
-        current = Allocation(
-            np.array([self._adopted.get(unit, 0) for unit in units], dtype=np.int64),
-            np.array([self.plan.relays.get(unit, 0) for unit in units], dtype=np.int64),
-        )
+        current = Allocation(_in_order(self._adopted, units), _in_order(self.plan.relays, units))
         if must_adopt or _gain(problem, current, allocation) > LEAST_GAIN:
-            current = allocation
             targets = dict(zip(units, allocation.seeds.tolist(), strict=True))
             self._adopted = {unit: targets[unit] for unit in sorted(units, key=lambda unit: -rates[unit[0]])}
             placement = place(self._adopted, seed_slots, pins, self._seeds.placement, self._random)
             self.plan.seeds_moved = self._seeds.adopt(placement)
             self.plan.relays = dict(zip(units, allocation.relays.tolist(), strict=True))
-            self.plan.renewals += 1
-        self.plan.failure = problem.mean_failure(current.seeds, current.relays) if units else None
+            held = self._seeds.copies()
+        # Devices of uneven size may not be able to hold what the policy asked for.
+        placed = _in_order(held, units), _in_order(self.plan.relays, units)
+        self.plan.failure = problem.mean_failure(*placed) if units else None
 
     def _problem(
         self,
@@ -111,6 +109,10 @@ class Planner:
             patience_days=self._settings.patience_s / DAY_S,
             max_relays=self._settings.max_relays,
         )
+
+
+def _in_order(counts: Mapping[Unit, int], units: list[Unit]) -> Ints:
+    return np.array([counts.get(unit, 0) for unit in units], dtype=np.int64)
 
 
 def _gain(problem: Problem, old: Allocation, new: Allocation) -> float:

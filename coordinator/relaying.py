@@ -2,9 +2,10 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 
 from coordinator.catalogue import Catalogue
 from coordinator.fleet import Device, Fleet
@@ -33,6 +34,8 @@ class _Request:
     deadline_s: float
     timer: Timer
     needs: dict[Digest, _Need] = field(default_factory=dict)
+    short: dict[_Need, None] = field(default_factory=dict)
+    """Needs with too few relays, in turn, so that each has one before any has two."""
     queues: list[DeviceId] = field(default_factory=list)
 
 
@@ -70,6 +73,8 @@ class Relays:
 
     def slots(self, device: Device) -> int:
         """The relay partition: what pins and seeds leave."""
+        if device.revoked:
+            return 0
         return max(
             0, device.capacity.free_bytes // self._catalogue.segment_bytes - self._seeds.count(device.id)
         )
@@ -79,18 +84,21 @@ class Relays:
         missing: dict[Digest, _Need] = {}
         for file in want.files:
             content = self._catalogue.contents.get(file.name)
-            if content and content.manifest.version == file.version:
-                for index in file.indexes:
-                    if index < len(content.manifest.digests):
-                        segment = content.manifest.segment(index)
-                        need = request.needs.get(segment.digest) or _Need(
-                            Segment(segment.digest, segment.size_bytes)
-                        )
-                        need.unit = file.name, index
-                        missing[segment.digest] = need
+            if not content or content.manifest.version != file.version:
+                # It has been published anew. The relays that it has carry on.
+                missing |= request.needs
+                continue
+            for index in file.indexes:
+                if index < len(content.manifest.digests):
+                    segment = content.manifest.segment(index)
+                    need = request.needs.get(segment.digest) or _Need(
+                        Segment(segment.digest, segment.size_bytes)
+                    )
+                    need.unit = file.name, index
+                    missing[segment.digest] = need
         freed = self._release(request, [digest for digest in request.needs if digest not in missing])
         request.needs = missing
-        self._staff(request)
+        self._review(request)
         self.offer(freed)
 
     def got(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
@@ -111,19 +119,27 @@ class Relays:
         for request_id in [key for key in self._open.get(subscriber, ()) if key not in kept]:
             self.close(subscriber, request_id)
 
-    def dismiss(self, relay: DeviceId) -> None:
-        """Free a revoked device's errands for others."""
-        with transaction(self._database):
-            self._database.execute("DELETE FROM relays WHERE relay = ?", [relay])
+    def follow_plan(self) -> None:
+        """Take back what devices no longer have slots for, latest deadline first, and staff anew."""
+        devices = self._fleet.devices
+        excess = {relay: count - self.slots(devices[relay]) for relay, count in self.reserved.items()}
+        for relay in [relay for relay, count in excess.items() if count > 0]:
+            for request in sorted(self._requests(), key=lambda request: -request.deadline_s):
+                needs = [need for need in reversed(request.needs.values()) if relay in need.relays]
+                if needs := needs[: excess[relay]]:
+                    self._unassign(request, relay, needs)
+                    excess[relay] -= len(needs)
         for request in self._requests():
-            for need in request.needs.values():
-                need.relays = [other for other in need.relays if other != relay]
-        del self.reserved[relay]
+            self._review(request)
 
-    def staff(self, subscribers: Iterable[DeviceId] | None = None) -> None:
-        """Find relays for requests that have fewer than the plan gives them."""
+    def staff(self, subscribers: Iterable[DeviceId]) -> None:
+        """Find relays for these subscribers' requests, where they have fewer than the plan gives."""
         for request in self._requests(subscribers):
             self._staff(request)
+
+    def stop(self) -> None:
+        for request in self._requests():
+            request.timer.cancel()
 
     def offer(self, relays: Iterable[DeviceId]) -> None:
         """These devices may have room again, for the requests that are queued for them."""
@@ -150,16 +166,20 @@ class Relays:
             requests[request_id] = _Request(subscriber, request_id, deadline_s, timer)
         return requests[request_id]
 
+    def _review(self, request: _Request) -> None:
+        short = [need for need in request.needs.values() if self._is_short(need)]
+        request.short = dict.fromkeys(sorted(short, key=lambda need: len(need.relays)))
+        self._staff(request)
+
     def _staff(self, request: _Request) -> None:
         self._leave_queues(request)
-        short = [need for need in request.needs.values() if self._is_short(need)]
         passed_over = []
-        for relay in self._rank(request.subscriber) if short else ():
+        for relay in self._rank(request.subscriber) if request.short else ():
             device = self._fleet.devices[relay]
             room = self._room(device)
-            if room and (needs := self._to_carry(device, short)[:room]):
+            if room and (needs := list(islice(self._to_carry(device, request.short), room))):
                 self._assign(request, device, needs)
-                if not (short := [need for need in short if self._is_short(need)]):
+                if not request.short:
                     return
             if not self._room(device):
                 passed_over.append(relay)
@@ -177,20 +197,16 @@ class Relays:
     def _is_short(self, need: _Need) -> bool:
         return need.unit is not None and len(need.relays) < self._plan.relays.get(need.unit, 0)
 
-    def _to_carry(self, device: Device, needs: list[_Need]) -> list[_Need]:
-        """The least relayed first, so that each segment has one relay before any has two."""
+    def _to_carry(self, device: Device, needs: Iterable[_Need]) -> Iterator[_Need]:
         pins, seeded = self._seeds.pins(device), self._seeds.placement.get(device.id, {})
-        return sorted(
-            (
-                need
-                for need in needs
-                if need.unit
+        for need in needs:
+            if (
+                need.unit
                 and need.unit[0] not in pins
                 and need.unit not in seeded
                 and device.id not in need.relays
-            ),
-            key=lambda need: len(need.relays),
-        )
+            ):
+                yield need
 
     def _assign(self, request: _Request, device: Device, needs: list[_Need]) -> None:
         segments = [need.segment for need in needs]
@@ -211,6 +227,9 @@ class Relays:
             )
         for need in needs:
             need.relays.append(device.id)
+            del request.short[need]
+            if self._is_short(need):
+                request.short[need] = None
         self.reserved[device.id] += len(needs)
         device.send(self._order(request, segments))
 
@@ -221,19 +240,24 @@ class Relays:
 
     def _release(self, request: _Request, digests: list[Digest]) -> list[DeviceId]:
         """Drop these needs, and return the relays that this frees."""
-        carried: dict[DeviceId, list[Digest]] = {}
+        carried: dict[DeviceId, list[_Need]] = {}
         for digest in digests:
             for relay in request.needs[digest].relays:
-                carried.setdefault(relay, []).append(digest)
-        if carried:
-            with transaction(self._database):
-                self._database.executemany(
-                    "DELETE FROM relays WHERE subscriber = ? AND request = ? AND digest = ?",
-                    [(request.subscriber, request.id, digest) for digest in digests],
-                )
+                carried.setdefault(relay, []).append(request.needs[digest])
+        for relay, needs in carried.items():
+            self._unassign(request, relay, needs)
         for digest in digests:
-            del request.needs[digest]
-        for relay, released in carried.items():
-            self.reserved[relay] -= len(released)
-            self._fleet.devices[relay].send(Release(request.subscriber, request.id, released))
+            request.short.pop(request.needs.pop(digest), None)
         return list(carried)
+
+    def _unassign(self, request: _Request, relay: DeviceId, needs: list[_Need]) -> None:
+        digests = [need.segment.digest for need in needs]
+        with transaction(self._database):
+            self._database.executemany(
+                "DELETE FROM relays WHERE subscriber = ? AND request = ? AND digest = ? AND relay = ?",
+                [(request.subscriber, request.id, digest, relay) for digest in digests],
+            )
+        for need in needs:
+            need.relays.remove(relay)
+        self.reserved[relay] -= len(needs)
+        self._fleet.devices[relay].send(Release(request.subscriber, request.id, digests))

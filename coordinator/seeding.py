@@ -1,6 +1,7 @@
 """Who seeds what: kept on disk, and pushed to each device as it changes."""
 
 import sqlite3
+from collections import Counter
 from collections.abc import Iterable
 
 from coordinator.catalogue import Catalogue
@@ -61,6 +62,9 @@ class Seeds:
         files = self._files.get(device.id, {})
         if mark != seeding_mark((name, version, indexes) for name, (version, indexes) in files.items()):
             device.send(Seeding(True, self._orders(files), []))
+
+    def copies(self) -> Counter[Unit]:
+        return Counter(unit for units in self.placement.values() for unit in units)
 
     def count(self, device: DeviceId) -> int:
         return len(self.placement.get(device, ()))

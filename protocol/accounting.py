@@ -42,6 +42,6 @@ class Ledger(SourceBytes):
     seed_fill_peers: int = 0
     seed_fill_origin: int = 0
     control: int = 0
-    """Control messages, both ways."""
+    """Messages to and from the coordinator. Questions between peers are not counted."""
     wasted: int = 0
     """Failed verification, was never completed, or was no longer wanted when it arrived."""

@@ -54,6 +54,6 @@ async def running_coordinator(
                 try:
                     yield Service(hub, authority, Publisher(hub.catalogue, files, folder), address)
                 finally:
-                    hub.fleet.hang_up()
+                    hub.stop()  # Agents are hung up on, so that the server need not wait for them.
         finally:
             hub.stop()

@@ -1,5 +1,7 @@
 """Relays, from the coordinator's choice to the release of their slots."""
 
+import asyncio
+
 from agent.events import RelayOrdered
 from agent.request import State
 from protocol.accounting import SourceBytes
@@ -155,3 +157,48 @@ def test_a_revoked_relay_is_replaced():
         s.world.coordinator.revoke("friend")
         s.wait(1)
         assert len(s["other"].store.relays) == 3
+
+
+def test_a_relay_whose_slots_go_to_a_pin_is_replaced():
+    with story() as s:
+        introduce(s)
+        s.add("other")
+        s.publish(large=10)
+        s.get("sub", "film")
+        s.meet("sub", "other")
+        s.pin("friend", "large")
+        assert (s["friend"].relay.errands, len(s["other"].store.relays)) == ({}, 3)
+
+
+def test_a_relay_keeps_an_old_version_for_the_request_that_began_with_it():
+    with story() as s:
+        introduce(s)
+        request_id = s.get("sub", "film").id
+        s.meet("friend", "seed")
+        s.publish(film=2)
+        s.restart("sub")
+        s.meet("friend", "sub")
+        assert s["sub"].subscriber.find(request_id).bytes == SourceBytes(relay=3 * SEGMENT)
+
+
+def test_each_segment_has_one_relay_before_any_has_two():
+    with story(Dictated(relays=2)) as s:
+        s.add("a", "b", slots=2)
+        s.add("sub", slots=0)
+        s.publish(film=4)
+        s.meet("sub", "a")
+        s.meet("sub", "b")
+        s.get("sub", "film")
+        assert {*s["a"].store.relays, *s["b"].store.relays} == set(s.digests("film"))
+
+
+def test_an_order_that_arrives_while_the_segment_is_being_written_is_filled():
+    with story() as s:
+        introduce(s, segments=1)
+        s.get("friend", "film")
+        output = s["friend"].subscriber.active[0].output
+        output.write = lambda *_: asyncio.sleep(5)
+        s.meet("friend", "seed", None)
+        s.get("sub", "film")
+        s.wait(10)
+        assert len(s.disk("friend")) == 1

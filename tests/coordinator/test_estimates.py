@@ -1,5 +1,6 @@
 """Demand, contact rates, and the plan that follows them."""
 
+import math
 from contextlib import closing
 from random import Random
 
@@ -13,7 +14,7 @@ from protocol import wire
 from protocol.accounting import SourceBytes
 from protocol.messages import Contact, Outcome, Report
 from protocol.units import DAY_S, HOUR_S
-from tests.support.story import story
+from tests.support.story import Dictated, story
 
 DEVICES = [f"d{number}" for number in range(20)]
 
@@ -150,3 +151,12 @@ def test_a_new_version_replaces_the_old_in_the_seed_slots():
         s.publish(film=2)
         s.publish(film=1.5)
         assert list(s["helper"].store.seeds) == list(s.digests("film"))
+
+
+def test_the_prediction_is_for_the_seeds_that_could_be_placed():
+    with story(Dictated(seeds=2, relays=0)) as s:
+        s.add("large", slots=4)
+        s.add("small", slots=0)
+        s.publish(film=2)
+        plan = s.world.coordinator.planner.plan
+        assert plan.failure == pytest.approx(math.exp(-plan.rates.seed))

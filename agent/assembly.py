@@ -29,7 +29,7 @@ class Assembly:
                 self.missing.setdefault(segment.digest, segment)
                 self.places.setdefault(segment.digest, []).append(_Place(file, position))
         below = [manifest.name[len(request.name) + 1 :] for manifest in self.manifests]
-        self.output = ports.outputs.open(request.id, request.target, below)
+        self.output = ports.outputs.open(request.id, request.target, below, replace=request.replace)
         self.lock = asyncio.Lock()
         """Held around each use of `output`, so that a cancellation never races a write."""
         self.ended = asyncio.Event()

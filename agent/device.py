@@ -12,7 +12,7 @@ from agent.lookup import Names
 from agent.ports import Ports
 from agent.relay import Relay
 from agent.reports import Reports
-from agent.request import Request
+from agent.request import Request, Target
 from agent.seed import Seed
 from agent.serving import Serving
 from agent.signals import Tasks
@@ -74,17 +74,17 @@ class Agent:
         self.reports.flush()
         await self._tasks.stop()
 
-    async def get(self, name: str, target: str, patience_s: float, file_target: str | None = None) -> Request:
-        """Accept a request, which goes on in the background. A single file prefers `file_target`."""
+    async def get(self, name: str, target: Target, patience_s: float) -> Request:
+        """Accept a request. It goes on in the background."""
         name = clean_name(name)
         # Following a request again must not need the coordinator.
-        for place in filter(None, (file_target, target)):
-            if request := self.subscriber.join(name, place, patience_s):
+        for path in filter(None, (target.path_if_file, target.path)):
+            if request := self.subscriber.join(name, path, patience_s):
                 return request
         manifests = await self.names.resolve(name, self.encounters.in_range)
-        if file_target and manifests[0].read().name == name:
-            target = file_target
-        return self.subscriber.open(name, manifests, target, patience_s)
+        is_file = manifests[0].read().name == name
+        path = (is_file and target.path_if_file) or target.path
+        return self.subscriber.open(name, manifests, path, patience_s, replace=target.replace)
 
     async def pin(self, name: str, wait_s: float | None = None) -> None:
         """Accept a pin. Its segments are stored in the background."""

@@ -29,7 +29,8 @@ class Names:
             if signed := await self._ask_around(name, list(in_range)):
                 return [signed]
             raise Unreachable(
-                f"{error}, and no peer in range knows a file named {name!r}; try again when it is back"
+                f"{error}, and no peer in range knows a file named {name!r}; "
+                "try again when it is back, or for a folder ask for each file by its name"
             ) from error
         if not isinstance(found, Found):
             raise ProtocolError("the coordinator answered another question")

@@ -97,14 +97,18 @@ class Output(Protocol):
 
     async def read(self, file: int, start_bytes: int, size_bytes: int) -> Payload | None: ...
 
-    async def finish(self) -> None: ...
+    async def finish(self) -> str:
+        """Give the files their names, and return the target that they went to."""
 
     def discard(self) -> None: ...
 
 
 class Outputs(Protocol):
-    def open(self, request: str, target: str, files: Sequence[str]) -> Output:
-        """Begin, or take up again, files named from `target`, which is itself named "". Raises `BadInput`."""
+    def open(self, request: str, target: str, files: Sequence[str], *, replace: bool = True) -> Output:
+        """Begin, or take up again, files named from `target`, which is itself named "". Raises `BadInput`.
+
+        Without `replace`, a target that exists by the end is left alone, and a name beside it is used.
+        """
 
 
 class Journal(Protocol):

@@ -33,6 +33,15 @@ LIFE: dict[tuple[State, Step], State] = {
 }
 
 
+class Target(Struct, frozen=True):
+    """Where the owner wants a request's files."""
+
+    path: str
+    path_if_file: str | None = None
+    """Takes the place of `path` if the name turns out to be one file's."""
+    replace: bool = True
+
+
 class Request(Struct):
     """A file or a folder, as the journal keeps it. The manifests are dropped when it ends."""
 
@@ -43,6 +52,7 @@ class Request(Struct):
     size_bytes: int
     opened_s: float
     deadline_s: float
+    replace: bool = True
     state: State = State.WAITING
     bytes: SourceBytes = field(default_factory=SourceBytes)
     error: str | None = None

@@ -64,7 +64,9 @@ class Subscriber:
                 self._schedule(assembly)
         return request
 
-    def open(self, name: str, manifests: list[SignedManifest], target: str, patience_s: float) -> Request:
+    def open(
+        self, name: str, manifests: list[SignedManifest], target: str, patience_s: float, *, replace: bool
+    ) -> Request:
         """Accept a request for good."""
         if not 0 <= patience_s <= MAX_PATIENCE_S:
             raise BadInput(f"cannot wait {show_duration(patience_s)}; the longest wait is 366d")
@@ -78,7 +80,7 @@ class Subscriber:
         now_s = self._ports.clock.now()
         size_bytes = sum(signed.read().size_bytes for signed in manifests)
         request_id = f"{self._ports.random.getrandbits(40):010x}"
-        request = Request(request_id, name, target, manifests, size_bytes, now_s, now_s + patience_s)
+        request = Request(request_id, name, target, manifests, size_bytes, now_s, now_s + patience_s, replace)
         assembly = Assembly(self._ports, request)
         try:
             self._table.commit({request.id: request})
@@ -202,7 +204,7 @@ class Subscriber:
         async with assembly.lock:
             if assembly.request.is_open and not assembly.missing:
                 try:
-                    await assembly.output.finish()
+                    assembly.request.target = await assembly.output.finish()
                 except DiskFault as fault:
                     self._end(assembly, "fault", str(fault))
                 else:

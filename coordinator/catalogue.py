@@ -115,12 +115,11 @@ class Catalogue:
 
 def _fleet_segment_bytes(database: sqlite3.Connection, chosen: int | None) -> int:
     row = database.execute("SELECT segment_bytes FROM fleet").fetchone()
-    if row is None:
+    if row is None or (chosen and not database.execute("SELECT 1 FROM contents").fetchone()):
         row = (chosen or DEFAULT_SEGMENT_BYTES,)
         with transaction(database, durable=True):
+            database.execute("DELETE FROM fleet")
             database.execute("INSERT INTO fleet VALUES (?)", row)
     if chosen not in (None, row[0]):
-        raise BadInput(
-            f"this fleet was set up with segments of {show_size(row[0])}; leave out --segment-size"
-        )
+        raise BadInput(f"this fleet publishes segments of {show_size(row[0])}; leave out --segment-size")
     return int(row[0])

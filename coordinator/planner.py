@@ -1,5 +1,6 @@
 """Renewing the plan: gather the estimates, ask the policy, and place the seeds."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from coordinator.planning.problem import Allocation, Ints, Problem
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
 from protocol.identity import DeviceId
+from protocol.messages import Capacity
 from protocol.units import DAY_S
 
 # Moving a seed costs a transfer, and leaves its slot empty until a holder is met.
@@ -66,11 +68,9 @@ class Planner:
         # The policies break ties in this order, so among equals the seeds stay where they are.
         units.sort(key=lambda unit: -held[unit])
         pins = {device.id: self._seeds.pins(device) for device in members}
-        slots = {
-            device.id: min(device.capacity.free_bytes // self._catalogue.segment_bytes, len(units))
-            for device in members
-        }
-        seed_slots = {device.id: slots[device.id] for device in members if not device.capacity.relay_only}
+        slots, seed_slots = {}, {}
+        for device in members:
+            slots[device.id], seed_slots[device.id] = self._slots(device.capacity, len(units))
         self.plan.rates = self._contacts.fit(list(slots), self._settings.max_relays)
         problem = self._problem(units, rates, pins, slots, seed_slots, self.plan.rates)
 
@@ -86,6 +86,17 @@ class Planner:
         # Devices of uneven size may not be able to hold what the policy asked for.
         placed = _in_order(held, units), _in_order(self.plan.relays, units)
         self.plan.failure = problem.mean_failure(*placed) if units else None
+
+    def _slots(self, capacity: Capacity, segments: int) -> tuple[int, int]:
+        """The slots that the plan can use on a device, and how many of them may be seeds."""
+        settings = self._settings
+        slots = capacity.free_bytes // self._catalogue.segment_bytes
+        if capacity.relay_only:
+            return slots, 0
+        keeps_some = settings.policy.uses_relays and settings.max_relays and slots > 1
+        reserve = math.ceil(slots * settings.relay_reserve) if keeps_some else 0
+        seed_slots = min(slots - reserve, segments)  # A device seeds a segment once at most.
+        return seed_slots + reserve, seed_slots
 
     def _problem(
         self,

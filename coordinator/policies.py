@@ -17,6 +17,9 @@ class Policy(Protocol):
     @property
     def name(self) -> str: ...
 
+    @property
+    def uses_relays(self) -> bool: ...
+
     def allocate(self, problem: Problem) -> Allocation: ...
 
     def rank_relays(self, subscriber: DeviceId, rates: ContactRates) -> Sequence[DeviceId]:
@@ -24,6 +27,8 @@ class Policy(Protocol):
 
 
 class _SeedsOnly:
+    uses_relays = False
+
     def rank_relays(self, subscriber: DeviceId, rates: ContactRates) -> Sequence[DeviceId]:
         return ()
 
@@ -59,11 +64,12 @@ class Paper:
     """The joint plan. A request reserves slots on the subscriber's most frequent contacts."""
 
     name = "paper"
+    uses_relays = True
 
     def allocate(self, problem: Problem) -> Allocation:
         allocation = solve(problem)
         if problem.slots > problem.seed_slots and problem.max_relays:
-            # A device that only relays has no other use for its slots, so no request goes without it.
+            # Slots that are kept for relays have no other use, so no request goes without them.
             is_seeded = problem.pinned + allocation.seeds > 0
             return replace(allocation, relays=np.maximum(allocation.relays, is_seeded))
         return allocation

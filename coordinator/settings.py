@@ -16,8 +16,10 @@ class CoordinatorSettings:
     patience_s: float = DAY_S
     """The wait that the plan is made for. Each request still has its own."""
     max_relays: int = 5
+    relay_reserve: float = 0.0
+    """The least share of a device's slots for relays. The model's mean rates hide who depends on whom."""
     segment_bytes: int | None = None
-    """Fixed when the fleet is set up. None keeps what it was."""
+    """Fixed once something is published. None keeps what it was."""
     known_demand: Mapping[str, float] | None = None
     """Requests per day by name, used in place of the estimate."""
 
@@ -29,5 +31,7 @@ class CoordinatorSettings:
             raise BadInput(f"a segment cannot be {show_size(self.segment_bytes)}; choose from 1MB to 2MiB")
         if not 1 <= self.patience_s <= MAX_PATIENCE_S:
             raise BadInput("--patience is out of range; choose from 1s to 366d")
+        if not 0 <= self.relay_reserve <= 1:
+            raise BadInput(f"--relay-reserve cannot be {self.relay_reserve}; choose a share from 0 to 1")
         if not 0 <= self.max_relays <= 10_000:
             raise BadInput(f"--max-relays cannot be {self.max_relays}; choose from 0 to 10000")

@@ -63,12 +63,13 @@ class MemoryOutputs:
     def __init__(self) -> None:
         self.unfinished: dict[str, dict[tuple[int, int], Payload]] = {}
 
-    def open(self, request: str, target: str, files: Sequence[str]) -> Output:
-        return _MemoryOutput(self, request)
+    def open(self, request: str, target: str, files: Sequence[str], *, replace: bool = True) -> Output:
+        return _MemoryOutput(self, request, target)
 
 
 class _MemoryOutput:
-    def __init__(self, outputs: MemoryOutputs, request: str) -> None:
+    def __init__(self, outputs: MemoryOutputs, request: str, target: str) -> None:
+        self._target = target
         self._outputs = outputs
         self._request = request
         self._written = outputs.unfinished.setdefault(request, {})
@@ -79,8 +80,9 @@ class _MemoryOutput:
     async def read(self, file: int, start_bytes: int, size_bytes: int) -> Payload | None:
         return self._written.get((file, start_bytes))
 
-    async def finish(self) -> None:
+    async def finish(self) -> str:
         self.discard()  # Nobody opens an emulated download.
+        return self._target
 
     def discard(self) -> None:
         self._outputs.unfinished.pop(self._request, None)

@@ -2,16 +2,18 @@
 
 import gc
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from enum import IntEnum
 
 from agent.device import AgentSettings
+from agent.request import Target
 from agent.signals import Tasks
 from coordinator.policies import Policy
 from emulator.metrics import Metrics, Run, since, total
 from emulator.scenario import Inputs, Scenario
 from emulator.world import World
 from protocol.accounting import Ledger
+from protocol.errors import Unreachable
 from protocol.units import HOUR_S
 
 
@@ -116,7 +118,11 @@ class _Performance:
 
     def _ask(self, node: str, content: str) -> None:
         async def get(target: str) -> None:
-            await self._world.agents[node].get(content, target, self._scenario.patience_s)
+            while True:
+                # On a very slow uplink the lookup may time out behind a new plan. A user would ask again.
+                with suppress(Unreachable):
+                    await self._world.agents[node].get(content, Target(target), self._scenario.patience_s)
+                    return
 
         self._asked += 1
         self._users.spawn(get(str(self._asked)))

@@ -39,6 +39,7 @@ class Scenario:
     requests_per_day: float = 1.0
     patience_s: float = 2 * DAY_S
     max_relays: int = 5
+    relay_reserve: float = 0.0
     known_demand: bool = False
     fill_budget_bytes: int = 0
     links: Links = field(default_factory=Links)
@@ -53,6 +54,7 @@ class Scenario:
             ("slots", self.slots, 0, 10**9),
             ("zipf", self.zipf, 0, 20),
             ("requests-per-day", self.requests_per_day, 0, 100_000),
+            ("uplink-latency (in seconds)", self.links.uplink_latency_s, 0, 5),
         ):
             if not least <= value <= most:
                 raise BadInput(f"--{option} cannot be {value}; choose from {least} to {most:,}")
@@ -63,6 +65,7 @@ class Scenario:
             policy=policy,
             patience_s=max(self.patience_s, 1.0),
             max_relays=self.max_relays,
+            relay_reserve=self.relay_reserve,
             segment_bytes=self.segment_bytes,
             known_demand=demand if self.known_demand else None,
         )

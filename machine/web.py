@@ -20,10 +20,13 @@ SEGMENT_ROUTE = "/v1/segments/{digest:[0-9a-f]{64}}"
 
 @asynccontextmanager
 async def listening(
-    app: web.Application, address: Address, context: ssl.SSLContext | None = None
+    app: web.Application, address: Address, context: ssl.SSLContext | None = None, *, abandon: bool = False
 ) -> AsyncIterator[Address]:
-    """Serve `app`, and yield its address, with the port that the system chose for port 0."""
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.25)
+    """Serve `app`, and yield its address, with the port that the system chose for port 0.
+
+    With `abandon`, a handler is cancelled when its caller goes away.
+    """
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.25, handler_cancellation=abandon)
     await runner.setup()
     try:
         try:
@@ -38,6 +41,8 @@ async def listening(
 def _cannot_listen(address: Address, error: OSError) -> str:
     if error.errno == errno.EADDRINUSE:
         return f"port {address.port} is already in use on {address.host}; choose another with --listen"
+    if error.errno == errno.EACCES:
+        return f"this user may not listen on port {address.port}; give --listen a port from 1024 up"
     cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
     return f"cannot listen on {address}: {cause}; give --listen an address of this machine"
 

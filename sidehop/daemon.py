@@ -21,6 +21,7 @@ from machine.web import listening
 from protocol.address import Address
 from protocol.errors import BadInput, SidehopError
 from sidehop.local_client import Control
+from sidehop.output import emit_json
 from sidehop.state_folder import StateFolder
 
 Operations = Mapping[str, Callable[..., Any]]
@@ -58,7 +59,7 @@ async def _supervise(main: Coroutine[Any, Any, None]) -> None:
     await task
 
 
-async def answer_locally(folder: StateFolder, operations: Operations) -> None:
+async def answer_locally(folder: StateFolder, operations: Operations, *, announce: bool) -> None:
     """Serve, for good, whoever can read the state folder. The control file's arrival means ready."""
     secret = secrets.token_urlsafe(32)
 
@@ -79,9 +80,11 @@ async def answer_locally(folder: StateFolder, operations: Operations) -> None:
 
     app = web.Application()
     app.router.add_post("/{operation}", handle)
-    async with listening(app, Address("127.0.0.1", 0)) as address:
+    async with listening(app, Address("127.0.0.1", 0), abandon=True) as address:
         write_private(folder.control_file, msgspec.json.encode(Control(address.port, secret)))
         try:
+            if announce:
+                emit_json(operations["status"]())
             await asyncio.Future()
         finally:
             with suppress(OSError):

@@ -16,6 +16,8 @@ from sidehop.state_folder import Role, StateFolder
 T = TypeVar("T")
 
 _STARTING_S = 30.0
+_USUAL_LIMIT_S = 120.0
+_LIMITS_S = {"status": 10.0, "publish_path": None, "publish_url": None}
 
 
 class Control(msgspec.Struct):
@@ -26,6 +28,10 @@ class Control(msgspec.Struct):
 
 
 class NotRunning(BadInput):
+    pass
+
+
+class Stopped(JobFailed):
     pass
 
 
@@ -61,13 +67,20 @@ class LocalClient:
             raise BadInput(f"{error.object!r} is not valid UTF-8; rename it") from error
         self._control = self._control or self._find()
         headers = {"Authorization": f"Bearer {self._control.secret}"}
+        limit_s = _LIMITS_S.get(operation, _USUAL_LIMIT_S)
         try:
-            with closing(http.client.HTTPConnection("127.0.0.1", self._control.port)) as connection:
+            with closing(http.client.HTTPConnection("127.0.0.1", self._control.port, limit_s)) as connection:
                 connection.request("POST", f"/{operation}", body, headers)
                 response = connection.getresponse()
                 answer = response.read()
-        except (OSError, http.client.HTTPException) as error:
+        except ConnectionRefusedError as error:
             raise self._not_running() from error
+        except TimeoutError as error:
+            raise JobFailed(
+                f"the {self.role} runs but does not answer; see its log, or restart it"
+            ) from error
+        except (OSError, http.client.HTTPException) as error:
+            raise Stopped(f"the {self.role} stopped before it answered; start it, and try again") from error
         if response.status == 200:
             return msgspec.json.decode(answer, type=returns)
         if response.status in (400, 409):

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn
+from rich.table import Column
 
 from agent.status import Obstacle
 from protocol.errors import JobFailed
@@ -35,8 +36,10 @@ def progress(size_bytes: int) -> Iterator[Show]:
 
         yield show_line
         return
-    columns = BarColumn(20), DownloadColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    # On a narrow terminal only the words give way.
+    words = TextColumn("{task.description}", markup=False, table_column=Column(ratio=1, no_wrap=True))
+    columns = BarColumn(16), DownloadColumn(table_column=Column(no_wrap=True)), words
+    with Progress(*columns, console=Console(stderr=True), transient=True, expand=True) as bar:
         task = bar.add_task("", total=size_bytes)
         yield lambda done, stage, detail: bar.update(task, completed=done, description=f"{stage} {detail}")
 

@@ -16,6 +16,7 @@ from protocol.manifest import Segment
 Answer = AbstractAsyncContextManager[aiohttp.ClientResponse]
 
 _PASSING = (408, 425, 429)
+_REMEDIES = {403: "ask the organiser whether this device has been revoked or barred"}
 
 
 def new_session() -> aiohttp.ClientSession:
@@ -39,7 +40,8 @@ async def answer(
             if response.status >= 500 or response.status in _PASSING:
                 raise Unreachable(f"{who} answers {response.status}")
             if response.status not in (200, 206):
-                raise Refused(f"{who} answers {response.status}; ask the organiser to check it")
+                remedy = _REMEDIES.get(response.status, "ask the organiser to publish it again")
+                raise Refused(f"{who} answers {response.status}; {remedy}")
             yield response
     except LINK_ERRORS as error:
         raise Unreachable(f"cannot reach {who}: {link_fault(error)}") from error

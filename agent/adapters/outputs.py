@@ -4,6 +4,7 @@ import asyncio
 import os
 import shutil
 from collections.abc import Sequence
+from itertools import chain, count
 from pathlib import Path
 from typing import cast
 
@@ -13,9 +14,9 @@ from protocol.errors import BadInput, DiskFault
 
 
 class DiskOutputs:
-    def open(self, request: str, target: str, files: Sequence[str]) -> Output:
+    def open(self, request: str, target: str, files: Sequence[str], *, replace: bool = True) -> Output:
         try:
-            return _DiskOutput(request, Path(target), files)
+            return _DiskOutput(request, Path(target), files, replace)
         except OSError as error:
             raise BadInput(
                 f"cannot write {target}: {error.strerror}; choose another place with -o"
@@ -25,15 +26,16 @@ class DiskOutputs:
 
 
 class _DiskOutput:
-    def __init__(self, request: str, target: Path, files: Sequence[str]) -> None:
+    def __init__(self, request: str, target: Path, files: Sequence[str], replace: bool) -> None:
         self._target = target = Path(os.path.realpath(target))
         self._files = files
         self._begun: set[int] = set()
-        for file in files:
+        self._replace = replace
+        for file in files if replace else ():
             self._destination(file)
         hidden = f".sidehop-{request}.part"
         # Inside a folder that exists, since it may be another file system, or its parent may be read-only.
-        is_inside = target.is_dir() and not (target.parent / hidden).exists()
+        is_inside = replace and target.is_dir() and not (target.parent / hidden).exists()
         self._staging = (target if is_inside else target.parent) / hidden
         self._staging.mkdir(exist_ok=True)
 
@@ -43,8 +45,9 @@ class _DiskOutput:
     async def read(self, file: int, start_bytes: int, size_bytes: int) -> Payload | None:
         return await asyncio.to_thread(self._read, file, start_bytes, size_bytes)
 
-    async def finish(self) -> None:
+    async def finish(self) -> str:
         await asyncio.to_thread(self._finish)
+        return str(self._target)
 
     def discard(self) -> None:
         shutil.rmtree(self._staging, ignore_errors=True)
@@ -74,6 +77,8 @@ class _DiskOutput:
 
     def _finish(self) -> None:
         with writing(self._target):
+            if not self._replace:
+                self._target = _free_name(self._target)
             destinations = [self._destination(file) for file in self._files]
             for number in range(len(destinations)):
                 self._begin(number)
@@ -94,4 +99,13 @@ class _DiskOutput:
             raise DiskFault(f"cannot write {destination}: it is not a regular file; choose another with -o")
         if any(folder.exists() and not folder.is_dir() for folder in destination.parents):
             raise DiskFault(f"cannot write {destination}: a file is in the way; choose another place with -o")
+        # Found before the first rename, so that a folder is never left half replaced.
+        nearest = next(folder for folder in destination.parents if folder.exists())
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise DiskFault(f"cannot write in {nearest}: permission denied; choose another place with -o")
         return destination
+
+
+def _free_name(path: Path) -> Path:
+    numbered = (path.with_name(f"{path.stem[:200]} ({number}){path.suffix}") for number in count(1))
+    return next(candidate for candidate in chain([path], numbered) if not os.path.lexists(candidate))

@@ -33,7 +33,7 @@ class WebSocketUplink:
         except aiohttp.WSServerHandshakeError as error:
             if error.status == 403:
                 raise Refused(
-                    f"{who} has revoked this device; join again, with a new invite and --dir"
+                    f"{who} has revoked this device; join with a new invite, in an empty --dir"
                 ) from error
             raise Unreachable(f"{who} answers {error.status}, so it may run another version") from error
         except LINK_ERRORS as error:

@@ -83,17 +83,18 @@ class Publisher:
         notes = []
         folders = [path]
         while folders:
-            for child in sorted(folders.pop().iterdir()):
+            children = sorted((folder := folders.pop()).iterdir())
+            if not children:
+                notes.append(_left_out(folder, "an empty folder"))
+            for child in children:
                 if child.is_symlink() or not (child.is_dir() or child.is_file()):
-                    notes.append(
-                        f"left out {os.fsencode(child).decode(errors='replace')}: not a regular file"
-                    )
+                    notes.append(_left_out(child, "not a regular file"))
                 elif child.is_file():
                     file = clean_name(f"{name}/{child.relative_to(path).as_posix()}")
                     if paths.setdefault(file, child) != child:
                         raise BadInput(f"two files would both be named {file!r}; rename one")
                 elif child.resolve() == self._state_folder:
-                    notes.append(f"left out {child}: it holds the fleet's keys")
+                    notes.append(_left_out(child, "it holds the fleet's keys"))
                 else:
                     folders.append(child)
         if not paths:
@@ -127,6 +128,10 @@ class Publisher:
         if keep and self._files.read(digest) is None:
             self._files.write(digest, data)
         return digest
+
+
+def _left_out(path: Path, cause: str) -> str:
+    return f"left out {os.fsencode(path).decode(errors='replace')}: {cause}"
 
 
 def _unreachable(url: str, error: BaseException) -> Unreachable:

@@ -4,18 +4,20 @@ import logging
 from functools import partial
 from typing import Annotated
 
+import msgspec
 from cyclopts import Parameter
 
 from agent.adapters.enrolment import enrol
 from agent.adapters.service import Network, running_agent
 from agent.device import Agent, AgentSettings
+from agent.request import Target
 from agent.status import PinStatus, RequestStatus, agent_status, pin_status, request_status
 from protocol.address import Address
 from protocol.errors import BadInput
 from protocol.names import clean_name
 from protocol.units import parse_size, show_size
 from sidehop.daemon import Operations, answer_locally, run_until_stopped
-from sidehop.options import Config, Dir, Flag, comma_list, parsed
+from sidehop.options import Config, Dir, Flag, Json, comma_list, parsed
 from sidehop.state_folder import StateFolder
 
 log = logging.getLogger(__name__)
@@ -34,6 +36,7 @@ def agent(
     relay_only: Flag = False,
     label: str | None = None,
     config: Config = None,
+    json: Json = False,
 ) -> None:
     """Run the agent until stopped.
 
@@ -75,7 +78,7 @@ def agent(
             log.info(
                 "agent %s listens on %s, with %s", membership.device, address, show_size(settings.quota_bytes)
             )
-            await answer_locally(folder, _operations(running, membership.device, address))
+            await answer_locally(folder, _operations(running, membership.device, address), announce=json)
 
     with folder.occupied("agent"):
         run_until_stopped(main())
@@ -91,8 +94,8 @@ def _uses_mdns(text: str) -> bool:
 def _operations(agent: Agent, device: str, address: Address) -> Operations:
     subscriber = agent.subscriber
 
-    async def get(name: str, output: str, patience_s: float, file_output: str | None = None) -> RequestStatus:
-        return request_status(agent, await agent.get(name, output, patience_s, file_output))
+    async def get(name: str, target: object, patience_s: float) -> RequestStatus:
+        return request_status(agent, await agent.get(name, msgspec.convert(target, Target), patience_s))
 
     async def follow(request: str, limit_s: float) -> RequestStatus:
         return request_status(agent, await subscriber.wait(request, limit_s))

@@ -11,7 +11,7 @@ from coordinator.status import coordinator_status
 from protocol.address import Address
 from protocol.units import parse_duration, parse_size
 from sidehop.daemon import Operations, answer_locally, run_until_stopped
-from sidehop.options import Config, Dir, parsed
+from sidehop.options import Config, Dir, Json, parsed
 from sidehop.state_folder import StateFolder
 
 log = logging.getLogger(__name__)
@@ -24,8 +24,10 @@ def coordinator(
     policy: str = "paper",
     patience: str = "24h",
     max_relays: int = 5,
+    relay_reserve: float = 0.1,
     segment_size: str | None = None,
     config: Config = None,
+    json: Json = False,
 ) -> None:
     """Run the coordinator until stopped. It sets itself up on first use.
 
@@ -39,13 +41,16 @@ def coordinator(
         The wait that the plan is made for. Each request still has its own.
     max_relays
         The most relays for one segment of a request.
+    relay_reserve
+        The share of each device's slots that `paper` keeps for relays, even where its plan wants none.
     segment_size
-        From 1MB to 2MiB, and fixed on first use. The default is 2MB.
+        From 1MB to 2MiB, and fixed once something is published. The default is 2MB.
     """
     settings = CoordinatorSettings(
         policy=parsed("policy", policy_named, policy),
         patience_s=parsed("patience", parse_duration, patience),
         max_relays=max_relays,
+        relay_reserve=relay_reserve,
         segment_bytes=None if segment_size is None else parsed("segment-size", parse_size, segment_size),
     )
     address = parsed("listen", Address.parse, listen)
@@ -54,7 +59,7 @@ def coordinator(
     async def main() -> None:
         async with running_coordinator(folder.path, settings, address) as service:
             log.info("coordinator listens on %s, with the policy %s", service.address, policy)
-            await answer_locally(folder, _operations(service))
+            await answer_locally(folder, _operations(service), announce=json)
 
     with folder.occupied("coordinator"):
         run_until_stopped(main())

@@ -33,6 +33,7 @@ def emulate(
     patience: str = "48h",
     policy: str = "uniform,static,paper",
     max_relays: int = 5,
+    relay_reserve: float = 0.0,
     seed: str = "1",
     known_demand: Flag = False,
     fill_budget: str = "0",
@@ -80,6 +81,8 @@ def emulate(
         Policies to compare, with commas between.
     max_relays
         The most relays for one segment of a request.
+    relay_reserve
+        As for `sidehop coordinator`. With 0, `paper` is the paper's own scheme.
     seed
         Random seeds, with commas between.
     known_demand
@@ -125,6 +128,7 @@ def emulate(
         requests_per_day=requests_per_day,
         patience_s=parsed("patience", parse_duration, patience),
         max_relays=max_relays,
+        relay_reserve=relay_reserve,
         known_demand=known_demand,
         fill_budget_bytes=parsed("fill-budget", parse_size, fill_budget),
         links=IDEAL if ideal_links else links,

@@ -6,12 +6,12 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from agent.request import State
+from agent.request import State, Target
 from agent.status import RequestStatus
 from protocol.errors import BadInput, JobFailed
 from protocol.names import clean_name
 from protocol.units import parse_duration, show_duration, show_size
-from sidehop.local_client import LocalClient, NotRunning
+from sidehop.local_client import LocalClient, NotRunning, Stopped
 from sidehop.options import Dir, Flag, Json, parsed
 from sidehop.output import report, show_sources, table, warn
 from sidehop.progress import POLL_S, origin_stage, progress
@@ -21,7 +21,7 @@ def get(
     name: str,
     /,
     *,
-    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    output: Annotated[str | None, Parameter(alias="-o")] = None,
     wait: str = "24h",
     background: Flag = False,
     dir: Dir = None,
@@ -46,14 +46,7 @@ def get(
     patience_s = parsed("wait", parse_duration, wait)
     name = clean_name(name)
     client = LocalClient(dir, "agent")
-    own_name = name.rpartition("/")[2]
-    if output is None and os.path.lexists(own_name):
-        raise BadInput(f"{own_name} already exists; name it with -o to replace it, or choose another")
-    target = os.path.realpath(output or own_name)
-    inside = str(Path(target, own_name)) if os.path.isdir(target) else None  # noqa: PTH112 (never raises)
-    status = client.call(
-        "get", RequestStatus, name=name, output=target, patience_s=patience_s, file_output=inside
-    )
+    status = client.call("get", RequestStatus, name=name, target=_target(name, output), patience_s=patience_s)
     if background:
         report(
             status, f"request {status.id} accepted; {client.hint('requests')} shows how it goes", as_json=json
@@ -65,6 +58,17 @@ def get(
             f"request {status.id} for {name!r} {status.state}" + (f": {status.error}" if status.error else "")
         )
     report(status, f"{status.output}: {show_sources(status.bytes) or 'empty'}", as_json=json)
+
+
+def _target(name: str, output: str | None) -> Target:
+    own_name = name.rpartition("/")[2]
+    if not output:
+        if os.path.lexists(own_name):
+            raise BadInput(f"{own_name} already exists; name it with -o to replace it, or choose another")
+        return Target(os.path.realpath(own_name), replace=False)
+    path = os.path.realpath(output)
+    is_folder = os.path.isdir(path) or output.endswith(("/", os.sep))  # noqa: PTH112 (it never raises)
+    return Target(path, str(Path(path, own_name)) if is_folder else None)
 
 
 def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
@@ -87,7 +91,7 @@ def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
                     show(status.bytes.total, origin_stage(status.obstacle, goes_on), detail)
                 else:
                     return status
-    except NotRunning as error:
+    except (NotRunning, Stopped) as error:
         raise JobFailed(f"the agent stopped; request {status.id} resumes when it starts again") from error
     except KeyboardInterrupt:
         warn(goes_on)

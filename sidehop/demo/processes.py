@@ -11,7 +11,7 @@ from typing import Any, Self
 from protocol.address import Address
 from protocol.errors import JobFailed
 from sidehop.daemon import LIFELINE
-from sidehop.local_client import LocalClient, NotRunning
+from sidehop.local_client import LocalClient, NotRunning, Stopped
 from sidehop.state_folder import Role
 
 # -P keeps the working folder off the path, where a user's own `agent.py` would shadow ours.
@@ -62,7 +62,7 @@ class Process:
             try:
                 if holds(status := await self.call("status")):
                     return status
-            except NotRunning:
+            except (NotRunning, Stopped):
                 pass
             await asyncio.sleep(0.05)
         last_words = self.log.read_text(errors="replace").strip().rpartition("\n")[2]

@@ -51,7 +51,9 @@ async def tell_story(folder: Path, file: Path | None, say: Callable[[str], None]
         await _meet(friend, to_subscriber, subscriber, "they met", lambda status: status["peers"], limit_s)
         say("3. The subscriber meets a friend, and they part. The coordinator learns of it.")
 
-        request = await subscriber.call("get", name=name, output=str(folder / "delivered"), patience_s=HOUR_S)
+        request = await subscriber.call(
+            "get", name=name, target={"path": str(folder / "delivered")}, patience_s=HOUR_S
+        )
         await friend.until("it was asked to relay", lambda status: status["relay"]["reserved"] == distinct)
         say("4. The subscriber asks for it, with an hour's patience. The friend is made a relay.")
 
@@ -72,7 +74,7 @@ async def tell_story(folder: Path, file: Path | None, say: Callable[[str], None]
         say(f"   delivered {_sha256(folder / 'delivered')}")
 
         request = await subscriber.call(
-            "get", name=notes.name, output=str(folder / "second"), patience_s=_PATIENCE_S
+            "get", name=notes.name, target={"path": str(folder / "second")}, patience_s=_PATIENCE_S
         )
         fallen_back = await _outcome(subscriber, request, notes, "origin")
         say(f"7. Nobody holds a second file, so after a second's wait: {show_sources(fallen_back)}.")

@@ -52,3 +52,25 @@ async def test_a_part_deleted_midway_fails_rather_than_gains_a_hole(tmp_path, re
     with pytest.raises(DiskFault):
         await output.finish()
     assert not (tmp_path / "file").exists()
+
+
+@pytest.mark.parametrize("files", [[""], ["a"]])
+async def test_what_took_the_name_during_the_wait_is_not_replaced_unasked(tmp_path, files):
+    output = DiskOutputs().open("r", str(tmp_path / "talk.txt"), files, replace=False)
+    await output.write(0, 0, b"theirs")
+    (tmp_path / "talk.txt").write_bytes(b"mine")
+    assert await output.finish() == str(tmp_path / "talk (1).txt")
+    assert (tmp_path / "talk.txt").read_bytes() == b"mine"
+    assert (tmp_path / "talk (1).txt" / files[0]).read_bytes() == b"theirs"
+
+
+async def test_a_locked_subfolder_is_found_before_anything_is_replaced(tmp_path, monkeypatch):
+    (tmp_path / "locked").mkdir()
+    (tmp_path / "a").write_bytes(b"old")
+    output = DiskOutputs().open("r", str(tmp_path), ["a", "locked/deep/b"])
+    monkeypatch.setattr(os, "access", lambda path, mode: path.name != "locked")  # Root may write anywhere.
+    with pytest.raises(DiskFault, match="locked: permission denied"):
+        await output.finish()
+    assert (tmp_path / "a").read_bytes() == b"old"
+    with pytest.raises(BadInput, match="locked: permission denied"):
+        DiskOutputs().open("again", str(tmp_path), ["a", "locked/deep/b"])

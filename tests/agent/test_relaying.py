@@ -4,6 +4,7 @@ import asyncio
 
 from agent.events import RelayOrdered
 from agent.request import State
+from coordinator.policies import Paper, Static
 from protocol.accounting import SourceBytes
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import SEGMENT, Dictated, introduce, story
@@ -202,3 +203,23 @@ def test_an_order_that_arrives_while_the_segment_is_being_written_is_filled():
         s.get("sub", "film")
         s.wait(10)
         assert len(s.disk("friend")) == 1
+
+
+def test_the_reserve_lets_a_small_fleet_relay_where_the_model_would_only_seed():
+    with story(Paper(), relay_reserve=0.1) as s:
+        s.add("seed", slots=50)
+        s.add("middle", slots=10)
+        s.add("sub", slots=0)
+        s.publish(film=30)
+        s.pin("seed", "film")
+        s.meet("seed", "middle", None)
+        s.meet("middle", "sub", None)
+        request = s.get("sub", "film")
+        assert request.bytes == SourceBytes(seed=9 * SEGMENT, relay=21 * SEGMENT)
+
+
+def test_the_reserve_takes_nothing_from_a_policy_without_relays():
+    with story(Static(), relay_reserve=0.5) as s:
+        s.add("helper", slots=10)
+        s.publish(film=30)
+        assert len(s["helper"].store.seeds) == 10

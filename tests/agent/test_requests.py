@@ -3,7 +3,7 @@
 import pytest
 
 from agent.events import PeerDropped, Transferred
-from agent.request import State
+from agent.request import State, Target
 from agent.subscriber import ENDED_KEPT
 from emulator.disk import StandIn
 from protocol.accounting import SourceBytes
@@ -230,10 +230,10 @@ def test_asking_again_joins_the_request_and_can_bring_it_forward():
     with story() as s:
         introduce(s)
         s.publish(other=1)
-        first = s.do(s["sub"].get("film", "here", DAY_S))
+        first = s.do(s["sub"].get("film", Target("here"), DAY_S))
         with pytest.raises(BadInput, match="already writing"):
-            s.do(s["sub"].get("other", "here", DAY_S))
-        assert s.do(s["sub"].get("film", "here", 5)) is first
+            s.do(s["sub"].get("other", Target("here"), DAY_S))
+        assert s.do(s["sub"].get("film", Target("here"), 5)) is first
         s.wait(5)
         assert first.state is State.DONE
 

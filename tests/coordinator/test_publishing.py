@@ -7,7 +7,10 @@ from contextlib import asynccontextmanager
 import pytest
 from aiohttp import web
 
-from agent.request import State
+from agent.request import State, Target
+from coordinator.adapters.service import running_coordinator
+from coordinator.policies import Paper
+from coordinator.settings import CoordinatorSettings
 from machine.web import listening
 from protocol.errors import BadInput, Unreachable
 from tests.support.real import LOOPBACK, agent_in, coordinator_in, eventually, fetched, made_up
@@ -83,7 +86,7 @@ async def test_a_request_for_an_old_version_still_completes(service, agent, tmp_
     old = source.read_bytes()
     await service.publisher.publish_path(source, None)
     assert (await service.publisher.publish_path(source, None)).files[0].version == 1
-    await agent.get("film", str(tmp_path / "old"), 3600)
+    await agent.get("film", Target(str(tmp_path / "old")), 3600)
     source.write_bytes(b"new")
     assert (await service.publisher.publish_path(source, None)).files[0].version == 2
     await fetched(agent, "film", tmp_path / "old")
@@ -128,7 +131,7 @@ async def test_a_dead_origin_holds_up_no_other_request(service, agent, tmp_path)
     async with web_server(made_up(tmp_path / "www" / "gone", 10).parent) as url:
         await service.publisher.publish_url(f"{url}/files/gone", None)
     await service.publisher.publish_path(made_up(tmp_path / "film", 10), None)
-    stuck = await agent.get("gone", str(tmp_path / "a"), 0)
+    stuck = await agent.get("gone", Target(str(tmp_path / "a")), 0)
     await eventually(lambda: agent.fallback.outages)
     assert (await fetched(agent, "film", tmp_path / "b")).state is State.DONE
     assert stuck.state is State.FETCHING
@@ -148,3 +151,19 @@ async def test_a_bad_url_publishes_nothing(service, tmp_path):
         with pytest.raises(Unreachable, match="refused"):
             await service.publisher.publish_url(f"http://127.0.0.1:{closed.getsockname()[1]}/x", None)
     assert service.hub.catalogue.contents == {}
+
+
+async def test_the_segment_size_is_fixed_only_by_the_first_publication(tmp_path):
+    def start(segment_bytes):
+        return running_coordinator(
+            tmp_path / "c", CoordinatorSettings(Paper(), segment_bytes=segment_bytes), LOOPBACK
+        )
+
+    (tmp_path / "c").mkdir()
+    async with start(2_000_000):
+        pass
+    async with start(1_000_000) as service:
+        published = await service.publisher.publish_path(made_up(tmp_path / "film", 3_000_000), None)
+    assert published.files[0].segments == 3
+    with pytest.raises(BadInput, match="leave out --segment-size"):
+        await start(2_000_000).__aenter__()

@@ -79,8 +79,8 @@ def test_a_zip_made_on_a_mac_reads_as_its_one_file(tmp_path):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (gzip.compress(b"x" * 5000), "holds over"),
-        (gzip.compress(b"x")[:-6], "whole"),
+        (gzip.compress(b"x" * 5000, mtime=0), "holds over"),
+        (gzip.compress(b"x", mtime=0)[:-6], "whole"),
         (b"ab\0\1", "not a text file"),
     ],
 )

@@ -2,14 +2,18 @@
 
 import asyncio
 import json
+import signal
 import subprocess
 import sys
 
 import aiohttp
 import pytest
+from aiohttp import web
 
-from sidehop import progress
-from tests.support.real import made_up, sidehop
+from machine.web import listening
+from sidehop import local_client, progress
+from sidehop.demo.processes import SIDEHOP
+from tests.support.real import LOOPBACK, made_up, sidehop
 
 QUIET = "--discovery", "none", "--listen", "127.0.0.1:0"
 
@@ -46,6 +50,7 @@ async def test_bad_input_to_a_running_agent(fleet, monkeypatch):
         ("get", "film", "already exists"),
         ("get", "../film", "cannot be a content name"),
         ("get", "film", "-o", "absent/film", "No such file"),
+        ("get", "film", "-o", "absent/", "No such file"),
         ("get", "film", "-o", "film/inside", "in the way"),
         ("get", "film", "-o", "x" * 300, "too long"),
         ("get", "film", "-o", "x", "--wait", "999d", "longest wait"),
@@ -111,6 +116,7 @@ async def test_get_stops_following_a_dead_origin_and_the_request_stays(fleet, mo
         ("emulate --from 5d --until 2d", "leave nothing"),
         ("emulate --zipf nan", "--zipf cannot be nan"),
         ("emulate --nodes 1", "--nodes cannot be 1"),
+        ("emulate --uplink-latency 15s", "from 0 to 5"),
         ("emulate --seed one", "whole numbers"),
         ("emulate --segment-size 5MB --until 4d", "from 1MB to 2MiB"),
         ("emulate --trace absent.txt", "No such file"),
@@ -154,3 +160,33 @@ def test_the_agent_loads_neither_numpy_nor_the_emulator():
         subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout
         == "['agent.device']\n"
     )
+
+
+async def test_an_interrupted_publish_is_abandoned(fleet):
+    began, abandoned = asyncio.Event(), asyncio.Event()
+
+    async def endless(request):
+        began.set()
+        try:
+            await asyncio.Future()
+        finally:
+            abandoned.set()
+
+    app = web.Application()
+    app.router.add_get("/oops", endless)
+    address = await fleet.enter(listening(app, LOOPBACK, abandon=True))
+    words = "publish", "--dir", fleet.coordinator.folder, f"http://{address}/oops"
+    terminal = await asyncio.create_subprocess_exec(*SIDEHOP, *words)
+    await began.wait()
+    terminal.send_signal(signal.SIGINT)
+    assert await terminal.wait() == 130
+    await asyncio.wait_for(abandoned.wait(), 30)
+
+
+async def test_status_does_not_hang_on_a_frozen_program(fleet, monkeypatch):
+    monkeypatch.setitem(local_client._LIMITS_S, "status", 0.2)
+    fleet.coordinator.child.send_signal(signal.SIGSTOP)
+    try:
+        (await fleet.run("status", "coordinator")).assert_refused("does not answer", code=1)
+    finally:
+        fleet.coordinator.child.send_signal(signal.SIGCONT)

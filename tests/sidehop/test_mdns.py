@@ -52,7 +52,9 @@ async def meet_by_mdns(folder):
             )
 
         async with await agent("seed", "--unmetered") as seed, await agent("sub", "--storage", "0") as sub:
-            request = await sub.call("get", name="film", output=str(folder / "out"), patience_s=3600)
+            request = await sub.call(
+                "get", name="film", target={"path": str(folder / "out")}, patience_s=3600
+            )
             assert (await sub.call("status"))["peers"] == []
             ip("link add near type veth peer name far")
             ip("link set far up")

@@ -13,6 +13,7 @@ import pytest
 from agent.adapters.enrolment import enrol
 from agent.adapters.service import Network, running_agent
 from agent.device import AgentSettings
+from agent.request import Target
 from coordinator.adapters.service import running_coordinator
 from coordinator.policies import Paper
 from coordinator.settings import CoordinatorSettings
@@ -92,5 +93,5 @@ async def pinned(agent, name):
 
 
 async def fetched(agent, name, target, patience_s=0):
-    request = await agent.get(name, str(target), patience_s)
+    request = await agent.get(name, Target(str(target)), patience_s)
     return await agent.subscriber.wait(request.id, 60)

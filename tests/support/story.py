@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from agent.device import AgentSettings
+from agent.request import Target
 from coordinator.planning.problem import Allocation
 from coordinator.policies import Paper
 from coordinator.settings import CoordinatorSettings
@@ -30,10 +31,13 @@ class Dictated(Paper):
 
 
 class Story:
-    def __init__(self, policy, links):
+    def __init__(self, policy, links, **settings):
         self.events = defaultdict(list)
         self.world = World(
-            CoordinatorSettings(policy), links, 1, lambda node, event: self.events[node].append(event)
+            CoordinatorSettings(policy, **settings),
+            links,
+            1,
+            lambda node, event: self.events[node].append(event),
         )
         self._targets = 0
 
@@ -56,7 +60,7 @@ class Story:
 
     def get(self, device, name, patience_s=HOUR_S):
         self._targets += 1
-        request = self.do(self[device].get(name, f"file {self._targets}", patience_s))
+        request = self.do(self[device].get(name, Target(f"file {self._targets}"), patience_s))
         self.wait(0)
         return request
 
@@ -104,8 +108,8 @@ class Story:
 
 
 @contextmanager
-def story(policy=None, links=IDEAL):
-    told = Story(policy or Dictated(), links)
+def story(policy=None, links=IDEAL, **settings):
+    told = Story(policy or Dictated(), links, **settings)
     with told.world.running():
         yield told
 

@@ -18,6 +18,7 @@ def coordinator_status(hub: Coordinator, listen: str) -> CoordinatorStatus:
         seed_rate=plan.rates.seed if plan.rates else None,
         relay_rate=plan.rates.relay if plan.rates else None,
         predicted_failure=plan.failure,
+        seeds_moved=plan.seeds_moved,
         bytes=SourceBytes(**dict(hub.database.execute("SELECT * FROM delivered"))),
         devices=[
             DeviceStatus(

@@ -35,5 +35,7 @@ class CoordinatorStatus(Struct):
     seed_rate: float | None
     relay_rate: float | None
     predicted_failure: float | None
+    seeds_moved: int
+    """By the latest change of plan."""
     bytes: SourceBytes
     devices: list[DeviceStatus]

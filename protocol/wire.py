@@ -7,7 +7,6 @@ import msgspec
 
 from protocol.errors import BadInput, ProtocolError
 
-VERSION = 1
 MAX_FRAME_BYTES = 64 * 2**20
 
 T = TypeVar("T")

@@ -1,6 +1,7 @@
 """`sidehop get`, and the commands around a request."""
 
 import os
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +16,8 @@ from sidehop.local_client import LocalClient, NotRunning, Stopped
 from sidehop.options import Dir, Flag, Json, parsed
 from sidehop.output import report, show_sources, table, warn
 from sidehop.progress import POLL_S, origin_stage, progress
+
+_RECEIVING_S = 5.0
 
 
 def get(
@@ -77,16 +80,19 @@ def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
     )
     try:
         with progress(status.size_bytes) as show:
+            receiving_until_s = 0.0
             while True:
+                before_bytes = status.bytes.seed + status.bytes.relay
                 status = client.call("follow", RequestStatus, request=status.id, limit_s=POLL_S)
+                if status.bytes.seed + status.bytes.relay > before_bytes:
+                    receiving_until_s = time.monotonic() + _RECEIVING_S
                 sources = show_sources(status.bytes)
                 detail = f"({sources})" if sources else ""
-                if status.state is State.WAITING:
-                    show(
-                        status.bytes.total,
-                        "waiting for peers",
-                        f"{show_duration(status.patience_left_s)} more {detail}",
-                    )
+                if status.state is State.WAITING and time.monotonic() < receiving_until_s:
+                    show(status.bytes.total, "receiving", detail)
+                elif status.state is State.WAITING:
+                    left = show_duration(status.patience_left_s)
+                    show(status.bytes.total, "waiting for peers", f"for {left} more {detail}")
                 elif status.state is State.FETCHING:
                     show(status.bytes.total, origin_stage(status.obstacle, goes_on), detail)
                 else:

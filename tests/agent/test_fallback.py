@@ -67,6 +67,7 @@ def test_origins_that_hang_hold_up_no_other():
 
 def test_one_origins_refusal_spares_the_same_bytes_at_another():
     async def gone():
+        await asyncio.sleep(1)
         raise Refused("404")
 
     with story(links=SLOW) as s:
@@ -75,14 +76,8 @@ def test_one_origins_refusal_spares_the_same_bytes_at_another():
         publish_at(s, "mirror", "http://one.test/broken", "film")
         break_urls(s, "sub", gone)
         requests = [s.get("sub", name, 60) for name in ("mirror", "film")]
-        s.world.stop_agent("sub")
-        s.wait(100)
-        s.world.start_agent("sub")  # Both are due at once.
-        s.wait(60)
-        assert [s["sub"].subscriber.find(request.id).state for request in requests] == [
-            State.FAILED,
-            State.DONE,
-        ]
+        s.wait(120)
+        assert [request.state for request in requests] == [State.FAILED, State.DONE]
 
 
 def test_an_overdue_segment_on_a_slow_peer_goes_before_pins():

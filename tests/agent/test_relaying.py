@@ -196,9 +196,10 @@ def test_each_segment_has_one_relay_before_any_has_two():
 def test_an_order_that_arrives_while_the_segment_is_being_written_is_filled():
     with story() as s:
         introduce(s, segments=1)
-        s.get("friend", "film")
+        s.get("friend", "film", 1)
         output = s["friend"].subscriber.active[0].output
         output.write = lambda *_: asyncio.sleep(5)
+        s.wait(2)  # The origin has sent it.
         s.meet("friend", "seed", None)
         s.get("sub", "film")
         s.wait(10)

@@ -1,7 +1,7 @@
 """Control messages between an agent and its coordinator.
 
 Each is safe to repeat, and gives times as durations, so the two clocks need not agree.
-Fields may be added at the end, with defaults; any other change needs a new version in the routes, after `/v1`.
+Fields may be added at the end, with defaults; any other change needs new routes beside `/v1`.
 """
 
 import hashlib

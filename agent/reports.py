@@ -1,5 +1,7 @@
 """What the coordinator should hear of: contacts, outcomes and liars. Kept until it acknowledges them."""
 
+from collections.abc import Sequence
+
 from msgspec.structs import replace
 
 from agent.control import Control
@@ -26,8 +28,6 @@ class Reports:
         self._began_s: dict[DeviceId, float] = {}
         self._known: set[DeviceId] = set()
         self._contacts: list[tuple[DeviceId, float, float]] = []
-        self._outcomes: list[Outcome] = []
-        self._liars: list[DeviceId] = []
         self._timer: Timer | None = None
         self._serial_table = Table(ports.journal, "report serial", int)
         self._serial = self._serial_table.load().get("last", 0)
@@ -46,23 +46,21 @@ class Reports:
             self.flush()
 
     def add_outcome(self, outcome: Outcome) -> None:
-        self._outcomes.append(outcome)
-        self.flush()
+        self.flush(outcomes=[outcome])
 
     def add_liar(self, peer: DeviceId) -> None:
-        self._liars.append(peer)
-        self.flush()
+        self.flush(liars=[peer])
 
-    def flush(self) -> None:
+    def flush(self, outcomes: Sequence[Outcome] = (), liars: Sequence[DeviceId] = ()) -> None:
         """Queue a report. A contact that goes on is reported up to now, and the rest of it later."""
         now_s = self._clock.now()
         spans = self._contacts + [(peer, began_s, now_s) for peer, began_s in self._began_s.items()]
-        if not (spans or self._outcomes or self._liars):
+        if not (spans or outcomes or liars):
             return
         contacts = [Contact(peer, start_s - now_s, end_s - start_s) for peer, start_s, end_s in spans]
         self._serial += 1
-        report = Report(self._serial, 0.0, contacts, self._outcomes, self._liars)
-        self._contacts, self._outcomes, self._liars = [], [], []
+        report = Report(self._serial, 0.0, contacts, list(outcomes), list(liars))
+        self._contacts = []
         self._began_s = dict.fromkeys(self._began_s, now_s)
         if self._timer:
             self._timer.cancel()

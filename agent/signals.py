@@ -48,8 +48,8 @@ class Tasks:
             task.get_loop().call_exception_handler({"message": "an agent task failed", "exception": error})
 
 
-async def wait_for(event: asyncio.Event, clock: Clock, limit_s: float) -> bool:
-    """Whether the event was set within the limit, by the agent's own clock."""
+async def wait_for(event: asyncio.Event, clock: Clock, limit_s: float) -> None:
+    """Until the event is set, or the limit has passed by the agent's own clock."""
     if not event.is_set():
         waiter = asyncio.ensure_future(event.wait())
         timer = clock.call_at(clock.now() + limit_s, waiter.cancel)
@@ -58,7 +58,6 @@ async def wait_for(event: asyncio.Event, clock: Clock, limit_s: float) -> bool:
         finally:
             timer.cancel()
             waiter.cancel()
-    return event.is_set()
 
 
 def backoff_s(failures: int, first_s: float, longest_s: float) -> float:

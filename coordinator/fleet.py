@@ -58,7 +58,7 @@ class Fleet:
         return [device for device in self.devices.values() if not device.revoked]
 
     def revoked(self) -> list[DeviceId]:
-        return [row[0] for row in self._database.execute("SELECT id FROM devices WHERE revoked")]
+        return [device.id for device in self.devices.values() if device.revoked]
 
     def member(self, device_id: DeviceId) -> Device:
         device = self.devices.get(device_id)

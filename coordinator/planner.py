@@ -63,7 +63,7 @@ class Planner:
         units = [
             (name, index)
             for name in rates
-            for index in range(self._catalogue.contents[name].entry().segments)
+            for index in range(len(self._catalogue.contents[name].manifest.digests))
         ]
         # The policies break ties in this order, so among equals the seeds stay where they are.
         units.sort(key=lambda unit: -held[unit])

@@ -40,7 +40,7 @@ class Uniform(_SeedsOnly):
 
     def allocate(self, problem: Problem) -> Allocation:
         seeds = np.zeros_like(problem.pinned)
-        most = np.clip(problem.helpers - problem.pinned, 0, problem.seed_helpers)
+        most = problem.most_seeds(problem.pinned)
         left = problem.seed_slots
         for level in range(problem.helpers):
             takers = np.flatnonzero((problem.pinned + seeds == level) & (seeds < most))[:left]

@@ -35,9 +35,7 @@ class StateFolder:
             if not (self.path / "role").exists():
                 return None
         except OSError as error:
-            raise BadInput(
-                f"cannot open {self.path}: {error.strerror}; run as the user who owns it"
-            ) from error
+            raise self._cannot_open(error) from error
         return read_state(self.path / "role", lambda data: data.decode().strip())
 
     def check_role(self, role: Role) -> None:
@@ -53,12 +51,10 @@ class StateFolder:
         except Timeout:
             return True
         except OSError as error:
-            raise BadInput(
-                f"cannot open {self.path}: {error.strerror}; run as the user who owns it"
-            ) from error
+            raise self._cannot_open(error) from error
 
     @contextmanager
-    def occupied(self, role: Role) -> Iterator[Path]:
+    def occupied(self, role: Role) -> Iterator[None]:
         """Hold the folder, which is made if need be. The system frees the lock however the process ends."""
         self.check_role(role)
         lock = FileLock(self.path / "lock", timeout=_LOCK_WAIT_S)
@@ -76,6 +72,9 @@ class StateFolder:
         except DiskFault as error:
             raise BadInput(str(error)) from error
         try:
-            yield self.path
+            yield
         finally:
             lock.release()
+
+    def _cannot_open(self, error: OSError) -> BadInput:
+        return BadInput(f"cannot open {self.path}: {error.strerror}; run as the user who owns it")

@@ -42,17 +42,20 @@ async def enrol(folder: Path, token: str | None, label: str | None = None) -> Me
         if invite is None:
             raise BadInput(f"{folder} has not joined a fleet; pass --join with a token from `sidehop invite`")
         await _join(folder, invite, label or socket.gethostname())
-    fleet = read_state(folder / _FLEET, lambda data: msgspec.json.decode(data, type=_Fleet))
-    fleet_pem = fleet.certificate.encode()
-    fleet_key = read_state(folder / _FLEET, lambda _: identity.certificate_key(fleet_pem))
+    fleet, fleet_key = read_state(folder / _FLEET, _parse_fleet)
     if invite and invite.fingerprint != identity.fingerprint(fleet_key):
         raise BadInput(f"{folder} already belongs to another fleet; use a new --dir to join this one")
     if invite and str(invite.coordinator) != fleet.coordinator:
         fleet.coordinator = str(invite.coordinator)
         write_private(folder / _FLEET, msgspec.json.encode(fleet))
     device = identity.device_id(read_state(folder / _CERTIFICATE, identity.certificate_key))
-    credentials = Credentials(fleet_pem, folder / _CERTIFICATE, folder / _KEY)
+    credentials = Credentials(fleet.certificate.encode(), folder / _CERTIFICATE, folder / _KEY)
     return Membership(device, Address.parse(fleet.coordinator), fleet_key, credentials)
+
+
+def _parse_fleet(data: bytes) -> tuple[_Fleet, Ed25519PublicKey]:
+    fleet = msgspec.json.decode(data, type=_Fleet)
+    return fleet, identity.certificate_key(fleet.certificate.encode())
 
 
 async def _join(folder: Path, invite: Invite, label: str) -> None:

@@ -12,6 +12,7 @@ from aiohttp import web
 
 from agent.adapters.https import FleetClient
 from agent.ports import ContactListener
+from agent.signals import Tasks
 from machine.frames import FrameChannel
 from machine.network import LINK_ERRORS
 from machine.tls import device_of
@@ -42,9 +43,10 @@ class Presence:
         self._device = device
         self._listener: ContactListener | None = None
         self._lines: dict[DeviceId, list[_Line]] = {}
-        self._dialling: dict[Address, tuple[asyncio.Task[None], asyncio.Event]] = {}
+        self._dialling: dict[Address, asyncio.Event] = {}
+        """The event hurries that address's dialler, which stops once it is no longer listed here."""
         self._fixed: set[Address] = set()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
 
     def listen(self, listener: ContactListener) -> None:
         self._listener = listener
@@ -65,13 +67,10 @@ class Presence:
         if for_good:
             self._fixed.add(address)
         if address in self._dialling:
-            self._dialling[address][1].set()
+            self._dialling[address].set()
         elif len(self._dialling) < MAX_DIALLED:
-            hurry = asyncio.Event()
-            task = asyncio.create_task(self._keep_dialling(address, hurry))
-            self._dialling[address] = task, hurry
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
+            hurry = self._dialling[address] = asyncio.Event()
+            self._tasks.spawn(self._keep_dialling(address, hurry))
 
     def forget(self, address: Address) -> None:
         """Stop dialling. A line that is open stays so while the peer answers."""
@@ -91,14 +90,12 @@ class Presence:
         for lines in self._lines.values():
             for line in lines:
                 line.channel.hang_up()
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._tasks.stop()
 
     async def _keep_dialling(self, address: Address, hurry: asyncio.Event) -> None:
         loop = asyncio.get_running_loop()
         last_met_s = loop.time()
-        while self._dialling.get(address) == (asyncio.current_task(), hurry):
+        while self._dialling.get(address) is hurry:
             hurry.clear()
             with suppress(*LINK_ERRORS):
                 async with asyncio.timeout(_DIAL_S):

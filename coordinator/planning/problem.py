@@ -30,6 +30,11 @@ class Problem:
     patience_days: float
     max_relays: int
 
+    def most_seeds(self, pinned: ArrayLike) -> Ints:
+        """The seeds that the plan can add beside so many pins, at one a helper."""
+        most: Ints = np.clip(self.helpers - np.asarray(pinned), 0, self.seed_helpers)
+        return most
+
     def relay_efficiency(self, seeds: ArrayLike) -> Floats:
         """Equation (12), in a form that is stable where the two rates are close."""
         a = np.asarray(seeds, dtype=np.float64) * self.seed_rate * self.patience_days

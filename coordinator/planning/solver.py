@@ -84,7 +84,7 @@ class _Menu:
     """Every number of seeds that a segment with so many pins could add."""
 
     def __init__(self, problem: Problem, pinned: int) -> None:
-        totals = pinned + np.arange(int(_most_seeds(problem, np.int64(pinned))) + 1)
+        totals = pinned + np.arange(int(problem.most_seeds(pinned)) + 1)
         self._patience_days = problem.patience_days
         self._unrelayed = problem.failure(totals, 0)
         self._efficiency = problem.relay_efficiency(totals)
@@ -110,11 +110,6 @@ class _Menu:
         worth[pays] = np.ceil(np.log(first_saving[pays] / relay_price) / self._efficiency[pays])
         relays = np.minimum(worth, self._most_relays).astype(np.int64)
         return relays, self._unrelayed * np.exp(-relays * self._efficiency) + relay_price * relays
-
-
-def _most_seeds(problem: Problem, pinned: Ints | np.int64) -> Ints:
-    most: Ints = np.clip(problem.helpers - pinned, 0, problem.seed_helpers)
-    return most
 
 
 def _lower_hull(cost: Floats) -> Ints:
@@ -145,7 +140,7 @@ def _spend_the_rest(problem: Problem, seeds: Ints, relays: Ints) -> None:
     steps = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])
     add_seeds, add_relays = steps[:, :1], steps[:, 1:]
     cost = add_seeds + problem.patience_days * problem.demand * add_relays
-    most_seeds = _most_seeds(problem, problem.pinned)
+    most_seeds = problem.most_seeds(problem.pinned)
     for _ in range(_GREEDY_ROUNDS):
         unspent = problem.slots - problem.slots_used(seeds, relays) + _SLACK
         total, new_relays = problem.pinned + seeds, relays + add_relays

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from pathlib import Path
 from random import Random
-from typing import Any
+from typing import Any, NamedTuple
 
 from protocol.accounting import SourceBytes
 from protocol.errors import JobFailed
@@ -67,22 +67,22 @@ async def tell_story(folder: Path, file: Path | None, say: Callable[[str], None]
         )
         relayed = await _outcome(subscriber, request, lecture, "relay")
         await friend.until("it was released", lambda status: not status["used_bytes"])
-        say(f"6. The friend meets the subscriber again: {show_sources(relayed)}.")
+        say(f"6. The friend meets the subscriber again: {show_sources(relayed.bytes)}.")
         say("   The subscriber never met the seed. The friend's slots are free again.")
         say("   SHA-256 of the file:")
-        say(f"   published {_sha256(lecture)}")
-        say(f"   delivered {_sha256(folder / 'delivered')}")
+        say(f"   published {relayed.published_sha256}")
+        say(f"   delivered {relayed.delivered_sha256}")
 
         request = await subscriber.call(
             "get", name=notes.name, target={"path": str(folder / "second")}, patience_s=_PATIENCE_S
         )
         fallen_back = await _outcome(subscriber, request, notes, "origin")
-        say(f"7. Nobody holds a second file, so after a second's wait: {show_sources(fallen_back)}.")
+        say(f"7. Nobody holds a second file, so after a second's wait: {show_sources(fallen_back.bytes)}.")
         return {
-            "published_sha256": _sha256(lecture),
-            "delivered_sha256": _sha256(folder / "delivered"),
-            "relayed": {"bytes": relayed},
-            "fallback": {"bytes": fallen_back},
+            "published_sha256": relayed.published_sha256,
+            "delivered_sha256": relayed.delivered_sha256,
+            "relayed": {"bytes": relayed.bytes},
+            "fallback": {"bytes": fallen_back.bytes},
         }
 
 
@@ -97,13 +97,20 @@ async def _meet(
         await device.until("they had parted", lambda status: not status["peers"])
 
 
-async def _outcome(subscriber: Process, request: Any, original: Path, source: str) -> SourceBytes:
+class _Outcome(NamedTuple):
+    bytes: SourceBytes
+    published_sha256: str
+    delivered_sha256: str
+
+
+async def _outcome(subscriber: Process, request: Any, original: Path, source: str) -> _Outcome:
     status = await subscriber.call("follow", request=request["id"], limit_s=LIMIT_S)
-    if status["state"] != "done" or _sha256(Path(status["output"])) != _sha256(original):
+    published = _sha256(original)
+    if status["state"] != "done" or (delivered := _sha256(Path(status["output"]))) != published:
         raise JobFailed(f"{original.name} did not arrive whole: {status['error'] or status['state']}")
     if status["bytes"][source] != status["size_bytes"]:
         raise JobFailed(f"{original.name} did not all come from the {source}: {status['bytes']}")
-    return SourceBytes(**status["bytes"])
+    return _Outcome(SourceBytes(**status["bytes"]), published, delivered)
 
 
 def _made_up(path: Path, size_bytes: int) -> Path:

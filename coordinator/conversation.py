@@ -21,6 +21,7 @@ from protocol.messages import (
     Lookup,
     Report,
     Revoked,
+    Roll,
     Want,
     Welcome,
 )
@@ -56,6 +57,8 @@ class Conversation:
                 hub.relays.got(device.id, message.request, message.digest)
             case Capacity():
                 hub.fleet.set_capacity(device, message)
+            case Roll():
+                hub.roster.answer(device, message)
             case Lookup():
                 manifests = [content.signed for content in hub.catalogue.lookup(message.name)]
                 device.send(

@@ -11,6 +11,7 @@ from coordinator.demand import Demand
 from coordinator.fleet import Fleet
 from coordinator.planner import Planner
 from coordinator.relaying import Relays
+from coordinator.roster import RosterKeeper
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
 from machine.clock import Clock, Timer
@@ -34,6 +35,7 @@ class Coordinator:
         self.database = database
         self.clock = clock
         self.fleet = Fleet(database, clock, self._plan_soon)
+        self.roster = RosterKeeper(database, self.fleet)
         self.catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._plan_soon)
         self.demand = Demand(database, clock, self.catalogue, settings.known_demand)
         self.contacts = ContactRates(database, clock, settings.patience_s)
@@ -72,6 +74,7 @@ class Coordinator:
 
     def revoke(self, device: DeviceId) -> None:
         self.fleet.revoke(device)
+        self.roster.change_key()
         self.relays.close_all(device)
 
     def stop(self) -> None:

@@ -34,6 +34,10 @@ _MIGRATIONS = [
         PRIMARY KEY (subscriber, request, digest, relay)
     )
     """,
+    """
+    CREATE TABLE roster (number INTEGER PRIMARY KEY, device TEXT NOT NULL UNIQUE);
+    CREATE TABLE beacon_keys (generation INTEGER PRIMARY KEY, secret BLOB NOT NULL)
+    """,
 ]
 
 

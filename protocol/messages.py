@@ -104,6 +104,13 @@ class Report(_Message, frozen=True):
     liars: list[DeviceId]
 
 
+class Roll(_Message, frozen=True):
+    """Asks for a beacon number and the `Roster`, of which this many members are known already."""
+
+    known: Count
+    mark: bytes
+
+
 # From the coordinator.
 
 
@@ -169,8 +176,20 @@ class Revoked(_Message, frozen=True):
     devices: list[DeviceId]
 
 
-FromAgent = Hello | Capacity | Lookup | Browse | Want | Got | Report
-FromCoordinator = Welcome | Seeding | RelayOrder | Release | Found | Listing | Ack | Revoked
+class Roster(_Message, frozen=True):
+    """The beacon keys by generation, and the devices whose beacon numbers count up from `start`."""
+
+    keys: list[tuple[Count, Annotated[bytes, Meta(min_length=16, max_length=16)]]]
+    start: Count
+    members: list[DeviceId]
+
+
+FromAgent = Hello | Capacity | Lookup | Browse | Want | Got | Report | Roll
+FromCoordinator = Welcome | Seeding | RelayOrder | Release | Found | Listing | Ack | Revoked | Roster
+
+
+def roster_mark(members: list[DeviceId]) -> bytes:
+    return hashlib.sha256(wire.encode(members)).digest()[:12]
 
 
 def seeding_mark(orders: Iterable[tuple[str, int, list[int]]]) -> bytes:

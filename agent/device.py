@@ -52,7 +52,7 @@ class Agent:
         self.seed = Seed(ports, self.store, relay_only=settings.relay_only)
         self.relay = Relay(ports, self.store)
         self.subscriber = Subscriber(ports, tasks, self.store, self.control, self.reports, self.ledger)
-        wants = Wants(self.subscriber, self.store)
+        self.wants = wants = Wants(self.subscriber, self.store)
         self.transfers = Transfers(ports, wants, self.ledger)
         self.serving = Serving(ports, self.store, self.seed, self.relay)
         self.encounters = Encounters(ports, tasks, wants, self.transfers, self.reports, self.serving)

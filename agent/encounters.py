@@ -62,17 +62,21 @@ class Encounters:
                 return
             encounter = self.in_range[peer] = _Encounter(peer)
             self._reports.contact_began(peer)
+        elif encounter.retry:
+            # A link to it may have just come up, and will not stay up through a back-off.
+            encounter.retry.cancel()
+            encounter.retry = None
         if self._wants:
             self._ask(encounter)
 
-    def lost(self, peer: DeviceId) -> None:
+    def lost(self, peer: DeviceId, ago_s: float = 0.0) -> None:
         if encounter := self.in_range.pop(peer, None):
             encounter.is_over = True
             if encounter.retry:
                 encounter.retry.cancel()
             if encounter.is_trading:
                 self._transfers.interrupt(peer)
-            self._reports.contact_ended(peer)
+            self._reports.contact_ended(peer, ago_s)
             self._serving.forget(peer)
 
     def ask_all(self, but: DeviceId | None = None) -> None:

@@ -27,7 +27,8 @@ class ContactListener(Protocol):
     def sighted(self, peer: DeviceId) -> None:
         """The peer came in range, or hailed this device."""
 
-    def lost(self, peer: DeviceId) -> None: ...
+    def lost(self, peer: DeviceId, ago_s: float = 0.0) -> None:
+        """The contact is over. Its last sign may have come a while ago."""
 
 
 class Discovery(Protocol):

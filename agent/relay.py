@@ -1,5 +1,6 @@
 """The relay role: carry segments for a subscriber until released, or until its patience ends."""
 
+from collections.abc import Container
 from functools import partial
 
 from msgspec import Struct
@@ -43,13 +44,16 @@ class Relay:
         self._announce(order)
 
     def replace(self, orders: list[RelayOrder]) -> None:
+        known = {
+            (errand.subscriber, digest) for errand in self.errands.values() for digest in errand.segments
+        }
         for key in list(self.errands):
             self._remove(key)
         for order in orders:
             self._add(order)
         self._reserve()
         for order in orders:
-            self._announce(order)
+            self._announce(order, but=known)
         self.released.emit()
 
     def release(self, release: Release) -> None:
@@ -77,10 +81,10 @@ class Relay:
         self.errands[key].segments |= {segment.digest: segment for segment in order.segments}
         self._table.note({key: self.errands[key]})
 
-    def _announce(self, order: RelayOrder) -> None:
-        """A copy that is here for one subscriber may now go to another."""
+    def _announce(self, order: RelayOrder, but: Container[tuple[DeviceId, Digest]] = ()) -> None:
+        """A copy that is here for one subscriber may now go to another. Old news would cost peers a link."""
         for segment in order.segments:
-            if segment.digest in self._store.held:
+            if segment.digest in self._store.held and (order.subscriber, segment.digest) not in but:
                 self._store.can_offer.emit(segment.digest)
 
     def _remove(self, key: str) -> None:

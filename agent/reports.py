@@ -40,8 +40,9 @@ class Reports:
         elif not self._timer:
             self._flush_later()
 
-    def contact_ended(self, peer: DeviceId) -> None:
-        self._contacts.append((peer, self._began_s.pop(peer), self._clock.now()))
+    def contact_ended(self, peer: DeviceId, ago_s: float) -> None:
+        began_s = self._began_s.pop(peer)
+        self._contacts.append((peer, began_s, max(began_s, self._clock.now() - ago_s)))
         if len(self._contacts) >= MAX_BATCH:
             self.flush()
 

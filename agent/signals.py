@@ -60,5 +60,9 @@ async def wait_for(event: asyncio.Event, clock: Clock, limit_s: float) -> None:
             waiter.cancel()
 
 
+async def sleep(clock: Clock, duration_s: float) -> None:
+    await wait_for(asyncio.Event(), clock, duration_s)
+
+
 def backoff_s(failures: int, first_s: float, longest_s: float) -> float:
     return min(longest_s, first_s * 2.0 ** min(failures - 1, 32))

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from msgspec import Struct
 
 from agent.device import Agent
+from agent.radio.status import RadioStatus
 from agent.request import Request, State
 from protocol.accounting import Ledger, SourceBytes
 from protocol.identity import DeviceId
@@ -65,9 +66,10 @@ class AgentStatus(Struct):
     peers: list[DeviceId]
     open_requests: int
     bytes: Ledger
+    radio: RadioStatus | None
 
 
-def agent_status(agent: Agent, device: DeviceId, listen: str) -> AgentStatus:
+def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
     store = agent.store
     reserved = [digest for digest in store.relays if digest not in store.seeds]
     carried = sum(digest in store.held for digest in reserved)
@@ -77,7 +79,8 @@ def agent_status(agent: Agent, device: DeviceId, listen: str) -> AgentStatus:
         listen=listen,
         metered=agent.ports.origin.metered,
         online=agent.control.is_online,
-        problems=[problem for problem in (agent.control.fault, store.fault) if problem],
+        problems=[problem for problem in (agent.control.fault, store.fault) if problem]
+        + (radio.problems if radio else []),
         quota_bytes=store.quota_bytes,
         used_bytes=store.used_bytes,
         seed=Slots(len(store.seeds), len(store.seeds) - len(store.unfilled_seeds)),
@@ -87,6 +90,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str) -> AgentStatus:
         peers=list(agent.encounters.in_range),
         open_requests=sum(request.is_open for request in agent.subscriber.requests.values()),
         bytes=agent.ledger,
+        radio=radio,
     )
 
 

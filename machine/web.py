@@ -2,6 +2,7 @@
 
 import errno
 import os
+import socket
 import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -26,19 +27,31 @@ async def listening(
 
     With `abandon`, a handler is cancelled when its caller goes away.
     """
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.25, handler_cancellation=abandon)
+    async with running(app, abandon=abandon) as runner:
+        yield await listen(runner, address, context)
+
+
+@asynccontextmanager
+async def running(app: web.Application, *, abandon: bool = False) -> AsyncIterator[web.AppRunner]:
+    # aiohttp logs a traceback for a handler that ends just as this runs out, so it outlasts a close.
+    grace_s = 0.25 if abandon else 3.0
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=grace_s, handler_cancellation=abandon)
     await runner.setup()
     try:
-        try:
-            await web.TCPSite(runner, address.host, address.port, ssl_context=context).start()
-        except OSError as error:
-            raise BadInput(_cannot_listen(address, error)) from error
-        yield Address(address.host, runner.addresses[0][1])
+        yield runner
     finally:
         await runner.cleanup()
 
 
-def _cannot_listen(address: Address, error: OSError) -> str:
+async def listen(runner: web.AppRunner, address: Address, context: ssl.SSLContext | None) -> Address:
+    try:
+        await web.TCPSite(runner, address.host, address.port, ssl_context=context).start()
+    except OSError as error:
+        raise BadInput(cannot_listen(address, error)) from error
+    return Address(address.host, runner.addresses[0][1])
+
+
+def cannot_listen(address: Address, error: OSError) -> str:
     if error.errno == errno.EADDRINUSE:
         return f"port {address.port} is already in use on {address.host}; choose another with --listen"
     if error.errno == errno.EACCES:
@@ -65,6 +78,14 @@ def caller(request: web.Request) -> DeviceId:
     if device is None:
         raise web.HTTPForbidden(text="only enrolled devices are served; join with an invite")
     return device
+
+
+def caller_host(request: web.Request) -> str | None:
+    """Unlike `request.remote`, this keeps the interface without which a link-local address leads nowhere."""
+    match request.get_extra_info("peername"):
+        case (str(host), _, _, int(scope)) if scope:
+            return f"{host.partition('%')[0]}%{socket.if_indextoname(scope)}"
+    return request.remote
 
 
 def requested_digest(request: web.Request) -> Digest:

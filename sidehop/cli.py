@@ -28,6 +28,9 @@ _COMMANDS = {
     },
     "On a device": {
         "agent": ("agent:agent", "Run the agent until stopped."),
+        "service": ("service:service", "Run the agent from boot, as a systemd service."),
+        "doctor": ("doctor:doctor", "Check the radios, the network, the clock and the disk."),
+        "peers": ("peers:peers", "Show who is heard, and whether each can be reached."),
         "catalogue": ("catalogue:catalogue", "List what is published."),
         "get": ("get:get", "Get a file or a folder: from peers, or in the end from the origin."),
         "requests": ("get:requests", "List open and recent requests."),
@@ -62,7 +65,7 @@ def main() -> None:
 
 def run(words: list[str]) -> int:
     try:
-        _dispatch(words)
+        code = _dispatch(words)
         sys.stdout.flush()
     except SidehopError as error:
         warn(str(error))
@@ -74,17 +77,17 @@ def run(words: list[str]) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    return 0
+    return code
 
 
-def _dispatch(words: list[str]) -> None:
+def _dispatch(words: list[str]) -> int:
     app = build_app()
     try:
         command, bound, _ = app.parse_args(words)
         if path := bound.arguments.get("config") or bound.arguments.get("scenario"):
-            app.config = Dict({words[0]: read_settings(path, command)}, source=str(path))
+            app.config = Dict(read_settings(path, command), use_commands_as_keys=False, source=str(path))
             command, bound, _ = app.parse_args(words)
     except CycloptsError as error:
         error.verbose = False
         raise BadInput(f"{' '.join(str(error).split())} See --help.") from error
-    command(*bound.args, **bound.kwargs)
+    return command(*bound.args, **bound.kwargs) or 0

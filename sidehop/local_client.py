@@ -11,7 +11,7 @@ import msgspec
 
 from machine.files import read_state
 from protocol.errors import BadInput, JobFailed
-from sidehop.state_folder import Role, StateFolder
+from sidehop.state_folder import SERVICE_FOLDER, Role, StateFolder
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class Stopped(JobFailed):
 
 class LocalClient:
     def __init__(self, chosen: Path | None, role: Role) -> None:
-        self.folder = StateFolder.of(chosen, role)
+        self.folder = StateFolder.to_call(chosen, role)
         self.folder.check_role(role)
         self.role = role
         self._chosen = chosen
@@ -102,6 +102,7 @@ class LocalClient:
         raise self._not_running()
 
     def _not_running(self) -> NotRunning:
-        return NotRunning(
-            f"no {self.role} is running in {self.folder.path}; start it with {self.hint(self.role)}"
+        start = (
+            "`sudo systemctl start sidehop`" if self.folder.path == SERVICE_FOLDER else self.hint(self.role)
         )
+        return NotRunning(f"no {self.role} is running in {self.folder.path}; start it with {start}")

@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
         raise BadInput(
             f'{path} is not TOML: {error}; write one option a line, like patience = "96h"'
         ) from error
-    known = {name.strip("_").replace("_", "-") for name in inspect.signature(command).parameters}
+    known = {name.strip("_").replace("_", "-") for name in _option_names(command)}
     known -= {"config", "scenario", "json"}
     settings = {}
     for key, value in written.items():
@@ -35,6 +36,14 @@ def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
             raise BadInput(f"{path}: {key!r} cannot be a table; write it as {key} = VALUE")
         settings[option] = _as_typed(option, value, path.parent)
     return settings
+
+
+def _option_names(command: Callable[..., Any]) -> Iterator[str]:
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
+            yield from _option_names(parameter.annotation)
+        else:
+            yield name
 
 
 def _as_typed(option: str, value: Any, folder: Path) -> Any:

@@ -14,6 +14,9 @@ from protocol.errors import BadInput, DiskFault
 
 Role = Literal["agent", "coordinator"]
 
+SERVICE_FOLDER = Path("/var/lib/sidehop")
+SERVICE_UNIT = Path("/etc/systemd/system/sidehop.service")
+
 # Longer than `is_running` holds the lock for.
 _LOCK_WAIT_S = 0.5
 
@@ -25,6 +28,14 @@ class StateFolder:
     @classmethod
     def of(cls, chosen: Path | None, role: Role) -> "StateFolder":
         return cls((chosen or platformdirs.user_state_path("sidehop", appauthor=False) / role).absolute())
+
+    @classmethod
+    def to_call(cls, chosen: Path | None, role: Role) -> "StateFolder":
+        """As `of`, but a user who runs no agent of their own means the service's."""
+        folder = cls.of(chosen, role)
+        if role == "agent" and not chosen and SERVICE_UNIT.exists() and not folder.is_running():
+            return cls(SERVICE_FOLDER)
+        return folder
 
     @property
     def control_file(self) -> Path:
@@ -77,4 +88,9 @@ class StateFolder:
             lock.release()
 
     def _cannot_open(self, error: OSError) -> BadInput:
-        return BadInput(f"cannot open {self.path}: {error.strerror}; run as the user who owns it")
+        remedy = (
+            "it is the service's, so use sudo"
+            if self.path == SERVICE_FOLDER
+            else "run as the user who owns it"
+        )
+        return BadInput(f"cannot open {self.path}: {error.strerror}; {remedy}")

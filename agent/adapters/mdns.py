@@ -17,6 +17,8 @@ from machine.network import own_hosts
 from protocol.address import Address
 
 log = logging.getLogger(__name__)
+# It warns, with a traceback, of each send on a network that has just gone, and `run` deals with that.
+logging.getLogger("zeroconf").setLevel(logging.ERROR)
 
 SERVICE = "_sidehop._tcp.local."
 # No portable event says that a laptop has joined another network, so the addresses are compared this often.

@@ -3,16 +3,19 @@
 from typing import cast
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
+from aiohttp.typedefs import Handler, Middleware
 
 from agent.adapters.presence import Presence
+from agent.radio.traffic import Traffic
 from agent.serving import Serving
 from machine.web import SEGMENT_ROUTE, caller, expected_errors, requested_digest, segment_response
 from protocol import wire
 from protocol.peering import MAX_ASK, Ask
 
+_PRESENCE_ROUTE = "/v1/presence"
 
-def peer_app(serving: Serving, presence: Presence) -> web.Application:
+
+def peer_app(serving: Serving, presence: Presence, traffic: Traffic | None) -> web.Application:
     async def ask(request: web.Request) -> web.Response:
         digests = wire.decode(await request.read(), Ask).digests
         return web.Response(body=wire.encode(serving.offer(caller(request), digests)))
@@ -31,8 +34,25 @@ def peer_app(serving: Serving, presence: Presence) -> web.Application:
         return await handler(request)
 
     app = web.Application(middlewares=[expected_errors, members_only], client_max_size=64 * MAX_ASK)
-    app.router.add_get("/v1/presence", presence.accept)
+    if traffic:
+        app.middlewares.append(_counting(traffic))
+    app.router.add_get(_PRESENCE_ROUTE, presence.accept)
     app.router.add_post("/v1/ask", ask)
     app.router.add_get(SEGMENT_ROUTE, segment)
     app.router.add_post("/v1/manifest", manifest)
     return app
+
+
+def _counting(traffic: Traffic) -> Middleware:
+    @web.middleware
+    async def count(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path == _PRESENCE_ROUTE:
+            return await handler(request)
+        with (traffic.transfer if "digest" in request.match_info else traffic.call)(caller(request)):
+            # Sent here, so that a link is not taken for idle while a segment is still going out.
+            response = await handler(request)
+            await response.prepare(request)
+            await response.write_eof()
+        return response
+
+    return count

@@ -1,7 +1,7 @@
-"""Discovery on a shared network: a contact is an open WebSocket.
+"""Lines to peers: a line is an open WebSocket.
 
-`--peer` and mDNS only suggest addresses. Dialling one proves who is there, tells the other side too,
-shows when the contact ends, and carries hails.
+`--peer`, mDNS and beacons only suggest addresses. Dialling one proves who is there, tells the other side
+too, shows when the contact ends, and carries hails.
 """
 
 import asyncio
@@ -14,12 +14,12 @@ from agent.adapters.https import FleetClient
 from agent.ports import ContactListener
 from agent.signals import Tasks
 from machine.frames import FrameChannel
-from machine.network import LINK_ERRORS
+from machine.network import LINK_ERRORS, link_fault
 from machine.tls import device_of
-from machine.web import caller
+from machine.web import caller, caller_host
 from protocol.address import Address
 from protocol.errors import Unreachable
-from protocol.identity import ANY_DEVICE_NAME, DeviceId
+from protocol.identity import ANY_DEVICE_NAME, DeviceId, device_name
 
 HEARTBEAT_S = 10.0
 MAX_DIALLED = 512
@@ -33,6 +33,12 @@ class _Line:
     channel: FrameChannel
     address: Address
     is_dialled: bool
+    is_on_demand: bool = False
+
+    @property
+    def interface(self) -> str:
+        """Known only for a link-local address, which is what direct links have."""
+        return self.address.host.partition("%")[2]
 
 
 class Presence:
@@ -62,6 +68,31 @@ class Presence:
         lines = sorted(self._lines.get(peer, []), key=lambda line: line.is_dialled)
         return lines[-1].address if lines else None
 
+    def peers_on(self, interface: str) -> list[DeviceId]:
+        return [
+            peer for peer, lines in self._lines.items() if any(one.interface == interface for one in lines)
+        ]
+
+    async def call(self, peer: DeviceId, address: Address) -> None:
+        try:
+            _, channel = await self._connect(address, device_name(peer))
+        except LINK_ERRORS as error:
+            raise Unreachable(f"{address}: {link_fault(error)}") from error
+        self._tasks.spawn(self._attend(peer, _Line(channel, address, True, is_on_demand=True)))
+        await asyncio.sleep(0)  # The task's first step lists the line.
+
+    def hang_up(self, peer: DeviceId) -> None:
+        for line in self._lines.get(peer, []):
+            if line.is_on_demand:
+                line.channel.hang_up()
+
+    def cut(self, interface: str) -> None:
+        """That direct link is going down."""
+        for lines in self._lines.values():
+            for line in lines:
+                if line.interface == interface:
+                    line.channel.hang_up()
+
     def dial(self, address: Address, *, for_good: bool = False) -> None:
         """Keep in touch with whichever device is at this address, starting now."""
         if for_good:
@@ -78,12 +109,12 @@ class Presence:
             self._dialling.pop(address, None)
 
     async def accept(self, request: web.Request) -> web.StreamResponse:
-        peer, port = caller(request), request.query.get("port", "")
-        if not (port.isdecimal() and len(port) <= 5 and 0 < int(port) < 65_536 and request.remote):
+        peer, host, port = caller(request), caller_host(request), request.query.get("port", "")
+        if not (port.isdecimal() and len(port) <= 5 and 0 < int(port) < 65_536 and host):
             raise web.HTTPBadRequest(text="give the port that you listen on")
         socket = web.WebSocketResponse(heartbeat=HEARTBEAT_S, max_msg_size=64)
         await socket.prepare(request)
-        await self._attend(peer, _Line(FrameChannel(socket), Address(request.remote, int(port)), False))
+        await self._attend(peer, _Line(FrameChannel(socket), Address(host, int(port)), False))
         return socket
 
     async def close(self) -> None:
@@ -98,16 +129,8 @@ class Presence:
         while self._dialling.get(address) is hurry:
             hurry.clear()
             with suppress(*LINK_ERRORS):
-                async with asyncio.timeout(_DIAL_S):
-                    socket = await self._client.socket(
-                        address,
-                        ANY_DEVICE_NAME,
-                        f"presence?port={self.port}",
-                        heartbeat=HEARTBEAT_S,
-                        max_msg_size=64,
-                    )
-                peer = device_of(socket.get_extra_info("peercert"))
-                await self._attend(peer, _Line(FrameChannel(socket), address, True))
+                peer, channel = await self._connect(address, ANY_DEVICE_NAME)
+                await self._attend(peer, _Line(channel, address, True))
                 if peer == self._device:
                     return
                 last_met_s = loop.time()
@@ -115,6 +138,13 @@ class Presence:
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(15.0, 0.25 + (loop.time() - last_met_s) / 10)):
                     await hurry.wait()
+
+    async def _connect(self, address: Address, name: str) -> tuple[DeviceId | None, FrameChannel]:
+        async with asyncio.timeout(_DIAL_S):
+            socket = await self._client.socket(
+                address, name, f"presence?port={self.port}", heartbeat=HEARTBEAT_S, max_msg_size=64
+            )
+        return device_of(socket.get_extra_info("peercert")), FrameChannel(socket)
 
     async def _attend(self, peer: DeviceId | None, line: _Line) -> None:
         if peer is None or peer == self._device or len(self._lines.get(peer, [])) >= MAX_LINES_PER_PEER:

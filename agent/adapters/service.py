@@ -1,14 +1,18 @@
 """An agent on the real ports."""
 
+import sys
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
 
+from agent.adapters.bluetooth import system_bluetooth
+from agent.adapters.direct_server import DirectServer
 from agent.adapters.enrolment import Membership
 from agent.adapters.https import FleetClient, new_session
 from agent.adapters.journal import SqliteJournal
+from agent.adapters.lan import SystemLan
 from agent.adapters.logbook import log_event
 from agent.adapters.origin import HttpOrigin
 from agent.adapters.outputs import DiskOutputs
@@ -18,11 +22,16 @@ from agent.adapters.presence import Presence
 from agent.adapters.storage import DiskStorage
 from agent.adapters.uplink import WebSocketUplink
 from agent.device import Agent, AgentSettings
-from agent.ports import Ports
+from agent.ports import Journal, Ports
+from agent.radio.ports import RadioPorts, Wifi
+from agent.radio.radios import Radios
+from agent.radio.settings import RadioSettings
 from agent.signals import Tasks, wait_for
+from agent.table import Table
+from machine import web
 from machine.clock import SystemClock
-from machine.web import listening
 from protocol.address import Address
+from protocol.direct import link_local
 from protocol.identity import fingerprint
 
 _FIRST_CONNECTION_S = 3.0
@@ -34,44 +43,82 @@ class Network:
     mdns: bool = False
     peers: Sequence[Address] = ()
     metered: bool = True
+    radio: RadioSettings | None = None
+
+
+@dataclass(frozen=True)
+class RunningAgent:
+    agent: Agent
+    address: Address
+    presence: Presence
+    radios: Radios | None
 
 
 @asynccontextmanager
 async def running_agent(
     folder: Path, membership: Membership, settings: AgentSettings, network: Network
-) -> AsyncIterator[tuple[Agent, Address]]:
-    """Yields the agent, and the address that it listens on, once it is ready."""
+) -> AsyncIterator[RunningAgent]:
+    """Yields once it is ready."""
     async with AsyncExitStack() as stack:
+        clock, random, fleet = SystemClock(), Random(), fingerprint(membership.fleet_key)
+        journal = stack.enter_context(closing(SqliteJournal(folder / "agent.db")))
         session = await stack.enter_async_context(new_session())
         client = FleetClient(session, membership.credentials.client_context())
         presence = Presence(client, membership.device)
+        link = HttpsPeerLink(client, presence.address_of)
+        context = membership.credentials.server_context()
+        direct_server = DirectServer(link_local(membership.device), context, presence)
+        tasks = Tasks()
+        stack.push_async_callback(tasks.stop)
+        wifi, radios = _wifi(network.radio or RadioSettings(), journal, direct_server, tasks), None
+        if network.radio:
+            bluetooth = await stack.enter_async_context(system_bluetooth(network.radio.adapter))
+            radio_ports = RadioPorts(bluetooth, SystemLan(network.listen.host), presence, wifi)
+            radios = Radios(
+                network.radio, radio_ports, link, clock, random, journal, membership.device, fleet
+            )
         ports = Ports(
-            clock=SystemClock(),
-            random=Random(),
-            discovery=presence,
-            peers=HttpsPeerLink(client, presence.address_of),
+            clock=clock,
+            random=random,
+            discovery=radios.discovery if radios else presence,
+            peers=radios.peers if radios else link,
             uplink=WebSocketUplink(client, membership.coordinator),
             origin=HttpOrigin(client, membership.coordinator, metered=network.metered),
             storage=DiskStorage(folder / "segments"),
             outputs=DiskOutputs(),
-            journal=stack.enter_context(closing(SqliteJournal(folder / "agent.db"))),
+            journal=journal,
             observe=log_event,
         )
         agent = Agent(settings, ports, membership.fleet_key)
-        app = peer_app(agent.serving, presence)
-        server = listening(app, network.listen, membership.credentials.server_context())
-        address = await stack.enter_async_context(server)
+        app = peer_app(agent.serving, presence, radios.traffic if radios else None)
+        runner = direct_server.runner = await stack.enter_async_context(web.running(app))
+        address = await web.listen(runner, network.listen, context)
         presence.port = address.port
         agent.start()
         stack.push_async_callback(agent.stop)
         stack.push_async_callback(presence.close)
+        if radios:
+            radios.start(agent, address.port)
+            stack.push_async_callback(radios.stop)
         for peer in network.peers:
             presence.dial(peer, for_good=True)
         if network.mdns:
             from agent.adapters.mdns import Mdns  # zeroconf takes memory, so it is loaded only when used.
 
             discovery = Tasks()
-            discovery.spawn(Mdns(presence, address, fingerprint(membership.fleet_key)).run())
+            discovery.spawn(Mdns(presence, address, fleet).run())
             stack.push_async_callback(discovery.stop)
-        await wait_for(agent.control.tried, ports.clock, _FIRST_CONNECTION_S)
-        yield agent, address
+        await wait_for(agent.control.tried, clock, _FIRST_CONNECTION_S)
+        yield RunningAgent(agent, address, presence, radios)
+
+
+def _wifi(radio: RadioSettings, journal: Journal, server: DirectServer, tasks: Tasks) -> Wifi | None:
+    """A network that a crash left displaced comes back, even if direct links are now off."""
+    displaced = Table(journal, "displaced networks", str)
+    if sys.platform == "linux" and (radio.direct != "none" or displaced.load()):
+        from agent.adapters.network_manager import NetworkManagerWifi
+
+        wifi = NetworkManagerWifi(radio.wifi_interface, radio.wifi_channel, displaced, server)
+        tasks.spawn(wifi.recover())
+        return wifi
+    return None

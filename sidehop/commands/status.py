@@ -2,10 +2,11 @@
 
 from msgspec.structs import asdict
 
+from agent.radio.status import RadioStatus
 from agent.status import AgentStatus
 from coordinator.views import CoordinatorStatus
 from protocol.errors import JobFailed
-from protocol.units import show_count, show_size
+from protocol.units import show_count, show_duration, show_size
 from sidehop.local_client import LocalClient, NotRunning
 from sidehop.options import Dir, Json
 from sidehop.output import report, show_sources, table
@@ -41,6 +42,7 @@ def _show_agent(agent: AgentStatus) -> str:
         ("coordinator", "connected" if agent.online else "not connected"),
         *(("problem", problem) for problem in agent.problems),
         ("peers in range", ", ".join(agent.peers) or "none"),
+        *(_radio_rows(agent.radio) if agent.radio else [("bluetooth", "not used")]),
         ("storage", f"{show_size(agent.used_bytes)} of {show_size(agent.quota_bytes)}"),
         ("seed slots", f"{agent.seed.filled} of {agent.seed.slots} filled{waiting}"),
         ("relay slots", f"{agent.relay.filled} of {agent.relay.slots} filled{relaying}"),
@@ -54,6 +56,18 @@ def _show_agent(agent: AgentStatus) -> str:
         ("  wasted", show_size(ledger.wasted)),
     ]
     return table(("agent", f"{agent.id} on {agent.listen}"), rows, "<<")
+
+
+def _radio_rows(radio: RadioStatus) -> list[tuple[str, str]]:
+    state = (
+        "scanning and advertising" if radio.advertising else "scanning only" if radio.scanning else "blind"
+    )
+    rows = [("bluetooth", state), ("direct link", radio.direct)]
+    if radio.blind_s >= 1:
+        spell = radio.blind_spells[-1] if radio.blind_spells and radio.scanning else None
+        last = f"; last for {show_duration(spell.duration_s)}: {spell.cause}" if spell else ""
+        rows.insert(1, ("blind so far", show_duration(radio.blind_s) + last))
+    return rows
 
 
 def _show_coordinator(hub: CoordinatorStatus) -> str:

@@ -63,6 +63,7 @@ async def meet_by_mdns(folder):
             request = await sub.call("follow", request=request["id"], limit_s=90)
             await asyncio.to_thread(seed.stop)
             await sub.until("it lost the seed", lambda status: not status["peers"])
+            ip("link delete near")  # Its goodbye now has no network to go out on.
     assert not any("Traceback" in log.read_text() for log in folder.glob("*.log"))
     print(request["bytes"]["seed"], "bytes from the seed")
 

@@ -74,16 +74,16 @@ def coordinator_in(folder):
 
 
 @asynccontextmanager
-async def agent_in(folder, service, quota_bytes=20_000_000, peers=()):
-    """A real agent in this process, with its `membership` and `address` beside it."""
+async def agent_in(folder, service, quota_bytes=20_000_000, peers=(), radio=None):
+    """A real agent in this process, with its `membership`, `address` and `running` beside it."""
     folder.mkdir(exist_ok=True)
     membership = await enrol(folder, service.invite(60).token())
     settings = AgentSettings(quota_bytes, relay_only=True)
-    async with running_agent(folder, membership, settings, Network(LOOPBACK, peers=peers)) as (
-        agent,
-        address,
-    ):
-        agent.membership, agent.address = membership, address
+    async with running_agent(
+        folder, membership, settings, Network(LOOPBACK, peers=peers, radio=radio)
+    ) as running:
+        agent = running.agent
+        agent.membership, agent.address, agent.running = membership, running.address, running
         yield agent
 
 

@@ -31,9 +31,11 @@ class Dictated(Paper):
 
 
 class Story:
+    world_kind = World
+
     def __init__(self, policy, links, **settings):
         self.events = defaultdict(list)
-        self.world = World(
+        self.world = self.world_kind(
             CoordinatorSettings(policy, **settings),
             links,
             1,

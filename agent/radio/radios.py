@@ -1,0 +1,83 @@
+"""The radio parts wired together, and to an agent."""
+
+from random import Random
+
+from agent.device import Agent
+from agent.ports import Journal, PeerLink
+from agent.radio.blindness import Blindness
+from agent.radio.cell import Cell
+from agent.radio.contacts import Contacts
+from agent.radio.herald import Herald
+from agent.radio.hotspots import Hotspots
+from agent.radio.keyring import Keyring
+from agent.radio.on_demand import OnDemand
+from agent.radio.ports import RadioPorts
+from agent.radio.routes import Routes
+from agent.radio.settings import RadioSettings
+from agent.radio.sightings import Sightings
+from agent.radio.traffic import Traffic
+from agent.radio.unheard import Unheard
+from agent.radio.watch import Watch
+from agent.signals import Tasks
+from machine.clock import Clock
+from protocol import direct
+from protocol.identity import DeviceId
+from protocol.messages import FromCoordinator, Roster, Welcome
+
+
+class Radios:
+    """Give the agent `discovery` and `peers` as its ports, then `start` with that agent."""
+
+    def __init__(
+        self,
+        settings: RadioSettings,
+        ports: RadioPorts,
+        link: PeerLink,
+        clock: Clock,
+        random: Random,
+        journal: Journal,
+        device: DeviceId,
+        fleet_fingerprint: bytes,
+    ) -> None:
+        self.settings = settings
+        self._tasks = Tasks()
+        self.discovery = Contacts(clock, ports.lines)
+        self.traffic = traffic = Traffic(clock)
+        self.keyring = keyring = Keyring(journal, device)
+        self.herald = herald = Herald(clock, random, keyring, ports.lan)
+        self.sightings = sightings = Sightings(clock, keyring, settings, self.discovery.source())
+        self.blindness = Blindness(clock, journal)
+        self.watch = Watch(clock, ports.bluetooth, settings, herald, traffic, self.blindness, sightings.hear)
+        self.routes = routes = Routes(clock, ports.lan, ports.lines, sightings, traffic)
+        self.peers = OnDemand(clock, link, routes, sightings, traffic)
+        if ports.wifi and settings.direct == "adhoc":
+            routes.cell = Cell(clock, ports.wifi, herald, direct.cell(fleet_fingerprint))
+        if ports.wifi and settings.direct == "hotspot":
+            routes.hotspots = Hotspots(
+                clock, random, ports.wifi, ports.lines, keyring, herald, sightings, routes.call
+            )
+        routes.is_advertising = lambda: self.watch.is_advertising
+        keyring.key_changed.connect(herald.is_urgent.emit)
+        Unheard(clock, self._tasks, self.watch, herald, sightings, routes)
+
+    def start(self, agent: Agent, port: int) -> None:
+        def obey(message: FromCoordinator) -> None:
+            if isinstance(message, Welcome):
+                agent.control.send(self.keyring.roll())
+            elif isinstance(message, Roster):
+                self.keyring.update(message)
+
+        agent.control.received.connect(obey)
+        agent.store.can_offer.connect(self.herald.gained)
+        self.sightings.admits = agent.serving.admits
+        self.herald.wants = lambda: bool(agent.wants)
+        self.herald.holds = lambda: bool(agent.store.held)
+        self.herald.set(port=port)
+        for part in (self.watch, self.routes.cell, self.routes.hotspots):
+            if part:
+                self._tasks.spawn(part.run())
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+        self.sightings.stop()
+        self.routes.stop()

@@ -1,0 +1,83 @@
+"""A device's radios and peers, as its owner sees them."""
+
+import asyncio
+from typing import Literal
+
+from msgspec import Struct
+
+from agent.device import Agent
+from agent.radio.blindness import Spell
+from agent.radio.ports import Lines
+from agent.radio.radios import Radios
+from agent.radio.settings import RadioSettings
+from protocol.errors import Unreachable
+from protocol.identity import DeviceId
+
+Reachable = Literal["yes", "on demand", "no"]
+
+
+class RadioStatus(Struct):
+    scanning: bool
+    advertising: bool
+    blind_s: float
+    blind_spells: list[Spell]
+    direct: str
+    """What the direct link is doing."""
+    problems: list[str]
+    settings: RadioSettings
+
+
+class PeerStatus(Struct):
+    id: DeviceId
+    rssi_dbm: int | None
+    """None for a peer that is known by the network alone."""
+    heard_ago_s: float | None
+    reachable: Reachable
+    how: str
+    """Its address, the link that would be raised, or what stands in the way."""
+
+
+def radio_status(radios: Radios) -> RadioStatus:
+    watch, cell, hotspots = radios.watch, radios.routes.cell, radios.routes.hotspots
+    faults = [watch.scan_fault or watch.advert_fault, cell and cell.fault, hotspots and hotspots.fault]
+    problems = [str(fault) for fault in faults if fault]
+    if radios.keyring.number is None:
+        problems.append("this device has no beacon key yet; it needs to reach the coordinator once")
+    direct = "off"
+    if cell:
+        direct = f"in the ad-hoc cell on {cell.interface}" if cell.interface else "not in the ad-hoc cell"
+    if hotspots:
+        direct = hotspots.doing or "a hotspot, on demand"
+    blindness = radios.blindness
+    return RadioStatus(
+        not watch.scan_fault,
+        watch.is_advertising,
+        blindness.total_s,
+        blindness.spells,
+        direct,
+        problems,
+        radios.settings,
+    )
+
+
+async def survey_peers(agent: Agent, lines: Lines, radios: Radios | None) -> list[PeerStatus]:
+    """Everyone in contact. Each is dialled over the networks that are up, but no hotspot is raised."""
+
+    async def survey(peer: DeviceId) -> PeerStatus:
+        sighting = radios.sightings.current.get(peer) if radios else None
+        if not (radios and sighting):
+            return PeerStatus(peer, None, None, *by_line(peer))
+        rssi_dbm, ago_s = sighting.rssi_dbm, agent.ports.clock.now() - sighting.heard_s
+        try:
+            await radios.routes.open(peer, may_raise_hotspot=False)
+        except Unreachable as error:
+            if radios.routes.may_raise_hotspot(sighting):
+                return PeerStatus(peer, rssi_dbm, ago_s, "on demand", "by hotspot")
+            return PeerStatus(peer, rssi_dbm, ago_s, "no", str(error))
+        return PeerStatus(peer, rssi_dbm, ago_s, *by_line(peer))
+
+    def by_line(peer: DeviceId) -> tuple[Reachable, str]:
+        address = lines.address_of(peer)
+        return ("yes", str(address)) if address else ("no", "it has just left")
+
+    return await asyncio.gather(*map(survey, sorted(agent.encounters.in_range)))

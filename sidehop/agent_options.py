@@ -1,0 +1,116 @@
+"""The agent's options, which `sidehop agent` and `sidehop service install` share."""
+
+import sys
+from dataclasses import dataclass, fields
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from agent.adapters.service import Network
+from agent.device import AgentSettings
+from agent.radio.settings import Direct, RadioSettings
+from protocol.address import Address
+from protocol.errors import BadInput
+from protocol.units import parse_duration, parse_size, show_duration
+from sidehop.options import Flag, comma_list, parsed
+
+Join = Annotated[str | None, Parameter(help="A token from `sidehop invite`. Needed once.")]
+Label = Annotated[
+    str | None,
+    Parameter(
+        help="What the organiser sees this device as, set when it joins. The default is its host name."
+    ),
+]
+
+_RADIO = Parameter(group="Radios")
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class AgentOptions:
+    storage: str = "1GB"
+    """The most that seeds and relay copies may take. With 0, this device only subscribes."""
+    listen: str = "0.0.0.0:7421"
+    """Where peers reach this device."""
+    discovery: str = "ble,mdns"
+    """ble, mdns, both with a comma, or none."""
+    peer: Annotated[list[str] | None, Parameter(negative="")] = None
+    """A peer's HOST:PORT, to be in contact with whenever it answers. May be repeated."""
+    unmetered: Flag = False
+    """This uplink is free, so seed slots may be filled from the origin."""
+    fill_budget: str = "0"
+    """Seed fill allowed from the origin in a day, over a metered uplink."""
+    relay_only: Flag = False
+    """Take no seeds from the plan: all storage that is not pinned is for relaying."""
+    direct: Annotated[Direct, _RADIO] = "none"
+    """Make a Wi-Fi link where no network is shared (Linux). `adhoc` keeps an adapter in the fleet's open
+    cell. `hotspot` leaves your Wi-Fi network for the length of each transfer."""
+    wifi_interface: Annotated[str | None, _RADIO] = None
+    """The adapter for direct links. The default is a spare one, or else the first."""
+    wifi_channel: Annotated[int, _RADIO] = RadioSettings.wifi_channel
+    """The channel for direct links. An ad-hoc cell needs the same one on every device."""
+    bluetooth_adapter: Annotated[str | None, _RADIO] = None
+    """By name or address (Linux). The default is the first that is on."""
+    scan_for: Annotated[str, _RADIO] = show_duration(RadioSettings.scan_for_s)
+    """How long each Bluetooth scan lasts."""
+    scan_every: Annotated[str, _RADIO] = show_duration(RadioSettings.scan_every_s)
+    """How often one begins."""
+    scan_during_transfers: Annotated[Flag, _RADIO] = False
+    """Do not pause scans for transfers. A Raspberry Pi's scans disturb its 2.4 GHz Wi-Fi."""
+    contact_gap: Annotated[str, _RADIO] = show_duration(RadioSettings.contact_gap_s)
+    """The silence that ends a contact."""
+    rssi_floor: Annotated[int, _RADIO] = RadioSettings.rssi_floor_dbm
+    """The weakest beacon that begins a contact, in dBm."""
+
+    def settings(self) -> AgentSettings:
+        quota_bytes = parsed("storage", parse_size, self.storage)
+        return AgentSettings(
+            quota_bytes, parsed("fill-budget", parse_size, self.fill_budget), self.relay_only
+        )
+
+    def network(self) -> Network:
+        kinds, radio = parsed("discovery", _discovery_kinds, self.discovery), self._radio()
+        if self.direct != "none" and "ble" not in kinds:
+            raise BadInput("--direct finds its peers by Bluetooth; add ble to --discovery")
+        if sys.platform != "linux" and (self.direct != "none" or self.bluetooth_adapter):
+            raise BadInput("--direct and --bluetooth-adapter work on Linux only; leave them out here")
+        return Network(
+            listen=parsed("listen", Address.parse, self.listen),
+            mdns="mdns" in kinds,
+            peers=[parsed("peer", Address.parse, text) for text in self.peer or ()],
+            metered=not self.unmetered,
+            radio=radio if "ble" in kinds else None,
+        )
+
+    def words(self) -> list[str]:
+        """A command line that gives these options."""
+        words = []
+        for field in fields(self):
+            option, value = "--" + field.name.replace("_", "-"), getattr(self, field.name)
+            if value != field.default:
+                values = value if isinstance(value, list) else [value]
+                words += [option if value is True else f"{option}={one}" for one in values]
+        return words
+
+    def _radio(self) -> RadioSettings:
+        return RadioSettings(
+            scan_for_s=parsed("scan-for", parse_duration, self.scan_for),
+            scan_every_s=parsed("scan-every", parse_duration, self.scan_every),
+            pause_scans=not self.scan_during_transfers,
+            contact_gap_s=parsed("contact-gap", parse_duration, self.contact_gap),
+            rssi_floor_dbm=self.rssi_floor,
+            adapter=self.bluetooth_adapter,
+            direct=self.direct,
+            wifi_interface=self.wifi_interface,
+            wifi_channel=self.wifi_channel,
+        )
+
+
+DEFAULTS = AgentOptions()
+
+
+def _discovery_kinds(text: str) -> list[str]:
+    kinds = comma_list(text.lower())
+    if kinds != ["none"] and not (kinds and set(kinds) <= {"ble", "mdns"}):
+        raise BadInput(f"cannot discover by {text!r}; choose ble, mdns, ble,mdns or none")
+    return kinds

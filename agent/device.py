@@ -1,9 +1,8 @@
 """The agent: its parts wired together, and what its owner can ask of it."""
 
-from dataclasses import dataclass
-
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
+from agent.access_point import AccessPoint
 from agent.control import Control
 from agent.encounters import Encounters
 from agent.fallback import Fallback
@@ -15,6 +14,7 @@ from agent.reports import Reports
 from agent.request import Request, Target
 from agent.seed import Seed
 from agent.serving import Serving
+from agent.settings import AgentSettings
 from agent.signals import Tasks
 from agent.store import Store
 from agent.subscriber import Subscriber
@@ -29,17 +29,9 @@ from protocol.names import clean_name
 PIN_WAIT_S = 5.0
 
 
-@dataclass(frozen=True)
-class AgentSettings:
-    quota_bytes: int
-    fill_budget_bytes: int = 0
-    """Seed fill allowed over a metered uplink, per day."""
-    relay_only: bool = False
-    """Take no seeds from the plan."""
-
-
 class Agent:
     def __init__(self, settings: AgentSettings, ports: Ports, fleet_key: Ed25519PublicKey) -> None:
+        self.settings = settings
         self.ports = ports
         self.ledger = Ledger()
         self._tasks = tasks = Tasks()
@@ -49,12 +41,13 @@ class Agent:
         self.control = Control(ports, self.ledger)
         self.reports = Reports(ports, self.control)
         self.store = Store(ports.storage, ports.clock, settings.quota_bytes)
-        self.seed = Seed(ports, self.store, relay_only=settings.relay_only)
+        self.seed = Seed(ports, self.store, settings)
         self.relay = Relay(ports, self.store)
         self.subscriber = Subscriber(ports, tasks, self.store, self.control, self.reports, self.ledger)
         self.wants = wants = Wants(self.subscriber, self.store)
         self.transfers = Transfers(ports, wants, self.ledger)
-        self.serving = Serving(ports, self.store, self.seed, self.relay)
+        self.access_point = AccessPoint(ports, tasks, self.ledger)
+        self.serving = Serving(ports, self.store, self.seed, self.relay, self.access_point)
         self.encounters = Encounters(ports, tasks, wants, self.transfers, self.reports, self.serving)
         budget = FillBudget(ports, settings.fill_budget_bytes)
         self.fallback = Fallback(ports, tasks, wants, self.seed, self.transfers, budget)
@@ -63,6 +56,7 @@ class Agent:
 
     def start(self) -> None:
         self.store.settle()
+        self._open_the_way_to_the_origin()
         self.subscriber.resume()
         self.ports.discovery.listen(self.encounters)
         self._tasks.spawn(self.control.run())
@@ -107,8 +101,13 @@ class Agent:
         self.store.wants_more.connect(self.encounters.ask_all)
         self.store.wants_more.connect(self.fallback.wake)
         self.store.can_offer.connect(self.serving.announce)
+        self.access_point.can_offer.connect(self.serving.announce)
         self.transfers.broke.connect(self.encounters.ask_all)
         self.transfers.broke.connect(lambda _: self.fallback.wake())
+
+    def _open_the_way_to_the_origin(self) -> None:
+        if self.settings.kind == "access-point":
+            self.access_point.learn(self.seed.planned)
 
     def _greet(self) -> None:
         self.control.send(Hello(self.seed.mark(), self.subscriber.waiting()))
@@ -125,6 +124,7 @@ class Agent:
                 self.fallback.retry_now()
             case Seeding():
                 self.seed.follow(message)
+                self._open_the_way_to_the_origin()
             case RelayOrder():
                 self.relay.accept(message)
             case Release():

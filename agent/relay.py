@@ -3,7 +3,7 @@
 from collections.abc import Container
 from functools import partial
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from agent.events import RelayOrdered
 from agent.ports import Ports
@@ -21,6 +21,7 @@ class Errand(Struct):
     deadline_s: float
     patience_s: float
     segments: dict[Digest, Segment]
+    feeds: set[DeviceId] = field(default_factory=set)
 
 
 class Relay:
@@ -69,7 +70,8 @@ class Relay:
 
     def carries_for(self, peer: DeviceId, digest: Digest) -> bool:
         return digest in self._store.held and any(
-            errand.subscriber == peer and digest in errand.segments for errand in self.errands.values()
+            digest in errand.segments and (peer == errand.subscriber or peer in errand.feeds)
+            for errand in self.errands.values()
         )
 
     def _add(self, order: RelayOrder) -> None:
@@ -79,6 +81,8 @@ class Relay:
             self.errands[key] = Errand(order.subscriber, deadline_s, order.patience_s, {})
             self._expire_in_time(key)
         self.errands[key].segments |= {segment.digest: segment for segment in order.segments}
+        if order.feeds:
+            self.errands[key].feeds.add(order.feeds)
         self._table.note({key: self.errands[key]})
 
     def _announce(self, order: RelayOrder, but: Container[tuple[DeviceId, Digest]] = ()) -> None:

@@ -6,6 +6,7 @@ from itertools import chain
 from msgspec import Struct
 
 from agent.ports import Ports
+from agent.settings import AgentSettings
 from agent.signals import Signal
 from agent.store import Segments, Store
 from agent.table import Table
@@ -17,12 +18,12 @@ from protocol.units import show_size
 
 
 class Seed:
-    def __init__(self, ports: Ports, store: Store, *, relay_only: bool) -> None:
+    def __init__(self, ports: Ports, store: Store, settings: AgentSettings) -> None:
         self.pins_changed: Signal[[]] = Signal()
         self.overdue_grew: Signal[[]] = Signal()
         self._clock = ports.clock
         self._store = store
-        self._relay_only = relay_only
+        self._settings = settings
         self._pin_table = Table(ports.journal, "pins", _Pin)
         self._order_table = Table(ports.journal, "seeding", SeedOrder)
         pins = self._pin_table.load()
@@ -45,6 +46,10 @@ class Seed:
     @property
     def pins(self) -> list[Manifest]:
         return [file.manifest for file in self._pins.values()]
+
+    @property
+    def planned(self) -> list[Manifest]:
+        return [file.manifest for file in self._orders.values()]
 
     def pin(self, manifests: list[SignedManifest], wait_s: float) -> Segments:
         """Seed these whatever the plan. Peers get `wait_s` to supply them, before the origin does."""
@@ -104,7 +109,8 @@ class Seed:
 
     def capacity(self) -> Capacity:
         pins = [(manifest.name, manifest.version) for manifest in self.pins]
-        return Capacity(self._store.quota_bytes - _size_bytes(self._pinned), self._relay_only, pins)
+        free_bytes, settings = self._store.quota_bytes - _size_bytes(self._pinned), self._settings
+        return Capacity(free_bytes, settings.relay_only, pins, settings.kind, settings.friends)
 
     def mark(self) -> bytes:
         return seeding_mark(
@@ -122,7 +128,7 @@ class Seed:
         self.pins_changed.emit()
 
     def _repartition(self) -> None:
-        planned = {} if self._relay_only else _segments(self._orders)
+        planned = {} if self._settings.relay_only else _segments(self._orders)
         self._store.partition(chain(self._pinned.values(), planned.values()))
 
 

@@ -1,5 +1,6 @@
-"""Answering peers. Seeds serve anyone in the fleet; a relay copy goes only to its subscriber."""
+"""Answering peers. Seeds serve anyone in the fleet; a relay copy goes only toward its subscriber."""
 
+from agent.access_point import AccessPoint
 from agent.ports import Payload, Ports
 from agent.relay import Relay
 from agent.seed import Seed
@@ -14,11 +15,14 @@ MAX_INTEREST = 16 * MAX_ASK
 
 
 class Serving:
-    def __init__(self, ports: Ports, store: Store, seed: Seed, relay: Relay) -> None:
+    def __init__(
+        self, ports: Ports, store: Store, seed: Seed, relay: Relay, access_point: AccessPoint
+    ) -> None:
         self._discovery = ports.discovery
         self._store = store
         self._seed = seed
         self._relay = relay
+        self._access_point = access_point
         self._revoked_table = Table(ports.journal, "revoked", bool)
         self._revoked = self._revoked_table.load()
         self._interest: dict[DeviceId, set[Digest]] = {}
@@ -38,11 +42,14 @@ class Serving:
         if len(interest) > MAX_INTEREST:
             interest.clear()
         interest.update(digests)
-        held = self._store.held
-        return {digest: role for digest in digests if digest in held and (role := self._role(peer, digest))}
+        held, reachable = self._store.held, self._access_point.segments
+        here = [digest for digest in digests if digest in held or digest in reachable]
+        return {digest: role for digest in here if (role := self._role(peer, digest))}
 
     async def read(self, peer: DeviceId, digest: Digest) -> Payload | None:
         self.check(peer)
+        if digest in self._access_point.segments and digest not in self._store.held:
+            return await self._access_point.read(digest)
         return await self._store.read(digest) if self._role(peer, digest) else None
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
@@ -59,7 +66,7 @@ class Serving:
         self._interest.pop(peer, None)
 
     def _role(self, peer: DeviceId, digest: Digest) -> Role | None:
-        if self._store.can_seed(digest):
+        if self._store.can_seed(digest) or digest in self._access_point.segments:
             return "seed"
         return "relay" if self._relay.carries_for(peer, digest) else None
 

@@ -26,12 +26,15 @@ class Draft(NamedTuple):
     size_bytes: int
     digests: tuple[Digest, ...]
     url: str | None = None
+    hint: float | None = None
 
 
 class Content(NamedTuple):
     manifest: Manifest
     signed: SignedManifest
     published_s: float
+    hint: float | None = None
+    """The requests per day that its publisher expects."""
 
     def entry(self) -> Entry:
         manifest = self.manifest
@@ -53,9 +56,9 @@ class Catalogue:
         self._changed = changed
         self.segment_bytes = _fleet_segment_bytes(database, segment_bytes)
         self.contents: dict[str, Content] = {}
-        for name, body, signature, published_s in database.execute("SELECT * FROM contents"):
+        for name, body, signature, published_s, hint in database.execute("SELECT * FROM contents"):
             signed = SignedManifest(body, signature)
-            self.contents[name] = Content(signed.read(), signed, published_s)
+            self.contents[name] = Content(signed.read(), signed, published_s, hint)
         self._names = sorted(self.contents)
 
     def publish(self, drafts: Sequence[Draft]) -> list[Entry]:
@@ -64,9 +67,9 @@ class Catalogue:
         contents = {draft.name: self._content(draft) for draft in drafts}
         with transaction(self._database, durable=True):
             self._database.executemany(
-                "INSERT OR REPLACE INTO contents VALUES (?, ?, ?, ?)",
+                "INSERT OR REPLACE INTO contents VALUES (?, ?, ?, ?, ?)",
                 [
-                    (name, new.signed.body, new.signed.signature, new.published_s)
+                    (name, new.signed.body, new.signed.signature, new.published_s, new.hint)
                     for name, new in contents.items()
                 ],
             )
@@ -103,14 +106,15 @@ class Catalogue:
 
     def _content(self, draft: Draft) -> Content:
         before = self.contents.get(draft.name)
+        hint = before.hint if before and draft.hint is None else draft.hint
         if before and (before.manifest.digests, before.manifest.url) == (draft.digests, draft.url):
-            return before
+            return before._replace(hint=hint)
         version = before.manifest.version + 1 if before else 1
         manifest = Manifest(
             draft.name, version, draft.size_bytes, self.segment_bytes, draft.digests, draft.url
         )
         published_s = before.published_s if before else self._clock.now()
-        return Content(manifest, SignedManifest.sign(manifest, self._key), published_s)
+        return Content(manifest, SignedManifest.sign(manifest, self._key), published_s, hint)
 
 
 def _fleet_segment_bytes(database: sqlite3.Connection, chosen: int | None) -> int:

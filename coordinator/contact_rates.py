@@ -66,20 +66,28 @@ class ContactRates:
         }
         return sorted(scores, key=scores.__getitem__, reverse=True)
 
-    def fit(self, devices: Sequence[DeviceId], friends: int) -> Rates:
-        """The rate between any two devices, and between a device and its closest `friends`."""
+    def fit(
+        self, devices: Sequence[DeviceId], friends: int, among: Sequence[DeviceId] | None = None
+    ) -> Rates:
+        """The rates at which a device meets any one of the others, and each of its closest `friends`.
+
+        The others are those in `among`, or else `devices` themselves.
+        """
+        peers = set(devices if among is None else among)
         self._slide()
         now = self._tick(self._clock.now())
         watched_from = now if self._watched_from is None else self._watched_from
         first_end = max(watched_from, now - self._memory_ticks) + WINDOW_TICKS - 1
         windows = max(0, now - first_end + 1)
         skip, keep = first_end - self._first_tick, (1 << windows) - 1
-        others = max(1, len(devices) - 1)
+        others = max(1, len(peers) - (not peers.isdisjoint(devices)))
         friends = max(1, min(friends, others))
         among_all = among_friends = 0
         for device in devices if windows else ():
             counts = [
-                (_widen(ticks) >> skip & keep).bit_count() for ticks in self._met.get(device, {}).values()
+                (_widen(ticks) >> skip & keep).bit_count()
+                for peer, ticks in self._met.get(device, {}).items()
+                if peer in peers
             ]
             among_all += sum(counts)
             among_friends += sum(nlargest(friends, counts))

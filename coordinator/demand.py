@@ -1,19 +1,19 @@
-"""How often each content is requested.
+"""How often each content is requested: a moving average that starts from a prior.
 
-The paper's hourly average forgets rare content within a day. This one remembers for weeks, and
-starts each content at the catalogue's mean.
+The paper's hourly average, equation (16), forgets rare content within a day. The default remembers for weeks.
 """
 
 import math
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 from coordinator.catalogue import Catalogue
+from coordinator.settings import CoordinatorSettings
 from machine.clock import Clock
 from machine.database import transaction
 from protocol.identity import DeviceId
 from protocol.messages import RequestId
-from protocol.units import DAY_S
+from protocol.units import DAY_S, HOUR_S
 
 MEMORY_S = 28 * DAY_S
 KEPT_S = 6 * MEMORY_S
@@ -26,12 +26,12 @@ class Demand:
         database: sqlite3.Connection,
         clock: Clock,
         catalogue: Catalogue,
-        known: Mapping[str, float] | None,
+        settings: CoordinatorSettings,
     ) -> None:
         self._database = database
         self._clock = clock
         self._catalogue = catalogue
-        self._known = known
+        self._settings = settings
 
     def count(self, subscriber: DeviceId, request: RequestId, names: Iterable[str], at_s: float) -> None:
         """Count a request, once however often it is told."""
@@ -41,9 +41,25 @@ class Demand:
 
     def rates(self) -> dict[str, float]:
         """Requests per day across the fleet, by name."""
+        contents, settings = self._catalogue.contents, self._settings
+        if settings.known_demand is not None:
+            return {name: settings.known_demand.get(name, 0.0) for name in contents}
+        return self._hourly(settings.demand_alpha) if settings.demand_alpha else self._for_weeks()
+
+    def relay_share(self, name: str, rate: float) -> float:
+        """Section 4.5: the share of its planned relays that a request gets, which falls in a surge.
+
+        The current rate is taken over one patience. One request in that time is never a surge.
+        """
+        factor, patience_s = self._settings.surge_factor, self._settings.patience_s
+        if factor is None:
+            return 1.0
+        query = "SELECT count(*) FROM demand WHERE name = ? AND at_s > ?"
+        (requests,) = self._database.execute(query, [name, self._clock.now() - patience_s]).fetchone()
+        return min(1.0, factor * max(1.0, rate * patience_s / DAY_S) / max(1, int(requests)))
+
+    def _for_weeks(self) -> dict[str, float]:
         contents, now_s = self._catalogue.contents, self._clock.now()
-        if self._known is not None:
-            return {name: self._known.get(name, 0.0) for name in contents}
         counts = dict.fromkeys(contents, 0.0)
         for name, at_s in self._database.execute("SELECT name, at_s FROM demand"):
             counts[name] += _weight(now_s - at_s)
@@ -53,10 +69,26 @@ class Demand:
         }
         # Until more is known, the fleet is taken to make one request a day.
         mean = (sum(counts.values()) + 1) / (sum(watched_days.values()) + max(1, len(contents)))
-        prior_days = max(PRIOR_REQUESTS / mean, 1.0)
-        return {
-            name: (counts[name] + mean * prior_days) / (watched_days[name] + prior_days) for name in contents
+        rates = {}
+        for name, content in contents.items():
+            prior = mean if content.hint is None else content.hint
+            prior_days = max(PRIOR_REQUESTS / max(prior, mean), 1.0)
+            rates[name] = (counts[name] + prior * prior_days) / (watched_days[name] + prior_days)
+        return rates
+
+    def _hourly(self, alpha: float) -> dict[str, float]:
+        """Equation (16), over the hours that have ended. It starts from the hint, or one request a day."""
+        contents, hour = self._catalogue.contents, self._clock.now() // HOUR_S
+        rates = {
+            name: (1 / len(contents) if content.hint is None else content.hint)
+            * alpha ** max(0.0, hour - content.published_s // HOUR_S)
+            for name, content in contents.items()
         }
+        for name, at_s in self._database.execute(
+            "SELECT name, at_s FROM demand WHERE at_s < ?", [hour * HOUR_S]
+        ):
+            rates[name] += (1 - alpha) * alpha ** (hour - 1 - at_s // HOUR_S) * DAY_S / HOUR_S
+        return rates
 
     def forget_old(self) -> None:
         with transaction(self._database):

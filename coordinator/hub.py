@@ -10,6 +10,7 @@ from coordinator.contact_rates import ContactRates
 from coordinator.demand import Demand
 from coordinator.fleet import Fleet
 from coordinator.planner import Planner
+from coordinator.relay_choice import RelayChoice
 from coordinator.relaying import Relays
 from coordinator.roster import RosterKeeper
 from coordinator.seeding import Seeds
@@ -37,7 +38,7 @@ class Coordinator:
         self.fleet = Fleet(database, clock, self._plan_soon)
         self.roster = RosterKeeper(database, self.fleet)
         self.catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._plan_soon)
-        self.demand = Demand(database, clock, self.catalogue, settings.known_demand)
+        self.demand = Demand(database, clock, self.catalogue, settings)
         self.contacts = ContactRates(database, clock, settings.patience_s)
         self.seeds = Seeds(database, self.fleet, self.catalogue)
         self.planner = Planner(
@@ -49,8 +50,7 @@ class Coordinator:
             self.fleet,
             self.catalogue,
             self.seeds,
-            self.planner.plan,
-            lambda subscriber: settings.policy.rank_relays(subscriber, self.contacts),
+            RelayChoice(settings, self.fleet, self.seeds, self.planner.plan, self.contacts, self.demand),
         )
         self._started_s = clock.now()
         self._timer: Timer | None = None

@@ -1,23 +1,24 @@
 """Renewing the plan: gather the estimates, ask the policy, and place the seeds."""
 
-import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from random import Random
 
 import numpy as np
 
 from coordinator.catalogue import Catalogue
+from coordinator.census import Census, take_census
 from coordinator.contact_rates import ContactRates, Rates
 from coordinator.demand import Demand
 from coordinator.fleet import Fleet
-from coordinator.placement import Unit, place
-from coordinator.planning.problem import Allocation, Ints, Problem
+from coordinator.placement import Placement, Unit, place
+from coordinator.planning.contacts import Ints
+from coordinator.planning.problem import Allocation, Problem
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
 from protocol.identity import DeviceId
-from protocol.messages import Capacity
+from protocol.messages import DeviceKind
 from protocol.units import DAY_S
 
 # Moving a seed costs a transfer, and leaves its slot empty until a holder is met.
@@ -29,7 +30,11 @@ class Plan:
     rates: Rates | None = None
     failure: float | None = None
     """What equation (3) predicts."""
-    relays: dict[Unit, int] = field(default_factory=dict)
+    lower_bound: float | None = None
+    demand: dict[str, float] = field(default_factory=dict)
+    kinds: list[DeviceKind] = field(default_factory=list)
+    relays: dict[Unit, list[int]] = field(default_factory=dict)
+    """Per request, for each of `kinds`."""
     seeds_moved: int = 0
     """By the latest renewal that was adopted."""
 
@@ -53,12 +58,12 @@ class Planner:
         self._contacts = contacts
         self._seeds = seeds
         self._random = random
-        self._adopted: dict[Unit, int] = {}
+        self._adopted: dict[Unit, list[int]] = {}
 
     def renew(self, *, must_adopt: bool) -> None:
         """Plan anew. While only the estimates have changed, the old plan stays unless it is clearly worse."""
         members = self._fleet.members()
-        rates = self._demand.rates()
+        rates = self.plan.demand = self._demand.rates()
         held = self._seeds.copies()
         units = [
             (name, index)
@@ -68,66 +73,59 @@ class Planner:
         # The policies break ties in this order, so among equals the seeds stay where they are.
         units.sort(key=lambda unit: -held[unit])
         pins = {device.id: self._seeds.pins(device) for device in members}
-        slots, seed_slots = {}, {}
-        for device in members:
-            slots[device.id], seed_slots[device.id] = self._slots(device.capacity, len(units))
-        self.plan.rates = self._contacts.fit(list(slots), self._settings.max_relays)
-        problem = self._problem(units, rates, pins, slots, seed_slots, self.plan.rates)
+        segment_bytes = self._catalogue.segment_bytes
+        census = take_census(members, pins, segment_bytes, len(units), self._contacts, self._settings)
+        problem = self._problem(units, census, pins)
 
         allocation = self._settings.policy.allocate(problem)
-        current = Allocation(_in_order(self._adopted, units), _in_order(self.plan.relays, units))
-        if must_adopt or _gain(problem, current, allocation) > LEAST_GAIN:
-            targets = dict(zip(units, allocation.seeds.tolist(), strict=True))
-            self._adopted = {unit: targets[unit] for unit in sorted(units, key=lambda unit: -rates[unit[0]])}
-            placement = place(self._adopted, seed_slots, pins, self._seeds.placement, self._random)
-            self.plan.seeds_moved = self._seeds.adopt(placement)
-            self.plan.relays = dict(zip(units, allocation.relays.tolist(), strict=True))
-            held = self._seeds.copies()
-        # Devices of uneven size may not be able to hold what the policy asked for.
-        placed = _in_order(held, units), _in_order(self.plan.relays, units)
-        self.plan.failure = problem.mean_failure(*placed) if units else None
+        if must_adopt or _gain(problem, self._current(units), allocation) > LEAST_GAIN:
+            self._adopt(units, census, pins, allocation)
+        self.plan.rates, self.plan.lower_bound = census.people, allocation.lower_bound
+        # A device that pins a file cannot seed it too, so the placement may fall short of the plan.
+        placed = [self._seeds.copies(devices) for devices in census.seed_slots.values()]
+        seeds = np.array([[copies[unit] for unit in units] for copies in placed], dtype=np.int64).T
+        self.plan.failure = problem.mean_failure(seeds, self._current(units).relays) if units else None
 
-    def _slots(self, capacity: Capacity, segments: int) -> tuple[int, int]:
-        """The slots that the plan can use on a device, and how many of them may be seeds."""
-        settings = self._settings
-        slots = capacity.free_bytes // self._catalogue.segment_bytes
-        if capacity.relay_only:
-            return slots, 0
-        keeps_some = settings.policy.uses_relays and settings.max_relays and slots > 1
-        reserve = math.ceil(slots * settings.relay_reserve) if keeps_some else 0
-        seed_slots = min(slots - reserve, segments)  # A device seeds a segment once at most.
-        return seed_slots + reserve, seed_slots
-
-    def _problem(
-        self,
-        units: list[Unit],
-        demand: dict[str, float],
-        pins: dict[DeviceId, set[str]],
-        slots: dict[DeviceId, int],
-        seed_slots: dict[DeviceId, int],
-        rates: Rates,
-    ) -> Problem:
-        pinned = Counter(name for names in pins.values() for name in names)
+    def _problem(self, units: list[Unit], census: Census, pins: dict[DeviceId, set[str]]) -> Problem:
+        pinned = [
+            Counter(name for device in devices for name in pins[device])
+            for devices in census.seed_slots.values()
+        ]
         return Problem(
-            demand=np.array([demand[name] for name, _ in units], dtype=np.float64),
-            pinned=np.array([pinned[name] for name, _ in units], dtype=np.int64),
-            helpers=sum(bool(count or pins[device]) for device, count in slots.items()),
-            slots=sum(slots.values()),
-            seed_helpers=sum(map(bool, seed_slots.values())),
-            seed_slots=sum(seed_slots.values()),
-            seed_rate=rates.seed,
-            relay_rate=rates.relay,
+            demand=np.array([self.plan.demand[name] for name, _ in units], dtype=np.float64),
+            pinned=np.array([[counts[name] for name, _ in units] for counts in pinned], dtype=np.int64).T,
+            kinds=tuple(census.kinds.values()),
             patience_days=self._settings.patience_s / DAY_S,
-            max_relays=self._settings.max_relays,
+            access_points=len(census.access_points),
+            as_access_point=census.as_access_point,
         )
 
+    def _current(self, units: list[Unit]) -> Allocation:
+        kinds = len(self.plan.kinds)
+        return Allocation(_in_order(self._adopted, units, kinds), _in_order(self.plan.relays, units, kinds))
 
-def _in_order(counts: Mapping[Unit, int], units: list[Unit]) -> Ints:
-    return np.array([counts.get(unit, 0) for unit in units], dtype=np.int64)
+    def _adopt(
+        self, units: list[Unit], census: Census, pins: dict[DeviceId, set[str]], allocation: Allocation
+    ) -> None:
+        self._adopted = dict(zip(units, allocation.seeds.tolist(), strict=True))
+        by_demand, placement = sorted(units, key=lambda unit: -self.plan.demand[unit[0]]), Placement()
+        for kind, slots in enumerate(census.seed_slots.values()):
+            targets = {unit: self._adopted[unit][kind] for unit in by_demand}
+            placement |= place(targets, slots, pins, self._seeds.placement, self._random)
+        self.plan.seeds_moved = self._seeds.adopt(placement, census.access_points)
+        self.plan.kinds = list(census.kinds)
+        self.plan.relays = dict(zip(units, allocation.relays.tolist(), strict=True))
+
+
+def _in_order(counts: Mapping[Unit, Sequence[int]], units: list[Unit], kinds: int) -> Ints:
+    none = [0] * kinds
+    return np.array([counts.get(unit, none) for unit in units], dtype=np.int64).reshape(-1, kinds)
 
 
 def _gain(problem: Problem, old: Allocation, new: Allocation) -> float:
     """The fall in failure. Relay load grows with demand, so the old plan pays for any slots that it lacks."""
     failure = problem.mean_failure(old.seeds, old.relays) - problem.mean_failure(new.seeds, new.relays)
-    slots = problem.slots_used(old.seeds, old.relays) - problem.slots_used(new.seeds, new.relays)
-    return failure + (new.price * max(0.0, slots) / float(problem.demand.sum()) if new.price else 0.0)
+    lacking = np.maximum(
+        0.0, problem.slots_used(old.seeds, old.relays) - problem.slots_used(new.seeds, new.relays)
+    )
+    return failure + (float(new.price.relay @ lacking / problem.demand.sum()) if new.price else 0.0)

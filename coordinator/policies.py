@@ -1,5 +1,6 @@
 """Policies: how storage is shared between seeds and relays, and who is asked to relay."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
@@ -7,8 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from coordinator.contact_rates import ContactRates
-from coordinator.planning.problem import Allocation, Problem
+from coordinator.planning.contacts import Ints
+from coordinator.planning.problem import Allocation, Kind, Problem
 from coordinator.planning.solver import solve
+from coordinator.planning.uneven import within_devices
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
 
@@ -39,16 +42,24 @@ class Uniform(_SeedsOnly):
     name = "uniform"
 
     def allocate(self, problem: Problem) -> Allocation:
-        seeds = np.zeros_like(problem.pinned)
-        most = problem.most_seeds(problem.pinned)
-        left = problem.seed_slots
-        for level in range(problem.helpers):
-            takers = np.flatnonzero((problem.pinned + seeds == level) & (seeds < most))[:left]
-            seeds[takers] += 1
-            left -= len(takers)
-            if not left:
-                break
-        return Allocation(seeds, np.zeros_like(seeds))
+        return within_devices(problem, self._spread)
+
+    def _spread(self, problem: Problem) -> Allocation:
+        most, pinned = problem.most_seeds(problem.pinned), problem.pinned
+        seeds = [_level(pinned[:, at], most[:, at], kind) for at, kind in enumerate(problem.kinds)]
+        return Allocation(np.array(seeds).T, problem.nothing())
+
+
+def _level(pinned: Ints, most: Ints, kind: Kind) -> Ints:
+    """Raise every segment to the highest number of seeds that fits, and the first ones by one more."""
+
+    def up_to(level: int) -> Ints:
+        return np.clip(level - pinned, 0, most)
+
+    level = bisect_right(range(kind.helpers + 1), kind.seed_slots, key=lambda level: up_to(level).sum()) - 1
+    seeds = up_to(level)
+    seeds[np.flatnonzero(up_to(level + 1) > seeds)[: kind.seed_slots - seeds.sum()]] += 1
+    return seeds
 
 
 class Static(_SeedsOnly):
@@ -57,7 +68,7 @@ class Static(_SeedsOnly):
     name = "static"
 
     def allocate(self, problem: Problem) -> Allocation:
-        return solve(replace(problem, max_relays=0, slots=problem.seed_slots))
+        return solve(problem.without_relays())
 
 
 class Paper:
@@ -68,11 +79,14 @@ class Paper:
 
     def allocate(self, problem: Problem) -> Allocation:
         allocation = solve(problem)
-        if problem.slots > problem.seed_slots and problem.max_relays:
-            # Slots that are kept for relays have no other use, so no request goes without them.
-            is_seeded = problem.pinned + allocation.seeds > 0
-            return replace(allocation, relays=np.maximum(allocation.relays, is_seeded))
-        return allocation
+        # Slots that are kept for relays have no other use, so no request goes without them.
+        has_reserve = np.array(
+            [kind.slots > kind.seed_slots and kind.max_relays > 0 for kind in problem.kinds]
+        )
+        is_seeded = (problem.pinned + allocation.seeds).any(axis=1, keepdims=True) | bool(
+            problem.access_points
+        )
+        return replace(allocation, relays=np.maximum(allocation.relays, is_seeded & has_reserve))
 
     def rank_relays(self, subscriber: DeviceId, rates: ContactRates) -> Sequence[DeviceId]:
         return rates.most_met(subscriber)

@@ -2,15 +2,14 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 
 from coordinator.catalogue import Catalogue
 from coordinator.fleet import Device, Fleet
-from coordinator.placement import Unit
-from coordinator.planner import Plan
+from coordinator.relay_choice import Need, RelayChoice
 from coordinator.seeding import Seeds
 from machine.clock import Clock, Timer
 from machine.database import transaction
@@ -20,21 +19,13 @@ from protocol.messages import RelayOrder, Release, RequestId, Want
 
 
 @dataclass(eq=False)
-class _Need:
-    segment: Segment
-    unit: Unit | None = None
-    """Unknown after a restart, until the subscriber repeats its want."""
-    relays: list[DeviceId] = field(default_factory=list)
-
-
-@dataclass(eq=False)
 class _Request:
     subscriber: DeviceId
     id: RequestId
     deadline_s: float
     timer: Timer
-    needs: dict[Digest, _Need] = field(default_factory=dict)
-    short: dict[_Need, None] = field(default_factory=dict)
+    needs: dict[Digest, Need] = field(default_factory=dict)
+    short: dict[Need, None] = field(default_factory=dict)
     """Needs with too few relays, in turn, so that each has one before any has two."""
     queues: list[DeviceId] = field(default_factory=list)
 
@@ -47,8 +38,7 @@ class Relays:
         fleet: Fleet,
         catalogue: Catalogue,
         seeds: Seeds,
-        plan: Plan,
-        rank: Callable[[DeviceId], Sequence[DeviceId]],
+        choice: RelayChoice,
     ) -> None:
         self.reserved: Counter[DeviceId] = Counter()
         self._database = database
@@ -56,16 +46,15 @@ class Relays:
         self._fleet = fleet
         self._catalogue = catalogue
         self._seeds = seeds
-        self._plan = plan
-        self._rank = rank
+        self._choice = choice
         self._open: dict[DeviceId, dict[RequestId, _Request]] = {}
         self._queues: dict[DeviceId, dict[_Request, None]] = {}
         """Requests that are short of relays, by each device that was full or offline for them."""
-        for subscriber, request_id, digest, relay, size_bytes, deadline_s in database.execute(
+        for subscriber, request_id, digest, relay, size_bytes, deadline_s, feeds in database.execute(
             "SELECT * FROM relays"
         ):
             request = self._request(subscriber, request_id, deadline_s)
-            request.needs.setdefault(digest, _Need(Segment(digest, size_bytes))).relays.append(relay)
+            request.needs.setdefault(digest, Need(Segment(digest, size_bytes))).relays[relay] = feeds
             self.reserved[relay] += 1
 
     def open_requests(self) -> int:
@@ -81,20 +70,21 @@ class Relays:
 
     def want(self, subscriber: DeviceId, want: Want) -> None:
         request = self._request(subscriber, want.request, self._clock.now() + want.patience_s)
-        missing: dict[Digest, _Need] = {}
+        missing: dict[Digest, Need] = {}
         for file in want.files:
             content = self._catalogue.contents.get(file.name)
             if not content or content.manifest.version != file.version:
                 # It has been published anew. The relays that it has carry on.
                 missing |= request.needs
                 continue
+            share = self._choice.share(file.name)
             for index in file.indexes:
                 if index < len(content.manifest.digests):
                     segment = content.manifest.segment(index)
-                    need = request.needs.get(segment.digest) or _Need(
+                    need = request.needs.get(segment.digest) or Need(
                         Segment(segment.digest, segment.size_bytes)
                     )
-                    need.unit = file.name, index
+                    need.unit, need.share = (file.name, index), share
                     missing[segment.digest] = need
         freed = self._release(request, [digest for digest in request.needs if digest not in missing])
         request.needs = missing
@@ -149,11 +139,12 @@ class Relays:
                     self._staff(request)
 
     def orders_of(self, relay: DeviceId) -> list[RelayOrder]:
-        orders = (
-            self._order(request, [need.segment for need in request.needs.values() if relay in need.relays])
-            for request in (self._requests() if self.reserved[relay] else ())
-        )
-        return [order for order in orders if order.segments]
+        carried: dict[tuple[_Request, DeviceId | None], list[Segment]] = {}
+        for request in self._requests() if self.reserved[relay] else ():
+            for need in request.needs.values():
+                if relay in need.relays:
+                    carried.setdefault((request, need.relays[relay]), []).append(need.segment)
+        return [self._order(request, segments, feeds) for (request, feeds), segments in carried.items()]
 
     def _requests(self, subscribers: Iterable[DeviceId] | None = None) -> list[_Request]:
         chosen = self._open if subscribers is None else subscribers
@@ -167,23 +158,24 @@ class Relays:
         return requests[request_id]
 
     def _review(self, request: _Request) -> None:
-        short = [need for need in request.needs.values() if self._is_short(need)]
+        short = [need for need in request.needs.values() if self._choice.is_short(need)]
         request.short = dict.fromkeys(sorted(short, key=lambda need: len(need.relays)))
         self._staff(request)
 
     def _staff(self, request: _Request) -> None:
         self._leave_queues(request)
-        passed_over = []
-        for relay in self._rank(request.subscriber) if request.short else ():
-            device = self._fleet.devices[relay]
+        passed_over: dict[DeviceId, None] = {}
+        for device, feeds in (
+            self._choice.candidates(request.subscriber, request.short) if request.short else ()
+        ):
             room = self._room(device)
-            if room and (needs := list(islice(self._to_carry(device, request.short), room))):
-                self._assign(request, device, needs)
+            if room and (needs := list(islice(self._choice.could_carry(device, feeds, request.short), room))):
+                self._assign(request, device, feeds, needs)
                 if not request.short:
                     return
             if not self._room(device):
-                passed_over.append(relay)
-        request.queues = passed_over
+                passed_over[device.id] = None
+        request.queues = list(passed_over)
         for relay in passed_over:
             self._queues.setdefault(relay, {})[request] = None
 
@@ -194,25 +186,11 @@ class Relays:
         while request.queues:
             del self._queues[request.queues.pop()][request]
 
-    def _is_short(self, need: _Need) -> bool:
-        return need.unit is not None and len(need.relays) < self._plan.relays.get(need.unit, 0)
-
-    def _to_carry(self, device: Device, needs: Iterable[_Need]) -> Iterator[_Need]:
-        pins, seeded = self._seeds.pins(device), self._seeds.placement.get(device.id, {})
-        for need in needs:
-            if (
-                need.unit
-                and need.unit[0] not in pins
-                and need.unit not in seeded
-                and device.id not in need.relays
-            ):
-                yield need
-
-    def _assign(self, request: _Request, device: Device, needs: list[_Need]) -> None:
+    def _assign(self, request: _Request, device: Device, feeds: DeviceId | None, needs: list[Need]) -> None:
         segments = [need.segment for need in needs]
         with transaction(self._database):
             self._database.executemany(
-                "INSERT INTO relays VALUES (?, ?, ?, ?, ?, ?)",
+                "INSERT INTO relays VALUES (?, ?, ?, ?, ?, ?, ?)",
                 [
                     (
                         request.subscriber,
@@ -221,26 +199,27 @@ class Relays:
                         device.id,
                         segment.size_bytes,
                         request.deadline_s,
+                        feeds,
                     )
                     for segment in segments
                 ],
             )
         for need in needs:
-            need.relays.append(device.id)
+            need.relays[device.id] = feeds
             del request.short[need]
-            if self._is_short(need):
+            if self._choice.is_short(need):
                 request.short[need] = None
         self.reserved[device.id] += len(needs)
-        device.send(self._order(request, segments))
+        device.send(self._order(request, segments, feeds))
 
-    def _order(self, request: _Request, segments: list[Segment]) -> RelayOrder:
+    def _order(self, request: _Request, segments: list[Segment], feeds: DeviceId | None) -> RelayOrder:
         return RelayOrder(
-            request.subscriber, request.id, segments, max(0.0, request.deadline_s - self._clock.now())
+            request.subscriber, request.id, segments, max(0.0, request.deadline_s - self._clock.now()), feeds
         )
 
     def _release(self, request: _Request, digests: list[Digest]) -> list[DeviceId]:
         """Drop these needs, and return the relays that this frees."""
-        carried: dict[DeviceId, list[_Need]] = {}
+        carried: dict[DeviceId, list[Need]] = {}
         for digest in digests:
             for relay in request.needs[digest].relays:
                 carried.setdefault(relay, []).append(request.needs[digest])
@@ -250,7 +229,7 @@ class Relays:
             request.short.pop(request.needs.pop(digest), None)
         return list(carried)
 
-    def _unassign(self, request: _Request, relay: DeviceId, needs: list[_Need]) -> None:
+    def _unassign(self, request: _Request, relay: DeviceId, needs: list[Need]) -> None:
         digests = [need.segment.digest for need in needs]
         with transaction(self._database):
             self._database.executemany(
@@ -258,6 +237,6 @@ class Relays:
                 [(request.subscriber, request.id, digest, relay) for digest in digests],
             )
         for need in needs:
-            need.relays.remove(relay)
+            del need.relays[relay]
         self.reserved[relay] -= len(needs)
         self._fleet.devices[relay].send(Release(request.subscriber, request.id, digests))

@@ -38,6 +38,11 @@ _MIGRATIONS = [
     CREATE TABLE roster (number INTEGER PRIMARY KEY, device TEXT NOT NULL UNIQUE);
     CREATE TABLE beacon_keys (generation INTEGER PRIMARY KEY, secret BLOB NOT NULL)
     """,
+    """
+    ALTER TABLE contents ADD COLUMN hint REAL;
+    ALTER TABLE relays ADD COLUMN feeds TEXT;
+    CREATE INDEX demand_by_name ON demand (name, at_s)
+    """,
 ]
 
 

@@ -22,10 +22,11 @@ class Seeds:
         self._fleet = fleet
         self._catalogue = catalogue
         self.placement: Placement = {}
-        for device, name, indexes in database.execute("SELECT * FROM seeds"):
-            units = ((name, index) for index in wire.decode(indexes, list[int]))
-            self.placement.setdefault(device, {}).update(dict.fromkeys(units))
-        self._files = {device: self._by_file(units) for device, units in self.placement.items()}
+        self._files: dict[DeviceId, _Files] = {}
+        for device, name, encoded in database.execute("SELECT * FROM seeds"):
+            indexes = wire.decode(encoded, list[int])
+            self.placement.setdefault(device, {}).update(dict.fromkeys((name, index) for index in indexes))
+            self._files.setdefault(device, {})[name] = catalogue.contents[name].manifest.version, indexes
 
     def pins(self, device: Device) -> set[str]:
         """The device's pins that are still the published version."""
@@ -36,9 +37,16 @@ class Seeds:
             if name in contents and contents[name].manifest.version == version
         }
 
-    def adopt(self, placement: Placement) -> int:
-        """Tell each device what changes for it, and return the number of seeds that are new."""
-        files = {device: self._by_file(placement.get(device, ())) for device in self.placement | placement}
+    def adopt(self, placement: Placement, access_points: Iterable[DeviceId]) -> int:
+        """Tell each device what changes for it, and return the number of seeds that are new.
+
+        An access point stores nothing for the plan, but needs every manifest.
+        """
+        files = {device: self._by_file(placement.get(device, ())) for device in {**self._files, **placement}}
+        for device in access_points:
+            files[device] = {
+                name: (content.manifest.version, []) for name, content in self._catalogue.contents.items()
+            }
         changes = {device: _change(self._files.get(device, {}), new) for device, new in files.items()}
         with transaction(self._database):
             for device, (changed, dropped) in changes.items():
@@ -63,8 +71,9 @@ class Seeds:
         if mark != seeding_mark((name, version, indexes) for name, (version, indexes) in files.items()):
             device.send(Seeding(True, self._orders(files), []))
 
-    def copies(self) -> Counter[Unit]:
-        return Counter(unit for units in self.placement.values() for unit in units)
+    def copies(self, devices: Iterable[DeviceId] | None = None) -> Counter[Unit]:
+        chosen = self.placement if devices is None else devices
+        return Counter(unit for device in chosen for unit in self.placement.get(device, ()))
 
     def count(self, device: DeviceId) -> int:
         return len(self.placement.get(device, ()))

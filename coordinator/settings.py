@@ -9,6 +9,8 @@ from protocol.manifest import MAX_SEGMENT_BYTES, MIN_SEGMENT_BYTES
 from protocol.messages import MAX_PATIENCE_S
 from protocol.units import DAY_S, show_size
 
+MAX_HOPS = 6
+
 
 @dataclass(frozen=True)
 class CoordinatorSettings:
@@ -16,6 +18,12 @@ class CoordinatorSettings:
     patience_s: float = DAY_S
     """The wait that the plan is made for. Each request still has its own."""
     max_relays: int = 5
+    relay_hops: int = 1
+    """With 2, friends of friends fetch for the relays; with 3, their friends too."""
+    surge_factor: float | None = None
+    """The paper's beta. None never limits relays."""
+    demand_alpha: float | None = None
+    """The paper's alpha, for hourly slots. None remembers for weeks."""
     relay_reserve: float = 0.0
     """The least share of a device's slots for relays. The model's mean rates hide who depends on whom."""
     segment_bytes: int | None = None
@@ -33,5 +41,13 @@ class CoordinatorSettings:
             raise BadInput("--patience is out of range; choose from 1s to 366d")
         if not 0 <= self.relay_reserve <= 1:
             raise BadInput(f"--relay-reserve cannot be {self.relay_reserve}; choose a share from 0 to 1")
+        if not 1 <= self.relay_hops <= MAX_HOPS:
+            raise BadInput(f"--relay-hops cannot be {self.relay_hops}; choose from 1 to {MAX_HOPS}")
+        if self.surge_factor is not None and not 1 <= self.surge_factor <= 1e6:
+            raise BadInput(f"--surge-factor cannot be {self.surge_factor}; choose 1 or more")
+        if self.demand_alpha is not None and not 0 < self.demand_alpha < 1:
+            raise BadInput(
+                f"--demand-alpha cannot be {self.demand_alpha}; choose between 0 and 1, such as 0.9"
+            )
         if not 0 <= self.max_relays <= 10_000:
             raise BadInput(f"--max-relays cannot be {self.max_relays}; choose from 0 to 10000")

@@ -18,12 +18,14 @@ def coordinator_status(hub: Coordinator, listen: str) -> CoordinatorStatus:
         seed_rate=plan.rates.seed if plan.rates else None,
         relay_rate=plan.rates.relay if plan.rates else None,
         predicted_failure=plan.failure,
+        lower_bound=plan.lower_bound,
         seeds_moved=plan.seeds_moved,
         bytes=SourceBytes(**dict(hub.database.execute("SELECT * FROM delivered"))),
         devices=[
             DeviceStatus(
                 device.id,
                 device.label,
+                device.capacity.kind,
                 device.line is not None,
                 device.revoked,
                 len(device.capacity.pins),

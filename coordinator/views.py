@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from protocol.accounting import SourceBytes
 from protocol.identity import DeviceId
-from protocol.messages import Entry
+from protocol.messages import DeviceKind, Entry
 
 
 class Published(Struct):
@@ -16,6 +16,7 @@ class Published(Struct):
 class DeviceStatus(Struct):
     id: DeviceId
     label: str
+    kind: DeviceKind
     online: bool
     revoked: bool
     pins: int
@@ -35,6 +36,8 @@ class CoordinatorStatus(Struct):
     seed_rate: float | None
     relay_rate: float | None
     predicted_failure: float | None
+    lower_bound: float | None
+    """No plan is predicted to fail less."""
     seeds_moved: int
     """By the latest change of plan."""
     bytes: SourceBytes

@@ -3,14 +3,15 @@
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from enum import IntEnum
 
-from agent.device import AgentSettings
 from agent.request import Target
+from agent.settings import AgentSettings
 from agent.signals import Tasks
 from coordinator.policies import Policy
 from emulator.metrics import Metrics, Run, since, total
-from emulator.scenario import Inputs, Scenario
+from emulator.scenario import Inputs, Role, Scenario
 from emulator.world import World
 from protocol.accounting import Ledger
 from protocol.errors import Unreachable
@@ -76,7 +77,8 @@ class _Performance:
         )
         with world.free_of_charge():
             for node in self._inputs.nodes:
-                world.enrol(node, settings)
+                role = scenario.devices.get(node, Role())
+                world.enrol(node, replace(settings, kind=role.kind, friends=role.friends))
         act: dict[_Cue, Callable[[str, str], None]] = {
             _Cue.PART: world.air.part,
             _Cue.OPEN: self._open,
@@ -105,7 +107,8 @@ class _Performance:
         world, scenario = self._world, self._scenario
         with world.free_of_charge():
             world.publish(
-                dict.fromkeys(self._inputs.workload.demand, scenario.segments * scenario.segment_bytes)
+                dict.fromkeys(self._inputs.workload.demand, scenario.segments * scenario.segment_bytes),
+                scenario.hints,
             )
             for node, content in scenario.placement or ():
                 world.loop.complete(world.agents[node].pin(content, 0.0))

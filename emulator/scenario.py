@@ -2,7 +2,9 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from coordinator.policies import Policy, Static
 from coordinator.settings import CoordinatorSettings
@@ -13,6 +15,7 @@ from emulator.workload import Ask, Workload, replayed_workload, zipf_workload
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
+from protocol.messages import DeviceKind
 from protocol.units import DAY_S, show_count, show_duration
 
 CAMPUS_SPAN_S = 21 * DAY_S
@@ -20,6 +23,11 @@ CAMPUS_WARMUP_S = 7 * DAY_S
 MAX_SEGMENTS = 1_000_000
 MAX_REQUESTS = 5_000_000
 MAX_CAMPUS_NODE_DAYS = 1_000_000
+
+
+class Role(NamedTuple):
+    kind: DeviceKind = "person"
+    friends: tuple[DeviceId, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -39,12 +47,17 @@ class Scenario:
     requests_per_day: float = 1.0
     patience_s: float = 2 * DAY_S
     max_relays: int = 5
+    relay_hops: int = 1
+    surge_factor: float | None = None
+    demand_alpha: float | None = None
     relay_reserve: float = 0.0
     known_demand: bool = False
     fill_budget_bytes: int = 0
     links: Links = field(default_factory=Links)
     requests: list[Ask] | None = None
     placement: list[tuple[DeviceId, str]] | None = None
+    devices: dict[DeviceId, Role] = field(default_factory=dict)
+    hints: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for option, value, least, most in (
@@ -65,6 +78,9 @@ class Scenario:
             policy=policy,
             patience_s=max(self.patience_s, 1.0),
             max_relays=self.max_relays,
+            relay_hops=self.relay_hops,
+            surge_factor=self.surge_factor,
+            demand_alpha=self.demand_alpha,
             relay_reserve=self.relay_reserve,
             segment_bytes=self.segment_bytes,
             known_demand=demand if self.known_demand else None,
@@ -84,31 +100,28 @@ class Inputs:
 
 def prepare(scenario: Scenario, seed: int) -> Inputs:
     trace = scenario.trace or _campus(scenario, seed)
-    start_s = trace.start_s + scenario.from_s
-    end_s = min(trace.end_s, trace.start_s + (math.inf if scenario.until_s is None else scenario.until_s))
-    if start_s >= end_s:
-        raise BadInput(
-            f"--from and --until leave nothing of the trace's {show_duration(trace.end_s - trace.start_s)}; "
-            "both count from its first event"
-        )
+    part = trace.part(scenario.from_s, math.inf if scenario.until_s is None else scenario.until_s)
+    start_s, end_s = part.start_s, part.end_s
     warmup_s = scenario.warmup_s
     if warmup_s is None:
         is_generated = scenario.trace is None and scenario.requests is None
         warmup_s = min(CAMPUS_WARMUP_S, (end_s - start_s) / 3) if is_generated else 0.0
-    meetings = [
-        Meeting(max(meeting.start_s, start_s), min(meeting.end_s, end_s), meeting.a, meeting.b)
-        for meeting in trace.meetings
-        if meeting.start_s <= end_s and (meeting.end_s > start_s or meeting.start_s == start_s)
-    ]
     opening_s = start_s + warmup_s
     if opening_s >= end_s:
         raise BadInput(f"--warmup takes all {show_duration(end_s - start_s)} of the run; shorten it")
     notes = list(trace.notes)
     named = [ask.node for ask in scenario.requests or ()] + [node for node, _ in scenario.placement or ()]
     nodes = _nodes(trace, named, notes)
+    _check_known(
+        "devices",
+        "node",
+        [one for node, role in scenario.devices.items() for one in (node, *role.friends)],
+        nodes,
+    )
     placed = _placed_contents(scenario)
     if scenario.requests is None:
-        workload = _generate(scenario, nodes, placed, (opening_s, end_s - scenario.patience_s), seed)
+        people = [node for node in nodes if scenario.devices.get(node, Role()).kind == "person"]
+        workload = _generate(scenario, people, placed, (opening_s, end_s - scenario.patience_s), seed)
     else:
         # A log's own first or last request may lie outside the contacts. Only the options cut it.
         first_s = opening_s if scenario.from_s or warmup_s else -math.inf
@@ -125,7 +138,15 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
         opening_s = min(opening_s, min(asks).at_s)
         contents = sorted({*placed, *(ask.content for ask in asks)})
         workload = replayed_workload(asks, contents, end_s - opening_s)
-    return Inputs(nodes, meetings, workload, min(start_s, opening_s), opening_s, notes)
+    _check_known("hints", "content", scenario.hints, list(workload.demand))
+    return Inputs(nodes, part.meetings, workload, min(start_s, opening_s), opening_s, notes)
+
+
+def _check_known(option: str, what: str, named: Iterable[str], known: list[str]) -> None:
+    if unknown := sorted(set(named) - set(known)):
+        raise BadInput(
+            f"--{option}: there is no {what} {unknown[0]!r}; this run's are named like {known[0]!r}"
+        )
 
 
 def _campus(scenario: Scenario, seed: int) -> Trace:

@@ -1,10 +1,12 @@
 """A contact trace: who was in range of whom, and when."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+from protocol.errors import BadInput
 from protocol.identity import DeviceId
+from protocol.units import show_duration
 
 
 class Meeting(NamedTuple):
@@ -26,6 +28,21 @@ class Trace:
     layout: str
     notes: tuple[str, ...] = ()
     """What the reader assumed or left out."""
+
+    def part(self, from_s: float, until_s: float) -> Self:
+        """Both count from the first event."""
+        start_s, end_s = self.start_s + from_s, min(self.end_s, self.start_s + until_s)
+        meetings = [
+            Meeting(max(meeting.start_s, start_s), min(meeting.end_s, end_s), meeting.a, meeting.b)
+            for meeting in self.meetings
+            if meeting.start_s <= end_s and (meeting.end_s > start_s or meeting.start_s == start_s)
+        ]
+        if start_s >= end_s:
+            span = show_duration(self.end_s - self.start_s)
+            raise BadInput(
+                f"--from and --until leave nothing of the trace's {span}; both count from its start"
+            )
+        return replace(self, meetings=meetings, start_s=start_s, end_s=end_s)
 
     @classmethod
     def of(cls, raw: Iterable[Meeting], layout: str, notes: Iterable[str] = ()) -> Self:

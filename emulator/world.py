@@ -8,9 +8,10 @@ from random import Random
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from agent.device import Agent, AgentSettings
+from agent.device import Agent
 from agent.events import Event
 from agent.ports import Ports
+from agent.settings import AgentSettings
 from coordinator.catalogue import Draft
 from coordinator.hub import Coordinator
 from coordinator.schema import open_state
@@ -103,7 +104,7 @@ class World:
         radio.listener = radio.serving = None
         self.loop.complete(self.agents.pop(device).stop())
 
-    def publish(self, sizes_bytes: Mapping[str, int]) -> None:
+    def publish(self, sizes_bytes: Mapping[str, int], hints: Mapping[str, float] | None = None) -> None:
         segment_bytes = self.coordinator.catalogue.segment_bytes
         drafts = []
         for name, size_bytes in sizes_bytes.items():
@@ -112,7 +113,7 @@ class World:
                 digest = hashlib.sha256(f"{start} {size_bytes} {name}".encode()).digest()
                 self.network.published[digest] = StandIn.whole(digest, min(segment_bytes, size_bytes - start))
                 digests.append(digest)
-            drafts.append(Draft(name, size_bytes, tuple(digests)))
+            drafts.append(Draft(name, size_bytes, tuple(digests), hint=(hints or {}).get(name)))
         self.coordinator.catalogue.publish(drafts)
 
     @contextmanager

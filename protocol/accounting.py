@@ -45,3 +45,5 @@ class Ledger(SourceBytes):
     """Messages to and from the coordinator. Questions between peers are not counted."""
     wasted: int = 0
     """Failed verification, was never completed, or was no longer wanted when it arrived."""
+    passed_on: int = 0
+    """What an access point fetched from the origin for its peers."""

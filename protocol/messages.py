@@ -6,7 +6,7 @@ Fields may be added at the end, with defaults; any other change needs new routes
 
 import hashlib
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -18,7 +18,10 @@ from protocol.units import DAY_S
 
 MAX_PATIENCE_S = 366 * DAY_S
 
+MAX_FRIENDS = 100
+
 RequestId = str
+DeviceKind = Literal["person", "bus", "station", "access-point"]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Duration = Annotated[float, Meta(ge=0, le=1e10)]
 
@@ -42,11 +45,14 @@ class Hello(_Message, frozen=True):
 
 
 class Capacity(_Message, frozen=True):
-    """The storage that pins leave to the plan, and the pins by name and version."""
+    """The storage that pins leave to the plan, the pins by name and version, and the owner's word."""
 
     free_bytes: Count
     relay_only: bool
     pins: list[tuple[str, int]]
+    kind: DeviceKind = "person"
+    friends: Annotated[tuple[DeviceId, ...], Meta(max_length=MAX_FRIENDS)] = ()
+    """To be asked first, to relay for it."""
 
 
 class Lookup(_Message, frozen=True):
@@ -121,6 +127,8 @@ class RelayOrder(_Message, frozen=True):
     request: RequestId
     segments: list[Segment]
     patience_s: Duration
+    feeds: DeviceId | None = None
+    """Another relay, nearer to the subscriber, that may have them too."""
 
 
 class Release(_Message, frozen=True):

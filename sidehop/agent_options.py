@@ -1,5 +1,6 @@
 """The agent's options, which `sidehop agent` and `sidehop service install` share."""
 
+import re
 import sys
 from dataclasses import dataclass, fields
 from typing import Annotated
@@ -7,10 +8,11 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from agent.adapters.service import Network
-from agent.device import AgentSettings
 from agent.radio.settings import Direct, RadioSettings
+from agent.settings import AgentSettings
 from protocol.address import Address
 from protocol.errors import BadInput
+from protocol.messages import MAX_FRIENDS, DeviceKind
 from protocol.units import parse_duration, parse_size, show_duration
 from sidehop.options import Flag, comma_list, parsed
 
@@ -42,6 +44,10 @@ class AgentOptions:
     """Seed fill allowed from the origin in a day, over a metered uplink."""
     relay_only: Flag = False
     """Take no seeds from the plan: all storage that is not pinned is for relaying."""
+    kind: DeviceKind = "person"
+    """How this device moves. An `access-point` fetches from the origin whatever its peers want."""
+    friend: Annotated[list[str] | None, Parameter(negative="")] = None
+    """The id of a device to ask first, to relay for this one. May be repeated."""
     direct: Annotated[Direct, _RADIO] = "none"
     """Make a Wi-Fi link where no network is shared (Linux). `adhoc` keeps an adapter in the fleet's open
     cell. `hotspot` leaves your Wi-Fi network for the length of each transfer."""
@@ -63,9 +69,14 @@ class AgentOptions:
     """The weakest beacon that begins a contact, in dBm."""
 
     def settings(self) -> AgentSettings:
-        quota_bytes = parsed("storage", parse_size, self.storage)
+        if self.kind == "access-point" and not self.unmetered:
+            raise BadInput("an access point spends its uplink on its peers; add --unmetered if that is free")
         return AgentSettings(
-            quota_bytes, parsed("fill-budget", parse_size, self.fill_budget), self.relay_only
+            quota_bytes=parsed("storage", parse_size, self.storage),
+            fill_budget_bytes=parsed("fill-budget", parse_size, self.fill_budget),
+            relay_only=self.relay_only,
+            kind=self.kind,
+            friends=parsed("friend", _device_ids, ",".join(self.friend or ())),
         )
 
     def network(self) -> Network:
@@ -107,6 +118,16 @@ class AgentOptions:
 
 
 DEFAULTS = AgentOptions()
+
+
+def _device_ids(text: str) -> tuple[str, ...]:
+    devices = comma_list(text.lower())
+    for device in devices:
+        if not re.fullmatch("[0-9a-f]{16}", device):
+            raise BadInput(f"{device!r} is not a device's id; `sidehop status` on that device shows it")
+    if len(devices) > MAX_FRIENDS:
+        raise BadInput(f"that names {len(devices)} devices; name at most {MAX_FRIENDS}")
+    return tuple(devices)
 
 
 def _discovery_kinds(text: str) -> list[str]:

@@ -17,6 +17,8 @@ _COMMANDS = {
     "Try it": {
         "demo": ("demo:demo", "Move a file through a relay, then compare policies on 100 nodes."),
         "emulate": ("emulate:emulate", "Run the real agents and coordinator on virtual radios."),
+        "plan": ("plan:plan", "Solve the storage problem: the seeds and relays for each content."),
+        "reproduce": ("reproduce:reproduce", "Redraw the paper's figures."),
         "trace": ("trace:trace", "Look at a contact trace."),
     },
     "Run a fleet": {
@@ -85,7 +87,10 @@ def _dispatch(words: list[str]) -> int:
     try:
         command, bound, _ = app.parse_args(words)
         if path := bound.arguments.get("config") or bound.arguments.get("scenario"):
-            app.config = Dict(read_settings(path, command), use_commands_as_keys=False, source=str(path))
+            settings = read_settings(path, command)
+            for name in reversed(app.parse_commands(words)[0]):
+                settings = {name: settings}
+            app.config = Dict(settings, source=str(path))
             command, bound, _ = app.parse_args(words)
     except CycloptsError as error:
         error.verbose = False

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -26,3 +27,10 @@ def parsed(option: str, parse: Callable[[str], T], text: str) -> T:
 
 def comma_list(text: str) -> list[str]:
     return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))
+
+
+def parse_seeds(text: str) -> list[int]:
+    seeds = comma_list(text)
+    if not seeds or not all(re.fullmatch(r"[0-9]{1,18}", seed) for seed in seeds):
+        raise BadInput(f"{text!r} is not a list of whole numbers; write it like 1,2,3")
+    return [int(seed) for seed in seeds]

@@ -12,7 +12,7 @@ from machine.text import read_text
 from protocol.errors import BadInput
 
 _MAX_BYTES = 1_000_000
-_PATHS = ("dir", "trace", "requests", "placement")
+_PATHS = ("dir", "trace", "requests", "placement", "devices", "hints")
 _COMMA_LISTS = ("policy", "seed", "discovery")
 
 

@@ -21,11 +21,12 @@ from agent.adapters.peer_server import peer_app
 from agent.adapters.presence import Presence
 from agent.adapters.storage import DiskStorage
 from agent.adapters.uplink import WebSocketUplink
-from agent.device import Agent, AgentSettings
+from agent.device import Agent
 from agent.ports import Journal, Ports
 from agent.radio.ports import RadioPorts, Wifi
 from agent.radio.radios import Radios
 from agent.radio.settings import RadioSettings
+from agent.settings import AgentSettings
 from agent.signals import Tasks, wait_for
 from agent.table import Table
 from machine import web

@@ -69,9 +69,10 @@ class Radios:
 
         agent.control.received.connect(obey)
         agent.store.can_offer.connect(self.herald.gained)
+        agent.access_point.can_offer.connect(self.herald.gained)
         self.sightings.admits = agent.serving.admits
         self.herald.wants = lambda: bool(agent.wants)
-        self.herald.holds = lambda: bool(agent.store.held)
+        self.herald.holds = lambda: bool(agent.store.held or agent.access_point.segments)
         self.herald.set(port=port)
         for part in (self.watch, self.routes.cell, self.routes.hotspots):
             if part:

@@ -26,7 +26,7 @@ class Publisher:
         self._state_folder = state_folder.resolve()
         self._writing = asyncio.Lock()
 
-    async def publish_path(self, path: Path, name: str | None) -> Published:
+    async def publish_path(self, path: Path, name: str | None, hint: float | None = None) -> Published:
         name = clean_name(path.name if name is None else name)
         try:
             paths, notes = await asyncio.to_thread(self._list, path, name)
@@ -36,9 +36,11 @@ class Publisher:
             raise BadInput(
                 f"cannot read {error.filename or path}: {error.strerror}; check the path"
             ) from error
-        return Published(name, self._catalogue.publish(drafts), notes)
+        return Published(
+            name, self._catalogue.publish([draft._replace(hint=hint) for draft in drafts]), notes
+        )
 
-    async def publish_url(self, url: str, name: str | None) -> Published:
+    async def publish_url(self, url: str, name: str | None, hint: float | None = None) -> Published:
         """The server stays the origin if it honours Range. Otherwise the coordinator keeps a copy."""
         try:
             parts = urlsplit(url)
@@ -69,7 +71,7 @@ class Publisher:
             if stays
             else ["devices cannot fetch parts of that URL, so the coordinator serves its own copy"]
         )
-        return Published(name, self._catalogue.publish([draft]), notes)
+        return Published(name, self._catalogue.publish([draft._replace(hint=hint)]), notes)
 
     def _list(self, path: Path, name: str) -> tuple[dict[str, Path], list[str]]:
         if path.resolve().is_relative_to(self._state_folder):

@@ -1,64 +1,136 @@
-"""The storage problem under Poisson contacts, and an answer to it.
+"""The storage problem, and an answer to it.
 
-Equation numbers are those of Wang, Wu, Xie and Lu, "Joint storage assignment for D2D offloading systems".
+An array of seeds, relays or pins has a row for each segment and a column for each kind of helper.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+from coordinator.planning.contacts import Floats, Ints, Poisson, Process
+from coordinator.planning.efficiency import RelayEfficiency
+
+NEVER = Poisson(0.0)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Helpers that are alike."""
+
+    name: str
+    helpers: int
+    slots: int
+    """Of all of them together."""
+    seed_helpers: int
+    seed_slots: int
+    """Of those that accept seeds."""
+    as_seed: Process
+    """How any one of them meets any one subscriber."""
+    as_relay: Process
+    """How one that was picked for a subscriber meets it."""
+    max_relays: int
+    is_carried: bool = True
+    """It moves as subscribers do. Buses and stations meet people, but are not taken to meet each other."""
+    sizes: tuple[int, ...] | None = None
+    """Each helper's seed slots. Give them for every kind, or else all of a kind are alike."""
+
+
+class Price(NamedTuple):
+    """By kind: the failed segments per day that one more slot would save, as a seed and as a relay."""
+
+    seed: Floats
+    relay: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Rates are per day. Arrays have one entry per segment."""
-
     demand: Floats
+    """Requests per day."""
     pinned: Ints
     """Seeds that exist whatever the plan, and take none of its slots."""
-    helpers: int
-    slots: int
-    """Of all helpers together."""
-    seed_helpers: int
-    seed_slots: int
-    """Of the helpers that accept seeds."""
-    seed_rate: float
-    relay_rate: float
+    kinds: tuple[Kind, ...]
     patience_days: float
-    max_relays: int
+    access_points: int = 0
+    as_access_point: Process = NEVER
+    reuse: bool = True
+    """A relay slot is taken only while a request lasts. Without this, it is one segment's for good."""
 
-    def most_seeds(self, pinned: ArrayLike) -> Ints:
+    def without_relays(self) -> Self:
+        kinds = tuple(replace(kind, slots=kind.seed_slots, max_relays=0) for kind in self.kinds)
+        return replace(self, kinds=kinds)
+
+    def nothing(self) -> Ints:
+        return np.zeros_like(self.pinned)
+
+    def most_seeds(self, pinned: Ints) -> Ints:
         """The seeds that the plan can add beside so many pins, at one a helper."""
-        most: Ints = np.clip(self.helpers - np.asarray(pinned), 0, self.seed_helpers)
+        limits = [min(kind.seed_helpers, kind.seed_slots) for kind in self.kinds]
+        most: Ints = np.clip(self._helpers - pinned, 0, limits)
         return most
 
-    def relay_efficiency(self, seeds: ArrayLike) -> Floats:
-        """Equation (12), in a form that is stable where the two rates are close."""
-        a = np.asarray(seeds, dtype=np.float64) * self.seed_rate * self.patience_days
-        b = self.relay_rate * self.patience_days
-        least, gap = np.minimum(a, b), np.abs(a - b)
-        spread = np.divide(-np.expm1(-gap), gap, out=np.ones_like(gap), where=gap > 0)
-        efficiency: Floats = least - np.log1p(least * spread)
-        return efficiency
-
-    def failure(self, seeds: ArrayLike, relays: ArrayLike) -> Floats:
-        """Equation (3). `seeds` includes the pinned ones."""
-        seed_efficiency = self.seed_rate * self.patience_days
-        failure: Floats = np.exp(
-            -np.multiply(seeds, seed_efficiency) - np.multiply(relays, self.relay_efficiency(seeds))
+    def most_relays(self, seeds: Ints) -> Ints:
+        """Constraint (19), and the limit on friends. `seeds` includes the pinned ones."""
+        most: Ints = np.clip(
+            self._helpers - seeds, 0, [kind.max_relays if kind.slots else 0 for kind in self.kinds]
         )
+        return most
+
+    def failure(self, seeds: Ints, relays: Ints) -> Floats:
+        """Equation (3). `seeds` includes the pinned ones."""
+        holders = np.empty((len(seeds), len(self.kinds) + 1))
+        holders[:, :-1], holders[:, -1] = seeds, self.access_points
+        exponent = holders @ self._seed_efficiencies
+        for column, efficiency in zip(relays.T, self.relay_efficiencies, strict=True):
+            if column.any():
+                exponent += column * efficiency(holders)
+        failure: Floats = np.exp(-exponent)
         return failure
 
     def mean_failure(self, seeds: Ints, relays: Ints) -> float:
-        total = self.demand.sum()
-        return float(self.demand @ self.failure(self.pinned + seeds, relays) / total) if total else 0.0
+        if not (total := self.demand.sum()):
+            return 0.0
+        choices, requests = np.c_[self.pinned + seeds, relays], self.demand
+        # In a large catalogue most segments choose alike, so each choice is worked out once.
+        shape = [int(column.max()) + 1 for column in choices.T]
+        if math.prod(shape) < 4 * len(choices):
+            by_choice = np.bincount(np.ravel_multi_index(tuple(choices.T), shape), requests).astype(float)
+            made = np.flatnonzero(by_choice)
+            choices, requests = np.transpose(np.unravel_index(made, shape)), by_choice[made]
+        return min(1.0, float(requests @ self.failure(*np.hsplit(choices, 2)) / total))
 
-    def slots_used(self, seeds: Ints, relays: Ints) -> float:
-        """Constraint (18): a relay slot is taken only while a request lasts."""
-        return float(seeds.sum() + self.patience_days * (self.demand @ relays))
+    def only(self, segments: Ints) -> Self:
+        """These segments, in this order."""
+        return replace(self, demand=self.demand.take(segments), pinned=self.pinned.take(segments, axis=0))
+
+    def relay_load(self, demand: Floats) -> Floats:
+        """Equation (15): the slots that each relay per request keeps busy."""
+        return demand * self.patience_days if self.reuse else np.ones_like(demand)
+
+    def slots_used(self, seeds: Ints, relays: Ints) -> Floats:
+        """Constraint (18), by kind."""
+        used: Floats = seeds.sum(axis=0) + self.relay_load(self.demand) @ relays
+        return used
+
+    @cached_property
+    def relay_efficiencies(self) -> list[RelayEfficiency]:
+        def holders(relay: Kind) -> list[Process]:
+            if relay.is_carried:
+                return [*(kind.as_seed for kind in self.kinds), self.as_access_point]
+            return [*(relay.as_seed if kind.is_carried else NEVER for kind in self.kinds), NEVER]
+
+        return [RelayEfficiency(kind.as_relay, holders(kind), self.patience_days) for kind in self.kinds]
+
+    @cached_property
+    def _seed_efficiencies(self) -> Floats:
+        processes = [*(kind.as_seed for kind in self.kinds), self.as_access_point]
+        return np.array([process.efficiency(self.patience_days) for process in processes])
+
+    @cached_property
+    def _helpers(self) -> Ints:
+        return np.array([kind.helpers for kind in self.kinds], dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +139,6 @@ class Allocation:
     """Seeds to place, beside the pinned ones."""
     relays: Ints
     """Relays per request."""
-    price: float = 0.0
-    """Failed segments per day that one more slot would save."""
-    lower_bound: float = 0.0
+    price: Price | None = None
+    lower_bound: float | None = None
     """No allocation under the same constraints fails less often."""

@@ -1,1 +1,1 @@
-"""Files that researchers bring: contact traces, request logs and placements."""
+"""Files that researchers bring: contact traces, request logs, placements and demand."""

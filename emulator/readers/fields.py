@@ -1,21 +1,19 @@
-"""Splitting rows into fields, and reading numbers from them."""
+"""Splitting rows into fields, and reading times and ids from them."""
 
 import csv
-import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from emulator.readers import numbers
 from machine.text import read_text
 from protocol.errors import BadInput
 
 _MAX_TIME_S = 1e11
-_GROUPED = {
-    ",": re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
-    ".": re.compile(r"[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
-}
+_MOST_CELL_LINES = 20
 
 
 class Row(NamedTuple):
@@ -23,15 +21,21 @@ class Row(NamedTuple):
     fields: list[str]
 
 
-def read_rows(path: Path, *, spaced: bool = False) -> Iterator[Row]:
-    """Rows that hold something. The separator is detected; with `spaced`, it may be runs of blanks."""
+def read_separated(path: Path, *, spaced: bool = False) -> tuple[str | None, Iterator[Row]]:
+    """The separator, and the rows that hold something. With `spaced` it may be None: runs of blanks."""
     lines = unicodedata.normalize("NFC", read_text(path)).split("\n")
-    sample = [line for line in lines[:200] if line.strip() and not _is_comment(line)]
-    separator = _separator(sample, spaced)
-    for number, line in enumerate(lines, 1):
+    separator = _separator([line for line in lines[:200] if line.strip() and not _is_comment(line)], spaced)
+    return separator, _rows(lines, separator, path, spaced)
+
+
+def _rows(lines: list[str], separator: str | None, path: Path, spaced: bool) -> Iterator[Row]:
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
         if separator is None:
             fields = line.replace('"', "").split()
         elif '"' in line:
+            if not spaced and _is_open(line, separator):
+                line = _continued(line, numbered, separator, f"{path}, line {number}")
             fields = [field.strip() for field in _split_quoted(line, separator, path, number)]
         else:
             fields = [field.strip() for field in line.split(separator)]
@@ -42,34 +46,15 @@ def read_rows(path: Path, *, spaced: bool = False) -> Iterator[Row]:
 def times(rows: Sequence[Row], path: Path, *, whole: bool = False) -> list[float]:
     """Each row's first field, in seconds. The column as a whole shows which mark is its decimal one."""
     texts = [row.fields[0] for row in rows]
-    marks = {
-        mark for mark in ".," if any(mark in text and not _GROUPED[mark].fullmatch(text) for text in texts)
-    }
+    marks = numbers.decimal_marks(texts)
     if not marks and not whole and not any("," in text for text in texts):
         marks = {"."}
-    values = []
-    for row, text in zip(rows, texts, strict=True):
-        if (
-            not marks
-            and not text.isdecimal()
-            and any(pattern.fullmatch(text) for pattern in _GROUPED.values())
-        ):
-            raise BadInput(
-                f"{path}, line {row.line}: {text!r} may have a decimal mark or a thousands separator; "
-                "write times with no separator, and any fraction after a point"
-            )
-        for mark in ".,":
-            if mark not in marks and mark in text and _GROUPED[mark].fullmatch(text):
-                text = text.replace(mark, "")
-        try:
-            value = float(text.replace(",", "."))
-        except ValueError:
-            value = math.nan
+    values = [numbers.number(text, marks, path, row.line) for row, text in zip(rows, texts, strict=True)]
+    for row, value in zip(rows, values, strict=True):
         if not abs(value) < _MAX_TIME_S:
             raise BadInput(
-                f"{path}, line {row.line}: {text!r} is not a time; write it as a number of seconds"
+                f"{path}, line {row.line}: {row.fields[0]!r} is not a time; write it as a number of seconds"
             )
-        values.append(value)
     return values
 
 
@@ -91,6 +76,19 @@ def _separator(sample: list[str], spaced: bool) -> str | None:
         return None
     # A decimal comma may stand beside any other separator, so the comma comes last.
     return next((mark for mark in "\t;|" if share(mark) >= 0.5), None) or max(",\t;|", key=share)
+
+
+def _is_open(text: str, separator: str) -> bool:
+    mark = re.escape(separator)
+    return not re.fullmatch(rf'(?:(?: *"(?:[^"]|"")*+"[^{mark}]*|(?! *")[^{mark}]*+)(?:{mark}|$))*+', text)
+
+
+def _continued(text: str, more: Iterator[tuple[int, str]], separator: str, where: str) -> str:
+    """A quoted cell may hold line breaks. They are read as spaces."""
+    for _, line in islice(more, _MOST_CELL_LINES):
+        if not _is_open(text := f"{text} {line}", separator):
+            return text
+    raise BadInput(f"{where}: a quote is opened and never closed; close it, or take it out")
 
 
 def _split_quoted(line: str, separator: str, path: Path, number: int) -> list[str]:

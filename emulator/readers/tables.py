@@ -1,64 +1,78 @@
-"""Request logs and placements: tables whose header names their columns."""
+"""Request logs, placements, devices and demand."""
 
-from collections.abc import Iterator
-from itertools import islice
+import re
 from pathlib import Path
+from typing import NamedTuple, cast, get_args
 
-from emulator.readers.fields import Row, node_id, read_rows, times
+from coordinator.planning.contacts import MAX_RATE
+from emulator.readers.fields import Row, node_id, times
+from emulator.readers.sheet import Sheet
+from emulator.scenario import Role
 from emulator.workload import Ask
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
+from protocol.messages import MAX_FRIENDS, DeviceKind
 from protocol.names import clean_name
 
-_MOST_TITLE_ROWS = 20
+MAX_COUNT = 10_000_000
+_TOTAL = re.compile(r"((grand )?totals?|totale|sum(me|a)?|gesamt(summe|ergebnis)?):?", re.IGNORECASE)
+
+
+class DemandRow(NamedTuple):
+    name: str
+    rate: float
+    """Requests per day, for each of them."""
+    contents: int
 
 
 def read_requests(path: Path) -> list[Ask]:
-    rows = list(_columns(path, ["time", "node", "content"]))
-    return [
-        Ask(at_s, node_id(node), _content(content, path, line))
-        for at_s, (line, (_, node, content)) in zip(times(rows, path), rows, strict=True)
-    ]
+    sheet = Sheet(path, ["time", "node", "content"])
+    moments = times(
+        [Row(line, [text]) for line, text in zip(sheet.lines, sheet.texts("time"), strict=True)], path
+    )
+    return list(map(Ask, moments, map(node_id, sheet.texts("node")), _contents(sheet)))
 
 
 def read_placement(path: Path) -> list[tuple[DeviceId, str]]:
-    return [
-        (node_id(node), _content(content, path, line))
-        for line, (node, content) in _columns(path, ["node", "content"])
-    ]
+    sheet = Sheet(path, ["node", "content"])
+    return list(zip(map(node_id, sheet.texts("node")), _contents(sheet), strict=True))
 
 
-def _columns(path: Path, names: list[str]) -> Iterator[Row]:
-    """The named columns of each row below the header, whatever their order and case."""
-    rows = read_rows(path)
-    for _, fields in islice(rows, _MOST_TITLE_ROWS):
-        header = [field.lstrip("#").strip().lower() for field in fields]
-        if set(names) <= set(header):
-            break
-    else:
-        raise BadInput(f"{path} has no header with the columns {', '.join(names)}; add one as its first row")
-    if twice := [name for name in names if header.count(name) > 1]:
-        raise BadInput(f"{path} has two columns named {twice[0]!r}; rename one")
-    positions = [header.index(name) for name in names]
-    is_empty = True
-    for line, fields in rows:
-        if fields[0].startswith("#") and not any(fields[1:]):
-            continue
-        if any(fields[len(header) :]):
-            raise BadInput(
-                f"{path}, line {line}: more fields than the header has; quote any that hold a separator"
+def read_devices(path: Path) -> dict[DeviceId, Role]:
+    sheet, roles = Sheet(path, ["node"], ["kind", "friends"]), {}
+    if not (sheet.has("kind") or sheet.has("friends")):
+        raise BadInput(f"{path} has no column named kind or friends; add one")
+    nodes = sheet.unique("node", list(map(node_id, sheet.texts("node"))))
+    for line, node, kind, named in zip(
+        sheet.lines, nodes, sheet.texts("kind", "person"), sheet.texts("friends", ""), strict=True
+    ):
+        kind, friends = "-".join(kind.lower().split()), tuple(map(node_id, named.split()))
+        if kind not in get_args(DeviceKind):
+            raise sheet.fault(
+                line, f"there is no kind {kind!r}; choose from {', '.join(get_args(DeviceKind))}"
             )
-        values = [fields[position] if position < len(fields) else "" for position in positions]
-        if not all(values):
-            raise BadInput(f"{path}, line {line}: the {names[values.index('')]} is missing; fill it in")
-        is_empty = False
-        yield Row(line, values)
-    if is_empty:
-        raise BadInput(f"{path} has a header but no rows; add some")
+        if len(friends) > MAX_FRIENDS:
+            raise sheet.fault(line, f"that names {len(friends)} friends; name at most {MAX_FRIENDS}")
+        roles[node] = Role(cast(DeviceKind, kind), friends)
+    return roles
 
 
-def _content(text: str, path: Path, line: int) -> str:
-    try:
-        return clean_name(text)
-    except BadInput as error:
-        raise BadInput(f"{path}, line {line}: {error}") from error
+def read_demand(path: Path) -> list[DemandRow]:
+    sheet = Sheet(path, ["name", "rate"], ["count"], numeric=["rate", "count"])
+    counts = sheet.amounts("count", MAX_COUNT, whole=True, default=None if sheet.has("count") else "1")
+    names = sheet.unique("name", sheet.texts("name"))
+    *rates, last_rate = sheet.amounts("rate", MAX_RATE)
+    # A spreadsheet's last row often adds up the others, and would double the demand.
+    if rates and _TOTAL.fullmatch(names[-1]):
+        raise sheet.fault(sheet.lines[-1], f"{names[-1]!r} looks like a total; delete that row, or rename it")
+    return list(map(DemandRow, names, [*rates, last_rate], map(int, counts)))
+
+
+def _contents(sheet: Sheet) -> list[str]:
+    names = []
+    for line, text in zip(sheet.lines, sheet.texts("content"), strict=True):
+        try:
+            names.append(clean_name(text))
+        except BadInput as error:
+            raise sheet.fault(line, str(error)) from error
+    return names

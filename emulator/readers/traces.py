@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
-from emulator.readers.fields import Row, node_id, read_rows, times
+from emulator.readers.fields import Row, node_id, read_separated, times
 from emulator.trace import Meeting, Trace
 from protocol.errors import BadInput
 from protocol.units import show_count
@@ -22,7 +22,7 @@ _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 def read_trace(path: Path) -> Trace:
     left_out: Counter[str] = Counter()
-    rows = list(_after_heading(read_rows(path, spaced=True), left_out))
+    rows = list(_after_heading(read_separated(path, spaced=True)[1], left_out))
     kinds = {row.fields[1].upper() for row in rows[:100] if len(row.fields) > 1}
     is_one = "CONN" in kinds or (bool(kinds) and kinds <= set(_ONE_MESSAGE_EVENTS))
     meetings = list(_one(rows, path, left_out) if is_one else _sociopatterns(rows, path))

@@ -12,6 +12,7 @@ from protocol.address import Address
 from protocol.units import parse_duration, parse_size
 from sidehop.daemon import Operations, answer_locally, run_until_stopped
 from sidehop.options import Config, Dir, Json, parsed
+from sidehop.relay_options import DemandAlpha, MaxRelays, RelayHops, SurgeFactor
 from sidehop.state_folder import StateFolder
 
 log = logging.getLogger(__name__)
@@ -23,7 +24,10 @@ def coordinator(
     listen: str = "0.0.0.0:7420",
     policy: str = "paper",
     patience: str = "24h",
-    max_relays: int = 5,
+    max_relays: MaxRelays = 5,
+    relay_hops: RelayHops = 1,
+    surge_factor: SurgeFactor = None,
+    demand_alpha: DemandAlpha = None,
     relay_reserve: float = 0.1,
     segment_size: str | None = None,
     config: Config = None,
@@ -39,8 +43,6 @@ def coordinator(
         uniform, static or paper.
     patience
         The wait that the plan is made for. Each request still has its own.
-    max_relays
-        The most relays for one segment of a request.
     relay_reserve
         The share of each device's slots that `paper` keeps for relays, even where its plan wants none.
     segment_size
@@ -50,6 +52,9 @@ def coordinator(
         policy=parsed("policy", policy_named, policy),
         patience_s=parsed("patience", parse_duration, patience),
         max_relays=max_relays,
+        relay_hops=relay_hops,
+        surge_factor=surge_factor,
+        demand_alpha=demand_alpha,
         relay_reserve=relay_reserve,
         segment_bytes=None if segment_size is None else parsed("segment-size", parse_size, segment_size),
     )
@@ -75,7 +80,7 @@ def _operations(service: Service) -> Operations:
         "status": partial(coordinator_status, hub, str(service.address)),
         "catalogue": lambda prefix: [content.entry() for content in hub.catalogue.starting_with(prefix)],
         "invite": invite,
-        "publish_path": lambda source, name: service.publisher.publish_path(Path(source), name),
-        "publish_url": lambda source, name: service.publisher.publish_url(source, name),
+        "publish_path": lambda source, **options: service.publisher.publish_path(Path(source), **options),
+        "publish_url": lambda source, **options: service.publisher.publish_url(source, **options),
         "revoke": hub.revoke,
     }

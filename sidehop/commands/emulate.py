@@ -1,18 +1,18 @@
 """`sidehop emulate`."""
 
-import re
 from pathlib import Path
 
 from coordinator.policies import policy_named
 from emulator.links import IDEAL, Links
-from emulator.readers.tables import read_placement, read_requests
+from emulator.readers.tables import read_demand, read_devices, read_placement, read_requests
 from emulator.readers.traces import read_trace
 from emulator.scenario import Scenario
 from protocol.errors import BadInput
 from protocol.units import parse_duration, parse_size
 from sidehop.comparison import compare, show_runs
-from sidehop.options import Flag, Json, comma_list, parsed
+from sidehop.options import Flag, Json, comma_list, parse_seeds, parsed
 from sidehop.output import report
+from sidehop.relay_options import DemandAlpha, MaxRelays, RelayHops, SurgeFactor
 
 
 def emulate(
@@ -32,13 +32,18 @@ def emulate(
     requests_per_day: float = 1.0,
     patience: str = "48h",
     policy: str = "uniform,static,paper",
-    max_relays: int = 5,
+    max_relays: MaxRelays = 5,
+    relay_hops: RelayHops = 1,
+    surge_factor: SurgeFactor = None,
+    demand_alpha: DemandAlpha = None,
     relay_reserve: float = 0.0,
     seed: str = "1",
     known_demand: Flag = False,
     fill_budget: str = "0",
     requests: Path | None = None,
     placement: Path | None = None,
+    devices: Path | None = None,
+    hints: Path | None = None,
     ideal_links: Flag = False,
     discovery_delay: str = "5s",
     link_setup: str = "2s",
@@ -79,8 +84,6 @@ def emulate(
         How long each request waits for peers.
     policy
         Policies to compare, with commas between.
-    max_relays
-        The most relays for one segment of a request.
     relay_reserve
         As for `sidehop coordinator`. With 0, `paper` is the paper's own scheme.
     seed
@@ -93,6 +96,10 @@ def emulate(
         A table of `time,node,content`, in the trace's own seconds and ids, in place of generated requests.
     placement
         A table of `node,content`: fixed seeds, in place of planned ones.
+    devices
+        A table of `node,kind,friends`, for nodes that are no person or that name their relays.
+    hints
+        A table of `name,rate`: the requests per day that publishers expect.
     ideal_links
         No discovery delay, set-up time, transfer time or latency.
     discovery_delay
@@ -107,7 +114,7 @@ def emulate(
         One way.
     """
     policies = [parsed("policy", policy_named, name) for name in comma_list(policy) or [policy]]
-    seeds = parsed("seed", _parse_seeds, seed)
+    seeds = parsed("seed", parse_seeds, seed)
     links = Links(
         discovery_s=parsed("discovery-delay", parse_duration, discovery_delay),
         setup_s=parsed("link-setup", parse_duration, link_setup),
@@ -128,6 +135,9 @@ def emulate(
         requests_per_day=requests_per_day,
         patience_s=parsed("patience", parse_duration, patience),
         max_relays=max_relays,
+        relay_hops=relay_hops,
+        surge_factor=surge_factor,
+        demand_alpha=demand_alpha,
         relay_reserve=relay_reserve,
         known_demand=known_demand,
         fill_budget_bytes=parsed("fill-budget", parse_size, fill_budget),
@@ -135,16 +145,11 @@ def emulate(
         trace=read_trace(trace) if trace else None,
         requests=read_requests(requests) if requests else None,
         placement=read_placement(placement) if placement else None,
+        devices=read_devices(devices) if devices else {},
+        hints={row.name: row.rate for row in read_demand(hints)} if hints else {},
     )
     runs = compare(chosen, policies, seeds)
     report({"runs": runs}, show_runs(runs), as_json=json)
-
-
-def _parse_seeds(text: str) -> list[int]:
-    seeds = comma_list(text)
-    if not seeds or not all(re.fullmatch(r"[0-9]{1,18}", seed) for seed in seeds):
-        raise BadInput(f"{text!r} is not a list of whole numbers; write it like 1,2,3")
-    return [int(seed) for seed in seeds]
 
 
 def _parse_speed(text: str) -> float:

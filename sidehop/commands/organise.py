@@ -38,7 +38,9 @@ def invite(*, expires: str = "7d", address: str | None = None, dir: Dir = None, 
     report({"token": token, "coordinator": coordinator, "expires_s": valid_s}, token, as_json=json)
 
 
-def publish(source: str, /, *, name: str | None = None, dir: Dir = None, json: Json = False) -> None:
+def publish(
+    source: str, /, *, name: str | None = None, hint: float | None = None, dir: Dir = None, json: Json = False
+) -> None:
     """Add a file, a folder or a URL to the catalogue. Publishing a name again makes a new version of it.
 
     Parameters
@@ -47,15 +49,19 @@ def publish(source: str, /, *, name: str | None = None, dir: Dir = None, json: J
         A path, or an http or https URL.
     name
         What subscribers ask for. The default is the file's or folder's own name.
+    hint
+        The requests per day that you expect for each file. The plan starts from this, and then learns.
     """
+    if hint is not None and not 0 <= hint <= 1e9:
+        raise BadInput(f"--hint cannot be {hint}; give requests per day, from 0 up")
     client = LocalClient(dir, "coordinator")
     if re.match("https?://", source, re.IGNORECASE):
-        published = client.call("publish_url", Published, source=source, name=name)
+        published = client.call("publish_url", Published, source=source, name=name, hint=hint)
     elif not source or re.match(r"\w\w+://", source):
         raise BadInput(f"cannot publish {source!r}; give a path, or an http or https URL")
     else:
         path = os.path.abspath(source)  # noqa: PTH100 (a link keeps its own name, and `..` gets one)
-        published = client.call("publish_path", Published, source=path, name=name)
+        published = client.call("publish_path", Published, source=path, name=name, hint=hint)
     for note in published.notes:
         warn(note)
     files = published.files

@@ -52,6 +52,7 @@ def _show_agent(agent: AgentStatus) -> str:
         ("  received", show_sources(ledger) or "nothing"),
         ("  relay fill", show_size(ledger.relay_fill)),
         ("  seed fill", fill),
+        *([("  passed on", show_size(ledger.passed_on))] if ledger.passed_on else []),
         ("  control", show_size(ledger.control)),
         ("  wasted", show_size(ledger.wasted)),
     ]
@@ -85,6 +86,7 @@ def _show_coordinator(hub: CoordinatorStatus) -> str:
             device.id,
             device.label,
             "revoked" if device.revoked else "online" if device.online else "offline",
+            device.kind,
             device.pins,
             device.seed_slots,
             f"{device.relay_slots_reserved} of {device.relay_slots}",
@@ -92,6 +94,6 @@ def _show_coordinator(hub: CoordinatorStatus) -> str:
         )
         for device in hub.devices
     ]
-    header = ("device", "label", "state", "pins", "seed slots", "relay slots taken", "")
-    listing = table(header, devices, "<<<>>><") if devices else "no devices yet; `sidehop invite` admits one"
+    header = ("device", "label", "state", "kind", "pins", "seed slots", "relay slots taken", "")
+    listing = table(header, devices, "<<<<>>><") if devices else "no devices yet; `sidehop invite` admits one"
     return table(("coordinator", hub.listen), summary, "<<") + "\n\n" + listing

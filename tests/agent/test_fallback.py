@@ -3,8 +3,8 @@
 import asyncio
 from dataclasses import replace
 
-from agent.device import AgentSettings
 from agent.request import State
+from agent.settings import AgentSettings
 from coordinator.catalogue import Draft
 from emulator.disk import StandIn
 from protocol.errors import Refused, Unreachable

@@ -4,8 +4,8 @@ from random import Random
 
 import pytest
 
-from agent.device import AgentSettings
 from agent.request import State
+from agent.settings import AgentSettings
 from agent.status import agent_status, pin_status
 from coordinator.policies import Paper
 from emulator.disk import StandIn
@@ -16,7 +16,7 @@ from tests.support.story import SEGMENT, Dictated, introduce, story
 
 
 def slots(s, device):
-    status = agent_status(s[device], device, "")
+    status = agent_status(s[device], device, "", None)
     return status.seed.slots, status.relay.slots
 
 

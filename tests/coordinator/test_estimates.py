@@ -79,6 +79,34 @@ def test_demand_is_learned_and_rare_content_is_remembered():
         assert rates["hot"] > rates["rare"] > rates["never"] > 0
 
 
+def test_a_hint_seeds_new_content_at_once_and_gives_way_to_what_happens():
+    with story(Static()) as s:
+        s.add(*DEVICES, slots=2)
+        s.world.publish({f"c{number}": 1 for number in range(20)}, {"c7": 30, "c8": 0})
+        s.wait(1)
+        assert seeds_of(s, "c7") > 10 and seeds_of(s, "c8") == 0
+        s.world.stop_coordinator()
+        s.world.start_coordinator()
+        assert s.world.coordinator.demand.rates()["c7"] == pytest.approx(30, rel=0.01)
+        s.wait(60 * DAY_S)
+        assert s.world.coordinator.demand.rates()["c7"] < 2
+
+
+def test_the_papers_hourly_average_is_equation_16_and_forgets_within_days():
+    with story(demand_alpha=0.9) as s:
+        s.add("sub", slots=0)
+        s.world.publish({"film": 1}, {"film": 48})
+        per_hour = 2
+        for requests in (5, 0, 1):
+            for _ in range(requests):
+                s.get("sub", "film", 60)
+            s.wait(HOUR_S)
+            per_hour = 0.9 * per_hour + 0.1 * requests
+            assert s.world.coordinator.demand.rates()["film"] == pytest.approx(24 * per_hour)
+        s.wait(4 * DAY_S)
+        assert s.world.coordinator.demand.rates()["film"] < 0.01
+
+
 def test_a_report_that_is_repeated_counts_once():
     with story() as s:
         s.add("a", "b")

@@ -12,8 +12,8 @@ import pytest
 
 from agent.adapters.enrolment import enrol
 from agent.adapters.service import Network, running_agent
-from agent.device import AgentSettings
 from agent.request import Target
+from agent.settings import AgentSettings
 from coordinator.adapters.service import running_coordinator
 from coordinator.policies import Paper
 from coordinator.settings import CoordinatorSettings
@@ -67,18 +67,18 @@ async def eventually(holds, limit_s=30):
             await asyncio.sleep(0.01)
 
 
-def coordinator_in(folder):
+def coordinator_in(folder, policy=None, **settings):
     """A real coordinator in this process."""
     folder.mkdir(exist_ok=True)
-    return running_coordinator(folder, CoordinatorSettings(Paper()), LOOPBACK)
+    return running_coordinator(folder, CoordinatorSettings(policy or Paper(), **settings), LOOPBACK)
 
 
 @asynccontextmanager
-async def agent_in(folder, service, quota_bytes=20_000_000, peers=(), radio=None):
+async def agent_in(folder, service, quota_bytes=20_000_000, peers=(), radio=None, **settings):
     """A real agent in this process, with its `membership`, `address` and `running` beside it."""
     folder.mkdir(exist_ok=True)
     membership = await enrol(folder, service.invite(60).token())
-    settings = AgentSettings(quota_bytes, relay_only=True)
+    settings = AgentSettings(quota_bytes, relay_only=True, **settings)
     async with running_agent(
         folder, membership, settings, Network(LOOPBACK, peers=peers, radio=radio)
     ) as running:

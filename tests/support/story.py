@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 from msgspec.structs import astuple
 
-from agent.device import AgentSettings
 from agent.request import Target
+from agent.settings import AgentSettings
 from coordinator.planning.problem import Allocation
 from coordinator.policies import Paper
 from coordinator.settings import CoordinatorSettings

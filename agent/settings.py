@@ -1,0 +1,17 @@
+"""What an owner chooses for a device."""
+
+from dataclasses import dataclass
+
+from protocol.identity import DeviceId
+from protocol.messages import DeviceKind
+
+
+@dataclass(frozen=True)
+class AgentSettings:
+    quota_bytes: int
+    fill_budget_bytes: int = 0
+    """Seed fill allowed over a metered uplink, per day."""
+    relay_only: bool = False
+    """Take no seeds from the plan."""
+    kind: DeviceKind = "person"
+    friends: tuple[DeviceId, ...] = ()

@@ -1,0 +1,138 @@
+"""Contact processes. The model needs one thing of each: the chance of no contact in a given time."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from protocol.errors import BadInput
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+MAX_RATE = 1e9
+_THINNING_STEPS = 1024
+_NEVER_SILENT = 1e-300
+
+
+def check_rate(what: str, rate: float) -> None:
+    if not 0 <= rate <= MAX_RATE:
+        raise BadInput(f"{what} cannot be {rate:g}; give a number per day, from 0 to {MAX_RATE:,.0f}")
+
+
+class Process(ABC):
+    """How two devices meet: a renewal process, with time in days."""
+
+    @abstractmethod
+    def silence(self, days: ArrayLike) -> Floats:
+        """Equation (5): the chance that they do not meet within so many days of a random moment."""
+
+    def efficiency(self, days: ArrayLike) -> Floats:
+        """Equation (9)."""
+        efficiency: Floats = -np.log(np.clip(self.silence(days), _NEVER_SILENT, 1.0))
+        return efficiency
+
+    def thinned(self, loss: float, horizon_days: float) -> "Process":
+        """What is left, up to the horizon, if each contact is useless with this chance.
+
+        Only for Poisson contacts is that the same process at a lower rate: a gap becomes a sum of gaps.
+        """
+        days = np.arange(_THINNING_STEPS + 2) * horizon_days / _THINNING_STEPS
+        first = -np.diff(np.r_[1.0, self.silence(days[1:])])
+        if not loss or first[0] <= 0:
+            return self
+        # On this lattice `first[k] / first[0]` is the chance that a gap is longer than k steps.
+        longer = first / first[0]
+        gap = -np.diff(longer)
+        thinned_longer = longer.copy()
+        for step in range(1, len(longer)):
+            thinned_longer[step] += loss * gap[:step] @ thinned_longer[step - 1 :: -1]
+        return _Tabulated(days, 1 - np.r_[0.0, np.cumsum(thinned_longer)] * first[0] * (1 - loss))
+
+
+@dataclass(frozen=True)
+class _Regular(Process, ABC):
+    rate: float
+    """Contacts per day."""
+
+    def __post_init__(self) -> None:
+        check_rate("a contact rate", self.rate)
+
+
+class Poisson(_Regular):
+    """Contacts at random."""
+
+    def silence(self, days: ArrayLike) -> Floats:
+        silence: Floats = np.exp(-self.efficiency(days))
+        return silence
+
+    def efficiency(self, days: ArrayLike) -> Floats:
+        return self.rate * np.asarray(days, dtype=np.float64)
+
+    def thinned(self, loss: float, horizon_days: float) -> Process:
+        return Poisson(self.rate * (1 - loss))
+
+
+class Periodic(_Regular):
+    """Contacts like clockwork."""
+
+    def silence(self, days: ArrayLike) -> Floats:
+        return np.maximum(0.0, 1 - self.rate * np.asarray(days, dtype=np.float64))
+
+
+@dataclass(frozen=True)
+class Pareto(_Regular):
+    """Heavy-tailed gaps: the chance that one lasts over `t` falls as `t ** -shape`."""
+
+    shape: float = 1.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 1 < self.shape < math.inf:
+            raise BadInput(f"a Pareto shape cannot be {self.shape:g}; the mean gap is finite only above 1")
+
+    def silence(self, days: ArrayLike) -> Floats:
+        means, shortest = self.rate * np.asarray(days, dtype=np.float64), 1 - 1 / self.shape
+        tail = (shortest / np.maximum(means, shortest)) ** (self.shape - 1) / self.shape
+        return np.where(means < shortest, 1 - means, tail)
+
+
+class Measured(Process):
+    """Gaps as they were observed, in days.
+
+    `observed_days` is the time over which they were, if that held more than the gaps: contacts that
+    lasted, and `unmet_days` of pairs that never met.
+    """
+
+    def __init__(
+        self, gaps_days: ArrayLike, observed_days: float | None = None, unmet_days: float = 0.0
+    ) -> None:
+        self._gaps = np.sort(np.asarray(gaps_days, dtype=np.float64).ravel())
+        self._observed_days = self._gaps.sum() + unmet_days if observed_days is None else observed_days
+        if (
+            (self._gaps < 0).any()
+            or not 0 <= unmet_days <= self._observed_days
+            or not 0 < self._observed_days < math.inf
+        ):
+            raise BadInput(
+                "these gaps cannot be used; give finite numbers of days, none negative and not all zero"
+            )
+        self._tails = np.r_[np.cumsum(self._gaps[::-1])[::-1], 0.0] + unmet_days
+
+    def silence(self, days: ArrayLike) -> Floats:
+        window = np.asarray(days, dtype=np.float64)
+        shorter = np.searchsorted(self._gaps, window)
+        silent_days = self._tails[shorter] - (len(self._gaps) - shorter) * window
+        silence: Floats = np.clip(silent_days / self._observed_days, 0.0, 1.0)
+        return silence
+
+
+@dataclass(frozen=True, eq=False)
+class _Tabulated(Process):
+    days: Floats
+    silences: Floats
+
+    def silence(self, days: ArrayLike) -> Floats:
+        return np.maximum(0.0, np.interp(np.asarray(days, dtype=np.float64), self.days, self.silences))

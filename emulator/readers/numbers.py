@@ -1,0 +1,42 @@
+"""Numbers as people write them, with a decimal point or comma, and perhaps with thousands set apart."""
+
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from protocol.errors import BadInput
+
+_GROUPED = {
+    ",": re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
+    ".": re.compile(r"[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
+}
+_SPACED = re.compile(r"[1-9]\d{0,2}([\s'\u2019]\d{3})+([.,]\d+)?")
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The marks that some text can only have meant as its decimal one."""
+    others = [text for text in texts if not text.isdecimal()]
+    return {
+        mark for mark in ".," if any(mark in text and not _GROUPED[mark].fullmatch(text) for text in others)
+    }
+
+
+def number(text: str, marks: set[str], path: Path, line: int) -> float:
+    """NaN if it is none. With no decimal mark known, one that reads two ways is refused."""
+    if not text.isdecimal():
+        if _SPACED.fullmatch(text):
+            text = re.sub(r"[^\d.,]", "", text)
+        for mark in ".,":
+            if mark not in marks and mark in text and _GROUPED[mark].fullmatch(text):
+                if not marks and len(re.findall("[.,]", text)) == 1:
+                    raise BadInput(
+                        f"{path}, line {line}: {text!r} may have a decimal mark or a thousands separator; "
+                        "write numbers with no separator, and any fraction after a point"
+                    )
+                text = text.replace(mark, "")
+                break
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return math.nan

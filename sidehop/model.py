@@ -1,0 +1,205 @@
+"""The planner as Python sees it. Times are in days, and rates are per day."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from coordinator.planning.contacts import MAX_RATE, Floats, Ints, Poisson, Process, check_rate
+from coordinator.planning.problem import NEVER, Kind, Price, Problem
+from coordinator.planning.solver import choose_alone, fit_to, in_categories
+from coordinator.policies import Static, policy_named
+from protocol.errors import BadInput
+from sidehop.plans import Plan, Share
+
+MAX_CONTENTS = 10_000_000
+MAX_HELPERS = 10_000_000
+MAX_SLOTS = 100_000_000
+MAX_KINDS = 4
+
+Demand = Mapping[str, float] | Iterable[tuple[str, float] | tuple[str, float, int]] | Iterable[float]
+"""Requests per day: by name, as (name, rate) or (name, rate, count) rows, or bare."""
+
+
+@dataclass(frozen=True)
+class Helpers:
+    """One kind of helper. A rate is a number, for Poisson contacts, or a process such as `Pareto`."""
+
+    count: int
+    slots: int
+    """On each."""
+    seed_rate: float | Process
+    """How any one of them meets any one subscriber."""
+    relay_rate: float | Process | None = None
+    """How one that was picked for a subscriber meets it. None is no oftener than any other: no friends."""
+    _: KW_ONLY
+    max_relays: int | None = None
+    name: str = "helpers"
+    carried: bool = True
+    """They move as subscribers do. Buses and stations meet people, but not each other."""
+
+    def __post_init__(self) -> None:
+        _check_whole(f"the number of {self.name}", self.count, MAX_HELPERS)
+        _check_whole(f"the slots of {self.name}", self.slots, MAX_SLOTS)
+        _check_whole("the most relays", self.max_relays or 0, MAX_HELPERS)
+
+
+@dataclass(frozen=True)
+class AccessPoints:
+    """Seeds of everything, from which relays fill too."""
+
+    count: int
+    rate: float | Process
+
+    def __post_init__(self) -> None:
+        _check_whole("the number of access points", self.count, MAX_HELPERS)
+
+
+class Model:
+    """Helpers, and how long subscribers wait. `loss` is the share of contacts that carry nothing.
+
+    Without `reuse`, a relay slot belongs to one content even while nobody requests it.
+    """
+
+    def __init__(
+        self,
+        *helpers: Helpers,
+        patience_days: float,
+        access_points: AccessPoints | None = None,
+        loss: float = 0.0,
+        reuse: bool = True,
+    ) -> None:
+        if not 1 <= len(helpers) <= MAX_KINDS or len({kind.name for kind in helpers}) < len(helpers):
+            raise BadInput(
+                f"these helpers cannot be planned for; give 1 to {MAX_KINDS} kinds, each with its own name"
+            )
+        if not 1e-9 <= patience_days <= 1e6:
+            raise BadInput(f"the patience cannot be {patience_days:g} days; give a time above zero")
+        if not 0 <= loss <= 1:
+            raise BadInput(f"the loss cannot be {loss:g}; give a share from 0 to 1")
+
+        def process(rate: float | Process) -> Process:
+            return (rate if isinstance(rate, Process) else Poisson(rate)).thinned(loss, patience_days)
+
+        kinds = tuple(
+            Kind(
+                name=kind.name,
+                helpers=kind.count,
+                slots=kind.count * kind.slots,
+                seed_helpers=kind.count,
+                seed_slots=kind.count * kind.slots,
+                as_seed=process(kind.seed_rate),
+                as_relay=process(kind.seed_rate if kind.relay_rate is None else kind.relay_rate),
+                max_relays=kind.count if kind.max_relays is None else kind.max_relays,
+                is_carried=kind.carried,
+            )
+            for kind in helpers
+        )
+        points = access_points or AccessPoints(0, NEVER)
+        no_pins = np.zeros((0, len(kinds)), dtype=np.int64)
+        self._empty = Problem(
+            np.zeros(0), no_pins, kinds, patience_days, points.count, process(points.rate), reuse
+        )
+
+    def failure(self, seeds: int | Sequence[int], relays: int | Sequence[int]) -> float:
+        """The chance that a request goes to the origin. With several kinds, give a number for each."""
+        counts = np.array([np.ravel(seeds)]), np.array([np.ravel(relays)])
+        if any(one.shape[1] != len(self._empty.kinds) or not (one >= 0).all() for one in counts):
+            raise BadInput(
+                "these seeds and relays do not fit the model; give a count for each kind of helper"
+            )
+        return float(self._empty.failure(*counts)[0])
+
+    def plan(self, demand: Demand, *, policy: str = "paper", categories: float | None = None) -> Plan:
+        """`categories` rounds demand into classes that are that many times apart, as section 5.4 does."""
+        names, rates, counts = _columns(demand)
+        problem, chosen = self._problem(np.repeat(rates, counts)), policy_named(policy)
+        if categories is None:
+            allocation = chosen.allocate(problem)
+        elif 1 < categories < math.inf:
+            rough = chosen.allocate(replace(problem, demand=in_categories(problem.demand, categories)))
+            allocation = fit_to(problem if chosen.uses_relays else problem.without_relays(), rough)
+        else:
+            raise BadInput(
+                f"categories cannot be {categories:g} times apart; give a ratio above 1, such as 2"
+            )
+        bound = allocation.lower_bound
+        if bound is None:
+            bound = Static().allocate(problem).lower_bound
+        return Plan(problem, allocation, bound or 0.0, names, counts)
+
+    def choose(self, rate: float, price: Mapping[str, float]) -> dict[str, Share]:
+        """What a content with this demand takes at a plan's price, knowing nothing of the other contents."""
+        check_rate("a request rate", rate)
+        kinds = [kind.name for kind in self._empty.kinds]
+        if not all(0 < price.get(kind, 0) < math.inf for kind in kinds):
+            raise BadInput(f"that price is incomplete; give one above zero for each of {', '.join(kinds)}")
+        prices = np.array([price[kind] for kind in kinds])
+        seeds, relays = choose_alone(self._empty, rate, Price(prices, prices))
+        return dict(zip(kinds, map(Share, seeds.tolist(), relays.tolist()), strict=True))
+
+    def slots_needed(self, demand: Demand, target: float, *, policy: str = "paper") -> int | None:
+        """The fewest slots on each helper of the first kind that reach the target failure, if any do."""
+        if not 0 < target <= 1:
+            raise BadInput(f"the target cannot be {target:g}; give a share above 0 and up to 1, such as 0.2")
+        _, rates, counts = _columns(demand)
+        problem, chosen = self._problem(np.repeat(rates, counts)), policy_named(policy)
+        first, *others = problem.kinds
+
+        def is_enough(slots: int) -> bool:
+            total = first.helpers * slots
+            sized = replace(problem, kinds=(replace(first, slots=total, seed_slots=total), *others))
+            allocation = chosen.allocate(sized)
+            return sized.mean_failure(allocation.seeds, allocation.relays) <= target
+
+        # With this many, every helper could seed or relay everything.
+        most = math.ceil(np.maximum(1.0, problem.relay_load(problem.demand)).sum())
+        if not is_enough(most):
+            return None
+        too_few, enough = -1, 1
+        while not is_enough(enough := min(enough, most)):
+            too_few, enough = enough, 4 * enough
+        while enough - too_few > 1:
+            middle = (too_few + enough) // 2
+            too_few, enough = (too_few, middle) if is_enough(middle) else (middle, enough)
+        return enough
+
+    def _problem(self, demand: Floats) -> Problem:
+        return replace(
+            self._empty, demand=demand, pinned=np.zeros((len(demand), len(self._empty.kinds)), np.int64)
+        )
+
+
+def _check_whole(what: str, value: object, most: int) -> None:
+    if not isinstance(value, Integral) or not 0 <= int(value) <= most:
+        raise BadInput(f"{what} cannot be {value}; give a whole number from 0 to {most:,}")
+
+
+def _columns(demand: Demand) -> tuple[Sequence[str] | None, Floats, Ints]:
+    try:
+        given = demand.items() if isinstance(demand, Mapping) else demand
+        rows: Any = given if isinstance(given, np.ndarray) else list(given)
+        if len(rows) and isinstance(rows[0], tuple | list):
+            table = [(*row, 1)[:3] for row in rows]
+            names = [str(row[0]) for row in table]
+            rates, counts = (np.array([row[at] for row in table], dtype=np.float64) for at in (1, 2))
+        else:
+            names, rates = None, np.array(rows, dtype=np.float64).reshape(len(rows))
+            counts = np.ones_like(rates)
+    except (TypeError, ValueError, IndexError) as error:
+        raise BadInput(
+            f"this demand cannot be read ({error}); give rates, or (name, rate, count) rows"
+        ) from error
+    for at in np.flatnonzero(~((rates >= 0) & (rates <= MAX_RATE)))[:1]:
+        check_rate(f"the rate of {names[at] if names else f'content {at}'!r}", rates[at])
+    if not (counts >= 0).all() or not counts.sum() <= MAX_CONTENTS or (counts % 1).any():
+        raise BadInput(
+            f"these counts cannot be planned for; give whole numbers that add up to {MAX_CONTENTS:,} at most"
+        )
+    if names and len(set(names)) < len(names):
+        raise BadInput(f"{Counter(names).most_common(1)[0][0]!r} is named twice in the demand; keep one")
+    return names, rates, counts.astype(np.int64)

@@ -84,7 +84,8 @@ class Planner:
         # A device that pins a file cannot seed it too, so the placement may fall short of the plan.
         placed = [self._seeds.copies(devices) for devices in census.seed_slots.values()]
         seeds = np.array([[copies[unit] for unit in units] for copies in placed], dtype=np.int64).T
-        self.plan.failure = problem.mean_failure(seeds, self._current(units).relays) if units else None
+        relays = np.minimum(self._current(units).relays, problem.most_relays(problem.pinned + seeds))
+        self.plan.failure = problem.mean_failure(seeds, relays) if units else None
 
     def _problem(self, units: list[Unit], census: Census, pins: dict[DeviceId, set[str]]) -> Problem:
         pinned = [

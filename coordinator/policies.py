@@ -86,7 +86,11 @@ class Paper:
         is_seeded = (problem.pinned + allocation.seeds).any(axis=1, keepdims=True) | bool(
             problem.access_points
         )
-        return replace(allocation, relays=np.maximum(allocation.relays, is_seeded & has_reserve))
+        least = is_seeded & has_reserve
+        if (allocation.relays >= least).all():
+            return allocation
+        # These may queue for their slots, so the bound is no longer one for this plan.
+        return replace(allocation, relays=np.maximum(allocation.relays, least), lower_bound=None)
 
     def rank_relays(self, subscriber: DeviceId, rates: ContactRates) -> Sequence[DeviceId]:
         return rates.most_met(subscriber)

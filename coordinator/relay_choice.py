@@ -14,6 +14,9 @@ from coordinator.settings import CoordinatorSettings
 from protocol.identity import DeviceId
 from protocol.manifest import Segment
 
+_CIRCLE = 20
+"""How far down a relay's own contacts a feeder is looked for."""
+
 
 @dataclass(eq=False)
 class Need:
@@ -24,6 +27,8 @@ class Need:
     """Unknown after a restart, until the subscriber repeats its want."""
     share: float = 1.0
     """Of the relays that the plan gives it."""
+    luck: float = 0.0
+    """Below one. It rounds that share, so that the requests of a surge get the right number between them."""
     relays: dict[DeviceId, DeviceId | None] = field(default_factory=dict)
     """For a friend of a friend, the relay that it feeds."""
 
@@ -49,7 +54,8 @@ class RelayChoice:
         return self._demand.relay_share(name, self._plan.demand.get(name, 0.0))
 
     def is_short(self, need: Need) -> bool:
-        return len(need.relays) < sum(self._quotas(need))
+        planned = self._quotas(need)
+        return len(need.relays) < sum(planned) + (self._chain(planned[0]) if planned else 0)
 
     def candidates(
         self, subscriber: DeviceId, needs: Collection[Need]
@@ -62,7 +68,7 @@ class RelayChoice:
             relays = list(
                 {relay: None for need in needs for relay, feeds in need.relays.items() if feeds in fed}
             )
-            circles = [self._friends(relay)[: self._settings.max_relays + 1] for relay in relays]
+            circles = [self._friends(relay)[:_CIRCLE] for relay in relays]
             for row in zip_longest(*circles):
                 for relay, friend in zip(relays, row, strict=True):
                     if friend not in (None, subscriber):
@@ -80,13 +86,23 @@ class RelayChoice:
         kind, kinds = device.capacity.kind, self._plan.kinds
         if kind not in kinds or (feeds and feeds not in need.relays):
             return False
+        quota, settings = self._quotas(need)[kinds.index(kind)], self._settings
         alike = [fed for relay, fed in need.relays.items() if self._devices[relay].capacity.kind == kind]
-        is_within_friends = feeds is not None or alike.count(None) < self._settings.max_relays
-        return is_within_friends and len(alike) < self._quotas(need)[kinds.index(kind)]
+        if feeds is None:
+            return alike.count(None) < min(quota, settings.max_relays)
+        further_hops = settings.relay_hops - 1
+        while feeds:
+            feeds, further_hops = need.relays[feeds], further_hops - 1
+        return kind == "person" and len(alike) + further_hops < quota + self._chain(quota)
+
+    def _chain(self, people: int) -> int:
+        """The feeders beyond the plan. It knows only mean rates, so one whole chain is always tried."""
+        beyond_friends = max(0, people - self._settings.max_relays)
+        return max(0, self._settings.relay_hops - 1 - beyond_friends) if people else 0
 
     def _quotas(self, need: Need) -> Sequence[int]:
         planned = self._plan.relays.get(need.unit, ()) if need.unit else ()
-        return planned if need.share == 1 else [int(count * need.share + 0.5) for count in planned]
+        return planned if need.share == 1 else [int(count * need.share + need.luck) for count in planned]
 
     def _friends(self, device: DeviceId) -> Sequence[DeviceId]:
         """Those that its owner named, and then those that the policy ranks."""

@@ -1,10 +1,11 @@
 """Relays: reserve their slots for a request, and release them as its segments arrive or it ends."""
 
 import sqlite3
+import zlib
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 from coordinator.catalogue import Catalogue
@@ -77,14 +78,14 @@ class Relays:
                 # It has been published anew. The relays that it has carry on.
                 missing |= request.needs
                 continue
-            share = self._choice.share(file.name)
+            share, luck = self._choice.share(file.name), zlib.crc32(want.request.encode()) / 2**32
             for index in file.indexes:
                 if index < len(content.manifest.digests):
                     segment = content.manifest.segment(index)
                     need = request.needs.get(segment.digest) or Need(
                         Segment(segment.digest, segment.size_bytes)
                     )
-                    need.unit, need.share = (file.name, index), share
+                    need.unit, need.share, need.luck = (file.name, index), share, luck
                     missing[segment.digest] = need
         freed = self._release(request, [digest for digest in request.needs if digest not in missing])
         request.needs = missing
@@ -117,9 +118,13 @@ class Relays:
             for request in sorted(self._requests(), key=lambda request: -request.deadline_s):
                 needs = [need for need in reversed(request.needs.values()) if relay in need.relays]
                 if needs := needs[: excess[relay]]:
-                    self._unassign(request, relay, needs)
+                    self._dismiss(request, relay, needs)
                     excess[relay] -= len(needs)
+        share_now = cache(self._choice.share)
         for request in self._requests():
+            for need in request.needs.values():
+                if need.unit and need.share < 1:  # The surge may have passed.
+                    need.share = max(need.share, share_now(need.unit[0]))
             self._review(request)
 
     def staff(self, subscribers: Iterable[DeviceId]) -> None:
@@ -228,6 +233,13 @@ class Relays:
         for digest in digests:
             request.short.pop(request.needs.pop(digest), None)
         return list(carried)
+
+    def _dismiss(self, request: _Request, relay: DeviceId, needs: list[Need]) -> None:
+        """Those who fetch for it go too."""
+        self._unassign(request, relay, needs)
+        for need in needs:
+            for feeder in [feeder for feeder, feeds in need.relays.items() if feeds == relay]:
+                self._dismiss(request, feeder, [need])
 
     def _unassign(self, request: _Request, relay: DeviceId, needs: list[Need]) -> None:
         digests = [need.segment.digest for need in needs]

@@ -37,7 +37,7 @@ class CoordinatorStatus(Struct):
     relay_rate: float | None
     predicted_failure: float | None
     lower_bound: float | None
-    """No plan is predicted to fail less."""
+    """No plan is predicted to fail less. None if the policy proves no bound."""
     seeds_moved: int
     """By the latest change of plan."""
     bytes: SourceBytes

@@ -1,8 +1,7 @@
 """Playing one scenario under one policy."""
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from enum import IntEnum
 
@@ -10,6 +9,7 @@ from agent.request import Target
 from agent.settings import AgentSettings
 from agent.signals import Tasks
 from coordinator.policies import Policy
+from emulator.memory import seldom_collecting
 from emulator.metrics import Metrics, Run, since, total
 from emulator.scenario import Inputs, Role, Scenario
 from emulator.world import World
@@ -41,20 +41,9 @@ def emulate(scenario: Scenario, inputs: Inputs, policy: Policy, seed: int) -> Ru
         lambda node, event: metrics.observe(world.loop.now(), node, event),
         inputs.start_s,
     )
-    with _seldom_collecting(), world.running():
+    with seldom_collecting(), world.running():
         ledger = _Performance(world, scenario, inputs, metrics).play()
         return metrics.result(policy.name, seed, ledger)
-
-
-@contextmanager
-def _seldom_collecting() -> Iterator[None]:
-    """A run makes few cycles, and by default the collector would walk the whole trace again and again."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(100_000, *thresholds[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
 
 
 class _Performance:

@@ -1,25 +1,21 @@
 """Text files as people save them: compressed or not, in their usual encodings, with any line ends."""
 
-import bz2
 import codecs
-import gzip
 import logging
-import lzma
 import re
-import zipfile
-import zlib
-from contextlib import ExitStack
-from io import BufferedIOBase, BufferedReader
 from pathlib import Path
-from typing import IO
 
+from machine.archives import unpack
 from protocol.errors import BadInput
-from protocol.units import show_size
 
 log = logging.getLogger(__name__)
 
-MAX_TEXT_BYTES = 500_000_000
+MAX_TEXT_BYTES = 300_000_000
+MAX_LINES = 10_000_000
 
+_ABOUT_THE_DATA = re.compile(
+    r"(^|/)(readme|licen[cs]e|copying|citation|meta[.d]|ent\.)[^/]*$|\.(md|pdf|bib)$", re.IGNORECASE
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,36 +26,29 @@ _MARKS = (
 
 def read_text(path: Path, limit_bytes: int = MAX_TEXT_BYTES) -> str:
     """The file's text, with every line ending in a line feed alone."""
-    try:
-        with ExitStack() as stack:
-            data = _unpacked(stack.enter_context(path.open("rb")), path, stack).read(limit_bytes + 1)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise BadInput(f"cannot read {path}: {cause}; check the path, and that the file is whole") from error
-    if len(data) > limit_bytes:
-        raise BadInput(f"{path} holds over {show_size(limit_bytes)} of text; cut it down first")
-    text = _decoded(data, path).replace("\r\n", "\n").replace("\r", "\n")
-    # Files that were joined end to end carry a mark each, and DOS ended a file with Ctrl-Z.
-    return text.replace("\ufeff", "").removesuffix("\x1a")
+    return sole_text(read_texts(path, limit_bytes), path)
 
 
-def _unpacked(file: BufferedReader, path: Path, stack: ExitStack) -> IO[bytes] | BufferedIOBase:
-    start = file.peek(6)
-    if start.startswith(b"\x1f\x8b"):
-        return stack.enter_context(gzip.GzipFile(fileobj=file))
-    if re.match(rb"BZh\d1AY", start):
-        return stack.enter_context(bz2.BZ2File(file))
-    if start.startswith(b"\xfd7zXZ"):
-        return stack.enter_context(lzma.LZMAFile(file))
-    if start.startswith(b"PK\x03\x04"):
-        archive = stack.enter_context(zipfile.ZipFile(file))
-        names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise BadInput(f"{path} is a spreadsheet; save it as CSV")
-        if len(names) != 1:
-            raise BadInput(f"{path} holds {len(names)} files; unpack it, and name the one to read")
-        return stack.enter_context(archive.open(names[0]))
-    return file
+def read_texts(path: Path, limit_bytes: int = MAX_TEXT_BYTES) -> dict[str, str]:
+    """The same for each file of an archive or a folder, leaving out any README and the like."""
+    members, texts = unpack(path, limit_bytes), {}
+    for name, data in members.items():
+        if len(members) == 1 or not _ABOUT_THE_DATA.search(name):
+            text = _decoded(data, path if len(members) == 1 else path / name)
+            # Files that were joined end to end carry a mark each, and DOS ended a file with Ctrl-Z.
+            texts[name] = (
+                text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").removesuffix("\x1a")
+            )
+    if sum(text.count("\n") for text in texts.values()) > MAX_LINES:
+        raise BadInput(f"{path} holds over {MAX_LINES:,} lines; cut it down first")
+    return texts
+
+
+def sole_text(texts: dict[str, str], path: Path) -> str:
+    if len(texts) != 1:
+        how = "name the one to read" if path.is_dir() else "unpack it, and name the one to read"
+        raise BadInput(f"{path} holds {len(texts)} files; {how}")
+    return next(iter(texts.values()))
 
 
 def _decoded(data: bytes, path: Path) -> str:

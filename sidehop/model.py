@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,10 @@ class Model:
         loss: float = 0.0,
         reuse: bool = True,
     ) -> None:
+        if not all(isinstance(kind, Helpers) for kind in helpers):
+            raise BadInput(
+                "that is not a kind of helper; give each as an argument of its own, made by Helpers"
+            )
         if not 1 <= len(helpers) <= MAX_KINDS or len({kind.name for kind in helpers}) < len(helpers):
             raise BadInput(
                 f"these helpers cannot be planned for; give 1 to {MAX_KINDS} kinds, each with its own name"
@@ -158,11 +163,11 @@ class Model:
 
         # With this many, every helper could seed or relay everything.
         most = math.ceil(np.maximum(1.0, problem.relay_load(problem.demand)).sum())
-        if not is_enough(most):
-            return None
-        too_few, enough = -1, 1
-        while not is_enough(enough := min(enough, most)):
-            too_few, enough = enough, 4 * enough
+        too_few, enough = -1, min(most, max(1, first.slots // max(1, first.helpers)))
+        while not is_enough(enough):
+            if enough == most:
+                return None
+            too_few, enough = enough, min(most, 4 * enough)
         while enough - too_few > 1:
             middle = (too_few + enough) // 2
             too_few, enough = (too_few, middle) if is_enough(middle) else (middle, enough)
@@ -181,11 +186,15 @@ def _check_whole(what: str, value: object, most: int) -> None:
 
 def _columns(demand: Demand) -> tuple[Sequence[str] | None, Floats, Ints]:
     try:
+        if isinstance(demand, str | bytes | PathLike):
+            raise TypeError("it is a text or a path")
         given = demand.items() if isinstance(demand, Mapping) else demand
         rows: Any = given if isinstance(given, np.ndarray) else list(given)
         if len(rows) and isinstance(rows[0], tuple | list):
             table = [(*row, 1)[:3] for row in rows]
-            names = [str(row[0]) for row in table]
+            names: Any = [row[0] for row in table]
+            if not all(isinstance(name, str) for name in names):
+                raise TypeError("a row does not begin with its name")
             rates, counts = (np.array([row[at] for row in table], dtype=np.float64) for at in (1, 2))
         else:
             names, rates = None, np.array(rows, dtype=np.float64).reshape(len(rows))

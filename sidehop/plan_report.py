@@ -41,7 +41,7 @@ def show_answer(answer: Answer, kinds: Sequence[Helpers], patience_s: float) -> 
     requests = sum(group.count * group.rate for group in answer.groups)
     seed_rate, relay_rate, patience = answer.seed_rate, answer.relay_rate, show_duration(patience_s)
     setting = (
-        f"{show_count(contents, 'content')}, {requests:,.6g} requests a day, patience {patience}\n"
+        f"{show_count(contents, 'content')}, requests a day {requests:,.6g}, patience {patience}\n"
         f"meetings a day: {seed_rate:.3g} with any one helper, {relay_rate:.3g} with each relay"
     )
     parts = [setting, _failures(answer), _storage(answer, kinds), _target(answer), _groups(answer, kinds)]
@@ -66,7 +66,7 @@ def _storage(answer: Answer, kinds: Sequence[Helpers]) -> str:
             max(0.0, split.slots - split.seed_slots - split.relay_slots),
         )
         cells = [f"{amount / helpers:,.1f} ({amount / max(1, split.slots):.0%})" for amount in amounts]
-        rows.append((f"{kind.count:,} {kind.name}", f"{kind.slots:,}", *cells))
+        rows.append((f"{kind.name} ({kind.count:,})", f"{kind.slots:,}", *cells))
     return table(("on each of", "slots", "seed", "relay", "unused"), rows, "<>>>>")
 
 

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,12 +19,16 @@ _NEVER_SILENT = 1e-300
 
 
 def check_rate(what: str, rate: float) -> None:
-    if not 0 <= rate <= MAX_RATE:
-        raise BadInput(f"{what} cannot be {rate:g}; give a number per day, from 0 to {MAX_RATE:,.0f}")
+    if not (isinstance(rate, Real) and 0 <= float(rate) <= MAX_RATE):
+        shown = f"{rate:g}" if isinstance(rate, float) else repr(rate)
+        raise BadInput(f"{what} cannot be {shown}; give a number per day, from 0 to {MAX_RATE:,.0f}")
 
 
 class Process(ABC):
     """How two devices meet: a renewal process, with time in days."""
+
+    rate: float
+    """Contacts per day."""
 
     @abstractmethod
     def silence(self, days: ArrayLike) -> Floats:
@@ -39,23 +44,27 @@ class Process(ABC):
 
         Only for Poisson contacts is that the same process at a lower rate: a gap becomes a sum of gaps.
         """
-        days = np.arange(_THINNING_STEPS + 2) * horizon_days / _THINNING_STEPS
-        first = -np.diff(np.r_[1.0, self.silence(days[1:])])
-        if not loss or first[0] <= 0:
+        if not (loss and self.rate):
             return self
-        # On this lattice `first[k] / first[0]` is the chance that a gap is longer than k steps.
-        longer = first / first[0]
-        gap = -np.diff(longer)
-        thinned_longer = longer.copy()
-        for step in range(1, len(longer)):
-            thinned_longer[step] += loss * gap[:step] @ thinned_longer[step - 1 :: -1]
-        return _Tabulated(days, 1 - np.r_[0.0, np.cumsum(thinned_longer)] * first[0] * (1 - loss))
+        days = np.arange(_THINNING_STEPS + 2) * horizon_days / _THINNING_STEPS
+        silence, contacts_per_step = self.silence(days), self.rate * days[1]
+        # The chance that a gap is longer than so many steps, and the same up to the next useful contact.
+        longer = -np.diff(silence) / contacts_per_step
+        gap, until_useful = -np.diff(longer), np.zeros_like(longer)
+        for step in range(len(longer)):
+            wasted_first = loss * gap[:step] @ until_useful[:step][::-1]
+            until_useful[step] = (longer[step] + wasted_first) / max(
+                1 - loss * (1 - longer[0]), _NEVER_SILENT
+            )
+        from_apart = silence[0] - np.r_[0.0, np.cumsum(until_useful)[:-1]] * contacts_per_step * (1 - loss)
+        return _Tabulated(
+            self.rate * (1 - loss), days[:-1], from_apart + (1 - silence[0]) * loss * until_useful
+        )
 
 
 @dataclass(frozen=True)
 class _Regular(Process, ABC):
     rate: float
-    """Contacts per day."""
 
     def __post_init__(self) -> None:
         check_rate("a contact rate", self.rate)
@@ -112,13 +121,14 @@ class Measured(Process):
         self._gaps = np.sort(np.asarray(gaps_days, dtype=np.float64).ravel())
         self._observed_days = self._gaps.sum() + unmet_days if observed_days is None else observed_days
         if (
-            (self._gaps < 0).any()
+            not ((self._gaps >= 0) & (self._gaps < math.inf)).all()
             or not 0 <= unmet_days <= self._observed_days
             or not 0 < self._observed_days < math.inf
         ):
             raise BadInput(
                 "these gaps cannot be used; give finite numbers of days, none negative and not all zero"
             )
+        self.rate = len(self._gaps) / self._observed_days
         self._tails = np.r_[np.cumsum(self._gaps[::-1])[::-1], 0.0] + unmet_days
 
     def silence(self, days: ArrayLike) -> Floats:
@@ -131,6 +141,7 @@ class Measured(Process):
 
 @dataclass(frozen=True, eq=False)
 class _Tabulated(Process):
+    rate: float
     days: Floats
     silences: Floats
 

@@ -1,69 +1,93 @@
-"""Splitting rows into fields, and reading times and ids from them."""
+"""Splitting text into rows of fields."""
 
 import csv
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from dataclasses import dataclass
+from itertools import compress, islice
+from operator import itemgetter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Self
 
-from emulator.readers import numbers
-from machine.text import read_text
 from protocol.errors import BadInput
 
-_MAX_TIME_S = 1e11
 _MOST_CELL_LINES = 20
+_DISGUISED_ID = re.compile(r"^(\d+)[.,]0$|^'([-=+@].*)")
 
 
-class Row(NamedTuple):
-    line: int
-    fields: list[str]
+@dataclass(frozen=True)
+class Grid:
+    """The rows that hold something."""
+
+    path: Path
+    separator: str | None
+    """None is runs of blanks."""
+    lines: Sequence[int]
+    rows: list[list[str]]
+
+    @classmethod
+    def of(cls, text: str, path: Path, *, spaced: bool = False, separator: str | None = None) -> Self:
+        """The separator is detected unless given. With `spaced`, it may be blanks."""
+        lines = unicodedata.normalize("NFC", text).split("\n")
+        sample = list(islice((line for line in lines if line.strip() and not is_comment(line)), 200))
+        separator = separator or _separator(sample, spaced)
+        if separator is None and '"' not in text:
+            rows = list(map(str.split, lines))
+        elif separator and not re.search(r'["\s]', text.replace("\n", "").replace(separator, "")):
+            rows = [line.split(separator) for line in lines]
+        else:
+            rows = list(_split(lines, separator, path))
+        if lines[0].lower().startswith("sep="):
+            rows[0] = []
+        return cls(path, separator, range(1, len(rows) + 1), rows).where(list(map(any, rows)))
+
+    def where(self, keep: Sequence[object]) -> Self:
+        if all(keep):
+            return self
+        return type(self)(
+            self.path, self.separator, list(compress(self.lines, keep)), list(compress(self.rows, keep))
+        )
+
+    def after(self, count: int) -> Self:
+        return type(self)(self.path, self.separator, self.lines[count:], self.rows[count:])
+
+    def column(self, at: int) -> list[str]:
+        try:
+            return list(map(itemgetter(at), self.rows))
+        except IndexError:
+            return [row[at] if at < len(row) else "" for row in self.rows]
+
+    def fault(self, row: int, text: str) -> BadInput:
+        return BadInput(f"{self.path}, line {self.lines[row]}: {text}")
 
 
-def read_separated(path: Path, *, spaced: bool = False) -> tuple[str | None, Iterator[Row]]:
-    """The separator, and the rows that hold something. With `spaced` it may be None: runs of blanks."""
-    lines = unicodedata.normalize("NFC", read_text(path)).split("\n")
-    separator = _separator([line for line in lines[:200] if line.strip() and not _is_comment(line)], spaced)
-    return separator, _rows(lines, separator, path, spaced)
+def node_ids(texts: list[str]) -> list[str]:
+    """A data frame writes the id 7 as 7.0, and an apostrophe keeps a spreadsheet from running one."""
+    plain = {text: _DISGUISED_ID.sub(r"\1\2", text) for text in set(texts)}
+    return list(map(plain.__getitem__, texts))
 
 
-def _rows(lines: list[str], separator: str | None, path: Path, spaced: bool) -> Iterator[Row]:
+def _split(lines: list[str], separator: str | None, path: Path) -> Iterator[list[str]]:
+    """A row for each line. One that goes on from the line before is empty."""
     numbered = enumerate(lines, 1)
     for number, line in numbered:
         if separator is None:
-            fields = line.replace('"', "").split()
-        elif '"' in line:
-            if not spaced and _is_open(line, separator):
-                line = _continued(line, numbered, separator, f"{path}, line {number}")
-            fields = [field.strip() for field in _split_quoted(line, separator, path, number)]
+            yield [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
+        elif '"' not in line or line.startswith(("# ", "% ")):
+            yield [field.strip() for field in line.split(separator)]
         else:
-            fields = [field.strip() for field in line.split(separator)]
-        if any(fields) and not (_is_comment(line) and spaced) and not line.lower().startswith("sep="):
-            yield Row(number, fields)
+            parts = [line]
+            # A quoted cell may hold line breaks. They are read as spaces.
+            while _is_open(" ".join(parts), separator):
+                if len(parts) > _MOST_CELL_LINES or (more := next(numbered, None)) is None:
+                    raise BadInput(f"{path}, line {number}: a quote is opened and never closed; close it")
+                parts.append(more[1])
+            yield [field.strip() for field in _split_quoted(" ".join(parts), separator, path, number)]
+            yield from ([] for _ in parts[1:])
 
 
-def times(rows: Sequence[Row], path: Path, *, whole: bool = False) -> list[float]:
-    """Each row's first field, in seconds. The column as a whole shows which mark is its decimal one."""
-    texts = [row.fields[0] for row in rows]
-    marks = numbers.decimal_marks(texts)
-    if not marks and not whole and not any("," in text for text in texts):
-        marks = {"."}
-    values = [numbers.number(text, marks, path, row.line) for row, text in zip(rows, texts, strict=True)]
-    for row, value in zip(rows, values, strict=True):
-        if not abs(value) < _MAX_TIME_S:
-            raise BadInput(
-                f"{path}, line {row.line}: {row.fields[0]!r} is not a time; write it as a number of seconds"
-            )
-    return values
-
-
-def node_id(text: str) -> str:
-    """A data frame writes the id 7 as 7.0."""
-    return text[:-2] if text.endswith((".0", ",0")) and text[:-2].isdecimal() else text
-
-
-def _is_comment(line: str) -> bool:
+def is_comment(line: str) -> bool:
     return line.lstrip().startswith(("#", "%"))
 
 
@@ -81,14 +105,6 @@ def _separator(sample: list[str], spaced: bool) -> str | None:
 def _is_open(text: str, separator: str) -> bool:
     mark = re.escape(separator)
     return not re.fullmatch(rf'(?:(?: *"(?:[^"]|"")*+"[^{mark}]*|(?! *")[^{mark}]*+)(?:{mark}|$))*+', text)
-
-
-def _continued(text: str, more: Iterator[tuple[int, str]], separator: str, where: str) -> str:
-    """A quoted cell may hold line breaks. They are read as spaces."""
-    for _, line in islice(more, _MOST_CELL_LINES):
-        if not _is_open(text := f"{text} {line}", separator):
-            return text
-    raise BadInput(f"{where}: a quote is opened and never closed; close it, or take it out")
 
 
 def _split_quoted(line: str, separator: str, path: Path, number: int) -> list[str]:

@@ -23,7 +23,7 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 
 
 def number(text: str, marks: set[str], path: Path, line: int) -> float:
-    """NaN if it is none. With no decimal mark known, one that reads two ways is refused."""
+    """NaN if it is not one. With no decimal mark known, one that reads two ways is refused."""
     if not text.isdecimal():
         if _SPACED.fullmatch(text):
             text = re.sub(r"[^\d.,]", "", text)

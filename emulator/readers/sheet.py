@@ -1,14 +1,20 @@
 """A table whose header names its columns, as a spreadsheet or a data frame saves one."""
 
+import difflib
+import logging
 import re
 from collections.abc import Sequence
 from functools import cached_property
+from io import StringIO
 from itertools import islice
 from pathlib import Path
 
-from emulator.readers.fields import read_separated
+from emulator.readers.fields import Grid
 from emulator.readers.numbers import decimal_marks, number
+from machine.text import read_text
 from protocol.errors import BadInput
+
+log = logging.getLogger(__name__)
 
 _MOST_TITLE_ROWS = 20
 
@@ -22,15 +28,11 @@ class Sheet:
         self.path = path
         self.lines: list[int] = []
         self._numeric = numeric
-        self._separator, rows = read_separated(path)
-        header = None
-        for _, fields in islice(rows, _MOST_TITLE_ROWS):
-            header = [re.sub(r"[\s-]+", "_", field.lstrip("#").strip().lower()) for field in fields]
-            if set(required) <= set(header):
-                break
-        else:
-            cause = "has no header with" if header else "is empty, and needs"
-            raise BadInput(f"{path} {cause} the columns {', '.join(required)}; put them in its first row")
+        self.grid, header = _below_header(path, required)
+        rows = zip(self.grid.lines, self.grid.rows, strict=True)
+        for name in set(optional) - set(header):
+            for near in difflib.get_close_matches(name, set(header) - {*required, *optional}, 1, 0.8):
+                raise BadInput(f"{path} has a column named {near!r}; if that means {name}, rename it so")
         names = [name for name in (*required, *optional) if name in header]
         if twice := [name for name in names if header.count(name) > 1]:
             raise BadInput(f"{path} has two columns named {twice[0]!r}; rename one")
@@ -39,7 +41,8 @@ class Sheet:
         while not header[-1]:
             header.pop()
         for line, fields in rows:
-            if fields[0].startswith("#") and not any(fields[1:]):
+            if fields[0].startswith("# " if fields[1:] else "#") and not any(fields[1:]):
+                log.warning("%s, line %d is left out as a comment", path, line)
                 continue
             if any(fields[len(header) :]):
                 raise self.fault(line, "more fields than the header has; quote any that hold a separator")
@@ -76,7 +79,7 @@ class Sheet:
         if not marks and not whole:
             # Spreadsheets separate with semicolons just where the comma is the decimal mark.
             has_comma = any("," in text for text in texts)
-            marks = {"."} if not has_comma else {","} if self._separator == ";" else marks
+            marks = {"."} if not has_comma else {","} if self.grid.separator == ";" else marks
         values = [number(text, marks, self.path, line) for line, text in zip(self.lines, texts, strict=True)]
         for line, text, value in zip(self.lines, texts, values, strict=True):
             if not 0 <= value <= most or (whole and value % 1):
@@ -91,3 +94,21 @@ class Sheet:
     @cached_property
     def _marks(self) -> set[str]:
         return decimal_marks(text for name in self._numeric for text in self._columns.get(name, ()))
+
+
+def _below_header(path: Path, required: Sequence[str]) -> tuple[Grid, list[str]]:
+    """The header shows the separator, whatever marks the cells hold."""
+    text = read_text(path)
+    for separator in ",;\t|":
+        for line, row in enumerate(islice(StringIO(text), 5 * _MOST_TITLE_ROWS), 1):
+            header = [
+                re.sub(r"[\s-]+", "_", cell.strip().strip('#" ').lower()) for cell in row.split(separator)
+            ]
+            if set(required) <= set(header) and (len(header) > 1 or separator == "|"):
+                grid = Grid.of(text, path, separator=separator)
+                at = grid.lines.index(line)
+                return grid.after(at + 1), [
+                    re.sub(r"[\s-]+", "_", cell.lstrip("# ").lower()) for cell in grid.rows[at]
+                ]
+    cause = "has no header with" if text.strip() else "is empty, and needs"
+    raise BadInput(f"{path} {cause} the columns {', '.join(required)}; put them in its first row")

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import NamedTuple, cast, get_args
 
 from coordinator.planning.contacts import MAX_RATE
-from emulator.readers.fields import Row, node_id, times
+from emulator.readers.fields import node_ids
 from emulator.readers.sheet import Sheet
+from emulator.readers.times import UNITS_S, read_times, unix_unit
 from emulator.scenario import Role
 from emulator.workload import Ask
 from protocol.errors import BadInput
@@ -27,26 +28,25 @@ class DemandRow(NamedTuple):
 
 def read_requests(path: Path) -> list[Ask]:
     sheet = Sheet(path, ["time", "node", "content"])
-    moments = times(
-        [Row(line, [text]) for line, text in zip(sheet.lines, sheet.texts("time"), strict=True)], path
-    )
-    return list(map(Ask, moments, map(node_id, sheet.texts("node")), _contents(sheet)))
+    moments = read_times(sheet.texts("time"), sheet.lines, path)
+    moments_s = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
+    return list(map(Ask, moments_s, node_ids(sheet.texts("node")), _contents(sheet)))
 
 
 def read_placement(path: Path) -> list[tuple[DeviceId, str]]:
     sheet = Sheet(path, ["node", "content"])
-    return list(zip(map(node_id, sheet.texts("node")), _contents(sheet), strict=True))
+    return list(zip(node_ids(sheet.texts("node")), _contents(sheet), strict=True))
 
 
 def read_devices(path: Path) -> dict[DeviceId, Role]:
     sheet, roles = Sheet(path, ["node"], ["kind", "friends"]), {}
     if not (sheet.has("kind") or sheet.has("friends")):
         raise BadInput(f"{path} has no column named kind or friends; add one")
-    nodes = sheet.unique("node", list(map(node_id, sheet.texts("node"))))
+    nodes = sheet.unique("node", node_ids(sheet.texts("node")))
     for line, node, kind, named in zip(
         sheet.lines, nodes, sheet.texts("kind", "person"), sheet.texts("friends", ""), strict=True
     ):
-        kind, friends = "-".join(kind.lower().split()), tuple(map(node_id, named.split()))
+        kind, friends = "-".join(kind.lower().split()), tuple(node_ids(named.replace(",", " ").split()))
         if kind not in get_args(DeviceKind):
             raise sheet.fault(
                 line, f"there is no kind {kind!r}; choose from {', '.join(get_args(DeviceKind))}"
@@ -61,11 +61,11 @@ def read_demand(path: Path) -> list[DemandRow]:
     sheet = Sheet(path, ["name", "rate"], ["count"], numeric=["rate", "count"])
     counts = sheet.amounts("count", MAX_COUNT, whole=True, default=None if sheet.has("count") else "1")
     names = sheet.unique("name", sheet.texts("name"))
-    *rates, last_rate = sheet.amounts("rate", MAX_RATE)
-    # A spreadsheet's last row often adds up the others, and would double the demand.
-    if rates and _TOTAL.fullmatch(names[-1]):
-        raise sheet.fault(sheet.lines[-1], f"{names[-1]!r} looks like a total; delete that row, or rename it")
-    return list(map(DemandRow, names, [*rates, last_rate], map(int, counts)))
+    for line, name in zip(sheet.lines, names, strict=True):
+        # Such a row adds up the others, and would double the demand.
+        if len(names) > 1 and _TOTAL.fullmatch(name):
+            raise sheet.fault(line, f"{name!r} looks like a total; delete that row, or rename it")
+    return list(map(DemandRow, names, sheet.amounts("rate", MAX_RATE), map(int, counts)))
 
 
 def _contents(sheet: Sheet) -> list[str]:

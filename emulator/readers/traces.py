@@ -1,88 +1,91 @@
-"""Contact traces in the layouts of The ONE simulator and of SocioPatterns."""
+"""Reading a contact trace: which layout it has, and what the reader must own up to."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from dataclasses import replace
 from pathlib import Path
 
-from emulator.readers.fields import Row, node_id, read_separated, times
-from emulator.trace import Meeting, Trace
+from emulator.memory import seldom_collecting
+from emulator.readers import headerless
+from emulator.readers.contact_plans import is_plan, read_plan
+from emulator.readers.fields import Grid, is_comment
+from emulator.readers.headed import find_header, read_headed
+from emulator.readers.reading import Reading
+from emulator.readers.times import UNITS_S, is_time
+from emulator.trace import Trace
+from machine.text import read_texts, sole_text
 from protocol.errors import BadInput
 from protocol.units import show_count
 
-SAMPLE_S = 20.0
-"""A SocioPatterns row at `t` is a contact during the 20 s up to `t`."""
-
-_LAYOUTS = "`time CONN a b up|down` (The ONE) or `t i j` (SocioPatterns)"
-_ONE_MESSAGE_EVENTS = ("C", "S", "DE", "A", "DR", "R")
-_MOST_HEADING_ROWS = 10
-_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+LAYOUTS = (*headerless.READERS, "haggle-devices", "plan", "table")
+_MOST_HEADING_ROWS = 30
 
 
-def read_trace(path: Path) -> Trace:
-    left_out: Counter[str] = Counter()
-    rows = list(_after_heading(read_separated(path, spaced=True)[1], left_out))
-    kinds = {row.fields[1].upper() for row in rows[:100] if len(row.fields) > 1}
-    is_one = "CONN" in kinds or (bool(kinds) and kinds <= set(_ONE_MESSAGE_EVENTS))
-    meetings = list(_one(rows, path, left_out) if is_one else _sociopatterns(rows, path))
-    others = [meeting for meeting in meetings if meeting.a != meeting.b]
-    left_out["self-contact"] = len(meetings) - len(others)
-    if not others:
-        raise BadInput(f"{path} holds no contacts; its rows should read {_LAYOUTS}")
-    notes = [f"{path.name}: left out {show_count(count, what)}" for what, count in left_out.items() if count]
-    return Trace.of(others, "The ONE" if is_one else "SocioPatterns", notes)
+def read_trace(
+    path: Path, layout: str | None = None, unit: str | None = None, sample_s: float | None = None
+) -> Trace:
+    """What is not given is detected."""
+    for option, value, choices in (("layout", layout, LAYOUTS), ("time-unit", unit, tuple(UNITS_S))):
+        if value is not None and value not in choices:
+            raise BadInput(f"--{option} cannot be {value!r}; choose from {', '.join(choices)}")
+    reading = Reading(unit, sample_s)
+    with seldom_collecting():
+        trace = _read(read_texts(path), path, layout, reading)
+    if trace is None or not trace.meetings:
+        raise BadInput(f"{path} holds no contacts; it needs rows such as `start,end,a,b` under that header")
+    notes = [
+        f"{path.name}: left out {show_count(count, what)}"
+        for what, count in reading.left_out.items()
+        if count
+    ]
+    return replace(trace, notes=tuple(notes), assumed=tuple(reading.assumed))
 
 
-def _after_heading(rows: Iterator[Row], left_out: Counter[str]) -> Iterator[Row]:
-    for row in rows:
-        time, *rest = row.fields
-        names_a_pair = rest[:1] == ["CONN"] or (len(rest) >= 2 and all(map(_NUMBER.fullmatch, rest[:2])))
-        if _NUMBER.fullmatch(time) or names_a_pair or left_out["heading row"] == _MOST_HEADING_ROWS:
-            return chain([row], rows)
-        left_out["heading row"] += 1
-    return rows
+def _read(texts: dict[str, str], path: Path, layout: str | None, reading: Reading) -> Trace | None:
+    if layout == "haggle-devices" or (len(texts) > 1 and all(map(headerless.observer_in, texts))):
+        return headerless.read_per_device(texts, path, reading)
+    text = sole_text(texts, path)
+    grid = Grid.of(text, path, spaced=True)
+    is_one = any("CONN" in row for row in grid.rows[: 2 * _MOST_HEADING_ROWS])
+    header = find_header(grid, _MOST_HEADING_ROWS) if layout == "table" or not (layout or is_one) else None
+    if header and text.lstrip().startswith("%") and grid.rows[header.row][0] == "%":
+        header = None
+    if header:
+        reading.left_out["title row"] = header.row
+        grid = grid.after(header.row + 1)
+    elif layout == "table":
+        raise BadInput(f"{path} has no header that names two nodes and a time; add one like `start,end,a,b`")
+    if "#" in text or "%" in text:
+        # Under a header a first field may be an id such as #7, so there a comment is a row on its own.
+        is_note = [
+            is_comment(row[0]) and not (header and len(row) == len(header.units) and any(map(is_time, row)))
+            for row in grid.rows
+        ]
+        grid = reading.without(grid, is_note, "comment row")
+    if header:
+        return read_headed(grid, header, reading) if grid.rows else None
+    if layout == "plan" or (layout is None and is_plan(grid)):
+        return read_plan(grid, reading)
+    grid = _after_heading(grid, reading)
+    if not grid.rows:
+        return None
+    if layout is None:
+        layout = headerless.detect(grid, has_konect_comment=text.lstrip().startswith("%"))
+        reading.assumed[f"the layout is {layout} (--layout)"] = None
+    if layout == "haggle-devices":
+        return headerless.read_per_device(texts, path, reading)
+    return headerless.READERS[layout](grid, reading)
 
 
-def _one(rows: Iterable[Row], path: Path, left_out: Counter[str]) -> Iterator[Meeting]:
-    links = []
-    for row in rows:
-        fields = row.fields
-        if len(fields) > 1 and fields[1] in _ONE_MESSAGE_EVENTS:
-            left_out["message row"] += 1
-        elif len(fields) < 5 or fields[1].upper() != "CONN" or fields[4].lower() not in ("up", "down"):
-            raise _misfit(path, row, "`time CONN a b up|down`")
-        else:
-            links.append(row)
-    events = []
-    for at_s, (_, fields) in zip(times(links, path), links, strict=True):
-        a, b = node_id(fields[2]), node_id(fields[3])
-        events.append((at_s, fields[4].lower() == "down", min(a, b), max(a, b)))
-    # Within one instant `up` comes first, so a sighting of zero length is kept, whatever the rows' order.
-    events.sort()
-    began: dict[tuple[str, str], list[float]] = {}
-    for at_s, is_down, a, b in events:
-        starts = began.setdefault((a, b), [])
-        if not is_down:
-            starts.append(at_s)
-        elif starts:
-            yield Meeting(starts.pop(), at_s, a, b)
-        else:
-            left_out["unmatched `down` row"] += 1
-    for (a, b), starts in began.items():
-        if starts:
-            yield Meeting(starts[0], events[-1][0], a, b)
-
-
-def _sociopatterns(rows: list[Row], path: Path) -> Iterator[Meeting]:
-    for row in rows:
-        # Further columns are classes. Numbers there mean another layout, which must not be misread as this.
-        if len(row.fields) < 3 or not all(row.fields[:3]) or any(map(_NUMBER.fullmatch, row.fields[3:])):
-            raise _misfit(path, row, _LAYOUTS)
-    for at_s, (_, fields) in zip(times(rows, path, whole=True), rows, strict=True):
-        yield Meeting(at_s - SAMPLE_S, at_s, node_id(fields[1]), node_id(fields[2]))
-
-
-def _misfit(path: Path, row: Row, layout: str) -> BadInput:
-    text = " ".join(row.fields)[:80]
-    return BadInput(f"{path}, line {row.line}: cannot read {text!r}; rows should read {layout}")
+def _after_heading(grid: Grid, reading: Reading) -> Grid:
+    """A row of data begins with a time, or holds two numbers, or is an event of The ONE."""
+    count = 0
+    for row in grid.rows[:_MOST_HEADING_ROWS]:
+        numbers = sum(map(is_time, row))
+        if (
+            (is_time(row[0]) and len(row) > 1)
+            or (numbers and len(row) <= 2 * numbers + 1 > 2)
+            or "CONN" in row
+        ):
+            break
+        count += 1
+    reading.left_out["heading row"] += count
+    return grid.after(count)

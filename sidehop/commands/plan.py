@@ -10,7 +10,7 @@ from protocol.errors import BadInput
 from protocol.units import DAY_S, parse_duration
 from sidehop.model import AccessPoints, Helpers, Model
 from sidehop.options import Flag, Json, parsed
-from sidehop.output import emit_json
+from sidehop.output import emit_json, warn
 from sidehop.plan_inputs import contact_process, fit_trace, read_kinds
 from sidehop.plan_report import Answer, Target, show_answer
 from sidehop.trace_options import trace_part
@@ -121,6 +121,8 @@ def plan(
     static = solved if chosen.name == "static" else model.plan(rows, policy="static")
     needed = None
     if target is not None:
+        if kinds:
+            warn("searching for the target, which takes a dozen more plans")
         slots_by_policy = {
             name: model.slots_needed(rows, target, policy=name) for name in {chosen.name, "static"}
         }

@@ -1,5 +1,6 @@
 """What the plan can draw on: named friends, their friends, stations and access points."""
 
+import math
 from contextlib import AsyncExitStack
 from random import Random
 
@@ -55,21 +56,50 @@ def test_a_file_comes_down_a_chain_of_friends_of_friends(hops, relayed):
         assert relays_asked(s) == [] and not +s.world.coordinator.relays.reserved
 
 
-@pytest.mark.parametrize(
-    ("factor", "reserved"), [(None, [4] * 12), (2, [4, 4, 3, 2, 2, 1, 1, 1, 1, 1, 1, 1])]
-)
-def test_a_surge_shares_out_its_relays_and_leaves_slots_for_other_content(factor, reserved):
+def test_the_papers_own_plan_tries_a_whole_chain_and_mends_it_when_a_link_is_revoked():
+    with story(Paper(), relay_hops=2, relay_reserve=0.1) as s:
+        s.add("seed", slots=1)
+        s.add("near", "other", "far", relay_only=True)
+        s.add("sub", "idle", slots=0)
+        s.publish(film=1)
+        s.pin("seed", "film")
+        for pair in (("sub", "near"), ("near", "idle"), ("near", "far"), ("other", "far")):
+            s.meet(*pair)
+        s.world.coordinator.planner.plan.relays["film", 0] = [1]
+        request = s.get("sub", "film")
+        assert relays_asked(s) == ["far", "near"]
+        s.meet("sub", "other")
+        s.world.coordinator.revoke("near")
+        s.wait(1)
+        for pair in (("far", "seed"), ("far", "other"), ("other", "sub")):
+            s.meet(*pair)
+        assert request.bytes.relay == SEGMENT
+
+
+@pytest.mark.parametrize(("factor", "least", "most"), [(None, 160, 160), (2, 24, 36)])
+def test_a_surge_shares_out_its_relays_until_it_has_passed(factor, least, most):
     with story(Dictated(relays=4), surge_factor=factor) as s:
-        crowd = [f"fan{number}" for number in range(12)]
-        s.add(*"abcd", slots=12)
+        crowd = [f"fan{number}" for number in range(40)]
+        s.add(*"abcd", slots=41)
         s.add(*crowd, "other", slots=0, friends=tuple("abcd"))
         s.publish(hit=1, rare=1)
-        slots_taken, counts = s.world.coordinator.relays.reserved, []
-        for device, name in [*((fan, "hit") for fan in crowd), ("other", "rare")]:
-            before = slots_taken.total()
-            s.get(device, name)
-            counts.append(slots_taken.total() - before)
-        assert counts[:-1] == reserved and counts[-1] == (3 if factor else 0)
+        slots_taken = s.world.coordinator.relays.reserved
+        for fan in crowd:
+            s.get(fan, "hit", 5 * DAY_S)
+        assert least <= (in_surge := slots_taken.total()) <= most
+        s.get("other", "rare")
+        assert slots_taken.total() == in_surge + 4
+        s.wait(2 * DAY_S)
+        s.world.coordinator.replan()
+        assert slots_taken.total() == 160
+
+
+def test_no_relay_is_counted_on_where_every_helper_is_a_seed():
+    with story(Paper(), relay_reserve=0.1) as s:
+        s.add("a", "b", "c")
+        s.publish(film=2)
+        plan = s.world.coordinator.planner.plan
+        assert plan.failure == pytest.approx(math.exp(-3 * plan.rates.seed))
 
 
 def commute(station_kind, policy):

@@ -69,7 +69,7 @@ def test_sociopatterns_samples_that_touch_are_one_contact(saved):
         ("n/a 1 2\n40 1 2\n", "line 1: 'n/a' is not a time"),
         ("1.020 1 2\n", "thousands separator"),
         ("20 1 2\n40 1\n", "line 2: cannot read"),
-        ("1,2,1330000000000,5000\n", "line 1: cannot read"),
+        ("1,2,30,7\n3,2,50,6\n", "line 1: cannot read"),
     ],
 )
 def test_a_broken_trace_names_the_line_and_the_cause(saved, text, cause):

@@ -51,7 +51,7 @@ def test_the_answer_is_whole_fits_and_matches_its_own_figures(plan):
 def test_an_organiser_is_told_the_split_the_rival_and_the_storage_for_a_target(plan):
     text = plan("--target 0.2", CLEAN.replace("rare", "\x1b[2Jrare")).out
     assert re.search(r"paper +5\d\.\d\d% +no plan does better than 5.*\nstatic +6\d\.\d\d%", text)
-    assert re.search(r"5,000 helpers +1 +0\.\d \(\d+%\) +0\.\d \(\d+%\)", text) and "\x1b" not in text
+    assert re.search(r"helpers \(5,000\) +1 +0\.\d \(\d+%\) +0\.\d \(\d+%\)", text) and "\x1b" not in text
     needed = plan("--target 0.2 --json").json()["target"]
     assert (
         f"paper   {needed['slots']} slots on each helper" in text and needed["slots"] < needed["static_slots"]
@@ -78,6 +78,11 @@ def test_demand_as_excel_saves_it_gives_the_same_plan(plan, saved):
     assert plan(demand=saved).json() == plan().json()
 
 
+def test_names_may_hold_the_marks_that_separate_other_tables(plan):
+    groups = plan(demand='name,rate\nOne | Intro,1\n"a;b|c",1\nsep=|;,1\n').json()["groups"]
+    assert sorted({group["name"] for group in groups}) == ["One | Intro", "a;b|c", "sep=|;"]
+
+
 def test_a_comma_is_decimal_among_semicolons(plan):
     assert plan(demand="name;rate\na;1,250\n").json()["groups"][0]["rate"] == 1.25
 
@@ -93,6 +98,8 @@ def test_a_comma_is_decimal_among_semicolons(plan):
         ("name,rate\na,1\nb,2\nTotal,3\n", "line 4: 'Total' looks like a total"),
         ('name,rate\n"a,1\nb,2\n', "line 2: a quote is opened"),
         ('name,rate\n"a ""b""\nc",1\n5" disk,-2\n', "line 4: the rate '-2'"),
+        ("name,rate,counts\na,1,5\n", "if that means count"),
+        ("name,rate\n#2 hit,\n", "line 2: the rate is missing"),
         ("name,rate\na,inf\n", "line 2: the rate 'inf' is too large"),
         ("name,rate\na,\n", "line 2: the rate is missing"),
         ("name,rate\n,1\n", "line 2: the name is missing"),
@@ -218,7 +225,18 @@ def test_rates_come_from_a_trace(plan):
 
 
 @pytest.mark.parametrize(
-    "demand", [{"a": -1}, [("a", 1), ("a", 2)], [("a", "often")], [("a", 1, 0.5)], [math.nan], [("a",)], 3]
+    "demand",
+    [
+        {"a": -1},
+        [("a", 1), ("a", 2)],
+        [("a", "often")],
+        [("a", 1, 0.5)],
+        [math.nan],
+        [("a",)],
+        3,
+        "123",
+        [(0.5, 9)],
+    ],
 )
 def test_the_api_refuses_bad_demand(demand):
     with pytest.raises(BadInput, match="; "):

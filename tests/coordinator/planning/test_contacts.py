@@ -76,6 +76,12 @@ def test_loss_slows_poisson_contacts_and_makes_certain_ones_uncertain():
     assert model(Periodic(3), 1, loss=1).failure(1, 0) == 1
 
 
+def test_a_contact_is_lost_once_however_long_it_lasts_and_however_often_they_come():
+    lasting = Measured([0.45] * 10, observed_days=5)
+    assert model(lasting, 1, loss=0.7).failure(1, 0) == pytest.approx(0.7**2, abs=0.06)
+    assert model(Periodic(1e4), 1, loss=0.9999).failure(1, 0) == pytest.approx(math.exp(-1), abs=0.002)
+
+
 def test_access_points_are_seeds_from_which_relays_fill_too():
     assert model(0.1, 2, access_points=AccessPoints(2, 0.2)).failure(1, 3) == pytest.approx(
         model(0.1, 2).failure(5, 3)

@@ -66,6 +66,10 @@ class Agent:
         for peer in list(self.encounters.in_range):
             self.encounters.lost(peer)
         self.reports.flush()
+        await self.halt()
+
+    async def halt(self) -> None:
+        """Stop, with nothing more said or saved."""
         await self._tasks.stop()
 
     async def get(self, name: str, target: Target, patience_s: float) -> Request:

@@ -88,7 +88,8 @@ class Encounters:
 
     def _ask(self, encounter: _Encounter) -> None:
         encounter.must_ask = True
-        if not encounter.is_trading and not encounter.retry:
+        is_idle = not encounter.is_trading and not encounter.retry
+        if is_idle and not self._ports.peers.has_none(encounter.peer, self._wants):
             encounter.is_trading = True
             self._tasks.spawn(self._trade(encounter))
 

@@ -1,6 +1,6 @@
 """All that an agent knows of the world. `agent.adapters` makes it real; `emulator` makes it virtual."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import Protocol
@@ -40,6 +40,9 @@ class Discovery(Protocol):
 
 class PeerLink(Protocol):
     """Calls on a peer's `Serving`. Each raises `Unreachable`, `Refused` or `ProtocolError`."""
+
+    def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
+        """Whether it is known at once that `ask` would find nothing. News still comes as a sighting."""
 
     async def ask(self, peer: DeviceId, digests: list[Digest]) -> Offers: ...
 

@@ -13,12 +13,17 @@ from protocol.messages import Contact, Outcome, Report
 from protocol.units import HOUR_S
 
 BATCH_S = 6 * HOUR_S
+FEW_PEERS = 16
+NEWS_S = 3 * HOUR_S
 MAX_BATCH = 500
 MAX_QUEUED = 2000
 
 
 class Reports:
-    """Contacts go in batches, to spare the uplink. A first meeting goes at once: it may be a new relay."""
+    """Contacts go in batches, to spare the uplink. A first meeting may be a new relay, so it goes at once.
+
+    Past the first few peers it does so only after a quiet while, since in a crowd most meetings are firsts.
+    """
 
     def __init__(self, ports: Ports, control: Control) -> None:
         self._clock = ports.clock
@@ -29,6 +34,7 @@ class Reports:
         self._known: set[DeviceId] = set()
         self._contacts: list[tuple[DeviceId, float, float]] = []
         self._timer: Timer | None = None
+        self._flushed_s = self._clock.now()
         self._serial_table = Table(ports.journal, "report serial", int)
         self._serial = self._serial_table.load().get("last", 0)
 
@@ -36,8 +42,10 @@ class Reports:
         self._began_s[peer] = self._clock.now()
         if peer not in self._known:
             self._known.add(peer)
-            self.flush()
-        elif not self._timer:
+            is_due = self._clock.now() >= self._flushed_s + NEWS_S
+            if len(self._known) <= FEW_PEERS or is_due:
+                self.flush()
+        if not self._timer:
             self._flush_later()
 
     def contact_ended(self, peer: DeviceId, ago_s: float) -> None:
@@ -60,6 +68,7 @@ class Reports:
             return
         contacts = [Contact(peer, start_s - now_s, end_s - start_s) for peer, start_s, end_s in spans]
         self._serial += 1
+        self._flushed_s = now_s
         report = Report(self._serial, 0.0, contacts, list(outcomes), list(liars))
         self._contacts = []
         self._began_s = dict.fromkeys(self._began_s, now_s)

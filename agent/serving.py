@@ -38,11 +38,13 @@ class Serving:
 
     def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers:
         self.check(peer)
-        interest = self._interest.setdefault(peer, set())
-        if len(interest) > MAX_INTEREST:
-            interest.clear()
-        interest.update(digests)
+        if (interest := self._interest.get(peer)) and len(interest) <= MAX_INTEREST:
+            interest.update(digests)
+        else:
+            self._interest[peer] = set(digests)
         held, reachable = self._store.held, self._access_point.segments
+        if not reachable and held.keys().isdisjoint(digests):
+            return {}
         here = [digest for digest in digests if digest in held or digest in reachable]
         return {digest: role for digest in here if (role := self._role(peer, digest))}
 

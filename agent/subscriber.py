@@ -40,6 +40,10 @@ class Subscriber:
         self.requests = self._table.load()
         self._open: dict[RequestId, Assembly] = {}
 
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._open)
+
     def resume(self) -> None:
         """Take up the requests that were open when the agent last ran."""
         now_s = self._ports.clock.now()

@@ -1,5 +1,6 @@
 """What a device wants from its peers, and in which order."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from agent.store import Segments, Store
@@ -20,6 +21,14 @@ class Wants:
 
     def __contains__(self, digest: Digest) -> bool:
         return self.store.wants(digest) or self.subscriber.wants(digest)
+
+    def __iter__(self) -> Iterator[Digest]:
+        """Some may come twice."""
+        for assembly in self.subscriber.active:
+            yield from assembly.missing
+        if not self.store.fault:
+            yield from self.store.unfilled_relays
+            yield from self.store.unfilled_seeds
 
     def in_order(self) -> Segments:
         """Own requests, then relay work, each by deadline; then pins, then seed fill."""

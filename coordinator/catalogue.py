@@ -64,7 +64,8 @@ class Catalogue:
     def publish(self, drafts: Sequence[Draft]) -> list[Entry]:
         """Publish all or none. Other bytes under a known name make a new version of it."""
         self.check_names([draft.name for draft in drafts])
-        contents = {draft.name: self._content(draft) for draft in drafts}
+        now_s = self._clock.now()
+        contents = {draft.name: self._content(draft, now_s) for draft in drafts}
         with transaction(self._database, durable=True):
             self._database.executemany(
                 "INSERT OR REPLACE INTO contents VALUES (?, ?, ?, ?, ?)",
@@ -104,7 +105,7 @@ class Catalogue:
             iter(difflib.get_close_matches(name[:200], self._names[first : first + _MOST_COMPARED], 1)), None
         )
 
-    def _content(self, draft: Draft) -> Content:
+    def _content(self, draft: Draft, now_s: float) -> Content:
         before = self.contents.get(draft.name)
         hint = before.hint if before and draft.hint is None else draft.hint
         if before and (before.manifest.digests, before.manifest.url) == (draft.digests, draft.url):
@@ -113,7 +114,7 @@ class Catalogue:
         manifest = Manifest(
             draft.name, version, draft.size_bytes, self.segment_bytes, draft.digests, draft.url
         )
-        published_s = before.published_s if before else self._clock.now()
+        published_s = before.published_s if before else now_s
         return Content(manifest, SignedManifest.sign(manifest, self._key), published_s, hint)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import get_args
 
 from coordinator.contact_rates import ContactRates, Rates
 from coordinator.fleet import Device
@@ -33,7 +34,7 @@ def take_census(
     contacts: ContactRates,
     settings: CoordinatorSettings,
 ) -> Census:
-    devices: dict[DeviceKind, list[Device]] = {"person": [], "bus": [], "station": [], "access-point": []}
+    devices: dict[DeviceKind, list[Device]] = {kind: [] for kind in get_args(DeviceKind)}
     for device in members:
         devices[device.capacity.kind].append(device)
     people = [device.id for device in devices["person"]]
@@ -59,8 +60,10 @@ def take_census(
             seed_slots=sum(seed_slots[name].values()),
             as_seed=Poisson(own.seed),
             as_relay=Poisson(own.relay),
-            max_relays=settings.max_relays * settings.relay_hops if is_person else fixed_relays,
-            is_carried=is_person,
+            max_relays=settings.max_relays * settings.relay_hops
+            if is_person
+            else fixed_relays * (name != "seed-only"),
+            is_carried=name in ("person", "seed-only"),
             sizes=tuple(seed_slots[name].values()),
         )
     access_points = [device.id for device in devices["access-point"]]
@@ -75,7 +78,9 @@ def _slots(
     slots = capacity.free_bytes // segment_bytes
     if capacity.relay_only:
         return slots, 0
-    keeps_some = settings.policy.uses_relays and settings.max_relays and slots > 1
+    keeps_some = (
+        settings.policy.uses_relays and settings.max_relays and slots > 1 and capacity.kind != "seed-only"
+    )
     reserve = math.ceil(slots * settings.relay_reserve) if keeps_some else 0
     seed_slots = min(slots - reserve, segments)  # A device seeds a segment once at most.
     return seed_slots + reserve, seed_slots

@@ -6,13 +6,16 @@ windows, each one patience long, in which a pair met. A pair's history is one in
 
 import math
 import sqlite3
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from heapq import nlargest
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 from machine.clock import Clock
 from machine.database import transaction
+from protocol import wire
 from protocol.identity import DeviceId
 from protocol.units import DAY_S
 
@@ -24,6 +27,9 @@ MOST_MEMORY_TICKS = 128 * WINDOW_TICKS
 # Before anything is seen: the chance that strangers, and friends, meet within one patience.
 PRIOR_SHARES = (0.1, 0.6)
 PRIOR_WINDOWS = 0.1
+
+Span = tuple[DeviceId, float, float]
+"""A peer, and when a contact with it began and ended."""
 
 
 class Rates(NamedTuple):
@@ -40,21 +46,23 @@ class ContactRates:
         self._patience_s = patience_s
         self._tick_s = patience_s / WINDOW_TICKS
         self._memory_ticks = min(max(round(MEMORY_S / self._tick_s), LEAST_MEMORY_TICKS), MOST_MEMORY_TICKS)
-        self._met: dict[DeviceId, dict[DeviceId, int]] = {}
+        self._met: dict[DeviceId, dict[DeviceId, int]] = defaultdict(dict)
         self._first_tick = self._tick(clock.now()) - self._memory_ticks
         self._watched_from: int | None = None
-        for row in database.execute("SELECT * FROM contacts"):
-            self._mark(*row)
+        for observer, contacts in database.execute("SELECT observer, contacts FROM sightings"):
+            self._mark(observer, wire.decode_any(contacts, list[Span]))
 
-    def record(self, observer: DeviceId, contacts: Iterable[tuple[DeviceId, float, float]]) -> list[DeviceId]:
-        """Take in (peer, start, end) triples, inside the caller's transaction. Returns the new peers."""
+    def record(self, observer: DeviceId, contacts: list[Span]) -> list[DeviceId]:
+        """Take them in, inside the caller's transaction. Returns the new peers."""
+        if not contacts:
+            return []
         self._slide()
-        known = len(self._met.get(observer, ()))
-        rows = [(observer, *contact) for contact in contacts]
-        self._database.executemany("INSERT INTO contacts VALUES (?, ?, ?, ?)", rows)
-        for row in rows:
-            self._mark(*row)
-        return list(islice(self._met.get(observer, ()), known, None))
+        known, end_s = len(self._met[observer]), max(map(itemgetter(2), contacts))
+        self._database.execute(
+            "INSERT INTO sightings VALUES (?, ?, ?)", [observer, end_s, wire.encode(contacts)]
+        )
+        self._mark(observer, contacts)
+        return list(islice(reversed(self._met[observer]), len(self._met[observer]) - known))
 
     def most_met(self, device: DeviceId) -> list[DeviceId]:
         """By the windows in which they met, then by time together."""
@@ -100,22 +108,32 @@ class ContactRates:
     def forget_old(self) -> None:
         with transaction(self._database):
             oldest_s = self._clock.now() - max(MEMORY_S, self._memory_ticks * self._tick_s)
-            self._database.execute("DELETE FROM contacts WHERE end_s < ?", [oldest_s])
+            self._database.execute("DELETE FROM sightings WHERE end_s < ?", [oldest_s])
 
     def _rate(self, windows_met: float, windows: int, prior: float) -> float:
         weight = PRIOR_WINDOWS * WINDOW_TICKS
         share = (min(windows_met, windows) + prior * weight) / (windows + weight)
         return -math.log1p(-share) * DAY_S / self._patience_s
 
-    def _mark(self, observer: DeviceId, peer: DeviceId, start_s: float, end_s: float) -> None:
-        first = max(self._tick(start_s), self._first_tick)
-        last = self._tick(min(end_s, self._clock.now()))
-        if first <= last:
-            ticks = ((2 << (last - first)) - 1) << (first - self._first_tick)
-            ticks |= self._met.setdefault(observer, {}).get(peer, 0)
-            self._met[observer][peer] = self._met.setdefault(peer, {})[observer] = ticks
-            if self._watched_from is None or first < self._watched_from:
-                self._watched_from = first
+    def _mark(self, observer: DeviceId, contacts: Iterable[Span]) -> None:
+        tick_s, origin, own, now = (
+            self._tick_s,
+            self._first_tick,
+            self._met[observer],
+            self._tick(self._clock.now()),
+        )
+        for peer, start_s, end_s in contacts:
+            first, last = int(start_s // tick_s), int(end_s // tick_s)
+            if first < origin or last > now:
+                first, last = max(first, origin), min(last, now)
+            before = own.get(peer, 0)
+            if (
+                first <= last
+                and (ticks := before | ((2 << (last - first)) - 1) << (first - origin)) != before
+            ):
+                own[peer] = self._met[peer][observer] = ticks
+                if self._watched_from is None or first < self._watched_from:
+                    self._watched_from = first
 
     def _slide(self) -> None:
         """Drop forgotten ticks, once there are enough of them to be worth a pass over every pair."""
@@ -135,9 +153,9 @@ class ContactRates:
 
 
 def _widen(ticks: int) -> int:
-    """Set the bit of each tick that ends a window with a contact in it."""
-    span = 1
-    while span < WINDOW_TICKS:
-        ticks |= ticks << span
-        span *= 2
-    return ticks
+    """Set the bit of each tick that ends a window, of 32 ticks, with a contact in it."""
+    ticks |= ticks << 1
+    ticks |= ticks << 2
+    ticks |= ticks << 4
+    ticks |= ticks << 8
+    return ticks | ticks << 16

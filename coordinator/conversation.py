@@ -91,16 +91,17 @@ class Conversation:
             for outcome in report.outcomes:
                 hub.demand.count(device.id, outcome.request, outcome.names, made_s)
                 hub.relays.close(device.id, outcome.request)
+            devices, own = hub.fleet.devices, device.id
             contacts = [
-                (contact.peer, made_s + contact.start_s, made_s + contact.start_s + contact.duration_s)
+                (contact.peer, start_s := made_s + contact.start_s, start_s + contact.duration_s)
                 for contact in report.contacts
-                if contact.peer in hub.fleet.devices and contact.peer != device.id
+                if contact.peer in devices and contact.peer != own
             ]
             with transaction(hub.database):
                 new_peers = hub.contacts.record(device.id, contacts)
                 self._file(report)
             device.last_report = report.serial
-            if new_peers:
+            if new_peers and hub.settings.policy.uses_relays:
                 hub.relays.staff([device.id, *new_peers])
             hub.estimates_changed()
         device.send(Ack(report.serial))
@@ -112,7 +113,7 @@ class Conversation:
             database.executemany(
                 "INSERT INTO delivered VALUES (?, ?) "
                 "ON CONFLICT (source) DO UPDATE SET size_bytes = size_bytes + excluded.size_bytes",
-                asdict(outcome.bytes).items(),
+                [(source, size) for source, size in asdict(outcome.bytes).items() if size],
             )
         for liar in report.liars:
             if liar in self._hub.fleet.devices:

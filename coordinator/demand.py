@@ -62,11 +62,11 @@ class Demand:
         contents, now_s = self._catalogue.contents, self._clock.now()
         counts = dict.fromkeys(contents, 0.0)
         for name, at_s in self._database.execute("SELECT name, at_s FROM demand"):
-            counts[name] += _weight(now_s - at_s)
-        watched_days = {
-            name: (1 - _weight(now_s - content.published_s)) * MEMORY_S / DAY_S
-            for name, content in contents.items()
+            counts[name] += math.exp((at_s - now_s) / MEMORY_S) if at_s < now_s else 1.0
+        by_time = {
+            at_s: _watched_days(now_s - at_s) for at_s in {one.published_s for one in contents.values()}
         }
+        watched_days = {name: by_time[content.published_s] for name, content in contents.items()}
         # Until more is known, the fleet is taken to make one request a day.
         mean = (sum(counts.values()) + 1) / (sum(watched_days.values()) + max(1, len(contents)))
         rates = {}
@@ -95,5 +95,6 @@ class Demand:
             self._database.execute("DELETE FROM demand WHERE at_s < ?", [self._clock.now() - KEPT_S])
 
 
-def _weight(age_s: float) -> float:
-    return math.exp(-max(0.0, age_s) / MEMORY_S)
+def _watched_days(age_s: float) -> float:
+    """Each day counts for as much as a request made on it would."""
+    return -math.expm1(-max(0.0, age_s) / MEMORY_S) * MEMORY_S / DAY_S

@@ -95,10 +95,14 @@ class Fleet:
             self._database.execute(
                 "UPDATE invites SET device = ? WHERE secret_hash = ?", [device_id, _hashed(secret)]
             )
+            self.admit(device_id, label)
+
+    def admit(self, device_id: DeviceId, label: str) -> Device:
+        with transaction(self._database):
             self._database.execute(
                 "INSERT OR IGNORE INTO devices VALUES (?, ?, 0, 0, NULL)", [device_id, label]
             )
-        self.devices.setdefault(device_id, Device(device_id, label))
+        return self.devices.setdefault(device_id, Device(device_id, label))
 
     def revoke(self, device_id: DeviceId) -> None:
         device = self.devices.get(device_id)

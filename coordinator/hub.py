@@ -21,6 +21,7 @@ from protocol.units import DAY_S, MINUTE_S
 
 GATHER_S = 0.25
 """Joins and publications come in bunches, and one plan serves a bunch."""
+TIDY_S = 7 * DAY_S
 
 
 class Coordinator:
@@ -52,7 +53,7 @@ class Coordinator:
             self.seeds,
             RelayChoice(settings, self.fleet, self.seeds, self.planner.plan, self.contacts, self.demand),
         )
-        self._started_s = clock.now()
+        self._started_s = self._tidy_at_s = clock.now()
         self._timer: Timer | None = None
         self._is_outdated = True
         self.replan()
@@ -62,14 +63,16 @@ class Coordinator:
         must_adopt, self._is_outdated = self._is_outdated, False
         self.planner.renew(must_adopt=must_adopt)
         self.relays.follow_plan()
-        self.demand.forget_old()
-        self.contacts.forget_old()
+        if self.clock.now() >= self._tidy_at_s:
+            self._tidy_at_s = self.clock.now() + TIDY_S
+            self.demand.forget_old()
+            self.contacts.forget_old()
 
     def estimates_changed(self) -> None:
         """Estimates move fast in a young fleet and slowly in an old one, and the plan follows suit."""
         if not self._timer:
             now_s = self.clock.now()
-            delay_s = min(max((now_s - self._started_s) / 4, MINUTE_S), DAY_S)
+            delay_s = min(max((now_s - self._started_s) / 2, MINUTE_S), DAY_S)
             self._timer = self.clock.call_at(now_s + delay_s, self.replan)
 
     def revoke(self, device: DeviceId) -> None:

@@ -1,9 +1,9 @@
 """Renewing the plan: gather the estimates, ask the policy, and place the seeds."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from random import Random
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from protocol.units import DAY_S
 # Moving a seed costs a transfer, and leaves its slot empty until a holder is met.
 LEAST_GAIN = 0.005
 
+Pins = dict[DeviceId, set[str]]
+
 
 @dataclass
 class Plan:
@@ -37,6 +39,16 @@ class Plan:
     """Per request, for each of `kinds`."""
     seeds_moved: int = 0
     """By the latest renewal that was adopted."""
+
+
+class _Standing(NamedTuple):
+    """The plan in force, and what stays the same until the fleet or the catalogue changes."""
+
+    units: list[Unit]
+    pins: Pins
+    pinned: Ints
+    allocation: Allocation
+    placed: Ints
 
 
 class Planner:
@@ -58,69 +70,74 @@ class Planner:
         self._contacts = contacts
         self._seeds = seeds
         self._random = random
-        self._adopted: dict[Unit, list[int]] = {}
+        self._standing: _Standing | None = None
 
     def renew(self, *, must_adopt: bool) -> None:
         """Plan anew. While only the estimates have changed, the old plan stays unless it is clearly worse."""
-        members = self._fleet.members()
+        members, standing = self._fleet.members(), None if must_adopt else self._standing
         rates = self.plan.demand = self._demand.rates()
-        held = self._seeds.copies()
-        units = [
-            (name, index)
-            for name in rates
-            for index in range(len(self._catalogue.contents[name].manifest.digests))
-        ]
-        # The policies break ties in this order, so among equals the seeds stay where they are.
-        units.sort(key=lambda unit: -held[unit])
-        pins = {device.id: self._seeds.pins(device) for device in members}
-        segment_bytes = self._catalogue.segment_bytes
-        census = take_census(members, pins, segment_bytes, len(units), self._contacts, self._settings)
-        problem = self._problem(units, census, pins)
-
-        allocation = self._settings.policy.allocate(problem)
-        if must_adopt or _gain(problem, self._current(units), allocation) > LEAST_GAIN:
-            self._adopt(units, census, pins, allocation)
-        self.plan.rates, self.plan.lower_bound = census.people, allocation.lower_bound
-        # A device that pins a file cannot seed it too, so the placement may fall short of the plan.
-        placed = [self._seeds.copies(devices) for devices in census.seed_slots.values()]
-        seeds = np.array([[copies[unit] for unit in units] for copies in placed], dtype=np.int64).T
-        relays = np.minimum(self._current(units).relays, problem.most_relays(problem.pinned + seeds))
-        self.plan.failure = problem.mean_failure(seeds, relays) if units else None
-
-    def _problem(self, units: list[Unit], census: Census, pins: dict[DeviceId, set[str]]) -> Problem:
-        pinned = [
-            Counter(name for device in devices for name in pins[device])
-            for devices in census.seed_slots.values()
-        ]
-        return Problem(
-            demand=np.array([self.plan.demand[name] for name, _ in units], dtype=np.float64),
-            pinned=np.array([[counts[name] for name, _ in units] for counts in pinned], dtype=np.int64).T,
+        units = standing.units if standing else self._units()
+        pins = standing.pins if standing else {device.id: self._seeds.pins(device) for device in members}
+        census = take_census(
+            members, pins, self._catalogue.segment_bytes, len(units), self._contacts, self._settings
+        )
+        problem = Problem(
+            demand=np.array([rates[name] for name, _ in units], dtype=np.float64),
+            pinned=standing.pinned if standing else _pinned(units, census, pins),
             kinds=tuple(census.kinds.values()),
             patience_days=self._settings.patience_s / DAY_S,
             access_points=len(census.access_points),
             as_access_point=census.as_access_point,
         )
+        allocation = self._settings.policy.allocate(problem)
+        if not standing or _gain(problem, standing.allocation, allocation) > LEAST_GAIN:
+            placed = self._adopt(units, census, pins, allocation)
+            self.plan.failure = _predicted(problem, placed, allocation.relays)
+            # The policies break ties by the order of the segments, so among equals the seeds stay put.
+            order = np.argsort(-placed.sum(axis=1), kind="stable")
+            kept = Allocation(allocation.seeds[order], allocation.relays[order])
+            self._standing = _Standing(
+                [units[at] for at in order.tolist()], pins, problem.pinned[order], kept, placed[order]
+            )
+        else:
+            self.plan.failure = _predicted(problem, standing.placed, standing.allocation.relays)
+        self.plan.rates, self.plan.lower_bound = census.people, allocation.lower_bound
 
-    def _current(self, units: list[Unit]) -> Allocation:
-        kinds = len(self.plan.kinds)
-        return Allocation(_in_order(self._adopted, units, kinds), _in_order(self.plan.relays, units, kinds))
+    def _units(self) -> list[Unit]:
+        """The most seeded first."""
+        held, contents = self._seeds.copies(), self._catalogue.contents
+        units = [
+            (name, index)
+            for name, content in contents.items()
+            for index in range(len(content.manifest.digests))
+        ]
+        return sorted(units, key=lambda unit: -held[unit])
 
-    def _adopt(
-        self, units: list[Unit], census: Census, pins: dict[DeviceId, set[str]], allocation: Allocation
-    ) -> None:
-        self._adopted = dict(zip(units, allocation.seeds.tolist(), strict=True))
+    def _adopt(self, units: list[Unit], census: Census, pins: Pins, allocation: Allocation) -> Ints:
+        """Returns the seeds that were placed. A pinned file is not seeded again, so they may be fewer."""
         by_demand, placement = sorted(units, key=lambda unit: -self.plan.demand[unit[0]]), Placement()
-        for kind, slots in enumerate(census.seed_slots.values()):
-            targets = {unit: self._adopted[unit][kind] for unit in by_demand}
-            placement |= place(targets, slots, pins, self._seeds.placement, self._random)
+        for seeds, slots in zip(allocation.seeds.T.tolist(), census.seed_slots.values(), strict=True):
+            targets = dict(zip(units, seeds, strict=True))
+            placement |= place(
+                {unit: targets[unit] for unit in by_demand}, slots, pins, self._seeds.placement, self._random
+            )
         self.plan.seeds_moved = self._seeds.adopt(placement, census.access_points)
         self.plan.kinds = list(census.kinds)
         self.plan.relays = dict(zip(units, allocation.relays.tolist(), strict=True))
+        placed = [self._seeds.copies(devices) for devices in census.seed_slots.values()]
+        return np.array([[copies.get(unit, 0) for unit in units] for copies in placed], dtype=np.int64).T
 
 
-def _in_order(counts: Mapping[Unit, Sequence[int]], units: list[Unit], kinds: int) -> Ints:
-    none = [0] * kinds
-    return np.array([counts.get(unit, none) for unit in units], dtype=np.int64).reshape(-1, kinds)
+def _pinned(units: list[Unit], census: Census, pins: Pins) -> Ints:
+    by_kind = [
+        Counter(name for device in devices for name in pins[device]) for devices in census.seed_slots.values()
+    ]
+    return np.array([[counts.get(name, 0) for name, _ in units] for counts in by_kind], dtype=np.int64).T
+
+
+def _predicted(problem: Problem, seeds: Ints, relays: Ints) -> float | None:
+    possible = np.minimum(relays, problem.most_relays(problem.pinned + seeds))
+    return problem.mean_failure(seeds, possible) if len(seeds) else None
 
 
 def _gain(problem: Problem, old: Allocation, new: Allocation) -> float:

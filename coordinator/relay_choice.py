@@ -107,10 +107,6 @@ class RelayChoice:
     def _friends(self, device: DeviceId) -> Sequence[DeviceId]:
         """Those that its owner named, and then those that the policy ranks."""
         policy = self._settings.policy
-        ranked = policy.rank_relays(device, self._contacts)
-        named = [
-            friend
-            for friend in self._devices[device].capacity.friends
-            if friend in self._devices and friend != device
-        ]
-        return list(dict.fromkeys([*named, *ranked])) if named and policy.uses_relays else ranked
+        named = self._devices[device].capacity.friends if policy.uses_relays else ()
+        everyone = dict.fromkeys([*named, *policy.rank_relays(device, self._contacts)])
+        return [friend for friend in everyone if friend != device and friend in self._devices]

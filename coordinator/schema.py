@@ -43,6 +43,11 @@ _MIGRATIONS = [
     ALTER TABLE relays ADD COLUMN feeds TEXT;
     CREATE INDEX demand_by_name ON demand (name, at_s)
     """,
+    # A row of sightings is one report's contacts, as MessagePack.
+    """
+    DROP TABLE contacts;
+    CREATE TABLE sightings (observer TEXT NOT NULL, end_s REAL NOT NULL, contacts BLOB NOT NULL)
+    """,
 ]
 
 

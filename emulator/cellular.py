@@ -30,9 +30,10 @@ class Network:
 
 
 class Modem:
-    def __init__(self, network: Network, device: DeviceId) -> None:
+    def __init__(self, network: Network, device: DeviceId, bytes_per_s: float | None = None) -> None:
         self._network = network
         self._device = device
+        self._bytes_per_s = bytes_per_s
         self._antenna: Antenna = {}
 
     @property
@@ -57,7 +58,12 @@ class Modem:
         if network.links.uplink_bytes_per_s == INSTANT:
             counting(rest)
         else:
-            flow = Flow(network.loop, [self._antenna], len(rest), network.links.uplink_bytes_per_s)
+            flow = Flow(
+                network.loop,
+                [self._antenna],
+                len(rest),
+                self._bytes_per_s or network.links.uplink_bytes_per_s,
+            )
             await flow.carry(rest, counting)
 
     async def _round_trip(self) -> Coordinator:

@@ -1,8 +1,9 @@
 """The virtual disk: segment storage, outputs and the journal, in memory.
 
-Segments are stand-ins, so that a fleet's gigabytes take no memory and no hashing.
+By default segments are stand-ins, so that a fleet's gigabytes take no memory and no hashing.
 """
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -57,6 +58,19 @@ class MemoryStorage:
 
     def delete(self, digest: Digest) -> None:
         self.segments.pop(digest, None)
+
+
+class HashingStorage(MemoryStorage):
+    """For real bytes."""
+
+    def __init__(self, published: Mapping[Digest, Payload]) -> None:
+        super().__init__()
+        self._published = published
+
+    async def verify(self, digest: Digest, chunks: Sequence[Payload]) -> Payload | None:
+        data = b"".join(cast(Sequence[bytes], chunks))
+        # Once it is known to be equal, all the nodes can share one copy.
+        return self._published[digest] if hashlib.sha256(data).digest() == digest else None
 
 
 class MemoryOutputs:

@@ -2,12 +2,13 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterable
 
 from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
-from agent.events import Delivered, Event, RequestEnded, RequestOpened, Transferred
+from agent.events import Delivered, Event, RequestOpened, TransferBroke, Transferred
+from emulator.recording import Recording
+from emulator.world import World
 from protocol import wire
 from protocol.accounting import Ledger, Source
 from protocol.identity import DeviceId
@@ -16,53 +17,73 @@ from protocol.identity import DeviceId
 class Run(Struct):
     policy: str
     seed: int
+    patience_s: float
     requests: int
     segments: int
     """Requested segments."""
     offloaded: int
     failure_rate: float
+    predicted_failure: float | None
+    """By equation (3), from the plan that held as each request was made."""
+    cellular_saving: float
+    """The share of the requested bytes that the uplinks did not carry, after seed fill and control."""
     d2d_transfers: int
     bytes: Ledger
     digest: str
 
 
 class Metrics:
-    def __init__(self) -> None:
-        self.opened = 0
-        self.ended = 0
-        self.d2d_transfers = 0
+    def __init__(self, policy: str, seed: int, patience_s: float, recording: Recording | None) -> None:
+        self._title = policy, seed, patience_s
+        self._recording = recording
+        self._requests = self._d2d_transfers = 0
+        self._predicted = 0.0
         self._delivered: Counter[Source] = Counter()
         self._log = hashlib.sha256()
 
-    def observe(self, at_s: float, node: DeviceId, event: Event) -> None:
-        self._log.update(wire.encode((at_s, node, event)))
-        match event:
-            case Transferred():
-                self.d2d_transfers += event.source is not Source.ORIGIN
-            case Delivered():
-                self._delivered[event.source] += event.places
-            case RequestOpened():
-                self.opened += 1
-            case RequestEnded():
-                self.ended += 1
+    def watch(self, world: World) -> None:
+        self._world = world
 
-    def result(self, policy: str, seed: int, ledger: Ledger) -> Run:
+    def begin(self) -> None:
+        """The first placement is done."""
+        self._d2d_transfers = 0
+        if self._recording:
+            self._recording.begin(self._world)
+
+    def observe(self, node: DeviceId, event: Event) -> None:
+        world = self._world
+        if isinstance(event, Transferred | TransferBroke | Delivered):
+            # By name, so that the log reads well and is the same with real bytes.
+            event = replace(event, digest=world.labels[event.digest])
+        self._log.update(wire.encode((world.loop.now(), node, event)))
+        if isinstance(event, Transferred):
+            self._d2d_transfers += event.source is not Source.ORIGIN
+        elif isinstance(event, Delivered):
+            self._delivered[event.source] += event.places
+        elif isinstance(event, RequestOpened):
+            self._requests += 1
+            self._predicted += (
+                world.coordinator.planner.plan.failure or 0.0 if world.network.coordinator else 0.0
+            )
+        if self._recording:
+            self._recording.add(world, node, event)
+
+    def result(self, ledger: Ledger) -> Run:
         segments, failed = self._delivered.total(), self._delivered[Source.ORIGIN]
+        cellular_bytes = ledger.origin + ledger.seed_fill_origin + ledger.control
+        requested_bytes = segments * self._world.coordinator.catalogue.segment_bytes
         return Run(
-            policy=policy,
-            seed=seed,
-            requests=self.opened,
+            *self._title,
+            requests=self._requests,
             segments=segments,
             offloaded=segments - failed,
             failure_rate=failed / segments if segments else 0.0,
-            d2d_transfers=self.d2d_transfers,
+            predicted_failure=self._predicted / self._requests if self._requests else None,
+            cellular_saving=1 - cellular_bytes / requested_bytes if segments else 0.0,
+            d2d_transfers=self._d2d_transfers,
             bytes=ledger,
             digest=self._log.hexdigest(),
         )
-
-
-def total(ledgers: Iterable[Ledger]) -> Ledger:
-    return Ledger(*map(sum, zip(*map(astuple, ledgers), strict=True)))
 
 
 def since(now: Ledger, before: Ledger) -> Ledger:

@@ -1,10 +1,11 @@
 """The virtual discovery and peer link: who is in range of whom, and what can pass between them."""
 
 import asyncio
+from collections.abc import Iterable
 from random import Random
+from typing import Protocol
 
 from agent.ports import ContactListener, Payload, Sink
-from agent.serving import Serving
 from emulator.links import INSTANT, Antenna, Flow, Links
 from emulator.loop import VirtualLoop
 from machine.clock import Timer
@@ -12,6 +13,16 @@ from protocol.errors import Refused, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.peering import Offers
+
+
+class Server(Protocol):
+    """An agent's `Serving`, or an outside device."""
+
+    def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers: ...
+
+    async def read(self, peer: DeviceId, digest: Digest) -> Payload | None: ...
+
+    def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
 
 
 class _Contact:
@@ -31,6 +42,10 @@ class Air:
         self.radios: dict[DeviceId, Radio] = {}
         self.carried_bytes = 0
         self._random = random
+
+    def add(self, device: DeviceId, bytes_per_s: float | None = None) -> "Radio":
+        """A radio, which is off until something listens to it."""
+        return self.radios.get(device) or self.radios.setdefault(device, Radio(self, device, bytes_per_s))
 
     def meet(self, a: DeviceId, b: DeviceId) -> None:
         one, other = self.radios[a], self.radios[b]
@@ -56,6 +71,12 @@ class Air:
         if other.listener:
             other.listener.lost(a)
 
+    def renew(self, device: DeviceId) -> None:
+        """It has been switched on or off, so its contacts begin anew."""
+        for peer in list(self.radios[device].contacts):
+            self.part(device, peer)
+            self.meet(device, peer)
+
     def _discover(self, contact: _Contact, one: "Radio", other: "Radio") -> None:
         contact.discovery = None
         if one.listener and other.listener:
@@ -64,20 +85,30 @@ class Air:
 
 
 class Radio:
-    def __init__(self, air: Air, device: DeviceId) -> None:
+    __slots__ = ("_air", "_bytes_per_s", "antenna", "contacts", "device", "listener", "serving")
+
+    def __init__(self, air: Air, device: DeviceId, bytes_per_s: float | None) -> None:
         self.device = device
         self.contacts: dict[DeviceId, _Contact] = {}
         self.listener: ContactListener | None = None
-        self.serving: Serving | None = None
+        self.serving: Server | None = None
         self.antenna: Antenna = {}
         self._air = air
-        air.radios[device] = self
+        self._bytes_per_s = bytes_per_s or air.links.wifi_bytes_per_s
 
     def listen(self, listener: ContactListener) -> None:
         self.listener = listener
 
     def hail(self, peer: DeviceId) -> None:
         self._air.loop.call_soon(self._air.radios[peer]._hear, self.device)
+
+    def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
+        """Where asking takes no time, the answer is at hand."""
+        serving = None if self._air.links.setup_s else self._air.radios[peer].serving
+        try:
+            return serving is not None and not serving.offer(self.device, list(digests))
+        except Refused:
+            return False
 
     async def ask(self, peer: DeviceId, digests: list[Digest]) -> Offers:
         return (await self._reach(peer)).offer(self.device, digests)
@@ -99,7 +130,10 @@ class Radio:
         if air.links.wifi_bytes_per_s == INSTANT:
             counting(rest)
             return
-        flow = Flow(air.loop, [self.antenna, air.radios[peer].antenna], len(rest), air.links.wifi_bytes_per_s)
+        other = air.radios[peer]
+        flow = Flow(
+            air.loop, [self.antenna, other.antenna], len(rest), min(self._bytes_per_s, other._bytes_per_s)
+        )
         flows = self.contacts[peer].flows
         flows.append(flow)
         try:
@@ -111,7 +145,7 @@ class Radio:
         if self.listener and peer in self.contacts:
             self.listener.sighted(peer)
 
-    async def _reach(self, peer: DeviceId) -> Serving:
+    async def _reach(self, peer: DeviceId) -> Server:
         contact = self.contacts.get(peer)
         if contact and self._air.links.setup_s:
             now_s = self._air.loop.now()

@@ -1,8 +1,10 @@
 """Where bytes came from."""
 
+from collections.abc import Iterable
 from enum import StrEnum
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 
 class Source(StrEnum):
@@ -47,3 +49,7 @@ class Ledger(SourceBytes):
     """Failed verification, was never completed, or was no longer wanted when it arrived."""
     passed_on: int = 0
     """What an access point fetched from the origin for its peers."""
+
+
+def total(ledgers: Iterable[Ledger]) -> Ledger:
+    return Ledger(*map(sum, zip(*map(astuple, ledgers), strict=True)))

@@ -27,3 +27,8 @@ class Refused(JobFailed):
 
 class ProtocolError(JobFailed):
     """The other side broke the protocol, or sent bytes that fail verification."""
+
+
+def check_range(option: str, value: float, least: float, most: float) -> None:
+    if not least <= value <= most:
+        raise BadInput(f"--{option} cannot be {value}; choose from {least:,} to {most:,}")

@@ -21,7 +21,7 @@ MAX_PATIENCE_S = 366 * DAY_S
 MAX_FRIENDS = 100
 
 RequestId = str
-DeviceKind = Literal["person", "bus", "station", "access-point"]
+DeviceKind = Literal["person", "bus", "station", "access-point", "seed-only"]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Duration = Annotated[float, Meta(ge=0, le=1e10)]
 

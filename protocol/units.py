@@ -37,6 +37,14 @@ def parse_size(text: str) -> int:
     return round(float(match[1]) * _BYTES[match[2]])
 
 
+def parse_speed(text: str) -> float:
+    """Bytes a second in `2.5MB` or `625kB/s`."""
+    speed = parse_size(text.removesuffix("/s"))
+    if speed < 1000:
+        raise BadInput(f"{text!r} is too slow to move a segment; give bytes a second, from 1kB")
+    return speed
+
+
 def show_size(size_bytes: float) -> str:
     for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if size_bytes >= scale * 0.99995:

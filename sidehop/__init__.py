@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from protocol.errors import BadInput
     from sidehop.model import AccessPoints, Helpers, Model
     from sidehop.plans import Plan
+    from sidehop.testbed import Policy, emulate
 
 __version__ = "0.1.0"
 
@@ -21,11 +22,13 @@ __all__ = [
     "Periodic",
     "Plan",
     "Poisson",
+    "Policy",
     "__version__",
+    "emulate",
 ]
 
 # Loaded on first use, so that an agent never loads numpy.
-_HOMES = ("protocol.errors", "coordinator.planning.contacts", "sidehop.model")
+_HOMES = ("protocol.errors", "coordinator.planning.contacts", "sidehop.model", "sidehop.testbed")
 
 
 def __getattr__(name: str) -> object:

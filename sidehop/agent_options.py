@@ -2,7 +2,7 @@
 
 import re
 import sys
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Annotated
 
 from cyclopts import Parameter
@@ -14,7 +14,7 @@ from protocol.address import Address
 from protocol.errors import BadInput
 from protocol.messages import MAX_FRIENDS, DeviceKind
 from protocol.units import parse_duration, parse_size, show_duration
-from sidehop.options import Flag, comma_list, parsed
+from sidehop.options import Flag, changed_options, comma_list, parsed
 
 Join = Annotated[str | None, Parameter(help="A token from `sidehop invite`. Needed once.")]
 Label = Annotated[
@@ -96,11 +96,9 @@ class AgentOptions:
     def words(self) -> list[str]:
         """A command line that gives these options."""
         words = []
-        for field in fields(self):
-            option, value = "--" + field.name.replace("_", "-"), getattr(self, field.name)
-            if value != field.default:
-                values = value if isinstance(value, list) else [value]
-                words += [option if value is True else f"{option}={one}" for one in values]
+        for name, value in changed_options(self).items():
+            values = value if isinstance(value, list) else [value]
+            words += [f"--{name}" if value is True else f"--{name}={one}" for one in values]
         return words
 
     def _radio(self) -> RadioSettings:

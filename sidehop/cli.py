@@ -17,9 +17,11 @@ _COMMANDS = {
     "Try it": {
         "demo": ("demo:demo", "Move a file through a relay, then compare policies on 100 nodes."),
         "emulate": ("emulate:emulate", "Run the real agents and coordinator on virtual radios."),
+        "sweep": ("sweep:sweep", "Emulate a grid of options and seeds, in parallel."),
+        "explain": ("explain:explain", "Tell one emulated request's story."),
         "plan": ("plan:plan", "Solve the storage problem: the seeds and relays for each content."),
         "reproduce": ("reproduce:reproduce", "Redraw the paper's figures."),
-        "trace": ("trace:trace", "Look at a contact trace."),
+        "trace": ("trace:trace", "Look at a contact trace, or convert it."),
     },
     "Run a fleet": {
         "coordinator": ("coordinator:coordinator", "Run the coordinator until stopped."),

@@ -1,37 +1,65 @@
 """Emulating several policies on the same inputs, and showing them side by side."""
 
+import logging
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import product
 from statistics import fmean
 
-from coordinator.policies import Policy
-from emulator.metrics import Run, total
+from coordinator.policies import Policy, policy_named
+from emulator.inputs import Inputs, prepare
+from emulator.metrics import Run
+from emulator.recording import Recording
 from emulator.run import emulate
-from emulator.scenario import Scenario, prepare
-from protocol.units import show_count
+from emulator.scenario import Scenario
+from protocol.accounting import total
+from protocol.units import show_count, show_duration
+from sidehop.options import comma_list, parsed
 from sidehop.output import table, warn
 
+log = logging.getLogger(__name__)
 
-def compare(scenario: Scenario, policies: Sequence[Policy], seeds: Sequence[int]) -> list[Run]:
+
+def policies_named(text: str) -> list[Policy]:
+    return [parsed("policy", policy_named, name) for name in comma_list(text.lower()) or [text]]
+
+
+def compare(
+    scenarios: Sequence[Scenario],
+    policies: Sequence[Policy],
+    seeds: Sequence[int],
+    *,
+    keep: Callable[[Run, Inputs, Recording], None] | None = None,
+    quiet: bool = False,
+) -> list[Run]:
+    """`keep` gets each run in detail."""
+
+    def say(text: str) -> None:
+        if not quiet:
+            print(text, file=sys.stderr, flush=True)
+
     runs: list[Run] = []
-    for seed in seeds:
+    for scenario, seed in product(scenarios, seeds):
         inputs = prepare(scenario, seed)
         for note in () if runs else inputs.notes:
-            warn(note)
-        counts = (
-            (len(inputs.nodes), "node"),
-            (len(inputs.meetings), "contact"),
-            (len(inputs.workload.asks), "request"),
+            log.warning("%s", note) if quiet else warn(note)
+        counts = {
+            "node": inputs.kinds,
+            "outside device": inputs.outside,
+            "contact": inputs.meetings,
+            "request": inputs.workload.asks,
+        }
+        sizes = ", ".join(
+            show_count(len(some), noun) for noun, some in counts.items() if some or noun == "request"
         )
-        print(
-            f"seed {seed}: " + ", ".join(show_count(*count) for count in counts), file=sys.stderr, flush=True
-        )
+        say(f"seed {seed}, patience {show_duration(scenario.patience_s)}: {sizes}")
         for policy in policies:
-            began_s = time.perf_counter()
-            runs.append(emulate(scenario, inputs, policy, seed))
-            took_s = time.perf_counter() - began_s
-            print(f"  {policy.name} ran in {took_s:.1f} s", file=sys.stderr, flush=True)
+            began_s, recording = time.perf_counter(), Recording() if keep else None
+            runs.append(emulate(scenario, inputs, policy, seed, recording))
+            say(f"  {policy.name} ran in {time.perf_counter() - began_s:.1f} s")
+            if keep and recording:
+                keep(runs[-1], inputs, recording)
     return runs
 
 
@@ -39,7 +67,8 @@ def show_runs(runs: Sequence[Run]) -> str:
     """A row per policy, with the mean over its seeds."""
     by_policy: dict[str, list[Run]] = {}
     for run in runs:
-        by_policy.setdefault(run.policy, []).append(run)
+        patience = f", {show_duration(run.patience_s)}" if runs[0].patience_s != runs[-1].patience_s else ""
+        by_policy.setdefault(run.policy + patience, []).append(run)
     header = (
         "policy",
         "failure",
@@ -59,15 +88,15 @@ def show_runs(runs: Sequence[Run]) -> str:
     )
     if (seeds := len(runs) // len(by_policy)) > 1:
         legend += f"\nmeans of {seeds} seeds; --json has each run"
-    return f"\n{table(header, map(_row, by_policy.values()), '<>>>>>>>>>')}\n\n{legend}"
+    return f"\n{table(header, map(_row, by_policy, by_policy.values()), '<>>>>>>>>>')}\n\n{legend}"
 
 
-def _row(runs: list[Run]) -> list[str]:
+def _row(title: str, runs: list[Run]) -> list[str]:
     ledger = total(run.bytes for run in runs)
     offloaded = sum(run.offloaded for run in runs)
     sizes = ledger.local, ledger.seed, ledger.relay, ledger.origin, ledger.seed_fill_origin
     return [
-        runs[0].policy,
+        title,
         f"{fmean(run.failure_rate for run in runs):.3f}",
         f"{sum(run.d2d_transfers for run in runs) / offloaded:.1f}" if offloaded else "-",
         *(f"{size / len(runs) / 1e6:,.0f}" for size in sizes),

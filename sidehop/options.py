@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from cyclopts import Parameter
 
@@ -34,3 +35,9 @@ def parse_seeds(text: str) -> list[int]:
     if not seeds or not all(re.fullmatch(r"[0-9]{1,18}", seed) for seed in seeds):
         raise BadInput(f"{text!r} is not a list of whole numbers; write it like 1,2,3")
     return [int(seed) for seed in seeds]
+
+
+def changed_options(options: Any) -> dict[str, object]:
+    """Those fields of a dataclass of options that differ from their defaults, by their names as options."""
+    changed = (field.name for field in fields(options) if getattr(options, field.name) != field.default)
+    return {name.strip("_").replace("_", "-"): getattr(options, name) for name in changed}

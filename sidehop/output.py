@@ -32,16 +32,16 @@ def report(document: object, text: str, *, as_json: bool) -> None:
 
 def warn(text: str) -> None:
     """One line on standard error."""
-    print("sidehop:", _printable(text), file=sys.stderr, flush=True)
+    print("sidehop:", printable(text), file=sys.stderr, flush=True)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], align: str) -> str:
     """Columns that never wrap or cut a value. `align` has `<` or `>` for each."""
-    lines = [list(header), *([_printable(str(cell)) for cell in row] for row in rows)]
+    lines = [list(header), *([printable(str(cell)) for cell in row] for row in rows)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
     def padded(cell: str, width: int, side: str) -> str:

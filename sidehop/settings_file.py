@@ -12,8 +12,8 @@ from machine.text import read_text
 from protocol.errors import BadInput
 
 _MAX_BYTES = 1_000_000
-_PATHS = ("dir", "trace", "requests", "placement", "devices", "hints")
-_COMMA_LISTS = ("policy", "seed", "discovery")
+_PATHS = ("dir", "trace", "requests", "placement", "devices", "hints", "output", "report", "events")
+_COMMA_LISTS = ("policy", "seed", "patience", "discovery")
 
 
 def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
@@ -32,6 +32,8 @@ def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
             similar = difflib.get_close_matches(option, sorted(known), n=1)
             remedy = f"did you mean {similar[0]!r}?" if similar else "the keys are the options in --help"
             raise BadInput(f"{path}: there is no setting {key!r}; {remedy}")
+        if isinstance(value, dict) and option == "vary":
+            value = [f"{name}={_as_typed('policy', values, path.parent)}" for name, values in value.items()]
         if isinstance(value, dict):
             raise BadInput(f"{path}: {key!r} cannot be a table; write it as {key} = VALUE")
         settings[option] = _as_typed(option, value, path.parent)

@@ -1,6 +1,6 @@
 """Calling peers, over mutual TLS."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import aiohttp
@@ -24,6 +24,9 @@ class HttpsPeerLink:
     def __init__(self, client: FleetClient, address_of: Callable[[DeviceId], Address | None]) -> None:
         self._client = client
         self._address_of = address_of
+
+    def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
+        return False
 
     async def ask(self, peer: DeviceId, digests: list[Digest]) -> Offers:
         async with self._call(

@@ -1,5 +1,6 @@
 """The peer link port for peers that are only heard: Wi-Fi is used when there may be something to fetch."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 from agent.ports import PeerLink, Sink
@@ -24,11 +25,16 @@ class OnDemand:
         self._traffic = traffic
         self._lacking = Lacking(clock)
 
+    def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
+        """Over an open line the peer is asked anyway, so that it knows what to hail for."""
+        sighting = None if self._routes.is_open(peer) else self._heard.get(peer)
+        return sighting is not None and self._lacking.is_known(peer, sighting.beacon.stock, digests)
+
     async def ask(self, peer: DeviceId, digests: list[Digest]) -> Offers:
+        if self.has_none(peer, digests):
+            return {}
         is_costly = False
         if not self._routes.is_open(peer):
-            if peer in self._heard and self._lacking.is_known(peer, self._heard[peer].beacon.stock, digests):
-                return {}
             is_costly = await self._routes.open(
                 peer, may_raise_hotspot=self._lacking.is_worth_a_hotspot(peer, digests)
             )

@@ -142,15 +142,16 @@ class Reading:
 def _interval_s(times_s: Floats, ones: list[DeviceId], others: list[DeviceId], usual_s: float) -> float:
     """The commonest step between times, if they keep to it and contacts last for more than one of them."""
     steps = np.diff(np.unique(times_s)).round(3)
-    if usual_s and len(steps) < 10 and not (steps % usual_s).any():
-        return usual_s
     if not len(steps):
-        return 0.0
+        return usual_s
     values, counts = np.unique(steps, return_counts=True)
     step_s = float(values[counts.argmax()])
-    if not step_s or np.isclose(steps / step_s, (steps / step_s).round(), atol=1e-3, rtol=0).mean() < 0.9:
-        return 0.0
     pairs = number_pairs(ones, others)[1]
     order = np.lexsort((times_s, pairs))
     is_repeat = (np.diff(pairs[order]) == 0) & np.isclose(np.diff(times_s[order]), step_s, atol=1e-3, rtol=0)
+    says_little = len(steps) < 10 and is_repeat.sum() < 2
+    if usual_s and says_little and not (steps % usual_s).any():
+        return usual_s
+    if not step_s or np.isclose(steps / step_s, (steps / step_s).round(), atol=1e-3, rtol=0).mean() < 0.9:
+        return 0.0
     return step_s if step_s > 1 or is_repeat.mean() > 0.1 else 0.0

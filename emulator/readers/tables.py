@@ -1,8 +1,9 @@
 """Request logs, placements, devices and demand."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple, cast, get_args
+from typing import Any, NamedTuple, get_args
 
 from coordinator.planning.contacts import MAX_RATE
 from emulator.readers.fields import node_ids
@@ -14,6 +15,7 @@ from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages import MAX_FRIENDS, DeviceKind
 from protocol.names import clean_name
+from protocol.units import parse_duration, parse_speed
 
 MAX_COUNT = 10_000_000
 _TOTAL = re.compile(r"((grand )?totals?|totale|sum(me|a)?|gesamt(summe|ergebnis)?):?", re.IGNORECASE)
@@ -39,22 +41,48 @@ def read_placement(path: Path) -> list[tuple[DeviceId, str]]:
 
 
 def read_devices(path: Path) -> dict[DeviceId, Role]:
-    sheet, roles = Sheet(path, ["node"], ["kind", "friends"]), {}
-    if not (sheet.has("kind") or sheet.has("friends")):
-        raise BadInput(f"{path} has no column named kind or friends; add one")
-    nodes = sheet.unique("node", node_ids(sheet.texts("node")))
-    for line, node, kind, named in zip(
-        sheet.lines, nodes, sheet.texts("kind", "person"), sheet.texts("friends", ""), strict=True
+    parsers: dict[str, tuple[str, Callable[[str], Any]]] = {
+        "kind": ("kind", _kind),
+        "friends": ("friends", _friends),
+        "slots": ("slots", _slots),
+        "wifi_speed": ("wifi_bytes_per_s", parse_speed),
+        "uplink_speed": ("uplink_bytes_per_s", parse_speed),
+        "joins": ("joins_s", parse_duration),
+        "leaves": ("leaves_s", parse_duration),
+    }
+    sheet = Sheet(path, ["node"], list(parsers))
+    if not any(map(sheet.has, parsers)):
+        raise BadInput(f"{path} says nothing of its nodes; add any of the columns {', '.join(parsers)}")
+    nodes, roles = sheet.unique("node", node_ids(sheet.texts("node"))), {}
+    for line, node, *cells in zip(
+        sheet.lines, nodes, *(sheet.texts(name, "") for name in parsers), strict=True
     ):
-        kind, friends = "-".join(kind.lower().split()), tuple(node_ids(named.replace(",", " ").split()))
-        if kind not in get_args(DeviceKind):
-            raise sheet.fault(
-                line, f"there is no kind {kind!r}; choose from {', '.join(get_args(DeviceKind))}"
-            )
-        if len(friends) > MAX_FRIENDS:
-            raise sheet.fault(line, f"that names {len(friends)} friends; name at most {MAX_FRIENDS}")
-        roles[node] = Role(cast(DeviceKind, kind), friends)
+        try:
+            given = zip(parsers.values(), cells, strict=True)
+            role = roles[node] = Role(**{field: parse(cell) for (field, parse), cell in given if cell})
+        except BadInput as error:
+            raise sheet.fault(line, str(error)) from error
+        if role.leaves_s <= role.joins_s:
+            raise sheet.fault(line, "it leaves before it joins; check both")
     return roles
+
+
+def _kind(text: str) -> str:
+    if (kind := "-".join(text.lower().split())) not in get_args(DeviceKind):
+        raise BadInput(f"there is no kind {kind!r}; choose from {', '.join(get_args(DeviceKind))}")
+    return kind
+
+
+def _friends(text: str) -> tuple[DeviceId, ...]:
+    if len(friends := node_ids(text.replace(",", " ").split())) > MAX_FRIENDS:
+        raise BadInput(f"that names {len(friends)} friends; name at most {MAX_FRIENDS}")
+    return tuple(friends)
+
+
+def _slots(text: str) -> int:
+    if not (match := re.fullmatch(r"([0-9]{1,9})([.,]0)?", text)):
+        raise BadInput(f"{text!r} is no number of slots; write a whole one, with no separator")
+    return int(match[1])
 
 
 def read_demand(path: Path) -> list[DemandRow]:

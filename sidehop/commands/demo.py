@@ -33,7 +33,7 @@ def demo(file: Path | None = None, /, *, json: Json = False) -> None:
         story = asyncio.run(tell_story(Path(folder), file, say))
     say("\nNow the same agent and coordinator on 100 emulated nodes: a campus, for ten days.")
     say("Each node has 20 slots and waits up to 48 hours. There are 1,000 contents, of known popularity.")
-    runs = compare(Scenario(until_s=10 * DAY_S, known_demand=True), list(POLICIES.values()), [1])
+    runs = compare([Scenario(until_s=10 * DAY_S, known_demand=True)], list(POLICIES.values()), [1])
     say(show_runs(runs))
     say("\nuniform spreads seeds evenly, static places them by demand, and paper adds relays.")
     say("Next: `sidehop emulate --help` for your own scenario, or the README for real devices.")

@@ -13,7 +13,7 @@ from sidehop.options import Flag, Json, parsed
 from sidehop.output import emit_json, warn
 from sidehop.plan_inputs import contact_process, fit_trace, read_kinds
 from sidehop.plan_report import Answer, Target, show_answer
-from sidehop.trace_options import trace_part
+from sidehop.trace_options import DETECT, From, TraceFormat, Until, trace_part
 
 TRACE_FRIENDS = 5
 
@@ -31,8 +31,9 @@ def plan(
     policy: str = "paper",
     target: float | None = None,
     trace: Path | None = None,
-    from_: str = "0",
-    until: str | None = None,
+    from_: From = "0",
+    until: Until = None,
+    form: TraceFormat = DETECT,
     seed_gaps: str = "poisson",
     relay_gaps: str = "poisson",
     loss: float = 0.0,
@@ -68,10 +69,6 @@ def plan(
         Also find the slots that bring failure down to this share, such as 0.2.
     trace
         A contact trace to fit the rates to.
-    from_
-        Where to start, from the trace's first event.
-    until
-        Where to stop, from the trace's first event.
     seed_gaps
         The times between meetings: poisson, periodic, pareto:SHAPE, or measured from the trace.
     relay_gaps
@@ -95,7 +92,7 @@ def plan(
     if not patience_s:
         raise BadInput("--patience cannot be 0, since then nobody is met; give a time such as 24h")
     rows, days = read_demand(demand), patience_s / DAY_S
-    part, fitted = trace_part(trace, from_, until), None
+    part, fitted = trace_part(trace, form, from_, until), None
     if part:
         max_relays = TRACE_FRIENDS if max_relays is None else max_relays
         helpers = len(part.nodes) if helpers is None else helpers

@@ -15,7 +15,7 @@ from sidehop.figures import Figure, numerical, traced
 from sidehop.figures.saving import save_picture, save_table
 from sidehop.options import Json, comma_list, parse_seeds, parsed
 from sidehop.output import report, warn
-from sidehop.trace_options import trace_part
+from sidehop.trace_options import DETECT, From, TraceFormat, Until, trace_part
 
 _NUMERICAL = ("4a", "4b", "4c", "5a", "5b", "5c", "5d", "5e")
 _TRACED = ("2", "5f")
@@ -26,8 +26,9 @@ def reproduce(
     output: Annotated[Path, Parameter(alias="-o")] = Path("figures"),
     only: str | None = None,
     trace: Path | None = None,
-    from_: str = "0",
-    until: str | None = None,
+    from_: From = "0",
+    until: Until = None,
+    form: TraceFormat = DETECT,
     seed: str = "1",
     json: Json = False,
 ) -> None:
@@ -41,16 +42,12 @@ def reproduce(
         Some of them, such as 4,5e.
     trace
         A contact trace, for Figures 2 and 5f. The paper used MIT Reality Mining.
-    from_
-        Where to start, from the trace's first event.
-    until
-        Where to stop, from the trace's first event.
     seed
         Random seeds for Figure 5f, with commas between. Each takes 18 emulations.
     """
     numbers, seeds = parsed("only", _chosen, only or "2,4,5"), parsed("seed", parse_seeds, seed)
     makers: dict[str, Callable[[], Figure]] = {one: getattr(numerical, f"figure_{one}") for one in _NUMERICAL}
-    if part := trace_part(trace, from_, until):
+    if part := trace_part(trace, form, from_, until):
         makers |= {"2": partial(traced.figure_2, part), "5f": partial(traced.figure_5f, part, seeds)}
     if skipped := [number for number in numbers if number not in makers]:
         if skipped == numbers:

@@ -1,10 +1,10 @@
 """A figure as a CSV file and a picture."""
 
-import csv
 from itertools import cycle
 from pathlib import Path
 
 from machine.files import writing
+from machine.tables import csv_text
 from sidehop.figures import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. A policy keeps its own throughout.
@@ -14,12 +14,12 @@ _MOST_MARKERS = 20
 
 
 def save_table(figure: Figure, path: Path) -> None:
-    with writing(path), path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow([figure.x_label, *figure.curves])
-        writer.writerows(
-            [f"{value:.6g}" for value in row] for row in zip(figure.x, *figure.curves.values(), strict=True)
-        )
+    rows = (
+        [float(f"{value:.6g}") for value in row]
+        for row in zip(figure.x, *figure.curves.values(), strict=True)
+    )
+    with writing(path):
+        path.write_text(csv_text([figure.x_label, *figure.curves], rows), encoding="utf-8")
 
 
 def save_picture(figure: Figure, number: str, path: Path) -> None:

@@ -14,7 +14,7 @@ from protocol import wire
 from protocol.accounting import SourceBytes
 from protocol.messages import Contact, Outcome, Report
 from protocol.units import DAY_S, HOUR_S
-from tests.support.story import Dictated, story
+from tests.support.story import Dictated, contacts_on_file, story
 
 DEVICES = [f"d{number}" for number in range(20)]
 
@@ -53,9 +53,7 @@ def test_an_old_friend_is_forgotten():
         s.meet("a", "new")
         s.wait(2 * DAY_S)
         assert s.world.coordinator.contacts.most_met("a") == ["new"]
-        assert (
-            s.world.coordinator.database.execute("SELECT * FROM contacts WHERE peer = 'old'").fetchall() == []
-        )
+        assert {peer for peer, _, _ in contacts_on_file(s, "a")} == {"new"}
 
 
 def test_a_contact_that_never_ends_is_still_reported():
@@ -118,7 +116,7 @@ def test_a_report_that_is_repeated_counts_once():
             s["a"].control.send(wire.decode(wire.encode(report), Report))
         s.wait(1)
         database = s.world.coordinator.database
-        assert database.execute("SELECT count(*) FROM contacts").fetchone() == (1,)
+        assert len(contacts_on_file(s, "a")) == 1
         assert dict(database.execute("SELECT * FROM delivered"))["seed"] == 9
 
 

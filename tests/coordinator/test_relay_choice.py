@@ -7,10 +7,12 @@ from random import Random
 import pytest
 
 from coordinator.policies import Paper, Static
+from emulator.inputs import prepare
 from emulator.links import IDEAL
 from emulator.run import emulate
-from emulator.scenario import Role, Scenario, prepare
+from emulator.scenario import Role, Scenario
 from emulator.trace import Meeting, Trace
+from emulator.workload import Appetite
 from protocol.units import DAY_S, HOUR_S
 from tests.support.real import agent_in, coordinator_in, fetched, made_up
 from tests.support.story import SEGMENT, SLOW, Dictated, introduce, story
@@ -113,7 +115,7 @@ def commute(station_kind, policy):
         warmup_s=10 * DAY_S,
         contents=60,
         slots=10,
-        requests_per_day=0.2,
+        appetite=Appetite(requests_per_day=0.2),
         known_demand=True,
         links=IDEAL,
         devices={"station": Role(station_kind)},

@@ -8,9 +8,10 @@ from random import Random
 import pytest
 
 from coordinator.policies import POLICIES
+from emulator.inputs import prepare
 from emulator.links import IDEAL
 from emulator.run import emulate
-from emulator.scenario import Scenario, prepare
+from emulator.scenario import Scenario
 from emulator.trace import Meeting, Trace
 from emulator.workload import Ask
 from protocol.units import DAY_S

@@ -10,18 +10,20 @@ import pytest
 
 from agent.request import State
 from coordinator.policies import POLICIES
-from emulator.campus import campus
+from emulator.inputs import prepare
 from emulator.links import IDEAL
 from emulator.loop import VirtualLoop
 from emulator.run import emulate
-from emulator.scenario import Scenario, prepare
+from emulator.scenario import Scenario
 from emulator.trace import Meeting, Trace
-from emulator.workload import Ask
+from emulator.workload import Appetite, Ask
+from emulator.worlds import Place
+from emulator.worlds.campus import campus
 from protocol.units import DAY_S, HOUR_S
 from tests.support.real import sidehop
 from tests.support.story import SEGMENT, SLOW, introduce, story
 
-SMALL = Scenario(nodes=21, until_s=6 * DAY_S, contents=60, slots=5, patience_s=DAY_S)
+SMALL = Scenario(place=Place(nodes=21), until_s=6 * DAY_S, contents=60, slots=5, patience_s=DAY_S)
 
 
 def time_to_finish(s, request):
@@ -103,7 +105,7 @@ def test_one_seed_gives_one_digest_in_any_process():
 
 
 def test_generated_requests_begin_after_the_warm_up_and_stop_a_patience_early():
-    asks = prepare(replace(SMALL, warmup_s=DAY_S, requests_per_day=50), 1).workload.asks
+    asks = prepare(replace(SMALL, warmup_s=DAY_S, appetite=Appetite(requests_per_day=50)), 1).workload.asks
     assert DAY_S < asks[0].at_s < 1.01 * DAY_S
     assert 4.99 * DAY_S < asks[-1].at_s < 5 * DAY_S
     popularity = Counter(ask.content for ask in asks)

@@ -13,6 +13,7 @@ from coordinator.policies import Paper
 from coordinator.settings import CoordinatorSettings
 from emulator.links import IDEAL, Links
 from emulator.world import World
+from protocol import wire
 from protocol.units import HOUR_S
 
 SEGMENT = 2_000_000
@@ -84,6 +85,8 @@ class Story:
         self.wait(0)
 
     def restart(self, device, settings=None):
+        for peer in list(self.world.air.radios[device].contacts):
+            self.world.air.part(device, peer)
         self.world.stop_agent(device)
         self.world.start_agent(device, settings)
         self.wait(0)
@@ -123,3 +126,11 @@ def introduce(s, segments=3):
     s.publish(film=segments)
     s.pin("seed", "film")
     s.meet("sub", "friend")
+
+
+def contacts_on_file(s, observer):
+    """As (peer, start, end)."""
+    rows = s.world.coordinator.database.execute(
+        "SELECT contacts FROM sightings WHERE observer = ?", [observer]
+    )
+    return [contact for (contacts,) in rows for contact in wire.decode_any(contacts, list)]

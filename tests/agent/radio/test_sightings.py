@@ -6,6 +6,7 @@ from protocol.beacon import Beacon
 from protocol.messages import Roster
 from protocol.units import DAY_S, HOUR_S
 from tests.support.site import site
+from tests.support.story import contacts_on_file
 
 SLOWLY = {"scan_for_s": 2, "scan_every_s": 120, "contact_gap_s": 600}
 
@@ -15,8 +16,7 @@ def contacts_reported(s, device):
     s[device].reports.flush()
     s.wait(1)
     spans = []
-    query = "SELECT start_s, end_s FROM contacts WHERE observer = ? ORDER BY end_s"
-    for start_s, end_s in s.world.coordinator.database.execute(query, [device]):
+    for _, start_s, end_s in contacts_on_file(s, device):
         is_more = spans and start_s == pytest.approx(spans[-1][1])
         spans.append((spans.pop()[0] if is_more else start_s, end_s))
     return spans

@@ -6,6 +6,7 @@ from agent.radio.blindness import Blindness
 from agent.radio.ports import RadioFault
 from protocol.units import DAY_S, HOUR_S
 from tests.support.site import site, with_film
+from tests.support.story import contacts_on_file
 
 ABSENT = RadioFault("bluetoothd is not running", "start it")
 IN_PROGRESS = RadioFault("the scanner failed (InProgress)", "reset it", is_stuck=True)
@@ -96,8 +97,7 @@ def test_sleep_is_counted_and_is_no_part_of_a_contact(s):
     assert s.hardware["a"].record and s.hardware["a"].resets == []
     s["a"].reports.flush()
     s.wait(1)
-    query = "SELECT max(end_s) FROM contacts WHERE observer = 'a'"
-    assert s.world.coordinator.database.execute(query).fetchone()[0] < slept_s + 1
+    assert max(end_s for _, _, end_s in contacts_on_file(s, "a")) < slept_s + 1
 
 
 @pytest.mark.parametrize(("pause_scans", "scans"), [(True, 2), (False, 5)])

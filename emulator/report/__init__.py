@@ -1,0 +1,1 @@
+"""A self-contained HTML page of charts about some runs."""

@@ -1,0 +1,114 @@
+"""The emulator as Python sees it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coordinator import policies
+from coordinator.contact_rates import ContactRates
+from coordinator.planning.contacts import Floats, Ints
+from coordinator.planning.problem import Allocation, Problem
+from protocol.errors import BadInput
+from sidehop.comparison import compare
+from sidehop.named_options import with_options
+from sidehop.options import comma_list
+from sidehop.scenario_options import DEFAULTS, ScenarioOptions
+from sidehop.settings_file import read_settings
+
+
+class Policy:
+    """Subclass this for a policy of your own. Arrays have an entry for each segment."""
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def seeds(self, demand: Floats, helpers: int, slots: int) -> ArrayLike:
+        """How many seeds each segment gets, by its requests per day. Slots that are left are for relays.
+
+        Fractions are rounded so that the sum is kept. With several kinds of helper, it is asked for each.
+        """
+        raise NotImplementedError(f"{self.name} needs a method seeds(demand, helpers, slots)")
+
+    def relays(self, demand: Floats, seeds: Ints) -> ArrayLike:
+        """How many relays a request gets: one number, or one for each segment."""
+        return 0
+
+    def rank_relays(self, subscriber: str, contacts: list[str]) -> Sequence[str]:
+        """Whom to ask, best first. `contacts` are the nodes that it has met, oftenest first."""
+        return contacts
+
+
+def emulate(
+    scenario: str | PathLike[str] | None = None,
+    /,
+    *,
+    policy: str | Policy | Sequence[str | Policy] | None = None,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Run a scenario, and return a record for each patience, seed and policy, as `emulate --json` does.
+
+    The options are the command's, such as `slots=5, patience="24h", seed=[1, 2]`. They override the file's.
+    """
+    written = read_settings(Path(scenario), ScenarioOptions) if scenario else {}
+    chosen = with_options(with_options(DEFAULTS, written), options)
+    policy = chosen.policy if policy is None else policy
+    given = (
+        comma_list(policy)
+        if isinstance(policy, str)
+        else policy
+        if isinstance(policy, Sequence)
+        else [policy]
+    )
+    rivals = [policies.policy_named(one) if isinstance(one, str) else _Adopted(one) for one in given]
+    first = chosen.scenario()
+    scenarios = [replace(first, patience_s=patience_s) for patience_s in chosen.patiences_s()]
+    records: list[dict[str, Any]] = msgspec.to_builtins(
+        compare(scenarios, rivals, chosen.seeds(), quiet=True)
+    )
+    return records
+
+
+class _Adopted:
+    """A user's policy behind the coordinator's interface. It is held to the same storage as any other."""
+
+    def __init__(self, policy: Policy) -> None:
+        if not isinstance(policy, Policy):
+            raise BadInput(f"{policy!r} is not a policy; give a name, or an instance of a subclass of Policy")
+        self._policy = policy
+        self.name = policy.name
+        self.uses_relays = type(policy).relays is not Policy.relays
+
+    def allocate(self, problem: Problem) -> Allocation:
+        seeds, relays, demand = problem.nothing(), problem.nothing(), problem.demand
+        if not len(demand):
+            return Allocation(seeds, relays)
+        for at, kind in enumerate(problem.kinds):
+            wished = self._counts(
+                "seeds", self._policy.seeds(demand.copy(), kind.seed_helpers, kind.seed_slots), demand
+            )
+            if wished.sum() > kind.seed_slots + 0.5:
+                raise BadInput(
+                    f"{self.name} asks for {wished.sum():,.0f} seeds; there are {kind.seed_slots:,} slots"
+                )
+            seeds[:, at] = np.diff(np.r_[0, np.minimum(np.cumsum(wished).round(), kind.seed_slots)])
+        seeds = np.minimum(seeds, problem.most_seeds(problem.pinned))
+        relays[:] = self._counts(
+            "relays", self._policy.relays(demand.copy(), (problem.pinned + seeds).sum(axis=1)), demand
+        )[:, None].round()
+        return Allocation(seeds, np.minimum(relays, problem.most_relays(problem.pinned + seeds)))
+
+    def rank_relays(self, subscriber: str, rates: ContactRates) -> Sequence[str]:
+        return list(self._policy.rank_relays(subscriber, rates.most_met(subscriber)))
+
+    def _counts(self, what: str, given: ArrayLike, demand: Floats) -> Floats:
+        counts = np.asarray(given, dtype=np.float64)
+        if counts.shape not in ((), demand.shape) or not ((counts >= 0) & (counts < 1e15)).all():
+            raise BadInput(f"{self.name}.{what} gave no count for each segment; return numbers from zero up")
+        return np.broadcast_to(counts, demand.shape)

@@ -77,7 +77,8 @@ class Planner:
         members, standing = self._fleet.members(), None if must_adopt else self._standing
         rates = self.plan.demand = self._demand.rates()
         units = standing.units if standing else self._units()
-        pins = standing.pins if standing else {device.id: self._seeds.pins(device) for device in members}
+        known = standing.pins if standing else {}
+        pins = {one.id: known[one.id] if one.id in known else self._seeds.pins(one) for one in members}
         census = take_census(
             members, pins, self._catalogue.segment_bytes, len(units), self._contacts, self._settings
         )

@@ -15,6 +15,7 @@ from emulator.recording import Entry
 from emulator.trace import Meeting
 from machine.files import replacing
 from protocol.errors import BadInput
+from protocol.units import show_duration
 
 FORMAT = 1
 _MAX_LINE_BYTES = 10_000_000
@@ -62,7 +63,7 @@ def read_run(path: Path, policy: str | None, seed: int | None, patience_s: float
                 if entry["format"] > FORMAT:
                     raise BadInput(f"{path} has format {entry['format']}, which is newer; upgrade sidehop")
                 title = entry["policy"], entry["seed"], entry["patience_s"]
-                titles[f"{entry['policy']} with seed {entry['seed']}"] = None
+                titles[f"{title[0]} with seed {title[1]} and patience {show_duration(title[2])}"] = None
                 is_wanted = all(
                     wish in (None, own) for wish, own in zip((policy, seed, patience_s), title, strict=True)
                 )

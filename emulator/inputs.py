@@ -8,7 +8,7 @@ from random import Random
 
 from emulator.scenario import Scenario
 from emulator.trace import Meeting, Trace
-from emulator.workload import Workload, replayed_workload
+from emulator.workload import Ask, Workload, replayed_workload
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages import DeviceKind
@@ -70,6 +70,7 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
             notes.append(
                 f"left out {show_count(left_out, 'request')} before the warm-up's end or after --until"
             )
+        _check_overlap(asks, (part.start_s - scenario.patience_s, part.end_s), notes)
         opening_s = min(opening_s, min(asks).at_s)
         contents = sorted({*placed, *(ask.content for ask in asks)})
         workload = replayed_workload(asks, contents, part.end_s - opening_s)
@@ -90,6 +91,17 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
     return Inputs(kinds, outside, meetings, workload, stays_s, crashes, start_s, opening_s, part.end_s, notes)
 
 
+def _check_overlap(asks: list[Ask], span_s: tuple[float, float], notes: list[str]) -> None:
+    lonely = sum(not span_s[0] <= ask.at_s <= span_s[1] for ask in asks)
+    if lonely == len(asks):
+        raise BadInput(
+            f"no request overlaps the contacts: the first is at {min(asks).at_s:.15g} s, and they end at "
+            f"{span_s[1]:.15g} s; give times as the trace does"
+        )
+    if lonely:
+        notes.append(f"{show_count(lonely, 'request')} fell wholly before or after the contacts")
+
+
 def _cast(
     scenario: Scenario, trace: Trace, notes: list[str]
 ) -> tuple[dict[DeviceId, DeviceKind], list[DeviceId]]:
@@ -108,6 +120,8 @@ def _cast(
     described = [one for node, role in scenario.devices.items() for one in (node, *role.friends)]
     _check_known("devices", "node", described, trace.nodes + strangers)
     outside = frozenset() if scenario.outside == "member" else trace.outside - named - scenario.devices.keys()
+    if scenario.outside != "member" and (promoted := len(trace.outside - outside)):
+        notes.append(f"{show_count(promoted, 'outside device')} took part in full, being named in a file")
     kinds = {
         node: scenario.role(node).kind or trace.kinds.get(node, "person")
         for node in trace.nodes + strangers

@@ -35,6 +35,8 @@ class Journey:
     relays: dict[DeviceId, float] = field(default_factory=dict)
     pickups: list[Hop] = field(default_factory=list)
     deliveries: list[Hop] = field(default_factory=list)
+    outages: list[tuple[float, DeviceId, str]] = field(default_factory=list)
+    """Of the subscriber, its relays and its seeds."""
     ended_s: float | None = None
 
     @property
@@ -69,6 +71,10 @@ def journeys(entries: Iterable[Entry]) -> list[Journey]:
             unended[node, entry["request"]].deliveries.append(
                 Hop(at_s, giver, node, entry["segment"], entry["source"])
             )
+        elif event in ("Stopped", "Restarted"):
+            for one in unended.values():
+                if node == one.subscriber or node in one.relays or node in one.seeds:
+                    one.outages.append((at_s, node, "goes down" if event == "Stopped" else "is back"))
         elif event == "RequestEnded":
             unended.pop((node, entry["request"])).ended_s = at_s
     return found
@@ -89,6 +95,7 @@ def tell(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list[tuple[floa
     for relay, at_s in journey.relays.items():
         asked[round(at_s - journey.opened_s)].append(relay)
     lines += [(journey.relays[relays[0]], f"asked to relay: {_some(relays)}") for relays in asked.values()]
+    lines += [(at_s, f"{node} {what}") for at_s, node, what in journey.outages]
     for hop in journey.pickups + journey.deliveries:
         what = hop.segment if journey.segments > 1 else "it"
         giver = {"origin": "the origin", "local": "its own store"}.get(
@@ -121,11 +128,16 @@ def _why(journey: Journey, meetings: Sequence[Meeting]) -> str:
     chances += [hop.taker for hop in journey.pickups if last_met_s.get(hop.taker, -1e300) > hop.at_s]
     missed = f"{subscriber} met {show_count(len(last_met_s), 'device')} but no seed"
     if not journey.seeds and not carriers:
-        return "no device was a seed of it"
+        return "no device was a seed of it when it was requested"
     if not last_met_s:
         return f"{subscriber} met nobody in that time"
     if chances:
-        return f"{subscriber} met {_some(sorted(set(chances)))}, but too briefly, or to no avail"
+        causes = [
+            "too briefly",
+            *["while one was down"] * bool(journey.outages),
+            "when they did not hold what it lacked",
+        ]
+        return f"{subscriber} met {_some(sorted(set(chances)))}, but {', or '.join(causes)}"
     if carriers:
         return f"{missed}, and did not meet {_some(carriers)} after the pick-up"
     return f"{missed}, and no relay picked it up" if journey.relays else f"{missed}, and it had no relay"

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import Counter
+from collections.abc import Iterable
 
 from msgspec import Struct
 from msgspec.structs import astuple, replace
@@ -22,10 +23,11 @@ class Run(Struct):
     segments: int
     """Requested segments."""
     offloaded: int
-    failure_rate: float
+    failure_rate: float | None
+    """Like the next two, None if nothing was requested."""
     predicted_failure: float | None
     """By equation (3), from the plan that held as each request was made."""
-    cellular_saving: float
+    cellular_saving: float | None
     """The share of the requested bytes that the uplinks did not carry, after seed fill and control."""
     d2d_transfers: int
     bytes: Ledger
@@ -77,13 +79,18 @@ class Metrics:
             requests=self._requests,
             segments=segments,
             offloaded=segments - failed,
-            failure_rate=failed / segments if segments else 0.0,
+            failure_rate=failed / segments if segments else None,
             predicted_failure=self._predicted / self._requests if self._requests else None,
-            cellular_saving=1 - cellular_bytes / requested_bytes if segments else 0.0,
+            cellular_saving=1 - cellular_bytes / requested_bytes if segments else None,
             d2d_transfers=self._d2d_transfers,
             bytes=ledger,
             digest=self._log.hexdigest(),
         )
+
+
+def measured(values: Iterable[float | None]) -> list[float]:
+    """Those of the runs that had requests, or else a lone zero to draw."""
+    return [value for value in values if value is not None] or [0.0]
 
 
 def since(now: Ledger, before: Ledger) -> Ledger:

@@ -85,8 +85,6 @@ class Air:
 
 
 class Radio:
-    __slots__ = ("_air", "_bytes_per_s", "antenna", "contacts", "device", "listener", "serving")
-
     def __init__(self, air: Air, device: DeviceId, bytes_per_s: float | None) -> None:
         self.device = device
         self.contacts: dict[DeviceId, _Contact] = {}

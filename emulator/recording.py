@@ -31,6 +31,9 @@ class Recording:
     def begin(self, world: World) -> None:
         self.entries.append({"t": world.loop.now(), "node": None, "event": "Placed"})
 
+    def mark(self, world: World, node: DeviceId, event: str) -> None:
+        self.entries.append({"t": world.loop.now(), "node": node, "event": event})
+
     def add(self, world: World, node: DeviceId, event: Event) -> None:
         fields = {"segment" if name == "digest" else name: value for name, value in asdict(event).items()}
         entry = {"t": world.loop.now(), "node": node, "event": type(event).__name__, **to_builtins(fields)}

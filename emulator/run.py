@@ -144,10 +144,12 @@ class _Performance:
         if node in self._world.agents:
             self._world.loop.complete(self._users.pop(node, Tasks()).stop())
             self._world.stop_agent(node, crash=True)
+            self._mark(node, "Stopped")
 
     def _restart(self, node: str, _: str) -> None:
         device = self._world.coordinator.fleet.devices.get(node)
         if device and not device.revoked and node not in self._world.agents:
+            self._mark(node, "Restarted")
             self._world.start_agent(node)
             for target in self._unasked[node]:
                 self._users[node].spawn(self._get(node, target))
@@ -189,6 +191,10 @@ class _Performance:
             with suppress(Unreachable):
                 await agent.get(unasked[target], Target(target), self._scenario.patience_s)
                 del unasked[target]
+
+    def _mark(self, node: DeviceId, event: str) -> None:
+        if self._recording:
+            self._recording.mark(self._world, node, event)
 
     def _sample(self, *_: str) -> None:
         if self._recording:

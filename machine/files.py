@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from io import BufferedWriter
 from pathlib import Path
@@ -81,3 +81,14 @@ def read_state(path: Path, parse: Callable[[bytes], T]) -> T:
         raise BadInput(f"cannot read {path}: {error.strerror}; restore it, or use a new --dir") from error
     except (ProtocolError, ValueError) as error:
         raise BadInput(f"{path} is damaged ({error}); restore it, or use a new --dir") from error
+
+
+def check_distinct(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse to write over a file that the same command reads or writes."""
+    taken = [path for path in inputs if path]
+    for path in filter(None, outputs):
+        for other in taken:
+            is_same = path.exists() and other.exists() and path.samefile(other)
+            if is_same or path.resolve() == other.resolve():
+                raise BadInput(f"{path} is also another file of this command; give the output another name")
+        taken.append(path)

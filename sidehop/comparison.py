@@ -9,7 +9,7 @@ from statistics import fmean
 
 from coordinator.policies import Policy, policy_named
 from emulator.inputs import Inputs, prepare
-from emulator.metrics import Run
+from emulator.metrics import Run, measured
 from emulator.recording import Recording
 from emulator.run import emulate
 from emulator.scenario import Scenario
@@ -97,7 +97,9 @@ def _row(title: str, runs: list[Run]) -> list[str]:
     sizes = ledger.local, ledger.seed, ledger.relay, ledger.origin, ledger.seed_fill_origin
     return [
         title,
-        f"{fmean(run.failure_rate for run in runs):.3f}",
+        f"{fmean(measured(run.failure_rate for run in runs)):.3f}"
+        if any(run.segments for run in runs)
+        else "-",
         f"{sum(run.d2d_transfers for run in runs) / offloaded:.1f}" if offloaded else "-",
         *(f"{size / len(runs) / 1e6:,.0f}" for size in sizes),
         *(f"{size / len(runs) / 1e6:,.1f}" for size in (ledger.control, ledger.wasted)),

@@ -37,5 +37,5 @@ def with_options(options: ScenarioOptions, given: Mapping[str, Any]) -> Scenario
                 typed, _KINDS[field], strict=False, dec_hook=lambda _, text: Path(text)
             )
         except (msgspec.ValidationError, TypeError) as error:
-            raise BadInput(f"{name} cannot be {value!r} ({error}); see `sidehop emulate --help`") from error
+            raise BadInput(f"{name} cannot be {value!r}; see `sidehop emulate --help`") from error
     return replace(options, **changes)

@@ -122,6 +122,9 @@ class ScenarioOptions(TraceFormat):
     def seeds(self) -> list[int]:
         return parsed("seed", parse_seeds, self.seed)
 
+    def files(self) -> list[Path | None]:
+        return [self.trace, self.requests, self.placement, self.devices, self.hints]
+
     def patiences_s(self) -> list[float]:
         texts = comma_list(self.patience) or [self.patience]
         return list(dict.fromkeys(parsed("patience", parse_duration, text) for text in texts))

@@ -1,6 +1,7 @@
 """The emulator as Python sees it."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -16,10 +17,13 @@ from coordinator.planning.contacts import Floats, Ints
 from coordinator.planning.problem import Allocation, Problem
 from protocol.errors import BadInput
 from sidehop.comparison import compare
+from sidehop.idle_options import idle_options
 from sidehop.named_options import with_options
 from sidehop.options import comma_list
 from sidehop.scenario_options import DEFAULTS, ScenarioOptions
 from sidehop.settings_file import read_settings
+
+log = logging.getLogger(__name__)
 
 
 class Policy:
@@ -67,6 +71,10 @@ def emulate(
         else [policy]
     )
     rivals = [policies.policy_named(one) if isinstance(one, str) else _Adopted(one) for one in given]
+    if not rivals or len({rival.name for rival in rivals}) < len(rivals):
+        raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
+    for note in idle_options(chosen):
+        log.warning("%s", note)
     first = chosen.scenario()
     scenarios = [replace(first, patience_s=patience_s) for patience_s in chosen.patiences_s()]
     records: list[dict[str, Any]] = msgspec.to_builtins(
@@ -105,7 +113,10 @@ class _Adopted:
         return Allocation(seeds, np.minimum(relays, problem.most_relays(problem.pinned + seeds)))
 
     def rank_relays(self, subscriber: str, rates: ContactRates) -> Sequence[str]:
-        return list(self._policy.rank_relays(subscriber, rates.most_met(subscriber)))
+        ranked: object = self._policy.rank_relays(subscriber, rates.most_met(subscriber))
+        if not isinstance(ranked, Iterable) or isinstance(ranked, str):
+            raise BadInput(f"{self.name}.rank_relays gave {ranked!r}; return a list of nodes")
+        return list(ranked)
 
     def _counts(self, what: str, given: ArrayLike, demand: Floats) -> Floats:
         counts = np.asarray(given, dtype=np.float64)

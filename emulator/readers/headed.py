@@ -10,12 +10,13 @@ from emulator.readers.headerless import read_copenhagen
 from emulator.readers.reading import Reading
 from emulator.readers.times import is_time, is_written_out
 from emulator.trace import Trace
+from protocol.errors import BadInput
 
 _UNITS = {
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
-    **dict.fromkeys(("s", "sec", "secs", "seconds"), "s"),
-    **dict.fromkeys(("min", "mins", "minutes"), "m"),
-    **dict.fromkeys(("h", "hours"), "h"),
+    **dict.fromkeys(("ms", "msec", "msecs", "millis", "milliseconds"), "ms"),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), "m"),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), "h"),
     "us": "us",
     "ns": "ns",
     "days": "d",
@@ -45,11 +46,15 @@ _TIME = r"(t|ts|time|timestamp|datetime|date)"
 _ROLES = {
     "start": re.compile(rf"{_TIME}?(start|begin|first|onset|from|up)(ed|seen)?{_TIME}?"),
     "end": re.compile(rf"{_TIME}?(end|stop|last|finish|terminus|to|until|down)(ed|seen)?{_TIME}?"),
-    "duration": re.compile("dur|duration|length"),
-    "time": re.compile("t|ts|time|timestamp|datetime|when"),
+    "duration": re.compile("(total)?(dur|duration|length)"),
+    "time": re.compile("t|ts|time|timestamp|timestep|datetime|when"),
     "date": re.compile("date"),
     "state": re.compile("state|status|event|action|type"),
 }
+_STATES = (
+    *(("up", "down"), ("connect", "disconnect"), ("connected", "disconnected"), ("start", "end")),
+    *(("start", "stop"), ("on", "off"), ("found", "lost"), ("enter", "exit"), ("1", "0"), ("true", "false")),
+)
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class Header:
     columns: dict[str, list[int]]
     """By role."""
     units: list[str | None]
+    titles: list[str]
 
 
 def find_header(grid: Grid, most_rows: int) -> Header | None:
@@ -81,7 +87,7 @@ def find_header(grid: Grid, most_rows: int) -> Header | None:
             if (found := [at for at, name in others if pattern.fullmatch(name)])
         }
         if {"start", "time", "date"} & columns.keys():
-            return Header(row, nodes, columns, units)
+            return Header(row, nodes, columns, units, cells)
     return None
 
 
@@ -93,7 +99,9 @@ def read_headed(grid: Grid, header: Header, reading: Reading) -> Trace:
             raise grid.fault(row, "more fields than the header has; quote any that hold a separator")
     for role in ("start", "end", "duration"):
         if len(header.columns.get(role, ())) > 1:
-            raise grid.fault(0, f"two columns above may be the {role}; rename one")
+            raise grid.fault(
+                0, f"two columns above may be the {role}; rename one, or join a date and its time"
+            )
     at = {role: found[0] for role, found in header.columns.items()}
     start_at = at.get("start", at.get("time", at.get("date", 0)))
     if not {"end", "duration"} & at.keys() and {"-1", "-2"} & set(reading.ids(grid, header.nodes[1])):
@@ -128,12 +136,31 @@ def read_headed(grid: Grid, header: Header, reading: Reading) -> Trace:
         ends_s = starts_s + reading.seconds(grid, grid.column(at["duration"]), unit)
         return reading.spans(grid, starts_s, ends_s, ones, others, "table")
     for column in header.columns.get("state", ()):
-        states = [state.lower() for state in grid.column(column)]
-        if states[0] in ("up", "down"):
-            for row in [row for row, state in enumerate(states) if state not in ("up", "down")][:1]:
-                raise grid.fault(row, f"{states[row]!r} is not a state; write up or down")
-            return reading.events(starts_s, [state == "up" for state in states], ones, others, "table")
+        if is_up := _ups(grid, column):
+            return reading.events(starts_s, is_up, ones, others, "table")
+    used = (*header.nodes, start_at, at.get("date"))
+    if unused := ", ".join(
+        repr(title) for place, title in enumerate(header.titles) if title and place not in used
+    ):
+        if "start" in at and reading.sample_s is None:
+            raise BadInput(
+                f"{grid.path} has a start but no end; if one of {unused} is its end or duration, "
+                "rename it so, or else set --sample"
+            )
+        reading.warnings.append(f"each row is one scan, and {unused} went unused")
     return reading.samples(starts_s, ones, others, "table", ending=False)
+
+
+def _ups(grid: Grid, column: int) -> list[bool] | None:
+    """If the column tells whether a link comes up or goes down."""
+    states = [state.lower() for state in grid.column(column)]
+    found = set(states)
+    for up, down in _STATES:
+        if found == {up, down} or (up == "up" and states[0] in (up, down)):
+            for row in [row for row, state in enumerate(states) if state not in (up, down)][:1]:
+                raise grid.fault(row, f"{states[row]!r} is not a state; write {up} or {down}")
+            return [state == up for state in states]
+    return None
 
 
 def _node_columns(names: list[str | None]) -> tuple[int, int] | None:

@@ -69,13 +69,19 @@ def read_copenhagen(
     grid: Grid, reading: Reading, columns: tuple[int, int, int] = (0, 1, 2), unit: str | None = None
 ) -> Trace:
     time_at, one_at, other_at = columns
+    scans_s = reading.seconds(grid, grid.column(time_at), unit)
     for mark, what in (("-1", "empty scan"), ("-2", "unnamed outside device")):
         grid = reading.without(grid, [other == mark for other in reading.ids(grid, other_at)], what)
     if not grid.rows:
         return Trace.of([], "Copenhagen")
     times_s = reading.seconds(grid, grid.column(time_at), unit)
     return reading.samples(
-        times_s, reading.ids(grid, one_at), reading.ids(grid, other_at), "Copenhagen", ending=False
+        times_s,
+        reading.ids(grid, one_at),
+        reading.ids(grid, other_at),
+        "Copenhagen",
+        ending=False,
+        scans_s=scans_s,
     )
 
 

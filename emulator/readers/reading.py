@@ -6,11 +6,12 @@ from itertools import compress
 
 import numpy as np
 
-from coordinator.planning.contacts import Floats
+from coordinator.planning.contacts import Floats, Ints
 from emulator.readers.fields import Grid, node_ids
 from emulator.readers.times import MAX_TIME_S, UNITS_S, is_written_out, read_times, unix_unit
 from emulator.trace import Trace, number_pairs
 from protocol.identity import DeviceId
+from protocol.units import show_count
 
 USUAL_SAMPLE_S = 20.0
 """SocioPatterns' badges."""
@@ -31,6 +32,7 @@ class Reading:
     sample_s: float | None = None
     assumed: dict[str, None] = field(default_factory=dict)
     left_out: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
 
     def without(self, grid: Grid, drop: list[bool], what: str) -> Grid:
         self.left_out[what] += sum(drop)
@@ -75,12 +77,19 @@ class Reading:
         return self.trace(starts_s, ends_s.round(6), ones, others, layout)
 
     def samples(
-        self, times_s: Floats, ones: list[DeviceId], others: list[DeviceId], layout: str, *, ending: bool
+        self,
+        times_s: Floats,
+        ones: list[DeviceId],
+        others: list[DeviceId],
+        layout: str,
+        *,
+        ending: bool,
+        scans_s: Floats | None = None,
     ) -> Trace:
-        """Each row is one scan. With `ending`, its time is when that scan ends."""
+        """Each row is one scan, which with `ending` ends at its time. `scans_s` has the empty ones too."""
         sample_s = self.sample_s
         if sample_s is None:
-            sample_s = _interval_s(times_s, ones, others, USUAL_SAMPLE_S if ending else 0.0)
+            sample_s = _interval_s(times_s, scans_s, number_pairs(ones, others)[1], USUAL_SAMPLE_S * ending)
             span = f"a contact for the {sample_s:g}s {'up to' if ending else 'from'} its time"
             self.assumed[f"each row is {span if sample_s else 'a sighting of no length'} (--sample)"] = None
         starts_s = times_s - sample_s * ending
@@ -89,18 +98,20 @@ class Reading:
     def events(
         self, times_s: Floats, is_up: list[bool], ones: list[DeviceId], others: list[DeviceId], layout: str
     ) -> Trace:
-        """A pair parts at its last `down`, or else at the trace's end."""
+        """Ups nest. One left open ends at the pair's last `down` after it, or else at the trace's end."""
         _, pairs = number_pairs(ones, others)
         # Within one instant `up` comes first, so a sighting of zero length is kept, whatever the rows' order.
         order = np.lexsort((np.logical_not(is_up), times_s, pairs)).tolist()
         pair_of, firsts, lasts, pair = pairs.tolist(), [], [], -1
         open_rows: list[int] = []
-        last_row = int(times_s.argmax())
+        last_row = last_down = int(times_s.argmax())
+        closed = unclosed = 0
         for row in [*order, None]:
             if row is None or pair_of[row] != pair:
                 firsts += open_rows
-                lasts += [last_row] * len(open_rows)
-                open_rows = []
+                lasts += [last_down] * closed + [last_row] * (len(open_rows) - closed)
+                unclosed += len(open_rows)
+                open_rows, closed = [], 0
                 if row is None:
                     break
                 pair = pair_of[row]
@@ -108,9 +119,13 @@ class Reading:
                 open_rows.append(row)
             elif open_rows:
                 firsts.append(open_rows.pop())
-                lasts.append(row)
+                lasts.append(last_down := row)
+                closed = len(open_rows)
             else:
                 self.left_out["unmatched `down` row"] += 1
+        if unclosed:
+            rows = show_count(unclosed, "unmatched `up` row")
+            self.assumed[f"a contact lasts to its pair's last `down`, or else to the end ({rows})"] = None
         return self.trace(
             times_s[firsts],
             times_s[lasts],
@@ -139,19 +154,22 @@ class Reading:
         return replace(trace, outside=outside)
 
 
-def _interval_s(times_s: Floats, ones: list[DeviceId], others: list[DeviceId], usual_s: float) -> float:
+def _interval_s(times_s: Floats, scans_s: Floats | None, pairs: Ints, usual_s: float) -> float:
     """The commonest step between times, if they keep to it and contacts last for more than one of them."""
-    steps = np.diff(np.unique(times_s)).round(3)
+    steps = np.diff(np.unique(times_s if scans_s is None else scans_s)).round(3)
     if not len(steps):
         return usual_s
     values, counts = np.unique(steps, return_counts=True)
     step_s = float(values[counts.argmax()])
-    pairs = number_pairs(ones, others)[1]
     order = np.lexsort((times_s, pairs))
     is_repeat = (np.diff(pairs[order]) == 0) & np.isclose(np.diff(times_s[order]), step_s, atol=1e-3, rtol=0)
     says_little = len(steps) < 10 and is_repeat.sum() < 2
     if usual_s and says_little and not (steps % usual_s).any():
         return usual_s
-    if not step_s or np.isclose(steps / step_s, (steps / step_s).round(), atol=1e-3, rtol=0).mean() < 0.9:
+    if (
+        len(steps) < 2
+        or not step_s
+        or np.isclose(steps / step_s, (steps / step_s).round(), atol=1e-3, rtol=0).mean() < 0.9
+    ):
         return 0.0
     return step_s if step_s > 1 or is_repeat.mean() > 0.1 else 0.0

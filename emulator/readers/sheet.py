@@ -36,6 +36,7 @@ class Sheet:
         names = [name for name in (*required, *optional) if name in header]
         if twice := [name for name in names if header.count(name) > 1]:
             raise BadInput(f"{path} has two columns named {twice[0]!r}; rename one")
+        self.unused = [name for name in header if name and name not in names]
         self._columns: dict[str, list[str]] = {name: [] for name in names}
         places = [(header.index(name), self._columns[name]) for name in names]
         while not header[-1]:

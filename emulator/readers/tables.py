@@ -1,5 +1,6 @@
 """Request logs, placements, devices and demand."""
 
+import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,8 @@ from protocol.identity import DeviceId
 from protocol.messages import MAX_FRIENDS, DeviceKind
 from protocol.names import clean_name
 from protocol.units import parse_duration, parse_speed
+
+log = logging.getLogger(__name__)
 
 MAX_COUNT = 10_000_000
 _TOTAL = re.compile(r"((grand )?totals?|totale|sum(me|a)?|gesamt(summe|ergebnis)?):?", re.IGNORECASE)
@@ -53,6 +56,8 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
     sheet = Sheet(path, ["node"], list(parsers))
     if not any(map(sheet.has, parsers)):
         raise BadInput(f"{path} says nothing of its nodes; add any of the columns {', '.join(parsers)}")
+    if sheet.unused:
+        log.warning("%s: %s went unused; the columns are %s", path, sheet.unused, ", ".join(parsers))
     nodes, roles = sheet.unique("node", node_ids(sheet.texts("node"))), {}
     for line, node, *cells in zip(
         sheet.lines, nodes, *(sheet.texts(name, "") for name in parsers), strict=True

@@ -19,6 +19,7 @@ MAX_TIME_S = 1e11
 
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?")
 _ISO = re.compile(r"\d{4}([-/])\d\d?\1\d\d?")
+_PACKED = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)T?([0-2]\d[0-5]\d[0-5]\dZ?)")
 _LOCAL = re.compile(
     r"(\d\d?)([./-])(\d\d?)\2(\d{4})(?:,? +(\d+):(\d\d)(?::(\d\d))? *([ap]m)?)?", re.IGNORECASE
 )
@@ -30,7 +31,9 @@ def is_time(text: str) -> bool:
 
 def is_written_out(text: str) -> bool:
     """A date or a clock reading, which has no unit to guess."""
-    return bool(_ISO.match(text) or _LOCAL.fullmatch(text) or _CLOCK.fullmatch(text))
+    return bool(
+        _ISO.match(text) or _LOCAL.fullmatch(text) or _CLOCK.fullmatch(text) or _PACKED.fullmatch(text)
+    )
 
 
 def unix_unit(values: Floats) -> str:
@@ -41,7 +44,7 @@ def unix_unit(values: Floats) -> str:
 
 def read_times(texts: Sequence[str], lines: Sequence[int], path: Path, *, whole: bool = False) -> Floats:
     """Numbers as they stand, and anything else in seconds. With `whole`, 1.020 is ambiguous."""
-    if "".join(texts).isdecimal():
+    if "".join(texts).isdecimal() and not _PACKED.fullmatch(texts[0]):
         with suppress(ValueError):
             return np.array(list(map(float, texts)))
     if is_written_out(texts[0]):
@@ -83,6 +86,8 @@ def _written_s(text: str, is_day_first: bool) -> float:
             day, month = (first, second) if is_day_first else (second, first)
             hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.lower() == "pm")
             moment = datetime(int(year), int(month), int(day), hours, int(minute), int(seconds))
+        elif packed := _PACKED.fullmatch(text):
+            moment = datetime.fromisoformat("T".join(packed.groups()))
         elif _ISO.match(text):
             padded = re.sub(r"(?<=[-/ ])(\d)(?=[-/ :]|$)", r"0\1", text.removesuffix(" UTC"))
             moment = datetime.fromisoformat(padded.replace("/", "-"))

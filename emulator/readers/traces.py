@@ -1,5 +1,6 @@
 """Reading a contact trace: which layout it has, and what the reader must own up to."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from protocol.units import show_count
 
 LAYOUTS = (*headerless.READERS, "haggle-devices", "plan", "table")
 _MOST_HEADING_ROWS = 30
+_KONECT = re.compile(r"\s*%\s*(sym|asym|bip)\b")
 
 
 def read_trace(
@@ -36,7 +38,11 @@ def read_trace(
         for what, count in reading.left_out.items()
         if count
     ]
-    return replace(trace, notes=tuple(notes), assumed=tuple(reading.assumed))
+    return replace(
+        trace,
+        notes=(*notes, *(f"{path.name}: {text}" for text in reading.warnings)),
+        assumed=tuple(reading.assumed),
+    )
 
 
 def _read(texts: dict[str, str], path: Path, layout: str | None, reading: Reading) -> Trace | None:
@@ -64,11 +70,16 @@ def _read(texts: dict[str, str], path: Path, layout: str | None, reading: Readin
         return read_headed(grid, header, reading) if grid.rows else None
     if layout == "plan" or (layout is None and is_plan(grid)):
         return read_plan(grid, reading)
-    grid = _after_heading(grid, reading)
+    whole, grid = grid, _after_heading(grid, reading)
     if not grid.rows:
         return None
     if layout is None:
-        layout = headerless.detect(grid, has_konect_comment=text.lstrip().startswith("%"))
+        layout = headerless.detect(grid, has_konect_comment=bool(_KONECT.match(text)))
+        above = whole.rows[: len(whole.rows) - len(grid.rows)][-1:]
+        if above and len(above[0]) == len(grid.rows[0]):
+            reading.warnings.append(
+                f"the names in {' '.join(above[0])!r} are not known, so the layout was guessed to be {layout}"
+            )
         reading.assumed[f"the layout is {layout} (--layout)"] = None
     if layout == "haggle-devices":
         return headerless.read_per_device(texts, path, reading)
@@ -77,8 +88,8 @@ def _read(texts: dict[str, str], path: Path, layout: str | None, reading: Readin
 
 def _after_heading(grid: Grid, reading: Reading) -> Grid:
     """A row of data begins with a time, or holds two numbers, or is an event of The ONE."""
-    count = 0
-    for row in grid.rows[:_MOST_HEADING_ROWS]:
+    count = int(_has_numbered_columns(grid))
+    for row in grid.rows[count:_MOST_HEADING_ROWS]:
         numbers = sum(map(is_time, row))
         if (
             (is_time(row[0]) and len(row) > 1)
@@ -89,3 +100,10 @@ def _after_heading(grid: Grid, reading: Reading) -> Grid:
         count += 1
     reading.left_out["heading row"] += count
     return grid.after(count)
+
+
+def _has_numbered_columns(grid: Grid) -> bool:
+    """A data frame with no column names is saved under 0,1,2. No later row has any of those values."""
+    if len(grid.rows) < _MOST_HEADING_ROWS or grid.rows[0] != list(map(str, range(len(grid.rows[0])))):
+        return False
+    return all(str(at) not in grid.column(at)[1:] for at in range(len(grid.rows[0])))

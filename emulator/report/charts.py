@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from emulator.intervals import Estimate, of_share, over_seeds
-from emulator.metrics import Run
+from emulator.metrics import Run, measured
 from emulator.report.drawing import Axis, Line, legend, line_chart, stacked_bars
 from emulator.report.evidence import Evidence
 from protocol.accounting import total
@@ -36,11 +36,8 @@ class Chart(NamedTuple):
 
 def failure_of(runs: Sequence[Run]) -> Estimate:
     """Over the seeds, or with one seed over its requests."""
-    return (
-        over_seeds([run.failure_rate for run in runs])
-        if runs[1:]
-        else of_share(runs[0].failure_rate, runs[0].requests)
-    )
+    rates = measured(run.failure_rate for run in runs)
+    return over_seeds(rates) if rates[1:] else of_share(rates[0], sum(run.requests for run in runs))
 
 
 def charts(evidence: Evidence) -> Iterator[Chart]:
@@ -58,10 +55,10 @@ def _failure(evidence: Evidence, colours: dict[str, str]) -> Chart:
             [run for run in evidence.runs if (run.policy, run.patience_s) == (policy, one)]
             for one in patiences_s
         ]
-        measured = list(map(failure_of, groups))
-        predicted = [fmean(run.predicted_failure or 0 for run in runs) for runs in groups]
-        points = [(hour, one.mean) for hour, one in zip(hours, measured, strict=True)]
-        lines.append(Line(policy, colour, points, [one[1:] for one in measured], marked=True))
+        failures = list(map(failure_of, groups))
+        predicted = [fmean(measured(run.predicted_failure for run in runs)) for runs in groups]
+        points = [(hour, one.mean) for hour, one in zip(hours, failures, strict=True)]
+        lines.append(Line(policy, colour, points, [one[1:] for one in failures], marked=True))
         lines.append(Line(policy, colour, list(zip(hours, predicted, strict=True)), dashed=True))
     picture = line_chart(lines, Axis("patience (hours)", hours[-1]), Axis("failure", 1, _SHARE))
     caption = "The share of segments from the origin, with 95% intervals. Dashed: what the model predicted."
@@ -73,7 +70,7 @@ def _bytes(evidence: Evidence, _: dict[str, str]) -> Chart:
     for policy, detail in evidence.details.items():
         ledger, saving = (
             total(run.bytes for run in detail.runs),
-            fmean(run.cellular_saving for run in detail.runs),
+            fmean(measured(run.cellular_saving for run in detail.runs)),
         )
         sizes = (
             ledger.local,

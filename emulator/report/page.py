@@ -7,6 +7,7 @@ from importlib.resources import files
 from statistics import fmean
 from string import Template
 
+from emulator.metrics import measured
 from emulator.report.charts import charts, failure_of
 from emulator.report.evidence import Detail, Evidence
 from emulator.report.replay import replay_data
@@ -52,7 +53,7 @@ def _row(policy: str, detail: Detail) -> str:
         f"{mean:.1%}",
         "" if low is None or high is None else f"{max(0, low):.1%} to {min(1, high):.1%}",
         f"{fmean(run.predicted_failure or 0 for run in runs):.1%}",
-        f"{fmean(run.cellular_saving for run in runs):.1%}",
+        f"{fmean(measured(run.cellular_saving for run in runs)):.1%}",
         f"{sum(run.d2d_transfers for run in runs) / offloaded:.1f}" if offloaded else "",
     )
     return f"<tr><th>{escape(policy)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"

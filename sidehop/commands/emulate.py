@@ -10,9 +10,10 @@ from emulator.metrics import Run
 from emulator.recording import Recording
 from emulator.report.evidence import Evidence
 from emulator.report.page import page
-from machine.files import replacing
+from machine.files import check_distinct, replacing
 from sidehop import output
 from sidehop.comparison import compare, policies_named, show_runs
+from sidehop.idle_options import idle_options
 from sidehop.options import Json, changed_options
 from sidehop.scenario_options import DEFAULTS, ScenarioFile, ScenarioOptions
 
@@ -35,6 +36,9 @@ def emulate(
     events
         Save the event log to this file, for `sidehop explain`. A name that ends in .gz is packed.
     """
+    check_distinct([report, events], [scenario, *options.files()])
+    for note in idle_options(options):
+        output.warn(note)
     policies, seeds, first = policies_named(options.policy), options.seeds(), options.scenario()
     patiences_s = options.patiences_s()
     evidence = Evidence(max(patiences_s))

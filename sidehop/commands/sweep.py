@@ -10,7 +10,7 @@ from typing import Annotated
 import msgspec
 from cyclopts import Parameter
 
-from machine.files import replacing
+from machine.files import check_distinct, replacing
 from machine.tables import csv_text
 from protocol.errors import check_range
 from protocol.units import show_count, show_duration
@@ -47,6 +47,7 @@ def sweep(
         The address of a Dask scheduler, to run on its workers instead.
     """
     check_range("workers", 1 if workers is None else workers, 1, 1024)
+    check_distinct([output], [scenario, *options.files()])
     axes = axes_of(vary or (), options)
     jobs = list(jobs_of(options, axes))
     with replacing(output) as file:

@@ -1,5 +1,6 @@
 """`sidehop trace`."""
 
+import gzip
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal
@@ -8,9 +9,8 @@ from cyclopts import App, Parameter
 
 from emulator.trace_facts import PERCENTILES, Facts, Spread, facts_of
 from emulator.trace_writers import as_csv, as_one
-from machine.files import replacing
+from machine.files import check_distinct, replacing
 from machine.tables import csv_text
-from protocol.errors import BadInput
 from protocol.units import show_count, show_duration
 from sidehop.options import Json
 from sidehop.output import report, table, warn
@@ -40,7 +40,7 @@ def convert(
     output: Annotated[Path, Parameter(alias="-o", help="The file to write.")],
     to: Annotated[
         Literal["csv", "one"] | None,
-        Parameter(help="The default is csv for a name ending in .csv, else one."),
+        Parameter(help="The default is csv for a name ending in .csv or .csv.gz, else one."),
     ] = None,
     from_: From = "0",
     until: Until = None,
@@ -50,12 +50,11 @@ def convert(
     """Write a trace as CSV (start,end,a,b, in seconds), or for The ONE simulator."""
     part, files = trace_part(file, form, from_, until), [output]
     assert part
-    if output.exists() and output.samefile(file):
-        raise BadInput(f"{output} is the trace itself; give -o another name")
-    is_csv = to == "csv" or (to is None and output.suffix.lower() == ".csv")
+    check_distinct([output], [file])
+    is_csv = to == "csv" or (to is None and output.name.lower().removesuffix(".gz").endswith(".csv"))
     text, ids, shift_s = (as_csv(part), {}, 0.0) if is_csv else as_one(part)
     with replacing(output) as written:
-        written.write(text.encode())
+        written.write(gzip.compress(text.encode(), 5) if output.suffix.lower() == ".gz" else text.encode())
     if ids:
         files.append(output.with_name(f"{output.name}.ids.csv"))
         with replacing(files[-1]) as written:
@@ -66,7 +65,8 @@ def convert(
     if part.outside:
         warn(f"the new file does not mark the {show_count(len(part.outside), 'outside device')}")
     document = {"files": list(map(str, files)), "contacts": len(part.meetings), "shift_s": shift_s}
-    report(document, f"wrote {show_count(len(part.meetings), 'contact')} to {output}", as_json=json)
+    layout = "as CSV" if is_csv else "for The ONE"
+    report(document, f"wrote {show_count(len(part.meetings), 'contact')} to {output}, {layout}", as_json=json)
 
 
 def _show(facts: Facts) -> str:

@@ -5,6 +5,7 @@ from statistics import fmean
 
 from coordinator.policies import POLICIES
 from emulator.links import IDEAL
+from emulator.metrics import measured
 from emulator.scenario import Scenario
 from emulator.trace import Trace
 from emulator.trace_facts import contact_ratios
@@ -57,5 +58,5 @@ def figure_5f(trace: Trace, seeds: Sequence[int]) -> Figure:
         )
         runs = compare([scenario], [POLICIES[policy] for policy in labels], seeds)
         for policy, label in labels.items():
-            curves[label].append(fmean(run.failure_rate for run in runs if run.policy == policy))
+            curves[label].append(fmean(measured(run.failure_rate for run in runs if run.policy == policy)))
     return Figure("Emulated on the trace", "patience (hours)", "failure rate", hours, curves)

@@ -14,8 +14,10 @@ from emulator.scenario import Scenario
 from protocol.errors import BadInput
 from sidehop import __version__
 from sidehop.comparison import policies_named
+from sidehop.idle_options import idle_options
 from sidehop.named_options import field_named, with_options
 from sidehop.options import comma_list
+from sidehop.output import warn
 from sidehop.scenario_options import ScenarioOptions
 
 MAX_JOBS = 100_000
@@ -52,10 +54,15 @@ def jobs_of(options: ScenarioOptions, axes: dict[str, list[str]]) -> Iterator[Jo
     if prod(map(len, axes.values())) * len(policies) * len(seeds) > MAX_JOBS:
         raise BadInput(f"that grid has over {MAX_JOBS:,} runs; vary less")
     trace, packed_trace, trace_hash = None, pickle.dumps(None), b""
+    said: set[str] = set()
     for values in product(*axes.values()):
         point = dict(zip(axes, values, strict=True))
-        scenario = with_options(options, point).scenario()
-        _check(scenario, point, seeds[0])
+        chosen = with_options(options, point)
+        scenario = chosen.scenario()
+        for note in [*idle_options(chosen), *_check(scenario, point, seeds[0])]:
+            if note not in said:
+                said.add(note)
+                warn(note)
         if scenario.trace is not trace:
             trace, packed_trace = scenario.trace, pickle.dumps(scenario.trace)
             trace_hash = _hashed(trace and (trace.meetings, sorted(trace.outside)))
@@ -67,10 +74,10 @@ def jobs_of(options: ScenarioOptions, axes: dict[str, list[str]]) -> Iterator[Jo
             )
 
 
-def _check(scenario: Scenario, point: dict[str, str], seed: int) -> None:
-    """So that a bad point shows before hours are spent on the others."""
+def _check(scenario: Scenario, point: dict[str, str], seed: int) -> list[str]:
+    """So that a bad point shows before hours are spent on the others. Returns what the user should know."""
     try:
-        prepare(scenario, seed)
+        return prepare(scenario, seed).notes
     except BadInput as error:
         where = ", ".join(f"{name}={value}" for name, value in point.items())
         raise BadInput(f"with {where}: {error}" if point else str(error)) from error

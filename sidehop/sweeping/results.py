@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import asdict
 
-from emulator.intervals import over_seeds
+from emulator.intervals import Estimate, over_seeds
 from emulator.metrics import Run
 from machine.files import writing
 from protocol.errors import BadInput
@@ -58,7 +58,9 @@ def tidy_rows(jobs: Sequence[Job], runs: Mapping[str, Run]) -> Iterator[dict[str
         measured = list(map(_metrics, alike))
         for metric in measured[0]:
             if values := [value for one in measured if (value := one[metric]) is not None]:
-                mean, low, high = (None if one is None else float(f"{one:.7g}") for one in over_seeds(values))
+                mean, low, high = (
+                    None if one is None else float(f"{one:.7g}") for one in _estimate(metric, values)
+                )
                 yield {
                     **dict(point),
                     "policy": policy,
@@ -68,6 +70,16 @@ def tidy_rows(jobs: Sequence[Job], runs: Mapping[str, Run]) -> Iterator[dict[str
                     "ci_high": high,
                     "seeds": len(values),
                 }
+
+
+def _estimate(metric: str, values: list[float]) -> Estimate:
+    """Student's interval, cut to the values that the metric can take."""
+    mean, low, high = over_seeds(values)
+    if low is None or high is None:
+        return Estimate(mean, low, high)
+    is_saving = metric == "cellular_saving"
+    is_share = is_saving or "failure" in metric
+    return Estimate(mean, low if is_saving else max(0.0, low), min(1.0, high) if is_share else high)
 
 
 def _metrics(run: Run) -> dict[str, float | None]:

@@ -69,9 +69,8 @@ def test_a_holder_in_range_takes_over_when_another_leaves():
 
 
 def test_a_peer_that_stalls_cannot_hold_a_request_past_its_patience():
-    with story(links=SLOW) as s:
+    with story(links=SLOW.__class__(0, 0, 1000, 5e5, 0)) as s:
         introduce(s, segments=1)
-        s.world.air.links = SLOW.__class__(0, 0, 1000, 5e5, 0)
         request = s.get("sub", "film", 100)
         s.meet("sub", "seed", None)
         s.wait(105)

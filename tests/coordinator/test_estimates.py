@@ -139,10 +139,13 @@ def test_the_plan_follows_demand_and_then_holds_still():
 
         live(30)
         assert seeds_of(s, "c7") > 8
-        before = s.world.coordinator.seeds.placement
-        live(7)
-        after = s.world.coordinator.seeds.placement
-        assert sum(len(after[device].keys() - before[device].keys()) for device in DEVICES) <= 8
+        days_with_moves = 0
+        for _ in range(7):
+            before = s.world.coordinator.seeds.placement
+            live(1)
+            after = s.world.coordinator.seeds.placement
+            days_with_moves += any(after[device].keys() - before[device].keys() for device in DEVICES)
+        assert days_with_moves <= 2
         assert all(len(s[device].store.seeds) == len(after[device]) == 4 for device in DEVICES)
 
 

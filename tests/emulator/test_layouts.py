@@ -217,7 +217,7 @@ def test_convert_writes_what_reads_back_and_no_formula(cli, saved, tmp_path):
         tmp_path / "one.txt"
     ).read_text() == "0 CONN 0 1 up\n5.5 CONN 0 1 down\n9 CONN 0 2 up\n9 CONN 0 2 down\n"
     assert (tmp_path / "one.txt.ids.csv").read_text() == "id,was\n0,'=1+1\n1,Zoë K\n2,n3\n"
-    cli("trace", "convert", source, "-o", source).assert_refused("the trace itself")
+    cli("trace", "convert", source, "-o", source).assert_refused("another name")
     cli("trace", "convert", source, "-o", tmp_path / "absent" / "x").assert_refused("No such file")
 
 
@@ -233,3 +233,48 @@ def test_convert_writes_what_reads_back_and_no_formula(cli, saved, tmp_path):
 def test_real_plans_and_logs(name, nodes, contacts):
     trace = read_trace(shared(f"traces/{name}"))
     assert (len(trace.nodes), len(trace.meetings)) == (nodes, contacts)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        rows(lambda s, e, a, b: f"{a},{b},{s}000,{e - s}000", "observer,seen,start_unix_ms,duration_msecs\n"),
+        rows(lambda s, e, a, b: f"{s},{a},{b},connect\n{e},{a},{b},disconnect", "time,a,b,state\n"),
+        rows(lambda s, e, a, b: f"{s},{a},{b},1\n{e},{a},{b},0", "time,a,b,status\n"),
+        rows(lambda s, e, a, b: f"{a} {b} {s} {e}", "% an export\n"),
+        rows(lambda t, a, b: f"{t},{a},{b},5", "time_step,user1_id,user2_id,distance_m\n", SCANS),
+        rows(lambda t, a, b: f"20240301{clock(t).replace(':', '')},{a},{b}", "time,a,b\n", SCANS),
+    ],
+)
+def test_other_spellings_mean_the_same(saved, content):
+    assert read_trace(saved(content)).meetings == CONTACTS
+
+
+def test_columns_that_are_not_understood_are_named(saved):
+    with pytest.raises(BadInput, match="a start but no end; if one of 'edn'"):
+        read_trace(saved("start,edn,a,b\n1,5,x,y\n"))
+    assert "'rssi' went unused" in read_trace(saved("time,a,b,rssi\n1,x,y,-70\n")).notes[0]
+    assert "guessed" in read_trace(saved("wer,wen,von,bis\n" + LAYOUTS["spans"].replace(" ", ","))).notes[-1]
+
+
+def test_a_data_frames_numbered_columns_are_no_contact(saved):
+    scans = "".join(f"{100 + 20 * at},7,8\n" for at in range(40))
+    assert read_trace(saved("0,1,2\n" + scans)).nodes == ["7", "8"]
+    assert read_trace(saved("0,1,2\n20,1,2\n" + scans)).nodes == ["1", "2", "7", "8"]
+
+
+def test_a_repeated_up_does_not_hold_a_contact_open(saved):
+    trace = read_trace(
+        saved("0 CONN 1 2 up\n5 CONN 1 2 up\n10 CONN 1 2 down\n50 CONN 1 2 up\n99 CONN 1 3 up\n")
+    )
+    assert trace.meetings == [(0, 10, "1", "2"), (50, 99, "1", "2"), (99, 99, "1", "3")]
+    assert any("3 unmatched `up` rows" in text for text in trace.assumed)
+
+
+def test_sparse_scans_get_no_invented_length(saved):
+    assert read_trace(saved("time,a,b\n0,x,y\n4620,x,y\n")).meetings == [
+        (0, 0, "x", "y"),
+        (4620, 4620, "x", "y"),
+    ]
+    scans = "# timestamp,user_a,user_b,rssi\n0,1,2,-80\n300,0,-1,0\n600,3,-1,0\n3600,3,1,-50\n"
+    assert read_trace(saved(scans)).meetings == [(0, 300, "1", "2"), (3600, 3900, "1", "3")]

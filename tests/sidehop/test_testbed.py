@@ -41,11 +41,11 @@ def test_a_sweep_resumes_grows_and_gives_the_same_on_cores_and_on_a_cluster(cli,
     assert [run for run in resumed.json()["runs"] if run.pop("point") == {"zipf": "1"}] == alone
     rows = list(csv.DictReader((tmp_path / "local.csv").read_text().splitlines()))
     (row,) = (
-        row for row in rows if (row["zipf"], row["policy"], row["metric"]) == ("1", "paper", "failure_rate")
+        row for row in rows if (row["zipf"], row["policy"], row["metric"]) == ("1", "paper", "control_bytes")
     )
-    one, other = (run["failure_rate"] for run in alone if run["policy"] == "paper")
+    one, other = (run["bytes"]["control"] for run in alone if run["policy"] == "paper")
     assert (float(row["mean"]), float(row["ci_high"]) - float(row["mean"])) == pytest.approx(
-        ((one + other) / 2, 12.706 * abs(one - other) / 2), abs=1e-5
+        ((one + other) / 2, 12.706 * abs(one - other) / 2), rel=1e-5
     )
 
     distributed = pytest.importorskip("distributed")

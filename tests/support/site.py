@@ -150,11 +150,11 @@ class _RadioWorld(World):
         radios.start(agent, PORT)
         return agent
 
-    def stop_agent(self, device):
+    def stop_agent(self, device, *, crash=False):
         self.loop.complete(self.site.radios[device].stop())
         for peer in list(self.site.hardware[device].lines):
             self.site.hardware[device].cut(peer)
-        super().stop_agent(device)
+        super().stop_agent(device, crash=crash)
 
 
 class Site(Story):

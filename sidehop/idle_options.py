@@ -1,0 +1,34 @@
+"""Options that were set, but that the rest of the scenario leaves without effect."""
+
+from collections.abc import Iterator
+
+from sidehop.options import changed_options
+from sidehop.scenario_options import ScenarioOptions
+
+
+def idle_options(options: ScenarioOptions) -> Iterator[str]:
+    """A warning for each. They are no error, since a command may override part of a scenario file."""
+    world = None if options.trace else options.world
+    idle = {
+        "with --trace": (options.trace, "world nodes buses stations"),
+        "without --trace": (not options.trace, "layout time-unit sample outside"),
+        "outside the poisson and heavy-tailed worlds": (
+            world not in ("poisson", "heavy-tailed"),
+            "friends friend-rate stranger-rate",
+        ),
+        "outside the heavy-tailed world": (world != "heavy-tailed", "shape"),
+        "outside the waypoint world": (world != "waypoint", "side range"),
+        "with --requests": (options.requests, "contents zipf requests-per-day drift flash-crowds"),
+        "without --flash-crowds": (not options.flash_crowds, "flash-share"),
+        "without --crashes-per-day": (not options.crashes_per_day, "downtime"),
+        "with --known-demand": (options.known_demand, "hints demand-alpha"),
+        "with --ideal-links": (
+            options.ideal_links,
+            "discovery-delay link-setup wifi-speed uplink-speed uplink-latency",
+        ),
+    }
+    changed = changed_options(options)
+    for where, (applies, names) in idle.items():
+        yield from (
+            f"--{name} has no effect {where}" for name in names.split() if applies and name in changed
+        )

@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
+from operator import attrgetter
 
 from agent.store import Segments, Store
 from agent.subscriber import Subscriber
 from protocol.manifest import Digest
+
+_MISSING = attrgetter("missing")
 
 
 @dataclass(frozen=True)
@@ -24,11 +28,9 @@ class Wants:
 
     def __iter__(self) -> Iterator[Digest]:
         """Some may come twice."""
-        for assembly in self.subscriber.active:
-            yield from assembly.missing
-        if not self.store.fault:
-            yield from self.store.unfilled_relays
-            yield from self.store.unfilled_seeds
+        store = self.store
+        stored = () if store.fault else (store.unfilled_relays, store.unfilled_seeds)
+        return chain(*map(_MISSING, self.subscriber.active), *stored)
 
     def in_order(self) -> Segments:
         """Own requests, then relay work, each by deadline; then pins, then seed fill."""

@@ -1,4 +1,4 @@
-"""The emulator's speed and memory: beside The ONE simulator, at ten times the load, and with 5,000 helpers.
+"""The emulator's speed and memory: beside The ONE simulator, at ten times the load, and with many devices.
 
 python benchmarks/emulation.py LOAD LOAD_TIMES_TEN [THE_ONE]
 
@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from random import Random
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
@@ -81,6 +82,28 @@ def direct_delivery(load: Path) -> Measured:
     return sidehop(f"{files} --slots 64 --patience 24h --policy static --ideal-links", load)
 
 
+def with_outsiders(count: int) -> Measured:
+    """100 people make 60,000 sightings in 20 days. If there are outside devices, half are of those."""
+    random = Random(1)
+    with TemporaryDirectory() as scratch, Path(scratch, "haggle.dat").open("w") as file:
+        for row in range(60_000):
+            (observer, seen), at_s = random.sample(range(100), 2), random.randrange(20 * 86400)
+            print(
+                observer,
+                100 + row // 2 % count if count and row % 2 else seen,
+                at_s,
+                at_s + 300,
+                1,
+                0,
+                file=file,
+            )
+        file.flush()
+        return sidehop(
+            "--trace haggle.dat --warmup 7d --slots 5 --known-demand --ideal-links --policy paper",
+            Path(scratch),
+        )
+
+
 def the_one(home: Path, load: Path) -> Measured:
     classes = os.pathsep.join(map(str, [home / "target", *(home / "lib").glob("*.jar")]))
     with TemporaryDirectory() as scratch:
@@ -92,9 +115,15 @@ def the_one(home: Path, load: Path) -> Measured:
 
 
 def main(load: Path, tenfold: Path, home: Path | None = None) -> None:
-    results = {"The ONE": the_one(home, load)} if home else {}
-    results |= {"the load": direct_delivery(load), "ten times the load": direct_delivery(tenfold)}
+    # In turns, and then the median of each, since a shared machine's speed drifts.
+    theirs, ours = [], []
+    for _ in range(3):
+        theirs += [the_one(home, load)] if home else []
+        ours.append(direct_delivery(load))
+    results = {name: sorted(runs)[1] for name, runs in (("The ONE", theirs), ("the load", ours)) if runs}
+    results["ten times the load"] = direct_delivery(tenfold)
     results["5,000 helpers"] = sidehop(HELPERS, load)
+    results |= {f"{count:,} outside devices": with_outsiders(count) for count in (0, 11_000)}
     base = results["the load"]
     rows = [
         (

@@ -23,6 +23,8 @@ WINDOW_TICKS = 32
 MEMORY_S = 28 * DAY_S
 LEAST_MEMORY_TICKS = 7 * WINDOW_TICKS
 MOST_MEMORY_TICKS = 128 * WINDOW_TICKS
+MOST_SAMPLED = 128
+"""Rates are means over devices. A sample keeps the fit from growing with the square of the fleet."""
 
 # Before anything is seen: the chance that strangers, and friends, meet within one patience.
 PRIOR_SHARES = (0.1, 0.6)
@@ -90,16 +92,22 @@ class ContactRates:
         skip, keep = first_end - self._first_tick, (1 << windows) - 1
         others = max(1, len(peers) - (not peers.isdisjoint(devices)))
         friends = max(1, min(friends, others))
+        sample = set(devices[:: math.ceil(len(devices) / MOST_SAMPLED) or 1])
         among_all = among_friends = 0
-        for device in devices if windows else ():
-            counts = [
-                (_widen(ticks) >> skip & keep).bit_count()
-                for peer, ticks in self._met.get(device, {}).items()
-                if peer in peers
-            ]
+        # A pair's count is the same from both ends, so it is made once.
+        counted: dict[DeviceId, dict[DeviceId, int]] = defaultdict(dict)
+        for device in sample if windows else ():
+            known, counts = counted.pop(device, {}), []
+            for peer, ticks in self._met.get(device, {}).items():
+                if peer in known:
+                    counts.append(known[peer])
+                elif peer in peers:
+                    counts.append(count := (_widen(ticks) >> skip & keep).bit_count())
+                    if peer in sample and device in peers:
+                        counted[peer][device] = count
             among_all += sum(counts)
             among_friends += sum(nlargest(friends, counts))
-        pairs = max(1, len(devices))
+        pairs = max(1, len(sample))
         return Rates(
             self._rate(among_all / (pairs * others), windows, PRIOR_SHARES[0]),
             self._rate(among_friends / (pairs * friends), windows, PRIOR_SHARES[1]),

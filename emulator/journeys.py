@@ -95,7 +95,7 @@ def tell(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list[tuple[floa
     for relay, at_s in journey.relays.items():
         asked[round(at_s - journey.opened_s)].append(relay)
     lines += [(journey.relays[relays[0]], f"asked to relay: {_some(relays)}") for relays in asked.values()]
-    lines += [(at_s, f"{node} {what}") for at_s, node, what in journey.outages]
+    lines += [(at_s, f"{node} {what}") for at_s, node, what in journey.outages if node == subscriber]
     for hop in journey.pickups + journey.deliveries:
         what = hop.segment if journey.segments > 1 else "it"
         giver = {"origin": "the origin", "local": "its own store"}.get(
@@ -132,9 +132,10 @@ def _why(journey: Journey, meetings: Sequence[Meeting]) -> str:
     if not last_met_s:
         return f"{subscriber} met nobody in that time"
     if chances:
+        was_down = any(node in (subscriber, *chances) for _, node, _ in journey.outages)
         causes = [
             "too briefly",
-            *["while one was down"] * bool(journey.outages),
+            *["while one was down"] * was_down,
             "when they did not hold what it lacked",
         ]
         return f"{subscriber} met {_some(sorted(set(chances)))}, but {', or '.join(causes)}"

@@ -1,5 +1,6 @@
 """The command line: which commands there are, and how they end."""
 
+import gc
 import io
 import os
 import sys
@@ -64,7 +65,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(run(sys.argv[1:]))
+    code = run(sys.argv[1:])
+    gc.freeze()  # Or the exit would first walk all that an emulation has left.
+    sys.exit(code)
 
 
 def run(words: list[str]) -> int:

@@ -6,6 +6,7 @@ from random import Random
 
 import pytest
 
+from coordinator import contact_rates
 from coordinator.contact_rates import ContactRates
 from coordinator.policies import Static
 from coordinator.schema import open_state
@@ -189,3 +190,15 @@ def test_the_prediction_is_for_the_seeds_that_could_be_placed():
         s.publish(film=2)
         plan = s.world.coordinator.planner.plan
         assert plan.failure == pytest.approx(math.exp(-plan.rates.seed))
+
+
+def test_a_large_fleets_rates_come_from_a_sample_that_agrees_with_the_whole(monkeypatch):
+    random, fleet = Random(1), [f"d{number}" for number in range(500)]
+    rates = contact_rates.ContactRates(open_state(None), VirtualLoop(20 * DAY_S), DAY_S)
+    for device in fleet:
+        peers = [peer for peer in random.choices(fleet, k=60) if peer != device]
+        rates.record(device, [(peer, at_s := random.uniform(0, 20 * DAY_S), at_s) for peer in peers])
+    sampled = rates.fit(fleet, 5)
+    monkeypatch.setattr(contact_rates, "MOST_SAMPLED", len(fleet))
+    assert sampled != rates.fit(fleet, 5)
+    assert sampled == pytest.approx(rates.fit(fleet, 5), rel=0.03)

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from dataclasses import replace
-from multiprocessing.connection import Connection
+from typing import Any
 
 from coordinator.policies import policy_named
 from emulator.inputs import prepare
@@ -76,7 +76,7 @@ def on_cluster(jobs: Sequence[Job], address: str) -> Results:
         ) from error
 
 
-def _begin(lifeline: Connection) -> None:
+def _begin(lifeline: Any) -> None:
     """A worker leaves Ctrl-C to its parent, and ends with it however that ends."""
 
     def end_with_parent() -> None:

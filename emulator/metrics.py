@@ -50,7 +50,7 @@ class Metrics:
         """The first placement is done."""
         self._d2d_transfers = 0
         if self._recording:
-            self._recording.begin(self._world)
+            self._recording.mark(self._world, None, "Placed")
 
     def observe(self, node: DeviceId, event: Event) -> None:
         world = self._world

@@ -19,7 +19,6 @@ class Split(NamedTuple):
     at_s: float
     seeds: int
     relays_reserved: int
-    relays_filled: int
     slots: int
 
 
@@ -28,10 +27,7 @@ class Recording:
         self.entries: list[Entry] = []
         self.splits: list[Split] = []
 
-    def begin(self, world: World) -> None:
-        self.entries.append({"t": world.loop.now(), "node": None, "event": "Placed"})
-
-    def mark(self, world: World, node: DeviceId, event: str) -> None:
+    def mark(self, world: World, node: DeviceId | None, event: str) -> None:
         self.entries.append({"t": world.loop.now(), "node": node, "event": event})
 
     def add(self, world: World, node: DeviceId, event: Event) -> None:
@@ -42,12 +38,10 @@ class Recording:
         self.entries.append(entry)
 
     def sample(self, world: World) -> None:
-        seeds = reserved = filled = slots = 0
+        seeds = reserved = slots = 0
         for agent in world.agents.values():
             store = agent.store
-            relayed = [digest for digest in store.relays if digest not in store.seeds]
             seeds += len(store.seeds)
-            reserved += len(relayed)
-            filled += sum(digest in store.held for digest in relayed)
+            reserved += sum(digest not in store.seeds for digest in store.relays)
             slots += store.quota_bytes // agent.segment_bytes
-        self.splits.append(Split(world.loop.now(), seeds, reserved, filled, slots))
+        self.splits.append(Split(world.loop.now(), seeds, reserved, slots))

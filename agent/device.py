@@ -10,12 +10,13 @@ from agent.fill_budget import FillBudget
 from agent.lookup import Names
 from agent.ports import Ports
 from agent.relay import Relay
-from agent.reports import Reports
+from agent.reports import BATCH_S, Reports
 from agent.request import Request, Target
 from agent.seed import Seed
 from agent.serving import Serving
 from agent.settings import AgentSettings
 from agent.signals import Tasks
+from agent.stock import Stocktaker
 from agent.store import Store
 from agent.subscriber import Subscriber
 from agent.table import Table
@@ -23,7 +24,17 @@ from agent.transfers import Transfers
 from agent.wants import Wants
 from protocol.accounting import Ledger
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
-from protocol.messages import Ack, FromCoordinator, Hello, RelayOrder, Release, Revoked, Seeding, Welcome
+from protocol.messages import (
+    Ack,
+    Appraisal,
+    FromCoordinator,
+    Hello,
+    RelayOrder,
+    Release,
+    Revoked,
+    Seeding,
+    Welcome,
+)
 from protocol.names import clean_name
 
 PIN_WAIT_S = 5.0
@@ -36,11 +47,14 @@ class Agent:
         self.ledger = Ledger()
         self._tasks = tasks = Tasks()
         self._fleet_table = Table(ports.journal, "fleet", int)
-        self.segment_bytes = self._fleet_table.load().get("segment_bytes", DEFAULT_SEGMENT_BYTES)
+        rules = self._fleet_table.load()
+        self.segment_bytes = rules.get("segment_bytes", DEFAULT_SEGMENT_BYTES)
 
         self.control = Control(ports, self.ledger)
         self.reports = Reports(ports, self.control)
         self.store = Store(ports.storage, ports.clock, settings.quota_bytes)
+        self.store.keeps = bool(rules.get("keeps"))
+        self._stocktaker = Stocktaker(ports.clock, self.control, self.store)
         self.seed = Seed(ports, self.store, settings)
         self.relay = Relay(ports, self.store)
         self.subscriber = Subscriber(ports, tasks, self.store, self.control, self.reports, self.ledger)
@@ -114,18 +128,25 @@ class Agent:
             self.access_point.learn(self.seed.planned)
 
     def _greet(self) -> None:
-        self.control.send(Hello(self.seed.mark(), self.subscriber.waiting()))
+        self.control.send(Hello(self.seed.mark(), self.subscriber.waiting(), self._stocktaker.mark()))
         self.control.send(self.seed.capacity())
+
+    def _settle_in(self, welcome: Welcome) -> None:
+        self.segment_bytes, self.store.keeps = welcome.segment_bytes, welcome.keeps
+        self._fleet_table.note({"segment_bytes": welcome.segment_bytes, "keeps": int(welcome.keeps)})
+        self._stocktaker.follow(welcome.stock)
+        self.relay.replace(welcome.relaying)
+        self.reports.batch_s = welcome.report_s or BATCH_S
+        self.reports.resend(welcome.last_report)
+        self.subscriber.repeat_wants()
+        self.fallback.retry_now()
 
     def _obey(self, message: FromCoordinator) -> None:
         match message:
             case Welcome():
-                self.segment_bytes = message.segment_bytes
-                self._fleet_table.note({"segment_bytes": message.segment_bytes})
-                self.relay.replace(message.relaying)
-                self.reports.resend(message.last_report)
-                self.subscriber.repeat_wants()
-                self.fallback.retry_now()
+                self._settle_in(message)
+            case Appraisal():
+                self.store.appraise(message.worths, self.wants)
             case Seeding():
                 self.seed.follow(message)
                 self._open_the_way_to_the_origin()

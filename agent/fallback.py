@@ -111,7 +111,10 @@ class Fallback:
         if is_metered and not self._budget.daily_bytes:
             return
         for digest, segment in store.unfilled_seeds.items():
-            if segment in self.refusals or self._seed.is_pinned(digest):
+            if segment in self.refusals or self._seed.is_pinned(digest) or not store.wants(digest):
+                continue
+            # A metered download that evicts another copy has to save more than itself.
+            if is_metered and store.gain(digest, segment.size_bytes) < 1:
                 continue
             if is_metered and not self._budget.allows(segment.size_bytes):
                 self._wake_when_budget_renews()

@@ -26,6 +26,7 @@ class Reports:
     """
 
     def __init__(self, ports: Ports, control: Control) -> None:
+        self.batch_s = BATCH_S
         self._clock = ports.clock
         self._control = control
         self._table = Table(ports.journal, "reports", tuple[float, Report])
@@ -98,4 +99,4 @@ class Reports:
             del self._queue[key]
 
     def _flush_later(self) -> None:
-        self._timer = self._clock.call_at(self._clock.now() + BATCH_S, self.flush)
+        self._timer = self._clock.call_at(self._clock.now() + self.batch_s, self.flush)

@@ -1,14 +1,14 @@
 """The seed role: what the owner pinned, then what the plan assigned."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain
 
 from msgspec import Struct
 
+from agent.claims import Segments
 from agent.ports import Ports
 from agent.settings import AgentSettings
 from agent.signals import Signal
-from agent.store import Segments, Store
+from agent.store import Store
 from agent.table import Table
 from protocol.errors import BadInput
 from protocol.manifest import Digest, Manifest, Segment, SignedManifest
@@ -22,6 +22,7 @@ class Seed:
         self.pins_changed: Signal[[]] = Signal()
         self.overdue_grew: Signal[[]] = Signal()
         self._clock = ports.clock
+        self._origin = ports.origin
         self._store = store
         self._settings = settings
         self._pin_table = Table(ports.journal, "pins", _Pin)
@@ -110,7 +111,8 @@ class Seed:
     def capacity(self) -> Capacity:
         pins = [(manifest.name, manifest.version) for manifest in self.pins]
         free_bytes, settings = self._store.quota_bytes - _size_bytes(self._pinned), self._settings
-        return Capacity(free_bytes, settings.relay_only, pins, settings.kind, settings.friends)
+        fills = bool(settings.fill_budget_bytes) or not self._origin.metered
+        return Capacity(free_bytes, settings.relay_only, pins, settings.kind, settings.friends, fills)
 
     def mark(self) -> bytes:
         return seeding_mark(
@@ -129,7 +131,7 @@ class Seed:
 
     def _repartition(self) -> None:
         planned = {} if self._settings.relay_only else _segments(self._orders)
-        self._store.partition(chain(self._pinned.values(), planned.values()))
+        self._store.partition(self._pinned, planned.values())
 
 
 class _Pin(Struct, frozen=True):

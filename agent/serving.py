@@ -1,4 +1,4 @@
-"""Answering peers. Seeds serve anyone in the fleet; a relay copy goes only toward its subscriber."""
+"""Answering peers. A copy in a reserved relay slot goes only toward its subscriber; the rest serve anyone."""
 
 from agent.access_point import AccessPoint
 from agent.ports import Payload, Ports
@@ -68,6 +68,8 @@ class Serving:
         self._interest.pop(peer, None)
 
     def _role(self, peer: DeviceId, digest: Digest) -> Role | None:
+        if digest in self._store.carried:
+            return "relay"
         if self._store.can_seed(digest) or digest in self._access_point.segments:
             return "seed"
         return "relay" if self._relay.carries_for(peer, digest) else None

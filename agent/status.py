@@ -49,6 +49,8 @@ class Slots(Struct):
 
 class RelaySlots(Slots):
     reserved: int
+    watching: int
+    """Segments that it looks out for, with no slot reserved."""
 
 
 class AgentStatus(Struct):
@@ -71,9 +73,18 @@ class AgentStatus(Struct):
 
 def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
     store = agent.store
-    reserved = [digest for digest in store.relays if digest not in store.seeds]
+    reserved = store.relay_slots()
     carried = sum(digest in store.held for digest in reserved)
     relay_slots = max(len(reserved), store.relay_room_bytes // agent.segment_bytes)
+    watching = sum(digest not in store.held for digest in store.claims.bids)
+    errands = [one for one in agent.relay.errands.values() if any(map(store.claims.is_errand, one.segments))]
+    filled = len(store.claims.seeds) - len(store.unfilled_seeds)
+    lent = max(
+        0,
+        len(store.claims.seeds)
+        + relay_slots
+        - max(len(store.claims.seeds), store.quota_bytes // agent.segment_bytes),
+    )
     return AgentStatus(
         id=device,
         listen=listen,
@@ -83,9 +94,9 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         + (radio.problems if radio else []),
         quota_bytes=store.quota_bytes,
         used_bytes=store.used_bytes,
-        seed=Slots(len(store.seeds), len(store.seeds) - len(store.unfilled_seeds)),
-        relay=RelaySlots(relay_slots, carried, len(reserved)),
-        relaying_for=sorted({errand.subscriber for errand in agent.relay.errands.values()}),
+        seed=Slots(max(filled, len(store.claims.seeds) - lent), filled),
+        relay=RelaySlots(relay_slots, carried, len(reserved), watching),
+        relaying_for=sorted({errand.subscriber for errand in errands}),
         pins=[manifest.name for manifest in agent.seed.pins],
         peers=list(agent.encounters.in_range),
         open_requests=sum(request.is_open for request in agent.subscriber.requests.values()),

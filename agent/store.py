@@ -2,8 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Collection, Iterable, Mapping
+from itertools import chain
 
+from agent.claims import Bid, Claims, Segments, admit
+from agent.eviction import Room
 from agent.ports import Payload, Storage
 from agent.signals import Signal, backoff_s
 from machine.clock import Clock
@@ -13,152 +17,228 @@ from protocol.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)
 
-Segments = dict[Digest, Segment]
-
-
-def admit(wishes: Iterable[Segment], room_bytes: int, free: Mapping[Digest, object]) -> tuple[Segments, int]:
-    """The wishes that fit, first come first served, and the room left. Those in `free` take no room."""
-    admitted: Segments = {}
-    for segment in wishes:
-        if segment.digest in admitted:
-            continue
-        cost_bytes = 0 if segment.digest in free else segment.size_bytes
-        if cost_bytes <= room_bytes:
-            admitted[segment.digest] = segment
-            room_bytes -= cost_bytes
-    return admitted, room_bytes
-
 
 class Store:
     """Seeds claim storage first, and what they leave is the relay partition.
 
-    A released relay copy is deleted. A former seed stays as a spare until its room is needed,
-    since it may be the only copy from which its successor can fill.
+    A copy in a reserved relay slot is deleted on release. Any other copy that loses its claim stays as a
+    spare, and is still served. When room is needed, the spares and appraised seeds of least worth give way.
     """
 
     def __init__(self, storage: Storage, clock: Clock, quota_bytes: int) -> None:
         self.quota_bytes = quota_bytes
         self.held = storage.scan()
         self.used_bytes = sum(self.held.values())
-        self.seeds: Segments = {}
-        self.relays: Segments = {}
+        self.claims = Claims()
+        self.carried: set[Digest] = set()
+        """Picked up on a watch that still stands."""
         self.relay_room_bytes = quota_bytes
         self.unfilled_seeds: Segments = {}
-        self.unfilled_relays: Segments = {}
+        self.wanted: Segments = {}
+        """What it would take in now."""
+        self.keeps = False
+        """Whether it also takes in what its owner fetched."""
         self.fault: str | None = None
         """Why the store is resting. It takes nothing in meanwhile."""
         self.wants_more: Signal[[]] = Signal()
         self.can_offer: Signal[[Digest]] = Signal()
+        self.changed: Signal[[Digest]] = Signal()
+        """It has come or gone."""
         self._storage = storage
         self._clock = clock
         self._faults = 0
         self._spares = dict.fromkeys(self.held)
         self._relay_wishes: list[Segment] = []
+        self._known_room: Room | None = None
+        self._priced_in: Room | None = None
+        """The room that `wanted` was worked out for."""
         self._writing = asyncio.Lock()
 
-    def partition(self, seeds: Iterable[Segment]) -> None:
+    def partition(self, pins: Segments, planned: Iterable[Segment]) -> None:
         """Set the seed partition, most important first."""
-        before, unfilled_before = self.seeds, self.unfilled_seeds
-        self.seeds, self.relay_room_bytes = admit(seeds, self.quota_bytes, {})
-        self.unfilled_seeds = self._unfilled(self.seeds)
-        for digest in before:
-            if digest in self.held and digest not in self.seeds:
-                self._spares[digest] = None
-        for digest in self.seeds:
+        claims, before = self.claims, self.claims.seeds
+        seeds, self.relay_room_bytes = admit(chain(pins.values(), planned), self.quota_bytes, {})
+        claims.pins, claims.seeds = pins, seeds
+        self.unfilled_seeds = {
+            digest: segment for digest, segment in seeds.items() if digest not in self.held
+        }
+        self._spares |= {digest: None for digest in before if digest in self.held and digest not in seeds}
+        for digest in seeds:
             self._spares.pop(digest, None)
-        self.reserve(self._relay_wishes)
-        for digest in self.seeds:
             if digest in self.held and digest not in before:
                 self.can_offer.emit(digest)
-        if not self.unfilled_seeds.keys() <= unfilled_before.keys():
-            self.wants_more.emit()
+        self.reserve(self._relay_wishes)
+        self._reconsider([*self.wanted, *claims, *before])
+        self.wanted = {key: self.wanted[key] for key in chain(seeds, self.wanted) if key in self.wanted}
 
     def reserve(self, relays: Iterable[Segment]) -> None:
-        """Set the relay partition, most urgent first. What is already carried keeps its slot."""
-        before, unfilled_before = self.relays, self.unfilled_relays
+        """Set the reserved relay slots, most urgent first. What is already carried keeps its slot."""
+        claims, before = self.claims, self.claims.relays
         self._relay_wishes = list(relays)
         carried_first = sorted(self._relay_wishes, key=lambda segment: segment.digest not in self.held)
-        self.relays, _ = admit(carried_first, self.relay_room_bytes, self.seeds)
-        self.unfilled_relays = self._unfilled(self.relays)
+        claims.relays, _ = admit(carried_first, self.relay_room_bytes, claims.seeds)
         for digest in before:
-            if digest in self.held and digest not in self.relays and not self.can_seed(digest):
+            if digest in self.held and digest not in claims.relays and not self.can_seed(digest):
                 self._delete(digest)
-        if not self.unfilled_relays.keys() <= unfilled_before.keys():
-            self.wants_more.emit()
+        self._reconsider([*before, *claims.relays])
+
+    def watch(self, bids: Mapping[Digest, Bid | None]) -> None:
+        """None ends a watch."""
+        for digest, bid in bids.items():
+            if bid:
+                self.claims.bids[digest] = bid
+            else:
+                self.claims.bids.pop(digest, None)
+                self.carried.discard(digest)
+        self._reconsider(bids)
+
+    def appraise(self, worths: Mapping[Digest, float], awaited: Iterable[Digest]) -> None:
+        self.claims.prune_appraisals(self.held, awaited)
+        self.claims.appraisals |= worths
+        self._reconsider(worths)
+
+    def forget_appraisals(self) -> None:
+        before, self.claims.appraisals = self.claims.appraisals, {}
+        self._reconsider(before)
 
     def settle(self) -> None:
         """After a restart, once both partitions are set: what neither claims is spare, if it still fits."""
-        for digest in self.relays:
+        for digest in self.claims.relays:
             self._spares.pop(digest, None)
-        self._make_room(0)
+        self.carried = self.claims.bids.keys() & self._spares.keys()
+        self._known_room = None
+        self._reconsider(self._make_room(0) or ())
+
+    def relay_slots(self) -> list[Digest]:
+        """What has a relay slot now, filled or not."""
+        return [
+            digest for digest in chain(self.claims.relays, self.carried) if digest not in self.claims.seeds
+        ]
 
     def can_seed(self, digest: Digest) -> bool:
-        return digest in self.held and (digest in self.seeds or digest in self._spares)
+        return digest in self.held and (digest in self.claims.seeds or digest in self._spares)
 
     def wants(self, digest: Digest) -> bool:
-        return not self.fault and (digest in self.unfilled_seeds or digest in self.unfilled_relays)
+        return not self.fault and digest in self.wanted
 
-    async def keep(self, digest: Digest, payload: Payload) -> bool:
-        """Store a verified segment, if a slot is waiting for it."""
+    def gain(self, digest: Digest, size_bytes: int) -> float:
+        """Its worth, less that of what it would evict. Room that is free or claimed makes it infinite."""
+        worth = self.claims.worth(digest)
+        return worth if worth == math.inf else worth - self._room().price(size_bytes)
+
+    async def keep(self, digest: Digest, payload: Payload, *, is_own: bool = False) -> bool:
+        """Store a verified segment, if it is wanted, or if the owner fetched it and it is worth its room."""
+        claims = self.claims
         # One write at a time, so that the room made for a segment is still there when it lands.
         async with self._writing:
-            if not self.wants(digest) or not self._make_room(len(payload)):
+            is_kept = is_own and self._would_keep(digest, len(payload))
+            outlasts_claims = is_kept or digest in claims.bids
+            if not (is_kept or self.wants(digest)) or (evicted := self._make_room(len(payload))) is None:
                 return False
             try:
                 await self._storage.write(digest, payload)
             except DiskFault as fault:
                 self._rest(fault)
-                return False
-            self._faults = 0
-            self.held[digest] = len(payload)
-            self.used_bytes += len(payload)
-            assert self.used_bytes <= self.quota_bytes
-        self.unfilled_seeds.pop(digest, None)
-        self.unfilled_relays.pop(digest, None)
-        if digest not in self.seeds and digest not in self.relays:
-            self._delete(digest)
-            return False
-        self.can_offer.emit(digest)
-        return True
+            else:
+                self._gained(digest, len(payload))
+                if outlasts_claims and digest not in claims.seeds:
+                    self._spares[digest] = None
+                    self.carried |= {digest} & claims.bids.keys()
+                elif digest not in claims.seeds and digest not in claims.relays:
+                    self._delete(digest)
+        self._reconsider([digest, *evicted])
+        if digest in self.held:
+            self.can_offer.emit(digest)
+        return digest in self.held
 
     async def read(self, digest: Digest) -> Payload | None:
         """A held segment. One that has rotted is dropped, and wanted again."""
         if digest not in self.held:
             return None
+        if self.keeps and digest in self._spares:
+            self._spares[digest] = self._spares.pop(digest)  # Among equals, the longest unused goes first.
+            self._known_room = None
         payload = await self._storage.read(digest)
         if payload is None and digest in self.held:
             self._delete(digest)
-            self.unfilled_seeds = self._unfilled(self.seeds)
-            self.unfilled_relays = self._unfilled(self.relays)
-            self.wants_more.emit()
+            self.unfilled_seeds = {
+                key: seed for key, seed in self.claims.seeds.items() if key not in self.held
+            }
+            self._reconsider([digest])
         return payload
 
     def resume(self) -> None:
         if self.fault:
             self.fault = None
+            self._reconsider(list(self.claims))
             self.wants_more.emit()
 
-    def _make_room(self, size_bytes: int) -> bool:
-        """Evict spares, oldest first. Claims never exceed the quota, so only a disk fault defeats this."""
-        while self.used_bytes + size_bytes > self.quota_bytes:
-            spare = next((digest for digest in self._spares if digest not in self.relays), None)
-            if spare is None or not self._delete(spare):
-                self._rest(DiskFault("cannot free room in the store; check the state folder's permissions"))
-                return False
-        return True
+    def _reconsider(self, digests: Collection[Digest]) -> None:
+        """Their claims or worths have changed. A change in the price of room bears on the others too."""
+        claims, wanted, has_grown = self.claims, self.wanted, False
+        if not self.held.keys().isdisjoint(digests):
+            self._known_room = None
+        if (claims.bids or claims.appraisals) and self._room() != self._priced_in:
+            self._priced_in, digests = self._room(), [*digests, *claims.bids, *self.unfilled_seeds]
+        for digest in digests:
+            segment = None if digest in self.held else claims.segment(digest)
+            if segment and self.gain(digest, segment.size_bytes) > 0:
+                has_grown |= digest not in wanted
+                wanted[digest] = segment
+            else:
+                wanted.pop(digest, None)
+        if has_grown:
+            self.wants_more.emit()
 
-    def _unfilled(self, claims: Segments) -> Segments:
-        return {digest: segment for digest, segment in claims.items() if digest not in self.held}
+    def _would_keep(self, digest: Digest, size_bytes: int) -> bool:
+        """A copy that is worth nothing gives way to a newer one."""
+        if not self.keeps or self.fault or digest in self.held:
+            return False
+        return self.gain(digest, size_bytes) > 0 or not self._room().price(size_bytes)
+
+    def _room(self) -> Room:
+        if self._known_room is None:
+            claims = self.claims
+            seeds = (digest for digest in claims.appraisals if digest in claims.seeds and digest in self.held)
+            copies = ((claims.worth(digest), digest) for digest in chain(self._spares, seeds))
+            self._known_room = Room.among(copies, self.held, self.quota_bytes - self.used_bytes)
+        return self._known_room
+
+    def _make_room(self, size_bytes: int) -> list[Digest] | None:
+        """Returns what it evicted. Claims never exceed the quota, so only a disk fault defeats this."""
+        room = self._room()
+        if room.price(size_bytes) < math.inf and all(map(self._evict, victims := room.victims(size_bytes))):
+            return victims
+        self._rest(DiskFault("cannot free room in the store; check the state folder's permissions"))
+        return None
+
+    def _evict(self, digest: Digest) -> bool:
+        if self._delete(digest) and (seed := self.claims.seeds.get(digest)):
+            # Its slot is lent until the next appraisal, so that two copies cannot keep trading places.
+            self.claims.appraisals[digest], self.unfilled_seeds[digest] = 0.0, seed
+        return digest not in self.held
+
+    def _gained(self, digest: Digest, size_bytes: int) -> None:
+        self._faults, self._known_room = 0, None
+        self.held[digest] = size_bytes
+        self.used_bytes += size_bytes
+        assert self.used_bytes <= self.quota_bytes
+        self.unfilled_seeds.pop(digest, None)
+        self.changed.emit(digest)
 
     def _delete(self, digest: Digest) -> bool:
+        self._known_room = None
         try:
             self._storage.delete(digest)
         except DiskFault as fault:
-            self._spares[digest] = None
+            if digest not in self.claims.seeds:
+                self._spares[digest] = None
             self._rest(fault)
             return False
         self.used_bytes -= self.held.pop(digest)
         self._spares.pop(digest, None)
+        self.carried.discard(digest)
+        self.changed.emit(digest)
         return True
 
     def _rest(self, fault: DiskFault) -> None:

@@ -133,7 +133,7 @@ class Transfers:
     async def _hand_over(self, part: _Part, payload: Payload, source: Source) -> None:
         digest, sources, ledger = part.segment.digest, part.sources, self._ledger
         store, subscriber = self._wants.store, self._wants.subscriber
-        is_errand = digest in store.unfilled_relays
+        is_errand = store.claims.is_errand(digest)
         kept = store.wants(digest) and await store.keep(digest, payload)
         if subscriber.wants(digest):
             ledger.merge(sources)
@@ -149,8 +149,7 @@ class Transfers:
         # Requests and relay orders for it may arrive during the writes, and no peer is asked meanwhile.
         while subscriber.wants(digest):
             await subscriber.deliver(digest, payload, sources, source)
-            if store.wants(digest):
-                await store.keep(digest, payload)
+            await store.keep(digest, payload, is_own=True)
 
     def _set_aside(self, part: _Part) -> None:
         digest = part.segment.digest

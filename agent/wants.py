@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import chain
 from operator import attrgetter
 
-from agent.store import Segments, Store
+from agent.claims import Segments
+from agent.store import Store
 from agent.subscriber import Subscriber
 from protocol.manifest import Digest
 
@@ -18,26 +19,19 @@ class Wants:
     store: Store
 
     def __bool__(self) -> bool:
-        store = self.store
-        return bool(
-            self.subscriber.active or ((store.unfilled_relays or store.unfilled_seeds) and not store.fault)
-        )
+        return bool(self.subscriber.active or (self.store.wanted and not self.store.fault))
 
     def __contains__(self, digest: Digest) -> bool:
         return self.store.wants(digest) or self.subscriber.wants(digest)
 
     def __iter__(self) -> Iterator[Digest]:
         """Some may come twice."""
-        store = self.store
-        stored = () if store.fault else (store.unfilled_relays, store.unfilled_seeds)
-        return chain(*map(_MISSING, self.subscriber.active), *stored)
+        stored = () if self.store.fault else self.store.wanted
+        return chain(*map(_MISSING, self.subscriber.active), stored)
 
     def in_order(self) -> Segments:
-        """Own requests, then relay work, each by deadline; then pins, then seed fill."""
+        """Own requests by deadline, and then the store's."""
         segments: Segments = {}
         for assembly in self.subscriber.active:
             segments |= assembly.missing
-        if not self.store.fault:
-            segments |= self.store.unfilled_relays
-            segments |= self.store.unfilled_seeds
-        return segments
+        return segments if self.store.fault else segments | self.store.claims.in_order(self.store.wanted)

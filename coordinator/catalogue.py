@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from machine.clock import Clock
 from machine.database import transaction
 from protocol.errors import BadInput
-from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest, Manifest, SignedManifest
-from protocol.messages import Entry
+from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest, Manifest, Segment, SignedManifest
+from protocol.messages import Entry, Missing
 from protocol.units import show_size
 
 _MOST_COMPARED = 200
@@ -91,6 +91,14 @@ class Catalogue:
 
     def lookup(self, name: str) -> list[Content]:
         return [self.contents[name]] if name in self.contents else list(self.starting_with(name + "/"))
+
+    def segments(self, file: Missing) -> dict[int, Segment] | None:
+        """By index. None if that version is no longer the published one."""
+        content = self.contents.get(file.name)
+        if not content or content.manifest.version != file.version:
+            return None
+        manifest = content.manifest
+        return {index: manifest.segment(index) for index in file.indexes if index < len(manifest.digests)}
 
     def starting_with(self, prefix: str) -> Iterator[Content]:
         later = (self._names[at] for at in range(bisect_left(self._names, prefix), len(self._names)))

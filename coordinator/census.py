@@ -78,9 +78,7 @@ def _slots(
     slots = capacity.free_bytes // segment_bytes
     if capacity.relay_only:
         return slots, 0
-    keeps_some = (
-        settings.policy.uses_relays and settings.max_relays and slots > 1 and capacity.kind != "seed-only"
-    )
+    keeps_some = settings.max_relays and slots > 1 and capacity.kind != "seed-only"
     reserve = math.ceil(slots * settings.relay_reserve) if keeps_some else 0
     seed_slots = min(slots - reserve, segments)  # A device seeds a segment once at most.
     return seed_slots + reserve, seed_slots

@@ -7,11 +7,14 @@ windows, each one patience long, in which a pair met. A pair's history is one in
 import math
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from heapq import nlargest
 from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from machine.clock import Clock
 from machine.database import transaction
@@ -20,6 +23,8 @@ from protocol.identity import DeviceId
 from protocol.units import DAY_S
 
 WINDOW_TICKS = 32
+SPELLS_PER_WINDOW = WINDOW_TICKS // 8
+"""A spell is one byte of a pair's history."""
 MEMORY_S = 28 * DAY_S
 LEAST_MEMORY_TICKS = 7 * WINDOW_TICKS
 MOST_MEMORY_TICKS = 128 * WINDOW_TICKS
@@ -45,7 +50,7 @@ class ContactRates:
     def __init__(self, database: sqlite3.Connection, clock: Clock, patience_s: float) -> None:
         self._database = database
         self._clock = clock
-        self._patience_s = patience_s
+        self.patience_s = patience_s
         self._tick_s = patience_s / WINDOW_TICKS
         self._memory_ticks = min(max(round(MEMORY_S / self._tick_s), LEAST_MEMORY_TICKS), MOST_MEMORY_TICKS)
         self._met: dict[DeviceId, dict[DeviceId, int]] = defaultdict(dict)
@@ -76,6 +81,25 @@ class ContactRates:
         }
         return sorted(scores, key=scores.__getitem__, reverse=True)
 
+    def spells(self) -> int:
+        """The length of the history."""
+        now = self._tick(self._clock.now())
+        watched = now - (now if self._watched_from is None else self._watched_from)
+        return min(watched, self._memory_ticks - 1) // 8 + 1
+
+    def spells_of(
+        self, device: DeviceId, among: Container[DeviceId], count: int
+    ) -> tuple[list[DeviceId], NDArray[np.bool_]]:
+        """Its peers, and in which of the last so many spells it met each, oldest first."""
+        skip = self._tick(self._clock.now()) + 1 - 8 * count - self._first_tick
+        keep, pad, skip = (1 << 8 * count) - 1, max(0, -skip), max(0, skip)
+        met = {
+            peer: recent.to_bytes(count, "little")
+            for peer, ticks in self._met.get(device, {}).items()
+            if (recent := ticks << pad >> skip & keep) and peer in among
+        }
+        return list(met), np.frombuffer(b"".join(met.values()), np.uint8).reshape(len(met), count) > 0
+
     def fit(
         self, devices: Sequence[DeviceId], friends: int, among: Sequence[DeviceId] | None = None
     ) -> Rates:
@@ -94,17 +118,9 @@ class ContactRates:
         friends = max(1, min(friends, others))
         sample = set(devices[:: math.ceil(len(devices) / MOST_SAMPLED) or 1])
         among_all = among_friends = 0
-        # A pair's count is the same from both ends, so it is made once.
-        counted: dict[DeviceId, dict[DeviceId, int]] = defaultdict(dict)
         for device in sample if windows else ():
-            known, counts = counted.pop(device, {}), []
-            for peer, ticks in self._met.get(device, {}).items():
-                if peer in known:
-                    counts.append(known[peer])
-                elif peer in peers:
-                    counts.append(count := (_widen(ticks) >> skip & keep).bit_count())
-                    if peer in sample and device in peers:
-                        counted[peer][device] = count
+            met = self._met.get(device, {})
+            counts = [(_widen(met[peer]) >> skip & keep).bit_count() for peer in met if peer in peers]
             among_all += sum(counts)
             among_friends += sum(nlargest(friends, counts))
         pairs = max(1, len(sample))
@@ -121,7 +137,7 @@ class ContactRates:
     def _rate(self, windows_met: float, windows: int, prior: float) -> float:
         weight = PRIOR_WINDOWS * WINDOW_TICKS
         share = (min(windows_met, windows) + prior * weight) / (windows + weight)
-        return -math.log1p(-share) * DAY_S / self._patience_s
+        return -math.log1p(-share) * DAY_S / self.patience_s
 
     def _mark(self, observer: DeviceId, contacts: Iterable[Span]) -> None:
         tick_s, origin, own, now = (

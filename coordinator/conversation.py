@@ -22,6 +22,7 @@ from protocol.messages import (
     Report,
     Revoked,
     Roll,
+    Stock,
     Want,
     Welcome,
 )
@@ -48,11 +49,12 @@ class Conversation:
             case Report():
                 self._take_report(message)
             case Want():
-                hub.demand.count(
-                    device.id, message.request, (file.name for file in message.files), hub.clock.now()
-                )
-                hub.relays.want(device.id, message)
+                names = (file.name for file in message.files)
+                counted = hub.demand.count(device.id, message.request, names, hub.clock.now())
+                hub.scheme.want(device.id, message, counted)
                 hub.estimates_changed()
+            case Stock():
+                hub.scheme.take_stock(device.id, message)
             case Got():
                 hub.relays.got(device.id, message.request, message.digest)
             case Capacity():
@@ -81,7 +83,13 @@ class Conversation:
         if revoked := hub.fleet.revoked():
             device.send(Revoked(revoked))
         hub.seeds.catch_up(device, hello.seeding_mark)
-        device.send(Welcome(hub.catalogue.segment_bytes, device.last_report, hub.relays.orders_of(device.id)))
+        orders, scheme = hub.relays.orders_of(device.id), hub.scheme
+        stock = scheme.stock_taking(device.id, hello.stock_mark)
+        device.send(
+            Welcome(
+                hub.catalogue.segment_bytes, device.last_report, orders, scheme.keeps, stock, scheme.report_s
+            )
+        )
         hub.relays.offer([device.id])
 
     def _take_report(self, report: Report) -> None:
@@ -101,7 +109,7 @@ class Conversation:
                 new_peers = hub.contacts.record(device.id, contacts)
                 self._file(report)
             device.last_report = report.serial
-            if new_peers and hub.settings.policy.uses_relays:
+            if new_peers:
                 hub.relays.staff([device.id, *new_peers])
             hub.estimates_changed()
         device.send(Ack(report.serial))

@@ -32,12 +32,22 @@ class Demand:
         self._clock = clock
         self._catalogue = catalogue
         self._settings = settings
+        self._steps: dict[str, float] = {}
 
-    def count(self, subscriber: DeviceId, request: RequestId, names: Iterable[str], at_s: float) -> None:
-        """Count a request, once however often it is told."""
-        rows = [(subscriber, request, name, at_s) for name in names if name in self._catalogue.contents]
+    def count(self, subscriber: DeviceId, request: RequestId, names: Iterable[str], at_s: float) -> list[str]:
+        """Count a request, once however often it is told. Returns the names that are counted now."""
+        insert = "INSERT OR IGNORE INTO demand VALUES (?, ?, ?, ?)"
         with transaction(self._database):
-            self._database.executemany("INSERT OR IGNORE INTO demand VALUES (?, ?, ?, ?)", rows)
+            return [
+                name
+                for name in names
+                if name in self._catalogue.contents
+                and self._database.execute(insert, [subscriber, request, name, at_s]).rowcount
+            ]
+
+    def step(self, name: str) -> float:
+        """What one more request adds to the latest of `rates`."""
+        return self._steps.get(name, 0.0)
 
     def rates(self) -> dict[str, float]:
         """Requests per day across the fleet, by name."""
@@ -73,6 +83,7 @@ class Demand:
         for name, content in contents.items():
             prior = mean if content.hint is None else content.hint
             prior_days = max(PRIOR_REQUESTS / max(prior, mean), 1.0)
+            self._steps[name] = 1 / (watched_days[name] + prior_days)
             rates[name] = (counts[name] + prior * prior_days) / (watched_days[name] + prior_days)
         return rates
 

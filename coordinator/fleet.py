@@ -32,6 +32,10 @@ class Device:
     capacity: Capacity = field(default_factory=lambda: Capacity(0, False, []))
     line: Line | None = None
 
+    @property
+    def can_relay(self) -> bool:
+        return self.capacity.free_bytes > 0 and self.capacity.kind not in ("seed-only", "access-point")
+
     def send(self, message: FromCoordinator) -> None:
         """Send if connected. A device that is not catches up when it says hello."""
         if self.line:

@@ -9,12 +9,12 @@ from coordinator.catalogue import Catalogue
 from coordinator.contact_rates import ContactRates
 from coordinator.demand import Demand
 from coordinator.fleet import Fleet
-from coordinator.planner import Planner
-from coordinator.relay_choice import RelayChoice
 from coordinator.relaying import Relays
 from coordinator.roster import RosterKeeper
+from coordinator.schemes import Parts, scheme_of
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
+from coordinator.watching import Watches
 from machine.clock import Clock, Timer
 from protocol.identity import DeviceId
 from protocol.units import DAY_S, MINUTE_S
@@ -42,26 +42,23 @@ class Coordinator:
         self.demand = Demand(database, clock, self.catalogue, settings)
         self.contacts = ContactRates(database, clock, settings.patience_s)
         self.seeds = Seeds(database, self.fleet, self.catalogue)
-        self.planner = Planner(
-            settings, self.fleet, self.catalogue, self.demand, self.contacts, self.seeds, random
+        parts = Parts(
+            database, clock, random, self.fleet, self.catalogue, self.demand, self.contacts, self.seeds
         )
-        self.relays = Relays(
-            database,
-            clock,
-            self.fleet,
-            self.catalogue,
-            self.seeds,
-            RelayChoice(settings, self.fleet, self.seeds, self.planner.plan, self.contacts, self.demand),
-        )
+        self.scheme = scheme_of(settings, parts)
         self._started_s = self._tidy_at_s = clock.now()
         self._timer: Timer | None = None
         self._is_outdated = True
         self.replan()
 
+    @property
+    def relays(self) -> Relays | Watches:
+        return self.scheme.relays
+
     def replan(self) -> None:
         self._cancel_timer()
         must_adopt, self._is_outdated = self._is_outdated, False
-        self.planner.renew(must_adopt=must_adopt)
+        self.scheme.renew(must_adopt=must_adopt)
         self.relays.follow_plan()
         if self.clock.now() >= self._tidy_at_s:
             self._tidy_at_s = self.clock.now() + TIDY_S
@@ -82,7 +79,7 @@ class Coordinator:
 
     def stop(self) -> None:
         self._cancel_timer()
-        self.relays.stop()
+        self.scheme.stop()
         self.fleet.hang_up()
 
     def _cancel_timer(self) -> None:

@@ -1,7 +1,7 @@
 """Renewing the plan: gather the estimates, ask the policy, and place the seeds."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from random import Random
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from coordinator.fleet import Fleet
 from coordinator.placement import Placement, Unit, place
 from coordinator.planning.contacts import Ints
 from coordinator.planning.problem import Allocation, Problem
+from coordinator.policies import Modelled
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
 from protocol.identity import DeviceId
@@ -55,6 +56,7 @@ class Planner:
     def __init__(
         self,
         settings: CoordinatorSettings,
+        policy: Modelled,
         fleet: Fleet,
         catalogue: Catalogue,
         demand: Demand,
@@ -64,6 +66,7 @@ class Planner:
     ) -> None:
         self.plan = Plan()
         self._settings = settings
+        self._policy = policy
         self._fleet = fleet
         self._catalogue = catalogue
         self._demand = demand
@@ -79,8 +82,9 @@ class Planner:
         units = standing.units if standing else self._units()
         known = standing.pins if standing else {}
         pins = {one.id: known[one.id] if one.id in known else self._seeds.pins(one) for one in members}
+        settings = self._settings if self._policy.uses_relays else replace(self._settings, relay_reserve=0.0)
         census = take_census(
-            members, pins, self._catalogue.segment_bytes, len(units), self._contacts, self._settings
+            members, pins, self._catalogue.segment_bytes, len(units), self._contacts, settings
         )
         problem = Problem(
             demand=np.array([rates[name] for name, _ in units], dtype=np.float64),
@@ -90,7 +94,7 @@ class Planner:
             access_points=len(census.access_points),
             as_access_point=census.as_access_point,
         )
-        allocation = self._settings.policy.allocate(problem)
+        allocation = self._policy.allocate(problem)
         if not standing or _gain(problem, standing.allocation, allocation) > LEAST_GAIN:
             placed = self._adopt(units, census, pins, allocation)
             self.plan.failure = _predicted(problem, placed, allocation.relays)

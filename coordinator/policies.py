@@ -2,13 +2,13 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from coordinator.contact_rates import ContactRates
-from coordinator.planning.contacts import Ints
+from coordinator.planning.contacts import Ints, Poisson
 from coordinator.planning.problem import Allocation, Kind, Problem
 from coordinator.planning.solver import solve
 from coordinator.planning.uneven import within_devices
@@ -16,7 +16,9 @@ from protocol.errors import BadInput
 from protocol.identity import DeviceId
 
 
-class Policy(Protocol):
+class Modelled(Protocol):
+    """A policy that goes by the model's mean rates."""
+
     @property
     def name(self) -> str: ...
 
@@ -96,7 +98,64 @@ class Paper:
         return rates.most_met(subscriber)
 
 
-POLICIES: dict[str, Policy] = {"uniform": Uniform(), "static": Static(), "paper": Paper()}
+class Lru(_SeedsOnly):
+    """No plan. A device keeps what it fetched, serves it, and evicts what has gone unused for longest."""
+
+    name = "lru"
+
+    def allocate(self, problem: Problem) -> Allocation:
+        return Allocation(problem.nothing(), problem.nothing())
+
+
+@dataclass(frozen=True)
+class Epidemic(_SeedsOnly):
+    """Every device picks up whatever anyone wants while it has room, and keeps it as `lru` does."""
+
+    name = "epidemic"
+    seed_share: float = 0.55
+    boost: float = 4.0
+    """A seed that everyone relays from serves as if it were met this many times as often."""
+
+    def allocate(self, problem: Problem) -> Allocation:
+        kinds = [
+            replace(
+                kind,
+                seed_slots=int(kind.seed_slots * (self.seed_share if kind.max_relays else 1)),
+                as_seed=Poisson(kind.as_seed.rate * self.boost),
+                sizes=None,
+            )
+            for kind in problem.kinds
+        ]
+        return replace(solve(replace(problem, kinds=tuple(kinds)).without_relays()), lower_bound=None)
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """Goes by who meets whom and who holds what, in `coordinator.adaptive`. Its parts can be left out."""
+
+    name: str = "adaptive"
+    siting: bool = True
+    watching: bool = True
+    keeping: bool = True
+    friends_of_friends: bool = True
+    recency: bool = True
+
+
+Policy = Modelled | Adaptive
+
+POLICIES: dict[str, Policy] = {
+    policy.name: policy
+    for policy in list[Policy]([Uniform(), Static(), Paper(), Adaptive(), Lru(), Epidemic()])
+}
+
+
+def modelled_policy(name: str) -> Modelled:
+    """One whose failure the model predicts."""
+    if not isinstance(policy := policy_named(name), Uniform | Static | Paper):
+        raise BadInput(
+            f"the model cannot predict {policy.name}; choose uniform, static or paper, or emulate it"
+        )
+    return policy
 
 
 def policy_named(name: str) -> Policy:

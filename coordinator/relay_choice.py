@@ -9,6 +9,7 @@ from coordinator.demand import Demand
 from coordinator.fleet import Device, Fleet
 from coordinator.placement import Unit
 from coordinator.planner import Plan
+from coordinator.policies import Modelled
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
 from protocol.identity import DeviceId
@@ -37,6 +38,7 @@ class RelayChoice:
     def __init__(
         self,
         settings: CoordinatorSettings,
+        policy: Modelled,
         fleet: Fleet,
         seeds: Seeds,
         plan: Plan,
@@ -44,6 +46,7 @@ class RelayChoice:
         demand: Demand,
     ) -> None:
         self._settings = settings
+        self._policy = policy
         self._devices = fleet.devices
         self._seeds = seeds
         self._plan = plan
@@ -106,7 +109,7 @@ class RelayChoice:
 
     def _friends(self, device: DeviceId) -> Sequence[DeviceId]:
         """Those that its owner named, and then those that the policy ranks."""
-        policy = self._settings.policy
+        policy = self._policy
         named = self._devices[device].capacity.friends if policy.uses_relays else ()
         everyone = dict.fromkeys([*named, *policy.rank_relays(device, self._contacts)])
         return [friend for friend in everyone if friend != device and friend in self._devices]

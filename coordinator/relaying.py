@@ -3,7 +3,7 @@
 import sqlite3
 import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import islice
@@ -61,32 +61,23 @@ class Relays:
     def open_requests(self) -> int:
         return sum(map(len, self._open.values()))
 
-    def slots(self, device: Device) -> int:
-        """The relay partition: what pins and seeds leave."""
-        if device.revoked:
-            return 0
-        return max(
-            0, device.capacity.free_bytes // self._catalogue.segment_bytes - self._seeds.count(device.id)
-        )
+    def relays_of(self, subscriber: DeviceId, request_id: RequestId) -> dict[DeviceId, bool]:
+        request = self._open.get(subscriber, {}).get(request_id)
+        return {relay: True for need in request.needs.values() for relay in need.relays} if request else {}
 
     def want(self, subscriber: DeviceId, want: Want) -> None:
         request = self._request(subscriber, want.request, self._clock.now() + want.patience_s)
         missing: dict[Digest, Need] = {}
         for file in want.files:
-            content = self._catalogue.contents.get(file.name)
-            if not content or content.manifest.version != file.version:
+            if (segments := self._catalogue.segments(file)) is None:
                 # It has been published anew. The relays that it has carry on.
                 missing |= request.needs
                 continue
             share, luck = self._choice.share(file.name), zlib.crc32(want.request.encode()) / 2**32
-            for index in file.indexes:
-                if index < len(content.manifest.digests):
-                    segment = content.manifest.segment(index)
-                    need = request.needs.get(segment.digest) or Need(
-                        Segment(segment.digest, segment.size_bytes)
-                    )
-                    need.unit, need.share, need.luck = (file.name, index), share, luck
-                    missing[segment.digest] = need
+            for index, segment in segments.items():
+                need = request.needs.get(segment.digest) or Need(Segment(segment.digest, segment.size_bytes))
+                need.unit, need.share, need.luck = (file.name, index), share, luck
+                missing[segment.digest] = need
         freed = self._release(request, [digest for digest in request.needs if digest not in missing])
         request.needs = missing
         self._review(request)
@@ -113,7 +104,9 @@ class Relays:
     def follow_plan(self) -> None:
         """Take back what devices no longer have slots for, latest deadline first, and staff anew."""
         devices = self._fleet.devices
-        excess = {relay: count - self.slots(devices[relay]) for relay, count in self.reserved.items()}
+        excess = {
+            relay: count - self._seeds.relay_slots(devices[relay]) for relay, count in self.reserved.items()
+        }
         for relay in [relay for relay, count in excess.items() if count > 0]:
             for request in sorted(self._requests(), key=lambda request: -request.deadline_s):
                 needs = [need for need in reversed(request.needs.values()) if relay in need.relays]
@@ -127,7 +120,7 @@ class Relays:
                     need.share = max(need.share, share_now(need.unit[0]))
             self._review(request)
 
-    def staff(self, subscribers: Iterable[DeviceId]) -> None:
+    def staff(self, subscribers: Collection[DeviceId]) -> None:
         """Find relays for these subscribers' requests, where they have fewer than the plan gives."""
         for request in self._requests(subscribers):
             self._staff(request)
@@ -185,7 +178,7 @@ class Relays:
             self._queues.setdefault(relay, {})[request] = None
 
     def _room(self, device: Device) -> int:
-        return max(0, self.slots(device) - self.reserved[device.id]) if device.line else 0
+        return max(0, self._seeds.relay_slots(device) - self.reserved[device.id]) if device.line else 0
 
     def _leave_queues(self, request: _Request) -> None:
         while request.queues:

@@ -48,6 +48,12 @@ _MIGRATIONS = [
     DROP TABLE contacts;
     CREATE TABLE sightings (observer TEXT NOT NULL, end_s REAL NOT NULL, contacts BLOB NOT NULL)
     """,
+    """
+    CREATE TABLE wants (
+        subscriber TEXT NOT NULL, request TEXT NOT NULL, deadline_s REAL NOT NULL, want BLOB NOT NULL,
+        PRIMARY KEY (subscriber, request)
+    )
+    """,
 ]
 
 

@@ -78,6 +78,11 @@ class Seeds:
     def count(self, device: DeviceId) -> int:
         return len(self.placement.get(device, ()))
 
+    def relay_slots(self, device: Device) -> int:
+        """The relay partition: what pins and seeds leave."""
+        slots = device.capacity.free_bytes // self._catalogue.segment_bytes
+        return 0 if device.revoked else max(0, slots - self.count(device.id))
+
     def _by_file(self, units: Iterable[Unit]) -> _Files:
         files: _Files = {}
         for name, index in sorted(units):

@@ -26,6 +26,8 @@ class CoordinatorSettings:
     """The paper's alpha, for hourly slots. None remembers for weeks."""
     relay_reserve: float = 0.0
     """The least share of a device's slots for relays. The model's mean rates hide who depends on whom."""
+    transfer_cost: float = 0.02
+    """The least that a transfer must be expected to spare the origin, in segments, under `adaptive`."""
     segment_bytes: int | None = None
     """Fixed once something is published. None keeps what it was."""
     known_demand: Mapping[str, float] | None = None
@@ -41,6 +43,10 @@ class CoordinatorSettings:
             raise BadInput("--patience is out of range; choose from 1s to 366d")
         if not 0 <= self.relay_reserve <= 1:
             raise BadInput(f"--relay-reserve cannot be {self.relay_reserve}; choose a share from 0 to 1")
+        if not 0 <= self.transfer_cost <= 1:
+            raise BadInput(
+                f"--transfer-cost cannot be {self.transfer_cost}; choose from 0 to 1, such as 0.05"
+            )
         if not 1 <= self.relay_hops <= MAX_HOPS:
             raise BadInput(f"--relay-hops cannot be {self.relay_hops}; choose from 1 to {MAX_HOPS}")
         if self.surge_factor is not None and not 1 <= self.surge_factor <= 1e6:

@@ -7,7 +7,7 @@ from protocol.accounting import SourceBytes
 
 def coordinator_status(hub: Coordinator, listen: str) -> CoordinatorStatus:
     accusers = dict(hub.database.execute("SELECT accused, count(*) FROM accusations GROUP BY accused"))
-    plan = hub.planner.plan
+    plan = hub.scheme.plan
     return CoordinatorStatus(
         listen=listen,
         policy=hub.settings.policy.name,
@@ -30,7 +30,7 @@ def coordinator_status(hub: Coordinator, listen: str) -> CoordinatorStatus:
                 device.revoked,
                 len(device.capacity.pins),
                 hub.seeds.count(device.id),
-                hub.relays.slots(device),
+                max(hub.seeds.relay_slots(device), hub.relays.reserved[device.id]),
                 hub.relays.reserved[device.id],
                 accusers.get(device.id, 0),
             )

@@ -3,6 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Iterable
+from statistics import fmean
 
 from msgspec import Struct
 from msgspec.structs import astuple, replace
@@ -24,11 +25,13 @@ class Run(Struct):
     """Requested segments."""
     offloaded: int
     failure_rate: float | None
-    """Like the next two, None if nothing was requested."""
+    """Like the next three, None if nothing was requested."""
     predicted_failure: float | None
-    """By equation (3), from the plan that held as each request was made."""
+    """By the plan that held as each request was made. None if the policy has no model."""
     cellular_saving: float | None
     """The share of the requested bytes that the uplinks did not carry, after seed fill and control."""
+    met_nobody: float | None
+    """The floor: the share of requests whose subscriber had no contact in its whole patience."""
     d2d_transfers: int
     bytes: Ledger
     digest: str
@@ -39,7 +42,7 @@ class Metrics:
         self._title = policy, seed, patience_s
         self._recording = recording
         self._requests = self._d2d_transfers = 0
-        self._predicted = 0.0
+        self._predicted: list[float] = []
         self._delivered: Counter[Source] = Counter()
         self._log = hashlib.sha256()
 
@@ -64,13 +67,12 @@ class Metrics:
             self._delivered[event.source] += event.places
         elif isinstance(event, RequestOpened):
             self._requests += 1
-            self._predicted += (
-                world.coordinator.planner.plan.failure or 0.0 if world.network.coordinator else 0.0
-            )
+            if world.network.coordinator and (failure := world.coordinator.scheme.plan.failure) is not None:
+                self._predicted.append(failure)
         if self._recording:
             self._recording.add(world, node, event)
 
-    def result(self, ledger: Ledger) -> Run:
+    def result(self, ledger: Ledger, met_nobody: float | None) -> Run:
         segments, failed = self._delivered.total(), self._delivered[Source.ORIGIN]
         cellular_bytes = ledger.origin + ledger.seed_fill_origin + ledger.control
         requested_bytes = segments * self._world.coordinator.catalogue.segment_bytes
@@ -80,8 +82,9 @@ class Metrics:
             segments=segments,
             offloaded=segments - failed,
             failure_rate=failed / segments if segments else None,
-            predicted_failure=self._predicted / self._requests if self._requests else None,
+            predicted_failure=fmean(self._predicted) if self._predicted else None,
             cellular_saving=1 - cellular_bytes / requested_bytes if segments else None,
+            met_nobody=met_nobody,
             d2d_transfers=self._d2d_transfers,
             bytes=ledger,
             digest=self._log.hexdigest(),

@@ -41,7 +41,8 @@ class Recording:
         seeds = reserved = slots = 0
         for agent in world.agents.values():
             store = agent.store
-            seeds += len(store.seeds)
-            reserved += sum(digest not in store.seeds for digest in store.relays)
-            slots += store.quota_bytes // agent.segment_bytes
+            own_slots, relaying = store.quota_bytes // agent.segment_bytes, len(store.relay_slots())
+            seeds += min(len(store.claims.seeds), own_slots - relaying)
+            reserved += relaying
+            slots += own_slots
         self.splits.append(Split(world.loop.now(), seeds, reserved, slots))

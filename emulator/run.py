@@ -11,6 +11,7 @@ from agent.request import Target
 from agent.settings import AgentSettings
 from agent.signals import Tasks
 from coordinator.policies import Policy
+from emulator.floor import met_nobody
 from emulator.inputs import Inputs
 from emulator.memory import seldom_collecting
 from emulator.metrics import Metrics, Run, since
@@ -88,7 +89,7 @@ class _Performance:
                 world.air.add(node, scenario.role(node).wifi_bytes_per_s)
             for node in inputs.outside:
                 world.add_outsider(node, 0 if scenario.placement else scenario.slots * scenario.segment_bytes)
-            with world.free_of_charge():
+            with world.free_of_charge(metered=True):
                 for node in inputs.kinds:
                     joins_s, leaves_s = inputs.stays_s.get(node, (-math.inf, math.inf))
                     if joins_s <= inputs.start_s < leaves_s:
@@ -101,7 +102,10 @@ class _Performance:
                 agent.subscriber.is_busy for agent in world.agents.values()
             ):
                 advance(world.loop.now() + max(HOUR_S, scenario.patience_s / 8))
-            return self._metrics.result(since(world.ledger(), self._before_opening))
+            return self._metrics.result(
+                since(world.ledger(), self._before_opening),
+                met_nobody(inputs.meetings, inputs.workload.asks, scenario.patience_s),
+            )
 
     def _cues(self) -> list[tuple[float, _Cue, str, str]]:
         inputs, part, sighting, meet = self._inputs, _Cue.PART, _Cue.PART_AFTER_SIGHTING, _Cue.MEET

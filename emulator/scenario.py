@@ -56,6 +56,7 @@ class Scenario:
     surge_factor: float | None = None
     demand_alpha: float | None = None
     relay_reserve: float = 0.0
+    transfer_cost: float = CoordinatorSettings.transfer_cost
     known_demand: bool = False
     fill_budget_bytes: int = 0
     links: Links = field(default_factory=Links)
@@ -85,6 +86,7 @@ class Scenario:
             surge_factor=self.surge_factor,
             demand_alpha=self.demand_alpha,
             relay_reserve=self.relay_reserve,
+            transfer_cost=self.transfer_cost,
             segment_bytes=self.segment_bytes,
             known_demand=demand if self.known_demand else None,
         )

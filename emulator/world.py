@@ -193,10 +193,10 @@ class World:
         return digest, data if self._real_bytes else StandIn.whole(digest, size_bytes)
 
     @contextmanager
-    def free_of_charge(self) -> Iterator[None]:
-        """An instant, unmetered uplink: for setting up, and for the first placement."""
+    def free_of_charge(self, *, metered: bool = False) -> Iterator[None]:
+        """An instant uplink: for setting up, and unmetered for the first placement."""
         links = self.network.links
-        self.network.links, self.network.metered = IDEAL, False
+        self.network.links, self.network.metered = IDEAL, metered
         try:
             yield
             self.loop.advance(self.loop.now())

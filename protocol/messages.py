@@ -24,6 +24,9 @@ RequestId = str
 DeviceKind = Literal["person", "bus", "station", "access-point", "seed-only"]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Duration = Annotated[float, Meta(ge=0, le=1e10)]
+Worth = Annotated[float, Meta(ge=0, le=1e15)]
+"""The segments that a copy is expected to spare the origin."""
+StockTaking = Literal["none", "changes", "all"]
 
 
 class _Record(Struct, frozen=True, array_like=True):
@@ -42,6 +45,7 @@ class Hello(_Message, frozen=True):
 
     seeding_mark: bytes
     waiting: list[RequestId]
+    stock_mark: bytes = b""
 
 
 class Capacity(_Message, frozen=True):
@@ -53,6 +57,16 @@ class Capacity(_Message, frozen=True):
     kind: DeviceKind = "person"
     friends: Annotated[tuple[DeviceId, ...], Meta(max_length=MAX_FRIENDS)] = ()
     """To be asked first, to relay for it."""
+    fills: bool = False
+    """It may fill its seeds from the origin."""
+
+
+class Stock(_Message, frozen=True):
+    """A change to the segments in the store, or with `replace` all of them."""
+
+    replace: bool
+    gained: list[Digest]
+    lost: list[Digest]
 
 
 class Lookup(_Message, frozen=True):
@@ -129,6 +143,14 @@ class RelayOrder(_Message, frozen=True):
     patience_s: Duration
     feeds: DeviceId | None = None
     """Another relay, nearer to the subscriber, that may have them too."""
+    worth: Worth | None = None
+    """Makes it a watch: no slot is reserved, and a copy serves anyone and outlasts the request."""
+
+
+class Appraisal(_Message, frozen=True):
+    """What these copies are worth here, requests aside. A seed that has been appraised may be evicted."""
+
+    worths: dict[Digest, Worth]
 
 
 class Release(_Message, frozen=True):
@@ -143,6 +165,12 @@ class Welcome(_Message, frozen=True):
     segment_bytes: Annotated[int, Meta(gt=0)]
     last_report: Count
     relaying: list[RelayOrder]
+    keeps: bool = False
+    """The store may keep what the device fetched for itself."""
+    stock: StockTaking = "none"
+    """Which `Stock` to send. Changes follow the whole."""
+    report_s: Duration | None = None
+    """The longest that a contact should wait to be reported."""
 
 
 class SeedOrder(_Record, frozen=True):
@@ -192,12 +220,18 @@ class Roster(_Message, frozen=True):
     members: list[DeviceId]
 
 
-FromAgent = Hello | Capacity | Lookup | Browse | Want | Got | Report | Roll
-FromCoordinator = Welcome | Seeding | RelayOrder | Release | Found | Listing | Ack | Revoked | Roster
+FromAgent = Hello | Capacity | Lookup | Browse | Want | Got | Report | Roll | Stock
+FromCoordinator = (
+    Welcome | Seeding | RelayOrder | Release | Found | Listing | Ack | Revoked | Roster | Appraisal
+)
 
 
 def roster_mark(members: list[DeviceId]) -> bytes:
     return hashlib.sha256(wire.encode(members)).digest()[:12]
+
+
+def stock_mark(digests: Iterable[Digest]) -> bytes:
+    return hashlib.sha256(b"".join(sorted(digests))).digest()[:12]
 
 
 def seeding_mark(orders: Iterable[tuple[str, int, list[int]]]) -> bytes:

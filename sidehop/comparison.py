@@ -86,6 +86,10 @@ def show_runs(runs: Sequence[Run]) -> str:
         "transfers: between devices, per offloaded segment\n"
         "the others: MB, where fill is seed fill from the origin"
     )
+    for patience_s in dict.fromkeys(run.patience_s for run in runs if run.segments):
+        lonely = fmean(measured(run.met_nobody for run in runs if run.patience_s == patience_s))
+        legend += f"\nfloor: {lonely:.3f} of the requests met nobody in {show_duration(patience_s)}"
+        legend += ", so no peer could serve them"
     if (seeds := len(runs) // len(by_policy)) > 1:
         legend += f"\nmeans of {seeds} seeds; --json has each run"
     return f"\n{table(header, map(_row, by_policy, by_policy.values()), '<>>>>>>>>>')}\n\n{legend}"

@@ -22,6 +22,7 @@ def idle_options(options: ScenarioOptions) -> Iterator[str]:
         "without --flash-crowds": (not options.flash_crowds, "flash-share"),
         "without --crashes-per-day": (not options.crashes_per_day, "downtime"),
         "with --known-demand": (options.known_demand, "hints demand-alpha"),
+        "without the policy adaptive": ("adaptive" not in options.policy.lower(), "transfer-cost"),
         "with --ideal-links": (
             options.ideal_links,
             "discovery-delay link-setup wifi-speed uplink-speed uplink-latency",

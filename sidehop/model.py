@@ -13,7 +13,7 @@ import numpy as np
 from coordinator.planning.contacts import MAX_RATE, Floats, Ints, Poisson, Process, check_rate
 from coordinator.planning.problem import NEVER, Kind, Price, Problem
 from coordinator.planning.solver import choose_alone, fit_to, in_categories
-from coordinator.policies import Static, policy_named
+from coordinator.policies import Static, modelled_policy
 from protocol.errors import BadInput
 from sidehop.plans import Plan, Share
 
@@ -122,7 +122,7 @@ class Model:
     def plan(self, demand: Demand, *, policy: str = "paper", categories: float | None = None) -> Plan:
         """`categories` rounds demand into classes that are that many times apart, as section 5.4 does."""
         names, rates, counts = _columns(demand)
-        problem, chosen = self._problem(np.repeat(rates, counts)), policy_named(policy)
+        problem, chosen = self._problem(np.repeat(rates, counts)), modelled_policy(policy)
         if categories is None:
             allocation = chosen.allocate(problem)
         elif 1 < categories < math.inf:
@@ -152,7 +152,7 @@ class Model:
         if not 0 < target <= 1:
             raise BadInput(f"the target cannot be {target:g}; give a share above 0 and up to 1, such as 0.2")
         _, rates, counts = _columns(demand)
-        problem, chosen = self._problem(np.repeat(rates, counts)), policy_named(policy)
+        problem, chosen = self._problem(np.repeat(rates, counts)), modelled_policy(policy)
         first, *others = problem.kinds
 
         def is_enough(slots: int) -> bool:

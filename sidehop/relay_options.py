@@ -4,6 +4,13 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+TransferCost = Annotated[
+    float,
+    Parameter(
+        help="Under adaptive, the least share of a segment that a transfer must be expected to spare the "
+        "origin. More saves battery, and fails oftener."
+    ),
+]
 MaxRelays = Annotated[int, Parameter(help="The most friends that relay one segment of a request.")]
 RelayHops = Annotated[
     int, Parameter(help="With 2, friends of friends fetch for the relays; with 3, their friends too.")

@@ -14,7 +14,7 @@ from emulator.workload import Appetite
 from emulator.worlds import Place
 from protocol.units import parse_duration, parse_size, parse_speed
 from sidehop.options import Flag, comma_list, parse_seeds, parsed
-from sidehop.relay_options import DemandAlpha, MaxRelays, RelayHops, SurgeFactor
+from sidehop.relay_options import DemandAlpha, MaxRelays, RelayHops, SurgeFactor, TransferCost
 from sidehop.trace_options import From, TraceFormat, Until
 
 _CONTACTS = Parameter(group="Contacts")
@@ -26,8 +26,8 @@ _LINKS = Parameter(group="Links and faults")
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class ScenarioOptions(TraceFormat):
-    policy: str = "uniform,static,paper"
-    """Policies to compare, with commas between."""
+    policy: str = "uniform,static,paper,adaptive"
+    """Policies to compare, with commas between. There are also lru and epidemic."""
     seed: str = "1"
     """Random seeds, with commas between."""
     patience: str = "48h"
@@ -95,6 +95,7 @@ class ScenarioOptions(TraceFormat):
     """A table of `node,content`: fixed seeds, in place of planned ones."""
     fill_budget: Annotated[str, _PLAN] = "0"
     """Seed fill that each node may take from the origin in a day, after the first placement."""
+    transfer_cost: Annotated[TransferCost, _PLAN] = Scenario.transfer_cost
     max_relays: Annotated[MaxRelays, _PLAN] = Scenario.max_relays
     relay_hops: Annotated[RelayHops, _PLAN] = Scenario.relay_hops
     surge_factor: Annotated[SurgeFactor, _PLAN] = None
@@ -157,6 +158,7 @@ class ScenarioOptions(TraceFormat):
             surge_factor=self.surge_factor,
             demand_alpha=self.demand_alpha,
             relay_reserve=self.relay_reserve,
+            transfer_cost=self.transfer_cost,
             known_demand=self.known_demand,
             fill_budget_bytes=parsed("fill-budget", parse_size, self.fill_budget),
             links=self._links(),

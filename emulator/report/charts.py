@@ -14,8 +14,8 @@ from protocol.accounting import total
 from protocol.units import DAY_S, HOUR_S, show_size
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_OWN_COLOURS = {"uniform": "#8a8a8a", "static": "#D55E00", "paper": "#0072B2"}
-_OTHER_COLOURS = ("#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_OWN_COLOURS = {"uniform": "#8a8a8a", "static": "#D55E00", "paper": "#0072B2", "adaptive": "#009E73"}
+_OTHER_COLOURS = ("#CC79A7", "#E69F00", "#56B4E9")
 _SOURCES = {
     "own store": "#56B4E9",
     "seed": "#009E73",
@@ -59,7 +59,8 @@ def _failure(evidence: Evidence, colours: dict[str, str]) -> Chart:
         predicted = [fmean(measured(run.predicted_failure for run in runs)) for runs in groups]
         points = [(hour, one.mean) for hour, one in zip(hours, failures, strict=True)]
         lines.append(Line(policy, colour, points, [one[1:] for one in failures], marked=True))
-        lines.append(Line(policy, colour, list(zip(hours, predicted, strict=True)), dashed=True))
+        if any(predicted):
+            lines.append(Line(policy, colour, list(zip(hours, predicted, strict=True)), dashed=True))
     picture = line_chart(lines, Axis("patience (hours)", hours[-1]), Axis("failure", 1, _SHARE))
     caption = "The share of segments from the origin, with 95% intervals. Dashed: what the model predicted."
     return Chart("Failure against patience", caption, legend(colours) + picture)
@@ -145,7 +146,7 @@ def _split(evidence: Evidence, colours: dict[str, str]) -> Chart:
         )
         days = max(days, *times)
     picture = line_chart(lines, Axis("days since the first placement", days), Axis("slots", 1, _SHARE))
-    caption = "The share of all slots that are seeds. Dashed: those that are reserved for relaying."
+    caption = "The share of all slots that are seeds. Dashed: those that are in use for relaying."
     return Chart("Seed and relay slots", caption, legend(colours) + picture)
 
 

@@ -12,7 +12,7 @@ from protocol.address import Address
 from protocol.units import parse_duration, parse_size
 from sidehop.daemon import Operations, answer_locally, run_until_stopped
 from sidehop.options import Config, Dir, Json, parsed
-from sidehop.relay_options import DemandAlpha, MaxRelays, RelayHops, SurgeFactor
+from sidehop.relay_options import DemandAlpha, MaxRelays, RelayHops, SurgeFactor, TransferCost
 from sidehop.state_folder import StateFolder
 
 log = logging.getLogger(__name__)
@@ -22,8 +22,9 @@ def coordinator(
     *,
     dir: Dir = None,
     listen: str = "0.0.0.0:7420",
-    policy: str = "paper",
+    policy: str = "adaptive",
     patience: str = "24h",
+    transfer_cost: TransferCost = CoordinatorSettings.transfer_cost,
     max_relays: MaxRelays = 5,
     relay_hops: RelayHops = 1,
     surge_factor: SurgeFactor = None,
@@ -40,11 +41,11 @@ def coordinator(
     listen
         Where agents reach it.
     policy
-        uniform, static or paper.
+        adaptive; or, to compare with, uniform, static, paper, lru or epidemic.
     patience
         The wait that the plan is made for. Each request still has its own.
     relay_reserve
-        The share of each device's slots that `paper` keeps for relays, even where its plan wants none.
+        The share of each device's slots that is kept from seeds, even where the plan wants no relays.
     segment_size
         From 1MB to 2MiB, and fixed once something is published. The default is 2MB.
     """
@@ -56,6 +57,7 @@ def coordinator(
         surge_factor=surge_factor,
         demand_alpha=demand_alpha,
         relay_reserve=relay_reserve,
+        transfer_cost=transfer_cost,
         segment_bytes=None if segment_size is None else parsed("segment-size", parse_size, segment_size),
     )
     address = parsed("listen", Address.parse, listen)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from coordinator.planning.contacts import Process, check_rate
 from coordinator.planning.fitting import as_poisson
-from coordinator.policies import policy_named
+from coordinator.policies import modelled_policy
 from emulator.readers.tables import read_demand
 from protocol.errors import BadInput
 from protocol.units import DAY_S, parse_duration
@@ -88,7 +88,10 @@ def plan(
     categories
         Round demand into classes that are this many times apart, such as 2.
     """
-    patience_s, chosen = parsed("patience", parse_duration, patience), parsed("policy", policy_named, policy)
+    patience_s, chosen = (
+        parsed("patience", parse_duration, patience),
+        parsed("policy", modelled_policy, policy),
+    )
     if not patience_s:
         raise BadInput("--patience cannot be 0, since then nobody is met; give a time such as 24h")
     rows, days = read_demand(demand), patience_s / DAY_S

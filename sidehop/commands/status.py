@@ -37,7 +37,8 @@ def _show_agent(agent: AgentStatus) -> str:
         if agent.seed.filled < agent.seed.slots and agent.metered
         else ""
     )
-    relaying = f", reserved by {', '.join(agent.relaying_for)}" if agent.relaying_for else ""
+    relaying = f", watching for {show_count(agent.relay.watching, 'segment')}" if agent.relay.watching else ""
+    relaying += f"; relaying for {', '.join(agent.relaying_for)}" if agent.relaying_for else ""
     rows = [
         ("coordinator", "connected" if agent.online else "not connected"),
         *(("problem", problem) for problem in agent.problems),

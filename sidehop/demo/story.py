@@ -54,7 +54,7 @@ async def tell_story(folder: Path, file: Path | None, say: Callable[[str], None]
         request = await subscriber.call(
             "get", name=name, target={"path": str(folder / "delivered")}, patience_s=HOUR_S
         )
-        await friend.until("it was asked to relay", lambda status: status["relay"]["reserved"] == distinct)
+        await friend.until("it was asked to relay", lambda status: status["relay"]["watching"] == distinct)
         say("4. The subscriber asks for it, with an hour's patience. The friend is made a relay.")
 
         await _meet(
@@ -66,9 +66,9 @@ async def tell_story(folder: Path, file: Path | None, say: Callable[[str], None]
             friend, to_subscriber, subscriber, "it had the file", lambda s: not s["open_requests"], limit_s
         )
         relayed = await _outcome(subscriber, request, lecture, "relay")
-        await friend.until("it was released", lambda status: not status["used_bytes"])
+        await friend.until("it was released", lambda status: not status["relaying_for"])
         say(f"6. The friend meets the subscriber again: {show_sources(relayed.bytes)}.")
-        say("   The subscriber never met the seed. The friend's slots are free again.")
+        say("   The subscriber never met the seed. The friend keeps its copy until it needs the room.")
         say("   SHA-256 of the file:")
         say(f"   published {relayed.published_sha256}")
         say(f"   delivered {relayed.delivered_sha256}")

@@ -78,7 +78,7 @@ def _estimate(metric: str, values: list[float]) -> Estimate:
     if low is None or high is None:
         return Estimate(mean, low, high)
     is_saving = metric == "cellular_saving"
-    is_share = is_saving or "failure" in metric
+    is_share = is_saving or "failure" in metric or metric == "met_nobody"
     return Estimate(mean, low if is_saving else max(0.0, low), min(1.0, high) if is_share else high)
 
 
@@ -86,6 +86,7 @@ def _metrics(run: Run) -> dict[str, float | None]:
     return {
         "failure_rate": run.failure_rate,
         "predicted_failure": run.predicted_failure,
+        "met_nobody": run.met_nobody,
         "cellular_saving": run.cellular_saving,
         "transfers_per_offloaded": run.d2d_transfers / run.offloaded if run.offloaded else None,
         "requests": run.requests,

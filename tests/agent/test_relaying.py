@@ -65,7 +65,7 @@ def test_a_friend_first_met_after_the_request_is_asked_then():
         s.get("sub", "film")
         assert s["friend"].relay.errands == {}
         s.meet("sub", "friend")
-        assert len(s["friend"].store.relays) == 1
+        assert len(s["friend"].store.claims.relays) == 1
 
 
 def test_a_file_larger_than_the_relays_slots_goes_in_loads():
@@ -95,7 +95,7 @@ def test_slots_freed_by_one_request_go_to_another_that_waits():
         s.get("second", "song")
         s.do(s["first"].subscriber.cancel(request.id))
         s.wait(1)
-        assert list(s["friend"].store.relays) == list(s.digests("song"))
+        assert list(s["friend"].store.claims.relays) == list(s.digests("song"))
 
 
 def test_cancelling_releases_the_relay():
@@ -154,10 +154,10 @@ def test_a_revoked_relay_is_replaced():
         s.add("other")
         s.get("sub", "film")
         s.meet("sub", "other")
-        assert s["other"].store.relays == {}
+        assert s["other"].store.claims.relays == {}
         s.world.coordinator.revoke("friend")
         s.wait(1)
-        assert len(s["other"].store.relays) == 3
+        assert len(s["other"].store.claims.relays) == 3
 
 
 def test_a_relay_whose_slots_go_to_a_pin_is_replaced():
@@ -168,7 +168,7 @@ def test_a_relay_whose_slots_go_to_a_pin_is_replaced():
         s.get("sub", "film")
         s.meet("sub", "other")
         s.pin("friend", "large")
-        assert (s["friend"].relay.errands, len(s["other"].store.relays)) == ({}, 3)
+        assert (s["friend"].relay.errands, len(s["other"].store.claims.relays)) == ({}, 3)
 
 
 def test_a_relay_keeps_an_old_version_for_the_request_that_began_with_it():
@@ -190,7 +190,7 @@ def test_each_segment_has_one_relay_before_any_has_two():
         s.meet("sub", "a")
         s.meet("sub", "b")
         s.get("sub", "film")
-        assert {*s["a"].store.relays, *s["b"].store.relays} == set(s.digests("film"))
+        assert {*s["a"].store.claims.relays, *s["b"].store.claims.relays} == set(s.digests("film"))
 
 
 def test_an_order_that_arrives_while_the_segment_is_being_written_is_filled():
@@ -223,4 +223,4 @@ def test_the_reserve_takes_nothing_from_a_policy_without_relays():
     with story(Static(), relay_reserve=0.5) as s:
         s.add("helper", slots=10)
         s.publish(film=30)
-        assert len(s["helper"].store.seeds) == 10
+        assert len(s["helper"].store.claims.seeds) == 10

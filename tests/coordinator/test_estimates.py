@@ -147,7 +147,7 @@ def test_the_plan_follows_demand_and_then_holds_still():
             after = s.world.coordinator.seeds.placement
             days_with_moves += any(after[device].keys() - before[device].keys() for device in DEVICES)
         assert days_with_moves <= 2
-        assert all(len(s[device].store.seeds) == len(after[device]) == 4 for device in DEVICES)
+        assert all(len(s[device].store.claims.seeds) == len(after[device]) == 4 for device in DEVICES)
 
 
 def test_a_restart_or_one_new_file_moves_few_seeds():
@@ -156,9 +156,9 @@ def test_a_restart_or_one_new_file_moves_few_seeds():
         s.publish(**{f"c{number}": 1 for number in range(40)})
         s.world.stop_coordinator()
         s.world.start_coordinator()
-        assert s.world.coordinator.planner.plan.seeds_moved == 0
+        assert s.world.coordinator.scheme.plan.seeds_moved == 0
         s.publish(newcomer=1)
-        assert s.world.coordinator.planner.plan.seeds_moved == seeds_of(s, "newcomer") > 0
+        assert s.world.coordinator.scheme.plan.seeds_moved == seeds_of(s, "newcomer") > 0
 
 
 def test_a_device_that_was_off_catches_up_and_one_that_is_current_is_sent_no_list():
@@ -168,10 +168,10 @@ def test_a_device_that_was_off_catches_up_and_one_that_is_current_is_sent_no_lis
         s.publish(**{f"c{number}": 1 for number in range(50)})
         s.world.start_agent("helper")
         s.wait(1)
-        assert len(s["helper"].store.seeds) == 50
+        assert len(s["helper"].store.claims.seeds) == 50
         s.restart("helper")
         s.wait(1)
-        assert len(s["helper"].store.seeds) == 50
+        assert len(s["helper"].store.claims.seeds) == 50
         assert s["helper"].ledger.control < 100
 
 
@@ -180,7 +180,7 @@ def test_a_new_version_replaces_the_old_in_the_seed_slots():
         s.add("helper")
         s.publish(film=2)
         s.publish(film=1.5)
-        assert list(s["helper"].store.seeds) == list(s.digests("film"))
+        assert list(s["helper"].store.claims.seeds) == list(s.digests("film"))
 
 
 def test_the_prediction_is_for_the_seeds_that_could_be_placed():
@@ -188,7 +188,7 @@ def test_the_prediction_is_for_the_seeds_that_could_be_placed():
         s.add("large", slots=4)
         s.add("small", slots=0)
         s.publish(film=2)
-        plan = s.world.coordinator.planner.plan
+        plan = s.world.coordinator.scheme.plan
         assert plan.failure == pytest.approx(math.exp(-plan.rates.seed))
 
 

@@ -67,7 +67,7 @@ def test_the_papers_own_plan_tries_a_whole_chain_and_mends_it_when_a_link_is_rev
         s.pin("seed", "film")
         for pair in (("sub", "near"), ("near", "idle"), ("near", "far"), ("other", "far")):
             s.meet(*pair)
-        s.world.coordinator.planner.plan.relays["film", 0] = [1]
+        s.world.coordinator.scheme.plan.relays["film", 0] = [1]
         request = s.get("sub", "film")
         assert relays_asked(s) == ["far", "near"]
         s.meet("sub", "other")
@@ -100,7 +100,7 @@ def test_no_relay_is_counted_on_where_every_helper_is_a_seed():
     with story(Paper(), relay_reserve=0.1) as s:
         s.add("a", "b", "c")
         s.publish(film=2)
-        plan = s.world.coordinator.planner.plan
+        plan = s.world.coordinator.scheme.plan
         assert plan.failure == pytest.approx(math.exp(-3 * plan.rates.seed))
 
 
@@ -184,4 +184,4 @@ async def test_real_agents_carry_a_file_from_an_access_point_through_two_named_f
             )
         request = await fetched(chain[-1], "film", tmp_path / "copy", 3600)
         assert request.bytes.relay == chain[0].ledger.passed_on == 3_000_000
-        assert service.hub.planner.plan.demand["film"] == pytest.approx(7, abs=1.1)
+        assert service.hub.scheme.plan.demand["film"] == pytest.approx(7, abs=1.1)

@@ -12,7 +12,7 @@ def through_a_relay(lab, seed, relay, subscriber, after_pickup=lambda: None):
     lab.meet(relay, subscriber)
     lab.part(relay, subscriber)
     arrived = lab.fetch(subscriber)
-    until("the coordinator picks the relay", lambda: relay.status()["relay"]["reserved"] == 3)
+    until("the coordinator picks the relay", lambda: relay.status()["relay"]["watching"] == 3)
 
     lab.meet(relay, seed)
     until("the relay carries the film", lambda: relay.status()["relay"]["filled"] == 3, 400)

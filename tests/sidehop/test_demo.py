@@ -23,8 +23,8 @@ def test_the_demo_relays_a_file_falls_back_compares_policies_and_cleans_up(tmp_p
     assert demo["delivered_sha256"] == hashlib.sha256(file.read_bytes()).hexdigest()
     assert demo["relayed"]["bytes"] == {"local": 0, "seed": 0, "relay": 5_000_000, "origin": 0}
     assert demo["fallback"]["bytes"]["origin"] > 0
-    uniform, static, paper = (run["failure_rate"] for run in demo["runs"])
-    assert uniform > static > paper
+    uniform, static, paper, adaptive = (run["failure_rate"] for run in demo["runs"])
+    assert uniform > static > paper > adaptive
     assert (processes_in(scratch), list(scratch.iterdir())) == ([], [])
 
 

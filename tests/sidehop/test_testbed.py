@@ -121,7 +121,7 @@ def test_the_report_works_in_a_browser_and_keeps_names_as_text(cli, tmp_path):
     runs = cli(
         "emulate", *files, "--patience", "20m", "--ideal-links", "--report", tmp_path / "r.html", "--json"
     ).json()["runs"]
-    assert [run["offloaded"] for run in runs] == [0, 0, 1]
+    assert [run["offloaded"] for run in runs] == [0, 0, 1, 1]
     with playwright.sync_playwright() as driver:
         # Chromium would otherwise look for updates.
         browser = driver.chromium.launch(
@@ -134,7 +134,7 @@ def test_the_report_works_in_a_browser_and_keeps_names_as_text(cli, tmp_path):
         page.goto((tmp_path / "r.html").as_uri())
         assert page.locator("figure svg").count() == 6 and page.locator(
             "tbody td:first-of-type"
-        ).all_inner_texts() == ["100.0%", "100.0%", "0.0%"]
+        ).all_inner_texts() == ["100.0%", "100.0%", "0.0%", "0.0%"]
         seen = []
         for position in ("0", "500", "1000"):
             page.locator("#replay input").fill(position)

@@ -1,0 +1,68 @@
+"""What the roles ask of the store, and so what each copy is worth to it."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import chain
+from typing import NamedTuple
+
+from protocol.manifest import Digest, Segment
+
+Segments = dict[Digest, Segment]
+
+
+class Bid(NamedTuple):
+    """A watch: no slot is reserved, and the segment is taken if it is worth more than what it evicts."""
+
+    worth: float
+    segment: Segment
+
+
+def admit(wishes: Iterable[Segment], room_bytes: int, free: Mapping[Digest, object]) -> tuple[Segments, int]:
+    """The wishes that fit, first come first served, and the room left. Those in `free` take no room."""
+    admitted: Segments = {}
+    for segment in wishes:
+        if segment.digest in admitted:
+            continue
+        cost_bytes = 0 if segment.digest in free else segment.size_bytes
+        if cost_bytes <= room_bytes:
+            admitted[segment.digest] = segment
+            room_bytes -= cost_bytes
+    return admitted, room_bytes
+
+
+class Claims:
+    def __init__(self) -> None:
+        self.pins: Segments = {}
+        self.seeds: Segments = {}
+        """The pins, and then the plan's."""
+        self.relays: Segments = {}
+        """Reserved for one subscriber, most urgent first."""
+        self.bids: dict[Digest, Bid] = {}
+        self.appraisals: dict[Digest, float] = {}
+
+    def __iter__(self) -> Iterator[Digest]:
+        return chain(self.relays, self.bids, self.seeds)
+
+    def segment(self, digest: Digest) -> Segment | None:
+        bid = self.bids.get(digest)
+        return self.seeds.get(digest) or self.relays.get(digest) or (bid.segment if bid else None)
+
+    def worth(self, digest: Digest) -> float:
+        """Infinite for what is never evicted: pins, reserved relay copies, and seeds with no appraisal."""
+        if digest in self.pins or digest in self.relays:
+            return math.inf
+        lasting = self.appraisals.get(digest, math.inf if digest in self.seeds else 0.0)
+        return max(lasting, bid.worth) if (bid := self.bids.get(digest)) else lasting
+
+    def is_errand(self, digest: Digest) -> bool:
+        return digest in self.relays or (digest in self.bids and digest not in self.seeds)
+
+    def in_order(self, wanted: Segments) -> Segments:
+        """Reserved relay work by deadline, then watches by worth, then pins, then seed fill."""
+        watched = sorted((key for key in self.bids if key in wanted), key=self.worth, reverse=True)
+        return {key: wanted[key] for key in chain(self.relays, watched) if key in wanted} | wanted
+
+    def prune_appraisals(self, held: Collection[Digest], awaited: Iterable[Digest]) -> None:
+        """Once there are enough to be worth a pass, drop those of segments that will not come."""
+        if len(old := self.appraisals) > 2 * (len(held) + len(self.seeds)) + 8:
+            self.appraisals = {key: old[key] for key in chain(held, self.seeds, awaited) if key in old}

@@ -1,0 +1,176 @@
+"""Renewing the adaptive plan, and keeping its appraisals current in between."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from coordinator.adaptive.appraising import Appraiser
+from coordinator.adaptive.holdings import Holdings
+from coordinator.adaptive.outlook import Outlook
+from coordinator.adaptive.reach import Reach
+from coordinator.adaptive.siting import Site, choose_seeds
+from coordinator.catalogue import Catalogue
+from coordinator.contact_rates import ContactRates
+from coordinator.demand import Demand
+from coordinator.fleet import Device, Fleet
+from coordinator.placement import Placement
+from coordinator.planner import Plan
+from coordinator.policies import Adaptive
+from coordinator.seeding import Seeds
+from coordinator.settings import CoordinatorSettings
+from machine.clock import Clock, Timer
+from protocol.identity import DeviceId
+from protocol.manifest import Digest
+from protocol.messages import Stock
+from protocol.units import DAY_S
+
+MOVE_COSTS = 5
+"""In transfers: what a new seed must gain over the copy that it replaces. Estimates of demand are noisy."""
+GATHER_S = 1.0
+
+
+class AdaptivePlanner:
+    outlook: Outlook
+
+    def __init__(
+        self,
+        settings: CoordinatorSettings,
+        policy: Adaptive,
+        clock: Clock,
+        fleet: Fleet,
+        catalogue: Catalogue,
+        demand: Demand,
+        contacts: ContactRates,
+        seeds: Seeds,
+    ) -> None:
+        self.plan = Plan()
+        self.holdings = Holdings()
+        self.relay_slots: Mapping[DeviceId, int] = {}
+        """What relaying has lately taken on each device. The seeds get the rest."""
+        self._settings = settings
+        self._policy = policy
+        self._clock = clock
+        self._fleet = fleet
+        self._catalogue = catalogue
+        self._demand = demand
+        self._contacts = contacts
+        self._seeds = seeds
+        self._appraiser = Appraiser(fleet, self.holdings)
+        self._stirred: dict[Digest, None] = {}
+        self._timer: Timer | None = None
+        self._look_ahead()
+        self.holdings.listeners.append(self._follow)
+
+    def renew(self, *, must_adopt: bool) -> None:
+        self._assume_unheard()
+        self._look_ahead()
+        outlook, move_cost = self.outlook, MOVE_COSTS * self._settings.transfer_cost
+        by_activity = np.argsort(outlook.reach.activity, kind="stable").tolist()
+        sites = [site for at in by_activity if (site := self._site(at, is_open=must_adopt))]
+        is_orphan = np.array([not self.holdings.holders(digest) for digest in outlook.digests], dtype=bool)
+        planned = outlook.coverage.copy()
+        is_orphan &= not outlook.access_points
+        chosen = choose_seeds(planned, sites, is_orphan, move_cost, 3 if must_adopt else 1)
+        placement: Placement = {
+            device.id: {unit: None for unit in self._seeds.placement.get(device.id, ()) if self._digest(unit)}
+            for device in outlook.devices
+            if device.capacity.kind != "access-point"
+        }
+        for site, rows in zip(sites, chosen, strict=True):
+            placement[outlook.reach.ids[site.device]] = {outlook.units[row]: None for row in rows.tolist()}
+        for device in outlook.devices:
+            self._appraise_all(device.id, map(self._digest, placement.get(device.id, ())))
+        access_points = [outlook.reach.ids[at] for at in outlook.access_points]
+        self.plan.seeds_moved = self._seeds.adopt(placement, access_points)
+        self.plan.failure = planned.failure()
+        self._assume_unheard()
+
+    def take_stock(self, device: DeviceId, stock: Stock) -> None:
+        self.holdings.take(device, stock)
+        if stock.replace:
+            self._appraiser.forget(device)
+            self._appraise_all(device, self._planned(device))
+
+    def requested(self, subscriber: DeviceId, new_names: Iterable[str], digests: Iterable[Digest]) -> None:
+        """A request is news of demand, and its subscriber must know whether to keep what it gets."""
+        for name in new_names:
+            self.outlook.expect(name, self._demand.step(name) * self._settings.patience_s / DAY_S)
+            self._stir(self._catalogue.contents[name].manifest.digests)
+        self._appraiser.quote(self.outlook, subscriber, digests, 0.0)
+
+    def stop(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def _look_ahead(self) -> None:
+        members, days = self._fleet.members(), self._settings.patience_s / DAY_S
+        self.plan.demand = self._demand.rates()
+        self.outlook = Outlook(
+            members,
+            self._catalogue,
+            {name: rate * days for name, rate in self.plan.demand.items()},
+            self.holdings,
+            Reach(members, self._contacts, self._clock, self._policy),
+            by_contacts=self._policy.siting,
+        )
+
+    def _site(self, at: int, *, is_open: bool) -> Site | None:
+        """None for a device whose seeds stay as they are."""
+        outlook, device = self.outlook, self.outlook.devices[at]
+        is_silent = device.id not in self.holdings.heard and self._seeds.count(device.id)
+        if is_silent or device.capacity.kind == "access-point":
+            return None
+        pinned, held = dict.fromkeys(self._pinned(device)), self.holdings.of(device.id)
+        slots = (
+            0 if device.capacity.relay_only else device.capacity.free_bytes // self._catalogue.segment_bytes
+        )
+        reserve = math.floor(slots * self._settings.relay_reserve)
+        return Site(
+            at,
+            max(0, slots - max(reserve, self.relay_slots.get(device.id, 0))),
+            outlook.rows(digest for digest in held if digest not in pinned),
+            outlook.rows(pinned),
+            outlook.rows(digest for digest in self._planned(device.id) if digest not in held),
+            takes_orphans=is_open or device.capacity.fills,
+        )
+
+    def _assume_unheard(self) -> None:
+        for device in self._fleet.devices.values():
+            if device.revoked:
+                self.holdings.set(device.id, ())
+            elif device.id not in self.holdings.heard:
+                self.holdings.set(device.id, [*self._pinned(device), *self._planned(device.id)])
+
+    def _pinned(self, device: Device) -> list[Digest]:
+        contents = self._catalogue.contents
+        return [
+            digest for name in sorted(self._seeds.pins(device)) for digest in contents[name].manifest.digests
+        ]
+
+    def _planned(self, device: DeviceId) -> list[Digest]:
+        return list(filter(None, map(self._digest, self._seeds.placement.get(device, ()))))
+
+    def _digest(self, unit: tuple[str, int]) -> Digest:
+        """Empty if a newer version of the file is shorter."""
+        digests = self._catalogue.contents[unit[0]].manifest.digests
+        return digests[unit[1]] if unit[1] < len(digests) else b""
+
+    def _appraise_all(self, device: DeviceId, seeds: Iterable[Digest]) -> None:
+        if self._fleet.devices[device].line:
+            self._appraiser.review(self.outlook, ((device, digest) for digest in self.holdings.of(device)))
+            self._appraiser.quote(self.outlook, device, seeds, MOVE_COSTS * self._settings.transfer_cost)
+
+    def _follow(self, device: DeviceId, gained: list[Digest], lost: list[Digest]) -> None:
+        self.outlook.follow(device, gained, lost)
+        self._appraiser.forget(device, lost)
+        self._stir(gained + lost)
+
+    def _stir(self, digests: Iterable[Digest]) -> None:
+        self._stirred |= dict.fromkeys(digests)
+        self._timer = self._timer or self._clock.call_at(self._clock.now() + GATHER_S, self._settle)
+
+    def _settle(self) -> None:
+        stirred, self._stirred, self._timer = self._stirred, {}, None
+        holders = self.holdings.holders
+        self._appraiser.review(self.outlook, ((one, digest) for digest in stirred for one in holders(digest)))

@@ -1,0 +1,332 @@
+from dataclasses import replace
+from random import Random
+
+import numpy as np
+import pytest
+
+import sidehop
+from agent.events import RelayOrdered, Transferred
+from coordinator.adaptive import outlook
+from coordinator.adaptive.coverage import Audience, Coverage
+from coordinator.policies import Adaptive, Epidemic, Lru, Paper
+from emulator.floor import met_nobody
+from emulator.trace import Meeting
+from emulator.workload import Ask
+from protocol.units import DAY_S, HOUR_S
+from tests.support.story import SEGMENT, SLOW, story
+
+
+def befriend(s, *pairs, days=3):
+    for _ in range(days):
+        for pair in pairs:
+            s.meet(*pair)
+        s.wait(DAY_S)
+
+
+def held(s, device):
+    return sorted(s.world.labels[digest] for digest in s[device].store.held)
+
+
+def replan_for_free(s):
+    with s.world.free_of_charge():
+        s.world.coordinator._plan_soon()
+        s.wait(2)
+        for agent in s.world.agents.values():
+            agent.fallback.wake()
+    s.wait(2)
+
+
+def chain(s, *relays):
+    s.add("seed", *relays, relay_only=True)
+    s.add("sub", "stranger", slots=0)
+    s.publish(film=2)
+    s.pin("seed", "film")
+    befriend(s, *zip(relays, [*relays[1:], "sub"], strict=True))
+
+
+def test_a_watcher_takes_a_slot_only_on_pick_up_and_its_copy_serves_anyone_and_outlasts_the_request():
+    with story(Adaptive()) as s:
+        chain(s, "friend")
+        request, store = s.get("sub", "film", DAY_S), s["friend"].store
+        assert (len(store.claims.bids), store.relay_slots()) == (2, [])
+        s.meet("friend", "seed", 5)
+        assert len(store.relay_slots()) == s.world.coordinator.relays.reserved["friend"] == 2
+        s.meet("friend", "sub")
+        assert request.bytes.relay == 2 * SEGMENT
+        assert (s["friend"].relay.errands, store.relay_slots()) == ({}, [])
+        later = s.get("stranger", "film")
+        s.meet("friend", "stranger")
+        assert later.bytes.seed == 2 * SEGMENT and s.unaccounted_bytes() == 0
+
+
+@pytest.mark.parametrize(
+    ("policy", "source"), [(Adaptive(), "relay"), (Adaptive(friends_of_friends=False), "origin")]
+)
+def test_a_copy_comes_through_a_friend_of_a_friend(policy, source):
+    with story(policy) as s:
+        chain(s, "far", "near")
+        s.add(*(f"other{number}" for number in range(10)))
+        request = s.get("sub", "film", DAY_S)
+        for pair in (("seed", "far"), ("far", "near"), ("near", "sub")):
+            s.meet(*pair, 5)
+        s.wait(DAY_S)
+        assert getattr(request.bytes, source) == 2 * SEGMENT
+
+
+def test_a_link_that_is_first_seen_after_the_request_is_used_however_short_the_wait():
+    with story(Adaptive()) as s:
+        s.add("seed", "far", "near", relay_only=True)
+        s.add("sub", slots=0)
+        s.publish(film=1)
+        s.pin("seed", "film")
+        request = s.get("sub", "film", 60)
+        for pair in (("near", "sub"), ("far", "near"), ("seed", "far")):
+            s.meet(*pair, None)
+            s.wait(3)
+        assert request.bytes.relay == SEGMENT
+
+
+def test_nobody_is_asked_to_watch_for_what_nobody_holds_until_somebody_does():
+    with story(Adaptive()) as s:
+        chain(s, "friend")
+        s.publish(new=1)
+        s.get("sub", "new", DAY_S)
+        assert not s.told("friend", RelayOrdered)
+        s.pin("seed", "new")
+        s.wait(2)
+        assert len(s.told("friend", RelayOrdered)) == 1
+
+
+def test_a_pick_up_evicts_the_copy_of_least_worth_and_never_a_pin():
+    demand = {"film": 0.01, "liked": 0.5, "dull": 0.001, "own": 0}
+    with story(Adaptive(), known_demand=demand) as s:
+        s.add("seed", relay_only=True)
+        s.add("friend", slots=3)
+        s.add("sub", slots=0)
+        s.publish(own=1, film=1, liked=1, dull=1)
+        s.pin("seed", "film")
+        s.pin("friend", "own")
+        replan_for_free(s)
+        befriend(s, ("friend", "sub"), ("friend", "seed"), ("seed", "sub"))
+        before = held(s, "friend")
+        assert "liked#0" in before and len(before) == 3
+        s.publish(rare=1)
+        s.pin("seed", "rare")
+        s.get("sub", "rare", DAY_S)
+        s.meet("friend", "seed", 5)
+        assert held(s, "friend") == ["liked#0", "own#0", "rare#0"]
+
+
+def test_what_the_origin_sent_is_kept_if_it_is_worth_its_slot():
+    with story(Adaptive(), known_demand={"liked": 2, "dull": 0.1, "duller": 0.01}) as s:
+        s.add("sub", slots=1, relay_only=True)
+        s.publish(liked=1, dull=1, duller=1)
+        kept = []
+        for name in ("dull", "duller", "liked"):
+            s.get("sub", name, 60)
+            s.wait(HOUR_S)
+            kept += held(s, "sub")
+        assert kept == ["dull#0", "dull#0", "liked#0"]
+
+
+def test_each_circle_gets_the_popular_content_and_a_loner_keeps_it_for_itself():
+    demand = {"top": 50, "second": 10, "third": 9}
+    with story(Adaptive(), known_demand=demand) as s:
+        s.add("a1", "a2", "a3", "b1", "b2", "b3", "loner", slots=1)
+        circles = [
+            (f"{circle}{one}", f"{circle}{other}") for circle in "ab" for one, other in ("12", "13", "23")
+        ]
+        befriend(s, *circles * 2, days=10)
+        s.publish(top=1, second=1, third=1)
+        replan_for_free(s)
+        assert held(s, "loner") == ["top#0"]
+        for circle in "ab":
+            names = [name for number in "123" for name in held(s, circle + number)]
+            assert "top#0" in names and len(set(names)) > 1
+
+
+def test_watches_outlast_a_restart_of_the_coordinator_while_the_subscriber_is_off():
+    with story(Adaptive()) as s:
+        chain(s, "friend")
+        s.get("sub", "film", DAY_S)
+        s.world.stop_agent("sub", crash=True)
+        s.world.stop_coordinator()
+        s.wait(HOUR_S)
+        s.world.start_coordinator()
+        s.wait(120)
+        s.meet("friend", "seed")
+        assert len(s["friend"].store.carried) == 2
+        s.wait(DAY_S)
+        assert s.world.coordinator.database.execute("SELECT count(*) FROM wants").fetchone() == (0,)
+
+
+def test_a_reconnection_sends_no_list_of_the_store_and_a_restart_gets_its_appraisals_anew():
+    with story(Adaptive()) as s:
+        s.add("helper", slots=200)
+        s.publish(film=200)
+        replan_for_free(s)
+        before_bytes = s["helper"].ledger.control
+        s.world.coordinator.fleet.hang_up()
+        s.wait(120)
+        assert s["helper"].control.is_online and s["helper"].ledger.control - before_bytes < 500
+        s.restart("helper")
+        s.wait(5)
+        assert len(s["helper"].store.claims.appraisals) == len(s["helper"].store.held) == 200
+
+
+def test_a_new_version_replaces_the_old_in_a_full_store_however_little_it_is_wanted():
+    with story(Adaptive(), known_demand={"film": 1e-4}) as s:
+        s.add("helper", slots=2)
+        s.publish(film=2)
+        replan_for_free(s)
+        s.publish(film=1.5)
+        replan_for_free(s)
+        assert set(s["helper"].store.held) == set(s.digests("film"))
+
+
+def test_a_metered_fill_takes_free_room_but_evicts_only_if_it_pays_for_itself():
+    demand = {"old": 0.1, "better": 0.25, "best": 5}
+    with story(Adaptive(), known_demand=demand) as s:
+        s.add("helper", slots=1, fill_budget_bytes=100 * SEGMENT)
+        stores = []
+        for name in demand:
+            s.publish(**{name: 1})
+            s.wait(HOUR_S)
+            stores += held(s, "helper")
+        assert stores == ["old#0", "old#0", "best#0"]
+
+
+def test_a_watcher_fills_from_an_access_point():
+    with story(Adaptive()) as s:
+        s.add("cafe", slots=0, kind="access-point")
+        s.add("friend", relay_only=True)
+        s.add("sub", slots=0)
+        s.publish(film=1)
+        befriend(s, ("friend", "sub"))
+        request = s.get("sub", "film", DAY_S)
+        s.meet("friend", "cafe")
+        s.meet("friend", "sub")
+        assert request.bytes.relay == SEGMENT
+
+
+@pytest.mark.parametrize(("first", "then"), [(Adaptive(), Paper()), (Paper(), Adaptive())])
+def test_a_request_is_still_relayed_after_the_policy_changes(first, then):
+    with story(first) as s:
+        chain(s, "friend")
+        request = s.get("sub", "film", DAY_S)
+        s.world.stop_coordinator()
+        s.world._settings = replace(s.world._settings, policy=then)
+        s.world.start_coordinator()
+        s.wait(120)
+        s.meet("friend", "seed")
+        s.meet("friend", "sub")
+        assert request.bytes.relay == 2 * SEGMENT
+        assert bool(s["friend"].store.held) == isinstance(then, Adaptive)
+
+
+@pytest.mark.parametrize("policy", [Adaptive(), Epidemic(), Lru()])
+@pytest.mark.parametrize("seed", range(4))
+def test_under_random_events_the_quota_holds_and_every_store_wants_just_what_is_worth_it(policy, seed):
+    random, devices = Random(seed), [f"d{number}" for number in range(6)]
+    with story(policy, SLOW, patience_s=HOUR_S) as s:
+        s.add(*devices, slots=4)
+        s.publish(**(sizes := {f"c{number}": random.choice([0.1, 0.5, 1, 2.3]) for number in range(15)}))
+        requests = []
+        for _ in range(250):
+            one, other = random.sample(devices, 2)
+            if (luck := random.random()) < 0.3:
+                requests.append(s.get(one, random.choice(list(sizes)), random.uniform(0, HOUR_S)))
+            elif luck < 0.33:
+                s.restart(one)
+            else:
+                s.meet(one, other, random.uniform(0, 6))
+            s.wait(random.uniform(0, 200))
+            for device in devices:
+                store = s[device].store
+                assert sum(map(len, s.disk(device).values())) == store.used_bytes <= store.quota_bytes
+                unheld = [store.claims.segment(key) for key in store.claims if key not in store.held]
+                assert set(store.wanted) == {
+                    one.digest for one in unheld if store.gain(one.digest, one.size_bytes) > 0
+                }
+                if isinstance(policy, Adaptive) and luck > 0.33:
+                    assert set(s.world.coordinator.scheme._planner.holdings.of(device)) == set(store.held)
+        s.wait(2 * HOUR_S)
+        assert not any(s[device].subscriber.is_busy or s[device].relay.errands for device in devices)
+        assert any(event.holder for device in devices for event in s.told(device, Transferred))
+        assert not any(s.world.coordinator.relays.reserved.values())
+
+
+def test_lru_evicts_what_has_gone_unused_for_longest():
+    with story(Lru()) as s:
+        s.add("cache", slots=2)
+        s.add("sub", slots=0)
+        s.publish(a=1, b=1, c=1)
+        for name in "ab":
+            s.get("cache", name, 0)
+        request = s.get("sub", "a")
+        s.meet("cache", "sub")
+        s.get("cache", "c", 0)
+        assert (request.bytes.seed, held(s, "cache")) == (SEGMENT, ["a#0", "c#0"])
+
+
+def test_epidemic_asks_even_those_that_the_subscriber_never_met():
+    with story(Epidemic()) as s:
+        chain(s, "friend")
+        s.add("unknown", relay_only=True)
+        s.get("sub", "film")
+        s.meet("unknown", "seed")
+        assert len(s["unknown"].store.carried) == 2
+
+
+def test_a_copys_worth_is_the_rise_in_failure_without_it():
+    random = np.random.default_rng(1)
+    audience = Audience(random.uniform(0, 0.9, (4, 3)), np.array([0.2, 0.3, 0.3]), np.full(4, 0.05))
+    coverage = Coverage(audience, np.array([3.0, 1.0]))
+    for device in range(3):
+        coverage.add(device, [0, 1])
+    without = coverage.copy()
+    without.add(1, [0], -1)
+    rise = (without.failure() - coverage.failure()) * 4
+    assert [*coverage.worths([1], [0]), *without.gains([1], [0]), without.all_gains(1)[0]] == pytest.approx(
+        [rise] * 3
+    )
+
+
+SMALL = {"nodes": 28, "until": "7d", "warmup": "3d", "contents": 150, "slots": 5, "patience": "24h"}
+
+
+def test_it_fails_least_on_a_campus_with_real_links_and_dearer_transfers_are_fewer():
+    static, paper, lru, adaptive = sidehop.emulate(policy="static,paper,lru,adaptive", **SMALL)
+    (thrifty,) = sidehop.emulate(policy="adaptive", transfer_cost=0.3, **SMALL)
+    assert adaptive["cellular_saving"] > 0.1 + max(run["cellular_saving"] for run in (static, paper, lru))
+    assert thrifty["d2d_transfers"] < adaptive["d2d_transfers"] / 2
+    assert thrifty["failure_rate"] > adaptive["failure_rate"]
+
+
+def test_subscribers_are_grouped_where_the_fleet_is_too_large_to_take_singly(monkeypatch):
+    monkeypatch.setattr(outlook, "MOST_GROUPS", 3)
+    paper, adaptive = sidehop.emulate(policy="paper,adaptive", known_demand=True, ideal_links=True, **SMALL)
+    assert adaptive["failure_rate"] < paper["failure_rate"] - 0.05
+
+
+@pytest.mark.parametrize(
+    ("span_s", "share"),
+    [
+        ((0, 100), 1),
+        ((0, 101), 0),
+        ((100, 100), 0),
+        ((99, 99), 1),
+        ((149, 149), 0),
+        ((150, 160), 1),
+        ((0, 999), 0),
+    ],
+)
+def test_the_floor_counts_requests_with_no_contact_in_their_patience(span_s, share):
+    meetings = [Meeting(*span_s, "other", "sub"), Meeting(5, 6, "sub", "x"), Meeting(100, 150, "x", "y")]
+    assert met_nobody(meetings, [Ask(100, "sub", "film")], 50) == share
+
+
+def test_the_model_refuses_a_policy_that_it_cannot_predict():
+    model = sidehop.Model(sidehop.Helpers(10, slots=1, seed_rate=0.1), patience_days=1)
+    with pytest.raises(sidehop.BadInput, match="cannot predict adaptive"):
+        model.plan([1.0], policy="adaptive")

@@ -4,7 +4,7 @@ import asyncio
 from typing import NamedTuple
 
 from agent.ports import Payload, Ports
-from agent.request import Request
+from agent.request import Request, below
 from agent.table import Table
 from machine.clock import Timer
 from protocol.accounting import SourceBytes
@@ -28,11 +28,19 @@ class Assembly:
             for position, segment in enumerate(manifest.segments()):
                 self.missing.setdefault(segment.digest, segment)
                 self.places.setdefault(segment.digest, []).append(_Place(file, position))
-        below = [manifest.name[len(request.name) + 1 :] for manifest in self.manifests]
-        self.output = ports.outputs.open(request.id, request.target, below, replace=request.replace)
+        request.segments = sum(map(len, self.places.values()))
+        self.first: dict[Digest, Segment] = {}
+        """Missing segments that someone is reading."""
+        self.due: dict[Digest, Segment] = {}
+        """Those of them that go to the origin now."""
+        folder = request.name if request.within is None else request.within
+        files = [below(manifest.name, folder) for manifest in self.manifests]
+        self.output = ports.outputs.open(request.id, request.target, files, replace=request.replace)
         self.lock = asyncio.Lock()
         """Held around each use of `output`, so that a cancellation never races a write."""
         self.ended = asyncio.Event()
+        self.progressed = asyncio.Event()
+        """Set, and replaced, as each of `first` comes, and at the end."""
         self.timer: Timer | None = None
         self._storage = ports.storage
         self._progress = Table(ports.journal, f"progress/{request.id}", SourceBytes)
@@ -45,7 +53,7 @@ class Assembly:
 
     async def recover(self) -> None:
         """Count what was written before a restart. It was not synced, so it is verified anew."""
-        self.request.bytes = SourceBytes()
+        self.request.bytes, self.request.from_origin = SourceBytes(), 0
         for key, sources in self._progress.load().items():
             segment = self.missing[bytes.fromhex(key)]
             for place in self.places[segment.digest]:
@@ -55,10 +63,18 @@ class Assembly:
             else:
                 self._count(segment.digest, sources)
 
+    async def read(self, digest: Digest) -> Payload | None:
+        """A segment that has come, verified anew."""
+        place = self.places[digest][0]
+        size_bytes = self.manifests[place.file].segment(place.position).size_bytes
+        payload = await self.output.read(place.file, self._start_bytes(place), size_bytes)
+        return None if payload is None else await self._storage.verify(digest, [payload])
+
     def clear_away(self) -> None:
         if self.timer:
             self.timer.cancel()
         self.missing.clear()
+        self.progressed.set()
         self.output.discard()
         self._progress.erase(self._progress.load())
 
@@ -78,3 +94,8 @@ class Assembly:
     def _count(self, digest: Digest, sources: SourceBytes) -> None:
         del self.missing[digest]
         self.request.bytes.merge(sources, times=len(self.places[digest]))
+        self.request.from_origin += len(self.places[digest]) * bool(sources.origin)
+        if self.first.pop(digest, None):
+            self.due.pop(digest, None)
+            self.progressed.set()
+            self.progressed = asyncio.Event()

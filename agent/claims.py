@@ -6,6 +6,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from protocol.manifest import Digest, Segment
+from protocol.records import Shelf
 
 Segments = dict[Digest, Segment]
 
@@ -39,6 +40,7 @@ class Claims:
         """Reserved for one subscriber, most urgent first."""
         self.bids: dict[Digest, Bid] = {}
         self.appraisals: dict[Digest, float] = {}
+        self.is_appraised = False
 
     def __iter__(self) -> Iterator[Digest]:
         return chain(self.relays, self.bids, self.seeds)
@@ -54,8 +56,20 @@ class Claims:
         lasting = self.appraisals.get(digest, math.inf if digest in self.seeds else 0.0)
         return max(lasting, bid.worth) if (bid := self.bids.get(digest)) else lasting
 
+    def worth_to_get(self, digest: Digest) -> float:
+        """A seed whose appraisal is still to come may evict only what is worth nothing."""
+        is_planned = digest in self.seeds and digest not in self.pins and digest not in self.relays
+        if self.is_appraised and is_planned and digest not in self.appraisals:
+            return bid.worth if (bid := self.bids.get(digest)) else math.ulp(0.0)
+        return self.worth(digest)
+
     def is_errand(self, digest: Digest) -> bool:
         return digest in self.relays or (digest in self.bids and digest not in self.seeds)
+
+    def role(self, digest: Digest) -> Shelf:
+        if digest in self.seeds:
+            return "pin" if digest in self.pins else "seed"
+        return "relay" if self.is_errand(digest) else "spare"
 
     def in_order(self, wanted: Segments) -> Segments:
         """Reserved relay work by deadline, then watches by worth, then pins, then seed fill."""

@@ -53,12 +53,17 @@ class Encounters:
         self._reports = reports
         self._serving = serving
         self._shunned_until_s: dict[DeviceId, float] = {}
+        self._ignored: dict[DeviceId, None] = {}
+        """In range while the device rests."""
         self._pulls = asyncio.Semaphore(MAX_PULLS)
 
     def sighted(self, peer: DeviceId) -> None:
         encounter = self.in_range.get(peer)
         if encounter is None:
             if not self._serving.admits(peer):
+                return
+            if self._wants.limits.resting:
+                self._ignored[peer] = None
                 return
             encounter = self.in_range[peer] = _Encounter(peer)
             self._reports.contact_began(peer)
@@ -70,7 +75,10 @@ class Encounters:
             self._ask(encounter)
 
     def lost(self, peer: DeviceId, ago_s: float = 0.0) -> None:
-        if encounter := self.in_range.pop(peer, None):
+        if peer in self._ignored:
+            del self._ignored[peer]
+            self._serving.forget(peer)
+        elif encounter := self.in_range.pop(peer, None):
             encounter.is_over = True
             if encounter.retry:
                 encounter.retry.cancel()
@@ -78,6 +86,19 @@ class Encounters:
                 self._transfers.interrupt(peer)
             self._reports.contact_ended(peer, ago_s)
             self._serving.forget(peer)
+
+    def follow_limits(self) -> None:
+        if self._wants.limits.resting:
+            for peer in list(self.in_range):
+                self.lost(peer)
+                self._ignored[peer] = None
+            return
+        ignored, self._ignored = self._ignored, {}
+        self.ask_all()
+        for peer in ignored:
+            self.sighted(peer)
+            self._ports.discovery.hail(peer)
+        self._serving.announce_all()
 
     def ask_all(self, but: DeviceId | None = None) -> None:
         """The wants have changed, so each peer in range is asked again, most urgent first."""

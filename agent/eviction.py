@@ -40,6 +40,10 @@ class Room(NamedTuple):
                 return worth
         return math.inf
 
+    def prices(self) -> object:
+        """Equal for two rooms in which every size has the same price."""
+        return self.free_bytes, [copy[:2] for copy in self.cheapest]
+
     def victims(self, size_bytes: int) -> list[Digest]:
         victims, lacking_bytes = [], size_bytes - self.free_bytes
         for _, freed_bytes, digest in self.cheapest:

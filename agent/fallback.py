@@ -11,6 +11,7 @@ from agent.fill_budget import FillBudget
 from agent.ports import Ports
 from agent.seed import Seed
 from agent.signals import Tasks, backoff_s
+from agent.subscriber import ORIGIN_FAULT
 from agent.transfers import Transfers
 from agent.wants import Wants
 from machine.clock import Timer
@@ -108,7 +109,7 @@ class Fallback:
             if segment not in self.refusals:
                 yield _Job(segment, _Purpose.PIN)
         is_metered = self._ports.origin.metered
-        if is_metered and not self._budget.daily_bytes:
+        if not self._wants.limits.helps or (is_metered and not self._budget.daily_bytes):
             return
         for digest, segment in store.unfilled_seeds.items():
             if segment in self.refusals or self._seed.is_pinned(digest) or not store.wants(digest):
@@ -153,7 +154,7 @@ class Fallback:
         self.wake()
 
     async def _give_up(self, segment: Segment, cause: str) -> None:
-        reason = f"the origin cannot supply this content: {cause}"
+        reason = ORIGIN_FAULT + cause
         self.refusals[segment] = reason
         self.outages.pop(segment.url, None)
         self._ports.clock.call_at(self._ports.clock.now() + DAY_S, partial(self._forgive, segment))

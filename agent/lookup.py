@@ -6,19 +6,22 @@ from contextlib import suppress
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from agent.control import Control
-from agent.ports import PeerLink
+from agent.ports import Ports
 from agent.seed import Seed
+from agent.table import Table
 from protocol.errors import BadInput, JobFailed, ProtocolError, Unreachable
 from protocol.identity import DeviceId
-from protocol.manifest import SignedManifest
+from protocol.manifest import Manifest, SignedManifest
 from protocol.messages import Browse, Entry, Found, Listing, Lookup
 from protocol.names import is_within
 
 
 class Names:
-    def __init__(self, control: Control, peers: PeerLink, seed: Seed, fleet_key: Ed25519PublicKey) -> None:
+    def __init__(self, ports: Ports, control: Control, seed: Seed, fleet_key: Ed25519PublicKey) -> None:
         self._control = control
-        self._peers = peers
+        self._peers = ports.peers
+        self._barred_table = Table(ports.journal, "withdrawn", int)
+        self._barred = self._barred_table.load()
         self._seed = seed
         self._fleet_key = fleet_key
 
@@ -42,6 +45,22 @@ class Names:
             raise ProtocolError(f"the coordinator sent a manifest that is no part of {name!r}")
         return found.manifests
 
+    async def resolve_or(self, name: str, known: SignedManifest) -> list[SignedManifest]:
+        if self._control.is_online:
+            with suppress(Unreachable):
+                return await self.resolve(name, ())
+        if self.is_barred(known.read()):
+            raise BadInput(f"{name!r} has been withdrawn; `sidehop catalogue` lists what is published")
+        return [known]
+
+    def bar(self, versions: dict[str, int]) -> None:
+        """A peer that has not heard of a withdrawal may still offer its manifest."""
+        self._barred |= versions
+        self._barred_table.note(versions)
+
+    def is_barred(self, manifest: Manifest) -> bool:
+        return manifest.version <= self._barred.get(manifest.name, 0)
+
     async def browse(self, prefix: str) -> list[Entry]:
         try:
             listing = await self._control.ask(Browse, prefix)
@@ -59,4 +78,5 @@ class Names:
                 signed = await self._peers.manifest(peer, name)
                 if signed and signed.verify(self._fleet_key).name == name:
                     known.append(signed)
-        return max(filter(None, known), key=lambda signed: signed.read().version, default=None)
+        current = [signed for signed in known if signed and not self.is_barred(signed.read())]
+        return max(current, key=lambda signed: signed.read().version, default=None)

@@ -11,6 +11,9 @@ from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.peering import Offers
 
+SCRATCH = "scratch:"
+"""Begins the target of a request whose files are never kept."""
+
 
 class Payload(Protocol):
     """Content: `bytes`, or the emulator's stand-in for them. Only ports look inside."""

@@ -1,6 +1,6 @@
 """The seed role: what the owner pinned, then what the plan assigned."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from msgspec import Struct
 
@@ -92,6 +92,13 @@ class Seed:
         self._order_table.note(changes)
         self._repartition()
 
+    def drop(self, is_barred: Callable[[Manifest], bool]) -> None:
+        self.follow(
+            Seeding(False, [], [name for name, file in self._orders.items() if is_barred(file.manifest)])
+        )
+        for manifest in filter(is_barred, self.pins):
+            self.unpin(manifest.name)
+
     def is_pinned(self, digest: Digest) -> bool:
         return digest in self._pinned
 
@@ -112,7 +119,15 @@ class Seed:
         pins = [(manifest.name, manifest.version) for manifest in self.pins]
         free_bytes, settings = self._store.quota_bytes - _size_bytes(self._pinned), self._settings
         fills = bool(settings.fill_budget_bytes) or not self._origin.metered
-        return Capacity(free_bytes, settings.relay_only, pins, settings.kind, settings.friends, fills)
+        return Capacity(
+            free_bytes,
+            settings.relay_only,
+            pins,
+            settings.kind,
+            settings.friends,
+            fills,
+            not self._origin.metered,
+        )
 
     def mark(self) -> bytes:
         return seeding_mark(

@@ -1,6 +1,7 @@
 """Answering peers. A copy in a reserved relay slot goes only toward its subscriber; the rest serve anyone."""
 
 from agent.access_point import AccessPoint
+from agent.limits import Limits
 from agent.ports import Payload, Ports
 from agent.relay import Relay
 from agent.seed import Seed
@@ -16,11 +17,12 @@ MAX_INTEREST = 16 * MAX_ASK
 
 class Serving:
     def __init__(
-        self, ports: Ports, store: Store, seed: Seed, relay: Relay, access_point: AccessPoint
+        self, ports: Ports, store: Store, seed: Seed, relay: Relay, access_point: AccessPoint, limits: Limits
     ) -> None:
         self._discovery = ports.discovery
         self._store = store
         self._seed = seed
+        self._limits = limits
         self._relay = relay
         self._access_point = access_point
         self._revoked_table = Table(ports.journal, "revoked", bool)
@@ -50,9 +52,10 @@ class Serving:
 
     async def read(self, peer: DeviceId, digest: Digest) -> Payload | None:
         self.check(peer)
-        if digest in self._access_point.segments and digest not in self._store.held:
-            return await self._access_point.read(digest)
-        return await self._store.read(digest) if self._role(peer, digest) else None
+        if not self._role(peer, digest):
+            return None
+        self._limits.count_upload(self._size_bytes(digest))
+        return await (self._store if digest in self._store.held else self._access_point).read(digest)
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         self.check(peer)
@@ -64,15 +67,26 @@ class Serving:
                 interest.remove(digest)
                 self._discovery.hail(peer)
 
+    def announce_all(self) -> None:
+        for peer in self._interest:
+            self._discovery.hail(peer)
+
     def forget(self, peer: DeviceId) -> None:
         self._interest.pop(peer, None)
 
     def _role(self, peer: DeviceId, digest: Digest) -> Role | None:
+        limits = self._limits
+        if not limits.helps and (limits.resting or not limits.uploads.allows(self._size_bytes(digest))):
+            return None
         if digest in self._store.carried:
             return "relay"
         if self._store.can_seed(digest) or digest in self._access_point.segments:
             return "seed"
         return "relay" if self._relay.carries_for(peer, digest) else None
+
+    def _size_bytes(self, digest: Digest) -> int:
+        segment = self._access_point.segments.get(digest)
+        return segment.size_bytes if segment else self._store.held.get(digest, 0)
 
     def check(self, peer: DeviceId) -> None:
         if not self.admits(peer):

@@ -15,3 +15,9 @@ class AgentSettings:
     """Take no seeds from the plan."""
     kind: DeviceKind = "person"
     friends: tuple[DeviceId, ...] = ()
+    battery_floor: int = 20
+    """In percent. Below it, a device that is not charging rests."""
+    upload_cap_bytes: int | None = None
+    """Sent to peers in a month."""
+    cellular_budget_bytes: int | None = None
+    """Content fetched over a metered uplink in a month."""

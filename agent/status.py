@@ -5,12 +5,15 @@ from collections.abc import Iterable
 from msgspec import Struct
 
 from agent.device import Agent
+from agent.health import RelaySlots, Slots, holding_back, slots_of
+from agent.limits import Allowance
 from agent.radio.status import RadioStatus
 from agent.request import Request, State
 from protocol.accounting import Ledger, SourceBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest, Segment
 from protocol.names import is_within
+from protocol.records import Purpose
 
 
 class Obstacle(Struct):
@@ -30,6 +33,7 @@ class RequestStatus(Struct):
     patience_left_s: float
     error: str | None
     obstacle: Obstacle | None
+    purpose: Purpose
 
 
 class PinStatus(Struct):
@@ -42,15 +46,11 @@ class PinStatus(Struct):
     obstacle: Obstacle | None
 
 
-class Slots(Struct):
-    slots: int
-    filled: int
+class Usage(Struct):
+    """This month's."""
 
-
-class RelaySlots(Slots):
-    reserved: int
-    watching: int
-    """Segments that it looks out for, with no slot reserved."""
+    spent_bytes: int
+    limit_bytes: int
 
 
 class AgentStatus(Struct):
@@ -69,22 +69,17 @@ class AgentStatus(Struct):
     open_requests: int
     bytes: Ledger
     radio: RadioStatus | None
+    holding_back: str | None
+    battery: float | None
+    uploads: Usage | None
+    cellular: Usage | None
+    trial_requests_left: int
 
 
 def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
     store = agent.store
-    reserved = store.relay_slots()
-    carried = sum(digest in store.held for digest in reserved)
-    relay_slots = max(len(reserved), store.relay_room_bytes // agent.segment_bytes)
-    watching = sum(digest not in store.held for digest in store.claims.bids)
+    limits, (seed, relay) = agent.limits, slots_of(store, agent.segment_bytes)
     errands = [one for one in agent.relay.errands.values() if any(map(store.claims.is_errand, one.segments))]
-    filled = len(store.claims.seeds) - len(store.unfilled_seeds)
-    lent = max(
-        0,
-        len(store.claims.seeds)
-        + relay_slots
-        - max(len(store.claims.seeds), store.quota_bytes // agent.segment_bytes),
-    )
     return AgentStatus(
         id=device,
         listen=listen,
@@ -94,23 +89,32 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         + (radio.problems if radio else []),
         quota_bytes=store.quota_bytes,
         used_bytes=store.used_bytes,
-        seed=Slots(max(filled, len(store.claims.seeds) - lent), filled),
-        relay=RelaySlots(relay_slots, carried, len(reserved), watching),
+        seed=seed,
+        relay=relay,
         relaying_for=sorted({errand.subscriber for errand in errands}),
         pins=[manifest.name for manifest in agent.seed.pins],
         peers=list(agent.encounters.in_range),
         open_requests=sum(request.is_open for request in agent.subscriber.requests.values()),
         bytes=agent.ledger,
         radio=radio,
+        holding_back=holding_back(limits),
+        battery=limits.battery,
+        uploads=_usage(limits.uploads),
+        cellular=_usage(limits.cellular),
+        trial_requests_left=len(agent.workload.left),
     )
+
+
+def _usage(allowance: Allowance) -> Usage | None:
+    return None if allowance.monthly_bytes is None else Usage(allowance.spent_bytes, allowance.monthly_bytes)
 
 
 def request_status(agent: Agent, request: Request) -> RequestStatus:
     overdue = (
         segment
         for assembly in agent.subscriber.active
-        if assembly.request is request and request.state is State.FETCHING
-        for segment in assembly.missing.values()
+        if assembly.request is request
+        for segment in (assembly.missing if request.state is State.FETCHING else assembly.due).values()
     )
     left_s = max(0.0, request.deadline_s - agent.ports.clock.now()) if request.is_open else 0.0
     return RequestStatus(
@@ -123,6 +127,7 @@ def request_status(agent: Agent, request: Request) -> RequestStatus:
         left_s,
         request.error,
         _obstacle(agent, overdue),
+        request.purpose,
     )
 
 

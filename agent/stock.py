@@ -26,8 +26,6 @@ class Stocktaker:
         if taking == "all":
             self._untold.clear()
             self._control.send(Stock(True, list(self._store.held), []))
-        elif taking == "none":
-            self._store.forget_appraisals()
 
     def _note(self, digest: Digest) -> None:
         if self._is_asked:

@@ -13,6 +13,7 @@ from agent.signals import Signal, backoff_s
 from machine.clock import Clock
 from protocol.errors import DiskFault
 from protocol.manifest import Digest, Segment
+from protocol.messages import Rules
 from protocol.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)
@@ -50,8 +51,8 @@ class Store:
         self._spares = dict.fromkeys(self.held)
         self._relay_wishes: list[Segment] = []
         self._known_room: Room | None = None
-        self._priced_in: Room | None = None
-        """The room that `wanted` was worked out for."""
+        self._prices: object = None
+        """Those that `wanted` was worked out for."""
         self._writing = asyncio.Lock()
 
     def partition(self, pins: Segments, planned: Iterable[Segment]) -> None:
@@ -97,9 +98,11 @@ class Store:
         self.claims.appraisals |= worths
         self._reconsider(worths)
 
-    def forget_appraisals(self) -> None:
-        before, self.claims.appraisals = self.claims.appraisals, {}
-        self._reconsider(before)
+    def follow(self, rules: Rules) -> None:
+        self.keeps, self.claims.is_appraised = rules.keeps, rules.appraises
+        if not rules.appraises:
+            self.claims.appraisals, self._known_room = {}, None
+        self._reconsider(self.unfilled_seeds)
 
     def settle(self) -> None:
         """After a restart, once both partitions are set: what neither claims is spare, if it still fits."""
@@ -123,7 +126,7 @@ class Store:
 
     def gain(self, digest: Digest, size_bytes: int) -> float:
         """Its worth, less that of what it would evict. Room that is free or claimed makes it infinite."""
-        worth = self.claims.worth(digest)
+        worth = self.claims.worth_to_get(digest)
         return worth if worth == math.inf else worth - self._room().price(size_bytes)
 
     async def keep(self, digest: Digest, payload: Payload, *, is_own: bool = False) -> bool:
@@ -167,6 +170,16 @@ class Store:
             self._reconsider([digest])
         return payload
 
+    async def purge(self, digests: list[Digest]) -> bool:
+        """Delete these, and end all relay work on them. Returns whether they are gone."""
+        async with self._writing:
+            gone = set(digests)
+            self.watch(dict.fromkeys(gone & self.claims.bids.keys()))
+            self.reserve(segment for segment in self._relay_wishes if segment.digest not in gone)
+            # A pin of another name may hold the same bytes.
+            doomed = [key for key in digests if key in self.held and key not in self.claims.seeds]
+            return sum(map(self._delete, doomed)) == len(doomed)
+
     def resume(self) -> None:
         if self.fault:
             self.fault = None
@@ -178,8 +191,8 @@ class Store:
         claims, wanted, has_grown = self.claims, self.wanted, False
         if not self.held.keys().isdisjoint(digests):
             self._known_room = None
-        if (claims.bids or claims.appraisals) and self._room() != self._priced_in:
-            self._priced_in, digests = self._room(), [*digests, *claims.bids, *self.unfilled_seeds]
+        if (claims.bids or claims.is_appraised) and (prices := self._room().prices()) != self._prices:
+            self._prices, digests = prices, [*digests, *claims.bids, *self.unfilled_seeds]
         for digest in digests:
             segment = None if digest in self.held else claims.segment(digest)
             if segment and self.gain(digest, segment.size_bytes) > 0:

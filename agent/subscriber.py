@@ -5,29 +5,40 @@ from functools import partial
 
 from agent.assembly import Assembly
 from agent.control import Control
+from agent.deadlines import last_moment_s
 from agent.events import Delivered, RequestEnded, RequestOpened
-from agent.ports import Payload, Ports
+from agent.meter import Meter
+from agent.ports import SCRATCH, Payload, Ports
 from agent.reports import Reports
-from agent.request import Request, State, Step
+from agent.request import Request, State, Step, Terms, below
 from agent.signals import Signal, Tasks, wait_for
 from agent.store import Store
 from agent.table import Table
 from protocol.accounting import Ledger, Source, SourceBytes
 from protocol.errors import BadInput, DiskFault
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages import MAX_PATIENCE_S, Got, Outcome, RequestId, Want
-from protocol.units import show_duration
+from protocol.messages import Got, Want
+from protocol.records import Account, Ending, Outcome, RequestId
 
 ENDED_KEPT = 100
+ORIGIN_FAULT = "the origin cannot supply this content: "
+_ENDINGS: dict[Step, Ending] = {"files are whole": "done", "fault": "failed", "cancel": "cancelled"}
 
 
 class Subscriber:
     def __init__(
-        self, ports: Ports, tasks: Tasks, store: Store, control: Control, reports: Reports, ledger: Ledger
+        self,
+        ports: Ports,
+        tasks: Tasks,
+        store: Store,
+        control: Control,
+        reports: Reports,
+        ledger: Ledger,
+        meter: Meter,
     ) -> None:
         self.wants_more: Signal[[]] = Signal()
         self.overdue_grew: Signal[[]] = Signal()
-        self.ended: Signal[[]] = Signal()
+        self.closed: Signal[[Request]] = Signal()
         self.active: list[Assembly] = []
         """Open requests that have had what was already here, earliest deadline first."""
         self._ports = ports
@@ -36,55 +47,80 @@ class Subscriber:
         self._control = control
         self._reports = reports
         self._ledger = ledger
+        self._meter = meter
         self._table = Table(ports.journal, "requests", Request)
         self.requests = self._table.load()
-        self._open: dict[RequestId, Assembly] = {}
+        self.assemblies: dict[RequestId, Assembly] = {}
+        """Of the open requests."""
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._open)
+        return bool(self.assemblies)
 
     def resume(self) -> None:
         """Take up the requests that were open when the agent last ran."""
         now_s = self._ports.clock.now()
         for request in [request for request in self.requests.values() if request.is_open]:
             # The clock may have been set back since.
-            request.deadline_s = min(request.deadline_s, now_s + request.deadline_s - request.opened_s)
+            setback_s = max(0.0, request.opened_s - now_s)
+            request.opened_s, request.deadline_s = (
+                request.opened_s - setback_s,
+                request.deadline_s - setback_s,
+            )
+            request.finish_by_s = request.finish_by_s and request.finish_by_s - setback_s
             try:
-                self._begin(Assembly(self._ports, request))
+                assembly = self.assemblies[request.id] = Assembly(self._ports, request)
             except BadInput as error:
                 self._record_end(request, "fault", str(error))
+            else:
+                self._end(assembly, "cancel") if request.purpose == "stream" else self._begin(assembly)
 
-    def join(self, name: str, target: str, patience_s: float) -> Request | None:
+    def writing(self, name: str, target: str, terms: Terms) -> Assembly | None:
+        """The open request that writes where this one would."""
+        place = target, "" if terms.within is None else below(name, terms.within)
+        return next((one for one in self.assemblies.values() if one.request.place == place), None)
+
+    def join(self, name: str, target: str, terms: Terms) -> Request | None:
         """The open request that this one repeats, brought forward if this one is less patient."""
-        assembly = self._writing_to(target)
+        assembly = self.writing(name, target, terms)
         if assembly is None or assembly.request.name != name:
             return None
-        request, deadline_s = assembly.request, self._ports.clock.now() + patience_s
-        if deadline_s < request.deadline_s:
-            request.deadline_s = deadline_s
-            self._table.commit({request.id: request})
-            if assembly in self.active:
-                self._schedule(assembly)
+        request, end_s = assembly.request, self._ports.clock.now() + terms.patience_s
+        if terms.includes_origin and request.finish_by_s is not None:
+            request.finish_by_s = min(request.finish_by_s, end_s)
+        elif terms.includes_origin:
+            request.deadline_s = min(request.deadline_s, self._last_moment_s(end_s, request))
+        elif end_s < request.deadline_s:
+            request.deadline_s, request.finish_by_s = end_s, None
+        self._table.commit({request.id: request})
+        if assembly in self.active:
+            self._schedule(assembly)
         return request
 
-    def open(
-        self, name: str, manifests: list[SignedManifest], target: str, patience_s: float, *, replace: bool
-    ) -> Request:
+    def open(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
         """Accept a request for good."""
-        if not 0 <= patience_s <= MAX_PATIENCE_S:
-            raise BadInput(f"cannot wait {show_duration(patience_s)}; the longest wait is 366d")
-        if joined := self.join(name, target, patience_s):
+        terms.check()
+        if joined := self.join(name, target, terms):
             return joined
-        if other := self._writing_to(target):
+        if other := self.writing(name, target, terms):
             raise BadInput(
                 f"request {other.request.id} is already writing {other.request.name!r} to {target}; "
                 "cancel it, or choose another -o"
             )
         now_s = self._ports.clock.now()
-        size_bytes = sum(signed.read().size_bytes for signed in manifests)
-        request_id = f"{self._ports.random.getrandbits(40):010x}"
-        request = Request(request_id, name, target, manifests, size_bytes, now_s, now_s + patience_s, replace)
+        request = Request(
+            id=f"{self._ports.random.getrandbits(40):010x}",
+            name=name,
+            target=target,
+            manifests=manifests,
+            size_bytes=sum(signed.read().size_bytes for signed in manifests),
+            opened_s=now_s,
+            deadline_s=now_s + terms.patience_s,
+            replace=terms.replace,
+            finish_by_s=now_s + terms.patience_s if terms.includes_origin else None,
+            purpose=terms.purpose,
+            within=terms.within,
+        )
         assembly = Assembly(self._ports, request)
         try:
             self._table.commit({request.id: request})
@@ -92,8 +128,7 @@ class Subscriber:
             assembly.output.discard()
             raise
         self.requests[request.id] = request
-        segments = sum(map(len, assembly.places.values()))
-        self._ports.observe(RequestOpened(request.id, name, segments, patience_s))
+        self._ports.observe(RequestOpened(request.id, name, request.segments, terms.patience_s))
         self._begin(assembly)
         return request
 
@@ -104,18 +139,31 @@ class Subscriber:
             if assembly.missing and assembly.request.state is State.WAITING:
                 self._control.send(Got(assembly.request.id, digest))
             await self._finish_if_whole(assembly)
+        self._schedule()
 
     async def give_up(self, segment: Segment, reason: str) -> None:
         """This segment's origin cannot supply it, so the requests that have come to rely on that one fail."""
         for assembly in list(self.active):
             async with assembly.lock:
                 relies_on_it = assembly.missing.get(segment.digest) == segment
-                if relies_on_it and assembly.request.state is State.FETCHING:
+                if relies_on_it and (
+                    assembly.request.state is State.FETCHING or segment.digest in assembly.due
+                ):
                     self._end(assembly, "fault", reason)
+
+    async def fail(self, assembly: Assembly, reason: str) -> None:
+        async with assembly.lock:
+            if assembly.request.is_open:
+                self._end(assembly, "fault", reason)
+
+    async def end_stream(self, assembly: Assembly) -> None:
+        async with assembly.lock:
+            if assembly.request.is_open:
+                self._end(assembly, "cancel" if assembly.missing else "files are whole")
 
     async def cancel(self, request_id: RequestId) -> Request:
         request = self.find(request_id)
-        if assembly := self._open.get(request_id):
+        if assembly := self.assemblies.get(request_id):
             async with assembly.lock:
                 if request.is_open:
                     self._end(assembly, "cancel")
@@ -125,7 +173,7 @@ class Subscriber:
 
     async def wait(self, request_id: RequestId, limit_s: float) -> Request:
         request = self.find(request_id)
-        if assembly := self._open.get(request_id):
+        if assembly := self.assemblies.get(request_id):
             await wait_for(assembly.ended, self._ports.clock, limit_s)
         return request
 
@@ -141,19 +189,22 @@ class Subscriber:
         for assembly in self.active:
             if assembly.request.state is State.FETCHING:
                 yield from assembly.missing.values()
+            yield from assembly.due.values()
 
     def waiting(self) -> list[RequestId]:
-        return [key for key, assembly in self._open.items() if assembly.request.state is State.WAITING]
+        return [key for key, assembly in self.assemblies.items() if assembly.request.state is State.WAITING]
 
     def repeat_wants(self) -> None:
         for assembly in self.active:
             self._ask_for_relays(assembly)
 
-    def _writing_to(self, target: str) -> Assembly | None:
-        return next((assembly for assembly in self._open.values() if assembly.request.target == target), None)
+    def lose_patience_for(self, assembly: Assembly, digest: Digest) -> None:
+        if digest in assembly.missing:
+            assembly.due[digest] = assembly.missing[digest]
+            self.overdue_grew.emit()
 
     def _begin(self, assembly: Assembly) -> None:
-        self._open[assembly.request.id] = assembly
+        self.assemblies[assembly.request.id] = assembly
         self._tasks.spawn(self._start_with_what_is_here(assembly))
 
     async def _start_with_what_is_here(self, assembly: Assembly) -> None:
@@ -171,20 +222,42 @@ class Subscriber:
             self._schedule(assembly)
             self._ask_for_relays(assembly)
             self.wants_more.emit()
+            if assembly.due:
+                self.overdue_grew.emit()
         await self._finish_if_whole(assembly)
 
-    def _schedule(self, assembly: Assembly) -> None:
+    def _schedule(self, changed: Assembly | None = None) -> None:
+        """A request that has a time to finish by moves with the others, and with the origin's speed."""
+        now_s, timed = self._ports.clock.now(), [one for one in self.active if one.request.finish_by_s]
+        for assembly in dict.fromkeys([*timed, changed] if changed else timed):
+            request = assembly.request
+            if request.finish_by_s:
+                request.deadline_s = max(request.opened_s, self._last_moment_s(request.finish_by_s, request))
+                if (
+                    request.state is State.FETCHING
+                    and request.deadline_s > (now_s + request.finish_by_s) / 2 > now_s
+                ):
+                    request.take("time is found")
+                    self._ask_for_relays(assembly)
+            if assembly.timer:
+                assembly.timer.cancel()
+            assembly.timer = self._ports.clock.call_at(
+                request.deadline_s, partial(self._lose_patience, request)
+            )
         self.active.sort(key=lambda other: other.request.deadline_s)
-        if assembly.timer:
-            assembly.timer.cancel()
-        lose_patience = partial(self._lose_patience, assembly.request)
-        assembly.timer = self._ports.clock.call_at(assembly.request.deadline_s, lose_patience)
+
+    def _last_moment_s(self, finish_by_s: float, request: Request) -> float:
+        others = [one.request for one in self.active if one.request is not request]
+        return last_moment_s(finish_by_s, request, others, self._meter.bytes_per_s)
 
     def _ask_for_relays(self, assembly: Assembly) -> None:
-        patience_s = assembly.request.deadline_s - self._ports.clock.now()
-        if patience_s > 0:
+        request = assembly.request
+        patience_s = (request.finish_by_s or request.deadline_s) - self._ports.clock.now()
+        # One that waits for nobody is told too, where the answer says whether to keep what comes.
+        is_told = patience_s > 0 or (self._reports.rules.appraises and request.state is State.WAITING)
+        if is_told and request.purpose != "stream":
             self._reports.flush()  # Relays are chosen by contacts, so the latest go first.
-            self._control.send(Want(assembly.request.id, assembly.missing_files(), patience_s))
+            self._control.send(Want(request.id, assembly.missing_files(), max(0.0, patience_s)))
 
     def _lose_patience(self, request: Request) -> None:
         if request.state is State.WAITING:
@@ -206,22 +279,39 @@ class Subscriber:
 
     async def _finish_if_whole(self, assembly: Assembly) -> None:
         async with assembly.lock:
-            if assembly.request.is_open and not assembly.missing:
+            if assembly.request.is_open and not assembly.missing and assembly.request.purpose != "stream":
                 try:
-                    assembly.request.target = await assembly.output.finish()
+                    if not assembly.request.target.startswith(SCRATCH):
+                        assembly.request.target = await assembly.output.finish()
                 except DiskFault as fault:
                     self._end(assembly, "fault", str(fault))
                 else:
                     self._end(assembly, "files are whole")
 
     def _end(self, assembly: Assembly, step: Step, error: str | None = None) -> None:
-        del self._open[assembly.request.id]
+        del self.assemblies[assembly.request.id]
         if assembly in self.active:
             self.active.remove(assembly)
         self._record_end(assembly.request, step, error)
         assembly.clear_away()
         assembly.ended.set()
-        self.ended.emit()
+        self.closed.emit(assembly.request)
+
+    def _account(self, request: Request) -> Account:
+        took_s, patience_s = (
+            max(0.0, at_s - request.opened_s) for at_s in (self._ports.clock.now(), request.deadline_s)
+        )
+        # An error may name a path on this device, which is not the organiser's to know.
+        error = request.error and (request.error[:1000] if request.error.startswith(ORIGIN_FAULT) else "")
+        return Account(
+            request.name,
+            request.purpose,
+            took_s,
+            patience_s,
+            request.segments,
+            request.from_origin,
+            error or None,
+        )
 
     def _record_end(self, request: Request, step: Step, error: str | None) -> None:
         names = [signed.read().name for signed in request.manifests]
@@ -230,7 +320,9 @@ class Subscriber:
         request.manifests = []
         self._table.note({request.id: request})
         self.requests[request.id] = self.requests.pop(request.id)
-        self._reports.add_outcome(Outcome(request.id, names, request.state, request.bytes))
+        self._reports.add_outcome(
+            Outcome(request.id, names, _ENDINGS[step], request.bytes, self._account(request))
+        )
         self._ports.observe(RequestEnded(request.id, request.name, request.state, request.bytes, error))
         if len(self.requests) > ENDED_KEPT:
             forgotten = [key for key, other in self.requests.items() if not other.is_open][:-ENDED_KEPT]

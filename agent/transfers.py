@@ -8,12 +8,14 @@ from collections.abc import Awaitable, Callable
 
 from agent.events import TransferBroke, Transferred
 from agent.ports import Payload, Ports, Sink
+from agent.reports import Reports
 from agent.signals import Signal
 from agent.wants import Wants
 from protocol.accounting import Ledger, Source, SourceBytes
 from protocol.errors import JobFailed, ProtocolError, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
+from protocol.records import Arrival, Use
 
 MAX_BROKEN = 8
 
@@ -40,12 +42,13 @@ class _Part:
 
 
 class Transfers:
-    def __init__(self, ports: Ports, wants: Wants, ledger: Ledger) -> None:
+    def __init__(self, ports: Ports, wants: Wants, ledger: Ledger, reports: Reports) -> None:
         self.broke: Signal[[DeviceId | None]] = Signal()
         """A segment was let go unfinished by this holder, so another may try."""
         self._ports = ports
         self._wants = wants
         self._ledger = ledger
+        self._reports = reports
         self._running: dict[Digest, _Part] = {}
         self._broken: dict[Digest, _Part] = {}
 
@@ -64,6 +67,7 @@ class Transfers:
         self._running[digest] = part
         part.holder = holder
         part.let_go.clear()
+        began_s = self._ports.clock.now()
         try:
             payload = await self._complete(part, segment, source, pull)
         except JobFailed:
@@ -71,7 +75,11 @@ class Transfers:
             raise
         else:
             self._ports.observe(Transferred(digest, source, holder))
-            await self._hand_over(part, payload, source)
+            now_s, is_metered = self._ports.clock.now(), holder is None and self._ports.origin.metered
+            use = await self._hand_over(part, payload, source)
+            self._reports.log(
+                Arrival(now_s, now_s - began_s, digest, len(payload), holder, source, use, is_metered)
+            )
         finally:
             self._running.pop(digest, None)
             part.let_go.set()
@@ -130,14 +138,17 @@ class Transfers:
         if part.sources.total < segment.size_bytes:
             raise cause
 
-    async def _hand_over(self, part: _Part, payload: Payload, source: Source) -> None:
+    async def _hand_over(self, part: _Part, payload: Payload, source: Source) -> Use:
         digest, sources, ledger = part.segment.digest, part.sources, self._ledger
         store, subscriber = self._wants.store, self._wants.subscriber
         is_errand = store.claims.is_errand(digest)
         kept = store.wants(digest) and await store.keep(digest, payload)
+        use: Use = "relay" if is_errand else "seed"
         if subscriber.wants(digest):
+            use = "request"
             ledger.merge(sources)
         elif not kept:
+            use = "wasted"
             ledger.wasted += sources.total
         else:
             ledger.seed_fill_origin += sources.origin
@@ -150,6 +161,7 @@ class Transfers:
         while subscriber.wants(digest):
             await subscriber.deliver(digest, payload, sources, source)
             await store.keep(digest, payload, is_own=True)
+        return use
 
     def _set_aside(self, part: _Part) -> None:
         digest = part.segment.digest

@@ -6,6 +6,7 @@ from itertools import chain
 from operator import attrgetter
 
 from agent.claims import Segments
+from agent.limits import Limits
 from agent.store import Store
 from agent.subscriber import Subscriber
 from protocol.manifest import Digest
@@ -17,21 +18,24 @@ _MISSING = attrgetter("missing")
 class Wants:
     subscriber: Subscriber
     store: Store
+    limits: Limits
 
     def __bool__(self) -> bool:
-        return bool(self.subscriber.active or (self.store.wanted and not self.store.fault))
+        return bool(self.subscriber.active or self._for_store())
 
     def __contains__(self, digest: Digest) -> bool:
         return self.store.wants(digest) or self.subscriber.wants(digest)
 
     def __iter__(self) -> Iterator[Digest]:
         """Some may come twice."""
-        stored = () if self.store.fault else self.store.wanted
-        return chain(*map(_MISSING, self.subscriber.active), stored)
+        return chain(*map(_MISSING, self.subscriber.active), self._for_store())
 
     def in_order(self) -> Segments:
-        """Own requests by deadline, and then the store's."""
-        segments: Segments = {}
+        """What is being read, then own requests by deadline, and then the store's."""
+        segments = {key: one for assembly in self.subscriber.active for key, one in assembly.first.items()}
         for assembly in self.subscriber.active:
             segments |= assembly.missing
-        return segments if self.store.fault else segments | self.store.claims.in_order(self.store.wanted)
+        return segments | self.store.claims.in_order(self._for_store())
+
+    def _for_store(self) -> Segments:
+        return self.store.wanted if self.limits.helps and not self.store.fault else {}

@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from machine.clock import Clock
 from machine.database import transaction
+from protocol import wire
 from protocol.errors import BadInput
 from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest, Manifest, Segment, SignedManifest
 from protocol.messages import Entry, Missing
@@ -48,7 +49,7 @@ class Catalogue:
         clock: Clock,
         key: Ed25519PrivateKey,
         segment_bytes: int | None,
-        changed: Callable[[], None],
+        changed: Callable[[list[Manifest]], None],
     ) -> None:
         self._database = database
         self._clock = clock
@@ -66,7 +67,16 @@ class Catalogue:
         self.check_names([draft.name for draft in drafts])
         now_s = self._clock.now()
         contents = {draft.name: self._content(draft, now_s) for draft in drafts}
+        news = [
+            one
+            for name, one in contents.items()
+            if name not in self.contents or one.signed != self.contents[name].signed
+        ]
         with transaction(self._database, durable=True):
+            self._database.executemany(
+                "INSERT INTO editions VALUES (?, ?, NULL)",
+                [(one.manifest.name, one.signed.body) for one in news],
+            )
             self._database.executemany(
                 "INSERT OR REPLACE INTO contents VALUES (?, ?, ?, ?, ?)",
                 [
@@ -76,8 +86,14 @@ class Catalogue:
             )
         self.contents |= contents
         self._names = sorted(self.contents)
-        self._changed()
+        self._changed([one.manifest for one in news])
         return [content.entry() for content in contents.values()]
+
+    def forget(self, names: Collection[str]) -> None:
+        """They have left the database."""
+        for name in names:
+            del self.contents[name]
+        self._names = sorted(self.contents)
 
     def check_names(self, names: Collection[str]) -> None:
         """A name is a file or a folder, never both, so that any folder can be written to disk."""
@@ -118,7 +134,10 @@ class Catalogue:
         hint = before.hint if before and draft.hint is None else draft.hint
         if before and (before.manifest.digests, before.manifest.url) == (draft.digests, draft.url):
             return before._replace(hint=hint)
-        version = before.manifest.version + 1 if before else 1
+        # Versions go on counting after a withdrawal, which bars all those up to it.
+        query = "SELECT manifest FROM editions WHERE name = ? ORDER BY rowid DESC LIMIT 1"
+        last = self._database.execute(query, [draft.name]).fetchone()
+        version = wire.decode(last[0], Manifest).version + 1 if last else 1
         manifest = Manifest(
             draft.name, version, draft.size_bytes, self.segment_bytes, draft.digests, draft.url
         )

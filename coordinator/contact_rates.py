@@ -56,17 +56,19 @@ class ContactRates:
         self._met: dict[DeviceId, dict[DeviceId, int]] = defaultdict(dict)
         self._first_tick = self._tick(clock.now()) - self._memory_ticks
         self._watched_from: int | None = None
-        for observer, contacts in database.execute("SELECT observer, contacts FROM sightings"):
+        for observer, contacts in database.execute(
+            "SELECT observer, contacts FROM sightings WHERE end_s >= ?", [self._first_tick * self._tick_s]
+        ):
             self._mark(observer, wire.decode_any(contacts, list[Span]))
 
-    def record(self, observer: DeviceId, contacts: list[Span]) -> list[DeviceId]:
+    def record(self, observer: DeviceId, contacts: list[Span], *, is_dated: bool = True) -> list[DeviceId]:
         """Take them in, inside the caller's transaction. Returns the new peers."""
         if not contacts:
             return []
         self._slide()
         known, end_s = len(self._met[observer]), max(map(itemgetter(2), contacts))
         self._database.execute(
-            "INSERT INTO sightings VALUES (?, ?, ?)", [observer, end_s, wire.encode(contacts)]
+            "INSERT INTO sightings VALUES (?, ?, ?, ?)", [observer, end_s, wire.encode(contacts), is_dated]
         )
         self._mark(observer, contacts)
         return list(islice(reversed(self._met[observer]), len(self._met[observer]) - known))
@@ -129,9 +131,25 @@ class ContactRates:
             self._rate(among_friends / (pairs * friends), windows, PRIOR_SHARES[1]),
         )
 
-    def forget_old(self) -> None:
+    def together(self, device: DeviceId) -> dict[DeviceId, int]:
+        """The ticks in which it met each peer."""
+        return {peer: ticks.bit_count() for peer, ticks in self._met.get(device, {}).items()}
+
+    def erase(self, device: DeviceId) -> None:
+        """Inside the caller's transaction. It goes from the others' sightings too."""
+        execute = self._database.execute
+        execute("DELETE FROM sightings WHERE observer = ?", [device])
+        for row, encoded in execute(
+            "SELECT rowid, contacts FROM sightings WHERE instr(contacts, ?)", [device.encode()]
+        ).fetchall():
+            others = [span for span in wire.decode_any(encoded, list[Span]) if span[0] != device]
+            execute("UPDATE sightings SET contacts = ? WHERE rowid = ?", [wire.encode(others), row])
+        for peer in self._met.pop(device, {}):
+            self._met[peer].pop(device, None)
+
+    def forget_old(self, keep_s: float = 0.0) -> None:
         with transaction(self._database):
-            oldest_s = self._clock.now() - max(MEMORY_S, self._memory_ticks * self._tick_s)
+            oldest_s = self._clock.now() - max(keep_s, MEMORY_S, self._memory_ticks * self._tick_s)
             self._database.execute("DELETE FROM sightings WHERE end_s < ?", [oldest_s])
 
     def _rate(self, windows_met: float, windows: int, prior: float) -> float:

@@ -13,18 +13,21 @@ from protocol.messages import (
     Ack,
     Browse,
     Capacity,
+    Follow,
     Found,
     FromAgent,
     Got,
     Hello,
     Listing,
     Lookup,
+    News,
     Report,
     Revoked,
     Roll,
     Stock,
+    Vitals,
     Want,
-    Welcome,
+    listing_mark,
 )
 
 log = logging.getLogger(__name__)
@@ -35,6 +38,8 @@ class Conversation:
         self._hub = coordinator
         self._device = device
         self._line = line
+        self._known_trial: str | None = None
+        self._is_briefed = False
 
     def receive(self, frame: bytes) -> None:
         """Raises `JobFailed` if the connection should be dropped."""
@@ -51,14 +56,21 @@ class Conversation:
             case Want():
                 names = (file.name for file in message.files)
                 counted = hub.demand.count(device.id, message.request, names, hub.clock.now())
+                hub.records.add_want(device.id, message)
                 hub.scheme.want(device.id, message, counted)
                 hub.estimates_changed()
             case Stock():
-                hub.scheme.take_stock(device.id, message)
+                if hub.scheme.take_stock(device.id, message):
+                    hub.plan_soon()
             case Got():
                 hub.relays.got(device.id, message.request, message.digest)
             case Capacity():
-                hub.fleet.set_capacity(device, message)
+                self._take_capacity(message)
+            case Vitals():
+                hub.records.add_health(device.id, message)
+                device.answers += 1
+            case Follow():
+                self._take_subscriptions(message)
             case Roll():
                 hub.roster.answer(device, message)
             case Lookup():
@@ -80,17 +92,31 @@ class Conversation:
             device.hang_up()
         device.line = self._line
         hub.relays.close_all(device.id, but=hello.waiting)
+        device.follows = {}
         if revoked := hub.fleet.revoked():
             device.send(Revoked(revoked))
+        hub.withdrawals.catch_up(device, hello.withdrawal)
         hub.seeds.catch_up(device, hello.seeding_mark)
-        orders, scheme = hub.relays.orders_of(device.id), hub.scheme
-        stock = scheme.stock_taking(device.id, hello.stock_mark)
-        device.send(
-            Welcome(
-                hub.catalogue.segment_bytes, device.last_report, orders, scheme.keeps, stock, scheme.report_s
-            )
-        )
-        hub.relays.offer([device.id])
+        hub.welcome(device, hello.stock_mark)
+        self._known_trial, self._is_briefed = hello.trial, False
+
+    def _take_capacity(self, capacity: Capacity) -> None:
+        hub, device = self._hub, self._device
+        before, after = ({name for name, _ in said.pins} for said in (device.capacity, capacity))
+        for name in sorted(before ^ after):
+            hub.records.note("pin" if name in after else "unpin", device.id, name)
+        hub.fleet.set_capacity(device, capacity)
+        # Only now is its kind known, and only people get a part in a trial.
+        if not self._is_briefed:
+            self._is_briefed = True
+            hub.trials.brief(device, self._known_trial)
+
+    def _take_subscriptions(self, follow: Follow) -> None:
+        self._device.follows = follow.marks
+        for prefix, mark in follow.marks.items():
+            manifests = (content.manifest for content in self._hub.catalogue.starting_with(prefix))
+            if mark != listing_mark((manifest.name, manifest.version) for manifest in manifests):
+                self._device.send(News(prefix))
 
     def _take_report(self, report: Report) -> None:
         hub, device = self._hub, self._device
@@ -103,10 +129,11 @@ class Conversation:
             contacts = [
                 (contact.peer, start_s := made_s + contact.start_s, start_s + contact.duration_s)
                 for contact in report.contacts
-                if contact.peer in devices and contact.peer != own
+                if contact.peer in devices and contact.peer != own and not devices[contact.peer].has_left
             ]
             with transaction(hub.database):
-                new_peers = hub.contacts.record(device.id, contacts)
+                new_peers = hub.contacts.record(device.id, contacts, is_dated=report.is_dated)
+                hub.records.add_report(device.id, report, made_s)
                 self._file(report)
             device.last_report = report.serial
             if new_peers:
@@ -124,6 +151,6 @@ class Conversation:
                 [(source, size) for source, size in asdict(outcome.bytes).items() if size],
             )
         for liar in report.liars:
-            if liar in self._hub.fleet.devices:
+            if liar in self._hub.fleet.devices and not self._hub.fleet.devices[liar].has_left:
                 log.warning("device %s reports bad data from %s", device.id, liar)
                 database.execute("INSERT OR IGNORE INTO accusations VALUES (?, ?)", [liar, device.id])

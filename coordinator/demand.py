@@ -12,7 +12,7 @@ from coordinator.settings import CoordinatorSettings
 from machine.clock import Clock
 from machine.database import transaction
 from protocol.identity import DeviceId
-from protocol.messages import RequestId
+from protocol.records import RequestId
 from protocol.units import DAY_S, HOUR_S
 
 MEMORY_S = 28 * DAY_S

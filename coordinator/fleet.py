@@ -1,20 +1,19 @@
-"""The devices: invites, enrolment, revocation, and a line to each one that is connected."""
+"""The devices: their names and kinds, who has been shut out, and a line to each one that is connected."""
 
-import hashlib
 import sqlite3
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from machine.clock import Clock
+from msgspec.structs import replace
+
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import BadInput, Refused
 from protocol.identity import DeviceId
-from protocol.messages import Capacity, FromCoordinator, Revoked
-from protocol.units import DAY_S, show_duration
+from protocol.messages import Capacity, DeviceKind, FromCoordinator, Revoked, kind_of
 
-_EXPIRED_KEPT_S = 90 * DAY_S
+MAX_LABEL = 64
 
 
 class Line(Protocol):
@@ -28,13 +27,26 @@ class Device:
     id: DeviceId
     label: str
     revoked: bool = False
+    has_left: bool = False
+    """Its data has been erased, and no more is taken in."""
     last_report: int = 0
+    given_kind: DeviceKind | None = None
+    """By the organiser."""
+    said: Capacity | None = None
     capacity: Capacity = field(default_factory=lambda: Capacity(0, False, []))
+    """What it said, with the kind that counts."""
     line: Line | None = None
+    follows: dict[str, bytes] = field(default_factory=dict)
+    answers: int = 0
+    """How often it has told its health."""
 
     @property
     def can_relay(self) -> bool:
         return self.capacity.free_bytes > 0 and self.capacity.kind not in ("seed-only", "access-point")
+
+    def settle_kind(self) -> None:
+        said = self.said or self.capacity
+        self.capacity = replace(said, kind=kind_of(said, self.given_kind))
 
     def send(self, message: FromCoordinator) -> None:
         """Send if connected. A device that is not catches up when it says hello."""
@@ -48,15 +60,16 @@ class Device:
 
 
 class Fleet:
-    def __init__(self, database: sqlite3.Connection, clock: Clock, changed: Callable[[], None]) -> None:
+    def __init__(self, database: sqlite3.Connection, changed: Callable[[], None]) -> None:
         self._database = database
-        self._clock = clock
         self._changed = changed
         self.devices: dict[DeviceId, Device] = {}
-        for device_id, label, revoked, last_report, capacity in database.execute("SELECT * FROM devices"):
-            device = self.devices[device_id] = Device(device_id, label, bool(revoked), last_report)
-            if capacity:
-                device.capacity = wire.decode(capacity, Capacity)
+        for device_id, label, revoked, last_report, said, kind, has_left in database.execute(
+            "SELECT * FROM devices"
+        ):
+            device = Device(device_id, label, bool(revoked), bool(has_left), last_report, kind)
+            self.devices[device_id], device.said = device, wire.decode(said, Capacity) if said else None
+            device.settle_kind()
 
     def members(self) -> list[Device]:
         return [device for device in self.devices.values() if not device.revoked]
@@ -70,69 +83,70 @@ class Fleet:
             raise Refused("this device is not a member of the fleet; join with a new invite")
         return device
 
-    def invite(self, secret: bytes, valid_s: float) -> None:
-        now_s = self._clock.now()
-        with transaction(self._database, durable=True):
-            self._database.execute("DELETE FROM invites WHERE expires_s < ?", [now_s - _EXPIRED_KEPT_S])
-            self._database.execute(
-                "INSERT INTO invites VALUES (?, ?, NULL)", [_hashed(secret), now_s + valid_s]
-            )
+    def find(self, text: str) -> Device:
+        """By its id, or by a name that no other member has."""
+        named = [device for device in self.members() if device.label == text]
+        if device := self.devices.get(text.lower()) or (named[0] if len(named) == 1 else None):
+            return device
+        if named:
+            raise BadInput(f"{len(named)} devices are named {text!r}; give an id from `sidehop devices`")
+        raise BadInput(f"there is no device {text!r}; `sidehop devices` lists them")
 
-    def redeem(self, secret: bytes, device_id: DeviceId, label: str) -> None:
-        """An invite admits one device. That device may repeat its join, in case the answer was lost."""
-        query = "SELECT expires_s, device FROM invites WHERE secret_hash = ?"
-        row = self._database.execute(query, [_hashed(secret)]).fetchone()
-        remedy = "ask the organiser for a new one, from `sidehop invite`"
-        if row is None:
-            raise Refused(f"the coordinator does not know this invite; {remedy}")
-        expires_s, used_by = row
-        if used_by == device_id:
-            self.member(device_id)
-            return
-        if used_by is not None:
-            raise Refused(f"another device has already used this invite; {remedy}")
-        if self._clock.now() > expires_s:
-            raise Refused(f"this invite expired {show_duration(self._clock.now() - expires_s)} ago; {remedy}")
-        if device_id in self.devices:
-            self.member(device_id)
-        with transaction(self._database, durable=True):
-            self._database.execute(
-                "UPDATE invites SET device = ? WHERE secret_hash = ?", [device_id, _hashed(secret)]
-            )
-            self.admit(device_id, label)
-
-    def admit(self, device_id: DeviceId, label: str) -> Device:
+    def admit(self, device_id: DeviceId, label: str, kind: DeviceKind | None = None) -> Device:
         with transaction(self._database):
             self._database.execute(
-                "INSERT OR IGNORE INTO devices VALUES (?, ?, 0, 0, NULL)", [device_id, label]
+                "INSERT OR IGNORE INTO devices VALUES (?, ?, 0, 0, NULL, ?, 0)", [device_id, label, kind]
             )
-        return self.devices.setdefault(device_id, Device(device_id, label))
+        return self.devices.setdefault(device_id, Device(device_id, label, given_kind=kind))
 
-    def revoke(self, device_id: DeviceId) -> None:
-        device = self.devices.get(device_id)
-        if device is None:
-            raise BadInput(f"there is no device {device_id!r}; `sidehop status` lists their ids")
+    def describe(self, device: Device, label: str | None, kind: DeviceKind | None) -> None:
+        """None leaves either as it is."""
+        if device.revoked:
+            raise BadInput(
+                f"device {device.id} is no longer a member; `sidehop devices` lists those that are"
+            )
+        if label is not None and not (0 < len(label) <= MAX_LABEL and label.isprintable()):
+            raise BadInput(f"{label!r} cannot be a device's name; use 1 to {MAX_LABEL} printable characters")
+        label, kind = label or device.label, kind or device.given_kind
         with transaction(self._database, durable=True):
-            self._database.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [device_id])
+            self._database.execute(
+                "UPDATE devices SET label = ?, kind = ? WHERE id = ?", [label, kind, device.id]
+            )
+        device.label, device.given_kind = label, kind
+        self._settle(device)
+
+    def revoke(self, device: Device) -> None:
+        with transaction(self._database, durable=True):
+            self._database.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [device.id])
         device.revoked = True
         device.hang_up()
         for member in self.members():
-            member.send(Revoked([device_id]))
+            member.send(Revoked([device.id]))
         self._changed()
+
+    def erase(self, device: Device) -> None:
+        """Inside the caller's transaction. Its bare id stays, so that its certificate stays shut out."""
+        self._database.execute(
+            "UPDATE devices SET label = '', capacity = NULL, kind = NULL, has_left = 1 WHERE id = ?",
+            [device.id],
+        )
+        self.devices[device.id] = Device(device.id, "", revoked=True, has_left=True)
 
     def hang_up(self) -> None:
         for device in self.devices.values():
             device.hang_up()
 
-    def set_capacity(self, device: Device, capacity: Capacity) -> None:
-        if capacity != device.capacity:
+    def set_capacity(self, device: Device, said: Capacity) -> None:
+        if said != device.said:
             with transaction(self._database):
                 self._database.execute(
-                    "UPDATE devices SET capacity = ? WHERE id = ?", [wire.encode(capacity), device.id]
+                    "UPDATE devices SET capacity = ? WHERE id = ?", [wire.encode(said), device.id]
                 )
-            device.capacity = capacity
+            is_first, device.said = device.said is None, said
+            self._settle(device, is_news=is_first)
+
+    def _settle(self, device: Device, *, is_news: bool = False) -> None:
+        before = device.capacity
+        device.settle_kind()
+        if is_news or device.capacity != before:
             self._changed()
-
-
-def _hashed(secret: bytes) -> bytes:
-    return hashlib.sha256(secret).digest()

@@ -1,26 +1,36 @@
 """The coordinator: its parts wired together, and the times at which it plans."""
 
 import sqlite3
+from dataclasses import replace
 from random import Random
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec import structs
 
 from coordinator.catalogue import Catalogue
 from coordinator.contact_rates import ContactRates
 from coordinator.demand import Demand
-from coordinator.fleet import Fleet
+from coordinator.fleet import Device, Fleet
+from coordinator.invites import Invites
+from coordinator.policies import Policy
+from coordinator.records import Records
 from coordinator.relaying import Relays
 from coordinator.roster import RosterKeeper
 from coordinator.schemes import Parts, scheme_of
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
+from coordinator.trials import Trials
 from coordinator.watching import Watches
+from coordinator.withdrawals import Withdrawals
 from machine.clock import Clock, Timer
-from protocol.identity import DeviceId
+from protocol.manifest import Manifest
+from protocol.messages import News, Welcome
 from protocol.units import DAY_S, MINUTE_S
 
 GATHER_S = 0.25
 """Joins and publications come in bunches, and one plan serves a bunch."""
+PROMPT_S = 2.0
+"""How soon agents report, in a fleet that keeps records."""
 TIDY_S = 7 * DAY_S
 
 
@@ -33,37 +43,72 @@ class Coordinator:
         random: Random,
         key: Ed25519PrivateKey,
     ) -> None:
-        self.settings = settings
         self.database = database
         self.clock = clock
-        self.fleet = Fleet(database, clock, self._plan_soon)
-        self.roster = RosterKeeper(database, self.fleet)
-        self.catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._plan_soon)
-        self.demand = Demand(database, clock, self.catalogue, settings)
+        self.fleet = fleet = Fleet(database, self.plan_soon)
+        self.invites = Invites(database, clock, fleet)
+        self.roster = RosterKeeper(database, fleet)
+        self.records = Records(database, clock, fleet, settings.records_s)
+        self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
+        self.withdrawals = Withdrawals(database, clock, catalogue)
+        self.demand = Demand(database, clock, catalogue, settings)
         self.contacts = ContactRates(database, clock, settings.patience_s)
-        self.seeds = Seeds(database, self.fleet, self.catalogue)
-        parts = Parts(
-            database, clock, random, self.fleet, self.catalogue, self.demand, self.contacts, self.seeds
-        )
-        self.scheme = scheme_of(settings, parts)
+        self.seeds = Seeds(database, fleet, catalogue)
+        self.trials = Trials(database, clock, fleet, catalogue, self.use)
+        self._own_policy = settings.policy
+        self.settings = replace(settings, policy=self.trials.policy() or settings.policy)
+        self._parts = Parts(database, clock, random, fleet, catalogue, self.demand, self.contacts, self.seeds)
         self._started_s = self._tidy_at_s = clock.now()
         self._timer: Timer | None = None
         self._is_outdated = True
-        self.replan()
+        self.records.add_settings(settings.as_options() | {"segment-size": catalogue.segment_bytes})
+        self._take_up_policy()
+        self.trials.follow()
 
     @property
     def relays(self) -> Relays | Watches:
         return self.scheme.relays
 
+    def use(self, policy: Policy | None) -> None:
+        """None is the one that it was started with."""
+        if (policy := policy or self._own_policy).name != self.settings.policy.name:
+            self.scheme.stop()
+            self.settings = replace(self.settings, policy=policy)
+            self._take_up_policy()
+            for device in self.fleet.members():
+                self.welcome(device)
+
+    def welcome(self, device: Device, stock_mark: bytes = b"") -> None:
+        scheme, logs = self.scheme, bool(self.records.keep_s)
+        rules = structs.replace(scheme.rules, logs=logs, kind=device.given_kind)
+        rules = structs.replace(rules, report_s=PROMPT_S) if logs else rules
+        orders, stock = self.relays.orders_of(device.id), scheme.stock_taking(device.id, stock_mark)
+        device.send(
+            Welcome(self.catalogue.segment_bytes, device.last_report, orders, self.clock.now(), rules, stock)
+        )
+        self.relays.offer([device.id])
+
     def replan(self) -> None:
         self._cancel_timer()
         must_adopt, self._is_outdated = self._is_outdated, False
         self.scheme.renew(must_adopt=must_adopt)
+        self.records.predicted = self.scheme.plan.failure
         self.relays.follow_plan()
         if self.clock.now() >= self._tidy_at_s:
             self._tidy_at_s = self.clock.now() + TIDY_S
             self.demand.forget_old()
-            self.contacts.forget_old()
+            self.contacts.forget_old(self.records.keep_s)
+            self.records.forget_old()
+
+    def replan_now(self) -> None:
+        self._is_outdated = True
+        self.replan()
+
+    def plan_soon(self) -> None:
+        if not self._is_outdated:
+            self._cancel_timer()
+            self._is_outdated = True
+            self._timer = self.clock.call_at(self.clock.now() + GATHER_S, self.replan)
 
     def estimates_changed(self) -> None:
         """Estimates move fast in a young fleet and slowly in an old one, and the plan follows suit."""
@@ -72,23 +117,27 @@ class Coordinator:
             delay_s = min(max((now_s - self._started_s) / 2, MINUTE_S), DAY_S)
             self._timer = self.clock.call_at(now_s + delay_s, self.replan)
 
-    def revoke(self, device: DeviceId) -> None:
-        self.fleet.revoke(device)
-        self.roster.change_key()
-        self.relays.close_all(device)
-
     def stop(self) -> None:
         self._cancel_timer()
+        self.trials.stop()
         self.scheme.stop()
         self.fleet.hang_up()
+
+    def _take_up_policy(self) -> None:
+        self.scheme = scheme_of(self.settings, self._parts)
+        if self.records.policy_at(self.clock.now()) != self.settings.policy.name:
+            self.records.note("policy", name=self.settings.policy.name)
+        self.replan_now()
+
+    def _published(self, manifests: list[Manifest]) -> None:
+        self.records.add_publications(self.catalogue.contents[manifest.name] for manifest in manifests)
+        for device in self.fleet.members():
+            for prefix in device.follows:
+                if any(manifest.name.startswith(prefix) for manifest in manifests):
+                    device.send(News(prefix))
+        self.plan_soon()
 
     def _cancel_timer(self) -> None:
         if self._timer:
             self._timer.cancel()
             self._timer = None
-
-    def _plan_soon(self) -> None:
-        if not self._is_outdated:
-            self._cancel_timer()
-            self._is_outdated = True
-            self._timer = self.clock.call_at(self.clock.now() + GATHER_S, self.replan)

@@ -16,7 +16,8 @@ from machine.clock import Clock, Timer
 from machine.database import transaction
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
-from protocol.messages import RelayOrder, Release, RequestId, Want
+from protocol.messages import RelayOrder, Release, Want
+from protocol.records import RequestId
 
 
 @dataclass(eq=False)
@@ -61,9 +62,12 @@ class Relays:
     def open_requests(self) -> int:
         return sum(map(len, self._open.values()))
 
-    def relays_of(self, subscriber: DeviceId, request_id: RequestId) -> dict[DeviceId, bool]:
-        request = self._open.get(subscriber, {}).get(request_id)
-        return {relay: True for need in request.needs.values() for relay in need.relays} if request else {}
+    def listing(self) -> list[tuple[DeviceId, RequestId, dict[DeviceId, bool]]]:
+        """Each open request's relays. None is known to be carrying, as they do not say."""
+        return [
+            (one.subscriber, one.id, {relay: False for need in one.needs.values() for relay in need.relays})
+            for one in self._requests()
+        ]
 
     def want(self, subscriber: DeviceId, want: Want) -> None:
         request = self._request(subscriber, want.request, self._clock.now() + want.patience_s)

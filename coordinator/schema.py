@@ -54,6 +54,49 @@ _MIGRATIONS = [
         PRIMARY KEY (subscriber, request)
     )
     """,
+    # An edition is one version of a content. They outlast it, for withdrawals and for the record.
+    """
+    ALTER TABLE invites ADD COLUMN uses INTEGER NOT NULL DEFAULT 0;
+    UPDATE invites SET uses = device IS NULL;
+    ALTER TABLE invites DROP COLUMN device;
+    ALTER TABLE invites ADD COLUMN kind TEXT;
+    ALTER TABLE devices ADD COLUMN kind TEXT;
+    ALTER TABLE devices ADD COLUMN has_left INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE sightings ADD COLUMN is_dated INTEGER NOT NULL DEFAULT 1;
+    CREATE TABLE editions (name TEXT NOT NULL, manifest BLOB NOT NULL, withdrawal INTEGER);
+    CREATE INDEX editions_by_name ON editions (name);
+    INSERT INTO editions SELECT name, manifest, NULL FROM contents;
+    CREATE TABLE trial (trial BLOB NOT NULL);
+    CREATE TABLE history (at_s REAL NOT NULL, act TEXT NOT NULL, device TEXT, name TEXT, amount);
+    CREATE TABLE settings (name TEXT PRIMARY KEY, value);
+    CREATE INDEX history_by_act ON history (act, name);
+    CREATE TABLE requests (
+        subscriber TEXT NOT NULL, request TEXT NOT NULL, name TEXT NOT NULL, purpose TEXT,
+        opened_s REAL NOT NULL, patience_s REAL NOT NULL, ended_s REAL, state TEXT NOT NULL,
+        segments INTEGER NOT NULL, from_origin INTEGER,
+        local INTEGER, seed INTEGER, relay INTEGER, origin INTEGER,
+        policy TEXT, predicted REAL, error TEXT, is_dated INTEGER,
+        PRIMARY KEY (subscriber, request)
+    );
+    CREATE INDEX requests_by_name ON requests (name);
+    CREATE INDEX requests_by_time ON requests (opened_s);
+    CREATE TABLE transfers (
+        at_s REAL NOT NULL, device TEXT NOT NULL, giver TEXT, digest BLOB NOT NULL,
+        size_bytes INTEGER NOT NULL, took_s REAL NOT NULL,
+        source TEXT NOT NULL, use TEXT NOT NULL, is_metered INTEGER NOT NULL
+    );
+    CREATE TABLE placements (
+        at_s REAL NOT NULL, device TEXT NOT NULL, digest BLOB NOT NULL, role TEXT NOT NULL
+    );
+    CREATE TABLE gaps (
+        at_s REAL NOT NULL, device TEXT NOT NULL, duration_s REAL NOT NULL, cause TEXT NOT NULL
+    );
+    CREATE TABLE vitals (
+        device TEXT PRIMARY KEY, health BLOB, heard_s REAL, last_contact_s REAL,
+        delivered_bytes INTEGER NOT NULL DEFAULT 0, passed_bytes INTEGER NOT NULL DEFAULT 0,
+        metered_fill_bytes INTEGER NOT NULL DEFAULT 0
+    )
+    """,
 ]
 
 

@@ -20,7 +20,7 @@ from coordinator.watching import Flood, Watches
 from machine.clock import Clock
 from machine.database import transaction
 from protocol.identity import DeviceId
-from protocol.messages import Stock, StockTaking, Want
+from protocol.messages import Rules, Stock, StockTaking, Want
 from protocol.units import HOUR_S, MINUTE_S
 
 
@@ -40,15 +40,13 @@ class Parts(NamedTuple):
 class ByModel:
     """The solver gives the numbers of seeds. Relays have slots reserved, or under `epidemic` all watch."""
 
-    report_s: float | None = None
-
     def __init__(self, settings: CoordinatorSettings, policy: Modelled, parts: Parts) -> None:
         database, clock, random, fleet, catalogue, demand, contacts, seeds = parts
-        self.keeps = isinstance(policy, Lru | Epidemic)
+        self.rules = Rules(keeps=isinstance(policy, Lru | Epidemic))
         self._planner = Planner(settings, policy, fleet, catalogue, demand, contacts, seeds, random)
         self.plan = self._planner.plan
         self.relays: Relays | Watches
-        if isinstance(policy, Epidemic):
+        if isinstance(policy, Epidemic) and settings.max_relays:
             self.relays = Watches(database, clock, fleet, catalogue, Flood(fleet))
         else:
             choice = RelayChoice(settings, policy, fleet, seeds, self.plan, contacts, demand)
@@ -56,17 +54,19 @@ class ByModel:
 
     def renew(self, *, must_adopt: bool) -> None:
         self._planner.renew(must_adopt=must_adopt)
-        if self.keeps:
+        if self.rules.keeps:
             self.plan.failure = None  # The model knows nothing of kept copies.
 
     def want(self, subscriber: DeviceId, want: Want, new_names: list[str]) -> None:
-        self.relays.want(subscriber, want)
+        if want.patience_s:
+            self.relays.want(subscriber, want)
 
     def stock_taking(self, device: DeviceId, mark: bytes) -> StockTaking:
         return "none"
 
-    def take_stock(self, device: DeviceId, stock: Stock) -> None:
-        """It was sent under another policy."""
+    def take_stock(self, device: DeviceId, stock: Stock) -> bool:
+        """Returns whether it calls for a new plan. Here it was sent under another policy."""
+        return False
 
     def stop(self) -> None:
         self.relays.stop()
@@ -75,10 +75,10 @@ class ByModel:
 class ByWorth:
     def __init__(self, settings: CoordinatorSettings, policy: Adaptive, parts: Parts) -> None:
         database, clock, _, fleet, catalogue, demand, contacts, seeds = parts
-        self.keeps = policy.keeping
-        self.report_s: float | None = min(max(settings.patience_s / 8, 10 * MINUTE_S), 6 * HOUR_S)
+        report_s = min(max(settings.patience_s / 8, 10 * MINUTE_S), 6 * HOUR_S)
+        self.rules = Rules(keeps=policy.keeping, report_s=report_s, appraises=True)
         self._catalogue = catalogue
-        self._watches = policy.watching
+        self._watches = policy.watching and settings.max_relays > 0
         self._planner = planner = AdaptivePlanner(
             settings, policy, clock, fleet, catalogue, demand, contacts, seeds
         )
@@ -95,14 +95,17 @@ class ByWorth:
         self._planner.requested(
             subscriber, new_names, [one.digest for file in files for one in file.values()]
         )
-        if self._watches:
+        if self._watches and want.patience_s:
             self.relays.want(subscriber, want)
 
     def stock_taking(self, device: DeviceId, mark: bytes) -> StockTaking:
-        return "changes" if self._planner.holdings.agrees(device, mark) else "all"
+        if not self._planner.holdings.agrees(device, mark):
+            return "all"
+        self._planner.catch_up(device)
+        return "changes"
 
-    def take_stock(self, device: DeviceId, stock: Stock) -> None:
-        self._planner.take_stock(device, stock)
+    def take_stock(self, device: DeviceId, stock: Stock) -> bool:
+        return self._planner.take_stock(device, stock)
 
     def stop(self) -> None:
         self._planner.stop()

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from coordinator.catalogue import Catalogue
 from coordinator.fleet import Device, Fleet
@@ -65,6 +65,13 @@ class Seeds:
             if changed or dropped:
                 self._fleet.devices[device].send(Seeding(False, self._orders(changed), dropped))
         return added
+
+    def forget(self, names: Container[str]) -> None:
+        """They have been withdrawn, which the devices hear of by itself."""
+        for device, files in self._files.items():
+            self._files[device] = {name: file for name, file in files.items() if name not in names}
+        for device, units in self.placement.items():
+            self.placement[device] = {unit: None for unit in units if unit[0] not in names}
 
     def catch_up(self, device: Device, mark: bytes) -> None:
         files = self._files.get(device.id, {})

@@ -30,8 +30,22 @@ class CoordinatorSettings:
     """The least that a transfer must be expected to spare the origin, in segments, under `adaptive`."""
     segment_bytes: int | None = None
     """Fixed once something is published. None keeps what it was."""
+    records_s: float = 0.0
+    """How long the record of requests, transfers and contacts is kept. With zero none is made."""
     known_demand: Mapping[str, float] | None = None
     """Requests per day by name, used in place of the estimate."""
+
+    def as_options(self) -> dict[str, float | str | None]:
+        """What `sidehop emulate` needs to plan alike."""
+        return {
+            "patience": f"{self.patience_s:.3f}".rstrip("0").rstrip(".") + "s",
+            "max-relays": self.max_relays,
+            "relay-hops": self.relay_hops,
+            "relay-reserve": self.relay_reserve,
+            "transfer-cost": self.transfer_cost,
+            "surge-factor": self.surge_factor,
+            "demand-alpha": self.demand_alpha,
+        }
 
     def __post_init__(self) -> None:
         if (

@@ -1,12 +1,19 @@
 """A coordinator's state, as the organiser sees it."""
 
+from typing import Any
+
+from coordinator.fleet import Device
 from coordinator.hub import Coordinator
-from coordinator.views import CoordinatorStatus, DeviceStatus
+from coordinator.views import CoordinatorStatus, DeviceStatus, PeriodResult, TrialStatus
+from protocol import wire
 from protocol.accounting import SourceBytes
+from protocol.records import Health
+
+FINISHED = "state = 'done' AND purpose != 'stream'"
+"""The requests that count toward a failure rate. A stream waits for nobody."""
 
 
 def coordinator_status(hub: Coordinator, listen: str) -> CoordinatorStatus:
-    accusers = dict(hub.database.execute("SELECT accused, count(*) FROM accusations GROUP BY accused"))
     plan = hub.scheme.plan
     return CoordinatorStatus(
         listen=listen,
@@ -21,19 +28,70 @@ def coordinator_status(hub: Coordinator, listen: str) -> CoordinatorStatus:
         lower_bound=plan.lower_bound,
         seeds_moved=plan.seeds_moved,
         bytes=SourceBytes(**dict(hub.database.execute("SELECT * FROM delivered"))),
-        devices=[
-            DeviceStatus(
-                device.id,
-                device.label,
-                device.capacity.kind,
-                device.line is not None,
-                device.revoked,
-                len(device.capacity.pins),
-                hub.seeds.count(device.id),
-                max(hub.seeds.relay_slots(device), hub.relays.reserved[device.id]),
-                hub.relays.reserved[device.id],
-                accusers.get(device.id, 0),
-            )
-            for device in hub.fleet.devices.values()
-        ],
+        devices=device_statuses(hub),
+        trial=trial_status(hub),
+    )
+
+
+def device_statuses(hub: Coordinator) -> list[DeviceStatus]:
+    accusers = dict(hub.database.execute("SELECT accused, count(*) FROM accusations GROUP BY accused"))
+    vitals = {device: rest for device, *rest in hub.database.execute("SELECT * FROM vitals")}
+    return [
+        _device_status(
+            hub, device, accusers.get(device.id, 0), vitals.get(device.id, [None, None, None, 0, 0, 0])
+        )
+        for device in hub.fleet.devices.values()
+        if not device.has_left
+    ]
+
+
+def trial_status(hub: Coordinator) -> TrialStatus | None:
+    if not (trial := hub.trials.latest):
+        return None
+    query = (
+        "SELECT count(*), 1.0 * sum(from_origin) / sum(segments), avg(predicted) FROM requests "
+        f"WHERE {FINISHED} AND purpose = 'trial' AND opened_s >= ? AND opened_s < ?"
+    )
+    periods = [
+        PeriodResult(
+            one.policy,
+            one.start_s,
+            one.end_s,
+            *hub.database.execute(query, [one.start_s, one.end_s]).fetchone(),
+        )
+        for one in trial.periods
+    ]
+    return TrialStatus(trial.name, hub.clock.now(), trial.end_s, periods)
+
+
+def _device_status(hub: Coordinator, device: Device, accusers: int, vitals: list[Any]) -> DeviceStatus:
+    encoded, heard_s, last_contact_s, delivered_bytes, passed_bytes, metered_fill_bytes = vitals
+    health, now_s = wire.decode(encoded, Health) if encoded else None, hub.clock.now()
+    problems = list(health.problems if health else ())
+    if accusers:
+        problems.append(f"it sent bad data, say {accusers} of its peers")
+    if device.given_kind not in (None, device.capacity.kind) and device.said:
+        problems.append("it cannot be an access point while its uplink is metered")
+    if health and health.withdrawal < hub.withdrawals.serial:
+        problems.append("it has not yet carried out a withdrawal")
+    is_in_contact = bool(device.line and health and health.peers)
+    return DeviceStatus(
+        id=device.id,
+        label=device.label,
+        kind=device.capacity.kind,
+        online=device.line is not None,
+        revoked=device.revoked,
+        pins=len(device.capacity.pins),
+        seed_slots=hub.seeds.count(device.id),
+        relay_slots=max(hub.seeds.relay_slots(device), hub.relays.reserved[device.id]),
+        relay_slots_reserved=hub.relays.reserved[device.id],
+        accused_by=accusers,
+        metered=not device.capacity.unmetered,
+        health=health,
+        problems=[] if device.revoked else problems,
+        heard_ago_s=heard_s and max(0.0, now_s - heard_s),
+        contact_ago_s=0.0 if is_in_contact else last_contact_s and max(0.0, now_s - last_contact_s),
+        delivered_bytes=delivered_bytes,
+        passed_bytes=passed_bytes,
+        metered_fill_bytes=metered_fill_bytes,
     )

@@ -15,7 +15,8 @@ from machine.database import transaction
 from protocol import wire
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
-from protocol.messages import RelayOrder, Release, RequestId, Want
+from protocol.messages import RelayOrder, Release, Want
+from protocol.records import RequestId
 
 REVIEWS = 3
 """In a request's patience, beside those that follow a pick-up or a first meeting."""
@@ -30,7 +31,7 @@ class Bidder(Protocol):
         """Returns the subscribers whose bids that may change."""
 
     def bids(
-        self, subscriber: DeviceId, digest: Digest, left_s: float, watching: Collection[DeviceId]
+        self, subscriber: DeviceId, digest: Digest, watching: Collection[DeviceId]
     ) -> dict[DeviceId, float]:
         """Who should watch, or go on holding it, and its worth there."""
 
@@ -53,6 +54,10 @@ class _Request:
     period_s: float
     timer: Timer | None = None
     needs: dict[Digest, _Need] = field(default_factory=dict)
+
+    def relays(self) -> dict[DeviceId, bool]:
+        carriers = {carrier for need in self.needs.values() for carrier in need.carriers}
+        return {device: device in carriers for need in self.needs.values() for device in need.told}
 
 
 class Watches:
@@ -79,11 +84,9 @@ class Watches:
     def open_requests(self) -> int:
         return sum(map(len, self._open.values()))
 
-    def relays_of(self, subscriber: DeviceId, request_id: RequestId) -> dict[DeviceId, bool]:
-        request = self._open.get(subscriber, {}).get(request_id)
-        needs = request.needs.values() if request else ()
-        carriers = {carrier for need in needs for carrier in need.carriers}
-        return {device: device in carriers for need in needs for device in need.told}
+    def listing(self) -> list[tuple[DeviceId, RequestId, dict[DeviceId, bool]]]:
+        """Each open request's watchers, and whether each has picked anything up."""
+        return [(request.subscriber, request.id, request.relays()) for request in self._requests()]
 
     def want(self, subscriber: DeviceId, want: Want) -> None:
         request = self._take(subscriber, want, self._clock.now() + want.patience_s)
@@ -118,16 +121,19 @@ class Watches:
         for device, count in self.busiest.items():
             self.busiest[device] = max(count // 2, self.reserved[device])
         # The others wait for their turn.
-        requests = (request for requests in self._open.values() for request in requests.values())
-        self._stir(request for request in requests if not any(need.told for need in request.needs.values()))
+        self._stir(
+            request for request in self._requests() if not any(need.told for need in request.needs.values())
+        )
 
-    def follow_holdings(self, device: DeviceId, gained: list[Digest], lost: list[Digest]) -> None:
+    def follow_holdings(
+        self, device: DeviceId, gained: list[Digest], lost: list[Digest], is_witnessed: bool
+    ) -> None:
         for digests, is_held in ((gained, True), (lost, False)):
             for digest in digests:
                 for request in self._needing.get(digest, ()):
                     need = request.needs[digest]
                     self._set_carrying(need, device, is_held and device in need.told)
-                    if not is_held:
+                    if is_witnessed and not is_held:
                         need.spent.add(device)
                     self._stir([request])
 
@@ -147,9 +153,11 @@ class Watches:
         return orders
 
     def stop(self) -> None:
-        requests = [request for requests in self._open.values() for request in requests.values()]
-        for timer in filter(None, [self._timer, *(request.timer for request in requests)]):
+        for timer in filter(None, [self._timer, *(request.timer for request in self._requests())]):
             timer.cancel()
+
+    def _requests(self) -> list[_Request]:
+        return [request for requests in self._open.values() for request in requests.values()]
 
     def _take(self, subscriber: DeviceId, want: Want, deadline_s: float) -> _Request:
         requests = self._open.setdefault(subscriber, {})
@@ -194,13 +202,12 @@ class Watches:
             self._review(request)
 
     def _review(self, request: _Request) -> None:
-        left_s = request.deadline_s - self._clock.now()
         by_kind: dict[Hashable, dict[DeviceId, float]] = {}
         ordered: dict[DeviceId, list[_Need]] = defaultdict(list)
         released: dict[DeviceId, list[Digest]] = defaultdict(list)
         for digest, need in request.needs.items():
             if (kind := (need.name, self._bidder.kind_of(digest))) not in by_kind:
-                by_kind[kind] = self._bidder.bids(request.subscriber, digest, left_s, need.told)
+                by_kind[kind] = self._bidder.bids(request.subscriber, digest, need.told)
             bids, told = by_kind[kind], need.told
             for device in [device for device in told if device not in bids or device in need.spent]:
                 self._dismiss(request, need, device)
@@ -270,6 +277,6 @@ class Flood:
         return ()
 
     def bids(
-        self, subscriber: DeviceId, digest: Digest, left_s: float, watching: Collection[DeviceId]
+        self, subscriber: DeviceId, digest: Digest, watching: Collection[DeviceId]
     ) -> dict[DeviceId, float]:
         return {one.id: 1.0 for one in self._fleet.members() if one.id != subscriber and one.can_relay}

@@ -30,7 +30,10 @@ class Network:
 
 
 class Modem:
-    def __init__(self, network: Network, device: DeviceId, bytes_per_s: float | None = None) -> None:
+    def __init__(
+        self, network: Network, device: DeviceId, bytes_per_s: float | None = None, *, unmetered: bool = False
+    ) -> None:
+        self.unmetered = unmetered
         self._network = network
         self._device = device
         self._bytes_per_s = bytes_per_s
@@ -38,7 +41,7 @@ class Modem:
 
     @property
     def metered(self) -> bool:
-        return self._network.metered
+        return self._network.metered and not self.unmetered
 
     async def connect(self) -> Channel:
         coordinator = await self._round_trip()

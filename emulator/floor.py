@@ -17,12 +17,14 @@ def met_nobody(meetings: Iterable[Meeting], asks: Sequence[Ask], patience_s: flo
         for node in pair:
             if node in spans_s:
                 spans_s[node].append((start_s, end_s if end_s > start_s else nextafter(end_s, inf)))
-    times_s: dict[str, list[float]] = defaultdict(list)
+    waits_s: dict[str, list[tuple[float, float]]] = defaultdict(list)
     for ask in asks:
-        times_s[ask.node].append(ask.at_s)
+        waits_s[ask.node].append(
+            (ask.at_s, ask.at_s + (patience_s if ask.patience_s is None else ask.patience_s))
+        )
     lonely = 0
     for node, spans in spans_s.items():
         spans.sort()
         last_end_s = list(accumulate((end_s for _, end_s in spans), max, initial=-inf))
-        lonely += sum(last_end_s[bisect_left(spans, (at_s + patience_s,))] <= at_s for at_s in times_s[node])
+        lonely += sum(last_end_s[bisect_left(spans, (until_s,))] <= at_s for at_s, until_s in waits_s[node])
     return lonely / len(asks) if asks else None

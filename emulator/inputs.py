@@ -8,6 +8,7 @@ from random import Random
 
 from emulator.scenario import Scenario
 from emulator.trace import Meeting, Trace
+from emulator.trial_record import TrialRecord
 from emulator.workload import Ask, Workload, replayed_workload
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
@@ -39,6 +40,8 @@ class Inputs:
 
 
 def prepare(scenario: Scenario, seed: int) -> Inputs:
+    if scenario.record and scenario.trace:
+        return _as_recorded(scenario.record, scenario.trace)
     span_s = scenario.from_s + WORLD_SPAN_S if scenario.until_s is None else scenario.until_s
     trace = scenario.trace or scenario.place.trace(span_s, seed)
     part = trace.part(scenario.from_s, math.inf if scenario.until_s is None else scenario.until_s)
@@ -89,6 +92,22 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
     crashes = _crashes(scenario, kinds, (opening_s, part.end_s), seed)
     start_s = min(part.start_s, opening_s)
     return Inputs(kinds, outside, meetings, workload, stays_s, crashes, start_s, opening_s, part.end_s, notes)
+
+
+def _as_recorded(record: TrialRecord, trace: Trace) -> Inputs:
+    asks = [
+        Ask(one.at_s, one.node, one.name, one.amount) for one in record.happenings if one.event == "request"
+    ]
+    start_s = min([record.happenings[0].at_s, *(meeting.start_s for meeting in trace.meetings[:1])])
+    end_s = max(record.happenings[-1].at_s, trace.end_s, start_s + 1)
+    workload = replayed_workload(asks, sorted({ask.content for ask in asks}), end_s - start_s)
+    # A report that could not be dated may seem to come before its device joined.
+    firsts = {one.node: one for one in reversed(record.happenings) if one.node}
+    stays_s = {node: (one.at_s, math.inf) for node, one in firsts.items() if one.event == "join"}
+    kinds = {node: settings.kind for node, settings in record.devices.items()}
+    return Inputs(
+        kinds, [], trace.meetings, workload, stays_s, [], start_s, start_s, end_s, list(trace.notes)
+    )
 
 
 def _check_overlap(asks: list[Ask], span_s: tuple[float, float], notes: list[str]) -> None:

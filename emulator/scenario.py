@@ -9,6 +9,7 @@ from coordinator.policies import Policy, Static
 from coordinator.settings import CoordinatorSettings
 from emulator.links import Links
 from emulator.trace import Trace
+from emulator.trial_record import TrialRecord
 from emulator.workload import Appetite, Ask
 from emulator.worlds import Place
 from protocol.errors import check_range
@@ -67,6 +68,8 @@ class Scenario:
     placement: list[tuple[DeviceId, str]] | None = None
     devices: dict[DeviceId, Role] = field(default_factory=dict)
     hints: dict[str, float] = field(default_factory=dict)
+    record: TrialRecord | None = None
+    """A field trial to play again, on `trace`. It takes the place of the workload and the devices."""
 
     def __post_init__(self) -> None:
         check_range("contents", self.contents, 1, MAX_SEGMENTS)
@@ -88,6 +91,7 @@ class Scenario:
             relay_reserve=self.relay_reserve,
             transfer_cost=self.transfer_cost,
             segment_bytes=self.segment_bytes,
+            records_s=DAY_S if self.record else 0.0,
             known_demand=demand if self.known_demand else None,
         )
 

@@ -18,6 +18,8 @@ class Ask(NamedTuple):
     at_s: float
     node: DeviceId
     content: str
+    patience_s: float | None = None
+    """In a trial's record each has its own."""
 
 
 class Swap(NamedTuple):

@@ -64,6 +64,7 @@ class World:
         self.loop = VirtualLoop(start_s)
         self.air = Air(self.loop, links, Random(f"air {seed}"))
         self.network = Network(self.loop, links)
+        self.modems: dict[DeviceId, Modem] = {}
         self.agents: dict[DeviceId, Agent] = {}
         self.labels: dict[Digest, str] = {}
         """Each segment as `name#index`."""
@@ -104,10 +105,19 @@ class World:
         self.network.coordinator = None
 
     def enrol(
-        self, device: DeviceId, settings: AgentSettings, uplink_bytes_per_s: float | None = None
+        self,
+        device: DeviceId,
+        settings: AgentSettings,
+        uplink_bytes_per_s: float | None = None,
+        *,
+        unmetered: bool = False,
     ) -> Agent:
         self.coordinator.fleet.admit(device, device)
-        radio, modem = self.air.add(device), Modem(self.network, device, uplink_bytes_per_s)
+        radio, modem = (
+            self.air.add(device),
+            Modem(self.network, device, uplink_bytes_per_s, unmetered=unmetered),
+        )
+        self.modems[device] = modem
         ports = Ports(
             clock=self.loop,
             random=Random(f"agent {self._seed} {device}"),
@@ -146,7 +156,9 @@ class World:
 
     def add_outsider(self, device: DeviceId, quota_bytes: int) -> None:
         fleet, radio = self.coordinator.fleet, self.air.add(device)
-        fleet.set_capacity(fleet.admit(device, device), Capacity(quota_bytes, False, [], "seed-only"))
+        fleet.set_capacity(
+            fleet.admit(device, device), Capacity(quota_bytes, False, [], "seed-only", fills=True)
+        )
         radio.listener = radio.serving = self._outsiders[device] = Outsider()
 
     def fill_outsiders(self) -> None:
@@ -157,7 +169,9 @@ class World:
 
     def seeds_of(self, name: str) -> list[DeviceId]:
         """The devices that would now serve anyone some segment of it."""
-        digests = self.coordinator.catalogue.contents[name].manifest.digests
+        digests = [
+            digest for one in self.coordinator.catalogue.lookup(name) for digest in one.manifest.digests
+        ]
         seeds = [
             device
             for device, agent in self.agents.items()
@@ -173,14 +187,17 @@ class World:
         """Of all agents, those that have stopped too."""
         return total([self._former, *(agent.ledger for agent in self.agents.values())])
 
-    def publish(self, sizes_bytes: Mapping[str, int], hints: Mapping[str, float] | None = None) -> None:
+    def publish(
+        self, sizes_bytes: Mapping[str, int], hints: Mapping[str, float] | None = None, edition: str = ""
+    ) -> None:
+        """Another edition has other bytes."""
         segment_bytes = self.coordinator.catalogue.segment_bytes
         drafts = []
         for name, size_bytes in sizes_bytes.items():
             digests = []
             for index, start in enumerate(range(0, size_bytes, segment_bytes)):
                 digest, payload = self._segment(
-                    f"{start} {size_bytes} {name}", min(segment_bytes, size_bytes - start)
+                    f"{edition}{start} {size_bytes} {name}", min(segment_bytes, size_bytes - start)
                 )
                 self.network.published[digest], self.labels[digest] = payload, f"{name}#{index}"
                 digests.append(digest)

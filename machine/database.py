@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from protocol.errors import BadInput, DiskFault
@@ -28,6 +28,19 @@ def open_database(path: Path | None, migrations: Sequence[str]) -> sqlite3.Conne
             database.close()
         raise BadInput(f"cannot open {path}: {error}; restore it from a backup, or move it away") from error
     return database
+
+
+def snapshot(path: Path, copy: Path) -> sqlite3.Connection:
+    """A copy of a database as it is at one moment, while another process may be writing to it."""
+    target = sqlite3.connect(copy)
+    try:
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", uri=True)) as source:
+            source.backup(target)
+        target.execute("PRAGMA journal_mode = DELETE")
+    except sqlite3.Error as error:
+        target.close()
+        raise DiskFault(f"cannot copy {path}: {error}; check that it is there, and the free space") from error
+    return target
 
 
 @contextmanager

@@ -44,12 +44,13 @@ def write_private(path: Path, data: bytes) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BufferedWriter]:
+def replacing(path: Path, *, private: bool = False) -> Iterator[BufferedWriter]:
     """A user's output file. What was there stays until the new one is whole."""
     temporary = path.with_name(f".{path.name}.{os.getpid()}{TEMPORARY_SUFFIX}")
     try:
         if path.exists() and not path.is_file():
             raise IsADirectoryError(0, "it is not a regular file")
+        temporary.touch(0o600 if private else 0o666)
         file = temporary.open("wb")
     except OSError as error:
         raise BadInput(f"cannot write {path}: {error.strerror}; choose another place") from error
@@ -57,6 +58,8 @@ def replacing(path: Path) -> Iterator[BufferedWriter]:
         with writing(path):
             with file:
                 yield file
+                file.flush()
+                os.fsync(file.fileno())
             temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)

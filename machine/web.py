@@ -4,8 +4,9 @@ import errno
 import os
 import socket
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
+from typing import NamedTuple
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -19,16 +20,45 @@ from protocol.manifest import Digest
 SEGMENT_ROUTE = "/v1/segments/{digest:[0-9a-f]{64}}"
 
 
+class Route(NamedTuple):
+    method: str
+    path: str
+    handle: Handler
+    check_caller: Callable[[web.Request], object] | None
+    """Raises for those who may not call it. None admits anyone."""
+
+
+def guarded_app(routes: Iterable[Route], max_body_bytes: int) -> web.Application:
+    """No route can be added without saying who may call it."""
+
+    def guarded(route: Route) -> Handler:
+        async def handle(request: web.Request) -> web.StreamResponse:
+            if route.check_caller:
+                route.check_caller(request)
+            return await route.handle(request)
+
+        return handle
+
+    app = web.Application(middlewares=[_expected_errors], client_max_size=max_body_bytes)
+    app.add_routes(web.route(route.method, route.path, guarded(route)) for route in routes)
+    return app
+
+
 @asynccontextmanager
 async def listening(
-    app: web.Application, address: Address, context: ssl.SSLContext | None = None, *, abandon: bool = False
+    app: web.Application,
+    address: Address,
+    context: ssl.SSLContext | None = None,
+    *,
+    abandon: bool = False,
+    option: str = "listen",
 ) -> AsyncIterator[Address]:
     """Serve `app`, and yield its address, with the port that the system chose for port 0.
 
     With `abandon`, a handler is cancelled when its caller goes away.
     """
     async with running(app, abandon=abandon) as runner:
-        yield await listen(runner, address, context)
+        yield await listen(runner, address, context, option)
 
 
 @asynccontextmanager
@@ -43,25 +73,27 @@ async def running(app: web.Application, *, abandon: bool = False) -> AsyncIterat
         await runner.cleanup()
 
 
-async def listen(runner: web.AppRunner, address: Address, context: ssl.SSLContext | None) -> Address:
+async def listen(
+    runner: web.AppRunner, address: Address, context: ssl.SSLContext | None, option: str = "listen"
+) -> Address:
     try:
         await web.TCPSite(runner, address.host, address.port, ssl_context=context).start()
     except OSError as error:
-        raise BadInput(cannot_listen(address, error)) from error
+        raise BadInput(cannot_listen(address, error, option)) from error
     return Address(address.host, runner.addresses[0][1])
 
 
-def cannot_listen(address: Address, error: OSError) -> str:
+def cannot_listen(address: Address, error: OSError, option: str = "listen") -> str:
     if error.errno == errno.EADDRINUSE:
-        return f"port {address.port} is already in use on {address.host}; choose another with --listen"
+        return f"port {address.port} is already in use on {address.host}; choose another with --{option}"
     if error.errno == errno.EACCES:
-        return f"this user may not listen on port {address.port}; give --listen a port from 1024 up"
+        return f"this user may not listen on port {address.port}; give --{option} a port from 1024 up"
     cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
-    return f"cannot listen on {address}: {cause}; give --listen an address of this machine"
+    return f"cannot listen on {address}: {cause}; give --{option} an address of this machine"
 
 
 @web.middleware
-async def expected_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def _expected_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except Refused as error:
@@ -96,13 +128,20 @@ def segment_response(request: web.Request, data: bytes | None) -> web.Response:
     """The segment, or the part of it that a Range header names."""
     if data is None:
         raise web.HTTPNotFound(text="no sound copy of that segment is here")
-    if "Range" not in request.headers:
+    if not (part := asked_range(request, len(data))):
         return web.Response(body=data, headers={"Accept-Ranges": "bytes"})
+    headers = {"Content-Range": f"bytes {part[0]}-{part[1] - 1}/{len(data)}"}
+    return web.Response(status=206, body=data[part[0] : part[1]], headers=headers)
+
+
+def asked_range(request: web.Request, size_bytes: int) -> tuple[int, int] | None:
+    """Where it starts and stops."""
+    if "Range" not in request.headers:
+        return None
     try:
-        start, stop, _ = request.http_range.indices(len(data))
+        start, stop, _ = request.http_range.indices(size_bytes)
     except ValueError:
         start = stop = 0
     if start >= stop:
-        raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{len(data)}"})
-    headers = {"Content-Range": f"bytes {start}-{stop - 1}/{len(data)}"}
-    return web.Response(status=206, body=data[start:stop], headers=headers)
+        raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{size_bytes}"})
+    return start, stop

@@ -8,32 +8,27 @@ import hashlib
 from collections.abc import Iterable
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from protocol import wire
-from protocol.accounting import SourceBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.units import DAY_S
+from protocol.records import Contact, Count, Duration, Health, LogEntry, Note, Outcome, Record, RequestId
+from protocol.units import DAY_S, HOUR_S
 
 MAX_PATIENCE_S = 366 * DAY_S
 
 MAX_FRIENDS = 100
 
-RequestId = str
+MAX_PREFIXES = 100
+
 DeviceKind = Literal["person", "bus", "station", "access-point", "seed-only"]
-Count = Annotated[int, Meta(ge=0, le=2**62)]
-Duration = Annotated[float, Meta(ge=0, le=1e10)]
 Worth = Annotated[float, Meta(ge=0, le=1e15)]
 """The segments that a copy is expected to spare the origin."""
 StockTaking = Literal["none", "changes", "all"]
 
 
-class _Record(Struct, frozen=True, array_like=True):
-    pass
-
-
-class _Message(_Record, frozen=True, tag=True):
+class _Message(Record, frozen=True, tag=True):
     pass
 
 
@@ -46,6 +41,9 @@ class Hello(_Message, frozen=True):
     seeding_mark: bytes
     waiting: list[RequestId]
     stock_mark: bytes = b""
+    withdrawal: Count = 0
+    """The serial of the last that it carried out."""
+    trial: str | None = None
 
 
 class Capacity(_Message, frozen=True):
@@ -59,6 +57,7 @@ class Capacity(_Message, frozen=True):
     """To be asked first, to relay for it."""
     fills: bool = False
     """It may fill its seeds from the origin."""
+    unmetered: bool = False
 
 
 class Stock(_Message, frozen=True):
@@ -81,7 +80,7 @@ class Browse(_Message, frozen=True):
     prefix: str
 
 
-class Missing(_Record, frozen=True):
+class Missing(Record, frozen=True):
     name: str
     version: int
     indexes: list[Count]
@@ -100,20 +99,6 @@ class Got(_Message, frozen=True):
     digest: Digest
 
 
-class Contact(_Record, frozen=True, gc=False):
-    peer: DeviceId
-    start_s: float
-    """From the `Report`'s making, so negative."""
-    duration_s: Duration
-
-
-class Outcome(_Record, frozen=True):
-    request: RequestId
-    names: list[str]
-    state: str
-    bytes: SourceBytes
-
-
 class Report(_Message, frozen=True):
     """Kept by the agent, and sent again, until its `Ack` arrives."""
 
@@ -122,6 +107,19 @@ class Report(_Message, frozen=True):
     contacts: list[Contact]
     outcomes: list[Outcome]
     liars: list[DeviceId]
+    entries: list[LogEntry] = field(default_factory=list)
+    is_dated: bool = True
+    """Otherwise the agent restarted before it could compare clocks, and the age is its best guess."""
+
+
+class Vitals(Health, frozen=True, array_like=True, tag=True):
+    """It also answers a `Poll`."""
+
+
+class Follow(_Message, frozen=True):
+    """All the prefixes that it subscribes to, each with the `listing_mark` of what it knows there."""
+
+    marks: Annotated[dict[Note, bytes], Meta(max_length=MAX_PREFIXES)]
 
 
 class Roll(_Message, frozen=True):
@@ -159,21 +157,35 @@ class Release(_Message, frozen=True):
     digests: list[Digest]
 
 
+class Rules(Record, frozen=True):
+    """What the policy and the organiser ask of a device. They hold offline too."""
+
+    keeps: bool = False
+    """The store may keep what the device fetched for itself."""
+    report_s: Duration = 6 * HOUR_S
+    """The longest that news should wait to be reported."""
+    logs: bool = False
+    """Report transfers, placements and health too."""
+    kind: DeviceKind | None = None
+    """In place of its owner's word."""
+    appraises: bool = False
+    """A seed waits for its `Appraisal` before it evicts anything."""
+
+
 class Welcome(_Message, frozen=True):
-    """Answers `Hello`. Relay orders that are not listed have ended."""
+    """Answers `Hello`, and comes again when the rules change. Relay orders that are not listed have ended."""
 
     segment_bytes: Annotated[int, Meta(gt=0)]
     last_report: Count
     relaying: list[RelayOrder]
-    keeps: bool = False
-    """The store may keep what the device fetched for itself."""
+    now_s: float
+    """The coordinator's clock, by which reports that outlast a restart are dated."""
+    rules: Rules = Rules()
     stock: StockTaking = "none"
     """Which `Stock` to send. Changes follow the whole."""
-    report_s: Duration | None = None
-    """The longest that a contact should wait to be reported."""
 
 
-class SeedOrder(_Record, frozen=True):
+class SeedOrder(Record, frozen=True):
     manifest: SignedManifest
     indexes: list[Count]
 
@@ -212,6 +224,39 @@ class Revoked(_Message, frozen=True):
     devices: list[DeviceId]
 
 
+class Withdrawn(_Message, frozen=True):
+    """These names up to these versions, and the segments that nothing else in the catalogue holds."""
+
+    serial: Count
+    versions: dict[str, int]
+    digests: list[Digest]
+
+
+class News(_Message, frozen=True):
+    """What is published under this prefix has changed."""
+
+    prefix: str
+
+
+class Poll(_Message, frozen=True):
+    """Report now."""
+
+
+class Task(Record, frozen=True):
+    number: Count
+    in_s: Duration
+    name: str
+
+
+class Script(_Message, frozen=True):
+    """A device's part in a trial, in order. It replaces any other."""
+
+    trial: str
+    patience_s: Duration
+    tasks: list[Task]
+    manifests: list[SignedManifest]
+
+
 class Roster(_Message, frozen=True):
     """The beacon keys by generation, and the devices whose beacon numbers count up from `start`."""
 
@@ -220,14 +265,36 @@ class Roster(_Message, frozen=True):
     members: list[DeviceId]
 
 
-FromAgent = Hello | Capacity | Lookup | Browse | Want | Got | Report | Roll | Stock
+FromAgent = Hello | Capacity | Lookup | Browse | Want | Got | Report | Roll | Stock | Vitals | Follow
 FromCoordinator = (
-    Welcome | Seeding | RelayOrder | Release | Found | Listing | Ack | Revoked | Roster | Appraisal
+    Welcome
+    | Seeding
+    | RelayOrder
+    | Release
+    | Found
+    | Listing
+    | Ack
+    | Revoked
+    | Roster
+    | Appraisal
+    | Withdrawn
+    | News
+    | Poll
+    | Script
 )
+
+
+def kind_of(capacity: Capacity, given: DeviceKind | None) -> DeviceKind:
+    """The organiser's word goes before the owner's, but makes no access point of a metered device."""
+    return capacity.kind if given is None or (given == "access-point" and not capacity.unmetered) else given
 
 
 def roster_mark(members: list[DeviceId]) -> bytes:
     return hashlib.sha256(wire.encode(members)).digest()[:12]
+
+
+def listing_mark(versions: Iterable[tuple[str, int]]) -> bytes:
+    return hashlib.sha256(wire.encode(sorted(versions))).digest()[:12]
 
 
 def stock_mark(digests: Iterable[Digest]) -> bytes:

@@ -11,7 +11,7 @@ from agent.adapters.service import Network
 from agent.radio.settings import Direct, RadioSettings
 from agent.settings import AgentSettings
 from protocol.address import Address
-from protocol.errors import BadInput
+from protocol.errors import BadInput, check_range
 from protocol.messages import MAX_FRIENDS, DeviceKind
 from protocol.units import parse_duration, parse_size, show_duration
 from sidehop.options import Flag, changed_options, comma_list, parsed
@@ -24,6 +24,7 @@ Label = Annotated[
     ),
 ]
 
+_LIMITS = Parameter(group="Limits")
 _RADIO = Parameter(group="Radios")
 
 
@@ -39,7 +40,9 @@ class AgentOptions:
     peer: Annotated[list[str] | None, Parameter(negative="")] = None
     """A peer's HOST:PORT, to be in contact with whenever it answers. May be repeated."""
     unmetered: Flag = False
-    """This uplink is free, so seed slots may be filled from the origin."""
+    """This uplink is free, so seed slots may be filled from the origin, unless the system says otherwise."""
+    detect_metered: Flag = False
+    """Take the system's word on whether each network is free (NetworkManager, Windows)."""
     fill_budget: str = "0"
     """Seed fill allowed from the origin in a day, over a metered uplink."""
     relay_only: Flag = False
@@ -48,6 +51,14 @@ class AgentOptions:
     """How this device moves. An `access-point` fetches from the origin whatever its peers want."""
     friend: Annotated[list[str] | None, Parameter(negative="")] = None
     """The id of a device to ask first, to relay for this one. May be repeated."""
+    gateway_port: int = 0
+    """The loopback port of `sidehop url`. The default is any free one."""
+    battery_floor: Annotated[int, _LIMITS] = AgentSettings.battery_floor
+    """In percent. Below it, a device that is not plugged in stops meeting peers."""
+    upload_cap: Annotated[str | None, _LIMITS] = None
+    """The most to send to peers in a calendar month."""
+    cellular_budget: Annotated[str | None, _LIMITS] = None
+    """The most content to fetch over a metered uplink in a calendar month. Past it, requests wait."""
     direct: Annotated[Direct, _RADIO] = "none"
     """Make a Wi-Fi link where no network is shared (Linux). `adhoc` keeps an adapter in the fleet's open
     cell. `hotspot` leaves your Wi-Fi network for the length of each transfer."""
@@ -71,12 +82,17 @@ class AgentOptions:
     def settings(self) -> AgentSettings:
         if self.kind == "access-point" and not self.unmetered:
             raise BadInput("an access point spends its uplink on its peers; add --unmetered if that is free")
+        check_range("battery-floor", self.battery_floor, 0, 100)
+        check_range("gateway-port", self.gateway_port, 0, 65_535)
         return AgentSettings(
             quota_bytes=parsed("storage", parse_size, self.storage),
             fill_budget_bytes=parsed("fill-budget", parse_size, self.fill_budget),
             relay_only=self.relay_only,
             kind=self.kind,
             friends=parsed("friend", _device_ids, ",".join(self.friend or ())),
+            battery_floor=self.battery_floor,
+            upload_cap_bytes=_size("upload-cap", self.upload_cap),
+            cellular_budget_bytes=_size("cellular-budget", self.cellular_budget),
         )
 
     def network(self) -> Network:
@@ -89,7 +105,7 @@ class AgentOptions:
             listen=parsed("listen", Address.parse, self.listen),
             mdns="mdns" in kinds,
             peers=[parsed("peer", Address.parse, text) for text in self.peer or ()],
-            metered=not self.unmetered,
+            metered=False if self.unmetered else None if self.detect_metered else True,
             radio=radio if "ble" in kinds else None,
         )
 
@@ -116,6 +132,10 @@ class AgentOptions:
 
 
 DEFAULTS = AgentOptions()
+
+
+def _size(option: str, text: str | None) -> int | None:
+    return None if text is None else parsed(option, parse_size, text)
 
 
 def _device_ids(text: str) -> tuple[str, ...]:

@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence
 from itertools import product
 from statistics import fmean
 
-from coordinator.policies import Policy, policy_named
+from coordinator.policies import Policy
 from emulator.inputs import Inputs, prepare
 from emulator.metrics import Run, measured
 from emulator.recording import Recording
 from emulator.run import emulate
 from emulator.scenario import Scenario
+from emulator.trial_record import TrialRecord, rival_named
 from protocol.accounting import total
 from protocol.units import show_count, show_duration
 from sidehop.options import comma_list, parsed
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def policies_named(text: str) -> list[Policy]:
-    return [parsed("policy", policy_named, name) for name in comma_list(text.lower()) or [text]]
+    return [parsed("policy", rival_named, name) for name in comma_list(text.lower()) or [text]]
 
 
 def compare(
@@ -93,6 +94,25 @@ def show_runs(runs: Sequence[Run]) -> str:
     if (seeds := len(runs) // len(by_policy)) > 1:
         legend += f"\nmeans of {seeds} seeds; --json has each run"
     return f"\n{table(header, map(_row, by_policy, by_policy.values()), '<>>>>>>>>>')}\n\n{legend}"
+
+
+def beside_measured(record: TrialRecord, runs: Sequence[Run]) -> tuple[dict[str, object], str]:
+    """For a program, and for a person."""
+    replays = [run for run in runs if run.policy == record.own_policy]
+    emulated = fmean(measured(run.failure_rate for run in replays)) if replays else None
+    figures = {
+        "measured": record.measured,
+        **{f"  under {name}": one for name, one in record.by_policy.items() if len(record.by_policy) > 1},
+    }
+    rows = [(title, f"{one.requests:,}", f"{one.failure_rate or 0:.3f}") for title, one in figures.items()]
+    if emulated is not None:
+        rows.append((f"emulated, {record.own_policy}", f"{replays[0].requests:,}", f"{emulated:.3f}"))
+    document = {
+        "measured": record.measured,
+        "measured_by_policy": record.by_policy,
+        "emulated_failure_rate": emulated,
+    }
+    return document, table(("the trial", "requests", "failure"), rows, "<>>")
 
 
 def _row(title: str, runs: list[Run]) -> list[str]:

@@ -3,7 +3,6 @@
 import asyncio
 import hmac
 import inspect
-import logging
 import os
 import secrets
 import signal
@@ -17,10 +16,11 @@ import msgspec
 from aiohttp import web
 
 from machine.files import write_private
-from machine.web import listening
+from machine.web import Route, guarded_app, listening
 from protocol.address import Address
 from protocol.errors import BadInput, SidehopError
 from sidehop.local_client import Control
+from sidehop.logs import start_logging
 from sidehop.output import emit_json
 from sidehop.state_folder import StateFolder
 
@@ -31,7 +31,7 @@ LIFELINE = "SIDEHOP_LIFELINE"
 
 
 def run_until_stopped(main: Coroutine[Any, Any, None]) -> None:
-    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S", level=logging.INFO)
+    start_logging()
     with suppress(asyncio.CancelledError):
         asyncio.run(_supervise(main))
 
@@ -60,13 +60,16 @@ async def _supervise(main: Coroutine[Any, Any, None]) -> None:
 
 
 async def answer_locally(folder: StateFolder, operations: Operations, *, announce: bool) -> None:
-    """Serve, for good, whoever can read the state folder. The control file's arrival means ready."""
-    secret = secrets.token_urlsafe(32)
+    """Serve whoever can read the state folder. The control file's arrival means ready."""
+    secret, stopped = secrets.token_urlsafe(32), asyncio.Event()
+    operations = {**operations, "stop": stopped.set}
 
-    async def handle(request: web.Request) -> web.Response:
+    def knows_secret(request: web.Request) -> None:
         offered = request.headers.get("Authorization", "").encode(errors="replace")
         if not hmac.compare_digest(offered, f"Bearer {secret}".encode()):
             raise web.HTTPUnauthorized
+
+    async def handle(request: web.Request) -> web.Response:
         if request.match_info["operation"] not in operations:
             raise web.HTTPNotFound
         try:
@@ -78,14 +81,13 @@ async def answer_locally(folder: StateFolder, operations: Operations, *, announc
             body = str(error).encode(errors="backslashreplace")
             return web.Response(status=400 if isinstance(error, BadInput) else 409, body=body)
 
-    app = web.Application()
-    app.router.add_post("/{operation}", handle)
+    app = guarded_app([Route("POST", "/{operation}", handle, knows_secret)], 2**20)
     async with listening(app, Address("127.0.0.1", 0), abandon=True) as address:
         write_private(folder.control_file, msgspec.json.encode(Control(address.port, secret)))
         try:
             if announce:
                 emit_json(operations["status"]())
-            await asyncio.Future()
+            await stopped.wait()
         finally:
             with suppress(OSError):
                 folder.control_file.unlink()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from sidehop.options import changed_options
+from sidehop.options import changed_options, comma_list
 from sidehop.scenario_options import ScenarioOptions
 
 
@@ -10,6 +10,11 @@ def idle_options(options: ScenarioOptions) -> Iterator[str]:
     """A warning for each. They are no error, since a command may override part of a scenario file."""
     world = None if options.trace else options.world
     idle = {
+        "on a field trial": (
+            options.trial,
+            "trace world nodes buses stations from until warmup devices contents segments zipf "
+            "requests-per-day drift flash-crowds requests slots hints placement fill-budget crashes-per-day",
+        ),
         "with --trace": (options.trace, "world nodes buses stations"),
         "without --trace": (not options.trace, "layout time-unit sample outside"),
         "outside the poisson and heavy-tailed worlds": (
@@ -22,7 +27,10 @@ def idle_options(options: ScenarioOptions) -> Iterator[str]:
         "without --flash-crowds": (not options.flash_crowds, "flash-share"),
         "without --crashes-per-day": (not options.crashes_per_day, "downtime"),
         "with --known-demand": (options.known_demand, "hints demand-alpha"),
-        "without the policy adaptive": ("adaptive" not in options.policy.lower(), "transfer-cost"),
+        "without the policy adaptive": (
+            not {"adaptive", "as-run"} & set(comma_list(options.policy.lower())),
+            "transfer-cost",
+        ),
         "with --ideal-links": (
             options.ideal_links,
             "discovery-delay link-setup wifi-speed uplink-speed uplink-latency",

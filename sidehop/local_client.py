@@ -17,7 +17,14 @@ T = TypeVar("T")
 
 _STARTING_S = 30.0
 _USUAL_LIMIT_S = 120.0
-_LIMITS_S = {"status": 10.0, "publish_path": None, "publish_url": None}
+_LIMITS_S = {
+    "status": 10.0,
+    "publish_path": None,
+    "publish_url": None,
+    "start_trial": None,
+    "withdraw": None,
+    "subscribe": None,
+}
 
 
 class Control(msgspec.Struct):

@@ -11,13 +11,15 @@ TransferCost = Annotated[
         "origin. More saves battery, and fails oftener."
     ),
 ]
-MaxRelays = Annotated[int, Parameter(help="The most friends that relay one segment of a request.")]
+MaxRelays = Annotated[
+    int, Parameter(help="Under paper, the most friends that relay one segment. With 0, no policy relays.")
+]
 RelayHops = Annotated[
-    int, Parameter(help="With 2, friends of friends fetch for the relays; with 3, their friends too.")
+    int, Parameter(help="Under paper: with 2, friends of friends fetch for the relays, and so on.")
 ]
 SurgeFactor = Annotated[
     float | None,
-    Parameter(help="Past this many times its usual demand, a content's requests share out its usual relays."),
+    Parameter(help="Under paper: past this many times its usual demand, requests share the usual relays."),
 ]
 DemandAlpha = Annotated[
     float | None,

@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 from emulator import worlds
 from emulator.links import IDEAL, Links
+from emulator.readers.exports import read_export
 from emulator.readers.tables import read_demand, read_devices, read_placement, read_requests
 from emulator.scenario import Outside, Scenario
 from emulator.workload import Appetite
@@ -35,6 +36,8 @@ class ScenarioOptions(TraceFormat):
 
     trace: Annotated[Path | None, _CONTACTS] = None
     """A contact trace, in place of a built-in world."""
+    trial: Annotated[Path | None, _CONTACTS] = None
+    """A folder from `sidehop export`, which gives the contacts, devices, content and requests."""
     outside: Annotated[Outside, _CONTACTS] = Scenario.outside
     """What the trace's outside devices do: hold seeds, take part like the others, or nothing."""
     world: Annotated[worlds.Name, _CONTACTS] = Place.name
@@ -132,6 +135,7 @@ class ScenarioOptions(TraceFormat):
 
     def scenario(self) -> Scenario:
         """With the first patience."""
+        trace, record = read_export(self.trial) if self.trial else (None, None)
         return Scenario(
             place=Place(
                 *(self.world, self.nodes, self.buses, self.stations, self.friends, self.friend_rate),
@@ -165,7 +169,8 @@ class ScenarioOptions(TraceFormat):
             real_bytes=self.real_bytes,
             crashes_per_day=self.crashes_per_day,
             downtime_s=parsed("downtime", parse_duration, self.downtime),
-            trace=self.read(self.trace) if self.trace else None,
+            trace=trace or (self.read(self.trace) if self.trace else None),
+            record=record,
             requests=read_requests(self.requests) if self.requests else None,
             placement=read_placement(self.placement) if self.placement else None,
             devices=read_devices(self.devices) if self.devices else {},
@@ -184,7 +189,10 @@ class ScenarioOptions(TraceFormat):
 
 
 DEFAULTS = ScenarioOptions()
-ScenarioFile = Annotated[Path | None, Parameter(help="A TOML file of options, by their names here.")]
+ScenarioFile = Annotated[
+    Path | None,
+    Parameter(help="A TOML file of options, by their names here, or a folder from `sidehop export`."),
+]
 
 
 def _duration(option: str, text: str | None) -> float | None:

@@ -12,11 +12,13 @@ from machine.text import read_text
 from protocol.errors import BadInput
 
 _MAX_BYTES = 1_000_000
-_PATHS = ("dir", "trace", "requests", "placement", "devices", "hints", "output", "report", "events")
+_PATHS = ("dir", "trace", "requests", "placement", "devices", "hints", "output", "report", "events", "trial")
 _COMMA_LISTS = ("policy", "seed", "patience", "discovery")
 
 
 def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
+    if path.is_dir() and (path / "scenario.toml").exists():
+        path /= "scenario.toml"
     try:
         written = tomllib.loads(read_text(path, _MAX_BYTES))
     except tomllib.TOMLDecodeError as error:

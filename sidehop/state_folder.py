@@ -1,7 +1,7 @@
 """State folders: where they are, whose they are, and whether that program is running."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -35,6 +35,15 @@ class StateFolder:
         folder = cls.of(chosen, role)
         if role == "agent" and not chosen and SERVICE_UNIT.exists() and not folder.is_running():
             return cls(SERVICE_FOLDER)
+        return folder
+
+    @classmethod
+    def of_coordinator(cls, chosen: Path | None) -> "StateFolder":
+        """One that a coordinator has run in."""
+        folder = cls.of(chosen, "coordinator")
+        folder.check_role("coordinator")
+        if not (folder.role() and (folder.path / "coordinator.db").exists()):
+            raise BadInput(f"no coordinator has run in {folder.path}; check --dir")
         return folder
 
     @property
@@ -86,6 +95,13 @@ class StateFolder:
             yield
         finally:
             lock.release()
+
+    def vacate(self) -> None:
+        """Remove the folder, unless it holds something of the user's."""
+        with suppress(OSError):
+            for name in ("role", "lock"):
+                (self.path / name).unlink(missing_ok=True)
+            self.path.rmdir()
 
     def _cannot_open(self, error: OSError) -> BadInput:
         remedy = (

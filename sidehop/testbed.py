@@ -11,10 +11,10 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordinator import policies
 from coordinator.contact_rates import ContactRates
 from coordinator.planning.contacts import Floats, Ints
 from coordinator.planning.problem import Allocation, Problem
+from emulator.trial_record import rival_named
 from protocol.errors import BadInput
 from sidehop.comparison import compare
 from sidehop.idle_options import idle_options
@@ -70,7 +70,7 @@ def emulate(
         if isinstance(policy, Sequence)
         else [policy]
     )
-    rivals = [policies.policy_named(one) if isinstance(one, str) else _Adopted(one) for one in given]
+    rivals = [rival_named(one) if isinstance(one, str) else _Adopted(one) for one in given]
     if not rivals or len({rival.name for rival in rivals}) < len(rivals):
         raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
     for note in idle_options(chosen):

@@ -19,6 +19,7 @@ from protocol.invite import Invite, Join
 _KEY = "device.key"
 _CERTIFICATE = "device.crt"
 _FLEET = "fleet.json"
+IDENTITY_FILES = (_FLEET, _CERTIFICATE, _KEY)
 _MAX_ANSWER_BYTES = 16_384
 
 

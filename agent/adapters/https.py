@@ -43,6 +43,8 @@ async def answer(
                 remedy = _REMEDIES.get(response.status, "ask the organiser to publish it again")
                 raise Refused(f"{who} answers {response.status}; {remedy}")
             yield response
+    except aiohttp.TooManyRedirects as error:
+        raise Refused(f"{who} redirects in a circle; ask the organiser to publish it again") from error
     except LINK_ERRORS as error:
         raise Unreachable(f"cannot reach {who}: {link_fault(error)}") from error
 

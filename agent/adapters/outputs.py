@@ -8,14 +8,20 @@ from itertools import chain, count
 from pathlib import Path
 from typing import cast
 
-from agent.ports import Output, Payload
+from agent.ports import SCRATCH, Output, Payload
 from machine.files import sync_folder, writing
 from protocol.errors import BadInput, DiskFault
 
 
 class DiskOutputs:
+    def __init__(self, scratch: Path) -> None:
+        self._scratch = scratch
+
     def open(self, request: str, target: str, files: Sequence[str], *, replace: bool = True) -> Output:
         try:
+            if target.startswith(SCRATCH):
+                self._scratch.mkdir(exist_ok=True)
+                return _DiskOutput(request, self._scratch / request, files, replace)
             return _DiskOutput(request, Path(target), files, replace)
         except OSError as error:
             raise BadInput(

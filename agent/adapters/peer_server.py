@@ -8,7 +8,7 @@ from aiohttp.typedefs import Handler, Middleware
 from agent.adapters.presence import Presence
 from agent.radio.traffic import Traffic
 from agent.serving import Serving
-from machine.web import SEGMENT_ROUTE, caller, expected_errors, requested_digest, segment_response
+from machine.web import SEGMENT_ROUTE, Route, caller, guarded_app, requested_digest, segment_response
 from protocol import wire
 from protocol.peering import MAX_ASK, Ask
 
@@ -28,18 +28,18 @@ def peer_app(serving: Serving, presence: Presence, traffic: Traffic | None) -> w
         name = wire.decode(await request.read(), str)
         return web.Response(body=wire.encode(serving.manifest(caller(request), name)))
 
-    @web.middleware
-    async def members_only(request: web.Request, handler: Handler) -> web.StreamResponse:
+    def member(request: web.Request) -> None:
         serving.check(caller(request))
-        return await handler(request)
 
-    app = web.Application(middlewares=[expected_errors, members_only], client_max_size=64 * MAX_ASK)
+    routes = [
+        Route("GET", _PRESENCE_ROUTE, presence.accept, member),
+        Route("POST", "/v1/ask", ask, member),
+        Route("GET", SEGMENT_ROUTE, segment, member),
+        Route("POST", "/v1/manifest", manifest, member),
+    ]
+    app = guarded_app(routes, 64 * MAX_ASK)
     if traffic:
         app.middlewares.append(_counting(traffic))
-    app.router.add_get(_PRESENCE_ROUTE, presence.accept)
-    app.router.add_post("/v1/ask", ask)
-    app.router.add_get(SEGMENT_ROUTE, segment)
-    app.router.add_post("/v1/manifest", manifest)
     return app
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from random import Random
 
 from agent.adapters.bluetooth import system_bluetooth
+from agent.adapters.conditions import Conditions
 from agent.adapters.direct_server import DirectServer
 from agent.adapters.enrolment import Membership
 from agent.adapters.https import FleetClient, new_session
@@ -43,7 +44,8 @@ class Network:
     listen: Address
     mdns: bool = False
     peers: Sequence[Address] = ()
-    metered: bool = True
+    metered: bool | None = True
+    """None takes the system's word."""
     radio: RadioSettings | None = None
 
 
@@ -78,15 +80,16 @@ async def running_agent(
             radios = Radios(
                 network.radio, radio_ports, link, clock, random, journal, membership.device, fleet
             )
+        origin = HttpOrigin(client, membership.coordinator, metered=True)
         ports = Ports(
             clock=clock,
             random=random,
             discovery=radios.discovery if radios else presence,
             peers=radios.peers if radios else link,
             uplink=WebSocketUplink(client, membership.coordinator),
-            origin=HttpOrigin(client, membership.coordinator, metered=network.metered),
+            origin=origin,
             storage=DiskStorage(folder / "segments"),
-            outputs=DiskOutputs(),
+            outputs=DiskOutputs(folder / "scratch"),
             journal=journal,
             observe=log_event,
         )
@@ -95,7 +98,10 @@ async def running_agent(
         runner = direct_server.runner = await stack.enter_async_context(web.running(app))
         address = await web.listen(runner, network.listen, context)
         presence.port = address.port
+        conditions = stack.enter_context(closing(Conditions(agent, origin, network.metered)))
+        await conditions.read()
         agent.start()
+        tasks.spawn(conditions.follow())
         stack.push_async_callback(agent.stop)
         stack.push_async_callback(presence.close)
         if radios:

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from agent.ports import Journal
+from agent.signals import Signal
 from agent.table import Table
 from machine.clock import Clock
 from protocol.units import MINUTE_S
@@ -24,6 +25,8 @@ class _Record(Struct, frozen=True):
 
 class Blindness:
     def __init__(self, clock: Clock, journal: Journal) -> None:
+        self.began: Signal[[]] = Signal()
+        self.ended: Signal[[Spell]] = Signal()
         self._clock = clock
         self._table = Table(journal, "blindness", _Record)
         self._record = self._table.load().get("all", _Record(0.0, []))
@@ -41,7 +44,9 @@ class Blindness:
 
     def begin(self, start_s: float, cause: str) -> None:
         """Or go on. A long spell is saved as it grows, since a power cut may be what ends it."""
-        self._open = self._open or (start_s, cause)
+        if not self._open:
+            self._open = start_s, cause
+            self.began.emit()
         if self._clock.now() > self._saved_s + SAVE_EVERY_S:
             self._saved_s = self._clock.now()
             self._table.note({"all": self._until(self._saved_s)})
@@ -50,6 +55,7 @@ class Blindness:
         if self._open:
             self._record, self._open = self._until(end_s), None
             self._table.note({"all": self._record})
+            self.ended.emit(self.spells[-1])
 
     def add(self, start_s: float, end_s: float, cause: str) -> None:
         """A spell that is known only afterwards. One that is still open covers it."""

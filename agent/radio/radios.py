@@ -3,6 +3,7 @@
 from random import Random
 
 from agent.device import Agent
+from agent.health import RadioHealth
 from agent.ports import Journal, PeerLink
 from agent.radio.blindness import Blindness
 from agent.radio.cell import Cell
@@ -23,6 +24,7 @@ from machine.clock import Clock
 from protocol import direct
 from protocol.identity import DeviceId
 from protocol.messages import FromCoordinator, Roster, Welcome
+from protocol.records import Gap
 
 
 class Radios:
@@ -66,10 +68,22 @@ class Radios:
                 agent.control.send(self.keyring.roll())
             elif isinstance(message, Roster):
                 self.keyring.update(message)
+                agent.tell_health()
+
+        def follow_limits() -> None:
+            self.watch.suspend(bool(agent.limits.resting))
+            self.herald.gained()  # Peers may have been told that it has nothing.
 
         agent.control.received.connect(obey)
         agent.store.can_offer.connect(self.herald.gained)
         agent.access_point.can_offer.connect(self.herald.gained)
+        agent.limits.changed.connect(follow_limits)
+        follow_limits()
+        self.blindness.began.connect(agent.tell_health)
+        self.blindness.ended.connect(
+            lambda spell: agent.reports.log(Gap(spell.start_s, spell.duration_s, spell.cause[:1000]))
+        )
+        agent.probe_radio = lambda: RadioHealth(self.blindness.total_s, self.problems())
         self.sightings.admits = agent.serving.admits
         self.herald.wants = lambda: bool(agent.wants)
         self.herald.holds = lambda: bool(agent.store.held or agent.access_point.segments)
@@ -77,6 +91,14 @@ class Radios:
         for part in (self.watch, self.routes.cell, self.routes.hotspots):
             if part:
                 self._tasks.spawn(part.run())
+
+    def problems(self) -> list[str]:
+        watch, cell, hotspots = self.watch, self.routes.cell, self.routes.hotspots
+        faults = [watch.scan_fault or watch.advert_fault, cell and cell.fault, hotspots and hotspots.fault]
+        problems = [str(fault) for fault in faults if fault]
+        if self.keyring.number is None:
+            problems.append("this device has no beacon key yet; it needs to reach the coordinator once")
+        return problems
 
     async def stop(self) -> None:
         await self._tasks.stop()

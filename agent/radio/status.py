@@ -39,10 +39,6 @@ class PeerStatus(Struct):
 
 def radio_status(radios: Radios) -> RadioStatus:
     watch, cell, hotspots = radios.watch, radios.routes.cell, radios.routes.hotspots
-    faults = [watch.scan_fault or watch.advert_fault, cell and cell.fault, hotspots and hotspots.fault]
-    problems = [str(fault) for fault in faults if fault]
-    if radios.keyring.number is None:
-        problems.append("this device has no beacon key yet; it needs to reach the coordinator once")
     direct = "off"
     if cell:
         direct = f"in the ad-hoc cell on {cell.interface}" if cell.interface else "not in the ad-hoc cell"
@@ -55,7 +51,7 @@ def radio_status(radios: Radios) -> RadioStatus:
         blindness.total_s,
         blindness.spells,
         direct,
-        problems,
+        radios.problems(),
         radios.settings,
     )
 

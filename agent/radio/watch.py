@@ -56,6 +56,8 @@ class Watch:
         """A silence that a reset has just ended, if the next scan hears anything."""
         self._is_known_mute = False
         self._has_slept = False
+        self._may_run = asyncio.Event()
+        self._may_run.set()
         herald.is_urgent.connect(self._hurry.set)
         traffic.changed.connect(self._traffic_changed)
 
@@ -63,6 +65,7 @@ class Watch:
         try:
             while True:
                 try:
+                    await self._lie_low()
                     await self._scan()
                     await self._reset_if_silent()
                     await self._rest()
@@ -71,6 +74,19 @@ class Watch:
         finally:
             self._blindness.end(self._clock.now())
             await self._bluetooth.withdraw()
+
+    def suspend(self, is_suspended: bool) -> None:
+        """Neither scan nor advertise."""
+        if is_suspended == self._may_run.is_set():
+            self._may_run.clear() if is_suspended else self._may_run.set()
+            self._hurry.set()
+
+    async def _lie_low(self) -> None:
+        if not self._may_run.is_set():
+            self.is_advertising = False
+            await self._bluetooth.withdraw()
+            await self._may_run.wait()
+            self._working_s = self._silent_since_s = self._clock.now()
 
     async def _scan(self) -> None:
         self._hurry.clear()

@@ -3,14 +3,17 @@
 import asyncio
 import hashlib
 import os
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import aclosing
 from pathlib import Path
+from random import Random
 from urllib.parse import unquote, urlsplit
 
 import aiohttp
 
-from coordinator.catalogue import Catalogue, Draft
+from coordinator.catalogue import Draft
+from coordinator.hub import Coordinator
+from coordinator.organising import withdraw
 from coordinator.views import Published
 from machine.network import LINK_ERRORS, link_fault
 from machine.segment_files import SegmentFiles
@@ -20,14 +23,43 @@ from protocol.names import clean_name
 
 
 class Publisher:
-    def __init__(self, catalogue: Catalogue, files: SegmentFiles, state_folder: Path) -> None:
-        self._catalogue = catalogue
+    def __init__(self, hub: Coordinator, files: SegmentFiles, state_folder: Path) -> None:
+        self._hub = hub
+        self._catalogue = hub.catalogue
         self._files = files
         self._state_folder = state_folder.resolve()
-        self._writing = asyncio.Lock()
+        self._turn = asyncio.Lock()
+        """Held from the first segment to the publication, so that no withdrawal deletes one in between."""
 
     async def publish_path(self, path: Path, name: str | None, hint: float | None = None) -> Published:
-        name = clean_name(path.name if name is None else name)
+        async with self._turn:
+            return await self._publish_path(path, clean_name(path.name if name is None else name), hint)
+
+    async def publish_url(self, url: str, name: str | None, hint: float | None = None) -> Published:
+        """The server stays the origin if it honours Range. Otherwise the coordinator keeps a copy."""
+        async with self._turn:
+            return await self._publish_url(url, name, hint)
+
+    async def publish_made_up(self, sizes_bytes: Mapping[str, int], hints: Iterable[float]) -> None:
+        async with self._turn:
+            self._catalogue.check_names(sizes_bytes)
+            drafts = [
+                await self._draft(name, self._make_up(name, size), None) for name, size in sizes_bytes.items()
+            ]
+            self._catalogue.publish(
+                [draft._replace(hint=hint) for draft, hint in zip(drafts, hints, strict=True)]
+            )
+
+    async def withdraw(self, name: str) -> list[str]:
+        async with self._turn:
+            withdrawn = withdraw(self._hub, clean_name(name))
+            await self.delete(withdrawn.digests)
+        return list(withdrawn.versions)
+
+    async def delete(self, digests: list[Digest]) -> None:
+        await asyncio.to_thread(lambda: list(map(self._files.delete, digests)))
+
+    async def _publish_path(self, path: Path, name: str, hint: float | None) -> Published:
         try:
             paths, notes = await asyncio.to_thread(self._list, path, name)
             self._catalogue.check_names(paths)
@@ -40,8 +72,7 @@ class Publisher:
             name, self._catalogue.publish([draft._replace(hint=hint) for draft in drafts]), notes
         )
 
-    async def publish_url(self, url: str, name: str | None, hint: float | None = None) -> Published:
-        """The server stays the origin if it honours Range. Otherwise the coordinator keeps a copy."""
+    async def _publish_url(self, url: str, name: str | None, hint: float | None) -> Published:
         try:
             parts = urlsplit(url)
             if name is None and not (name := unquote(parts.path.rpartition("/")[2])):
@@ -108,6 +139,11 @@ class Publisher:
             while data := await asyncio.to_thread(stream.read, self._catalogue.segment_bytes):
                 yield data
 
+    async def _make_up(self, name: str, size_bytes: int) -> AsyncGenerator[bytes, None]:
+        random, step_bytes = Random(name), self._catalogue.segment_bytes
+        for start in range(0, size_bytes, step_bytes):
+            yield random.randbytes(min(step_bytes, size_bytes - start))
+
     async def _download(self, response: aiohttp.ClientResponse) -> AsyncGenerator[bytes, None]:
         try:
             while True:
@@ -120,8 +156,7 @@ class Publisher:
         digests, size_bytes = [], 0
         async with aclosing(segments):
             async for data in segments:
-                async with self._writing:
-                    digests.append(await asyncio.to_thread(self._take, data, keep=url is None))
+                digests.append(await asyncio.to_thread(self._take, data, keep=url is None))
                 size_bytes += len(data)
         return Draft(name, size_bytes, tuple(digests), url)
 

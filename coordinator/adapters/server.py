@@ -1,4 +1,4 @@
-"""The coordinator's routes. Anyone may call `fleet` and `join`; the others are for members."""
+"""The coordinator's routes."""
 
 import asyncio
 import logging
@@ -8,10 +8,12 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from coordinator.adapters.authority import Authority
 from coordinator.conversation import Conversation
+from coordinator.dashboard.routes import health_response
 from coordinator.hub import Coordinator
+from coordinator.organising import erase
 from machine.frames import FrameChannel
 from machine.segment_files import SegmentFiles
-from machine.web import SEGMENT_ROUTE, caller, expected_errors, requested_digest, segment_response
+from machine.web import SEGMENT_ROUTE, Route, caller, guarded_app, requested_digest, segment_response
 from protocol import identity, wire
 from protocol.errors import JobFailed, Unreachable
 from protocol.invite import Join
@@ -30,8 +32,9 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
         joining = wire.decode(await request.read(), Join)
         key = Ed25519PublicKey.from_public_bytes(joining.public_key)
         label = "".join(filter(str.isprintable, joining.label))
-        hub.fleet.redeem(joining.secret, identity.device_id(key), label)
-        log.info("device %s (%s) joined", identity.device_id(key), label)
+        if hub.invites.redeem(joining.secret, device := identity.device_id(key), label):
+            hub.records.note("join", device)
+            log.info("device %s joined, as %r", device, label)
         return web.Response(body=identity.device_certificate(authority.key, key))
 
     async def control(request: web.Request) -> web.StreamResponse:
@@ -53,12 +56,26 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
         return socket
 
     async def segment(request: web.Request) -> web.Response:
-        hub.fleet.member(caller(request))
         return segment_response(request, await asyncio.to_thread(files.read, requested_digest(request)))
 
-    app = web.Application(middlewares=[expected_errors], client_max_size=_MAX_JOIN_BYTES)
-    app.router.add_get("/v1/fleet", fleet)
-    app.router.add_post("/v1/join", join)
-    app.router.add_get("/v1/control", control)
-    app.router.add_get(SEGMENT_ROUTE, segment)
-    return app
+    async def health(request: web.Request) -> web.Response:
+        return health_response(hub)
+
+    async def leave(request: web.Request) -> web.Response:
+        if (device := caller(request)) in hub.fleet.devices:
+            erase(hub, device)
+            log.info("a device left, and its data is erased")
+        return web.Response()
+
+    def member(request: web.Request) -> None:
+        hub.fleet.member(caller(request))
+
+    routes = [
+        Route("GET", "/v1/health", health, None),
+        Route("GET", "/v1/fleet", fleet, None),
+        Route("POST", "/v1/join", join, None),
+        Route("POST", "/v1/leave", leave, caller),  # A revoked device too has the right to be forgotten.
+        Route("GET", "/v1/control", control, member),
+        Route("GET", SEGMENT_ROUTE, segment, member),
+    ]
+    return guarded_app(routes, _MAX_JOIN_BYTES)

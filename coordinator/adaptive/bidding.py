@@ -30,15 +30,15 @@ class Bids:
         return self._planner.outlook.reach.forget(devices)
 
     def bids(
-        self, subscriber: DeviceId, digest: Digest, left_s: float, watching: Collection[DeviceId]
+        self, subscriber: DeviceId, digest: Digest, watching: Collection[DeviceId]
     ) -> dict[DeviceId, float]:
         outlook, cost = self._planner.outlook, self._settings.transfer_cost
         index, ids = outlook.reach.index, outlook.reach.ids
         holders = [index[holder] for holder in self._planner.holdings.holders(digest) if holder in index]
         if subscriber not in index or not (holders or outlook.access_points):
             return {}
-        # Meetings come in bursts, so a short wait is not much worse than the one that the plan is made for.
-        chances = outlook.reach.toward(index[subscriber]) * max(1.0, left_s / self._settings.patience_s)
+        # Whatever its own wait: meetings come in bursts, and a patient subscriber is still glad of it early.
+        chances = outlook.reach.toward(index[subscriber]).copy()
         theirs = chances[holders].tolist()
         standing = sum(theirs) + sum(float(chances[at]) for at in outlook.access_points)
         chances *= outlook.can_relay

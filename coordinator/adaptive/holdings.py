@@ -6,8 +6,8 @@ from protocol.identity import DeviceId
 from protocol.manifest import Digest
 from protocol.messages import Stock, stock_mark
 
-Changed = Callable[[DeviceId, list[Digest], list[Digest]], None]
-"""Takes the device, what it gained, and what it lost."""
+Changed = Callable[[DeviceId, list[Digest], list[Digest], bool], None]
+"""Takes the device, what it gained, what it lost, and whether that is an event rather than a correction."""
 
 
 class Holdings:
@@ -29,8 +29,8 @@ class Holdings:
 
     def take(self, device: DeviceId, stock: Stock) -> None:
         if stock.replace:
-            self.heard.add(device)
             self.set(device, stock.gained)
+            self.heard.add(device)
         elif device in self.heard:
             self._change(device, stock.gained, stock.lost)
 
@@ -49,4 +49,4 @@ class Holdings:
         for digest in gained:
             held[digest] = self._holders.setdefault(digest, {})[device] = None
         for listener in self.listeners if gained or lost else ():
-            listener(device, gained, lost)
+            listener(device, gained, lost, device in self.heard)

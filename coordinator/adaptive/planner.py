@@ -27,6 +27,8 @@ from protocol.units import DAY_S
 
 MOVE_COSTS = 5
 """In transfers: what a new seed must gain over the copy that it replaces. Estimates of demand are noisy."""
+LAST_RESORT = 2.0**-40
+"""Where no device may use the origin, content that nobody holds is planned only for slots that are left."""
 GATHER_S = 1.0
 
 
@@ -57,6 +59,8 @@ class AdaptivePlanner:
         self._contacts = contacts
         self._seeds = seeds
         self._appraiser = Appraiser(fleet, self.holdings)
+        self._passed_over: set[DeviceId] = set()
+        self._unquoted: set[DeviceId] = set()
         self._stirred: dict[Digest, None] = {}
         self._timer: Timer | None = None
         self._look_ahead()
@@ -67,7 +71,9 @@ class AdaptivePlanner:
         self._look_ahead()
         outlook, move_cost = self.outlook, MOVE_COSTS * self._settings.transfer_cost
         by_activity = np.argsort(outlook.reach.activity, kind="stable").tolist()
-        sites = [site for at in by_activity if (site := self._site(at, is_open=must_adopt))]
+        has_fillers = any(device.capacity.fills and device.can_relay for device in outlook.devices)
+        self._passed_over.clear()
+        sites = [site for at in by_activity if (site := self._site(at, has_fillers=has_fillers))]
         is_orphan = np.array([not self.holdings.holders(digest) for digest in outlook.digests], dtype=bool)
         planned = outlook.coverage.copy()
         is_orphan &= not outlook.access_points
@@ -86,10 +92,16 @@ class AdaptivePlanner:
         self.plan.failure = planned.failure()
         self._assume_unheard()
 
-    def take_stock(self, device: DeviceId, stock: Stock) -> None:
+    def take_stock(self, device: DeviceId, stock: Stock) -> bool:
+        """Returns whether the last plan had to leave the device out."""
         self.holdings.take(device, stock)
         if stock.replace:
             self._appraiser.forget(device)
+            self._appraise_all(device, self._planned(device))
+        return device in self._passed_over
+
+    def catch_up(self, device: DeviceId) -> None:
+        if device in self._unquoted:
             self._appraise_all(device, self._planned(device))
 
     def requested(self, subscriber: DeviceId, new_names: Iterable[str], digests: Iterable[Digest]) -> None:
@@ -115,10 +127,12 @@ class AdaptivePlanner:
             by_contacts=self._policy.siting,
         )
 
-    def _site(self, at: int, *, is_open: bool) -> Site | None:
+    def _site(self, at: int, *, has_fillers: bool) -> Site | None:
         """None for a device whose seeds stay as they are."""
         outlook, device = self.outlook, self.outlook.devices[at]
         is_silent = device.id not in self.holdings.heard and self._seeds.count(device.id)
+        if is_silent:
+            self._passed_over.add(device.id)
         if is_silent or device.capacity.kind == "access-point":
             return None
         pinned, held = dict.fromkeys(self._pinned(device)), self.holdings.of(device.id)
@@ -132,7 +146,7 @@ class AdaptivePlanner:
             outlook.rows(digest for digest in held if digest not in pinned),
             outlook.rows(pinned),
             outlook.rows(digest for digest in self._planned(device.id) if digest not in held),
-            takes_orphans=is_open or device.capacity.fills,
+            orphan_weight=1.0 if device.capacity.fills else 0.0 if has_fillers else LAST_RESORT,
         )
 
     def _assume_unheard(self) -> None:
@@ -157,11 +171,13 @@ class AdaptivePlanner:
         return digests[unit[1]] if unit[1] < len(digests) else b""
 
     def _appraise_all(self, device: DeviceId, seeds: Iterable[Digest]) -> None:
+        self._unquoted.add(device)
         if self._fleet.devices[device].line:
+            self._unquoted.remove(device)
             self._appraiser.review(self.outlook, ((device, digest) for digest in self.holdings.of(device)))
             self._appraiser.quote(self.outlook, device, seeds, MOVE_COSTS * self._settings.transfer_cost)
 
-    def _follow(self, device: DeviceId, gained: list[Digest], lost: list[Digest]) -> None:
+    def _follow(self, device: DeviceId, gained: list[Digest], lost: list[Digest], _: bool) -> None:
         self.outlook.follow(device, gained, lost)
         self._appraiser.forget(device, lost)
         self._stir(gained + lost)

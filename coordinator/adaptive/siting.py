@@ -20,8 +20,8 @@ class Site(NamedTuple):
     pinned: list[int]
     awaited: list[int]
     """Planned before, and not yet filled."""
-    takes_orphans: bool
-    """It may be given what no device holds."""
+    orphan_weight: float
+    """For segments that no device holds. With zero it gets none."""
 
 
 def choose_seeds(
@@ -39,8 +39,7 @@ def choose_seeds(
             scores[site.held] += move_cost
             scores[site.awaited] += move_cost / 2
             scores[site.pinned] = -1.0
-            if not site.takes_orphans:
-                scores[is_orphan] = -1.0
+            scores[is_orphan] = scores[is_orphan] * site.orphan_weight if site.orphan_weight else -1.0
             count = min(site.slots, int((scores >= 0).sum()))
             chosen[at] = _best(scores, count)
             coverage.add(site.device, chosen[at])

@@ -3,11 +3,12 @@
 import difflib
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from io import StringIO
 from itertools import islice
 from pathlib import Path
+from typing import TypeVar
 
 from emulator.readers.fields import Grid
 from emulator.readers.numbers import decimal_marks, number
@@ -17,6 +18,8 @@ from protocol.errors import BadInput
 log = logging.getLogger(__name__)
 
 _MOST_TITLE_ROWS = 20
+
+T = TypeVar("T")
 
 
 class Sheet:
@@ -62,6 +65,15 @@ class Sheet:
         if default is None and "" in column:
             raise self.fault(self.lines[column.index("")], f"the {name} is missing; fill it in")
         return [text or default for text in column] if default else column
+
+    def parsed(self, name: str, parse: Callable[[str], T], default: str | None = None) -> list[T]:
+        values = []
+        for line, text in zip(self.lines, self.texts(name, default), strict=True):
+            try:
+                values.append(parse(text))
+            except BadInput as error:
+                raise self.fault(line, str(error)) from error
+        return values
 
     def unique(self, name: str, values: list[str]) -> list[str]:
         first: dict[str, int] = {}

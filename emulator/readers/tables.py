@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, cast, get_args
 
 from coordinator.planning.contacts import MAX_RATE
 from emulator.readers.fields import node_ids
@@ -33,19 +33,23 @@ class DemandRow(NamedTuple):
 
 def read_requests(path: Path) -> list[Ask]:
     sheet = Sheet(path, ["time", "node", "content"])
-    moments = read_times(sheet.texts("time"), sheet.lines, path)
-    moments_s = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
-    return list(map(Ask, moments_s, node_ids(sheet.texts("node")), _contents(sheet)))
+    return list(map(Ask, times_of(sheet, "time"), node_ids(sheet.texts("node")), contents_of(sheet)))
+
+
+def times_of(sheet: Sheet, column: str) -> list[float]:
+    moments = read_times(sheet.texts(column), sheet.lines, sheet.path)
+    moments_s: list[float] = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
+    return moments_s
 
 
 def read_placement(path: Path) -> list[tuple[DeviceId, str]]:
     sheet = Sheet(path, ["node", "content"])
-    return list(zip(node_ids(sheet.texts("node")), _contents(sheet), strict=True))
+    return list(zip(node_ids(sheet.texts("node")), contents_of(sheet), strict=True))
 
 
 def read_devices(path: Path) -> dict[DeviceId, Role]:
     parsers: dict[str, tuple[str, Callable[[str], Any]]] = {
-        "kind": ("kind", _kind),
+        "kind": ("kind", kind_named),
         "friends": ("friends", _friends),
         "slots": ("slots", _slots),
         "wifi_speed": ("wifi_bytes_per_s", parse_speed),
@@ -72,10 +76,10 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
     return roles
 
 
-def _kind(text: str) -> str:
+def kind_named(text: str) -> DeviceKind:
     if (kind := "-".join(text.lower().split())) not in get_args(DeviceKind):
         raise BadInput(f"there is no kind {kind!r}; choose from {', '.join(get_args(DeviceKind))}")
-    return kind
+    return cast(DeviceKind, kind)
 
 
 def _friends(text: str) -> tuple[DeviceId, ...]:
@@ -101,11 +105,5 @@ def read_demand(path: Path) -> list[DemandRow]:
     return list(map(DemandRow, names, sheet.amounts("rate", MAX_RATE), map(int, counts)))
 
 
-def _contents(sheet: Sheet) -> list[str]:
-    names = []
-    for line, text in zip(sheet.lines, sheet.texts("content"), strict=True):
-        try:
-            names.append(clean_name(text))
-        except BadInput as error:
-            raise sheet.fault(line, str(error)) from error
-    return names
+def contents_of(sheet: Sheet, default: str | None = None) -> list[str]:
+    return sheet.parsed("content", lambda text: text and clean_name(text), default)

@@ -1,10 +1,12 @@
 """`sidehop agent`."""
 
 import logging
+import math
 
 import msgspec
 
 from agent.adapters.enrolment import enrol
+from agent.adapters.gateway import Gateway, running_gateway
 from agent.adapters.service import RunningAgent, running_agent
 from agent.radio.status import radio_status, survey_peers
 from agent.request import Target
@@ -34,23 +36,31 @@ def agent(
 
     async def main() -> None:
         membership = await enrol(folder.path, join, label)
-        async with running_agent(folder.path, membership, settings, network) as running:
+        async with (
+            running_agent(folder.path, membership, settings, network) as running,
+            running_gateway(running.agent, folder.path, options.gateway_port) as gateway,
+        ):
             storage = show_size(settings.quota_bytes)
             log.info("agent %s listens on %s, with %s", membership.device, running.address, storage)
-            await answer_locally(folder, _operations(running, membership.device), announce=json)
+            await answer_locally(folder, _operations(running, gateway, membership.device), announce=json)
 
     with folder.occupied("agent"):
         run_until_stopped(main())
 
 
-def _operations(running: RunningAgent, device: str) -> Operations:
+def _operations(running: RunningAgent, gateway: Gateway, device: str) -> Operations:
     agent, radios, subscriber = running.agent, running.radios, running.agent.subscriber
 
     def status() -> AgentStatus:
         return agent_status(agent, device, str(running.address), radio_status(radios) if radios else None)
 
-    async def get(name: str, target: object, patience_s: float) -> RequestStatus:
-        return request_status(agent, await agent.get(name, msgspec.convert(target, Target), patience_s))
+    async def get(
+        name: str, target: object, patience_s: float, includes_origin: bool = False
+    ) -> RequestStatus:
+        where = msgspec.convert(target, Target)
+        return request_status(
+            agent, await agent.get(name, where, patience_s, includes_origin=includes_origin)
+        )
 
     async def follow(request: str, limit_s: float) -> RequestStatus:
         return request_status(agent, await subscriber.wait(request, limit_s))
@@ -73,4 +83,9 @@ def _operations(running: RunningAgent, device: str) -> Operations:
         "pin": pin,
         "pin_status": lambda name: pin_status(agent, clean_name(name)),
         "unpin": lambda name: agent.seed.unpin(clean_name(name)),
+        "subscribe": agent.subscriptions.add,
+        "unsubscribe": agent.subscriptions.remove,
+        "subscriptions": lambda: list(agent.subscriptions.all.values()),
+        "url": gateway.url,
+        "pause": lambda for_s: agent.limits.pause(math.inf if for_s is None else for_s),
     }

@@ -4,12 +4,18 @@ import logging
 from functools import partial
 from pathlib import Path
 
+import msgspec
+
 from coordinator.adapters.service import Service, running_coordinator
+from coordinator.adapters.trial_start import start_trial, stop_trial
+from coordinator.organising import describe, revoke
 from coordinator.policies import policy_named
 from coordinator.settings import CoordinatorSettings
 from coordinator.status import coordinator_status
+from coordinator.views import TrialTerms, Withdrawal
 from protocol.address import Address
-from protocol.units import parse_duration, parse_size
+from protocol.messages import DeviceKind
+from protocol.units import DAY_S, parse_duration, parse_size
 from sidehop.daemon import Operations, answer_locally, run_until_stopped
 from sidehop.options import Config, Dir, Json, parsed
 from sidehop.relay_options import DemandAlpha, MaxRelays, RelayHops, SurgeFactor, TransferCost
@@ -31,6 +37,8 @@ def coordinator(
     demand_alpha: DemandAlpha = None,
     relay_reserve: float = 0.1,
     segment_size: str | None = None,
+    dashboard: str | None = None,
+    keep_records: str = "180d",
     config: Config = None,
     json: Json = False,
 ) -> None:
@@ -48,6 +56,11 @@ def coordinator(
         The share of each device's slots that is kept from seeds, even where the plan wants no relays.
     segment_size
         From 1MB to 2MiB, and fixed once something is published. The default is 2MB.
+    dashboard
+        The HOST:PORT of the dashboard and the metrics: HTTPS, unless on loopback.
+        The default is 127.0.0.1:7422, or a free port if that is taken.
+    keep_records
+        How long contacts, requests and transfers are kept for `sidehop export`.
     """
     settings = CoordinatorSettings(
         policy=parsed("policy", policy_named, policy),
@@ -58,25 +71,35 @@ def coordinator(
         demand_alpha=demand_alpha,
         relay_reserve=relay_reserve,
         transfer_cost=transfer_cost,
+        records_s=max(DAY_S, parsed("keep-records", parse_duration, keep_records)),
         segment_bytes=None if segment_size is None else parsed("segment-size", parse_size, segment_size),
     )
     address = parsed("listen", Address.parse, listen)
+    shown = None if dashboard is None else parsed("dashboard", Address.parse, dashboard)
     folder = StateFolder.of(dir, "coordinator")
 
     async def main() -> None:
-        async with running_coordinator(folder.path, settings, address) as service:
-            log.info("coordinator listens on %s, with the policy %s", service.address, policy)
-            await answer_locally(folder, _operations(service), announce=json)
+        async with running_coordinator(folder.path, settings, address, shown) as service:
+            log.info(
+                "coordinator listens on %s, with the policy %s",
+                service.address,
+                service.hub.settings.policy.name,
+            )
+            log.info("its dashboard is %s; `sidehop dashboard` prints a login link", service.dashboard_url)
+            await answer_locally(folder, _operations(service, folder.path), announce=json)
 
     with folder.occupied("coordinator"):
         run_until_stopped(main())
 
 
-def _operations(service: Service) -> Operations:
+def _operations(service: Service, folder: Path) -> Operations:
     hub = service.hub
 
-    def invite(valid_s: float, address: str | None) -> str:
-        return service.invite(valid_s, Address.parse(address) if address else None).token()
+    def invite(valid_s: float, address: str | None, uses: int = 1, kind: DeviceKind | None = None) -> str:
+        return service.invite(valid_s, Address.parse(address) if address else None, uses, kind).token()
+
+    async def withdraw(name: str) -> Withdrawal:
+        return Withdrawal(await service.publisher.withdraw(name), await service.poll())
 
     return {
         "status": partial(coordinator_status, hub, str(service.address)),
@@ -84,5 +107,12 @@ def _operations(service: Service) -> Operations:
         "invite": invite,
         "publish_path": lambda source, **options: service.publisher.publish_path(Path(source), **options),
         "publish_url": lambda source, **options: service.publisher.publish_url(source, **options),
-        "revoke": hub.revoke,
+        "withdraw": withdraw,
+        "cancel_invites": hub.invites.cancel_all,
+        "describe": partial(describe, hub),
+        "revoke": lambda device: revoke(hub, device),
+        "dashboard": service.dashboard,
+        "poll": service.poll,
+        "start_trial": lambda terms: start_trial(service, msgspec.convert(terms, TrialTerms), folder),
+        "stop_trial": partial(stop_trial, hub),
     }

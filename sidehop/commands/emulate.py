@@ -12,7 +12,7 @@ from emulator.report.evidence import Evidence
 from emulator.report.page import page
 from machine.files import check_distinct, replacing
 from sidehop import output
-from sidehop.comparison import compare, policies_named, show_runs
+from sidehop.comparison import beside_measured, compare, policies_named, show_runs
 from sidehop.idle_options import idle_options
 from sidehop.options import Json, changed_options
 from sidehop.scenario_options import DEFAULTS, ScenarioFile, ScenarioOptions
@@ -56,9 +56,12 @@ def emulate(
         scenarios = [replace(first, patience_s=patience_s) for patience_s in patiences_s]
         runs = compare(scenarios, policies, seeds, keep=keep if report or events else None)
         if page_file:
-            if len(patiences_s) == 1 and first.patience_s:
+            if len(patiences_s) == 1 and first.patience_s and not first.record:
                 shorter = [replace(first, patience_s=first.patience_s * share) for share in (0.25, 0.5)]
                 evidence.runs += compare(shorter, policies, seeds)
             page_file.write(page(evidence, changed_options(options)).encode(errors="xmlcharrefreplace"))
     written = "".join(f"\nwrote {path}" for path in (report, events) if path)
-    output.report({"runs": runs}, show_runs(runs) + written, as_json=json)
+    document, text = beside_measured(first.record, runs) if first.record else ({}, "")
+    output.report(
+        {"runs": runs, **document}, (text and f"\n{text}\n") + show_runs(runs) + written, as_json=json
+    )

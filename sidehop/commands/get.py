@@ -1,7 +1,9 @@
 """`sidehop get`, and the commands around a request."""
 
 import os
+import re
 import time
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -25,7 +27,8 @@ def get(
     /,
     *,
     output: Annotated[str | None, Parameter(alias="-o")] = None,
-    wait: str = "24h",
+    wait: str | None = None,
+    by: str | None = None,
     background: Flag = False,
     dir: Dir = None,
     json: Json = False,
@@ -42,14 +45,29 @@ def get(
         Where to write it, replacing what is there. A file given a folder goes inside it.
         The default is its own name, here.
     wait
-        How long to wait for peers.
+        How long to wait for peers. The default is 24h.
+    by
+        When it must be whole, such as 18:00 or 2027-03-01T18:00. The origin starts early enough for that.
     background
         Return as soon as the agent has accepted the request.
     """
-    patience_s = parsed("wait", parse_duration, wait)
+    if by is not None and wait is not None:
+        raise BadInput("--by and --wait both say when to use the origin; give one")
+    patience_s = (
+        parsed("wait", parse_duration, "24h" if wait is None else wait)
+        if by is None
+        else parsed("by", seconds_until, by)
+    )
     name = clean_name(name)
     client = LocalClient(dir, "agent")
-    status = client.call("get", RequestStatus, name=name, target=_target(name, output), patience_s=patience_s)
+    status = client.call(
+        "get",
+        RequestStatus,
+        name=name,
+        target=_target(name, output),
+        patience_s=patience_s,
+        includes_origin=by is not None,
+    )
     if background:
         report(
             status, f"request {status.id} accepted; {client.hint('requests')} shows how it goes", as_json=json
@@ -61,6 +79,24 @@ def get(
             f"request {status.id} for {name!r} {status.state}" + (f": {status.error}" if status.error else "")
         )
     report(status, f"{status.output}: {show_sources(status.bytes) or 'empty'}", as_json=json)
+
+
+def seconds_until(text: str, now: datetime | None = None) -> float:
+    """A time of day means the next time that this device's clock shows it."""
+    now = now or datetime.now()
+    try:
+        if clock := re.fullmatch(r"(\d\d?):(\d\d)(?::(\d\d))?", text.strip()):
+            hour, minute, second = map(int, clock.groups("0"))
+            moment = now.replace(hour=hour, minute=minute, second=second, microsecond=0)
+            moment += timedelta(days=moment <= now)
+        else:
+            moment = datetime.fromisoformat(text.strip())
+        left_s = moment.timestamp() - now.timestamp()
+    except (ValueError, OverflowError, OSError) as error:
+        raise BadInput(f"{text!r} is not a time; write it like 18:00 or 2027-03-01T18:00") from error
+    if left_s <= 0:
+        raise BadInput(f"{text} has passed; give a later time, or --wait 0 to get it now")
+    return left_s
 
 
 def _target(name: str, output: str | None) -> Target:

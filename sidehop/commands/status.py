@@ -7,6 +7,7 @@ from agent.status import AgentStatus
 from coordinator.views import CoordinatorStatus
 from protocol.errors import JobFailed
 from protocol.units import show_count, show_duration, show_size
+from sidehop.commands.members import show_devices
 from sidehop.local_client import LocalClient, NotRunning
 from sidehop.options import Dir, Json
 from sidehop.output import report, show_sources, table
@@ -42,6 +43,9 @@ def _show_agent(agent: AgentStatus) -> str:
     rows = [
         ("coordinator", "connected" if agent.online else "not connected"),
         *(("problem", problem) for problem in agent.problems),
+        *([("holding back", agent.holding_back)] if agent.holding_back else []),
+        ("uplink", "metered" if agent.metered else "free"),
+        *_usage_rows(agent),
         ("peers in range", ", ".join(agent.peers) or "none"),
         *(_radio_rows(agent.radio) if agent.radio else [("bluetooth", "not used")]),
         ("storage", f"{show_size(agent.used_bytes)} of {show_size(agent.quota_bytes)}"),
@@ -49,6 +53,10 @@ def _show_agent(agent: AgentStatus) -> str:
         ("relay slots", f"{agent.relay.filled} of {agent.relay.slots} filled{relaying}"),
         ("pins", ", ".join(agent.pins) or "none"),
         ("open requests", agent.open_requests),
+        *(
+            [("trial", f"{show_count(agent.trial_requests_left, 'request')} to come")]
+            * bool(agent.trial_requests_left)
+        ),
         ("since start:", ""),
         ("  received", show_sources(ledger) or "nothing"),
         ("  relay fill", show_size(ledger.relay_fill)),
@@ -58,6 +66,15 @@ def _show_agent(agent: AgentStatus) -> str:
         ("  wasted", show_size(ledger.wasted)),
     ]
     return table(("agent", f"{agent.id} on {agent.listen}"), rows, "<<")
+
+
+def _usage_rows(agent: AgentStatus) -> list[tuple[str, str]]:
+    usages = {"sent to peers": agent.uploads, "cellular": agent.cellular}
+    return [
+        (title, f"{show_size(usage.spent_bytes)} of {show_size(usage.limit_bytes)} this month")
+        for title, usage in usages.items()
+        if usage
+    ]
 
 
 def _radio_rows(radio: RadioStatus) -> list[tuple[str, str]]:
@@ -82,19 +99,8 @@ def _show_coordinator(hub: CoordinatorStatus) -> str:
         ("open requests", hub.open_requests),
         ("delivered", show_sources(hub.bytes) or "nothing yet"),
     ]
-    devices = [
-        (
-            device.id,
-            device.label,
-            "revoked" if device.revoked else "online" if device.online else "offline",
-            device.kind,
-            device.pins,
-            device.seed_slots,
-            f"{device.relay_slots_reserved} of {device.relay_slots}",
-            f"bad data, says {show_count(device.accused_by, 'peer')}" if device.accused_by else "",
+    if hub.trial and hub.trial.end_s > hub.trial.now_s:
+        summary.append(
+            ("trial", f"{hub.trial.name}, for {show_duration(hub.trial.end_s - hub.trial.now_s)} more")
         )
-        for device in hub.devices
-    ]
-    header = ("device", "label", "state", "kind", "pins", "seed slots", "relay slots taken", "")
-    listing = table(header, devices, "<<<<>>><") if devices else "no devices yet; `sidehop invite` admits one"
-    return table(("coordinator", hub.listen), summary, "<<") + "\n\n" + listing
+    return table(("coordinator", hub.listen), summary, "<<") + "\n\n" + show_devices(hub.devices)

@@ -28,6 +28,8 @@ class Process:
             options += ("--listen", "127.0.0.1:0")
         if role == "agent" and "--discovery" not in options:
             options += ("--discovery", "none")
+        if role == "agent" and "--battery-floor" not in options:
+            options += ("--battery-floor", "0")
         with self.log.open("ab") as log:
             self.child = subprocess.Popen(
                 [*SIDEHOP, role, "--dir", str(folder), *options],

@@ -10,10 +10,10 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from dataclasses import replace
 from typing import Any
 
-from coordinator.policies import policy_named
 from emulator.inputs import prepare
 from emulator.metrics import Run
 from emulator.run import emulate
+from emulator.trial_record import rival_named
 from protocol.errors import BadInput, JobFailed, SidehopError
 from sidehop import __version__
 from sidehop.sweeping.grid import Job
@@ -27,7 +27,7 @@ def run_job(scenario: bytes, trace: bytes, policy: str, seed: int, version: str 
     if version != __version__:
         raise JobFailed(f"a worker has sidehop {__version__}; install {version} on every worker")
     whole = replace(pickle.loads(scenario), trace=pickle.loads(trace))
-    return emulate(whole, prepare(whole, seed), policy_named(policy), seed)
+    return emulate(whole, prepare(whole, seed), rival_named(policy), seed)
 
 
 def on_cores(jobs: Sequence[Job], workers: int) -> Results:

@@ -10,7 +10,7 @@ from protocol.errors import BadInput, DiskFault
 async def test_a_file_has_its_final_name_only_when_whole(tmp_path):
     target = tmp_path / "été 1.bin"
     target.write_bytes(b"old")
-    output = DiskOutputs().open("r", str(target), [""])
+    output = DiskOutputs(tmp_path / "scratch").open("r", str(target), [""])
     await output.write(0, 3, b"def")
     await output.write(0, 0, b"abc")
     assert target.read_bytes() == b"old"
@@ -24,12 +24,12 @@ def test_no_name_leads_out_of_the_output_folder(tmp_path, name):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "link").symlink_to(tmp_path)
     with pytest.raises(BadInput, match="outside"):
-        DiskOutputs().open("r", str(tmp_path / "out"), [name])
+        DiskOutputs(tmp_path / "scratch").open("r", str(tmp_path / "out"), [name])
 
 
 async def test_nor_does_a_link_made_while_the_request_waits(tmp_path):
     (tmp_path / "out").mkdir()
-    output = DiskOutputs().open("r", str(tmp_path / "out"), ["link/escaped"])
+    output = DiskOutputs(tmp_path / "scratch").open("r", str(tmp_path / "out"), ["link/escaped"])
     (tmp_path / "out" / "link").symlink_to(tmp_path)
     with pytest.raises(DiskFault, match="outside"):
         await output.finish()
@@ -39,12 +39,12 @@ async def test_nor_does_a_link_made_while_the_request_waits(tmp_path):
 def test_a_pipe_or_device_is_never_replaced(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(BadInput, match="not a regular file"):
-        DiskOutputs().open("r", str(tmp_path / "pipe"), [""])
+        DiskOutputs(tmp_path / "scratch").open("r", str(tmp_path / "pipe"), [""])
 
 
 @pytest.mark.parametrize("remove", [shutil.rmtree, lambda staging: (staging / "0").unlink()])
 async def test_a_part_deleted_midway_fails_rather_than_gains_a_hole(tmp_path, remove):
-    output = DiskOutputs().open("r", str(tmp_path / "file"), [""])
+    output = DiskOutputs(tmp_path / "scratch").open("r", str(tmp_path / "file"), [""])
     await output.write(0, 0, b"abc")
     remove(next(tmp_path.iterdir()))
     with pytest.raises(DiskFault):
@@ -56,7 +56,7 @@ async def test_a_part_deleted_midway_fails_rather_than_gains_a_hole(tmp_path, re
 
 @pytest.mark.parametrize("files", [[""], ["a"]])
 async def test_what_took_the_name_during_the_wait_is_not_replaced_unasked(tmp_path, files):
-    output = DiskOutputs().open("r", str(tmp_path / "talk.txt"), files, replace=False)
+    output = DiskOutputs(tmp_path / "scratch").open("r", str(tmp_path / "talk.txt"), files, replace=False)
     await output.write(0, 0, b"theirs")
     (tmp_path / "talk.txt").write_bytes(b"mine")
     assert await output.finish() == str(tmp_path / "talk (1).txt")
@@ -67,10 +67,10 @@ async def test_what_took_the_name_during_the_wait_is_not_replaced_unasked(tmp_pa
 async def test_a_locked_subfolder_is_found_before_anything_is_replaced(tmp_path, monkeypatch):
     (tmp_path / "locked").mkdir()
     (tmp_path / "a").write_bytes(b"old")
-    output = DiskOutputs().open("r", str(tmp_path), ["a", "locked/deep/b"])
+    output = DiskOutputs(tmp_path / "scratch").open("r", str(tmp_path), ["a", "locked/deep/b"])
     monkeypatch.setattr(os, "access", lambda path, mode: path.name != "locked")  # Root may write anywhere.
     with pytest.raises(DiskFault, match="locked: permission denied"):
         await output.finish()
     assert (tmp_path / "a").read_bytes() == b"old"
     with pytest.raises(BadInput, match="locked: permission denied"):
-        DiskOutputs().open("again", str(tmp_path), ["a", "locked/deep/b"])
+        DiskOutputs(tmp_path / "scratch").open("again", str(tmp_path), ["a", "locked/deep/b"])

@@ -4,6 +4,7 @@ import asyncio
 
 from agent.events import RelayOrdered
 from agent.request import State
+from coordinator.organising import revoke
 from coordinator.policies import Paper, Static
 from protocol.accounting import SourceBytes
 from protocol.units import DAY_S, HOUR_S
@@ -155,7 +156,7 @@ def test_a_revoked_relay_is_replaced():
         s.get("sub", "film")
         s.meet("sub", "other")
         assert s["other"].store.claims.relays == {}
-        s.world.coordinator.revoke("friend")
+        revoke(s.world.coordinator, "friend")
         s.wait(1)
         assert len(s["other"].store.claims.relays) == 3
 

@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from coordinator.organising import revoke
 from protocol import wire
 from protocol.errors import Refused, Unreachable
 from protocol.manifest import Segment
@@ -141,7 +142,7 @@ async def test_a_peer_out_of_range_is_unreachable(rig):
 @on_the_rigs_loop
 async def test_a_revoked_device_is_refused_by_peers_coordinator_and_origin(rig):
     await in_range(rig)
-    rig.hub.revoke(rig.asker_id)
+    revoke(rig.hub, rig.asker_id)
     await eventually(lambda: not rig.holder.serving.admits(rig.asker_id))
     ports, chunks = rig.asker.ports, []
     for call in (

@@ -29,7 +29,7 @@ def held(s, device):
 
 def replan_for_free(s):
     with s.world.free_of_charge():
-        s.world.coordinator._plan_soon()
+        s.world.coordinator.plan_soon()
         s.wait(2)
         for agent in s.world.agents.values():
             agent.fallback.wake()
@@ -330,3 +330,102 @@ def test_the_model_refuses_a_policy_that_it_cannot_predict():
     model = sidehop.Model(sidehop.Helpers(10, slots=1, seed_rate=0.1), patience_days=1)
     with pytest.raises(sidehop.BadInput, match="cannot predict adaptive"):
         model.plan([1.0], policy="adaptive")
+
+
+def test_a_subscriber_with_no_storage_that_joins_an_old_fleet_gets_watchers():
+    with story(Adaptive()) as s:
+        chain(s, "friend")
+        s.wait(5 * DAY_S)
+        s.add("late", slots=0)
+        s.meet("late", "friend")
+        s.get("late", "film")
+        assert s["friend"].store.claims.bids
+
+
+def test_a_metered_device_is_given_seeds_that_it_can_get_before_those_that_nobody_holds():
+    with story(Adaptive(), known_demand={"liked": 5, "film": 0.1}) as s:
+        s.add("seed", relay_only=True)
+        s.add("helper", slots=2)
+        s.publish(liked=2, film=2)
+        s.pin("seed", "film")
+        s.add("newcomer", slots=0)
+        s.meet("helper", "seed")
+        assert held(s, "helper") == ["film#0", "film#1"]
+
+
+@pytest.mark.parametrize("mishap", ["restart", "away"])
+def test_a_seed_evicts_nothing_before_its_appraisal_has_come(mishap):
+    with story(Adaptive(), known_demand={"old": 0.1, "better": 0.25}) as s:
+        s.add("helper", slots=1, fill_budget_bytes=100 * SEGMENT)
+        s.publish(old=1)
+        if mishap == "away":
+            s.world.coordinator.fleet.hang_up()
+        s.world.publish({"better": SEGMENT})
+        s.world.coordinator.replan()
+        s.wait(HOUR_S)
+        if mishap == "restart":
+            s.restart("helper")
+            s.wait(HOUR_S)
+        assert (
+            held(s, "helper") == ["old#0"] and s.digests("better")[0] in s["helper"].store.claims.appraisals
+        )
+
+
+def test_a_device_that_the_plan_had_to_leave_out_is_planned_for_on_its_return():
+    with story(Adaptive()) as s:
+        s.add("helper", fill_budget_bytes=100 * SEGMENT)
+        s.publish(old=1)
+        s.world.stop_coordinator()
+        s.wait(600)
+        s.world.start_coordinator()
+        s.publish(new=1)
+        s.wait(120)
+        assert held(s, "helper") == ["new#0", "old#0"]
+
+
+def test_a_long_wait_does_not_put_off_a_delivery_that_could_be_made_now():
+    with story(Adaptive()) as s:
+        seeds = [f"seed{number}" for number in range(5)]
+        s.add("friend", *seeds, relay_only=True)
+        s.add("sub", slots=0)
+        s.publish(film=1)
+        for device in (*seeds, "sub"):
+            s.meet(device, "friend", None)
+        for seed in seeds:
+            s.pin(seed, "film")
+        request = s.get("sub", "film", 14 * DAY_S)
+        s.wait(5)
+        assert request.bytes.relay == SEGMENT
+
+
+def test_a_download_with_no_wait_is_appraised_too():
+    with story(Adaptive(), SLOW, known_demand={"liked": 2, "dull": 0.01}) as s:
+        s.add("sub", slots=1, relay_only=True)
+        s.publish(liked=1, dull=1)
+        for name in ("dull", "liked"):
+            s.get("sub", name, 0)
+            s.wait(60)
+        assert held(s, "sub") == ["liked#0"]
+
+
+def test_a_seed_that_was_only_assumed_to_be_held_is_no_eviction():
+    with story(Adaptive()) as s:
+        s.add("seed", relay_only=True)
+        s.add("friend")
+        s.add("sub", slots=0)
+        s.publish(film=1)
+        s.pin("seed", "film")
+        befriend(s, ("friend", "sub"))
+        s.get("sub", "film", DAY_S)
+        s.world.stop_coordinator()
+        s.world.start_coordinator()
+        s.wait(120)
+        assert s["friend"].store.claims.bids
+
+
+@pytest.mark.parametrize("policy", [Adaptive(), Epidemic()])
+def test_with_no_relays_allowed_nobody_watches(policy):
+    with story(policy, max_relays=0) as s:
+        chain(s, "friend")
+        s.get("sub", "film")
+        assert not s["friend"].relay.errands

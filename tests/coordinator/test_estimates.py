@@ -13,7 +13,8 @@ from coordinator.schema import open_state
 from emulator.loop import VirtualLoop
 from protocol import wire
 from protocol.accounting import SourceBytes
-from protocol.messages import Contact, Outcome, Report
+from protocol.messages import Report
+from protocol.records import Contact, Outcome
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import Dictated, contacts_on_file, story
 

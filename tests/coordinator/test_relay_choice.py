@@ -6,6 +6,7 @@ from random import Random
 
 import pytest
 
+from coordinator.organising import revoke
 from coordinator.policies import Paper, Static
 from emulator.inputs import prepare
 from emulator.links import IDEAL
@@ -71,7 +72,7 @@ def test_the_papers_own_plan_tries_a_whole_chain_and_mends_it_when_a_link_is_rev
         request = s.get("sub", "film")
         assert relays_asked(s) == ["far", "near"]
         s.meet("sub", "other")
-        s.world.coordinator.revoke("near")
+        revoke(s.world.coordinator, "near")
         s.wait(1)
         for pair in (("far", "seed"), ("far", "other"), ("other", "sub")):
             s.meet(*pair)

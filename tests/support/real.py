@@ -45,7 +45,7 @@ class Result(NamedTuple):
         (line,) = self.err.splitlines()
         assert "; " in line or "--help" in line
         for phrase in phrases:
-            assert phrase in line
+            assert phrase in line, line
 
 
 def sidehop(*words, **options):
@@ -78,7 +78,7 @@ async def agent_in(folder, service, quota_bytes=20_000_000, peers=(), radio=None
     """A real agent in this process, with its `membership`, `address` and `running` beside it."""
     folder.mkdir(exist_ok=True)
     membership = await enrol(folder, service.invite(60).token())
-    settings = AgentSettings(quota_bytes, relay_only=True, **settings)
+    settings = AgentSettings(quota_bytes, relay_only=True, **{"battery_floor": 0} | settings)
     async with running_agent(
         folder, membership, settings, Network(LOOPBACK, peers=peers, radio=radio)
     ) as running:

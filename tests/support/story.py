@@ -61,9 +61,9 @@ class Story:
             self.do(self[device].pin(name, 0))
         self.wait(1)
 
-    def get(self, device, name, patience_s=HOUR_S):
+    def get(self, device, name, patience_s=HOUR_S, **terms):
         self._targets += 1
-        request = self.do(self[device].get(name, Target(f"file {self._targets}"), patience_s))
+        request = self.do(self[device].get(name, Target(f"file {self._targets}"), patience_s, **terms))
         self.wait(0)
         return request
 
@@ -90,6 +90,9 @@ class Story:
         self.world.stop_agent(device)
         self.world.start_agent(device, settings)
         self.wait(0)
+
+    def rows(self, query):
+        return self.world.coordinator.database.execute(query).fetchall()
 
     def digests(self, name):
         return self.world.coordinator.catalogue.contents[name].manifest.digests

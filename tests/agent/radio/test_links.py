@@ -4,6 +4,7 @@ import pytest
 
 from agent.radio.hotspots import LONGEST_S
 from agent.radio.ports import RadioFault
+from coordinator.organising import revoke
 from protocol.beacon import Beacon, Step
 from protocol.units import HOUR_S
 from tests.support.site import site, with_film
@@ -237,7 +238,7 @@ def test_a_call_under_a_revoked_devices_key_is_not_answered():
         s.add("a", "b", "thief", direct="hotspot")
         call = Beacon(number=0, serial=999, step=Step.CALLING, partner=1, can_join=True, can_host=True)
         s.stranger.record = s.radios["thief"].keyring.key.seal(call)
-        s.world.coordinator.revoke("thief")
+        revoke(s.world.coordinator, "thief")
         s.near("b", "stranger")
         s.wait(200)
         assert s.hardware["b"].links == []

@@ -2,6 +2,7 @@ import pytest
 
 from agent.radio.herald import ROTATE_S
 from agent.radio.sightings import BELIEVED_S
+from coordinator.organising import revoke
 from protocol.beacon import Beacon
 from protocol.messages import Roster
 from protocol.units import DAY_S, HOUR_S
@@ -96,7 +97,7 @@ def test_a_revoked_device_is_neither_heard_nor_able_to_hear():
         s.near("a", "b", "thief")
         s.wait(30)
         assert s.hears("thief") == ["a"]
-        s.world.coordinator.revoke("thief")
+        revoke(s.world.coordinator, "thief")
         s.wait(200)
         assert s.hears("thief") == [] and s.hears("a") == ["b"] and s.hears("b") == ["a"]
         assert s.radios["thief"].keyring.resolve(s.hardware["a"].record) is None
@@ -107,7 +108,7 @@ def test_a_revoked_device_cannot_silence_a_member_with_the_old_key():
         s.add("a", "b", "thief")
         s.stranger.record = s.radios["thief"].keyring.key.seal(Beacon(number=0, serial=1_000_000))
         s.near("b", "stranger")
-        s.world.coordinator.revoke("thief")
+        revoke(s.world.coordinator, "thief")
         s.wait(HOUR_S)
         s.near("a", "b")
         s.wait(30)
@@ -118,7 +119,7 @@ def test_a_device_that_missed_a_key_change_is_still_heard_and_catches_up():
     with site() as s:
         s.add("offline", "b", "thief")
         control, s["offline"].control._take = s["offline"].control._take, lambda _: None
-        s.world.coordinator.revoke("thief")
+        revoke(s.world.coordinator, "thief")
         s.wait(30)
         s.near("offline", "b")
         s.wait(30)

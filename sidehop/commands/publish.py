@@ -1,41 +1,14 @@
-"""`sidehop invite`, `publish` and `revoke`."""
+"""`sidehop publish` and `withdraw`."""
 
 import os
 import re
-import sys
-from types import NoneType
 
-from coordinator.views import Published
-from protocol.address import Address
+from coordinator.views import Published, Withdrawal
 from protocol.errors import BadInput
-from protocol.invite import Invite
-from protocol.units import parse_duration, show_count, show_duration, show_size
+from protocol.units import show_count, show_size
 from sidehop.local_client import LocalClient
-from sidehop.options import Dir, Json, parsed
+from sidehop.options import Dir, Json
 from sidehop.output import report, warn
-
-
-def invite(*, expires: str = "7d", address: str | None = None, dir: Dir = None, json: Json = False) -> None:
-    """Print a token that admits one device.
-
-    Parameters
-    ----------
-    expires
-        How long it can be used for.
-    address
-        The HOST:PORT at which that device reaches the coordinator, if not where it listens.
-    """
-    valid_s = parsed("expires", parse_duration, expires)
-    if address is not None:
-        parsed("address", Address.parse, address)
-    token = LocalClient(dir, "coordinator").call("invite", str, valid_s=valid_s, address=address)
-    coordinator = str(Invite.parse(token).coordinator)
-    if sys.stderr.isatty():
-        warn(
-            f"within {show_duration(valid_s)}, give this to `sidehop agent --join` on one device. "
-            f"It will call {coordinator}; --address changes that."
-        )
-    report({"token": token, "coordinator": coordinator, "expires_s": valid_s}, token, as_json=json)
 
 
 def publish(
@@ -73,13 +46,16 @@ def publish(
     report(published, text, as_json=json)
 
 
-def revoke(device: str, /, *, dir: Dir = None, json: Json = False) -> None:
-    """Shut a device out of the fleet, for good.
+def withdraw(name: str, /, *, dir: Dir = None, json: Json = False) -> None:
+    """Take content out of the catalogue, and every version of it out of every store. Downloaded files stay.
 
     Parameters
     ----------
-    device
-        Its id, as `sidehop status` lists it.
+    name
+        A file or a folder, as `sidehop catalogue` lists it.
     """
-    LocalClient(dir, "coordinator").call("revoke", NoneType, device=device)
-    report({"revoked": device}, f"device {device} is revoked", as_json=json)
+    done = LocalClient(dir, "coordinator").call("withdraw", Withdrawal, name=name)
+    pending = f"; {show_count(done.devices_pending, 'device')} will hear of it on connecting" * bool(
+        done.devices_pending
+    )
+    report(done, f"withdrew {show_count(len(done.names), 'file')}{pending}", as_json=json)

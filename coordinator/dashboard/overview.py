@@ -1,0 +1,123 @@
+"""What the dashboard shows, as one document."""
+
+from heapq import nlargest
+
+from msgspec import Struct
+
+from coordinator.hub import Coordinator
+from coordinator.status import FINISHED, coordinator_status
+from coordinator.views import CoordinatorStatus
+from protocol.identity import DeviceId
+
+MOST_REQUESTS = 200
+MOST_DRAWN = 120
+MOST_LINKS = 600
+STEPS = 16
+
+
+class LiveRequest(Struct):
+    subscriber: DeviceId
+    name: str
+    segments: int
+    left_s: float
+    carriers: list[DeviceId]
+    watchers: list[DeviceId]
+    """Asked, and not known to have picked anything up."""
+
+
+class Step(Struct):
+    at_s: float
+    requests: int
+    measured: float
+    predicted: float | None
+
+
+class OriginFault(Struct):
+    name: str
+    requests: int
+    error: str
+
+
+class Overview(Struct):
+    now_s: float
+    status: CoordinatorStatus
+    saved_bytes: int
+    requests: list[LiveRequest]
+    failure: list[Step]
+    links: list[tuple[DeviceId, DeviceId, int]]
+    """Pairs that have met, each with a measure of their time together."""
+    faults: list[OriginFault]
+
+
+def saved_bytes(status: CoordinatorStatus) -> int:
+    """Requested bytes that no uplink carried, less the seed fill that metered ones did."""
+    return status.bytes.total - status.bytes.origin - sum(one.metered_fill_bytes for one in status.devices)
+
+
+def overview(hub: Coordinator, listen: str) -> Overview:
+    status = coordinator_status(hub, listen)
+    return Overview(
+        hub.clock.now(),
+        status,
+        saved_bytes(status),
+        _live(hub),
+        _failure(hub),
+        _links(hub),
+        origin_faults(hub),
+    )
+
+
+def origin_faults(hub: Coordinator) -> list[OriginFault]:
+    """Since each content was last published, or last came whole from its origin."""
+    query = """
+        SELECT name, count(*), max(error) FROM requests AS failed WHERE error IS NOT NULL
+        AND NOT EXISTS (
+            SELECT 1 FROM history
+            WHERE act IN ('publish', 'withdraw') AND name = failed.name AND at_s > failed.ended_s
+        ) AND NOT EXISTS (
+            SELECT 1 FROM requests
+            WHERE name = failed.name AND origin AND state = 'done' AND ended_s > failed.ended_s
+        )
+        GROUP BY name ORDER BY max(ended_s) DESC LIMIT 20
+    """
+    return [OriginFault(*row) for row in hub.database.execute(query)]
+
+
+def _live(hub: Coordinator) -> list[LiveRequest]:
+    live, now_s = [], hub.clock.now()
+    query = "SELECT name, segments, opened_s + patience_s FROM requests WHERE subscriber = ? AND request = ?"
+    for subscriber, request, relays in hub.relays.listing()[:MOST_REQUESTS]:
+        for name, segments, deadline_s in hub.database.execute(query, [subscriber, request]):
+            carriers = [relay for relay, is_carrying in relays.items() if is_carrying]
+            watchers = [relay for relay, is_carrying in relays.items() if not is_carrying]
+            live.append(
+                LiveRequest(subscriber, name, segments, max(0.0, deadline_s - now_s), carriers, watchers)
+            )
+    return sorted(live, key=lambda request: request.left_s)
+
+
+def _failure(hub: Coordinator) -> list[Step]:
+    """Successes end first, so requests whose patience still runs are left out."""
+    ripe, now_s = f"{FINISHED} AND segments AND opened_s + patience_s <= ?1", hub.clock.now()
+    first_s, last_s, count = hub.database.execute(
+        f"SELECT min(opened_s), max(opened_s), count(*) FROM requests WHERE {ripe}", [now_s]
+    ).fetchone()
+    if not count:
+        return []
+    step_s = (last_s - first_s + 0.001) / min(STEPS, count // 20 + 1)
+    query = (
+        "SELECT avg(opened_s), count(*), 1.0 * sum(from_origin) / sum(segments), avg(predicted) "
+        f"FROM requests WHERE {ripe} GROUP BY cast((opened_s - ?2) / ?3 AS INTEGER) ORDER BY 1"
+    )
+    return [Step(*row) for row in hub.database.execute(query, [now_s, first_s, step_s])]
+
+
+def _links(hub: Coordinator) -> list[tuple[DeviceId, DeviceId, int]]:
+    drawn = {device.id for device in hub.fleet.members()[:MOST_DRAWN]}
+    links = [
+        (device, peer, ticks)
+        for device in sorted(drawn)
+        for peer, ticks in hub.contacts.together(device).items()
+        if device < peer and peer in drawn
+    ]
+    return nlargest(MOST_LINKS, links, key=lambda link: link[2])

@@ -1,0 +1,138 @@
+// Logging in, and filling the page from /state.
+
+import { contactGraph, failureChart } from "./figures.js";
+import { bar, duration, legend, make, moment, note, percent, size, table } from "./text.js";
+
+const REFRESH_MS = 3000;
+const MOST_NAMES = 4;
+const SOURCES = { local: "own store", seed: "seeds", relay: "relays", origin: "origin" };
+
+const find = (selector) => document.querySelector(selector);
+const shown = new Map();
+let timer;
+
+// A part whose data is the same is left alone, so that its tooltips and selected text stay.
+function fill(selector, data, build) {
+  const key = JSON.stringify(data);
+  if (shown.get(selector) !== key) find(selector).replaceChildren(...[build(...data)].flat());
+  shown.set(selector, key);
+}
+
+function totals(bytes, saved, members, online, open) {
+  const all = Object.values(bytes).reduce((sum, one) => sum + one);
+  const tile = (title, value, more) => make("div", {}, title, make("b", {}, value), make("small", {}, more));
+  const names = Object.fromEntries(Object.entries(SOURCES).map(([kind, name]) => [kind, `${name} ${size(bytes[kind])}`]));
+  return [
+    tile("Offloaded", percent(all ? 1 - bytes.origin / all : null), `of ${size(all)} requested`),
+    tile("Cellular saved", size(saved), "net of seed fill"),
+    tile("Online", `${online} of ${members}`, "devices"),
+    tile("Waiting", `${open}`, "requests"),
+    make("div", {}, "Where it came from", bar(bytes, all), legend(names)),
+  ];
+}
+
+function deviceRow(device) {
+  const { health } = device, away = device.heard_ago_s === null ? "offline" : `offline, heard ${duration(device.heard_ago_s)} ago`;
+  const state = device.revoked ? "revoked" : !device.online ? away : health?.holding_back ?? (device.problems.length ? "has a problem" : "ok");
+  const slots = health && [
+    `${health.seeds_filled}/${health.seed_slots} seed, ${health.relays_filled}/${health.relay_slots} relay`,
+    bar({ seed: health.seeds_filled, relay: health.relays_filled }, health.seed_slots + health.relay_slots),
+  ];
+  return [
+    make("span", { title: device.id }, device.label || device.id),
+    device.kind + (device.metered ? "" : ", unmetered"),
+    make("span", state === "ok" ? {} : { class: "bad" }, state, health?.battery == null ? "" : `, battery ${health.battery}%`),
+    slots ?? "–",
+    health?.blind_s ? duration(health.blind_s) : "–",
+    device.contact_ago_s === null ? "never" : device.contact_ago_s ? `${duration(device.contact_ago_s)} ago` : "now",
+    size(device.delivered_bytes),
+    size(device.passed_bytes),
+  ];
+}
+
+function trialTable(periods) {
+  const span = periods.at(-1).end_s - periods[0].start_s;
+  return table(["Policy", "From", "Until", "Requests", "Measured failure", "Predicted"], periods.map((one) => [
+    one.policy, moment(one.start_s, span), moment(one.end_s, span), `${one.requests}`, percent(one.failure), percent(one.predicted),
+  ]));
+}
+
+function draw({ status, saved_bytes, requests, failure, links, faults }) {
+  const { devices, trial } = status, members = devices.filter((device) => !device.revoked);
+  const labels = new Map(devices.map((device) => [device.id, device.label || device.id]));
+  const named = (ids) => ids.slice(0, MOST_NAMES).map((id) => labels.get(id)).join(", ") + (ids.length > MOST_NAMES ? ` and ${ids.length - MOST_NAMES} more` : "") || "–";
+  find("#summary").textContent = `policy ${status.policy} · ${status.contents} ${status.contents === 1 ? "file" : "files"}, ${size(status.size_bytes)}`;
+  fill("#totals", [status.bytes, saved_bytes, members.length, members.filter((one) => one.online).length, status.open_requests], totals);
+
+  const worries = [
+    ...faults.map((fault) => `${fault.name}: ${fault.error}`),
+    ...members.flatMap((device) => device.problems.map((problem) => `${labels.get(device.id)}: ${problem}`)),
+  ];
+  find("#attention").hidden = !worries.length;
+  fill("#attention ul", [worries], (texts) => texts.map((text) => make("li", {}, text)));
+  fill("#failure div", [failure], failureChart);
+  const outline = members.map(({ id, label, kind, online, health }) => ({ id, label, kind, online, health: { peers: health?.peers } }));
+  fill("#graph div", [outline, links], contactGraph);
+
+  find("#trial").hidden = !trial?.periods.length;
+  if (trial?.periods.length) {
+    const left = trial.end_s - trial.now_s;
+    find("#trial h2").textContent = `Trial ${trial.name}: ${left > 0 ? `${duration(left)} left` : "ended"}`;
+    fill("#trial div", [trial.periods], trialTable);
+  }
+  fill("#devices div", [devices], (all) => all.length
+    ? table(["Name", "Kind", "Health", "Slots filled", "Blind", "Last contact", "Gave subscribers", "Gave helpers"], all.map(deviceRow))
+    : note("None yet. On the coordinator, sidehop invite admits one."));
+  fill("#requests div", [requests, [...labels]], (live) => live.length
+    ? table(["Content", "Subscriber", "Segments", "Patience left", "Carried by", "Asked to relay"], live.map((one) => [
+        one.name, labels.get(one.subscriber), `${one.segments}`, duration(one.left_s), named(one.carriers), named(one.watchers),
+      ]))
+    : note("No request is waiting."));
+}
+
+function complain(text) {
+  find("#trouble").textContent = text;
+  find("#trouble").hidden = !text;
+}
+
+async function refresh() {
+  let state;
+  try {
+    const response = await fetch("state");
+    state = response.status === 401 ? null : await response.json();
+  } catch {
+    complain("The coordinator does not answer. This is what it last said.");
+  }
+  if (state !== undefined) {
+    find("#login").hidden = !!state;
+    find("main").hidden = find("#logout").hidden = find("#summary").hidden = !state;
+  }
+  clearTimeout(timer);
+  if (state !== null) timer = setTimeout(refresh, REFRESH_MS);
+  if (state) {
+    complain("");
+    draw(state);
+  }
+}
+
+async function post(route, body) {
+  const response = await fetch(route, { method: "POST", body }).catch(() => null);
+  complain(response ? await response.text() : "The coordinator does not answer.");
+  await refresh();
+}
+
+// A link's code is in the fragment, which no server or log ever sees.
+function begin() {
+  const code = location.hash.slice(1);
+  history.replaceState(null, "", location.pathname);
+  code ? post("login", code) : refresh();
+}
+
+find("#login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  post("login", event.target.password.value);
+  event.target.reset();
+});
+find("#logout").addEventListener("click", () => post("logout"));
+addEventListener("hashchange", begin);
+begin();

@@ -1,0 +1,106 @@
+"""The dashboard's routes. The page itself holds no data, so anyone may load it."""
+
+import math
+import sqlite3
+from importlib.resources import files
+
+import msgspec
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from coordinator.dashboard.login import SESSION_S, Logins
+from coordinator.dashboard.metrics import metrics_text
+from coordinator.dashboard.overview import overview
+from coordinator.hub import Coordinator
+from machine.web import Route, guarded_app
+from protocol.errors import DiskFault, Refused
+from protocol.messages import Poll
+from protocol.units import MINUTE_S
+
+POLL_EVERY_S = 5 * MINUTE_S
+"""While the dashboard is open. It costs each device a few hundred bytes."""
+
+_ASSETS = {
+    "/": ("page.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/figures.js": ("figures.js", "text/javascript"),
+    "/text.js": ("text.js", "text/javascript"),
+}
+_GUARDS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def health_response(hub: Coordinator) -> web.Response:
+    try:
+        hub.database.execute("SELECT count(*) FROM fleet").fetchone()
+    except sqlite3.Error as error:
+        raise DiskFault("the coordinator cannot read its database; see its log") from error
+    return web.json_response({"status": "ok"})
+
+
+def dashboard_app(hub: Coordinator, logins: Logins, listen: str) -> web.Application:
+    # Cookies ignore ports, so two coordinators on one host must not share a name.
+    cookie, polled_s = f"sidehop-{listen.rpartition(':')[2]}", -math.inf
+
+    def organiser(request: web.Request) -> None:
+        bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
+        if not (logins.is_session(request.cookies.get(cookie, "")) or logins.is_password(bearer)):
+            raise web.HTTPUnauthorized(
+                text="log in first; `sidehop dashboard` prints a link", headers={"WWW-Authenticate": "Bearer"}
+            )
+
+    async def asset(request: web.Request) -> web.Response:
+        name, kind = _ASSETS[request.path]
+        return web.Response(
+            body=files(__package__).joinpath(name).read_bytes(), content_type=kind, charset="utf-8"
+        )
+
+    async def log_in(request: web.Request) -> web.Response:
+        if not (session := logins.log_in((await request.read()).decode(errors="replace"))):
+            raise Refused("that password is wrong, or the link is used up; `sidehop dashboard` prints both")
+        response = web.Response(status=204)
+        response.set_cookie(
+            cookie, session, max_age=int(SESSION_S), httponly=True, secure=request.secure, samesite="Strict"
+        )
+        return response
+
+    async def log_out(request: web.Request) -> web.Response:
+        response = web.Response(status=204)
+        response.del_cookie(cookie)
+        return response
+
+    async def state(request: web.Request) -> web.Response:
+        nonlocal polled_s
+        if hub.clock.now() > polled_s + POLL_EVERY_S:
+            polled_s = hub.clock.now()
+            for device in hub.fleet.members():
+                device.send(Poll())
+        return web.Response(body=msgspec.json.encode(overview(hub, listen)), content_type="application/json")
+
+    async def metrics(request: web.Request) -> web.Response:
+        return web.Response(body=metrics_text(hub), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    async def health(request: web.Request) -> web.Response:
+        return health_response(hub)
+
+    async def guard(request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(_GUARDS)
+
+    app = guarded_app(
+        [
+            *(Route("GET", path, asset, None) for path in _ASSETS),
+            Route("GET", "/health", health, None),
+            Route("POST", "/login", log_in, None),
+            Route("POST", "/logout", log_out, organiser),
+            Route("GET", "/state", state, organiser),
+            Route("GET", "/metrics", metrics, organiser),
+        ],
+        max_body_bytes=1024,
+    )
+    app.on_response_prepare.append(guard)
+    return app

@@ -1,0 +1,101 @@
+"""What an agent puts on record for its organiser. Times count from the report's making, so are negative."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from protocol.accounting import Source, SourceBytes
+from protocol.identity import DeviceId
+from protocol.manifest import Digest
+
+RequestId = Annotated[str, Meta(max_length=64)]
+Count = Annotated[int, Meta(ge=0, le=2**62)]
+Duration = Annotated[float, Meta(ge=0, le=1e10)]
+Moment = Annotated[float, Meta(ge=-1e11, le=1e11)]
+Note = Annotated[str, Meta(max_length=2000)]
+
+Purpose = Literal["get", "subscription", "trial", "stream"]
+Use = Literal["request", "relay", "seed", "wasted"]
+Shelf = Literal["pin", "seed", "relay", "spare", "dropped"]
+Ending = Literal["done", "failed", "cancelled"]
+
+
+class Record(Struct, frozen=True, array_like=True):
+    pass
+
+
+class Contact(Record, frozen=True, gc=False):
+    peer: DeviceId
+    start_s: Moment
+    duration_s: Duration
+
+
+class Account(Record, frozen=True):
+    """How a request went."""
+
+    name: Note
+    purpose: Purpose
+    took_s: Duration
+    patience_s: Duration
+    segments: Count
+    from_origin: Count
+    error: Note | None
+    """Only if the origin was at fault."""
+
+
+class Outcome(Record, frozen=True):
+    request: RequestId
+    names: list[str]
+    state: Ending
+    bytes: SourceBytes
+    account: Account | None = None
+
+
+class Arrival(Record, frozen=True, tag="A"):
+    """A segment came whole. `giver` sent its last byte, and None is the origin."""
+
+    at_s: Moment
+    took_s: Duration
+    digest: Digest
+    size_bytes: Annotated[int, Meta(ge=0, le=2**31)]
+    giver: DeviceId | None
+    source: Source
+    use: Use
+    is_metered: bool
+
+
+class Shelving(Record, frozen=True, tag="S"):
+    """A copy entered the store, or left it."""
+
+    at_s: Moment
+    digest: Digest
+    role: Shelf
+
+
+class Gap(Record, frozen=True, tag="G"):
+    """A time in which the device could meet nobody."""
+
+    at_s: Moment
+    duration_s: Duration
+    cause: Note
+
+
+class Health(Struct, frozen=True):
+    quota_bytes: Count
+    used_bytes: Count
+    fill_budget_bytes: Count
+    seed_slots: Count
+    seeds_filled: Count
+    relay_slots: Count
+    relays_filled: Count
+    peers: list[DeviceId]
+    holding_back: Note | None
+    battery: Annotated[int, Meta(ge=0, le=100)] | None
+    blind_s: Duration
+    problems: Annotated[list[Note], Meta(max_length=16)]
+    withdrawal: Count
+
+
+LogEntry = Arrival | Shelving | Gap
+
+PAUSED, LOW_BATTERY = "paused", "low battery"

@@ -1,0 +1,88 @@
+"""Real agent processes whose contacts open and close on a schedule: a field trial in a minute."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+from itertools import combinations
+from pathlib import Path
+from random import Random
+from typing import Self
+
+from coordinator.views import TrialTerms
+from protocol.units import DAY_S, HOUR_S
+from sidehop.demo.gate import Gate
+from sidehop.demo.processes import Process
+
+PATIENCE_S = 8
+SEGMENT_BYTES = 1_000_000
+SLOTS = 6
+FRIENDS_APART_S = 7.0
+STRANGERS_APART_S = 20.0
+TOGETHER_S = (2.0, 3.0)
+
+
+class Town:
+    """Two circles of friends, and a few pairs that cross between them."""
+
+    def __init__(self, folder: Path, names: Sequence[str]) -> None:
+        self.agents: dict[str, Process] = {}
+        self._folder = folder
+        self._names = names
+        self._stack = AsyncExitStack()
+        self._gates: list[tuple[Gate, float]] = []
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as stack:
+            enter, names, half = stack.enter_async_context, self._names, len(self._names) // 2
+            options = "--patience", f"{PATIENCE_S}s", "--segment-size", str(SEGMENT_BYTES)
+            self.coordinator = await enter(Process("coordinator", self._folder / "town", *options))
+            token = await self.coordinator.call("invite", valid_s=HOUR_S, address=None, uses=len(names))
+            apart_s = {
+                pair: FRIENDS_APART_S
+                for circle in (names[:half], names[half:])
+                for pair in combinations(circle, 2)
+            }
+            apart_s |= dict.fromkeys(zip(names[:half:2], names[half::2], strict=False), STRANGERS_APART_S)
+            for name in names:
+                words = [
+                    "--join",
+                    token,
+                    "--label",
+                    name,
+                    "--storage",
+                    str(SLOTS * SEGMENT_BYTES),
+                    "--unmetered",
+                ]
+                for earlier in [one for one, other in apart_s if other == name]:
+                    gate = await enter(Gate(self.agents[earlier].address))
+                    self._gates.append((gate, apart_s[earlier, name]))
+                    words += ["--peer", str(gate.address)]
+                folder = self._folder / f"resident-{len(self.agents)}"
+                self.agents[name] = await enter(Process("agent", folder, *words))
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    async def start_trial(self, periods: Sequence[tuple[str, float]], every_s: float) -> None:
+        """Each device makes a request that often."""
+        terms = TrialTerms(
+            "town", list(periods), None, None, 0.0, DAY_S / every_s, 0.8, 1, None, 40, SEGMENT_BYTES
+        )
+        await self.coordinator.call("start_trial", terms=terms)
+
+    async def mingle(self, seed: int = 1) -> None:
+        """Until cancelled."""
+
+        async def meet(gate: Gate, apart_s: float, random: Random) -> None:
+            try:
+                while True:
+                    await asyncio.sleep(random.expovariate(1 / apart_s))
+                    gate.open()
+                    await asyncio.sleep(random.uniform(*TOGETHER_S))
+                    gate.close()
+            finally:
+                gate.close()
+
+        await asyncio.gather(*(meet(*pair, Random(f"{seed} {at}")) for at, pair in enumerate(self._gates)))

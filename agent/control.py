@@ -102,7 +102,8 @@ class Control:
 
     def _take(self, message: FromCoordinator) -> None:
         if isinstance(message, Welcome):
-            log.info("connected to the coordinator")
+            if not self.is_online:
+                log.info("connected to the coordinator")
             self.is_online, self.fault = True, None
             self.tried.set()
         elif isinstance(message, Found | Listing) and (question := self._questions.get(message.ref)):

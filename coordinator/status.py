@@ -9,8 +9,8 @@ from protocol import wire
 from protocol.accounting import SourceBytes
 from protocol.records import Health
 
-FINISHED = "state = 'done' AND purpose != 'stream'"
-"""The requests that count toward a failure rate. A stream waits for nobody."""
+RIPE = "state = 'done' AND purpose != 'stream' AND segments AND opened_s + patience_s <= ?1"
+"""The requests that count toward a failure rate at a time. Successes end first, so all get their patience."""
 
 
 def coordinator_status(hub: Coordinator, listen: str) -> CoordinatorStatus:
@@ -50,14 +50,14 @@ def trial_status(hub: Coordinator) -> TrialStatus | None:
         return None
     query = (
         "SELECT count(*), 1.0 * sum(from_origin) / sum(segments), avg(predicted) FROM requests "
-        f"WHERE {FINISHED} AND purpose = 'trial' AND opened_s >= ? AND opened_s < ?"
+        f"WHERE {RIPE} AND purpose = 'trial' AND opened_s >= ?2 AND opened_s < ?3"
     )
     periods = [
         PeriodResult(
             one.policy,
             one.start_s,
             one.end_s,
-            *hub.database.execute(query, [one.start_s, one.end_s]).fetchone(),
+            *hub.database.execute(query, [hub.clock.now(), one.start_s, one.end_s]).fetchone(),
         )
         for one in trial.periods
     ]

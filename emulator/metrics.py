@@ -74,8 +74,12 @@ class Metrics:
 
     def result(self, ledger: Ledger, met_nobody: float | None) -> Run:
         segments, failed = self._delivered.total(), self._delivered[Source.ORIGIN]
-        cellular_bytes = ledger.origin + ledger.seed_fill_origin + ledger.control
-        requested_bytes = segments * self._world.coordinator.catalogue.segment_bytes
+        world = self._world
+        free_bytes = sum(
+            one.ledger.seed_fill_origin for node, one in world.agents.items() if world.modems[node].unmetered
+        )
+        cellular_bytes = ledger.origin + ledger.seed_fill_origin - free_bytes + ledger.control
+        requested_bytes = segments * world.coordinator.catalogue.segment_bytes
         return Run(
             *self._title,
             requests=self._requests,

@@ -5,7 +5,7 @@ from heapq import nlargest
 from msgspec import Struct
 
 from coordinator.hub import Coordinator
-from coordinator.status import FINISHED, coordinator_status
+from coordinator.status import RIPE, coordinator_status
 from coordinator.views import CoordinatorStatus
 from protocol.identity import DeviceId
 
@@ -97,17 +97,16 @@ def _live(hub: Coordinator) -> list[LiveRequest]:
 
 
 def _failure(hub: Coordinator) -> list[Step]:
-    """Successes end first, so requests whose patience still runs are left out."""
-    ripe, now_s = f"{FINISHED} AND segments AND opened_s + patience_s <= ?1", hub.clock.now()
+    now_s = hub.clock.now()
     first_s, last_s, count = hub.database.execute(
-        f"SELECT min(opened_s), max(opened_s), count(*) FROM requests WHERE {ripe}", [now_s]
+        f"SELECT min(opened_s), max(opened_s), count(*) FROM requests WHERE {RIPE}", [now_s]
     ).fetchone()
     if not count:
         return []
     step_s = (last_s - first_s + 0.001) / min(STEPS, count // 20 + 1)
     query = (
         "SELECT avg(opened_s), count(*), 1.0 * sum(from_origin) / sum(segments), avg(predicted) "
-        f"FROM requests WHERE {ripe} GROUP BY cast((opened_s - ?2) / ?3 AS INTEGER) ORDER BY 1"
+        f"FROM requests WHERE {RIPE} GROUP BY cast((opened_s - ?2) / ?3 AS INTEGER) ORDER BY 1"
     )
     return [Step(*row) for row in hub.database.execute(query, [now_s, first_s, step_s])]
 

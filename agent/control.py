@@ -15,6 +15,15 @@ log = logging.getLogger(__name__)
 CONNECT_S = 5.0
 ANSWER_S = 30.0
 STEADY_S = 60.0
+WELCOME_S = 600.0
+
+
+async def _before_welcome(channel: Channel) -> bytes:
+    try:
+        async with asyncio.timeout(WELCOME_S):
+            return await channel.receive()
+    except TimeoutError as error:
+        raise Unreachable("no welcome came") from error
 
 
 class _Question:
@@ -85,7 +94,7 @@ class Control:
         try:
             self.opened.emit()
             while True:
-                frame = await channel.receive()
+                frame = await (channel.receive() if self.is_online else _before_welcome(channel))
                 self._ledger.control += len(frame)
                 self._take(wire.decode_any(frame, FromCoordinator))
         except Unreachable as error:

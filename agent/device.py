@@ -201,11 +201,13 @@ class Agent:
     def _settle_in(self, welcome: Welcome) -> None:
         self.segment_bytes, self.reports.rules = welcome.segment_bytes, welcome.rules
         self._fleet_table.note({"last": (welcome.segment_bytes, welcome.rules)})
+        # First, since the coordinator passes over any report that a later one has overtaken.
+        self.reports.resend(welcome.last_report, welcome.now_s)
+        self.limits.set_date(welcome.now_s)
         self.store.follow(welcome.rules)
         self._open_the_way_to_the_origin()
         self._stocktaker.follow(welcome.stock)
         self.relay.replace(welcome.relaying)
-        self.reports.resend(welcome.last_report, welcome.now_s)
         if welcome.rules.logs:
             self.reports.flush()
         self.subscriber.repeat_wants()

@@ -1,10 +1,12 @@
 """Meeting peers: ask each for what this device wants, and pull what it offers."""
 
 import asyncio
+from collections.abc import Callable
 from functools import partial
 
 from agent.events import PeerDropped
-from agent.ports import Ports
+from agent.pipeline import Pipeline
+from agent.ports import Ports, Sink
 from agent.reports import Reports
 from agent.serving import Serving
 from agent.signals import Tasks, backoff_s
@@ -138,26 +140,30 @@ class Encounters:
     async def _pull_offers(self, encounter: _Encounter) -> None:
         wanted = self._wants.in_order()
         digests = list(wanted)
-        for start in range(0, len(digests), MAX_ASK):
-            page = digests[start : start + MAX_ASK]
-            offers = await self._ports.peers.ask(encounter.peer, page)
-            for digest in page if offers else ():
-                if digest in offers:
-                    await self._pull(encounter, wanted[digest], Source(offers[digest]))
-                    if encounter.must_reorder or encounter.is_over:
-                        return
+        async with Pipeline(self._ports.storage.depth) as pipeline:
+            for start in range(0, len(digests), MAX_ASK):
+                page = digests[start : start + MAX_ASK]
+                offers = await self._ports.peers.ask(encounter.peer, page)
+                for digest in page if offers else ():
+                    if digest in offers:
+                        await pipeline.feed(
+                            partial(self._pull, encounter, wanted[digest], Source(offers[digest]))
+                        )
+                        if encounter.must_reorder or encounter.is_over:
+                            return
 
-    async def _pull(self, encounter: _Encounter, segment: Segment, source: Source) -> None:
+    async def _pull(
+        self, encounter: _Encounter, segment: Segment, source: Source, is_in: Callable[[], None]
+    ) -> None:
+        async def pull(segment: Segment, offset_bytes: int, sink: Sink) -> None:
+            await self._ports.peers.pull(encounter.peer, segment, offset_bytes, sink)
+            is_in()
+
         async with self._pulls:
-            if (
-                encounter.is_over
-                or segment.digest not in self._wants
-                or self._transfers.is_running(segment.digest)
-            ):
-                return
-            pull = partial(self._ports.peers.pull, encounter.peer)
-            await self._transfers.fetch(segment, source, encounter.peer, pull)
-            encounter.failures = 0
+            is_due = not encounter.is_over and segment.digest in self._wants
+            if is_due and not self._transfers.is_running(segment.digest):
+                await self._transfers.fetch(segment, source, encounter.peer, pull)
+                encounter.failures = 0
 
     def _retry_at(self, encounter: _Encounter, when_s: float) -> None:
         if not encounter.is_over:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from agent.fill_budget import FillBudget
+from agent.meter import OverBudget
 from agent.ports import Ports
 from agent.seed import Seed
 from agent.signals import Tasks, backoff_s
@@ -128,6 +129,8 @@ class Fallback:
         try:
             await self._transfers.fetch(segment, Source.ORIGIN, None, pull)
         except Unreachable as error:
+            if isinstance(error, OverBudget):
+                await self._wants.subscriber.forgo_synthetic()
             if segment.digest in self._wants:
                 self._note_outage(segment, str(error))
         except ProtocolError as error:

@@ -43,6 +43,9 @@ class Names:
         # TLS has shown who sent these, as it does for the plan's. Those from peers are verified.
         if not all(is_within(signed.read().name, name) for signed in found.manifests):
             raise ProtocolError(f"the coordinator sent a manifest that is no part of {name!r}")
+        for manifest in (signed.read() for signed in found.manifests) if self._barred else ():
+            if self.is_barred(manifest):  # The coordinator has been restored from before the withdrawal.
+                self.bar({manifest.name: manifest.version - 1})
         return found.manifests
 
     async def resolve_or(self, name: str, known: SignedManifest) -> list[SignedManifest]:

@@ -12,6 +12,10 @@ UNTRIED_BYTES_PER_S = 30_000.0
 KEPT_SHARE = 0.8
 
 
+class OverBudget(Unreachable):
+    pass
+
+
 class Meter:
     def __init__(self, ports: Ports, budget: Allowance) -> None:
         self._origin = ports.origin
@@ -29,14 +33,15 @@ class Meter:
     def bytes_per_s(self) -> float:
         """Of the slower link, since the device may be on either by the time that it matters."""
         speeds = [size_bytes / max(took_s, 1e-6) for size_bytes, took_s in self._timings.values()]
-        return min(speeds, default=UNTRIED_BYTES_PER_S)
+        is_untried = self.metered and "metered" not in self._timings
+        return min(speeds + [UNTRIED_BYTES_PER_S] * is_untried, default=UNTRIED_BYTES_PER_S)
 
     async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
         """The whole is charged first, so that two hosts cannot spend the same bytes."""
         is_metered, began_s, size_bytes = self.metered, self._clock.now(), segment.size_bytes - offset_bytes
         if is_metered and not self._budget.allows(size_bytes):
             budget = show_size(self._budget.monthly_bytes or 0)
-            raise Unreachable(f"this month's --cellular-budget of {budget} does not cover the next segment")
+            raise OverBudget(f"this month's --cellular-budget of {budget} does not cover the next segment")
         received_bytes = 0
 
         def counting(chunk: Payload) -> None:

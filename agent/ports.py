@@ -82,6 +82,10 @@ class Origin(Protocol):
 class Storage(Protocol):
     """Owns bytes and hashing."""
 
+    @property
+    def depth(self) -> int:
+        """How many segments it can be busy with while the next is received."""
+
     def scan(self) -> dict[Digest, int]:
         """The size of each stored segment."""
 

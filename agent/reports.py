@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import takewhile
 
 from msgspec import Struct
@@ -12,6 +13,7 @@ from agent.ports import Ports
 from agent.signals import Signal
 from agent.table import Table
 from machine.clock import Timer
+from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.messages import Report, Rules
 from protocol.records import Contact, LogEntry, Outcome
@@ -23,6 +25,7 @@ ONGOING_S = 10 * MINUTE_S
 OFFLINE_S = MINUTE_S
 MAX_BATCH = 500
 MAX_QUEUED = 50_000
+SKIPPED_SERIALS = 2**20
 
 
 class _Queued(Struct, frozen=True, array_like=True):
@@ -56,7 +59,11 @@ class Reports:
         self._due_s = math.inf
         self._flushed_s = self._clock.now()
         self._serial_table = Table(ports.journal, "report serial", int)
-        self._serial = self._earlier_runs = self._serial_table.load().get("last", 0)
+        # A power cut may have lost the last few, and the coordinator would pass over any that is used again.
+        last = max([*self._serial_table.load().values(), *map(int, self._queue)], default=-SKIPPED_SERIALS)
+        self._serial = self._earlier_runs = last + SKIPPED_SERIALS
+        with suppress(DiskFault):
+            self._serial_table.commit({"last": self._serial})
         self._clock_table = Table(ports.journal, "clock", float)
         self._ahead_s = self._clock_table.load().get("ahead")
         self._is_measured = False

@@ -69,7 +69,8 @@ class Store:
             if digest in self.held and digest not in before:
                 self.can_offer.emit(digest)
         self.reserve(self._relay_wishes)
-        self._reconsider([*self.wanted, *claims, *before])
+        self._known_room = None
+        self._reconsider([key for key in chain(self.wanted, claims, before) if key not in self.held])
         self.wanted = {key: self.wanted[key] for key in chain(seeds, self.wanted) if key in self.wanted}
 
     def reserve(self, relays: Iterable[Segment]) -> None:

@@ -17,7 +17,7 @@ from agent.table import Table
 from protocol.accounting import Ledger, Source, SourceBytes
 from protocol.errors import BadInput, DiskFault
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages import Got, Want
+from protocol.messages import MAX_OPEN_REQUESTS, Got, Want
 from protocol.records import Account, Ending, Outcome, RequestId
 
 ENDED_KEPT = 100
@@ -102,6 +102,10 @@ class Subscriber:
         terms.check()
         if joined := self.join(name, target, terms):
             return joined
+        if len(self.assemblies) >= MAX_OPEN_REQUESTS:
+            raise BadInput(
+                f"{MAX_OPEN_REQUESTS:,} requests are open; wait for some, or get their folder as one"
+            )
         if other := self.writing(name, target, terms):
             raise BadInput(
                 f"request {other.request.id} is already writing {other.request.name!r} to {target}; "
@@ -155,6 +159,15 @@ class Subscriber:
         async with assembly.lock:
             if assembly.request.is_open:
                 self._end(assembly, "fault", reason)
+
+    async def forgo_synthetic(self) -> None:
+        """A trial's request that is out of patience has its result. Nobody needs the bytes."""
+        for assembly in list(self.active):
+            async with assembly.lock:
+                request = assembly.request
+                if request.purpose == "trial" and request.state is State.FETCHING:
+                    request.from_origin += sum(len(assembly.places[digest]) for digest in assembly.missing)
+                    self._end(assembly, "files are whole")
 
     async def end_stream(self, assembly: Assembly) -> None:
         async with assembly.lock:

@@ -61,6 +61,9 @@ class Subscriptions:
                 f"a device can have {MAX_PREFIXES} subscriptions; end one, or use a shorter prefix"
             )
         old, subscription = self.all.get(prefix), Subscription(prefix, folder, patience_s)
+        for other in self.all.values():
+            if other.folder == folder and other.root != subscription.root:
+                raise BadInput(f"the subscription to {other.prefix!r} writes to {folder}; choose another -o")
         if new_only:
             subscription.versions = {one.name: one.version for one in entries if one.name.startswith(prefix)}
         elif old and old.folder == folder:

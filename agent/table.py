@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 from agent.ports import Journal
 from protocol import wire
-from protocol.errors import DiskFault
+from protocol.errors import DiskFault, ProtocolError
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +20,13 @@ class Table(Generic[T]):
         self._kind = kind
 
     def load(self) -> dict[str, T]:
-        return {key: wire.decode(value, self._kind) for key, value in self._journal.load(self._name).items()}
+        records = {}
+        for key, value in self._journal.load(self._name).items():
+            try:
+                records[key] = wire.decode(value, self._kind)
+            except ProtocolError:
+                log.error("a record among the %s is damaged, and is left out", self._name)
+        return records
 
     def commit(self, changes: Mapping[str, T | None]) -> None:
         """For what the user is told has been accepted: it outlasts a power cut, or raises `DiskFault`."""

@@ -81,7 +81,8 @@ class Transfers:
                 Arrival(now_s, now_s - began_s, digest, len(payload), holder, source, use, is_metered)
             )
         finally:
-            self._running.pop(digest, None)
+            if self._running.pop(digest, None):
+                self._waste(part)  # Nothing, unless the agent is stopping.
             part.let_go.set()
 
     async def seize(self, digest: Digest) -> None:

@@ -55,7 +55,11 @@ class Workload:
     def _begin(self, stored: _Stored) -> None:
         self._stored, done = stored, self._done[1] if self._done[0] == stored.script.trial else -1
         self._manifests = {signed.read().name: signed for signed in stored.script.manifests}
-        self.left = [task for task in reversed(stored.script.tasks) if task.number > done]
+        self.left = [
+            task
+            for task in reversed(stored.script.tasks)
+            if task.number > done and stored.received_s + task.in_s >= self._clock.now()
+        ]
         self._schedule()
 
     def _schedule(self) -> None:
@@ -66,9 +70,10 @@ class Workload:
 
     def _come_due(self) -> None:
         task, script = self.left.pop(), self._stored.script
-        self._done = script.trial, task.number
-        self._done_table.note({"last": self._done})
         if self._clock.now() < self._stored.received_s + task.in_s + LATEST_S and not self._limits.resting:
+            # One that only seems past, by a clock that has jumped, comes again with the next script.
+            self._done = script.trial, task.number
+            self._done_table.note({"last": self._done})
             self._tasks.spawn(self._request(script, task))
         self._schedule()
 

@@ -15,8 +15,9 @@ from protocol import wire
 from protocol.errors import BadInput
 from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest, Manifest, Segment, SignedManifest
 from protocol.messages import Entry, Missing
-from protocol.units import show_size
+from protocol.units import DAY_S, show_size
 
+OLD_VERSIONS_S = 90 * DAY_S
 _MOST_COMPARED = 200
 
 
@@ -74,7 +75,11 @@ class Catalogue:
         ]
         with transaction(self._database, durable=True):
             self._database.executemany(
-                "INSERT INTO editions VALUES (?, ?, NULL)",
+                "UPDATE editions SET replaced_s = ? WHERE name = ? AND replaced_s IS NULL",
+                [(now_s, one.manifest.name) for one in news],
+            )
+            self._database.executemany(
+                "INSERT INTO editions VALUES (?, ?, NULL, NULL)",
                 [(one.manifest.name, one.signed.body) for one in news],
             )
             self._database.executemany(
@@ -88,6 +93,12 @@ class Catalogue:
         self._names = sorted(self.contents)
         self._changed([one.manifest for one in news])
         return [content.entry() for content in contents.values()]
+
+    def served(self) -> set[Digest]:
+        """The segments of the current versions, and of those that open requests may still be waiting for."""
+        query = "SELECT manifest FROM editions WHERE withdrawal IS NULL AND coalesce(replaced_s > ?, 1)"
+        bodies = self._database.execute(query, [self._clock.now() - OLD_VERSIONS_S])
+        return {digest for (body,) in bodies for digest in wire.decode(body, Manifest).digests}
 
     def forget(self, names: Collection[str]) -> None:
         """They have left the database."""

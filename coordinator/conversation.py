@@ -53,6 +53,8 @@ class Conversation:
         match message:
             case Report():
                 self._take_report(message)
+            case Want() if hub.relays.is_full(device.id, message.request):
+                pass  # It gets no relays, and still goes to the origin in time.
             case Want():
                 names = (file.name for file in message.files)
                 counted = hub.demand.count(device.id, message.request, names, hub.clock.now())
@@ -146,8 +148,8 @@ class Conversation:
         database.execute("UPDATE devices SET last_report = ? WHERE id = ?", [report.serial, device.id])
         for outcome in report.outcomes:
             database.executemany(
-                "INSERT INTO delivered VALUES (?, ?) "
-                "ON CONFLICT (source) DO UPDATE SET size_bytes = size_bytes + excluded.size_bytes",
+                "INSERT INTO delivered VALUES (?1, ?2) "
+                "ON CONFLICT (source) DO UPDATE SET size_bytes = min(size_bytes + ?2, 1 << 56)",
                 [(source, size) for source, size in asdict(outcome.bytes).items() if size],
             )
         for liar in report.liars:

@@ -15,6 +15,7 @@ from protocol.manifest import Digest, Manifest
 from protocol.messages import Capacity, kind_of
 from protocol.records import LOW_BATTERY, PAUSED, Health
 
+FORMAT = 1
 JOINED_S = 1.0
 """A contact is reported in pieces and from both ends, each dated a moment apart."""
 
@@ -61,6 +62,7 @@ class Export:
         used = [name for (name,) in self._execute("SELECT DISTINCT name FROM history WHERE act = 'policy'")]
         own = used if len(used) == 1 else ["as-run"]
         settings = {
+            "format": FORMAT,
             "trial": ".",
             "policy": list(dict.fromkeys([*own, "static", "paper", "adaptive", *used])),
             "seed": [1, 2, 3],

@@ -1,5 +1,6 @@
 """The coordinator: its parts wired together, and the times at which it plans."""
 
+import logging
 import sqlite3
 from dataclasses import replace
 from random import Random
@@ -19,13 +20,17 @@ from coordinator.roster import RosterKeeper
 from coordinator.schemes import Parts, scheme_of
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
+from coordinator.steps import RETRY_S, Offload, PatientClock, Stepper, Steps, inline
 from coordinator.trials import Trials
 from coordinator.watching import Watches
 from coordinator.withdrawals import Withdrawals
 from machine.clock import Clock, Timer
+from protocol.errors import DiskFault
 from protocol.manifest import Manifest
 from protocol.messages import News, Welcome
 from protocol.units import DAY_S, MINUTE_S
+
+log = logging.getLogger(__name__)
 
 GATHER_S = 0.25
 """Joins and publications come in bunches, and one plan serves a bunch."""
@@ -42,9 +47,11 @@ class Coordinator:
         clock: Clock,
         random: Random,
         key: Ed25519PrivateKey,
+        offload: Offload = inline,
     ) -> None:
         self.database = database
-        self.clock = clock
+        self.clock = clock = PatientClock(clock)
+        self._stepper = Stepper(clock, offload)
         self.fleet = fleet = Fleet(database, self.plan_soon)
         self.invites = Invites(database, clock, fleet)
         self.roster = RosterKeeper(database, fleet)
@@ -62,6 +69,7 @@ class Coordinator:
         self._timer: Timer | None = None
         self._is_outdated = True
         self.records.add_settings(settings.as_options() | {"segment-size": catalogue.segment_bytes})
+        self.scheme = scheme_of(self.settings, self._parts)
         self._take_up_policy()
         self.trials.follow()
 
@@ -72,8 +80,10 @@ class Coordinator:
     def use(self, policy: Policy | None) -> None:
         """None is the one that it was started with."""
         if (policy := policy or self._own_policy).name != self.settings.policy.name:
+            settings = replace(self.settings, policy=policy)
+            scheme = scheme_of(settings, self._parts)
             self.scheme.stop()
-            self.settings = replace(self.settings, policy=policy)
+            self.settings, self.scheme = settings, scheme
             self._take_up_policy()
             for device in self.fleet.members():
                 self.welcome(device)
@@ -90,19 +100,16 @@ class Coordinator:
 
     def replan(self) -> None:
         self._cancel_timer()
-        must_adopt, self._is_outdated = self._is_outdated, False
-        self.scheme.renew(must_adopt=must_adopt)
-        self.records.predicted = self.scheme.plan.failure
-        self.relays.follow_plan()
-        if self.clock.now() >= self._tidy_at_s:
-            self._tidy_at_s = self.clock.now() + TIDY_S
-            self.demand.forget_old()
-            self.contacts.forget_old(self.records.keep_s)
-            self.records.forget_old()
+        if self._stepper.is_busy:
+            self._timer = self.clock.call_at(self.clock.now() + GATHER_S, self.replan)
+        else:
+            self._stepper.start(self._renew())
 
     def replan_now(self) -> None:
+        """After a change that the plan in force cannot live with."""
+        self._cancel_timer()
         self._is_outdated = True
-        self.replan()
+        self._stepper.finish(self._renew())
 
     def plan_soon(self) -> None:
         if not self._is_outdated:
@@ -119,12 +126,30 @@ class Coordinator:
 
     def stop(self) -> None:
         self._cancel_timer()
+        self.clock.is_stopped = True
+        self._stepper.abandon()
         self.trials.stop()
         self.scheme.stop()
         self.fleet.hang_up()
 
+    def _renew(self) -> Steps[None]:
+        must_adopt, self._is_outdated = self._is_outdated, False
+        try:
+            yield from self.scheme.renew(must_adopt=must_adopt)
+            self.records.predicted = self.scheme.plan.failure
+            self.relays.follow_plan()
+            if self.clock.now() >= self._tidy_at_s:
+                self._tidy_at_s = self.clock.now() + TIDY_S
+                self.demand.forget_old()
+                self.contacts.forget_old(self.records.keep_s)
+                self.records.forget_old()
+        except DiskFault as fault:
+            log.warning("the plan is not renewed: %s", fault)
+            self._cancel_timer()
+            self._is_outdated = True
+            self._timer = self.clock.call_at(self.clock.now() + RETRY_S, self.replan)
+
     def _take_up_policy(self) -> None:
-        self.scheme = scheme_of(self.settings, self._parts)
         if self.records.policy_at(self.clock.now()) != self.settings.policy.name:
             self.records.note("policy", name=self.settings.policy.name)
         self.replan_now()

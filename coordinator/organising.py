@@ -25,9 +25,9 @@ def revoke(hub: Coordinator, text: str) -> DeviceId:
     return device.id
 
 
-def erase(hub: Coordinator, device_id: DeviceId) -> None:
+def erase(hub: Coordinator, text: str) -> DeviceId:
     """Revoke a device, and erase all that is known of it, from the database's files too."""
-    revoke(hub, device_id)
+    device_id = revoke(hub, text)
     hub.replan_now()
     database = hub.database
     database.execute("PRAGMA secure_delete = ON")
@@ -40,7 +40,8 @@ def erase(hub: Coordinator, device_id: DeviceId) -> None:
     # Rows that were deleted earlier may linger in free pages, and in the log.
     with transaction(database):
         database.execute("VACUUM")
-    database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    return device_id
 
 
 def withdraw(hub: Coordinator, name: str) -> Withdrawn:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import partial
 from random import Random
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from coordinator.planning.problem import Allocation, Problem
 from coordinator.policies import Modelled
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
+from coordinator.steps import Steps, aside
 from protocol.identity import DeviceId
 from protocol.messages import DeviceKind
 from protocol.units import DAY_S
@@ -75,7 +77,7 @@ class Planner:
         self._random = random
         self._standing: _Standing | None = None
 
-    def renew(self, *, must_adopt: bool) -> None:
+    def renew(self, *, must_adopt: bool) -> Steps[None]:
         """Plan anew. While only the estimates have changed, the old plan stays unless it is clearly worse."""
         members, standing = self._fleet.members(), None if must_adopt else self._standing
         rates = self.plan.demand = self._demand.rates()
@@ -94,9 +96,9 @@ class Planner:
             access_points=len(census.access_points),
             as_access_point=census.as_access_point,
         )
-        allocation = self._policy.allocate(problem)
+        allocation = yield from aside(partial(self._policy.allocate, problem))
         if not standing or _gain(problem, standing.allocation, allocation) > LEAST_GAIN:
-            placed = self._adopt(units, census, pins, allocation)
+            placed = yield from self._adopt(units, census, pins, allocation)
             self.plan.failure = _predicted(problem, placed, allocation.relays)
             # The policies break ties by the order of the segments, so among equals the seeds stay put.
             order = np.argsort(-placed.sum(axis=1), kind="stable")
@@ -118,15 +120,16 @@ class Planner:
         ]
         return sorted(units, key=lambda unit: -held[unit])
 
-    def _adopt(self, units: list[Unit], census: Census, pins: Pins, allocation: Allocation) -> Ints:
+    def _adopt(self, units: list[Unit], census: Census, pins: Pins, allocation: Allocation) -> Steps[Ints]:
         """Returns the seeds that were placed. A pinned file is not seeded again, so they may be fewer."""
         by_demand, placement = sorted(units, key=lambda unit: -self.plan.demand[unit[0]]), Placement()
         for seeds, slots in zip(allocation.seeds.T.tolist(), census.seed_slots.values(), strict=True):
             targets = dict(zip(units, seeds, strict=True))
-            placement |= place(
-                {unit: targets[unit] for unit in by_demand}, slots, pins, self._seeds.placement, self._random
+            targets = {unit: targets[unit] for unit in by_demand}
+            placement |= yield from aside(
+                partial(place, targets, slots, pins, self._seeds.placement, self._random)
             )
-        self.plan.seeds_moved = self._seeds.adopt(placement, census.access_points)
+        self.plan.seeds_moved = yield from self._seeds.adopt(placement, census.access_points)
         self.plan.kinds = list(census.kinds)
         self.plan.relays = dict(zip(units, allocation.relays.tolist(), strict=True))
         placed = [self._seeds.copies(devices) for devices in census.seed_slots.values()]

@@ -16,7 +16,7 @@ from machine.clock import Clock, Timer
 from machine.database import transaction
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
-from protocol.messages import RelayOrder, Release, Want
+from protocol.messages import MAX_OPEN_REQUESTS, RelayOrder, Release, Want
 from protocol.records import RequestId
 
 
@@ -61,6 +61,10 @@ class Relays:
 
     def open_requests(self) -> int:
         return sum(map(len, self._open.values()))
+
+    def is_full(self, subscriber: DeviceId, request_id: RequestId) -> bool:
+        requests = self._open.get(subscriber, {})
+        return len(requests) >= MAX_OPEN_REQUESTS and request_id not in requests
 
     def listing(self) -> list[tuple[DeviceId, RequestId, dict[DeviceId, bool]]]:
         """Each open request's relays. None is known to be carrying, as they do not say."""

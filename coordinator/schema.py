@@ -7,65 +7,51 @@ from machine.database import open_database
 
 _MIGRATIONS = [
     """
+    -- The fleet
     CREATE TABLE fleet (segment_bytes INTEGER NOT NULL);
-    CREATE TABLE invites (secret_hash BLOB PRIMARY KEY, expires_s REAL NOT NULL, device TEXT);
+    CREATE TABLE invites (
+        secret_hash BLOB PRIMARY KEY, expires_s REAL NOT NULL, uses INTEGER NOT NULL, kind TEXT
+    );
     CREATE TABLE devices (
         id TEXT PRIMARY KEY, label TEXT NOT NULL, revoked INTEGER NOT NULL, last_report INTEGER NOT NULL,
-        capacity BLOB
+        capacity BLOB, kind TEXT, has_left INTEGER NOT NULL
     );
+    CREATE TABLE roster (number INTEGER PRIMARY KEY, device TEXT NOT NULL UNIQUE);
+    CREATE TABLE beacon_keys (generation INTEGER PRIMARY KEY, secret BLOB NOT NULL);
+    CREATE TABLE accusations (accused TEXT NOT NULL, accuser TEXT NOT NULL, PRIMARY KEY (accused, accuser));
+
+    -- The catalogue. An edition is one version of a content, and outlasts it for withdrawals and the record.
     CREATE TABLE contents (
-        name TEXT PRIMARY KEY, manifest BLOB NOT NULL, signature BLOB NOT NULL, published_s REAL NOT NULL
+        name TEXT PRIMARY KEY, manifest BLOB NOT NULL, signature BLOB NOT NULL, published_s REAL NOT NULL,
+        hint REAL
     );
-    CREATE TABLE contacts (
-        observer TEXT NOT NULL, peer TEXT NOT NULL, start_s REAL NOT NULL, end_s REAL NOT NULL
+    CREATE TABLE editions (name TEXT NOT NULL, manifest BLOB NOT NULL, replaced_s REAL, withdrawal INTEGER);
+    CREATE INDEX editions_by_name ON editions (name);
+
+    -- The plan, and what it goes by. A row of sightings is one report's contacts.
+    CREATE TABLE sightings (
+        observer TEXT NOT NULL, end_s REAL NOT NULL, contacts BLOB NOT NULL, is_dated INTEGER NOT NULL
     );
     CREATE TABLE demand (
         subscriber TEXT NOT NULL, request TEXT NOT NULL, name TEXT NOT NULL, at_s REAL NOT NULL,
         PRIMARY KEY (subscriber, request, name)
     );
-    CREATE TABLE delivered (source TEXT PRIMARY KEY, size_bytes INTEGER NOT NULL);
-    CREATE TABLE accusations (accused TEXT NOT NULL, accuser TEXT NOT NULL, PRIMARY KEY (accused, accuser));
+    CREATE INDEX demand_by_name ON demand (name, at_s);
     CREATE TABLE seeds (
         device TEXT NOT NULL, name TEXT NOT NULL, indexes BLOB NOT NULL, PRIMARY KEY (device, name)
     );
     CREATE TABLE relays (
         subscriber TEXT NOT NULL, request TEXT NOT NULL, digest BLOB NOT NULL, relay TEXT NOT NULL,
-        size_bytes INTEGER NOT NULL, deadline_s REAL NOT NULL,
+        size_bytes INTEGER NOT NULL, deadline_s REAL NOT NULL, feeds TEXT,
         PRIMARY KEY (subscriber, request, digest, relay)
-    )
-    """,
-    """
-    CREATE TABLE roster (number INTEGER PRIMARY KEY, device TEXT NOT NULL UNIQUE);
-    CREATE TABLE beacon_keys (generation INTEGER PRIMARY KEY, secret BLOB NOT NULL)
-    """,
-    """
-    ALTER TABLE contents ADD COLUMN hint REAL;
-    ALTER TABLE relays ADD COLUMN feeds TEXT;
-    CREATE INDEX demand_by_name ON demand (name, at_s)
-    """,
-    # A row of sightings is one report's contacts, as MessagePack.
-    """
-    DROP TABLE contacts;
-    CREATE TABLE sightings (observer TEXT NOT NULL, end_s REAL NOT NULL, contacts BLOB NOT NULL)
-    """,
-    """
+    );
     CREATE TABLE wants (
         subscriber TEXT NOT NULL, request TEXT NOT NULL, deadline_s REAL NOT NULL, want BLOB NOT NULL,
         PRIMARY KEY (subscriber, request)
-    )
-    """,
-    # An edition is one version of a content. They outlast it, for withdrawals and for the record.
-    """
-    ALTER TABLE invites ADD COLUMN uses INTEGER NOT NULL DEFAULT 0;
-    UPDATE invites SET uses = device IS NULL;
-    ALTER TABLE invites DROP COLUMN device;
-    ALTER TABLE invites ADD COLUMN kind TEXT;
-    ALTER TABLE devices ADD COLUMN kind TEXT;
-    ALTER TABLE devices ADD COLUMN has_left INTEGER NOT NULL DEFAULT 0;
-    ALTER TABLE sightings ADD COLUMN is_dated INTEGER NOT NULL DEFAULT 1;
-    CREATE TABLE editions (name TEXT NOT NULL, manifest BLOB NOT NULL, withdrawal INTEGER);
-    CREATE INDEX editions_by_name ON editions (name);
-    INSERT INTO editions SELECT name, manifest, NULL FROM contents;
+    );
+
+    -- The record
+    CREATE TABLE delivered (source TEXT PRIMARY KEY, size_bytes INTEGER NOT NULL);
     CREATE TABLE trial (trial BLOB NOT NULL);
     CREATE TABLE history (at_s REAL NOT NULL, act TEXT NOT NULL, device TEXT, name TEXT, amount);
     CREATE TABLE settings (name TEXT PRIMARY KEY, value);
@@ -79,6 +65,7 @@ _MIGRATIONS = [
         PRIMARY KEY (subscriber, request)
     );
     CREATE INDEX requests_by_name ON requests (name);
+    CREATE INDEX requests_that_failed ON requests (ended_s) WHERE error IS NOT NULL;
     CREATE INDEX requests_by_time ON requests (opened_s);
     CREATE TABLE transfers (
         at_s REAL NOT NULL, device TEXT NOT NULL, giver TEXT, digest BLOB NOT NULL,
@@ -100,5 +87,5 @@ _MIGRATIONS = [
 ]
 
 
-def open_state(path: Path | None) -> sqlite3.Connection:
-    return open_database(path, _MIGRATIONS)
+def open_state(path: Path | None, *, as_copy: bool = False) -> sqlite3.Connection:
+    return open_database(path, _MIGRATIONS, as_copy=as_copy)

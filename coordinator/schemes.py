@@ -16,6 +16,7 @@ from coordinator.relay_choice import RelayChoice
 from coordinator.relaying import Relays
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
+from coordinator.steps import Steps
 from coordinator.watching import Flood, Watches
 from machine.clock import Clock
 from machine.database import transaction
@@ -52,8 +53,8 @@ class ByModel:
             choice = RelayChoice(settings, policy, fleet, seeds, self.plan, contacts, demand)
             self.relays = Relays(database, clock, fleet, catalogue, seeds, choice)
 
-    def renew(self, *, must_adopt: bool) -> None:
-        self._planner.renew(must_adopt=must_adopt)
+    def renew(self, *, must_adopt: bool) -> Steps[None]:
+        yield from self._planner.renew(must_adopt=must_adopt)
         if self.rules.keeps:
             self.plan.failure = None  # The model knows nothing of kept copies.
 
@@ -87,8 +88,8 @@ class ByWorth:
         planner.relay_slots = self.relays.busiest
         planner.holdings.listeners.append(self.relays.follow_holdings)
 
-    def renew(self, *, must_adopt: bool) -> None:
-        self._planner.renew(must_adopt=must_adopt)
+    def renew(self, *, must_adopt: bool) -> Steps[None]:
+        yield from self._planner.renew(must_adopt=must_adopt)
 
     def want(self, subscriber: DeviceId, want: Want, new_names: list[str]) -> None:
         files = filter(None, map(self._catalogue.segments, want.files))

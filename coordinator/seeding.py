@@ -7,6 +7,7 @@ from collections.abc import Container, Iterable
 from coordinator.catalogue import Catalogue
 from coordinator.fleet import Device, Fleet
 from coordinator.placement import Placement, Unit
+from coordinator.steps import Steps
 from machine.database import transaction
 from protocol import wire
 from protocol.identity import DeviceId
@@ -37,33 +38,24 @@ class Seeds:
             if name in contents and contents[name].manifest.version == version
         }
 
-    def adopt(self, placement: Placement, access_points: Iterable[DeviceId]) -> int:
+    def adopt(self, placement: Placement, access_points: Iterable[DeviceId]) -> Steps[int]:
         """Tell each device what changes for it, and return the number of seeds that are new.
 
         An access point stores nothing for the plan, but needs every manifest.
         """
-        files = {device: self._by_file(placement.get(device, ())) for device in {**self._files, **placement}}
-        for device in access_points:
-            files[device] = {
-                name: (content.manifest.version, []) for name, content in self._catalogue.contents.items()
-            }
-        changes = {device: _change(self._files.get(device, {}), new) for device, new in files.items()}
-        with transaction(self._database):
-            for device, (changed, dropped) in changes.items():
-                self._database.executemany(
-                    "INSERT OR REPLACE INTO seeds VALUES (?, ?, ?)",
-                    [(device, name, wire.encode(indexes)) for name, (_, indexes) in changed.items()],
-                )
-                self._database.executemany(
-                    "DELETE FROM seeds WHERE device = ? AND name = ?", [(device, name) for name in dropped]
-                )
-        added = sum(
-            len(units.keys() - self.placement.get(device, {}).keys()) for device, units in placement.items()
-        )
-        self.placement, self._files = placement, files
-        for device, (changed, dropped) in changes.items():
+        added, gateways = 0, dict.fromkeys(access_points)
+        for device in {**self._files, **placement, **gateways}:
+            units = placement.get(device, {})
+            files = self._by_file(units)
+            if device in gateways:
+                files = {name: (one.manifest.version, []) for name, one in self._catalogue.contents.items()}
+            changed, dropped = _change(self._files.get(device, {}), files)
             if changed or dropped:
+                self._save(device, changed, dropped)
                 self._fleet.devices[device].send(Seeding(False, self._orders(changed), dropped))
+            added += len(units.keys() - self.placement.get(device, {}).keys())
+            self.placement[device], self._files[device] = units, files
+            yield None
         return added
 
     def forget(self, names: Container[str]) -> None:
@@ -89,6 +81,16 @@ class Seeds:
         """The relay partition: what pins and seeds leave."""
         slots = device.capacity.free_bytes // self._catalogue.segment_bytes
         return 0 if device.revoked else max(0, slots - self.count(device.id))
+
+    def _save(self, device: DeviceId, changed: _Files, dropped: list[str]) -> None:
+        with transaction(self._database):
+            self._database.executemany(
+                "INSERT OR REPLACE INTO seeds VALUES (?, ?, ?)",
+                [(device, name, wire.encode(indexes)) for name, (_, indexes) in changed.items()],
+            )
+            self._database.executemany(
+                "DELETE FROM seeds WHERE device = ? AND name = ?", [(device, name) for name in dropped]
+            )
 
     def _by_file(self, units: Iterable[Unit]) -> _Files:
         files: _Files = {}

@@ -49,7 +49,7 @@ def trial_status(hub: Coordinator) -> TrialStatus | None:
     if not (trial := hub.trials.latest):
         return None
     query = (
-        "SELECT count(*), 1.0 * sum(from_origin) / sum(segments), avg(predicted) FROM requests "
+        "SELECT count(*), total(from_origin) / total(segments), avg(predicted) FROM requests "
         f"WHERE {RIPE} AND purpose = 'trial' AND opened_s >= ?2 AND opened_s < ?3"
     )
     periods = [

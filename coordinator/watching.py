@@ -15,7 +15,7 @@ from machine.database import transaction
 from protocol import wire
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
-from protocol.messages import RelayOrder, Release, Want
+from protocol.messages import MAX_OPEN_REQUESTS, RelayOrder, Release, Want
 from protocol.records import RequestId
 
 REVIEWS = 3
@@ -83,6 +83,10 @@ class Watches:
 
     def open_requests(self) -> int:
         return sum(map(len, self._open.values()))
+
+    def is_full(self, subscriber: DeviceId, request_id: RequestId) -> bool:
+        requests = self._open.get(subscriber, {})
+        return len(requests) >= MAX_OPEN_REQUESTS and request_id not in requests
 
     def listing(self) -> list[tuple[DeviceId, RequestId, dict[DeviceId, bool]]]:
         """Each open request's watchers, and whether each has picked anything up."""

@@ -44,14 +44,12 @@ class Withdrawals:
     def since(self, serial: int) -> Withdrawn:
         versions: dict[str, int] = {}
         digests: dict[Digest, None] = {}
-        for manifest in self._editions("withdrawal > ?", serial):
+        query = "SELECT manifest FROM editions WHERE withdrawal > ? ORDER BY rowid"
+        for (body,) in self._database.execute(query, [serial]):
+            manifest = wire.decode(body, Manifest)
             versions[manifest.name] = manifest.version
             digests |= dict.fromkeys(manifest.digests)
-        for manifest in self._editions("withdrawal IS ?", None):
-            for digest in manifest.digests:
+        for content in self._catalogue.contents.values() if digests else ():
+            for digest in content.manifest.digests:
                 digests.pop(digest, None)
         return Withdrawn(self.serial, versions, list(digests))
-
-    def _editions(self, condition: str, value: int | None) -> list[Manifest]:
-        query = f"SELECT manifest FROM editions WHERE {condition} ORDER BY rowid"
-        return [wire.decode(body, Manifest) for (body,) in self._database.execute(query, [value])]

@@ -34,6 +34,8 @@ class StandIn:
 
 
 class MemoryStorage:
+    depth = 0
+
     def __init__(self) -> None:
         self.segments: dict[Digest, Payload] = {}
 

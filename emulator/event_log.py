@@ -14,7 +14,7 @@ from emulator.metrics import Run
 from emulator.recording import Entry
 from emulator.trace import Meeting
 from machine.files import replacing
-from protocol.errors import BadInput
+from protocol.errors import BadInput, check_format
 from protocol.units import show_duration
 
 FORMAT = 1
@@ -60,8 +60,7 @@ def read_run(path: Path, policy: str | None, seed: int | None, patience_s: float
     try:
         for entry in _entries(path):
             if entry["event"] == "Run":
-                if entry["format"] > FORMAT:
-                    raise BadInput(f"{path} has format {entry['format']}, which is newer; upgrade sidehop")
+                check_format(path, entry["format"], FORMAT)
                 title = entry["policy"], entry["seed"], entry["patience_s"]
                 titles[f"{title[0]} with seed {title[1]} and patience {show_duration(title[2])}"] = None
                 is_wanted = all(

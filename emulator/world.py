@@ -1,6 +1,7 @@
 """A coordinator and its agents on virtual ports, with verbs for what can happen to them."""
 
 import hashlib
+import sqlite3
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -23,7 +24,7 @@ from emulator.links import IDEAL, Links
 from emulator.loop import VirtualLoop
 from emulator.outsider import Outsider
 from emulator.radio import Air
-from machine.clock import Timer
+from machine.clock import Clock, Timer
 from protocol.accounting import Ledger, total
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
@@ -60,8 +61,10 @@ class World:
         start_s: float = 0.0,
         *,
         real_bytes: bool = False,
+        database: sqlite3.Connection | None = None,
     ) -> None:
         self.loop = VirtualLoop(start_s)
+        self.coordinator_clock: Clock = self.loop
         self.air = Air(self.loop, links, Random(f"air {seed}"))
         self.network = Network(self.loop, links)
         self.modems: dict[DeviceId, Modem] = {}
@@ -76,13 +79,13 @@ class World:
         self._seed = seed
         self._observe = observe
         self._key = Ed25519PrivateKey.from_private_bytes(Random(f"key {seed}").randbytes(32))
-        self._database = open_state(None)
+        self.database = database or open_state(None)
         self._planning_random = Random(f"plan {seed}")
         self._devices: dict[DeviceId, tuple[AgentSettings, Ports]] = {}
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        with closing(self._database), self.loop.running():
+        with closing(self.database), self.loop.running():
             self.start_coordinator()
             try:
                 yield
@@ -97,7 +100,7 @@ class World:
 
     def start_coordinator(self) -> None:
         self.network.coordinator = Coordinator(
-            self._settings, self._database, self.loop, self._planning_random, self._key
+            self._settings, self.database, self.coordinator_clock, self._planning_random, self._key
         )
 
     def stop_coordinator(self) -> None:
@@ -137,11 +140,16 @@ class World:
         """Start an agent on the disk that it had."""
         enrolled_with, ports = self._devices[device]
         clock = self._clocks[device] = _Lifetime(self.loop)
-        agent = Agent(settings or enrolled_with, replace(ports, clock=clock), self._key.public_key())
+        own_ports = self.ports_for_run(device, replace(ports, clock=clock))
+        agent = Agent(settings or enrolled_with, own_ports, self._key.public_key())
         self.agents[device], self.air.radios[device].serving = agent, agent.serving
         agent.start()
         self.air.renew(device)
         return agent
+
+    def ports_for_run(self, device: DeviceId, ports: Ports) -> Ports:
+        """A world with faults stands between an agent and these."""
+        return ports
 
     def stop_agent(self, device: DeviceId, *, crash: bool = False) -> None:
         """Its peers lose it, though they stay in range."""

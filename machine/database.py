@@ -5,42 +5,54 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from protocol.errors import BadInput, DiskFault
+from protocol.errors import BadInput, DiskFault, check_format
+
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
-def open_database(path: Path | None, migrations: Sequence[str]) -> sqlite3.Connection:
-    """Open a file, or memory, and run the scripts that it has not had. Script N makes version N."""
+class Damaged(BadInput):
+    pass
+
+
+def open_database(
+    path: Path | None, migrations: Sequence[str], *, as_copy: bool = False
+) -> sqlite3.Connection:
+    """Open a file, or memory, and run the scripts that it has not had. Script N makes version N.
+
+    `as_copy` gives the file as it is at one moment, in memory, while another process may be writing to it.
+    """
     database = None
     try:
-        database = sqlite3.connect(path or ":memory:")
-        (version,) = database.execute("PRAGMA user_version").fetchone()
-        if version > len(migrations):
-            database.close()
-            raise BadInput(
-                f"{path} has format {version} and this sidehop reads up to {len(migrations)}; upgrade sidehop"
-            )
-        database.execute("PRAGMA journal_mode = WAL")
-        database.execute("PRAGMA synchronous = NORMAL")
-        for number, script in enumerate(migrations[version:], version + 1):
-            database.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT;")
-    except sqlite3.DatabaseError as error:
+        database = sqlite3.connect(path if path and not as_copy else ":memory:")
+        if path and as_copy:
+            with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", uri=True)) as source:
+                source.backup(database)
+        _migrate(database, path, migrations)
+    except (sqlite3.DatabaseError, BadInput) as error:
         if database:
             database.close()
-        raise BadInput(f"cannot open {path}: {error}; restore it from a backup, or move it away") from error
+        if isinstance(error, BadInput):
+            raise
+        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
+            raise Damaged(
+                f"{path} is damaged ({error}); restore it from a backup, or move it away"
+            ) from error
+        raise BadInput(f"cannot open {path}: {error}; check its permissions, and the free space") from error
     return database
 
 
-def snapshot(path: Path, copy: Path) -> sqlite3.Connection:
-    """A copy of a database as it is at one moment, while another process may be writing to it."""
-    target = sqlite3.connect(copy)
-    try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", uri=True)) as source:
-            source.backup(target)
-        target.execute("PRAGMA journal_mode = DELETE")
-    except sqlite3.Error as error:
-        target.close()
-        raise DiskFault(f"cannot copy {path}: {error}; check that it is there, and the free space") from error
-    return target
+def _migrate(database: sqlite3.Connection, path: Path | None, migrations: Sequence[str]) -> None:
+    (version,) = database.execute("PRAGMA user_version").fetchone()
+    check_format(path, version or 1, len(migrations))
+    if not version and database.execute("SELECT 1 FROM sqlite_master").fetchone():
+        raise BadInput(f"{path} is another program's database; move it away, or use another --dir")
+    if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        cause = verdict.rpartition("\n")[2]
+        raise Damaged(f"{path} is damaged ({cause}); restore it from a backup, or move it away")
+    database.execute("PRAGMA journal_mode = WAL")
+    database.execute("PRAGMA synchronous = NORMAL")
+    for number, script in enumerate(migrations[version:], version + 1):
+        database.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT;")
 
 
 @contextmanager

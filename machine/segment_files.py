@@ -7,10 +7,14 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from xxhash import xxh3_64_intdigest
+
 from machine.files import TEMPORARY_SUFFIX, write_private, writing
 from protocol.manifest import Digest
 
 log = logging.getLogger(__name__)
+
+_NAME = re.compile("[0-9a-f]{64}")
 
 
 class SegmentFiles:
@@ -18,24 +22,26 @@ class SegmentFiles:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self._checksums: dict[Digest, int] = {}
+        """Of bytes that were found to have their digest. It shows rot as well, at a twentieth of the cost."""
         with writing(folder):
             folder.mkdir(exist_ok=True)
 
     def scan(self) -> dict[Digest, int]:
-        """The size of each segment. Clears away writes that a crash cut short, so call it at start only."""
+        """The size of each segment. It clears away unfinished writes, so none may be under way."""
         sizes = {}
         with writing(self._folder), os.scandir(self._folder) as entries:
             for entry in entries:
-                if not re.fullmatch("[0-9a-f]{64}", entry.name.removesuffix(TEMPORARY_SUFFIX)):
-                    continue
-                if entry.name.endswith(TEMPORARY_SUFFIX):
-                    Path(entry).unlink()
-                else:
+                if _NAME.fullmatch(entry.name):
                     sizes[bytes.fromhex(entry.name)] = entry.stat().st_size
+                elif _NAME.fullmatch(entry.name.removesuffix(TEMPORARY_SUFFIX)):
+                    Path(entry).unlink()
         return sizes
 
     def write(self, digest: Digest, data: bytes) -> None:
+        """The caller has verified it."""
         write_private(self._folder / digest.hex(), data)
+        self._checksums[digest] = xxh3_64_intdigest(data)
 
     def read(self, digest: Digest) -> bytes | None:
         """The segment, or None if it is absent or no longer matches its digest."""
@@ -43,11 +49,14 @@ class SegmentFiles:
             data = (self._folder / digest.hex()).read_bytes()
         except OSError:
             return None
-        if hashlib.sha256(data).digest() != digest:
+        checksum = xxh3_64_intdigest(data)
+        if checksum != self._checksums.get(digest) and hashlib.sha256(data).digest() != digest:
             log.warning("segment %s is damaged on disk", digest.hex()[:12])
             return None
+        self._checksums[digest] = checksum
         return data
 
     def delete(self, digest: Digest) -> None:
+        self._checksums.pop(digest, None)
         with writing(self._folder), suppress(FileNotFoundError):
             (self._folder / digest.hex()).unlink()

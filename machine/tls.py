@@ -1,6 +1,7 @@
 """Mutual TLS within one fleet."""
 
 import ssl
+from asyncio import sslproto
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ class Credentials:
     def server_context(self, *, admit_strangers: bool = False) -> ssl.SSLContext:
         context = trusting(self.fleet_pem, ssl.PROTOCOL_TLS_SERVER)
         context.verify_mode = ssl.CERT_OPTIONAL if admit_strangers else ssl.CERT_REQUIRED
+        context.num_tickets = 0  # No client here resumes a session.
         return self._present(context)
 
     def _present(self, context: ssl.SSLContext) -> ssl.SSLContext:
@@ -44,6 +46,11 @@ def trusting(fleet_pem: bytes, side: int = ssl.PROTOCOL_TLS_CLIENT) -> ssl.SSLCo
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.load_verify_locations(cadata=fleet_pem.decode("ascii"))
     return context
+
+
+def use_small_buffers() -> None:
+    """For a process that reads little from very many: asyncio gives each connection 256 kB, and has no option."""
+    sslproto.SSLProtocol.max_size = 2**14
 
 
 def own_key(path: Path) -> Ed25519PrivateKey:

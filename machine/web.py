@@ -1,16 +1,18 @@
 """The serving side of HTTP: listening, knowing the caller, and answering with part of a segment."""
 
+import asyncio
 import errno
 import os
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from typing import NamedTuple
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from machine.listener import BACKLOG, Admission, Listener
 from machine.tls import device_of
 from protocol.address import Address
 from protocol.errors import BadInput, DiskFault, ProtocolError, Refused
@@ -18,6 +20,9 @@ from protocol.identity import DeviceId
 from protocol.manifest import Digest
 
 SEGMENT_ROUTE = "/v1/segments/{digest:[0-9a-f]{64}}"
+USUAL_ADMISSION = Admission()
+SLOWEST_SEND_S = 300.0
+IDLE_S = 75.0
 
 
 class Route(NamedTuple):
@@ -52,20 +57,23 @@ async def listening(
     *,
     abandon: bool = False,
     option: str = "listen",
+    admission: Admission = USUAL_ADMISSION,
 ) -> AsyncIterator[Address]:
     """Serve `app`, and yield its address, with the port that the system chose for port 0.
 
     With `abandon`, a handler is cancelled when its caller goes away.
     """
     async with running(app, abandon=abandon) as runner:
-        yield await listen(runner, address, context, option)
+        yield await listen(runner, address, context, option, admission)
 
 
 @asynccontextmanager
 async def running(app: web.Application, *, abandon: bool = False) -> AsyncIterator[web.AppRunner]:
     # aiohttp logs a traceback for a handler that ends just as this runs out, so it outlasts a close.
     grace_s = 0.25 if abandon else 3.0
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=grace_s, handler_cancellation=abandon)
+    runner = web.AppRunner(
+        app, access_log=None, keepalive_timeout=IDLE_S, shutdown_timeout=grace_s, handler_cancellation=abandon
+    )
     await runner.setup()
     try:
         yield runner
@@ -74,13 +82,18 @@ async def running(app: web.Application, *, abandon: bool = False) -> AsyncIterat
 
 
 async def listen(
-    runner: web.AppRunner, address: Address, context: ssl.SSLContext | None, option: str = "listen"
+    runner: web.AppRunner,
+    address: Address,
+    context: ssl.SSLContext | None,
+    option: str = "listen",
+    admission: Admission = USUAL_ADMISSION,
 ) -> Address:
     try:
-        await web.TCPSite(runner, address.host, address.port, ssl_context=context).start()
+        listener = Listener.on(address, admission)
+        await web.SockSite(runner, listener, ssl_context=context, backlog=BACKLOG).start()
     except OSError as error:
         raise BadInput(cannot_listen(address, error, option)) from error
-    return Address(address.host, runner.addresses[0][1])
+    return Address(address.host, listener.getsockname()[1])
 
 
 def cannot_listen(address: Address, error: OSError, option: str = "listen") -> str:
@@ -120,11 +133,32 @@ def caller_host(request: web.Request) -> str | None:
     return request.remote
 
 
-def requested_digest(request: web.Request) -> Digest:
-    return bytes.fromhex(request.match_info["digest"])
+def segment_handler(read: Callable[[web.Request, Digest], Awaitable[bytes | None]], at_once: int) -> Handler:
+    """Each segment that is being sent is in memory, so only so many are."""
+    places = asyncio.Semaphore(at_once)
+
+    async def handle(request: web.Request) -> web.StreamResponse:
+        if places.locked():
+            raise web.HTTPServiceUnavailable(
+                text=f"{at_once} segments are being sent; try again", headers={"Retry-After": "1"}
+            )
+        async with places:
+            response = _segment_response(
+                request, await read(request, bytes.fromhex(request.match_info["digest"]))
+            )
+            try:
+                async with asyncio.timeout(SLOWEST_SEND_S):
+                    await response.prepare(request)
+                    await response.write_eof()
+            except (TimeoutError, ConnectionError):
+                if request.transport:
+                    request.transport.abort()
+        return response
+
+    return handle
 
 
-def segment_response(request: web.Request, data: bytes | None) -> web.Response:
+def _segment_response(request: web.Request, data: bytes | None) -> web.Response:
     """The segment, or the part of it that a Range header names."""
     if data is None:
         raise web.HTTPNotFound(text="no sound copy of that segment is here")

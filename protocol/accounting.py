@@ -2,9 +2,12 @@
 
 from collections.abc import Iterable
 from enum import StrEnum
+from typing import Annotated
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import astuple
+
+Size = Annotated[int, Meta(ge=0, le=2**56)]
 
 
 class Source(StrEnum):
@@ -17,10 +20,10 @@ class Source(StrEnum):
 class SourceBytes(Struct):
     """Bytes by source. A resumed segment may have several."""
 
-    local: int = 0
-    seed: int = 0
-    relay: int = 0
-    origin: int = 0
+    local: Size = 0
+    seed: Size = 0
+    relay: Size = 0
+    origin: Size = 0
 
     def add(self, source: Source, size_bytes: int) -> None:
         setattr(self, source, getattr(self, source) + size_bytes)

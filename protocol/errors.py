@@ -32,3 +32,8 @@ class ProtocolError(JobFailed):
 def check_range(option: str, value: float, least: float, most: float) -> None:
     if not least <= value <= most:
         raise BadInput(f"--{option} cannot be {value}; choose from {least:,} to {most:,}")
+
+
+def check_format(file: object, found: object, newest: int) -> None:
+    if str(found) not in map(str, range(1, newest + 1)):
+        raise BadInput(f"{file} has format {found} and this sidehop reads up to {newest}; upgrade sidehop")

@@ -1,6 +1,7 @@
 """The invite token, and the exchange that turns it into a device certificate."""
 
 import base64
+import re
 import zlib
 from typing import Annotated, Self
 
@@ -8,7 +9,7 @@ from msgspec import Meta, Struct
 
 from protocol import wire
 from protocol.address import Address
-from protocol.errors import BadInput, ProtocolError
+from protocol.errors import BadInput, ProtocolError, check_format
 
 _PREFIX = "sidehop1-"
 
@@ -26,6 +27,8 @@ class Invite(Struct, frozen=True, array_like=True):
     @classmethod
     def parse(cls, token: str) -> Self:
         text = "".join(token.split())
+        if newer := re.match(r"sidehop(\d+)-", text):
+            check_format("the invite", newer[1], 1)
         try:
             raw = base64.urlsafe_b64decode(text.removeprefix(_PREFIX) + "==")
             if text.startswith(_PREFIX) and raw[-4:] == _checksum(raw[:-4]):

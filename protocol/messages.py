@@ -13,7 +13,18 @@ from msgspec import Meta, Struct, field
 from protocol import wire
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.records import Contact, Count, Duration, Health, LogEntry, Note, Outcome, Record, RequestId
+from protocol.records import (
+    Contact,
+    Count,
+    Duration,
+    Health,
+    LogEntry,
+    Moment,
+    Note,
+    Outcome,
+    Record,
+    RequestId,
+)
 from protocol.units import DAY_S, HOUR_S
 
 MAX_PATIENCE_S = 366 * DAY_S
@@ -21,6 +32,7 @@ MAX_PATIENCE_S = 366 * DAY_S
 MAX_FRIENDS = 100
 
 MAX_PREFIXES = 100
+MAX_OPEN_REQUESTS = 10_000
 
 DeviceKind = Literal["person", "bus", "station", "access-point", "seed-only"]
 Worth = Annotated[float, Meta(ge=0, le=1e15)]
@@ -178,7 +190,7 @@ class Welcome(_Message, frozen=True):
     segment_bytes: Annotated[int, Meta(gt=0)]
     last_report: Count
     relaying: list[RelayOrder]
-    now_s: float
+    now_s: Moment
     """The coordinator's clock, by which reports that outlast a restart are dated."""
     rules: Rules = Rules()
     stock: StockTaking = "none"

@@ -9,9 +9,9 @@ from protocol.identity import DeviceId
 from protocol.manifest import Digest
 
 RequestId = Annotated[str, Meta(max_length=64)]
-Count = Annotated[int, Meta(ge=0, le=2**62)]
+Count = Annotated[int, Meta(ge=0, le=2**48)]
 Duration = Annotated[float, Meta(ge=0, le=1e10)]
-Moment = Annotated[float, Meta(ge=-1e11, le=1e11)]
+Moment = Annotated[float, Meta(ge=-2e10, le=1e11)]
 Note = Annotated[str, Meta(max_length=2000)]
 
 Purpose = Literal["get", "subscription", "trial", "stream"]

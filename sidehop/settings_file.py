@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from machine.text import read_text
-from protocol.errors import BadInput
+from protocol.errors import BadInput, check_format
 
+FORMAT = 1
+"""A file need not state it. An export does, for its tables too."""
 _MAX_BYTES = 1_000_000
 _PATHS = ("dir", "trace", "requests", "placement", "devices", "hints", "output", "report", "events", "trial")
 _COMMA_LISTS = ("policy", "seed", "patience", "discovery")
@@ -25,6 +27,7 @@ def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
         raise BadInput(
             f'{path} is not TOML: {error}; write one option a line, like patience = "96h"'
         ) from error
+    check_format(path, written.pop("format", FORMAT), FORMAT)
     known = {name.strip("_").replace("_", "-") for name in _option_names(command)}
     known -= {"config", "scenario", "json"}
     settings = {}

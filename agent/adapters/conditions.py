@@ -4,14 +4,15 @@ import asyncio
 import logging
 import sys
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import psutil
 
 from agent.adapters.origin import HttpOrigin
 from agent.device import Agent
 
-if sys.platform == "linux":
-    from agent.adapters.system_bus import BusError, Service
+if TYPE_CHECKING and sys.platform == "linux":
+    from agent.adapters.system_bus import Service
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ class Conditions:
         self._said_metered = said_metered
         self._has_battery = self._knows_link = False
         if sys.platform == "linux":
-            self._manager = Service(_MANAGER)
+            self._manager: Service | None = None
 
     async def read(self) -> None:
         battery = None
@@ -56,13 +57,16 @@ class Conditions:
             await self.read()
 
     def close(self) -> None:
-        if sys.platform == "linux":
+        if sys.platform == "linux" and self._manager:
             self._manager.close()
 
     async def _is_metered(self) -> bool | None:
         """None if the system does not say."""
         if sys.platform == "linux":
-            with suppress(BusError):
+            from agent.adapters import system_bus  # It is slow to load, and a metered device never asks.
+
+            self._manager = self._manager or system_bus.Service(_MANAGER)
+            with suppress(system_bus.BusError):
                 properties = await self._manager.properties("/org/freedesktop/NetworkManager", _MANAGER)
                 return _NM_METERED.get(properties.get("Metered", 0))
         elif sys.platform == "win32":

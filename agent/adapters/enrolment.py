@@ -13,9 +13,10 @@ from machine.network import LINK_ERRORS, link_fault, read_limited
 from machine.tls import Credentials, own_key, trusting
 from protocol import identity, wire
 from protocol.address import Address
-from protocol.errors import BadInput, ProtocolError, Unreachable
+from protocol.errors import BadInput, ProtocolError, Unreachable, check_format
 from protocol.invite import Invite, Join
 
+FORMAT = 1
 _KEY = "device.key"
 _CERTIFICATE = "device.crt"
 _FLEET = "fleet.json"
@@ -26,6 +27,7 @@ _MAX_ANSWER_BYTES = 16_384
 class _Fleet(msgspec.Struct):
     coordinator: str
     certificate: str
+    format: int
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ async def enrol(folder: Path, token: str | None, label: str | None = None) -> Me
 
 
 def _parse_fleet(data: bytes) -> tuple[_Fleet, Ed25519PublicKey]:
+    check_format(_FLEET, msgspec.json.decode(data, type=dict[str, object]).get("format"), FORMAT)
     fleet = msgspec.json.decode(data, type=_Fleet)
     return fleet, identity.certificate_key(fleet.certificate.encode())
 
@@ -81,7 +84,9 @@ async def _join(folder: Path, invite: Invite, label: str) -> None:
     if response.status != 200:
         raise BadInput(answer.decode(errors="replace"))
     write_private(folder / _CERTIFICATE, answer)
-    write_private(folder / _FLEET, msgspec.json.encode(_Fleet(str(invite.coordinator), fleet_pem.decode())))
+    write_private(
+        folder / _FLEET, msgspec.json.encode(_Fleet(str(invite.coordinator), fleet_pem.decode(), FORMAT))
+    )
 
 
 async def _fleet_certificate(session: aiohttp.ClientSession, invite: Invite) -> bytes:

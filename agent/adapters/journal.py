@@ -1,9 +1,15 @@
 """The journal, in SQLite."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 
-from machine.database import open_database, transaction
+from machine.database import Damaged, open_database, transaction
+from machine.files import writing
+
+log = logging.getLogger(__name__)
+
+DAMAGED_SUFFIX = ".damaged"
 
 _MIGRATIONS = [
     "CREATE TABLE records (kind TEXT NOT NULL, key TEXT NOT NULL, value BLOB NOT NULL, UNIQUE (kind, key))",
@@ -12,7 +18,19 @@ _MIGRATIONS = [
 
 class SqliteJournal:
     def __init__(self, path: Path) -> None:
-        self._database = open_database(path, _MIGRATIONS)
+        try:
+            self._database = open_database(path, _MIGRATIONS)
+        except Damaged:
+            # The segments name themselves, and the coordinator repeats its orders.
+            aside = path.with_name(path.name + DAMAGED_SUFFIX)
+            with writing(path):
+                for suffix in ("-wal", "-shm"):
+                    path.with_name(path.name + suffix).unlink(missing_ok=True)
+                path.replace(aside)
+            log.error(
+                "%s was damaged, and is kept as %s; repeat any pin, request or subscription", path, aside.name
+            )
+            self._database = open_database(path, _MIGRATIONS)
 
     def load(self, table: str) -> Mapping[str, bytes]:
         return dict(

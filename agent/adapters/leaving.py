@@ -7,7 +7,7 @@ from pathlib import Path
 from agent.adapters.enrolment import IDENTITY_FILES, enrol
 from agent.adapters.gateway import SECRET_FILE
 from agent.adapters.https import FleetClient, new_session
-from agent.adapters.journal import SqliteJournal
+from agent.adapters.journal import DAMAGED_SUFFIX, SqliteJournal
 from agent.adapters.outputs import DiskOutputs
 from agent.request import Request
 from agent.table import Table
@@ -48,5 +48,12 @@ def erase_here(folder: Path) -> None:
         for name in ("segments", "scratch"):
             if (folder / name).exists():
                 shutil.rmtree(folder / name)
-        for name in ("agent.db-wal", "agent.db-shm", "agent.db", SECRET_FILE, *IDENTITY_FILES):
+        for name in (
+            "agent.db-wal",
+            "agent.db-shm",
+            "agent.db",
+            "agent.db" + DAMAGED_SUFFIX,
+            SECRET_FILE,
+            *IDENTITY_FILES,
+        ):
             (folder / name).unlink(missing_ok=True)

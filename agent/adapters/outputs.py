@@ -3,6 +3,7 @@
 import asyncio
 import os
 import shutil
+import sys
 from collections.abc import Sequence
 from itertools import chain, count
 from pathlib import Path
@@ -71,6 +72,10 @@ class _DiskOutput:
             with staged.open("r+b") as stream:
                 stream.seek(start_bytes)
                 stream.write(data)
+                stream.flush()
+                if sys.platform == "linux":
+                    # This starts the write-back, so that the sync at the end has little left to do.
+                    os.posix_fadvise(stream.fileno(), start_bytes, len(data), os.POSIX_FADV_DONTNEED)
 
     def _read(self, file: int, start_bytes: int, size_bytes: int) -> bytes | None:
         try:

@@ -8,10 +8,12 @@ from aiohttp.typedefs import Handler, Middleware
 from agent.adapters.presence import Presence
 from agent.radio.traffic import Traffic
 from agent.serving import Serving
-from machine.web import SEGMENT_ROUTE, Route, caller, guarded_app, requested_digest, segment_response
+from machine.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from protocol import wire
+from protocol.manifest import Digest
 from protocol.peering import MAX_ASK, Ask
 
+MAX_SENDING = 48
 _PRESENCE_ROUTE = "/v1/presence"
 
 
@@ -20,9 +22,8 @@ def peer_app(serving: Serving, presence: Presence, traffic: Traffic | None) -> w
         digests = wire.decode(await request.read(), Ask).digests
         return web.Response(body=wire.encode(serving.offer(caller(request), digests)))
 
-    async def segment(request: web.Request) -> web.Response:
-        payload = await serving.read(caller(request), requested_digest(request))
-        return segment_response(request, cast(bytes | None, payload))
+    async def read(request: web.Request, digest: Digest) -> bytes | None:
+        return cast(bytes | None, await serving.read(caller(request), digest))
 
     async def manifest(request: web.Request) -> web.Response:
         name = wire.decode(await request.read(), str)
@@ -34,7 +35,7 @@ def peer_app(serving: Serving, presence: Presence, traffic: Traffic | None) -> w
     routes = [
         Route("GET", _PRESENCE_ROUTE, presence.accept, member),
         Route("POST", "/v1/ask", ask, member),
-        Route("GET", SEGMENT_ROUTE, segment, member),
+        Route("GET", SEGMENT_ROUTE, segment_handler(read, MAX_SENDING), member),
         Route("POST", "/v1/manifest", manifest, member),
     ]
     app = guarded_app(routes, 64 * MAX_ASK)
@@ -49,10 +50,6 @@ def _counting(traffic: Traffic) -> Middleware:
         if request.path == _PRESENCE_ROUTE:
             return await handler(request)
         with (traffic.transfer if "digest" in request.match_info else traffic.call)(caller(request)):
-            # Sent here, so that a link is not taken for idle while a segment is still going out.
-            response = await handler(request)
-            await response.prepare(request)
-            await response.write_eof()
-        return response
+            return await handler(request)
 
     return count

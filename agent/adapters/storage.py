@@ -12,6 +12,8 @@ from protocol.manifest import Digest
 
 
 class DiskStorage:
+    depth = 3
+
     def __init__(self, folder: Path) -> None:
         self._files = SegmentFiles(folder)
 

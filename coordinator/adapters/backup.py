@@ -5,18 +5,21 @@ import re
 import shutil
 import sqlite3
 import tarfile
+import time
 from contextlib import closing
+from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO
 
 from coordinator.schema import open_state
-from machine.database import snapshot
 from machine.files import write_private, writing
 from protocol import wire
-from protocol.errors import BadInput, JobFailed
+from protocol.errors import BadInput, JobFailed, check_format
 from protocol.manifest import Manifest
 
+FORMAT = 1
+_MARK = "sidehop backup, format "
 DATABASE = "coordinator.db"
 _NEEDED = ("fleet.key", "fleet.crt")
 _OPTIONAL = ("dashboard.password", "dashboard.pem")
@@ -26,13 +29,12 @@ _MOST_SMALL_BYTES = 4 * 2**20
 
 def write_backup(folder: Path, file: IO[bytes]) -> int:
     """Returns the number of segments in it."""
-    with (
-        TemporaryDirectory(dir=folder, prefix="backup-") as scratch,
-        tarfile.open(fileobj=file, mode="w|") as archive,
-    ):
-        with closing(snapshot(folder / DATABASE, Path(scratch, DATABASE))) as database:
-            segments = _segments(database)
-        archive.add(Path(scratch, DATABASE), DATABASE)
+    with closing(open_state(folder / DATABASE, as_copy=True)) as database:
+        segments, data = _segments(database), database.serialize()
+    with tarfile.open(fileobj=file, mode="w|", pax_headers={"comment": f"{_MARK}{FORMAT}"}) as archive:
+        member = tarfile.TarInfo(DATABASE)
+        member.size, member.mode, member.mtime = len(data), 0o600, time.time()
+        archive.addfile(member, BytesIO(data))
         try:
             for name in (*_NEEDED, *(name for name in _OPTIONAL if (folder / name).exists()), *segments):
                 archive.add((folder / name).resolve(), name)
@@ -50,6 +52,8 @@ def restore_backup(path: Path, folder: Path) -> int:
         (staged / "segments").mkdir()
         try:
             with tarfile.open(path) as archive:
+                if (mark := archive.pax_headers.get("comment", "")).startswith(_MARK):
+                    check_format(path, mark.removeprefix(_MARK), FORMAT)
                 for member in archive:
                     _unpack(archive, member, staged)
         except (tarfile.TarError, EOFError) as error:

@@ -46,6 +46,11 @@ class Publisher:
             drafts = [
                 await self._draft(name, self._make_up(name, size), None) for name, size in sizes_bytes.items()
             ]
+            for draft in drafts:
+                if (
+                    old := self._catalogue.contents.get(draft.name)
+                ) and old.manifest.digests != draft.digests:
+                    raise BadInput(f"{draft.name!r} is published already; withdraw it, or rename the trial")
             self._catalogue.publish(
                 [draft._replace(hint=hint) for draft, hint in zip(drafts, hints, strict=True)]
             )
@@ -53,10 +58,18 @@ class Publisher:
     async def withdraw(self, name: str) -> list[str]:
         async with self._turn:
             withdrawn = withdraw(self._hub, clean_name(name))
-            await self.delete(withdrawn.digests)
+            await self._delete(withdrawn.digests)
         return list(withdrawn.versions)
 
-    async def delete(self, digests: list[Digest]) -> None:
+    async def tidy(self) -> None:
+        """Delete what is no longer served, and what was left by a publication that was cut short."""
+        async with self._turn:
+            stored = await asyncio.to_thread(self._files.scan)
+            await self._delete(
+                [*stored.keys() - self._catalogue.served(), *self._hub.withdrawals.since(0).digests]
+            )
+
+    async def _delete(self, digests: list[Digest]) -> None:
         await asyncio.to_thread(lambda: list(map(self._files.delete, digests)))
 
     async def _publish_path(self, path: Path, name: str, hint: float | None) -> Published:

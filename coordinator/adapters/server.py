@@ -13,13 +13,16 @@ from coordinator.hub import Coordinator
 from coordinator.organising import erase
 from machine.frames import FrameChannel
 from machine.segment_files import SegmentFiles
-from machine.web import SEGMENT_ROUTE, Route, caller, guarded_app, requested_digest, segment_response
+from machine.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from protocol import identity, wire
 from protocol.errors import JobFailed, Unreachable
 from protocol.invite import Join
+from protocol.manifest import Digest
 
 log = logging.getLogger(__name__)
 
+MAX_SENDING = 256
+MESSAGES_PER_S = 500
 _HEARTBEAT_S = 150.0
 _MAX_JOIN_BYTES = 4096
 
@@ -42,10 +45,13 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
         socket = web.WebSocketResponse(heartbeat=_HEARTBEAT_S, max_msg_size=wire.MAX_FRAME_BYTES)
         await socket.prepare(request)
         channel = FrameChannel(socket)
-        conversation = Conversation(hub, device, channel)
+        conversation, count = Conversation(hub, device, channel), 0
         try:
             while True:
                 conversation.receive(await channel.receive())
+                # One that floods is slowed down, and the others get their turn.
+                if (count := count + 1) % 10 == 0:
+                    await asyncio.sleep(10 / MESSAGES_PER_S)
         except Unreachable:
             pass
         except JobFailed as error:
@@ -55,8 +61,8 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
             await channel.close()
         return socket
 
-    async def segment(request: web.Request) -> web.Response:
-        return segment_response(request, await asyncio.to_thread(files.read, requested_digest(request)))
+    async def read(request: web.Request, digest: Digest) -> bytes | None:
+        return await asyncio.to_thread(files.read, digest)
 
     async def health(request: web.Request) -> web.Response:
         return health_response(hub)
@@ -76,6 +82,6 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
         Route("POST", "/v1/join", join, None),
         Route("POST", "/v1/leave", leave, caller),  # A revoked device too has the right to be forgotten.
         Route("GET", "/v1/control", control, member),
-        Route("GET", SEGMENT_ROUTE, segment, member),
+        Route("GET", SEGMENT_ROUTE, segment_handler(read, MAX_SENDING), member),
     ]
     return guarded_app(routes, _MAX_JOIN_BYTES)

@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 from ipaddress import ip_address
@@ -21,16 +21,19 @@ from coordinator.settings import CoordinatorSettings
 from coordinator.views import DashboardAccess
 from machine import web
 from machine.clock import SystemClock
+from machine.listener import Admission
 from machine.network import own_hosts
 from machine.segment_files import SegmentFiles
 from protocol.address import Address
-from protocol.errors import BadInput
+from protocol.errors import BadInput, DiskFault
 from protocol.identity import fingerprint
 from protocol.invite import Invite
 from protocol.messages import DeviceKind, Poll
+from protocol.units import DAY_S
 
 USUAL_DASHBOARD = Address("127.0.0.1", 7422)
 ANSWER_S = 5.0
+ADMISSION = Admission(connections=16_000, per_s=120)
 
 
 @dataclass(frozen=True)
@@ -76,16 +79,16 @@ async def running_coordinator(
 ) -> AsyncIterator[Service]:
     authority, clock = open_authority(folder), SystemClock()
     files, logins = SegmentFiles(folder / "segments"), Logins(folder, clock)
-    files.scan()
     async with AsyncExitStack() as stack:
         database = stack.enter_context(closing(open_state(folder / "coordinator.db")))
-        hub = Coordinator(settings, database, clock, Random(), authority.key)
+        hub = Coordinator(settings, database, clock, Random(), authority.key, _on_a_thread)
         stack.callback(hub.stop)
         publisher = Publisher(hub, files, folder)
-        await publisher.delete(hub.withdrawals.since(0).digests)  # In case it stopped midway.
+        await publisher.tidy()
+        stack.callback(asyncio.create_task(_tidy_daily(publisher)).cancel)
         context = authority.credentials.server_context(admit_strangers=True)
         address = await stack.enter_async_context(
-            web.listening(coordinator_app(hub, authority, files), listen, context)
+            web.listening(coordinator_app(hub, authority, files), listen, context, admission=ADMISSION)
         )
         runner = await stack.enter_async_context(web.running(dashboard_app(hub, logins, str(address))))
         stack.callback(hub.stop)  # Agents are hung up on first, so that the server need not wait for them.
@@ -99,6 +102,17 @@ async def running_coordinator(
             shown = await web.listen(runner, Address(USUAL_DASHBOARD.host, 0), None, "dashboard")
         url = f"{'http' if is_local else 'https'}://{_reachable(shown)}/"
         yield Service(hub, authority, publisher, address, logins, url)
+
+
+def _on_a_thread(job: Callable[[], None], then: Callable[[], None]) -> None:
+    asyncio.get_running_loop().run_in_executor(None, job).add_done_callback(lambda _: then())
+
+
+async def _tidy_daily(publisher: Publisher) -> None:
+    while True:
+        await asyncio.sleep(DAY_S)
+        with suppress(DiskFault):
+            await publisher.tidy()
 
 
 def _reachable(address: Address) -> Address:

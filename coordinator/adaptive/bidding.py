@@ -43,7 +43,9 @@ class Bids:
         standing = sum(theirs) + sum(float(chances[at]) for at in outlook.access_points)
         chances *= outlook.can_relay
         chances[holders] = 0.0
-        best = np.argsort(-chances, kind="stable")[:MOST_WATCHERS]
+        # No gain is larger than its chances, so most of a large fleet needs no sorting.
+        near = np.flatnonzero(chances > cost * MARGIN)
+        best = near[np.argsort(-chances[near], kind="stable")[:MOST_WATCHERS]]
         nets: dict[int, float] = {}
         ahead = standing
         for at, own in zip(best.tolist(), chances[best].tolist(), strict=True):
@@ -57,7 +59,8 @@ class Bids:
         losses = {
             at: loss
             for at, own in zip(holders, theirs, strict=True)
-            if (loss := missed(max(0.0, standing - own)) - missed(standing)) > cost or ids[at] in watching
+            if (own > cost or ids[at] in watching)
+            and ((loss := missed(max(0.0, standing - own)) - missed(standing)) > cost or ids[at] in watching)
         }
         return worths | self._lasting(digest, losses, is_held=True)
 

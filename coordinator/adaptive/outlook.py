@@ -10,6 +10,7 @@ from coordinator.adaptive.reach import Reach, missed
 from coordinator.catalogue import Catalogue
 from coordinator.fleet import Device
 from coordinator.placement import Unit
+from coordinator.steps import Steps
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 
@@ -24,17 +25,9 @@ MOST_CELLS = 4_000_000
 
 
 class Outlook:
-    def __init__(
-        self,
-        devices: Sequence[Device],
-        catalogue: Catalogue,
-        requests: Mapping[str, float],
-        holdings: Holdings,
-        reach: Reach,
-        *,
-        by_contacts: bool,
-    ) -> None:
-        """`requests` are those of one patience, by name."""
+    coverage: Coverage
+
+    def __init__(self, devices: Sequence[Device], catalogue: Catalogue, reach: Reach) -> None:
         self.devices = devices
         self.reach = reach
         self.units: list[Unit] = []
@@ -44,18 +37,29 @@ class Outlook:
         self.access_points = [at for at, one in enumerate(devices) if one.capacity.kind == "access-point"]
         self.can_relay = np.array([device.can_relay for device in devices], dtype=bool)
         self._catalogue = catalogue
+        self._counted = 0
+        """The devices whose holdings are in the coverage."""
+
+    def build(self, requests: Mapping[str, float], holdings: Holdings, *, by_contacts: bool) -> Steps[None]:
+        """`requests` are those of one patience, by name."""
         expected: list[float] = []
-        for name, content in catalogue.contents.items():
+        for name, content in list(self._catalogue.contents.items()):
             for index, digest in enumerate(content.manifest.digests):
                 if self.row.setdefault(digest, len(self.units)) == len(self.units):
                     self.units.append((name, index))
                     self.digests.append(digest)
                     expected.append(0.0)
                 expected[self.row[digest]] += requests[name]
-        self.coverage = Coverage(self._audience(by_contacts), HORIZON * np.array(expected, dtype=np.float64))
-        for at, device in enumerate(devices):
-            is_gateway = device.capacity.kind == "access-point"
-            self.coverage.add(at, self.rows(self.digests if is_gateway else holdings.of(device.id)))
+            yield None
+        yield from self.reach.survey()
+        audience = yield from self._audience(by_contacts)
+        self.coverage = Coverage(audience, HORIZON * np.array(expected, dtype=np.float64))
+        for at, device in enumerate(self.devices):
+            self.coverage.add(
+                at, self.rows(self.digests if at in self.access_points else holdings.of(device.id))
+            )
+            self._counted += 1
+            yield None
 
     def rows(self, digests: Iterable[Digest]) -> list[int]:
         """Of those that are in the catalogue."""
@@ -67,12 +71,14 @@ class Outlook:
             self.coverage.requests[row] += HORIZON * requests
 
     def follow(self, device: DeviceId, gained: list[Digest], lost: list[Digest]) -> None:
-        if (at := self.reach.index.get(device)) is not None and at not in self.access_points:
+        if (
+            at := self.reach.index.get(device, self._counted)
+        ) < self._counted and at not in self.access_points:
             for digests, copies in ((gained, 1), (lost, -1)):
                 if rows := self.rows(digests):
                     self.coverage.add(at, rows, copies)
 
-    def _audience(self, by_contacts: bool) -> Audience:
+    def _audience(self, by_contacts: bool) -> Steps[Audience]:
         """Each person is a group alone, unless the work or the memory would be too much."""
         people = [at for at, one in enumerate(self.devices) if one.capacity.kind == "person"]
         rows = max(1, len(self.units))
@@ -89,6 +95,7 @@ class Outlook:
             arrives[group := rank * groups // len(people)] += about * chances
             shares[group] += about
             alone[person] = 1 - about
+            yield None
         arrives /= np.where(shares, shares, 1.0)[:, None]
         if not by_contacts and arrives.size:
             arrives[:] = arrives.mean()

@@ -1,7 +1,7 @@
 """Renewing the adaptive plan, and keeping its appraisals current in between."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from coordinator.planner import Plan
 from coordinator.policies import Adaptive
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
+from coordinator.steps import Steps
 from machine.clock import Clock, Timer
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
@@ -29,12 +30,12 @@ MOVE_COSTS = 5
 """In transfers: what a new seed must gain over the copy that it replaces. Estimates of demand are noisy."""
 LAST_RESORT = 2.0**-40
 """Where no device may use the origin, content that nobody holds is planned only for slots that are left."""
+FEW_HOLDERS = 128
+"""Among more, one copy or one request changes too little to appraise them all before the next renewal."""
 GATHER_S = 1.0
 
 
 class AdaptivePlanner:
-    outlook: Outlook
-
     def __init__(
         self,
         settings: CoordinatorSettings,
@@ -63,34 +64,40 @@ class AdaptivePlanner:
         self._unquoted: set[DeviceId] = set()
         self._stirred: dict[Digest, None] = {}
         self._timer: Timer | None = None
-        self._look_ahead()
+        self.outlook = self._coming = Outlook([], catalogue, Reach([], contacts, clock, policy))
         self.holdings.listeners.append(self._follow)
 
-    def renew(self, *, must_adopt: bool) -> None:
-        self._assume_unheard()
-        self._look_ahead()
-        outlook, move_cost = self.outlook, MOVE_COSTS * self._settings.transfer_cost
-        by_activity = np.argsort(outlook.reach.activity, kind="stable").tolist()
+    def renew(self, *, must_adopt: bool) -> Steps[None]:
+        yield from self._assume_unheard()
+        outlook = yield from self._look_ahead()
         has_fillers = any(device.capacity.fills and device.can_relay for device in outlook.devices)
         self._passed_over.clear()
-        sites = [site for at in by_activity if (site := self._site(at, has_fillers=has_fillers))]
+        sites, planned = [], outlook.coverage.copy()
+        held = {device.id: list(self.holdings.of(device.id)) for device in outlook.devices}
         is_orphan = np.array([not self.holdings.holders(digest) for digest in outlook.digests], dtype=bool)
-        planned = outlook.coverage.copy()
         is_orphan &= not outlook.access_points
-        chosen = choose_seeds(planned, sites, is_orphan, move_cost, 3 if must_adopt else 1)
-        placement: Placement = {
-            device.id: {unit: None for unit in self._seeds.placement.get(device.id, ()) if self._digest(unit)}
-            for device in outlook.devices
-            if device.capacity.kind != "access-point"
-        }
+        placement: Placement = {}
+        for at in np.argsort(outlook.reach.activity, kind="stable").tolist():
+            device = outlook.devices[at]
+            if site := self._site(at, dict.fromkeys(held[device.id]), has_fillers=has_fillers):
+                sites.append(site)
+            elif device.capacity.kind != "access-point":
+                placement[device.id] = {
+                    unit: None for unit in self._seeds.placement[device.id] if self._digest(unit)
+                }
+            yield None
+        move_cost = MOVE_COSTS * self._settings.transfer_cost
+        chosen = yield from choose_seeds(planned, sites, is_orphan, move_cost, 3 if must_adopt else 1)
         for site, rows in zip(sites, chosen, strict=True):
             placement[outlook.reach.ids[site.device]] = {outlook.units[row]: None for row in rows.tolist()}
         for device in outlook.devices:
             self._appraise_all(device.id, map(self._digest, placement.get(device.id, ())))
+            yield None
+        placement = {device: placement[device] for device in outlook.reach.ids if device in placement}
         access_points = [outlook.reach.ids[at] for at in outlook.access_points]
-        self.plan.seeds_moved = self._seeds.adopt(placement, access_points)
+        self.plan.seeds_moved = yield from self._seeds.adopt(placement, access_points)
         self.plan.failure = planned.failure()
-        self._assume_unheard()
+        yield from self._assume_unheard()
 
     def take_stock(self, device: DeviceId, stock: Stock) -> bool:
         """Returns whether the last plan had to leave the device out."""
@@ -115,19 +122,17 @@ class AdaptivePlanner:
         if self._timer:
             self._timer.cancel()
 
-    def _look_ahead(self) -> None:
+    def _look_ahead(self) -> Steps[Outlook]:
         members, days = self._fleet.members(), self._settings.patience_s / DAY_S
         self.plan.demand = self._demand.rates()
-        self.outlook = Outlook(
-            members,
-            self._catalogue,
-            {name: rate * days for name, rate in self.plan.demand.items()},
-            self.holdings,
-            Reach(members, self._contacts, self._clock, self._policy),
-            by_contacts=self._policy.siting,
-        )
+        requests = {name: rate * days for name, rate in self.plan.demand.items()}
+        reach = Reach(members, self._contacts, self._clock, self._policy)
+        coming = self._coming = Outlook(members, self._catalogue, reach)
+        yield from coming.build(requests, self.holdings, by_contacts=self._policy.siting)
+        self.outlook = coming
+        return coming
 
-    def _site(self, at: int, *, has_fillers: bool) -> Site | None:
+    def _site(self, at: int, held: Collection[Digest], *, has_fillers: bool) -> Site | None:
         """None for a device whose seeds stay as they are."""
         outlook, device = self.outlook, self.outlook.devices[at]
         is_silent = device.id not in self.holdings.heard and self._seeds.count(device.id)
@@ -135,7 +140,7 @@ class AdaptivePlanner:
             self._passed_over.add(device.id)
         if is_silent or device.capacity.kind == "access-point":
             return None
-        pinned, held = dict.fromkeys(self._pinned(device)), self.holdings.of(device.id)
+        pinned = dict.fromkeys(self._pinned(device))
         slots = (
             0 if device.capacity.relay_only else device.capacity.free_bytes // self._catalogue.segment_bytes
         )
@@ -149,12 +154,13 @@ class AdaptivePlanner:
             orphan_weight=1.0 if device.capacity.fills else 0.0 if has_fillers else LAST_RESORT,
         )
 
-    def _assume_unheard(self) -> None:
-        for device in self._fleet.devices.values():
+    def _assume_unheard(self) -> Steps[None]:
+        for device in list(self._fleet.devices.values()):
             if device.revoked:
                 self.holdings.set(device.id, ())
             elif device.id not in self.holdings.heard:
                 self.holdings.set(device.id, [*self._pinned(device), *self._planned(device.id)])
+            yield None
 
     def _pinned(self, device: Device) -> list[Digest]:
         contents = self._catalogue.contents
@@ -178,12 +184,19 @@ class AdaptivePlanner:
             self._appraiser.quote(self.outlook, device, seeds, MOVE_COSTS * self._settings.transfer_cost)
 
     def _follow(self, device: DeviceId, gained: list[Digest], lost: list[Digest], _: bool) -> None:
-        self.outlook.follow(device, gained, lost)
+        for outlook in dict.fromkeys([self.outlook, self._coming]):
+            outlook.follow(device, gained, lost)
         self._appraiser.forget(device, lost)
         self._stir(gained + lost)
+        if device in self.holdings.heard:
+            self._appraiser.review(
+                self.outlook,
+                ((device, digest) for digest in gained if len(self.holdings.holders(digest)) > FEW_HOLDERS),
+            )
 
     def _stir(self, digests: Iterable[Digest]) -> None:
-        self._stirred |= dict.fromkeys(digests)
+        holders = self.holdings.holders
+        self._stirred |= {digest: None for digest in digests if len(holders(digest)) <= FEW_HOLDERS}
         self._timer = self._timer or self._clock.call_at(self._clock.now() + GATHER_S, self._settle)
 
     def _settle(self) -> None:

@@ -10,6 +10,7 @@ from coordinator.contact_rates import SPELLS_PER_WINDOW, ContactRates
 from coordinator.fleet import Device
 from coordinator.planning.contacts import Floats, Ints
 from coordinator.policies import Adaptive
+from coordinator.steps import Steps
 from machine.clock import Clock
 from protocol.identity import DeviceId
 from protocol.units import MINUTE_S
@@ -52,7 +53,15 @@ class Reach:
         self._clock = clock
         self._policy = policy
         self._circles: dict[int, _Circle] = {}
+        self.activity = np.zeros(len(devices))
         self._refresh()
+
+    def survey(self) -> Steps[None]:
+        """How much each device meets. Later only a sample of them is looked at again."""
+        for at in range(len(self.ids)):
+            self._circle(at)
+            yield None
+        self._note_activity(range(len(self.ids)))
 
     def toward(self, subscriber: int) -> Floats:
         """The chances that each device has to pass a copy to this one, itself or through one other."""
@@ -117,6 +126,12 @@ class Reach:
             meetings = np.r_[meetings[others], np.full(len(set(named)), float(SPELLS_PER_WINDOW))]
         return _Circle(peers, meetings, np.asarray(met.any(axis=0)))
 
+    def _note_activity(self, devices: Collection[int]) -> None:
+        self.activity[list(devices)] = [self._circle(at).meetings.sum() for at in devices]
+        count = max(1, len(self.ids))
+        mean = float(self.activity.sum()) / count or 1.0
+        self._mixing: Floats = (self.activity + 0.2 * mean) / (1.2 * np.sqrt(mean * count))
+
     def _refresh(self) -> None:
         count, everyone = self._contacts.spells(), range(len(self.ids))
         ages = np.arange(count)[::-1] / SPELLS_PER_WINDOW
@@ -127,7 +142,5 @@ class Reach:
         self._weights: Floats = weights * SPELLS_PER_WINDOW * bustle.mean() / (weights * bustle).sum()
         self._circles = {at: self._weighed(at, *spells) for at, spells in sample.items()}
         self._known: dict[int, Floats] = {}
-        self.activity = np.array([self._circle(at).meetings.sum() for at in everyone])
-        mean = float(self.activity.sum()) / max(1, len(everyone)) or 1.0
-        self._mixing: Floats = (self.activity + 0.2 * mean) / (1.2 * np.sqrt(mean * max(1, len(everyone))))
+        self._note_activity(sample)
         self._stale_s = self._clock.now() + max(self._contacts.patience_s / 2, 10 * MINUTE_S)

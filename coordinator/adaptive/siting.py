@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from coordinator.adaptive.coverage import Coverage
 from coordinator.planning.contacts import Ints
+from coordinator.steps import Steps
 
 
 class Site(NamedTuple):
@@ -26,7 +27,7 @@ class Site(NamedTuple):
 
 def choose_seeds(
     coverage: Coverage, sites: Sequence[Site], is_orphan: NDArray[np.bool_], move_cost: float, rounds: int
-) -> list[Ints]:
+) -> Steps[list[Ints]]:
     """Each device in turn takes the segments that add most to the others' copies. This changes `coverage`.
 
     List the loneliest first: they take what is popular, for their own use, and leave the rest to the others.
@@ -43,6 +44,7 @@ def choose_seeds(
             count = min(site.slots, int((scores >= 0).sum()))
             chosen[at] = _best(scores, count)
             coverage.add(site.device, chosen[at])
+            yield None
     return chosen
 
 

@@ -105,7 +105,7 @@ def _failure(hub: Coordinator) -> list[Step]:
         return []
     step_s = (last_s - first_s + 0.001) / min(STEPS, count // 20 + 1)
     query = (
-        "SELECT avg(opened_s), count(*), 1.0 * sum(from_origin) / sum(segments), avg(predicted) "
+        "SELECT avg(opened_s), count(*), total(from_origin) / total(segments), avg(predicted) "
         f"FROM requests WHERE {RIPE} GROUP BY cast((opened_s - ?2) / ?3 AS INTEGER) ORDER BY 1"
     )
     return [Step(*row) for row in hub.database.execute(query, [now_s, first_s, step_s])]

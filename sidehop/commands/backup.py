@@ -10,7 +10,7 @@ from machine.files import replacing
 from protocol.errors import BadInput
 from protocol.units import show_count, show_size
 from sidehop.options import Dir, Json
-from sidehop.output import report
+from sidehop.output import report, warn
 from sidehop.state_folder import StateFolder
 
 
@@ -49,5 +49,6 @@ def restore(file: Path, /, *, dir: Dir = None, json: Json = False) -> None:
         raise BadInput(f"{folder.path} already holds a fleet; move it away, or use another --dir")
     with folder.occupied("coordinator"):
         segments = restore_backup(file, folder.path)
+    warn("revocations, withdrawals and erasures since the backup are undone; repeat them once it runs")
     text = f"restored {folder.path}; start its coordinator at the address that the devices know"
     report({"folder": str(folder.path), "segments": segments}, text, as_json=json)

@@ -1,5 +1,6 @@
 """`sidehop coordinator`."""
 
+import gc
 import logging
 from functools import partial
 from pathlib import Path
@@ -8,11 +9,12 @@ import msgspec
 
 from coordinator.adapters.service import Service, running_coordinator
 from coordinator.adapters.trial_start import start_trial, stop_trial
-from coordinator.organising import describe, revoke
+from coordinator.organising import describe, erase, revoke
 from coordinator.policies import policy_named
 from coordinator.settings import CoordinatorSettings
 from coordinator.status import coordinator_status
 from coordinator.views import TrialTerms, Withdrawal
+from machine.tls import use_small_buffers
 from protocol.address import Address
 from protocol.messages import DeviceKind
 from protocol.units import DAY_S, parse_duration, parse_size
@@ -88,6 +90,9 @@ def coordinator(
             log.info("its dashboard is %s; `sidehop dashboard` prints a login link", service.dashboard_url)
             await answer_locally(folder, _operations(service, folder.path), announce=json)
 
+    # A large fleet is millions of long-lived objects, and walking them all holds up every agent.
+    gc.set_threshold(50_000, 10, 100)
+    use_small_buffers()
     with folder.occupied("coordinator"):
         run_until_stopped(main())
 
@@ -111,6 +116,7 @@ def _operations(service: Service, folder: Path) -> Operations:
         "cancel_invites": hub.invites.cancel_all,
         "describe": partial(describe, hub),
         "revoke": lambda device: revoke(hub, device),
+        "erase": lambda device: erase(hub, device),
         "dashboard": service.dashboard,
         "poll": service.poll,
         "start_trial": lambda terms: start_trial(service, msgspec.convert(terms, TrialTerms), folder),

@@ -3,15 +3,13 @@
 import hashlib
 from contextlib import closing
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Annotated
 
 from cyclopts import Parameter
 
 from coordinator.exporting import Export
 from coordinator.schema import open_state
-from machine.database import snapshot
-from machine.files import read_state, replacing, writing
+from machine.files import read_state, replacing
 from machine.tables import csv_text
 from protocol.errors import BadInput
 from protocol.units import show_count
@@ -44,18 +42,16 @@ def export(
         warn(f"{show_count(silent, 'device')} did not answer, and may have more to report")
     key = read_state(folder.path / "fleet.key", lambda data: hashlib.sha256(b"pseudonyms " + data).digest())
     counts = {}
-    with writing(folder.path), TemporaryDirectory(dir=folder.path, prefix="export-") as scratch:
-        snapshot(folder.path / "coordinator.db", copy := Path(scratch, "copy.db")).close()
-        with closing(open_state(copy)) as database:
-            record = Export(database, None if named else key)
-            tables, scenario = record.tables(), record.scenario()
-            _prepare(output, [SCENARIO, *(f"{name}.csv" for name in tables)], scenario.partition("\n")[0])
-            with replacing(output / SCENARIO) as file:
-                file.write(scenario.encode())
-            for name, (header, rows) in tables.items():
-                counts[name] = len(rows := list(rows))
-                with replacing(output / f"{name}.csv") as file:
-                    file.write(csv_text(header.split(","), rows).encode())
+    with closing(open_state(folder.path / "coordinator.db", as_copy=True)) as database:
+        record = Export(database, None if named else key)
+        tables, scenario = record.tables(), record.scenario()
+        _prepare(output, [SCENARIO, *(f"{name}.csv" for name in tables)], scenario.partition("\n")[0])
+        with replacing(output / SCENARIO) as file:
+            file.write(scenario.encode())
+        for name, (header, rows) in tables.items():
+            counts[name] = len(rows := list(rows))
+            with replacing(output / f"{name}.csv") as file:
+                file.write(csv_text(header.split(","), rows).encode())
     listing = table(("file", "rows"), [(f"{name}.csv", f"{count:,}") for name, count in counts.items()], "<>")
     text = f"{listing}\nwrote {output}, {'with real names' if named else 'with pseudonyms'}"
     report({"folder": str(output), "named": named, "rows": counts}, text, as_json=json)

@@ -119,16 +119,18 @@ def device(
     report(changed[0], show_devices(changed), as_json=json)
 
 
-def revoke(device: str, /, *, dir: Dir = None, json: Json = False) -> None:
+def revoke(device: str, /, *, erase: Flag = False, dir: Dir = None, json: Json = False) -> None:
     """Shut a device out of the fleet, for good.
 
     Parameters
     ----------
     device
         Its id or its name, as `sidehop devices` lists them.
+    erase
+        Also erase all that the coordinator knows of it, as `sidehop leave` on the device would.
     """
-    found = LocalClient(dir, "coordinator").call("revoke", str, device=device)
-    report({"revoked": found}, f"device {found} is revoked", as_json=json)
+    found = LocalClient(dir, "coordinator").call("erase" if erase else "revoke", str, device=device)
+    report({"revoked": found}, f"device {found} is revoked{', and its data erased' * erase}", as_json=json)
 
 
 def show_devices(listed: list[DeviceStatus]) -> str:

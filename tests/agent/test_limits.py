@@ -120,3 +120,14 @@ def test_a_time_of_day_is_the_next_one(text, left_s):
 def test_a_time_that_is_none_or_has_passed_is_refused(text):
     with pytest.raises(BadInput):
         seconds_until(text)
+
+
+def test_a_fast_free_link_says_nothing_of_the_metered_one():
+    with story(links=SLOW) as s:
+        s.add("sub", slots=0)
+        s.publish(film=100, note=1)
+        with s.world.free_of_charge():
+            s.get("sub", "note", 0)
+        request = s.get("sub", "film", HOUR_S, includes_origin=True)
+        s.wait(HOUR_S)
+        assert request.state is State.DONE

@@ -1,5 +1,8 @@
+import pytest
+
 from agent.events import RequestEnded
 from coordinator.organising import withdraw
+from protocol.errors import BadInput
 from protocol.units import HOUR_S
 from tests.support.story import story
 
@@ -68,3 +71,11 @@ def test_a_file_that_failed_is_tried_again_and_one_that_was_withdrawn_is_not():
         s.world.network.published[s.digests("news/lost")[0]] = lost
         s.wait(5 * HOUR_S)
         assert ended(s) == [("news/gone", "failed"), ("news/lost", "failed"), ("news/lost", "done")]
+
+
+def test_two_folders_are_not_mirrored_into_one():
+    with story() as s:
+        s.add("sub", slots=0)
+        subscribe(s, "news/")
+        with pytest.raises(BadInput, match="writes to mirror"):
+            subscribe(s, "sport/")

@@ -4,13 +4,16 @@ import pytest
 
 from agent.device import Agent
 from agent.request import State
+from coordinator.catalogue import Draft
 from coordinator.exporting import Export
 from coordinator.organising import describe, erase, withdraw
 from coordinator.policies import Adaptive, Paper, Static
 from coordinator.status import coordinator_status, trial_status
 from coordinator.views import Period, Trial
+from emulator.links import Links
 from protocol.errors import BadInput, DiskFault, Unreachable
 from protocol.units import DAY_S, HOUR_S
+from tests.faults.world import Skewed
 from tests.support.story import SEGMENT, contacts_on_file, introduce, story
 
 
@@ -25,17 +28,6 @@ def exported(s, name):
 
 def device_status(s, device):
     return next(one for one in coordinator_status(s.world.coordinator, "").devices if one.id == device)
-
-
-class Skewed:
-    def __init__(self, clock, ahead_s):
-        self._clock, self._ahead_s = clock, ahead_s
-
-    def now(self):
-        return self._clock.now() + self._ahead_s
-
-    def call_at(self, when_s, callback):
-        return self._clock.call_at(when_s - self._ahead_s + 1e-6, callback)
 
 
 def restart_with_clock(s, monkeypatch, device, ahead_s):
@@ -243,3 +235,76 @@ def test_the_record_is_forgotten_in_time_but_not_what_is_published():
             s.meet("friend", "seed")
         assert not (exported(s, "requests") or exported(s, "transfers")) and len(exported(s, "contacts")) < 6
         assert "publish" in [row["event"] for row in exported(s, "history")]
+
+
+def begin_trial(s, days, names, per_day=10):
+    start_s = s.world.loop.now() + 10
+    period = Period("static", start_s, start_s + days * DAY_S)
+    s.world.coordinator.trials.begin(
+        Trial("t1", "t", [period], period.end_s, HOUR_S, 0, per_day, 0.8, 1, names)
+    )
+    s.wait(1)
+
+
+def test_a_clock_that_is_put_right_does_not_end_a_devices_part_in_a_trial(monkeypatch):
+    with story(Static(), Links(), records_s=30 * DAY_S) as s:
+        s.add("pi")
+        s.publish(film=1)
+        restart_with_clock(s, monkeypatch, "pi", -90 * DAY_S)
+        begin_trial(s, 5, ["film"])
+        s.wait(DAY_S)
+        left = len(s["pi"].workload.left)
+        restart_with_clock(s, monkeypatch, "pi", 0)
+        s.wait(5)
+        assert len(s["pi"].workload.left) == left > 20
+
+
+def test_a_trials_request_that_the_budget_refuses_counts_as_failed_and_does_not_linger():
+    with recorded(Static()) as s:
+        s.add("sub", slots=0, cellular_budget_bytes=3 * SEGMENT)
+        s.publish(film=1)
+        begin_trial(s, 2, ["film"])
+        planned = len(s["sub"].workload.left)
+        s.wait(3 * DAY_S)
+        (period,) = trial_status(s.world.coordinator).periods
+        assert (period.requests, period.failure, s["sub"].subscriber.is_busy) == (planned, 1, False)
+
+
+def test_a_clock_that_jumps_to_and_fro_gives_no_new_allowance(monkeypatch):
+    with recorded(Static()) as s:
+        s.wait(500 * DAY_S)
+        s.add("sub", slots=0, cellular_budget_bytes=SEGMENT)
+        s.publish(film=9)
+        s.get("sub", "film", 0)
+        for ahead_s in (-120 * DAY_S, 0) * 2:
+            restart_with_clock(s, monkeypatch, "sub", ahead_s)
+            s.wait(60)
+        assert s.world.network.origin_bytes == SEGMENT
+
+
+def test_no_report_overtakes_those_that_waited_offline(monkeypatch):
+    monkeypatch.setattr("agent.reports.MAX_BATCH", 3)
+    with recorded() as s:
+        introduce(s, segments=4)
+        s.add("other")
+        request = s.get("sub", "film")
+        s.meet("friend", "seed")
+        s.world.stop_coordinator()
+        s.meet("friend", "other")
+        s.world.stop_agent("friend")
+        s.do(s["sub"].subscriber.cancel(request.id))
+        s.world.start_coordinator()
+        s.wait(120)
+        s.world.start_agent("friend")
+        s.wait(5)
+        assert "other" in [peer for peer, *_ in contacts_on_file(s, "friend")]
+
+
+def test_bytes_are_withdrawn_although_an_old_version_of_another_name_had_them():
+    with recorded() as s:
+        catalogue, digests = s.world.coordinator.catalogue, (b"x" * 32, b"y" * 32)
+        catalogue.publish([Draft(name, 5, digests[:1]) for name in ("notes", "leak")])
+        catalogue.publish([Draft("notes", 5, digests[1:])])
+        assert withdraw(s.world.coordinator, "leak").digests == [digests[0]]
+        s.wait(91 * DAY_S)
+        assert catalogue.served() == {digests[1]}

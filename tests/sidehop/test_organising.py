@@ -134,6 +134,8 @@ async def test_a_trial_starts_from_its_file_and_stops_and_an_export_spares_other
         "its period began", lambda status: status["policy"] == "static" and status["contents"] == 4
     )
     assert trial("stop").code == 0 and (await fleet.coordinator.call("status"))["policy"] == "adaptive"
+    await fleet.run("publish", "coordinator", fleet.film, "--name", "trial/2")
+    trial("start", file).assert_refused("'trial/2' is published already")
     (tmp_path / "requests.csv").write_text("mine")
     (await fleet.run("export", "coordinator", "-o", tmp_path)).assert_refused("not from an export")
     assert (await fleet.run("export", "coordinator", "-o", tmp_path / "out")).code == 0

@@ -34,13 +34,15 @@ class Dictated(Paper):
 class Story:
     world_kind = World
 
-    def __init__(self, policy, links, **settings):
+    def __init__(self, policy, links, database=None, start_s=0.0, **settings):
         self.events = defaultdict(list)
         self.world = self.world_kind(
             CoordinatorSettings(policy, **settings),
             links,
             1,
             lambda node, event: self.events[node].append(event),
+            start_s,
+            database=database,
         )
         self._targets = 0
 

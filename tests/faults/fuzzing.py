@@ -1,0 +1,149 @@
+"""Mutate good inputs, and feed them to this project's own parsers. Only an expected error may come out.
+
+python -m tests.faults.fuzzing SECONDS
+"""
+
+import gzip
+import logging
+import shutil
+import sys
+import time
+import warnings
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from pathlib import Path
+from random import Random
+from tempfile import TemporaryDirectory
+
+from emulator.event_log import read_run
+from emulator.readers.exports import read_export
+from emulator.readers.tables import read_demand, read_devices, read_placement, read_requests
+from emulator.readers.traces import read_trace
+from protocol import wire
+from protocol.address import Address
+from protocol.errors import SidehopError
+from protocol.invite import Invite
+from protocol.manifest import Manifest
+from protocol.names import clean_name
+from protocol.units import parse_duration, parse_size
+from sidehop.commands.get import seconds_until
+from sidehop.scenario_options import ScenarioOptions
+from sidehop.settings_file import read_settings
+from sidehop.trial_file import read_trial
+
+ROOT = Path(__file__).parents[2]
+EXPORT = ROOT / "tests/formats/1/export"
+
+TOKENS = [*(bytes([mark]) for mark in b"""-+.,;"'#%@:eE0[]=\xff\x00"""), b"\xc2\xb2", b"9" * 23]
+TOKENS += [b"1e999", b"-1", b"nan", b"inf", b"0x1f", b"up", b"down"]
+TOKENS += [
+    b"\n",
+    b"\r",
+    b"\t",
+    b" ",
+    b"\xef\xbb\xbf",
+    b"\xff\xfe",
+    b"9999-12-31T23:59:59Z",
+    b"0001-01-01",
+    b"9" * 5000,
+]
+
+TRACES = [
+    b"0 CONN n1 n2 up\n5.5 CONN n1 n2 down\n9 CONN n2 n3 up\n",
+    b"20 1 2\n40 1 2\n60 2 3\n",
+    b"1,2,1330000000000,5000\n2,3,1330000009000,100\n",
+    b"1\t2\t100\t200\t1\t0\n2\t7\t150\t150\t1\t0\n",
+    b"# timestamp,user_a,user_b,rssi\n0,1,2,-80\n300,1,-1,0\n300,2,-2,-70\n",
+    b"% sym positive\n1 2 1 100\n2 3 1 120\n",
+    b"@ +10\na contact +1 +60 1 2 100000\na range +1 +60 1 2 1\na fixed 2 3 2mbit\n",
+    b'start;end;a;b\n2027-01-05T10:00:00;2027-01-05T10:05:00;"x";y\n',
+    b"a,b,start,duration\n1,2,10.5,3\n",
+]
+
+
+def of_text(parse):
+    return lambda path: parse(path.read_bytes().decode(errors="surrogateescape"))
+
+
+def in_export(name):
+    def read(path):
+        shutil.copytree(EXPORT, path.parent / "export", dirs_exist_ok=True)
+        shutil.copy(path, path.parent / "export" / name)
+        return read_export(path.parent / "export")
+
+    return read, [(EXPORT / name).read_bytes()]
+
+
+PARSERS = {
+    "trace": (read_trace, TRACES),
+    "packed trace": (read_trace, [gzip.compress(TRACES[0], mtime=0)]),
+    "requests": (read_requests, [b"time,node,content\n10,n1,film\n2.5,n2,a/b\n"]),
+    "placement": (read_placement, [b"node,content\nn1,film\n"]),
+    "devices": (
+        read_devices,
+        [b"node,kind,slots,wifi_speed,joins,leaves,friends\nn1,bus,5,2MB,1h,2d,n2 n3\n"],
+    ),
+    "demand": (read_demand, [b"name;rate;count\nfilm;0,5;10\nnote;1;2\n"]),
+    "trial": (read_trial, [(ROOT / "examples/trial.toml").read_bytes().replace(b"# start", b"start")]),
+    "scenario": (
+        partial(read_settings, command=ScenarioOptions),
+        [(ROOT / "benchmarks/reference.toml").read_bytes()],
+    ),
+    "events": (
+        partial(read_run, policy=None, seed=None, patience_s=None),
+        [(EXPORT.parent / "events.jsonl").read_bytes()],
+    ),
+    **{name: in_export(name) for name in ("requests.csv", "history.csv", "devices.csv", "gaps.csv")},
+    "duration": (of_text(parse_duration), [b"1h30m", b"0.5 d"]),
+    "size": (of_text(parse_size), [b"2GiB", b"500"]),
+    "time": (of_text(seconds_until), [b"18:00", b"2999-03-01T18:00+01:00"]),
+    "address": (of_text(Address.parse), [b"host:7420", b"[fe80::1%wlan0]:1"]),
+    "name": (of_text(clean_name), [b"talks/caf\xc3\xa9.mp4"]),
+    "invite": (of_text(Invite.parse), [Invite(Address("host", 1), bytes(16), bytes(16)).token().encode()]),
+    "manifest": (
+        lambda path: wire.decode(path.read_bytes(), Manifest),
+        [wire.encode(Manifest("a/b", 1, 5, 10**6, (bytes(32),)))],
+    ),
+}
+
+
+def mutated(data, random):
+    for _ in range(random.choice([1, 1, 2, 5])):
+        at, other = random.randint(0, len(data)), random.randint(0, len(data))
+        part = random.choice(
+            [b"", random.randbytes(1), data[other : other + 20], *random.choices(TOKENS, k=4)]
+        )
+        data = data[:at] + part + data[at + random.choice([0, 0, 1, 1, 3, 10, len(data)]) :]
+    return data
+
+
+def fuzz(name, number, folder):
+    parse, samples = PARSERS[name]
+    random = Random(f"{name} {number}")
+    (path := folder / "input").write_bytes(data := mutated(random.choice(samples), random))
+    try:
+        with suppress(SidehopError), warnings.catch_warnings(action="error"):
+            parse(path)
+    except Exception as error:
+        error.add_note(f"{name} {number}: {data[:200]!r}")
+        raise
+
+
+if __name__ == "__main__":
+    logging.disable()
+    failures, end_s = Counter(), time.monotonic() + float(sys.argv[1])
+    with TemporaryDirectory() as scratch:
+        for rounds in count():
+            for chosen in PARSERS:
+                try:
+                    fuzz(chosen, rounds, Path(scratch))
+                except Exception as found:
+                    failures[kind := (chosen, type(found))] += 1
+                    if failures[kind] < 3:
+                        print(repr(found)[:200], *found.__notes__, flush=True)
+            if time.monotonic() > end_s:
+                break
+    print(f"{failures.total()} of {(rounds + 1) * len(PARSERS):,} inputs failed")
+    sys.exit(bool(failures))

@@ -1,0 +1,252 @@
+"""One seed's story of faults.
+
+python -m tests.faults.simulation FIRST [LAST]
+"""
+
+import hashlib
+import logging
+import multiprocessing
+import sys
+from contextlib import suppress
+from functools import partial
+from random import Random
+
+from msgspec.structs import astuple
+
+from agent.events import RequestEnded
+from agent.request import State, Target
+from agent.settings import AgentSettings
+from agent.signals import Tasks
+from coordinator.organising import revoke, withdraw
+from coordinator.policies import POLICIES
+from coordinator.settings import CoordinatorSettings
+from emulator.disk import StandIn
+from emulator.links import Links
+from protocol.errors import SidehopError
+from protocol.units import DAY_S, HOUR_S
+from tests.faults.world import FaultyWorld, Skewed, promise
+
+SEGMENT = 1_000_000
+LINKS = Links(0.5, 0.2, 500_000, 250_000, 0.05)
+DEVICES = ["a", "b", "c", "d", "e"]
+STEPS = 80
+LONGEST_WAIT_S = 600
+
+
+class Simulation:
+    def __init__(self, seed):
+        self.random = random = Random(seed)
+        self.log = hashlib.sha256()
+        self.accepted, self.endings, self.revoked, self.withdrawn = {}, {}, set(), set()
+        self.tasks = {device: Tasks() for device in DEVICES}
+        settings = CoordinatorSettings(
+            POLICIES[random.choice(["adaptive", "adaptive", "adaptive", "paper", "epidemic", "static"])],
+            patience_s=LONGEST_WAIT_S,
+            relay_reserve=0.4,
+            segment_bytes=SEGMENT,
+            records_s=random.choice([0, DAY_S]),
+        )
+        self.world = FaultyWorld(settings, LINKS, seed, self.observe)
+        self.world.message_faults = random.choice([0, 0.05, 0.3])
+
+    def observe(self, device, event):
+        self.log.update(repr((self.world.loop.now(), device, event)).encode())
+        if isinstance(event, RequestEnded):
+            self.endings[device, event.request] = event
+
+    def play(self):
+        world, random = self.world, self.random
+        verbs = {
+            self.request: 18,
+            self.meet: 26,
+            self.part: 12,
+            self.pin: 4,
+            self.publish: 2,
+            self.withdraw: 0.5,
+            self.crash: 6,
+            self.restart: 9,
+            self.bounce_coordinator: 4,
+            self.fill_disk: 3,
+            self.rot: 4,
+            self.fill_coordinators_disk: 1,
+            self.cheat: 3,
+            self.revoke: 0.5,
+            self.pause: 1,
+        }
+        with world.running():
+            for device in DEVICES:
+                quota_bytes, budget_bytes = random.randint(0, 6) * SEGMENT, random.choice([0, 9 * SEGMENT])
+                world.enrol(device, AgentSettings(quota_bytes, budget_bytes))
+            for name in ("film", "show/1", "show/2", "note"):
+                self.publish(None, name)
+            for verb in random.choices(list(verbs), list(verbs.values()), k=STEPS):
+                with suppress(SidehopError):
+                    verb(random.choice(DEVICES))
+                self.wait(random.choice([0, 0.3, 1, 3, 10, 60]) * random.random())
+            self.mend()
+            self.check_the_end()
+        return self.log.hexdigest()
+
+    def wait(self, duration_s):
+        world = self.world
+        world.loop.advance(world.loop.now() + duration_s)
+        for device in DEVICES:
+            agent = world.agents.get(device)
+            # A device that is off may come back without what it last heard.
+            world.knows_of_revocation[device] = set(agent.serving._revoked if agent else ())
+
+    def request(self, device):
+        name, patience_s = self.some_name(), self.random.choice([0, 5, 60, LONGEST_WAIT_S])
+        target, by = Target(str(self.random.random())), self.random.random() < 0.2
+
+        async def get(agent):
+            with suppress(SidehopError):
+                request = await agent.get(name, target, patience_s, includes_origin=by)
+                digests = [digest for signed in request.manifests for digest in signed.read().digests]
+                self.accepted[device, request.id] = digests
+
+        self.on_agent(device, get)
+
+    def pin(self, device):
+        async def pin(agent, name=self.some_name()):  # noqa: B008
+            with suppress(SidehopError):
+                agent.seed.unpin(agent.seed.pins[0].name) if agent.seed.pins else await agent.pin(name, 0)
+
+        self.on_agent(device, pin)
+
+    def pause(self, device):
+        if agent := self.world.agents.get(device):
+            agent.limits.pause(30)
+
+    def publish(self, _, name=None):
+        size_bytes = int(self.random.choice([0, 0.01, 1, 1.5, 3, 3]) * SEGMENT)
+        if self.world.network.coordinator:
+            self.world.publish({name or self.random.choice(["film", "show/3"]): size_bytes})
+
+    def withdraw(self, _):
+        if self.world.network.coordinator:
+            withdraw(self.world.coordinator, self.some_name())
+
+    def meet(self, device):
+        radios = self.world.air.radios
+        if others := [one for one in DEVICES if one != device and one not in radios[device].contacts]:
+            self.world.air.meet(device, self.random.choice(others))
+
+    def part(self, device):
+        for peer in list(self.world.air.radios[device].contacts):
+            self.world.air.part(device, peer)
+
+    def crash(self, device):
+        if device in self.world.agents:
+            self.world.loop.complete(self.tasks[device].stop())
+            self.tasks[device] = Tasks()
+            self.random.choice([self.world.cut_power, partial(self.world.stop_agent, crash=True)])(device)
+
+    def restart(self, _):
+        for device in [device for device in DEVICES if device not in self.world.agents][:1]:
+            self.world.ahead_s[device] = self.random.choice(
+                [0, 0, -HOUR_S, HOUR_S, -400 * DAY_S, 400 * DAY_S]
+            )
+            store = self.world.start_agent(device).store
+            promise(4, store.held.keys() == self.world.disk(device).keys(), "a store does not match its disk")
+
+    def bounce_coordinator(self, _):
+        world = self.world
+        if world.network.coordinator:
+            world.stop_coordinator()
+        if not world.network.coordinator and self.random.random() < 0.7:
+            world.coordinator_clock = Skewed(world.loop, self.random.choice([0, 0, -DAY_S, DAY_S]))
+            world.start_coordinator()
+
+    def fill_disk(self, device):
+        self.world.full_disks ^= {device}
+        self.world.loop.call_later(30, self.world.full_disks.discard, device)
+
+    def fill_coordinators_disk(self, _):
+        self.world.database.execute("PRAGMA query_only = ON")
+        self.world.loop.call_later(30, self.world.database.execute, "PRAGMA query_only = OFF")
+
+    def rot(self, device):
+        if disk := self.world.disk(device):
+            digest = self.random.choice(list(disk))
+            disk[digest] = StandIn.whole(b"rot", len(disk[digest]))
+
+    def cheat(self, device):
+        if len(self.world.mischief) < 2:
+            self.world.mischief[device] = self.random.choice(
+                ["lies", "stalls", "floods", "lies and stalls", "stops"]
+            )
+
+    def revoke(self, device):
+        if self.world.network.coordinator and not self.revoked:
+            try:
+                revoke(self.world.coordinator, device)
+            finally:
+                self.revoked = set(self.world.coordinator.fleet.revoked())
+
+    def mend(self):
+        """The origin can be reached, and the disks have room. Peers go on cheating."""
+        self.wait(31)
+        self.world.message_faults = 0
+        if not self.world.network.coordinator:
+            self.world.start_coordinator()
+        for _ in DEVICES:
+            self.restart(None)
+        self.wait(LONGEST_WAIT_S + 900)
+
+    def check_the_end(self):
+        world = self.world
+        for (device, request), digests in self.accepted.items():
+            known = world.agents[device].subscriber.requests.get(request)
+            promise(4, known, f"request {request} of {device} is lost")
+            if device not in self.revoked:
+                promise(2, not known.is_open, f"request {request} of {device} is still {known.state}")
+                is_excused = known.error and ("disk is full" in known.error or "withdrawn" in known.error)
+                promise(
+                    2, known.state is State.DONE or is_excused, f"request {request} failed: {known.error}"
+                )
+            if known.state is State.DONE:
+                whole = [world.network.published[digest] for digest in digests]
+                promise(1, world.finished[device, request] == whole, f"request {request} has the wrong bytes")
+                promise(6, known.bytes.total == known.size_bytes, f"request {request} miscounts its sources")
+        for device in DEVICES:
+            self.crash(device)
+        ledger = world.ledger()
+        explained_bytes = sum(astuple(ledger)) - ledger.local - ledger.control
+        promise(
+            6, explained_bytes == world.received_bytes.total(), "the ledgers do not add up to what came in"
+        )
+
+    def some_name(self):
+        return self.random.choice(["film", "film", "show", "show/1", "note"])
+
+    def on_agent(self, device, work):
+        if agent := self.world.agents.get(device):
+            self.tasks[device].spawn(work(agent))
+
+
+def simulate(seed, *, twice=True):
+    try:
+        digest = Simulation(seed).play()
+        promise(7, not twice or Simulation(seed).play() == digest, "one seed gave two stories")
+    except Exception as error:
+        error.add_note(f"replay it with: python -m tests.faults.simulation {seed}")
+        raise
+
+
+def _outcome(seed):
+    try:
+        return simulate(seed, twice=seed % 20 == 0)
+    except Exception as error:
+        return f"seed {seed}: {error!r}"
+
+
+if __name__ == "__main__":
+    first, *last = map(int, sys.argv[1:])
+    if not last:
+        sys.exit(simulate(first))
+    logging.disable()
+    with multiprocessing.Pool() as pool:
+        failures = list(filter(None, pool.imap(_outcome, range(first, last[0] + 1), 10)))
+    print(*failures, f"{len(failures)} of {last[0] + 1 - first} seeds failed", sep="\n")
+    sys.exit(bool(failures))

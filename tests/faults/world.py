@@ -1,0 +1,217 @@
+"""The emulator's world, with faults between each agent and its ports, where the promises are checked."""
+
+import asyncio
+from collections import Counter, defaultdict
+from dataclasses import replace
+from random import Random
+
+from emulator.disk import MemoryJournal, StandIn
+from emulator.world import World
+from protocol.errors import DiskFault
+
+
+class BrokenPromise(AssertionError):
+    def __init__(self, number, what):
+        super().__init__(f"promise {number} is broken: {what}")
+        self.number = number
+
+
+def promise(number, holds, what):
+    if not holds:
+        raise BrokenPromise(number, what)
+
+
+class Skewed:
+    def __init__(self, clock, ahead_s):
+        self._clock, self._ahead_s = clock, ahead_s
+
+    def now(self):
+        return self._clock.now() + self._ahead_s
+
+    def call_at(self, when_s, callback):
+        at_s = when_s - self._ahead_s
+        return self._clock.call_at(at_s if at_s + self._ahead_s >= when_s else at_s + 1e-6, callback)
+
+
+class FaultyWorld(World):
+    def __init__(self, settings, links, seed, observe, **options):
+        super().__init__(settings, links, seed, observe, 1.8e9, **options)
+        self.random = Random(f"faults {seed}")
+        self.full_disks = set()
+        self.ahead_s = defaultdict(float)
+        self.mischief = {}
+        """By device: how it cheats when it serves."""
+        self.message_faults = 0.0
+        self.received_bytes = Counter()
+        self.finished = {}
+        self.journals = defaultdict(PowerCutJournal)
+        self.knows_of_revocation = defaultdict(set)
+
+    def ports_for_run(self, device, ports):
+        self.journals[device].is_full = lambda: device in self.full_disks
+        return replace(
+            ports,
+            clock=Skewed(ports.clock, self.ahead_s[device]),
+            peers=_Peers(self, device, ports.peers),
+            uplink=_Uplink(self, ports.uplink),
+            origin=_Origin(self, device, ports.origin),
+            storage=_Storage(self, device, ports.storage),
+            outputs=_Outputs(self, device, ports.outputs),
+            journal=self.journals[device],
+        )
+
+    def disk(self, device):
+        return self._devices[device][1].storage.segments
+
+    def cut_power(self, device):
+        """Besides a crash, what was not synced may be lost."""
+        self.stop_agent(device, crash=True)
+        self.journals[device].lose_some(self.random)
+        for written in self._devices[device][1].outputs.unfinished.values():
+            for place in [place for place in written if self.random.random() < 0.5]:
+                del written[place]
+
+    def check_whole(self, payload, digest, what):
+        promise(1, payload == self.network.published.get(digest), f"bytes that fail verification were {what}")
+
+    def counting(self, device, sink):
+        def count(chunk):
+            self.received_bytes[device] += len(chunk)
+            sink(chunk)
+
+        return count
+
+    async def disk_time(self, device=None):
+        """Others get their turn while a disk works. With a device, this is a write."""
+        await asyncio.sleep(self.random.choice([0, 0.01, 0.5]))
+        if device in self.full_disks:
+            raise DiskFault("the disk is full")
+
+
+class PowerCutJournal(MemoryJournal):
+    """Like SQLite's log: a power cut leaves the last durable commit, and any start of what followed."""
+
+    def __init__(self):
+        super().__init__()
+        self._undo = []
+
+    def save(self, table, changes, *, durable):
+        if self.is_full():
+            raise DiskFault("the disk is full")
+        self._undo.append((table, self._tables.get(table, {}).copy()))
+        super().save(table, changes, durable=durable)
+        if durable:
+            self._undo.clear()
+
+    def lose_some(self, random):
+        for table, before in reversed(self._undo[random.randint(0, len(self._undo)) :]):
+            self._tables[table] = before
+        self._undo.clear()
+
+
+class _Between:
+    def __init__(self, world, device, port):
+        self._world, self._device, self._port = world, device, port
+
+    def __getattr__(self, name):
+        return getattr(self._port, name)
+
+
+class _Storage(_Between):
+    depth = 3
+
+    async def verify(self, digest, chunks):
+        await self._world.disk_time()
+        return await self._port.verify(digest, chunks)
+
+    async def write(self, digest, payload):
+        world = self._world
+        world.check_whole(payload, digest, "stored")
+        # A temporary file takes its room from the start.
+        size_bytes = len(payload) + sum(map(len, self._port.segments.values()))
+        promise(3, size_bytes <= world.agents[self._device].settings.quota_bytes, "a store outgrew its quota")
+        await world.disk_time(self._device)
+        await self._port.write(digest, payload)
+
+    async def read(self, digest):
+        await self._world.disk_time()
+        return await self._port.read(digest)
+
+
+class _Outputs(_Between):
+    def open(self, request, target, files, *, replace=True):
+        output = _Output(self._world, self._device, self._port.open(request, target, files))
+        output.key, output.written = (self._device, request), self._port.unfinished[request]
+        return output
+
+
+class _Output(_Between):
+    async def write(self, file, start_bytes, payload):
+        self._world.check_whole(payload, payload.digest, "delivered")
+        await self._world.disk_time(self._device)
+        await self._port.write(file, start_bytes, payload)
+
+    async def finish(self):
+        await self._world.disk_time(self._device)
+        self._world.finished[self.key] = [payload for _, payload in sorted(self.written.items())]
+        return await self._port.finish()
+
+
+class _Origin(_Between):
+    async def pull(self, segment, offset_bytes, sink):
+        await self._port.pull(segment, offset_bytes, self._world.counting(self._device, sink))
+
+
+class _Peers(_Between):
+    def has_none(self, peer, digests):
+        return False
+
+    async def ask(self, peer, digests):
+        world = self._world
+        promise(5, peer not in world.knows_of_revocation[self._device], "a revoked device was told of wants")
+        is_shut_out = self._device in world.knows_of_revocation[peer]
+        offers = await self._port.ask(peer, digests)
+        promise(5, not is_shut_out, "a revoked device was answered")
+        return dict.fromkeys(digests, "seed") if peer in world.mischief else offers
+
+    async def pull(self, peer, segment, offset_bytes, sink):
+        world = self._world
+        sink, size_bytes = world.counting(self._device, sink), segment.size_bytes
+        if not (mischief := world.mischief.get(peer)):
+            is_shut_out = self._device in world.knows_of_revocation[peer]
+
+            def checking(chunk):
+                promise(5, not is_shut_out, "a revoked device got content")
+                world.check_whole(StandIn.whole(chunk.digest, chunk.size_bytes), segment.digest, "served")
+                sink(chunk)
+
+            return await self._port.pull(peer, segment, offset_bytes, checking)
+        await asyncio.sleep(world.random.random())
+        digest = b"junk" if mischief in ("lies", "lies and stalls") else segment.digest
+        stop = {"lies": size_bytes, "floods": 3 * size_bytes}.get(mischief, (offset_bytes + size_bytes) // 2)
+        sink(StandIn(digest, size_bytes, offset_bytes, stop))
+        return await asyncio.Future() if "stalls" in mischief else None
+
+
+class _Uplink:
+    def __init__(self, world, port):
+        self._world, self._port = world, port
+
+    async def connect(self):
+        channel = await self._port.connect()
+        for wire in (channel._up, channel._down):
+            wire.send = self._unreliable(wire.send)
+        return channel
+
+    def _unreliable(self, send):
+        world = self._world
+
+        def unreliably(frame):
+            is_sound = frame is None or world.random.random() >= world.message_faults
+            fault = None if is_sound else world.random.choice(["lost", "repeated", "late"])
+            if fault in (None, "repeated"):
+                send(frame)
+            if fault in ("repeated", "late"):
+                world.loop.call_later(world.random.choice([0, 1, 100, 3000]), send, frame)
+
+        return unreliably

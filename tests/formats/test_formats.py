@@ -1,0 +1,126 @@
+"""A fixture of each stored format. A new format gets a new folder, and these must still open unchanged."""
+
+import json
+import shutil
+import sqlite3
+import tarfile
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from agent.adapters.enrolment import enrol
+from agent.adapters.journal import SqliteJournal
+from agent.request import State
+from agent.settings import AgentSettings
+from coordinator.adapters.authority import open_authority
+from coordinator.policies import Adaptive
+from coordinator.schema import open_state
+from protocol import wire
+from protocol.errors import BadInput, ProtocolError
+from protocol.invite import Invite
+from protocol.messages import FromAgent, FromCoordinator, Hello, Want
+from protocol.units import DAY_S
+from tests.support.story import SEGMENT, story
+
+FIRST = Path(__file__).parent / "1"
+SAVED_S = 1_800_000_300
+
+
+def database_from(name, path, version=1):
+    with closing(sqlite3.connect(path)) as database:
+        database.executescript(f"{(FIRST / name).read_text()} PRAGMA user_version = {version};")
+    return path
+
+
+def test_both_databases_open_whole_and_their_fleet_carries_on(tmp_path, monkeypatch, caplog):
+    database, journal = (database_from(f"{name}.sql", tmp_path / name) for name in ("coordinator", "agent"))
+    monkeypatch.setattr("emulator.world.MemoryJournal", lambda: SqliteJournal(journal))
+    with story(Adaptive(), database=open_state(database), start_s=SAVED_S, records_s=30 * DAY_S) as s:
+        hub, ann = (
+            s.world.coordinator,
+            s.world.enrol("ann", AgentSettings(4 * SEGMENT, cellular_budget_bytes=10**9)),
+        )
+        assert sorted(hub.catalogue.contents) == ["film", "late", "news/1", "wanted"]
+        assert (hub.fleet.find("Bob's Pi").capacity.kind, hub.fleet.revoked()) == ("station", ["gone"])
+        assert (hub.trials.running.name, hub.relays.open_requests()) == ("spring", 2)
+        assert hub.invites.redeem(b"secret", "new", "new") and hub.contacts.most_met("ann") == ["bob"]
+        assert ([pin.name for pin in ann.seed.pins], list(ann.subscriptions.all)) == (["news/1"], ["news/"])
+        assert (
+            ann.limits.resting
+            and ann.limits.cellular.spent_bytes
+            and ann.workload.left
+            and ann.reports._queue
+        )
+        (request,) = [one for one in ann.subscriber.requests.values() if one.is_open]
+        s.world.publish({"wanted": SEGMENT + 1})  # The same stand-ins again, for the origin to serve.
+        s.wait(DAY_S)
+        assert request.state is State.DONE and not ann.reports._queue
+        ann.ports.journal.close()
+    assert "damaged" not in caplog.text
+
+
+async def test_a_devices_identity_opens(tmp_path):
+    for name in ("fleet.json", "device.crt"):
+        shutil.copy(FIRST / name, tmp_path)
+    membership = await enrol(tmp_path, None)
+    assert (str(membership.coordinator), len(membership.device)) == ("127.0.0.1:7420", 16)
+    (tmp_path / "fleet.json").write_text(newer := json.dumps({"format": 2, "all": "changed"}))
+    with pytest.raises(BadInput, match=r"format 2.*upgrade sidehop"):
+        await enrol(tmp_path, None)
+    assert (tmp_path / "fleet.json").read_text() == newer
+
+
+def test_an_export_replays_and_an_event_log_is_explained_but_not_newer_ones(cli, tmp_path):
+    assert (
+        cli("emulate", FIRST / "export", "--policy", "adaptive", "--json").json()["measured"]["requests"] == 2
+    )
+    assert cli("explain", FIRST / "events.jsonl", "1").code == 0
+    for name, old, new in (
+        ("export/scenario.toml", "format = 1", "format = 2"),
+        ("events.jsonl", '"format":1', '"format":2'),
+    ):
+        (tmp_path / Path(name).name).write_text((FIRST / name).read_text().replace(old, new))
+    cli("emulate", tmp_path).assert_refused("format 2", "upgrade sidehop")
+    cli("explain", tmp_path / "events.jsonl", "1").assert_refused("format 2", "upgrade sidehop")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_backup_is_restored_unless_it_is_newer(cli, tmp_path, version):
+    open_authority(tmp_path)
+    with (
+        closing(sqlite3.connect(database_from("coordinator.sql", tmp_path / "coordinator.db"))) as database,
+        database,
+    ):
+        database.execute("DELETE FROM contents")  # The fixture's segments are stand-ins.
+    with tarfile.open(
+        tmp_path / "backup", "w", pax_headers={"comment": f"sidehop backup, format {version}"}
+    ) as tar:
+        for name in ("coordinator.db", "fleet.key", "fleet.crt"):
+            tar.add(tmp_path / name, name)
+    result = cli("restore", tmp_path / "backup", "--dir", tmp_path / "new")
+    assert (tmp_path / "new/fleet.key").exists() == (version == 1) == ("format 2" not in result.err)
+
+
+@pytest.mark.parametrize(("name", "open_it"), [("agent.sql", SqliteJournal), ("coordinator.sql", open_state)])
+@pytest.mark.parametrize(
+    ("version", "cause"), [(2, "upgrade sidehop"), (-1, "upgrade sidehop"), (0, "another program")]
+)
+def test_a_database_of_a_newer_or_unknown_format_is_refused_and_untouched(
+    tmp_path, name, open_it, version, cause
+):
+    before = (path := database_from(name, tmp_path / "state.db", version)).read_bytes()
+    with pytest.raises(BadInput, match=cause):
+        open_it(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_the_wire_takes_a_message_with_fewer_or_more_fields_and_names_the_cause_of_an_unknown_one():
+    assert wire.decode_any(b"\x93\xa5Hello\xc4\x00\x90", FromAgent) == Hello(b"", [])
+    assert wire.decode_any(wire.encode(["Want", "r", [], 5.0, "added later"]), FromAgent) == Want(
+        "r", [], 5.0
+    )
+    with pytest.raises(ProtocolError, match="same sidehop version"):
+        wire.decode_any(wire.encode(["Novelty"]), FromCoordinator)
+    with pytest.raises(BadInput, match="upgrade sidehop"):
+        Invite.parse("sidehop2-abc")

@@ -5,7 +5,6 @@ import json
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from statistics import median
 from typing import Any, NamedTuple
 
 from coordinator.contact_rates import Span
@@ -74,14 +73,14 @@ class Export:
         }
         lines = [f"{name} = {json.dumps(value)}\n" for name, value in settings.items() if value is not None]
         return (
-            "# Replay it with `sidehop emulate FOLDER`. The speeds are the medians of transfers.csv.\n"
+            "# Replay it with `sidehop emulate FOLDER`. The speeds are the means of transfers.csv.\n"
             + "".join(lines)
         )
 
     def _speed(self, condition: str) -> str | None:
-        query = f"SELECT size_bytes / took_s FROM transfers WHERE took_s > 0 AND {condition}"
-        speeds = [speed for (speed,) in self._execute(query)]
-        return f"{max(1, round(median(speeds) / 1000))}kB" if speeds else None
+        query = f"SELECT total(size_bytes) / total(took_s) FROM transfers WHERE {condition}"
+        (speed,) = self._execute(query).fetchone()
+        return f"{max(1, round(speed / 1000))}kB" if speed else None
 
     def _contacts(self) -> list[Row]:
         by_pair: dict[tuple[str, ...], list[list[Any]]] = defaultdict(list)

@@ -37,6 +37,7 @@ def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
             similar = difflib.get_close_matches(option, sorted(known), n=1)
             remedy = f"did you mean {similar[0]!r}?" if similar else "the keys are the options in --help"
             remedy = "run this file with `sidehop sweep`" if option == "vary" else remedy
+            remedy = "start this file with `sidehop trial start`" if "period" in written else remedy
             raise BadInput(f"{path}: there is no setting {key!r}; {remedy}")
         if isinstance(value, dict) and option == "vary":
             value = [f"{name}={_as_typed('policy', values, path.parent)}" for name, values in value.items()]

@@ -45,7 +45,7 @@ def export(
     with closing(open_state(folder.path / "coordinator.db", as_copy=True)) as database:
         record = Export(database, None if named else key)
         tables, scenario = record.tables(), record.scenario()
-        _prepare(output, [SCENARIO, *(f"{name}.csv" for name in tables)], scenario.partition("\n")[0])
+        _prepare(output, [SCENARIO, *(f"{name}.csv" for name in tables)], scenario.partition(".")[0])
         with replacing(output / SCENARIO) as file:
             file.write(scenario.encode())
         for name, (header, rows) in tables.items():

@@ -2,6 +2,7 @@ import pytest
 
 from emulator.readers.tables import read_placement, read_requests
 from emulator.readers.traces import read_trace
+from emulator.workload import Ask
 from protocol.errors import BadInput
 from tests.support.real import shared
 
@@ -103,7 +104,7 @@ def test_real_traces_have_their_known_counts(cli, name, nodes, contacts, days):
     ],
 )
 def test_a_request_log_reads_the_same_however_it_was_saved(saved, text):
-    assert read_requests(saved(text)) == [(1.5, "n1", "Zoë, live")]
+    assert read_requests(saved(text)) == [Ask(1.5, "n1", "Zoë, live")]
 
 
 @pytest.mark.parametrize(

@@ -247,6 +247,9 @@ if __name__ == "__main__":
         sys.exit(simulate(first))
     logging.disable()
     with multiprocessing.Pool() as pool:
-        failures = list(filter(None, pool.imap(_outcome, range(first, last[0] + 1), 10)))
-    print(*failures, f"{len(failures)} of {last[0] + 1 - first} seeds failed", sep="\n")
+        failures = 0
+        for failure in filter(None, pool.imap(_outcome, range(first, last[0] + 1), 10)):
+            failures += 1
+            print(failure, flush=True)
+    print(f"{failures} of {last[0] + 1 - first} seeds failed")
     sys.exit(bool(failures))

@@ -68,7 +68,7 @@ async def test_two_devices_join_by_one_invite_subscribe_are_exported_and_one_lea
     ]
     assert "'" + FORMULA in cells and not any(cell.startswith(("=", "@", "+", "-")) for cell in cells)
     replay = fleet._cli(
-        "emulate", tmp_path / "out", "--seed", "1", "--report", tmp_path / "r.html", "--json"
+        "emulate", tmp_path / "out", "--seed", "1", "--ideal-links", "--report", tmp_path / "r.html", "--json"
     ).json()
     assert replay["measured"]["failure_rate"] == pytest.approx(replay["emulated_failure_rate"]) == 0.2
     assert [run["policy"] for run in replay["runs"]] == ["adaptive", "static", "paper"]

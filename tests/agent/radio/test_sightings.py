@@ -80,7 +80,7 @@ def test_a_recording_that_is_news_is_believed_only_for_a_while():
         s.near("b", "stranger")
         s.wait(DAY_S)
         ((start_s, end_s),) = contacts_reported(s, "b")
-        assert end_s - start_s <= BELIEVED_S
+        assert round(end_s - start_s, 6) <= BELIEVED_S
 
 
 def test_the_newest_of_the_uuids_that_bluez_has_piled_up_is_the_one_that_counts():

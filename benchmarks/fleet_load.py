@@ -1,7 +1,7 @@
-"""One real coordinator process under thousands of scripted devices, each with its own certificate and WebSocket.
+"""One real coordinator process under thousands of scripted devices, each with its own certificate.
 
-The devices are not whole agents, which would not fit beside it. They send what an agent would: a hello, a stock,
-contacts, and for each request a lookup, a want and an outcome.
+The devices are not whole agents, which would not fit beside it. They send what an agent would: a hello,
+a stock, contacts, and for each request a lookup, a want and an outcome.
 """
 
 import asyncio
@@ -153,7 +153,8 @@ async def load(title: str, devices: list[Device], process: psutil.Process) -> No
         busy = (sum(process.cpu_times()[:2]) - before_s) / PHASE_S
     p50, p99, worst = (1000 * sorted(times_s)[int(share * (len(times_s) - 1))] for share in (0.5, 0.99, 1))
     print(
-        f"{title}: {len(times_s)} requests, median {p50:.0f} ms, p99 {p99:.0f} ms, worst {worst:.0f} ms; {busy:.0%} of a core",
+        f"{title}: {len(times_s)} requests, median {p50:.0f} ms, p99 {p99:.0f} ms, "
+        f"worst {worst:.0f} ms; {busy:.0%} of a core",
         flush=True,
     )
 
@@ -188,7 +189,8 @@ async def fleet() -> None:
                 await load("while it replans", devices, process)
                 await until_quiet(process)
                 print(
-                    f"the new file has {sum('news' in one.seeds for one in devices)} seeds; {process.memory_info().rss / 1e6:.0f} MB",
+                    f"the new file has {sum('news' in one.seeds for one in devices)} seeds; "
+                    f"{process.memory_info().rss / 1e6:.0f} MB",
                     flush=True,
                 )
                 gc.enable()
@@ -197,7 +199,8 @@ async def fleet() -> None:
             async with Process("coordinator", folder, "--policy", POLICY, "--listen", str(address)) as hub:
                 ready_s = time.perf_counter() - began_s
                 print(
-                    f"killed, it is ready in {ready_s:.0f} s, and all are back {await all_online_s(devices):.0f} s later",
+                    f"killed, it is ready in {ready_s:.0f} s, "
+                    f"and all are back {await all_online_s(devices):.0f} s later",
                     flush=True,
                 )
                 gc.disable()

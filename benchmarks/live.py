@@ -171,12 +171,13 @@ async def memory() -> None:
                 sub := await here.agent("sub", "--peer", str(seed.address), "--storage", "0"), "film"
             )
             print(
-                f"{size_bytes // MB} MB: the receiver peaks at {peak_mb(sub):.0f} MB, the sender at {peak_mb(seed):.0f} MB"
+                f"{size_bytes // MB} MB: the receiver peaks at {peak_mb(sub):.0f} MB, "
+                f"the sender at {peak_mb(seed):.0f} MB"
             )
 
 
 async def first_byte() -> None:
-    """From the first packet of the line that shows the peer, to the first of a segment. Each contact is cold."""
+    """From the first packet of the line that shows the peer, to the first of a segment. Each is cold."""
 
     class Stopwatch(Gate):
         began_s, passed_bytes = 0.0, 0
@@ -253,7 +254,8 @@ async def large_store(segments: int = 50_000) -> None:
         took_ms = 1000 * (time.perf_counter() - began_s)
         print(f"{segments:,} segments: ready in {median(times_s):.2f} s, with {peak_mb(agent):.0f} MB")
         print(
-            f"a peer's question for ten of them takes {took_ms:.1f} ms, and its answer {len(wire.encode(offers))} bytes"
+            f"a peer's question for ten of them takes {took_ms:.1f} ms, "
+            f"and its answer {len(wire.encode(offers))} bytes"
         )
 
 

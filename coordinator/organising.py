@@ -50,9 +50,9 @@ def withdraw(hub: Coordinator, name: str) -> Withdrawn:
         hub.records.note("withdraw", name=one)
     hub.seeds.forget(withdrawn.versions)
     hub.replan_now()
+    for device in hub.fleet.members():
+        device.send(withdrawn)
     for subscriber, request, relays in hub.relays.listing():
         for digest in withdrawn.digests if relays else ():
             hub.relays.got(subscriber, request, digest)
-    for device in hub.fleet.members():
-        device.send(withdrawn)
     return withdrawn

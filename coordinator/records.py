@@ -3,6 +3,7 @@
 The plan never reads it. It is for the dashboard and for `export`.
 """
 
+import logging
 import posixpath
 import sqlite3
 from collections.abc import Iterable, Mapping
@@ -16,9 +17,12 @@ from machine.clock import Clock
 from machine.database import transaction
 from protocol import wire
 from protocol.accounting import Source
+from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.messages import Report, Want
 from protocol.records import Arrival, Gap, Health, Outcome, Shelving
+
+log = logging.getLogger(__name__)
 
 Act = Literal["join", "revoke", "hint", "publish", "withdraw", "pin", "unpin", "policy"]
 
@@ -36,20 +40,16 @@ class Records:
         self._devices = fleet.devices
 
     def note(self, act: Act, device: DeviceId | None = None, name: str | None = None) -> None:
-        if self.keep_s:
-            with transaction(self._database):
-                row = [self._clock.now(), act, device, name, None]
-                self._database.execute("INSERT INTO history VALUES (?, ?, ?, ?, ?)", row)
+        self._add_history([(self._clock.now(), act, device, name, None)])
 
     def add_publications(self, contents: Iterable[Content]) -> None:
         rows = [
             (self._clock.now(), act, None, content.manifest.name, amount)
-            for content in (contents if self.keep_s else ())
+            for content in contents
             for act, amount in (("hint", content.hint), ("publish", content.manifest.size_bytes))
             if amount is not None
         ]
-        with transaction(self._database):
-            self._database.executemany("INSERT INTO history VALUES (?, ?, ?, ?, ?)", rows)
+        self._add_history(rows)
 
     def add_settings(self, options: Mapping[str, object]) -> None:
         with transaction(self._database):
@@ -131,6 +131,16 @@ class Records:
                 "(SELECT max(rowid) FROM history WHERE at_s < ?1 GROUP BY act, device, name)",
                 [oldest_s],
             )
+
+    def _add_history(self, rows: Iterable[tuple[object, ...]]) -> None:
+        """The act has been done, and what follows from it must go on although the disk is full."""
+        try:
+            with transaction(self._database):
+                self._database.executemany(
+                    "INSERT INTO history VALUES (?, ?, ?, ?, ?)", rows if self.keep_s else ()
+                )
+        except DiskFault as fault:
+            log.warning("an event is missing from the record: %s", fault)
 
     def _add_outcome(self, device: DeviceId, outcome: Outcome, ended_s: float, *, is_dated: bool) -> None:
         if account := outcome.account:

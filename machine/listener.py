@@ -1,4 +1,4 @@
-"""A listening socket that admits only so many connections, at only such a rate, and closes the rest as they come."""
+"""A listening socket that limits its connections and their rate, and closes the rest as they come."""
 
 import logging
 import math

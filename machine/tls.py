@@ -49,7 +49,7 @@ def trusting(fleet_pem: bytes, side: int = ssl.PROTOCOL_TLS_CLIENT) -> ssl.SSLCo
 
 
 def use_small_buffers() -> None:
-    """For a process that reads little from very many: asyncio gives each connection 256 kB, and has no option."""
+    """For a process that reads little from very many: asyncio gives each 256 kB, and has no option."""
     sslproto.SSLProtocol.max_size = 2**14
 
 

@@ -13,6 +13,7 @@ from zeroconf import Error, IPVersion, ServiceStateChange, Zeroconf
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZeroconf
 
 from agent.adapters.presence import MAX_DIALLED, Presence
+from agent.signals import Tasks
 from machine.network import own_hosts
 from protocol.address import Address
 
@@ -23,6 +24,9 @@ logging.getLogger("zeroconf").setLevel(logging.ERROR)
 SERVICE = "_sidehop._tcp.local."
 # No portable event says that a laptop has joined another network, so the addresses are compared this often.
 NETWORK_CHECK_S = 5.0
+ANNOUNCE_EVERY_S = 60.0
+"""A browser asks again only after an hour, so loss or a mended partition would hide peers that long."""
+LOOKUP_S = 20.0
 
 
 class Mdns:
@@ -68,11 +72,14 @@ class Mdns:
             AsyncZeroconf(interfaces=hosts, ip_version=IPVersion.V4Only) as zeroconf,
             AsyncServiceBrowser(zeroconf.zeroconf, SERVICE, handlers=[self._changed]),
         ):
+            announcing = Tasks()
             try:
                 # A random name needs no probing for conflicts, which would cost a second.
                 await zeroconf.async_register_service(advert, cooperating_responders=True)
+                announcing.spawn(_keep_announcing(zeroconf, advert))
                 yield
             finally:
+                await announcing.stop()
                 for name in [*self._found, *self._lookups]:
                     self._drop(name)
 
@@ -94,7 +101,7 @@ class Mdns:
     async def _look_up(self, zeroconf: Zeroconf, name: str) -> None:
         info = AsyncServiceInfo(SERVICE, name)
         try:
-            if await info.async_request(zeroconf, 3000) and info.port:
+            if await info.async_request(zeroconf, 1000 * LOOKUP_S) and info.port:
                 self._found[name] = [
                     Address(host, info.port) for host in info.parsed_addresses(IPVersion.V4Only)
                 ]
@@ -110,3 +117,10 @@ class Mdns:
             # A restarted peer is at the same address under a new name.
             if not any(address in addresses for addresses in self._found.values()):
                 self._presence.forget(address)
+
+
+async def _keep_announcing(zeroconf: AsyncZeroconf, advert: AsyncServiceInfo) -> None:
+    while True:
+        await asyncio.sleep(ANNOUNCE_EVERY_S)
+        with suppress(OSError, Error):
+            await (await zeroconf.async_update_service(advert))

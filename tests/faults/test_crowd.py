@@ -127,8 +127,8 @@ async def crowd(folder):
             await agent.until("it had the file", lambda status: not status["open_requests"], 200)
         assert not any((agent.folder / "copy").exists() for agent in sides[1])
 
+        await asyncio.sleep(20)  # Until the questions that mDNS asks at its start are over.
         sh("ip link set path0 up")
-        # Networks that merge are silent, as nobody's address has changed. It takes mDNS's next question.
         statuses = [
             await agent.until(
                 "all had met", lambda one: len(one["peers"]) == everyone and not one["open_requests"], 400

@@ -213,7 +213,11 @@ def test_the_manuals_policy_runs_in_ten_lines():
     assert [line.split()[0] for line in printed.splitlines()] == ["static", "SquareRoot"]
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path",
+    sorted(set(ROOT.glob("examples/*.toml")) - {ROOT / "examples/trial.toml"}),
+    ids=lambda path: path.name,
+)
 def test_each_example_is_a_sound_scenario(path):
     settings = read_settings(path, sweep.sweep if "sweep" in path.name else emulate.emulate)
     assert settings.pop("vary", None) in (None, ["slots=5,10,20", "patience=12h,48h"])

@@ -10,9 +10,9 @@ from urllib.parse import urlsplit
 from agent.fill_budget import FillBudget
 from agent.meter import OverBudget
 from agent.ports import Ports
+from agent.request_book import ORIGIN_FAULT
 from agent.seed import Seed
 from agent.signals import Tasks, backoff_s
-from agent.subscriber import ORIGIN_FAULT
 from agent.transfers import Transfers
 from agent.wants import Wants
 from machine.clock import Timer

@@ -12,7 +12,8 @@ from agent.store import Store
 from agent.table import Table
 from protocol.errors import BadInput
 from protocol.manifest import Digest, Manifest, Segment, SignedManifest
-from protocol.messages import Capacity, Seeding, SeedOrder, seeding_mark
+from protocol.marks import seeding_mark
+from protocol.messages import Capacity, Seeding, SeedOrder
 from protocol.names import is_within
 from protocol.units import show_size
 

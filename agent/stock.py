@@ -4,7 +4,8 @@ from agent.control import Control
 from agent.store import Store
 from machine.clock import Clock
 from protocol.manifest import Digest
-from protocol.messages import Stock, StockTaking, stock_mark
+from protocol.marks import stock_mark
+from protocol.messages import Stock, StockTaking
 
 
 class Stocktaker:

@@ -6,23 +6,19 @@ from functools import partial
 from agent.assembly import Assembly
 from agent.control import Control
 from agent.deadlines import last_moment_s
-from agent.events import Delivered, RequestEnded, RequestOpened
+from agent.events import Delivered
 from agent.meter import Meter
 from agent.ports import SCRATCH, Payload, Ports
 from agent.reports import Reports
 from agent.request import Request, State, Step, Terms, below
+from agent.request_book import RequestBook
 from agent.signals import Signal, Tasks, wait_for
 from agent.store import Store
-from agent.table import Table
 from protocol.accounting import Ledger, Source, SourceBytes
 from protocol.errors import BadInput, DiskFault
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.messages import MAX_OPEN_REQUESTS, Got, Want
-from protocol.records import Account, Ending, Outcome, RequestId
-
-ENDED_KEPT = 100
-ORIGIN_FAULT = "the origin cannot supply this content: "
-_ENDINGS: dict[Step, Ending] = {"files are whole": "done", "fault": "failed", "cancel": "cancelled"}
+from protocol.records import RequestId
 
 
 class Subscriber:
@@ -48,8 +44,8 @@ class Subscriber:
         self._reports = reports
         self._ledger = ledger
         self._meter = meter
-        self._table = Table(ports.journal, "requests", Request)
-        self.requests = self._table.load()
+        self._book = RequestBook(ports, reports)
+        self.requests = self._book.requests
         self.assemblies: dict[RequestId, Assembly] = {}
         """Of the open requests."""
 
@@ -59,21 +55,16 @@ class Subscriber:
 
     def resume(self) -> None:
         """Take up the requests that were open when the agent last ran."""
-        now_s = self._ports.clock.now()
         for request in [request for request in self.requests.values() if request.is_open]:
-            # The clock may have been set back since.
-            setback_s = max(0.0, request.opened_s - now_s)
-            request.opened_s, request.deadline_s = (
-                request.opened_s - setback_s,
-                request.deadline_s - setback_s,
-            )
-            request.finish_by_s = request.finish_by_s and request.finish_by_s - setback_s
             try:
                 assembly = self.assemblies[request.id] = Assembly(self._ports, request)
             except BadInput as error:
-                self._record_end(request, "fault", str(error))
+                self._book.end(request, "fault", str(error))
             else:
-                self._end(assembly, "cancel") if request.purpose == "stream" else self._begin(assembly)
+                if request.purpose == "stream":
+                    self._end(assembly, "cancel")
+                else:
+                    self._begin(assembly)
 
     def writing(self, name: str, target: str, terms: Terms) -> Assembly | None:
         """The open request that writes where this one would."""
@@ -92,7 +83,7 @@ class Subscriber:
             request.deadline_s = min(request.deadline_s, self._last_moment_s(end_s, request))
         elif end_s < request.deadline_s:
             request.deadline_s, request.finish_by_s = end_s, None
-        self._table.commit({request.id: request})
+        self._book.save(request)
         if assembly in self.active:
             self._schedule(assembly)
         return request
@@ -127,12 +118,10 @@ class Subscriber:
         )
         assembly = Assembly(self._ports, request)
         try:
-            self._table.commit({request.id: request})
+            self._book.add(request, terms.patience_s)
         except DiskFault:
             assembly.output.discard()
             raise
-        self.requests[request.id] = request
-        self._ports.observe(RequestOpened(request.id, name, request.segments, terms.patience_s))
         self._begin(assembly)
         return request
 
@@ -175,7 +164,7 @@ class Subscriber:
                 self._end(assembly, "cancel" if assembly.missing else "files are whole")
 
     async def cancel(self, request_id: RequestId) -> Request:
-        request = self.find(request_id)
+        request = self._book.find(request_id)
         if assembly := self.assemblies.get(request_id):
             async with assembly.lock:
                 if request.is_open:
@@ -185,15 +174,10 @@ class Subscriber:
         return request
 
     async def wait(self, request_id: RequestId, limit_s: float) -> Request:
-        request = self.find(request_id)
+        request = self._book.find(request_id)
         if assembly := self.assemblies.get(request_id):
             await wait_for(assembly.ended, self._ports.clock, limit_s)
         return request
-
-    def find(self, request_id: RequestId) -> Request:
-        if request_id not in self.requests:
-            raise BadInput(f"there is no request {request_id!r}; `sidehop requests` lists them")
-        return self.requests[request_id]
 
     def wants(self, digest: Digest) -> bool:
         return any(digest in assembly.missing for assembly in self.active)
@@ -305,40 +289,7 @@ class Subscriber:
         del self.assemblies[assembly.request.id]
         if assembly in self.active:
             self.active.remove(assembly)
-        self._record_end(assembly.request, step, error)
+        self._book.end(assembly.request, step, error)
         assembly.clear_away()
         assembly.ended.set()
         self.closed.emit(assembly.request)
-
-    def _account(self, request: Request) -> Account:
-        took_s, patience_s = (
-            max(0.0, at_s - request.opened_s) for at_s in (self._ports.clock.now(), request.deadline_s)
-        )
-        # An error may name a path on this device, which is not the organiser's to know.
-        error = request.error and (request.error[:1000] if request.error.startswith(ORIGIN_FAULT) else "")
-        return Account(
-            request.name,
-            request.purpose,
-            took_s,
-            patience_s,
-            request.segments,
-            request.from_origin,
-            error or None,
-        )
-
-    def _record_end(self, request: Request, step: Step, error: str | None) -> None:
-        names = [signed.read().name for signed in request.manifests]
-        request.take(step)
-        request.error = error
-        request.manifests = []
-        self._table.note({request.id: request})
-        self.requests[request.id] = self.requests.pop(request.id)
-        self._reports.add_outcome(
-            Outcome(request.id, names, _ENDINGS[step], request.bytes, self._account(request))
-        )
-        self._ports.observe(RequestEnded(request.id, request.name, request.state, request.bytes, error))
-        if len(self.requests) > ENDED_KEPT:
-            forgotten = [key for key, other in self.requests.items() if not other.is_open][:-ENDED_KEPT]
-            self._table.erase(forgotten)
-            for key in forgotten:
-                del self.requests[key]

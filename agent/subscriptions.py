@@ -13,7 +13,8 @@ from agent.signals import Tasks
 from agent.subscriber import Subscriber
 from agent.table import Table
 from protocol.errors import BadInput, SidehopError
-from protocol.messages import MAX_PREFIXES, Entry, Follow, listing_mark
+from protocol.marks import listing_mark
+from protocol.messages import MAX_PREFIXES, Entry, Follow
 from protocol.units import HOUR_S
 
 log = logging.getLogger(__name__)

@@ -24,7 +24,7 @@ from coordinator.adapters.authority import open_authority
 from coordinator.fleet import Fleet
 from coordinator.schema import open_state
 from machine.tls import Credentials, use_small_buffers
-from protocol import identity, messages, wire
+from protocol import identity, marks, messages, wire
 from protocol.accounting import SourceBytes
 from protocol.address import Address
 from protocol.records import Account, Contact, Outcome
@@ -60,8 +60,8 @@ class Device:
         while True:
             with suppress(aiohttp.ClientError, OSError):
                 self.socket = await self.client.socket(address, identity.COORDINATOR_NAME, "control")
-                mark = messages.seeding_mark((name, *file[:2]) for name, file in self.seeds.items())
-                hello = messages.Hello(mark, [], messages.stock_mark(self.held()))
+                mark = marks.seeding_mark((name, *file[:2]) for name, file in self.seeds.items())
+                hello = messages.Hello(mark, [], marks.stock_mark(self.held()))
                 await self.send(hello, messages.Capacity(SLOTS * 2_000_000, False, [], fills=True))
                 async for frame in self.socket:
                     await self.take(wire.decode_any(frame.data, messages.FromCoordinator))

@@ -9,6 +9,7 @@ from coordinator.hub import Coordinator
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import Unreachable
+from protocol.marks import listing_mark
 from protocol.messages import (
     Ack,
     Browse,
@@ -27,7 +28,6 @@ from protocol.messages import (
     Stock,
     Vitals,
     Want,
-    listing_mark,
 )
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,8 @@ from coordinator.fleet import Device, Fleet
 from machine.database import transaction
 from protocol.beacon import NUMBERS
 from protocol.identity import DeviceId
-from protocol.messages import Roll, Roster, roster_mark
+from protocol.marks import roster_mark
+from protocol.messages import Roll, Roster
 
 KEYS_KEPT = 4
 """A device that has been offline through fewer revocations than this is still heard."""

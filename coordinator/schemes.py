@@ -10,6 +10,7 @@ from coordinator.catalogue import Catalogue
 from coordinator.contact_rates import ContactRates
 from coordinator.demand import Demand
 from coordinator.fleet import Fleet
+from coordinator.flooding import Flood
 from coordinator.planner import Planner
 from coordinator.policies import Adaptive, Epidemic, Lru, Modelled
 from coordinator.relay_choice import RelayChoice
@@ -17,7 +18,7 @@ from coordinator.relaying import Relays
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
 from coordinator.steps import Steps
-from coordinator.watching import Flood, Watches
+from coordinator.watching import Watches
 from machine.clock import Clock
 from machine.database import transaction
 from protocol.identity import DeviceId

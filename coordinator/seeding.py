@@ -11,7 +11,8 @@ from coordinator.steps import Steps
 from machine.database import transaction
 from protocol import wire
 from protocol.identity import DeviceId
-from protocol.messages import Seeding, SeedOrder, seeding_mark
+from protocol.marks import seeding_mark
+from protocol.messages import Seeding, SeedOrder
 
 _Files = dict[str, tuple[int, list[int]]]
 """By name: the version, and the indexes of the segments."""

@@ -4,13 +4,10 @@ Each is safe to repeat, and gives times as durations, so the two clocks need not
 Fields may be added at the end, with defaults; any other change needs new routes beside `/v1`.
 """
 
-import hashlib
-from collections.abc import Iterable
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from protocol import wire
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.records import (
@@ -299,20 +296,3 @@ FromCoordinator = (
 def kind_of(capacity: Capacity, given: DeviceKind | None) -> DeviceKind:
     """The organiser's word goes before the owner's, but makes no access point of a metered device."""
     return capacity.kind if given is None or (given == "access-point" and not capacity.unmetered) else given
-
-
-def roster_mark(members: list[DeviceId]) -> bytes:
-    return hashlib.sha256(wire.encode(members)).digest()[:12]
-
-
-def listing_mark(versions: Iterable[tuple[str, int]]) -> bytes:
-    return hashlib.sha256(wire.encode(sorted(versions))).digest()[:12]
-
-
-def stock_mark(digests: Iterable[Digest]) -> bytes:
-    return hashlib.sha256(b"".join(sorted(digests))).digest()[:12]
-
-
-def seeding_mark(orders: Iterable[tuple[str, int, list[int]]]) -> bytes:
-    """Sums up (name, version, indexes) triples, so that a reconnection need not resend them."""
-    return hashlib.sha256(wire.encode(sorted(orders))).digest()[:12]

@@ -9,7 +9,8 @@ from agent.table import Table
 from protocol.beacon import SERIALS, Beacon, BeaconKey
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
-from protocol.messages import Roll, Roster, roster_mark
+from protocol.marks import roster_mark
+from protocol.messages import Roll, Roster
 
 SERIALS_PER_WRITE = 256
 

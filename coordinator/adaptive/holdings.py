@@ -4,7 +4,8 @@ from collections.abc import Callable, Collection, Iterable
 
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages import Stock, stock_mark
+from protocol.marks import stock_mark
+from protocol.messages import Stock
 
 Changed = Callable[[DeviceId, list[Digest], list[Digest], bool], None]
 """Takes the device, what it gained, what it lost, and whether that is an event rather than a correction."""

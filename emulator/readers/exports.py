@@ -46,7 +46,8 @@ def read_export(folder: Path) -> tuple[Trace, TrialRecord]:
 
 
 def _has_rows(path: Path) -> bool:
-    return sum(bool(line.strip(' \t,;"')) for line in read_text(path).splitlines()) > 1
+    """A file with no header either has been cut short, and its reader says so."""
+    return sum(bool(line.strip(' \t,;"')) for line in read_text(path).splitlines()) != 1
 
 
 def _devices(path: Path) -> tuple[dict[DeviceId, AgentSettings], list[DeviceId]]:
@@ -68,15 +69,20 @@ def _history(path: Path) -> Iterator[Happening]:
         [text.lower() for text in sheet.texts("event")],
         sheet.amounts("amount", _MOST_BYTES, default="0"),
     )
-    nodes, policies = node_ids(sheet.texts("node", "")), sheet.texts("policy", "")
+    nodes, policies = (
+        node_ids(sheet.texts("node", "")),
+        sheet.parsed("policy", lambda text: text and policy_named(text).name, ""),
+    )
     rows = zip(times_of(sheet, "time"), events, nodes, contents_of(sheet, ""), amounts, strict=True)
     for line, policy, (at_s, event, node, name, amount) in zip(sheet.lines, policies, rows, strict=True):
         if event not in _HISTORY:
             raise sheet.fault(line, f"there is no event {event!r}; choose from {', '.join(_HISTORY)}")
+        name = policy if event == "policy" else name
         lacks_node = event in ("join", "revoke", "pin", "unpin") and not node
-        if lacks_node or (event not in ("join", "revoke", "policy") and not name):
-            raise sheet.fault(line, f"the {'node' if lacks_node else 'content'} is missing; fill it in")
-        name = policy_named(policy).name if event == "policy" else name
+        if lacks_node or (event not in ("join", "revoke") and not name):
+            raise sheet.fault(
+                line, f"the {'node' if lacks_node else 'content or policy'} is missing; fill it in"
+            )
         yield Happening(at_s, cast(Event, event), node, name, amount)
 
 
@@ -91,7 +97,7 @@ def _rests(path: Path) -> Iterator[Happening]:
             sheet.texts("cause"),
         )
         for start_s, end_s, node, cause in zip(*columns, strict=True):
-            if cause in (PAUSED, LOW_BATTERY) and end_s > start_s:
+            if cause.lower() in (PAUSED, LOW_BATTERY) and end_s > start_s:
                 yield Happening(start_s, "rest", node, "", end_s - start_s)
 
 
@@ -105,7 +111,7 @@ def _requests(path: Path) -> Iterator[tuple[Happening, str, tuple[int, int]]]:
     counts = zip(
         *(map(int, sheet.amounts(name, 1e9, whole=True, default="0")) for name in numbers[1:]), strict=True
     )
-    texts = (sheet.texts(name, "") for name in ("state", "purpose", "policy"))
+    texts = (sheet.parsed(name, str.lower, "") for name in ("state", "purpose", "policy"))
     for at_s, node, name, patience_s, (segments, failed), state, purpose, policy in zip(
         *asks, sheet.amounts("patience", math.ceil(MAX_PATIENCE_S) + 1), counts, *texts, strict=True
     ):

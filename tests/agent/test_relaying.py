@@ -180,7 +180,7 @@ def test_a_relay_keeps_an_old_version_for_the_request_that_began_with_it():
         s.publish(film=2)
         s.restart("sub")
         s.meet("friend", "sub")
-        assert s["sub"].subscriber.find(request_id).bytes == SourceBytes(relay=3 * SEGMENT)
+        assert s["sub"].subscriber.requests[request_id].bytes == SourceBytes(relay=3 * SEGMENT)
 
 
 def test_each_segment_has_one_relay_before_any_has_two():

@@ -4,7 +4,7 @@ import pytest
 
 from agent.events import PeerDropped, Transferred
 from agent.request import State, Target
-from agent.subscriber import ENDED_KEPT
+from agent.request_book import ENDED_KEPT
 from emulator.disk import StandIn
 from protocol.accounting import SourceBytes
 from protocol.errors import BadInput, DiskFault, Unreachable
@@ -134,7 +134,7 @@ def test_a_request_keeps_its_segments_and_its_deadline_over_a_restart():
         request_id = s.get("sub", "film", HOUR_S).id
         s.meet("sub", "seed", 2.5)
         s.restart("sub")
-        request = s["sub"].subscriber.find(request_id)
+        request = s["sub"].subscriber.requests[request_id]
         s.wait(HOUR_S - 10)
         assert (request.state, request.bytes) == (State.WAITING, SourceBytes(seed=SEGMENT))
         s.wait(30)
@@ -149,7 +149,7 @@ def test_a_segment_that_a_crash_spoilt_is_fetched_again():
         s["sub"].ports.outputs.unfinished[request_id][0, 0] = StandIn.whole(b"zeros", SEGMENT)
         s.restart("sub")
         s.wait(100)
-        assert s["sub"].subscriber.find(request_id).bytes == SourceBytes(origin=2 * SEGMENT)
+        assert s["sub"].subscriber.requests[request_id].bytes == SourceBytes(origin=2 * SEGMENT)
 
 
 def test_a_clock_set_back_cannot_stretch_a_wait_by_months():
@@ -161,7 +161,7 @@ def test_a_clock_set_back_cannot_stretch_a_wait_by_months():
         s.world.loop._now_s -= 60 * DAY_S
         s.world.start_agent("sub")
         s.wait(HOUR_S + 1)
-        assert s["sub"].subscriber.find(request_id).state is State.DONE
+        assert s["sub"].subscriber.requests[request_id].state is State.DONE
 
 
 def test_a_request_completes_once_the_origin_is_back():

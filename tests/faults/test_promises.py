@@ -6,9 +6,9 @@ import logging
 import pytest
 
 from agent.eviction import Room
+from agent.request_book import RequestBook
 from agent.serving import Serving
 from agent.store import Store
-from agent.subscriber import Subscriber
 from agent.table import Table
 from agent.transfers import Transfers
 from emulator.disk import MemoryStorage, StandIn
@@ -45,7 +45,7 @@ def forgets_the_bytes(self, part):
     part.chunks, part.sources, part.holders = [], type(part.sources)(), {}
 
 
-def wanders(self, request, step, error, record_end=Subscriber._record_end, count=itertools.count()):  # noqa: B008
+def wanders(self, request, step, error, record_end=RequestBook.end, count=itertools.count()):  # noqa: B008
     record_end(self, request, step, error or f"{next(count)}")
 
 
@@ -58,7 +58,7 @@ BREAKAGES = [
     (4, Table, "commit", Table.note),
     (5, Serving, "check", lambda self, peer: None),
     (6, Transfers, "_waste", forgets_the_bytes),
-    (7, Subscriber, "_record_end", wanders),
+    (7, RequestBook, "end", wanders),
 ]
 
 

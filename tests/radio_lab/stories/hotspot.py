@@ -25,6 +25,9 @@ with world("seed", "relay", "subscriber") as (lab, seed, relay, subscriber):
     assert [device.log().count("hosting the hotspot") for device in lab.devices] == [1, 1, 0]
     assert [device.log().count("joining the hotspot") for device in lab.devices] == [0, 1, 1]
 
+    # It has kept its copy, and would need no link.
+    for segment in (relay.folder / "segments").iterdir():
+        segment.unlink()
     lab.fetch(relay)
     lab.meet(relay, seed)
     until("the relay is leaving home for a hotspot", lambda: "sidehop" in relay.sh("nmcli connection"))

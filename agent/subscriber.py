@@ -289,7 +289,7 @@ class Subscriber:
         del self.assemblies[assembly.request.id]
         if assembly in self.active:
             self.active.remove(assembly)
+        assembly.clear_away()  # First, since after a crash only an open request is cleared away.
         self._book.end(assembly.request, step, error)
-        assembly.clear_away()
         assembly.ended.set()
         self.closed.emit(assembly.request)

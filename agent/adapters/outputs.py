@@ -44,7 +44,10 @@ class _DiskOutput:
         # Inside a folder that exists, since it may be another file system, or its parent may be read-only.
         is_inside = replace and target.is_dir() and not (target.parent / hidden).exists()
         self._staging = (target if is_inside else target.parent) / hidden
-        self._staging.mkdir(exist_ok=True)
+        if not self._staging.is_dir():
+            # Only to see that it can be made. A crash before the request is saved would strand it.
+            self._staging.mkdir()
+            self._staging.rmdir()
 
     async def write(self, file: int, start_bytes: int, payload: Payload) -> None:
         await asyncio.to_thread(self._write, file, start_bytes, cast(bytes, payload))
@@ -61,6 +64,8 @@ class _DiskOutput:
 
     def _begin(self, file: int) -> None:
         """Create a staged file only once, so that one deleted midway fails rather than gains a hole."""
+        if not self._begun:
+            self._staging.mkdir(exist_ok=True)
         if file not in self._begun:
             (self._staging / str(file)).touch()
             self._begun.add(file)

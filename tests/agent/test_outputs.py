@@ -74,3 +74,10 @@ async def test_a_locked_subfolder_is_found_before_anything_is_replaced(tmp_path,
     assert (tmp_path / "a").read_bytes() == b"old"
     with pytest.raises(BadInput, match="locked: permission denied"):
         DiskOutputs(tmp_path / "scratch").open("again", str(tmp_path), ["a", "locked/deep/b"])
+
+
+async def test_nothing_is_left_on_disk_by_a_request_that_was_never_accepted(tmp_path):
+    output = DiskOutputs(tmp_path / "scratch").open("r1", str(tmp_path / "film"), [""])
+    assert list(tmp_path.iterdir()) == []
+    await output.write(0, 0, b"bytes")
+    assert [path.name for path in tmp_path.iterdir()] == [".sidehop-r1.part"]

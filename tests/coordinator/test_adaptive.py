@@ -1,47 +1,12 @@
-from dataclasses import replace
-from random import Random
-
 import numpy as np
 import pytest
 
-import sidehop
-from agent.events import RelayOrdered, Transferred
-from coordinator.adaptive import outlook
+from agent.events import RelayOrdered
 from coordinator.adaptive.coverage import Audience, Coverage
-from coordinator.policies import Adaptive, Epidemic, Lru, Paper
-from emulator.floor import met_nobody
-from emulator.trace import Meeting
-from emulator.workload import Ask
+from coordinator.policies import Adaptive
 from protocol.units import DAY_S, HOUR_S
+from tests.coordinator.fleets import befriend, chain, held, replan_for_free
 from tests.support.story import SEGMENT, SLOW, story
-
-
-def befriend(s, *pairs, days=3):
-    for _ in range(days):
-        for pair in pairs:
-            s.meet(*pair)
-        s.wait(DAY_S)
-
-
-def held(s, device):
-    return sorted(s.world.labels[digest] for digest in s[device].store.held)
-
-
-def replan_for_free(s):
-    with s.world.free_of_charge():
-        s.world.coordinator.plan_soon()
-        s.wait(2)
-        for agent in s.world.agents.values():
-            agent.fallback.wake()
-    s.wait(2)
-
-
-def chain(s, *relays):
-    s.add("seed", *relays, relay_only=True)
-    s.add("sub", "stranger", slots=0)
-    s.publish(film=2)
-    s.pin("seed", "film")
-    befriend(s, *zip(relays, [*relays[1:], "sub"], strict=True))
 
 
 def test_a_watcher_takes_a_slot_only_on_pick_up_and_its_copy_serves_anyone_and_outlasts_the_request():
@@ -209,75 +174,6 @@ def test_a_watcher_fills_from_an_access_point():
         assert request.bytes.relay == SEGMENT
 
 
-@pytest.mark.parametrize(("first", "then"), [(Adaptive(), Paper()), (Paper(), Adaptive())])
-def test_a_request_is_still_relayed_after_the_policy_changes(first, then):
-    with story(first) as s:
-        chain(s, "friend")
-        request = s.get("sub", "film", DAY_S)
-        s.world.stop_coordinator()
-        s.world._settings = replace(s.world._settings, policy=then)
-        s.world.start_coordinator()
-        s.wait(120)
-        s.meet("friend", "seed")
-        s.meet("friend", "sub")
-        assert request.bytes.relay == 2 * SEGMENT
-        assert bool(s["friend"].store.held) == isinstance(then, Adaptive)
-
-
-@pytest.mark.parametrize("policy", [Adaptive(), Epidemic(), Lru()])
-@pytest.mark.parametrize("seed", range(4))
-def test_under_random_events_the_quota_holds_and_every_store_wants_just_what_is_worth_it(policy, seed):
-    random, devices = Random(seed), [f"d{number}" for number in range(6)]
-    with story(policy, SLOW, patience_s=HOUR_S) as s:
-        s.add(*devices, slots=4)
-        s.publish(**(sizes := {f"c{number}": random.choice([0.1, 0.5, 1, 2.3]) for number in range(15)}))
-        requests = []
-        for _ in range(250):
-            one, other = random.sample(devices, 2)
-            if (luck := random.random()) < 0.3:
-                requests.append(s.get(one, random.choice(list(sizes)), random.uniform(0, HOUR_S)))
-            elif luck < 0.33:
-                s.restart(one)
-            else:
-                s.meet(one, other, random.uniform(0, 6))
-            s.wait(random.uniform(0, 200))
-            for device in devices:
-                store = s[device].store
-                assert sum(map(len, s.disk(device).values())) == store.used_bytes <= store.quota_bytes
-                unheld = [store.claims.segment(key) for key in store.claims if key not in store.held]
-                assert set(store.wanted) == {
-                    one.digest for one in unheld if store.gain(one.digest, one.size_bytes) > 0
-                }
-                if isinstance(policy, Adaptive) and luck > 0.33:
-                    assert set(s.world.coordinator.scheme._planner.holdings.of(device)) == set(store.held)
-        s.wait(2 * HOUR_S)
-        assert not any(s[device].subscriber.is_busy or s[device].relay.errands for device in devices)
-        assert any(event.holder for device in devices for event in s.told(device, Transferred))
-        assert not any(s.world.coordinator.relays.reserved.values())
-
-
-def test_lru_evicts_what_has_gone_unused_for_longest():
-    with story(Lru()) as s:
-        s.add("cache", slots=2)
-        s.add("sub", slots=0)
-        s.publish(a=1, b=1, c=1)
-        for name in "ab":
-            s.get("cache", name, 0)
-        request = s.get("sub", "a")
-        s.meet("cache", "sub")
-        s.get("cache", "c", 0)
-        assert (request.bytes.seed, held(s, "cache")) == (SEGMENT, ["a#0", "c#0"])
-
-
-def test_epidemic_asks_even_those_that_the_subscriber_never_met():
-    with story(Epidemic()) as s:
-        chain(s, "friend")
-        s.add("unknown", relay_only=True)
-        s.get("sub", "film")
-        s.meet("unknown", "seed")
-        assert len(s["unknown"].store.carried) == 2
-
-
 def test_a_copys_worth_is_the_rise_in_failure_without_it():
     random = np.random.default_rng(1)
     audience = Audience(random.uniform(0, 0.9, (4, 3)), np.array([0.2, 0.3, 0.3]), np.full(4, 0.05))
@@ -290,46 +186,6 @@ def test_a_copys_worth_is_the_rise_in_failure_without_it():
     assert [*coverage.worths([1], [0]), *without.gains([1], [0]), without.all_gains(1)[0]] == pytest.approx(
         [rise] * 3
     )
-
-
-SMALL = {"nodes": 28, "until": "7d", "warmup": "3d", "contents": 150, "slots": 5, "patience": "24h"}
-
-
-def test_it_fails_least_on_a_campus_with_real_links_and_dearer_transfers_are_fewer():
-    static, paper, lru, adaptive = sidehop.emulate(policy="static,paper,lru,adaptive", **SMALL)
-    (thrifty,) = sidehop.emulate(policy="adaptive", transfer_cost=0.3, **SMALL)
-    assert adaptive["cellular_saving"] > 0.1 + max(run["cellular_saving"] for run in (static, paper, lru))
-    assert thrifty["d2d_transfers"] < adaptive["d2d_transfers"] / 2
-    assert thrifty["failure_rate"] > adaptive["failure_rate"]
-
-
-def test_subscribers_are_grouped_where_the_fleet_is_too_large_to_take_singly(monkeypatch):
-    monkeypatch.setattr(outlook, "MOST_GROUPS", 3)
-    paper, adaptive = sidehop.emulate(policy="paper,adaptive", known_demand=True, ideal_links=True, **SMALL)
-    assert adaptive["failure_rate"] < paper["failure_rate"] - 0.05
-
-
-@pytest.mark.parametrize(
-    ("span_s", "share"),
-    [
-        ((0, 100), 1),
-        ((0, 101), 0),
-        ((100, 100), 0),
-        ((99, 99), 1),
-        ((149, 149), 0),
-        ((150, 160), 1),
-        ((0, 999), 0),
-    ],
-)
-def test_the_floor_counts_requests_with_no_contact_in_their_patience(span_s, share):
-    meetings = [Meeting(*span_s, "other", "sub"), Meeting(5, 6, "sub", "x"), Meeting(100, 150, "x", "y")]
-    assert met_nobody(meetings, [Ask(100, "sub", "film")], 50) == share
-
-
-def test_the_model_refuses_a_policy_that_it_cannot_predict():
-    model = sidehop.Model(sidehop.Helpers(10, slots=1, seed_rate=0.1), patience_days=1)
-    with pytest.raises(sidehop.BadInput, match="cannot predict adaptive"):
-        model.plan([1.0], policy="adaptive")
 
 
 def test_a_subscriber_with_no_storage_that_joins_an_old_fleet_gets_watchers():
@@ -421,11 +277,3 @@ def test_a_seed_that_was_only_assumed_to_be_held_is_no_eviction():
         s.world.start_coordinator()
         s.wait(120)
         assert s["friend"].store.claims.bids
-
-
-@pytest.mark.parametrize("policy", [Adaptive(), Epidemic()])
-def test_with_no_relays_allowed_nobody_watches(policy):
-    with story(policy, max_relays=0) as s:
-        chain(s, "friend")
-        s.get("sub", "film")
-        assert not s["friend"].relay.errands

@@ -1,0 +1,31 @@
+"""Small fleets for the stories of the policies that watch and keep."""
+
+from protocol.units import DAY_S
+
+
+def befriend(s, *pairs, days=3):
+    for _ in range(days):
+        for pair in pairs:
+            s.meet(*pair)
+        s.wait(DAY_S)
+
+
+def held(s, device):
+    return sorted(s.world.labels[digest] for digest in s[device].store.held)
+
+
+def replan_for_free(s):
+    with s.world.free_of_charge():
+        s.world.coordinator.plan_soon()
+        s.wait(2)
+        for agent in s.world.agents.values():
+            agent.fallback.wake()
+    s.wait(2)
+
+
+def chain(s, *relays):
+    s.add("seed", *relays, relay_only=True)
+    s.add("sub", "stranger", slots=0)
+    s.publish(film=2)
+    s.pin("seed", "film")
+    befriend(s, *zip(relays, [*relays[1:], "sub"], strict=True))

@@ -16,11 +16,12 @@ from coordinator.invites import Invites
 from coordinator.policies import Policy
 from coordinator.records import Records
 from coordinator.relaying import Relays
+from coordinator.retrying import RETRY_S, PatientClock
 from coordinator.roster import RosterKeeper
 from coordinator.schemes import Parts, scheme_of
 from coordinator.seeding import Seeds
 from coordinator.settings import CoordinatorSettings
-from coordinator.steps import RETRY_S, Offload, PatientClock, Stepper, Steps, inline
+from coordinator.steps import Offload, Stepper, Steps, inline
 from coordinator.trials import Trials
 from coordinator.watching import Watches
 from coordinator.withdrawals import Withdrawals

@@ -10,13 +10,14 @@ from itertools import islice
 
 from coordinator.catalogue import Catalogue
 from coordinator.fleet import Device, Fleet
+from coordinator.open_requests import OpenRequests
 from coordinator.relay_choice import Need, RelayChoice
 from coordinator.seeding import Seeds
 from machine.clock import Clock, Timer
 from machine.database import transaction
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
-from protocol.messages import MAX_OPEN_REQUESTS, RelayOrder, Release, Want
+from protocol.messages import RelayOrder, Release, Want
 from protocol.records import RequestId
 
 
@@ -31,8 +32,12 @@ class _Request:
     """Needs with too few relays, in turn, so that each has one before any has two."""
     queues: list[DeviceId] = field(default_factory=list)
 
+    def relays(self) -> dict[DeviceId, bool]:
+        """None is known to be carrying, as they do not say."""
+        return {relay: False for need in self.needs.values() for relay in need.relays}
 
-class Relays:
+
+class Relays(OpenRequests[_Request]):
     def __init__(
         self,
         database: sqlite3.Connection,
@@ -42,6 +47,7 @@ class Relays:
         seeds: Seeds,
         choice: RelayChoice,
     ) -> None:
+        super().__init__()
         self.reserved: Counter[DeviceId] = Counter()
         self._database = database
         self._clock = clock
@@ -49,7 +55,6 @@ class Relays:
         self._catalogue = catalogue
         self._seeds = seeds
         self._choice = choice
-        self._open: dict[DeviceId, dict[RequestId, _Request]] = {}
         self._queues: dict[DeviceId, dict[_Request, None]] = {}
         """Requests that are short of relays, by each device that was full or offline for them."""
         for subscriber, request_id, digest, relay, size_bytes, deadline_s, feeds in database.execute(
@@ -58,56 +63,6 @@ class Relays:
             request = self._request(subscriber, request_id, deadline_s)
             request.needs.setdefault(digest, Need(Segment(digest, size_bytes))).relays[relay] = feeds
             self.reserved[relay] += 1
-
-    def open_requests(self) -> int:
-        return sum(map(len, self._open.values()))
-
-    def is_full(self, subscriber: DeviceId, request_id: RequestId) -> bool:
-        requests = self._open.get(subscriber, {})
-        return len(requests) >= MAX_OPEN_REQUESTS and request_id not in requests
-
-    def listing(self) -> list[tuple[DeviceId, RequestId, dict[DeviceId, bool]]]:
-        """Each open request's relays. None is known to be carrying, as they do not say."""
-        return [
-            (one.subscriber, one.id, {relay: False for need in one.needs.values() for relay in need.relays})
-            for one in self._requests()
-        ]
-
-    def want(self, subscriber: DeviceId, want: Want) -> None:
-        request = self._request(subscriber, want.request, self._clock.now() + want.patience_s)
-        missing: dict[Digest, Need] = {}
-        for file in want.files:
-            if (segments := self._catalogue.segments(file)) is None:
-                # It has been published anew. The relays that it has carry on.
-                missing |= request.needs
-                continue
-            share, luck = self._choice.share(file.name), zlib.crc32(want.request.encode()) / 2**32
-            for index, segment in segments.items():
-                need = request.needs.get(segment.digest) or Need(Segment(segment.digest, segment.size_bytes))
-                need.unit, need.share, need.luck = (file.name, index), share, luck
-                missing[segment.digest] = need
-        freed = self._release(request, [digest for digest in request.needs if digest not in missing])
-        request.needs = missing
-        self._review(request)
-        self.offer(freed)
-
-    def got(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
-        request = self._open.get(subscriber, {}).get(request_id)
-        if request and digest in request.needs:
-            self.offer(self._release(request, [digest]))
-
-    def close(self, subscriber: DeviceId, request_id: RequestId) -> None:
-        if request := self._open.get(subscriber, {}).get(request_id):
-            freed = self._release(request, list(request.needs))
-            request.timer.cancel()
-            self._leave_queues(request)
-            del self._open[subscriber][request_id]
-            self.offer(freed)
-
-    def close_all(self, subscriber: DeviceId, but: Iterable[RequestId] = ()) -> None:
-        kept = set(but)
-        for request_id in [key for key in self._open.get(subscriber, ()) if key not in kept]:
-            self.close(subscriber, request_id)
 
     def follow_plan(self) -> None:
         """Take back what devices no longer have slots for, latest deadline first, and staff anew."""
@@ -152,9 +107,33 @@ class Relays:
                     carried.setdefault((request, need.relays[relay]), []).append(need.segment)
         return [self._order(request, segments, feeds) for (request, feeds), segments in carried.items()]
 
-    def _requests(self, subscribers: Iterable[DeviceId] | None = None) -> list[_Request]:
-        chosen = self._open if subscribers is None else subscribers
-        return [request for subscriber in chosen for request in self._open.get(subscriber, {}).values()]
+    def _want(self, subscriber: DeviceId, want: Want) -> None:
+        request = self._request(subscriber, want.request, self._clock.now() + want.patience_s)
+        missing: dict[Digest, Need] = {}
+        for file in want.files:
+            if (segments := self._catalogue.segments(file)) is None:
+                # It has been published anew. The relays that it has carry on.
+                missing |= request.needs
+                continue
+            share, luck = self._choice.share(file.name), zlib.crc32(want.request.encode()) / 2**32
+            for index, segment in segments.items():
+                need = request.needs.get(segment.digest) or Need(Segment(segment.digest, segment.size_bytes))
+                need.unit, need.share, need.luck = (file.name, index), share, luck
+                missing[segment.digest] = need
+        freed = self._release(request, [digest for digest in request.needs if digest not in missing])
+        request.needs = missing
+        self._review(request)
+        self.offer(freed)
+
+    def _drop(self, request: _Request, digests: list[Digest]) -> None:
+        self.offer(self._release(request, digests))
+
+    def _close(self, request: _Request) -> None:
+        freed = self._release(request, list(request.needs))
+        request.timer.cancel()
+        self._leave_queues(request)
+        del self._open[request.subscriber][request.id]
+        self.offer(freed)
 
     def _request(self, subscriber: DeviceId, request_id: RequestId, deadline_s: float) -> _Request:
         requests = self._open.setdefault(subscriber, {})

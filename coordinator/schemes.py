@@ -60,8 +60,7 @@ class ByModel:
             self.plan.failure = None  # The model knows nothing of kept copies.
 
     def want(self, subscriber: DeviceId, want: Want, new_names: list[str]) -> None:
-        if want.patience_s:
-            self.relays.want(subscriber, want)
+        self.relays.want(subscriber, want)
 
     def stock_taking(self, device: DeviceId, mark: bytes) -> StockTaking:
         return "none"
@@ -97,7 +96,7 @@ class ByWorth:
         self._planner.requested(
             subscriber, new_names, [one.digest for file in files for one in file.values()]
         )
-        if self._watches and want.patience_s:
+        if self._watches:
             self.relays.want(subscriber, want)
 
     def stock_taking(self, device: DeviceId, mark: bytes) -> StockTaking:

@@ -3,25 +3,19 @@
 A virtual clock stands still while code runs, so there the work ends in one go.
 """
 
-import logging
 import math
 from collections.abc import Callable, Generator
 from concurrent.futures import Future
 from functools import partial
 from typing import TypeVar
 
-from machine.clock import Clock, Timer
-from protocol.errors import DiskFault
-from protocol.units import MINUTE_S
-
-log = logging.getLogger(__name__)
+from machine.clock import Clock
 
 SLICE_S = 0.004
 BREATHER_S = 0.001
 DEFERENCE = 10
 """A step that had to wait for other work is followed by a pause so many times as long."""
 LONGEST_BREATHER_S = 0.1
-RETRY_S = MINUTE_S
 
 T = TypeVar("T")
 Job = Callable[[], None]
@@ -91,23 +85,3 @@ class Stepper:
                     due_s = self._clock.now() + breather_s
                     self._clock.call_at(due_s, partial(self._go_on, steps, due_s))
                 return
-
-
-class PatientClock:
-    """A timer that finds the disk full tries again later."""
-
-    def __init__(self, clock: Clock) -> None:
-        self.now = clock.now
-        self.is_stopped = False
-        self._clock = clock
-
-    def call_at(self, when_s: float, callback: Callable[[], object], /) -> Timer:
-        return self._clock.call_at(when_s, partial(self._call, callback))
-
-    def _call(self, callback: Callable[[], object]) -> None:
-        try:
-            if not self.is_stopped:
-                callback()
-        except DiskFault as fault:
-            log.warning("%s", fault)
-            self.call_at(self.now() + RETRY_S, callback)

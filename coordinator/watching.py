@@ -10,12 +10,13 @@ from typing import Protocol
 from coordinator.adaptive.appraising import is_news
 from coordinator.catalogue import Catalogue
 from coordinator.fleet import Fleet
+from coordinator.open_requests import OpenRequests
 from machine.clock import Clock, Timer
 from machine.database import transaction
 from protocol import wire
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
-from protocol.messages import MAX_OPEN_REQUESTS, RelayOrder, Release, Want
+from protocol.messages import RelayOrder, Release, Want
 from protocol.records import RequestId
 
 REVIEWS = 3
@@ -60,10 +61,11 @@ class _Request:
         return {device: device in carriers for need in self.needs.values() for device in need.told}
 
 
-class Watches:
+class Watches(OpenRequests[_Request]):
     def __init__(
         self, database: sqlite3.Connection, clock: Clock, fleet: Fleet, catalogue: Catalogue, bidder: Bidder
     ) -> None:
+        super().__init__()
         self.reserved: Counter[DeviceId] = Counter()
         """Copies that were picked up, and are still needed."""
         self.busiest: dict[DeviceId, int] = {}
@@ -73,53 +75,12 @@ class Watches:
         self._devices = fleet.devices
         self._catalogue = catalogue
         self._bidder = bidder
-        self._open: dict[DeviceId, dict[RequestId, _Request]] = {}
         self._needing: dict[Digest, dict[_Request, None]] = {}
         self._asked: dict[DeviceId, dict[_Request, int]] = defaultdict(dict)
         self._stirred: dict[_Request, None] = {}
         self._timer: Timer | None = None
         for subscriber, _, deadline_s, encoded in database.execute("SELECT * FROM wants").fetchall():
             self._take(subscriber, wire.decode(encoded, Want), deadline_s)
-
-    def open_requests(self) -> int:
-        return sum(map(len, self._open.values()))
-
-    def is_full(self, subscriber: DeviceId, request_id: RequestId) -> bool:
-        requests = self._open.get(subscriber, {})
-        return len(requests) >= MAX_OPEN_REQUESTS and request_id not in requests
-
-    def listing(self) -> list[tuple[DeviceId, RequestId, dict[DeviceId, bool]]]:
-        """Each open request's watchers, and whether each has picked anything up."""
-        return [(request.subscriber, request.id, request.relays()) for request in self._requests()]
-
-    def want(self, subscriber: DeviceId, want: Want) -> None:
-        request = self._take(subscriber, want, self._clock.now() + want.patience_s)
-        with transaction(self._database):
-            self._database.execute(
-                "INSERT OR REPLACE INTO wants VALUES (?, ?, ?, ?)",
-                [subscriber, want.request, request.deadline_s, wire.encode(want)],
-            )
-        self._bidder.met_anew([subscriber])
-        self._review(request)
-
-    def got(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
-        request = self._open.get(subscriber, {}).get(request_id)
-        if request and digest in request.needs:
-            self._drop(request, [digest])
-
-    def close(self, subscriber: DeviceId, request_id: RequestId) -> None:
-        if request := self._open.get(subscriber, {}).pop(request_id, None):
-            self._drop(request, list(request.needs))
-            if request.timer:
-                request.timer.cancel()
-            with transaction(self._database):
-                self._database.execute(
-                    "DELETE FROM wants WHERE subscriber = ? AND request = ?", [subscriber, request_id]
-                )
-
-    def close_all(self, subscriber: DeviceId, but: Iterable[RequestId] = ()) -> None:
-        for request_id in sorted(self._open.get(subscriber, {}).keys() - set(but)):
-            self.close(subscriber, request_id)
 
     def follow_plan(self) -> None:
         for device, count in self.busiest.items():
@@ -143,8 +104,7 @@ class Watches:
 
     def staff(self, subscribers: Collection[DeviceId]) -> None:
         """These have met someone new."""
-        changed = self._bidder.met_anew(subscribers)
-        self._stir(request for device in changed for request in self._open.get(device, {}).values())
+        self._stir(self._requests(self._bidder.met_anew(subscribers)))
 
     def offer(self, relays: Iterable[DeviceId]) -> None:
         """Nothing queues for a watcher: one that was offline has its orders in its welcome."""
@@ -160,8 +120,25 @@ class Watches:
         for timer in filter(None, [self._timer, *(request.timer for request in self._requests())]):
             timer.cancel()
 
-    def _requests(self) -> list[_Request]:
-        return [request for requests in self._open.values() for request in requests.values()]
+    def _want(self, subscriber: DeviceId, want: Want) -> None:
+        request = self._take(subscriber, want, self._clock.now() + want.patience_s)
+        with transaction(self._database):
+            self._database.execute(
+                "INSERT OR REPLACE INTO wants VALUES (?, ?, ?, ?)",
+                [subscriber, want.request, request.deadline_s, wire.encode(want)],
+            )
+        self._bidder.met_anew([subscriber])
+        self._review(request)
+
+    def _close(self, request: _Request) -> None:
+        del self._open[request.subscriber][request.id]
+        self._drop(request, list(request.needs))
+        if request.timer:
+            request.timer.cancel()
+        with transaction(self._database):
+            self._database.execute(
+                "DELETE FROM wants WHERE subscriber = ? AND request = ?", [request.subscriber, request.id]
+            )
 
     def _take(self, subscriber: DeviceId, want: Want, deadline_s: float) -> _Request:
         requests = self._open.setdefault(subscriber, {})

@@ -39,6 +39,8 @@ class Device:
     follows: dict[str, bytes] = field(default_factory=dict)
     answers: int = 0
     """How often it has told its health."""
+    is_scrubbed: bool = False
+    """Since this start, the database's files have been cleared of it too."""
 
     @property
     def can_relay(self) -> bool:

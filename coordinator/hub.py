@@ -71,7 +71,8 @@ class Coordinator:
         self._is_outdated = True
         self.records.add_settings(settings.as_options() | {"segment-size": catalogue.segment_bytes})
         self.scheme = scheme_of(self.settings, self._parts)
-        self._take_up_policy()
+        self._note_policy()
+        self._stepper.finish(self._renew())  # Nobody is connected yet, and the first to come finds a plan.
         self.trials.follow()
 
     @property
@@ -85,7 +86,9 @@ class Coordinator:
             scheme = scheme_of(settings, self._parts)
             self.scheme.stop()
             self.settings, self.scheme = settings, scheme
-            self._take_up_policy()
+            self.records.predicted = None
+            self._note_policy()
+            self.replan_now()
             for device in self.fleet.members():
                 self.welcome(device)
 
@@ -107,16 +110,15 @@ class Coordinator:
             self._stepper.start(self._renew())
 
     def replan_now(self) -> None:
-        """After a change that the plan in force cannot live with."""
+        """After a change that a renewal under way cannot live with: it is given up for a new one."""
         self._cancel_timer()
         self._is_outdated = True
-        self._stepper.finish(self._renew())
+        self._stepper.abandon()
+        self._stepper.start(self._renew())
 
     def plan_soon(self) -> None:
         if not self._is_outdated:
-            self._cancel_timer()
-            self._is_outdated = True
-            self._timer = self.clock.call_at(self.clock.now() + GATHER_S, self.replan)
+            self._plan_after(GATHER_S)
 
     def estimates_changed(self) -> None:
         """Estimates move fast in a young fleet and slowly in an old one, and the plan follows suit."""
@@ -146,14 +148,16 @@ class Coordinator:
                 self.records.forget_old()
         except DiskFault as fault:
             log.warning("the plan is not renewed: %s", fault)
-            self._cancel_timer()
-            self._is_outdated = True
-            self._timer = self.clock.call_at(self.clock.now() + RETRY_S, self.replan)
+            self._plan_after(RETRY_S)
 
-    def _take_up_policy(self) -> None:
+    def _plan_after(self, delay_s: float) -> None:
+        self._cancel_timer()
+        self._is_outdated = True
+        self._timer = self.clock.call_at(self.clock.now() + delay_s, self.replan)
+
+    def _note_policy(self) -> None:
         if self.records.policy_at(self.clock.now()) != self.settings.policy.name:
             self.records.note("policy", name=self.settings.policy.name)
-        self.replan_now()
 
     def _published(self, manifests: list[Manifest]) -> None:
         self.records.add_publications(self.catalogue.contents[manifest.name] for manifest in manifests)

@@ -58,6 +58,16 @@ class OpenRequests(ABC, Generic[_R]):
             if request.id not in kept:
                 self._close(request)
 
+    def withdraw(self, digests: Iterable[Digest]) -> None:
+        gone = set(digests)
+        for request in self._requests():
+            if needed := [digest for digest in request.needs if digest in gone]:
+                self._drop(request, needed)
+
+    @abstractmethod
+    def dismiss(self, relay: DeviceId) -> None:
+        """Take it off every request. Others are found for them shortly."""
+
     def _requests(self, subscribers: Iterable[DeviceId] | None = None) -> list[_R]:
         chosen = self._open if subscribers is None else subscribers
         return [request for subscriber in chosen for request in self._open.get(subscriber, {}).values()]

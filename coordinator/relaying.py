@@ -65,23 +65,22 @@ class Relays(OpenRequests[_Request]):
             self.reserved[relay] += 1
 
     def follow_plan(self) -> None:
-        """Take back what devices no longer have slots for, latest deadline first, and staff anew."""
+        """Take back what devices no longer have slots for, and staff anew."""
         devices = self._fleet.devices
         excess = {
             relay: count - self._seeds.relay_slots(devices[relay]) for relay, count in self.reserved.items()
         }
-        for relay in [relay for relay, count in excess.items() if count > 0]:
-            for request in sorted(self._requests(), key=lambda request: -request.deadline_s):
-                needs = [need for need in reversed(request.needs.values()) if relay in need.relays]
-                if needs := needs[: excess[relay]]:
-                    self._dismiss(request, relay, needs)
-                    excess[relay] -= len(needs)
+        for relay, count in excess.items():
+            self._take_back(relay, count)
         share_now = cache(self._choice.share)
         for request in self._requests():
             for need in request.needs.values():
                 if need.unit and need.share < 1:  # The surge may have passed.
                     need.share = max(need.share, share_now(need.unit[0]))
             self._review(request)
+
+    def dismiss(self, relay: DeviceId) -> None:
+        self._take_back(relay, self.reserved[relay])
 
     def staff(self, subscribers: Collection[DeviceId]) -> None:
         """Find relays for these subscribers' requests, where they have fewer than the plan gives."""
@@ -213,6 +212,14 @@ class Relays(OpenRequests[_Request]):
         for digest in digests:
             request.short.pop(request.needs.pop(digest), None)
         return list(carried)
+
+    def _take_back(self, relay: DeviceId, slots: int) -> None:
+        """Latest deadline first."""
+        for request in sorted(self._requests(), key=lambda request: -request.deadline_s) if slots > 0 else ():
+            needs = [need for need in reversed(request.needs.values()) if relay in need.relays]
+            if needs := needs[:slots]:
+                self._dismiss(request, relay, needs)
+                slots -= len(needs)
 
     def _dismiss(self, request: _Request, relay: DeviceId, needs: list[Need]) -> None:
         """Those who fetch for it go too."""

@@ -46,9 +46,10 @@ class Seeds:
         """
         added, gateways = 0, dict.fromkeys(access_points)
         for device in {**self._files, **placement, **gateways}:
-            units = placement.get(device, {})
+            is_member = not self._fleet.devices[device].revoked  # It may have left since the plan was begun.
+            units = placement.get(device, {}) if is_member else {}
             files = self._by_file(units)
-            if device in gateways:
+            if device in gateways and is_member:
                 files = {name: (one.manifest.version, []) for name, one in self._catalogue.contents.items()}
             changed, dropped = _change(self._files.get(device, {}), files)
             if changed or dropped:
@@ -65,6 +66,12 @@ class Seeds:
             self._files[device] = {name: file for name, file in files.items() if name not in names}
         for device, units in self.placement.items():
             self.placement[device] = {unit: None for unit in units if unit[0] not in names}
+
+    def erase(self, device: DeviceId) -> None:
+        """Inside the caller's transaction."""
+        self._database.execute("DELETE FROM seeds WHERE device = ?", [device])
+        self.placement.pop(device, None)
+        self._files.pop(device, None)
 
     def catch_up(self, device: Device, mark: bytes) -> None:
         files = self._files.get(device.id, {})

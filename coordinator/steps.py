@@ -54,13 +54,12 @@ class Stepper:
         return self._steps is not None
 
     def start(self, steps: Steps[None]) -> None:
-        self.abandon()
+        assert not self.is_busy
         self._steps = steps
         self._go_on(steps)
 
     def finish(self, steps: Steps[None]) -> None:
         """Without a pause."""
-        self.abandon()
         for job in filter(None, steps):
             job()
 

@@ -12,6 +12,7 @@ from coordinator.views import Trial
 from machine.clock import Clock, Timer
 from machine.database import transaction
 from protocol import wire
+from protocol.errors import DiskFault
 from protocol.messages import Script, Task
 from protocol.units import DAY_S
 
@@ -52,7 +53,11 @@ class Trials:
             self._database.execute("DELETE FROM trial")
             self._database.execute("INSERT INTO trial VALUES (?)", [wire.encode(trial)])
         self.latest = trial
-        self.follow()
+        try:
+            self.follow()
+        except DiskFault:
+            # It is on disk, so the devices must hear of it. A timer tries until the policy has changed.
+            self._timer = self._clock.call_at(self._clock.now(), self.follow)
         for device in self._fleet.members():
             self.brief(device, None)
 

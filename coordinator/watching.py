@@ -102,6 +102,13 @@ class Watches(OpenRequests[_Request]):
                         need.spent.add(device)
                     self._stir([request])
 
+    def dismiss(self, relay: DeviceId) -> None:
+        for request in (asked := list(self._asked.get(relay, ()))):
+            for need in request.needs.values():
+                if relay in need.told:
+                    self._dismiss(request, need, relay)
+        self._stir(asked)
+
     def staff(self, subscribers: Collection[DeviceId]) -> None:
         """These have met someone new."""
         self._stir(self._requests(self._bidder.met_anew(subscribers)))
@@ -196,6 +203,8 @@ class Watches(OpenRequests[_Request]):
             for device, worth in bids.items():
                 if is_news(told.get(device), worth) and device not in need.spent:
                     if device not in told:
+                        if self._devices[device].revoked:  # The bidder learns of it with the next plan.
+                            continue
                         self._asked[device][request] = self._asked[device].get(request, 0) + 1
                     told[device] = worth
                     ordered[device].append(need)

@@ -14,7 +14,7 @@ from coordinator.catalogue import Catalogue
 from coordinator.contact_rates import ContactRates
 from coordinator.demand import Demand
 from coordinator.fleet import Device, Fleet
-from coordinator.placement import Placement
+from coordinator.placement import Placement, Unit
 from coordinator.planner import Plan
 from coordinator.policies import Adaptive
 from coordinator.seeding import Seeds
@@ -62,6 +62,8 @@ class AdaptivePlanner:
         self._appraiser = Appraiser(fleet, self.holdings)
         self._passed_over: set[DeviceId] = set()
         self._unquoted: set[DeviceId] = set()
+        self._proposed: dict[DeviceId, list[Digest]] = {}
+        """Seeds that a renewal has quoted and is about to order. A device that says hello then needs both."""
         self._stirred: dict[Digest, None] = {}
         self._timer: Timer | None = None
         self.outlook = self._coming = Outlook([], catalogue, Reach([], contacts, clock, policy))
@@ -91,11 +93,13 @@ class AdaptivePlanner:
         for site, rows in zip(sites, chosen, strict=True):
             placement[outlook.reach.ids[site.device]] = {outlook.units[row]: None for row in rows.tolist()}
         for device in outlook.devices:
-            self._appraise_all(device.id, map(self._digest, placement.get(device.id, ())))
+            self._proposed[device.id] = list(map(self._digest, placement.get(device.id, ())))
+            self._appraise_all(device.id, self._proposed[device.id])
             yield None
         placement = {device: placement[device] for device in outlook.reach.ids if device in placement}
         access_points = [outlook.reach.ids[at] for at in outlook.access_points]
         self.plan.seeds_moved = yield from self._seeds.adopt(placement, access_points)
+        self._proposed.clear()
         self.plan.failure = planned.failure()
         yield from self._assume_unheard()
 
@@ -104,12 +108,12 @@ class AdaptivePlanner:
         self.holdings.take(device, stock)
         if stock.replace:
             self._appraiser.forget(device)
-            self._appraise_all(device, self._planned(device))
+            self._appraise_anew(device)
         return device in self._passed_over
 
     def catch_up(self, device: DeviceId) -> None:
         if device in self._unquoted:
-            self._appraise_all(device, self._planned(device))
+            self._appraise_anew(device)
 
     def requested(self, subscriber: DeviceId, new_names: Iterable[str], digests: Iterable[Digest]) -> None:
         """A request is news of demand, and its subscriber must know whether to keep what it gets."""
@@ -171,10 +175,13 @@ class AdaptivePlanner:
     def _planned(self, device: DeviceId) -> list[Digest]:
         return list(filter(None, map(self._digest, self._seeds.placement.get(device, ()))))
 
-    def _digest(self, unit: tuple[str, int]) -> Digest:
+    def _digest(self, unit: Unit) -> Digest:
         """Empty if a newer version of the file is shorter."""
         digests = self._catalogue.contents[unit[0]].manifest.digests
         return digests[unit[1]] if unit[1] < len(digests) else b""
+
+    def _appraise_anew(self, device: DeviceId) -> None:
+        self._appraise_all(device, [*self._planned(device), *self._proposed.get(device, ())])
 
     def _appraise_all(self, device: DeviceId, seeds: Iterable[Digest]) -> None:
         self._unquoted.add(device)

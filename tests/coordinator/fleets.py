@@ -1,4 +1,4 @@
-"""Small fleets for the stories of the policies that watch and keep."""
+"""What the coordinator's stories share."""
 
 from protocol.units import DAY_S
 
@@ -29,3 +29,8 @@ def chain(s, *relays):
     s.publish(film=2)
     s.pin("seed", "film")
     befriend(s, *zip(relays, [*relays[1:], "sub"], strict=True))
+
+
+def tables_that_name(s, device):
+    tables = [name for (name,) in s.rows("SELECT name FROM sqlite_master WHERE type = 'table'")]
+    return [table for table in tables if device in repr(s.rows(f"SELECT * FROM {table}"))]

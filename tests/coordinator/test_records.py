@@ -13,6 +13,7 @@ from coordinator.views import Period, Trial
 from emulator.links import Links
 from protocol.errors import BadInput, DiskFault, Unreachable
 from protocol.units import DAY_S, HOUR_S
+from tests.coordinator.fleets import tables_that_name
 from tests.faults.world import Skewed
 from tests.support.story import SEGMENT, contacts_on_file, introduce, story
 
@@ -165,10 +166,7 @@ def test_of_a_device_that_leaves_only_its_bare_id_stays_whatever_its_peers_repor
         s.wait(5)
         erase(s.world.coordinator, "friend")
         s.wait(HOUR_S)
-        tables = [name for (name,) in s.rows("SELECT name FROM sqlite_master WHERE type = 'table'")]
-        assert [table for table in tables if "friend" in repr(s.rows(f"SELECT * FROM {table}"))] == [
-            "devices"
-        ]
+        assert tables_that_name(s, "friend") == ["devices"]
         assert [row["node"] for row in exported(s, "devices")] == ["nseed", "nsub"]
 
 

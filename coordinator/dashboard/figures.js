@@ -10,10 +10,10 @@ const picture = (label, parts) => make("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}
 export function failureChart(steps) {
   if (!steps.length) return [note("No request has had its whole patience yet.")];
   const first = steps[0].at_s, span = steps.at(-1).at_s - first;
-  const x = (at) => 52 + (span ? (at - first) / span : 0.5) * (WIDTH - 64), y = (share) => 14 + (1 - share) * (HEIGHT - 40);
+  const x = (at) => 66 + (span ? (at - first) / span : 0.5) * (WIDTH - 78), y = (share) => 14 + (1 - share) * (HEIGHT - 40);
   const parts = [0, 0.25, 0.5, 0.75, 1].flatMap((share) => [
-    make("line", { class: "grid", x1: 46, x2: WIDTH, y1: y(share), y2: y(share) }),
-    make("text", { x: 40, y: y(share) + 4, "text-anchor": "end" }, percent(share)),
+    make("line", { class: "grid", x1: 60, x2: WIDTH, y1: y(share), y2: y(share) }),
+    make("text", { x: 54, y: y(share) + 4, "text-anchor": "end" }, percent(share)),
   ]);
   for (const [at, anchor] of span ? [[first, "start"], [first + span, "end"]] : [[first, "middle"]]) {
     parts.push(make("text", { x: x(at), y: HEIGHT - 6, "text-anchor": anchor }, moment(at, span)));

@@ -8,6 +8,14 @@ from tests.support.browser import PHONE, browser_page
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
 
 NAME = "<img src=x onerror=alert(1)>"
+TABLET = {"width": 800, "height": 1000}
+LINES_OF_SINGLE_WORDS = """[...new Set([...document.querySelectorAll("th, td")]
+    .filter((cell) => /^\\w{1,8}$/.test(cell.textContent))
+    .map((cell) => {
+        const range = new Range();
+        range.selectNodeContents(cell.querySelector("span") ?? cell);
+        return new Set([...range.getClientRects()].map((box) => box.top)).size;
+    }))]"""
 
 
 async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_names_as_text(tmp_path):
@@ -50,6 +58,13 @@ async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_name
         ]
         assert counts == [0, 1, 3, 1]
         assert await page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+        assert await page.evaluate("document.querySelector('#failure text:nth-of-type(5)').getBBox().x") >= 0
+        await page.set_viewport_size(TABLET)
+        totals, sources = [
+            await page.locator(part).bounding_box() for part in ("#totals", "#totals > :last-child")
+        ]
+        assert sources["width"] == totals["width"]
+        assert await page.evaluate(LINES_OF_SINGLE_WORDS) == [1]
         await page.get_by_role("button", name="Log out").click()
         await page.locator("#login").wait_for()
         await page.goto(service.dashboard().link)

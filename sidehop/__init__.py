@@ -7,8 +7,9 @@ if TYPE_CHECKING:
     from coordinator.planning.contacts import Measured, Pareto, Periodic, Poisson
     from protocol.errors import BadInput
     from sidehop.model import AccessPoints, Helpers, Model
+    from sidehop.own_policy import Policy
     from sidehop.plans import Plan
-    from sidehop.testbed import Policy, emulate
+    from sidehop.testbed import emulate
 
 __version__ = "0.1.0"
 
@@ -28,7 +29,14 @@ __all__ = [
 ]
 
 # Loaded on first use, so that an agent never loads numpy.
-_HOMES = ("protocol.errors", "coordinator.planning.contacts", "sidehop.model", "sidehop.testbed")
+_HOMES = (
+    "protocol.errors",
+    "coordinator.planning.contacts",
+    "sidehop.plans",
+    "sidehop.model",
+    "sidehop.own_policy",
+    "sidehop.testbed",
+)
 
 
 def __getattr__(name: str) -> object:

@@ -1,29 +1,23 @@
 """The planner as Python sees it. Times are in days, and rates are per day."""
 
 import math
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
-from os import PathLike
-from typing import Any
 
 import numpy as np
 
-from coordinator.planning.contacts import MAX_RATE, Floats, Ints, Poisson, Process, check_rate
+from coordinator.planning.contacts import Floats, Poisson, Process, check_rate
 from coordinator.planning.problem import NEVER, Kind, Price, Problem
 from coordinator.planning.solver import choose_alone, fit_to, in_categories
 from coordinator.policies import Static, modelled_policy
 from protocol.errors import BadInput
+from sidehop.demand import Demand, demand_columns
 from sidehop.plans import Plan, Share
 
-MAX_CONTENTS = 10_000_000
 MAX_HELPERS = 10_000_000
 MAX_SLOTS = 100_000_000
 MAX_KINDS = 4
-
-Demand = Mapping[str, float] | Iterable[tuple[str, float] | tuple[str, float, int]] | Iterable[float]
-"""Requests per day: by name, as (name, rate) or (name, rate, count) rows, or bare."""
 
 
 @dataclass(frozen=True)
@@ -121,7 +115,7 @@ class Model:
 
     def plan(self, demand: Demand, *, policy: str = "paper", categories: float | None = None) -> Plan:
         """`categories` rounds demand into classes that are that many times apart, as section 5.4 does."""
-        names, rates, counts = _columns(demand)
+        names, rates, counts = demand_columns(demand)
         problem, chosen = self._problem(np.repeat(rates, counts)), modelled_policy(policy)
         if categories is None:
             allocation = chosen.allocate(problem)
@@ -151,7 +145,7 @@ class Model:
         """The fewest slots on each helper of the first kind that reach the target failure, if any do."""
         if not 0 < target <= 1:
             raise BadInput(f"the target cannot be {target:g}; give a share above 0 and up to 1, such as 0.2")
-        _, rates, counts = _columns(demand)
+        _, rates, counts = demand_columns(demand)
         problem, chosen = self._problem(np.repeat(rates, counts)), modelled_policy(policy)
         first, *others = problem.kinds
 
@@ -182,33 +176,3 @@ class Model:
 def _check_whole(what: str, value: object, most: int) -> None:
     if not isinstance(value, Integral) or not 0 <= int(value) <= most:
         raise BadInput(f"{what} cannot be {value}; give a whole number from 0 to {most:,}")
-
-
-def _columns(demand: Demand) -> tuple[Sequence[str] | None, Floats, Ints]:
-    try:
-        if isinstance(demand, str | bytes | PathLike):
-            raise TypeError("it is a text or a path")
-        given = demand.items() if isinstance(demand, Mapping) else demand
-        rows: Any = given if isinstance(given, np.ndarray) else list(given)
-        if len(rows) and isinstance(rows[0], tuple | list):
-            table = [(*row, 1)[:3] for row in rows]
-            names: Any = [row[0] for row in table]
-            if not all(isinstance(name, str) for name in names):
-                raise TypeError("a row does not begin with its name")
-            rates, counts = (np.array([row[at] for row in table], dtype=np.float64) for at in (1, 2))
-        else:
-            names, rates = None, np.array(rows, dtype=np.float64).reshape(len(rows))
-            counts = np.ones_like(rates)
-    except (TypeError, ValueError, IndexError) as error:
-        raise BadInput(
-            f"this demand cannot be read ({error}); give rates, or (name, rate, count) rows"
-        ) from error
-    for at in np.flatnonzero(~((rates >= 0) & (rates <= MAX_RATE)))[:1]:
-        check_rate(f"the rate of {names[at] if names else f'content {at}'!r}", rates[at])
-    if not (counts >= 0).all() or not counts.sum() <= MAX_CONTENTS or (counts % 1).any():
-        raise BadInput(
-            f"these counts cannot be planned for; give whole numbers that add up to {MAX_CONTENTS:,} at most"
-        )
-    if names and len(set(names)) < len(names):
-        raise BadInput(f"{Counter(names).most_common(1)[0][0]!r} is named twice in the demand; keep one")
-    return names, rates, counts.astype(np.int64)

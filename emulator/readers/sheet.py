@@ -114,14 +114,14 @@ def _below_header(path: Path, required: Sequence[str]) -> tuple[Grid, list[str]]
     text = read_text(path)
     for separator in ",;\t|":
         for line, row in enumerate(islice(StringIO(text), 5 * _MOST_TITLE_ROWS), 1):
-            header = [
-                re.sub(r"[\s-]+", "_", cell.strip().strip('#" ').lower()) for cell in row.split(separator)
-            ]
+            header = [_column_name(cell.strip().strip('#" ')) for cell in row.split(separator)]
             if set(required) <= set(header) and (len(header) > 1 or separator == "|"):
                 grid = Grid.of(text, path, separator=separator)
                 at = grid.lines.index(line)
-                return grid.after(at + 1), [
-                    re.sub(r"[\s-]+", "_", cell.lstrip("# ").lower()) for cell in grid.rows[at]
-                ]
+                return grid.after(at + 1), [_column_name(cell.lstrip("# ")) for cell in grid.rows[at]]
     cause = "has no header with" if text.strip() else "is empty, and needs"
     raise BadInput(f"{path} {cause} the columns {', '.join(required)}; put them in its first row")
+
+
+def _column_name(title: str) -> str:
+    return re.sub(r"[\s-]+", "_", title.lower())

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from emulator.inputs import Inputs
-from emulator.journeys import Journey, tell
+from emulator.journeys import Journey
 from emulator.report.evidence import Evidence
+from emulator.telling import tell
 from emulator.trace import Meeting
 from protocol.identity import DeviceId
 

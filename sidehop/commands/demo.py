@@ -14,11 +14,12 @@ from tempfile import TemporaryDirectory
 from emulator.scenario import Scenario
 from protocol.errors import BadInput
 from protocol.units import DAY_S, MINUTE_S
-from sidehop.comparison import compare, policies_named, show_runs
+from sidehop.comparison import compare, policies_named
 from sidehop.demo.story import tell_story
 from sidehop.demo.town import Town
 from sidehop.options import Flag, Json
 from sidehop.output import emit_json
+from sidehop.run_tables import show_runs
 
 _RIVALS = "uniform,static,paper,adaptive"
 

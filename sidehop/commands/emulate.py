@@ -12,9 +12,10 @@ from emulator.report.evidence import Evidence
 from emulator.report.page import page
 from machine.files import check_distinct, replacing
 from sidehop import output
-from sidehop.comparison import beside_measured, compare, policies_named, show_runs
+from sidehop.comparison import compare, policies_named
 from sidehop.idle_options import idle_options
 from sidehop.options import Json, changed_options
+from sidehop.run_tables import beside_measured, show_runs
 from sidehop.scenario_options import DEFAULTS, ScenarioFile, ScenarioOptions
 
 

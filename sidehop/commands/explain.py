@@ -5,7 +5,8 @@ from pathlib import Path
 from msgspec import to_builtins
 
 from emulator.event_log import read_run
-from emulator.journeys import journeys, tell
+from emulator.journeys import journeys
+from emulator.telling import tell
 from protocol.errors import BadInput
 from protocol.units import parse_duration, show_count, show_duration
 from sidehop.options import Json, parsed

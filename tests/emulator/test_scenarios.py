@@ -12,12 +12,13 @@ from coordinator.policies import POLICIES
 from emulator.disk import HashingStorage
 from emulator.inputs import prepare
 from emulator.intervals import of_share, over_seeds
-from emulator.journeys import journeys, tell
+from emulator.journeys import journeys
 from emulator.links import IDEAL
 from emulator.readers.tables import read_devices
 from emulator.recording import Recording
 from emulator.run import emulate
 from emulator.scenario import Role, Scenario
+from emulator.telling import tell
 from emulator.trace import Meeting, Trace
 from emulator.workload import FLASH_S, Appetite, Ask
 from emulator.worlds import Place, waypoint

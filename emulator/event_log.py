@@ -33,7 +33,7 @@ class LoggedRun:
 @contextmanager
 def new_log(path: Path) -> Iterator[BufferedIOBase]:
     with replacing(path) as file:
-        if path.suffix == ".gz":
+        if path.suffix.lower() == ".gz":
             with gzip.GzipFile("", "wb", 5, file, mtime=0) as packed:
                 yield packed
         else:

@@ -24,6 +24,7 @@ def idle_options(options: ScenarioOptions) -> Iterator[str]:
         "outside the heavy-tailed world": (world != "heavy-tailed", "shape"),
         "outside the waypoint world": (world != "waypoint", "side range"),
         "with --requests": (options.requests, "contents zipf requests-per-day drift flash-crowds"),
+        "with --placement": (options.placement and not options.requests, "contents"),
         "without --flash-crowds": (not options.flash_crowds, "flash-share"),
         "without --crashes-per-day": (not options.crashes_per_day, "downtime"),
         "with --known-demand": (options.known_demand, "hints demand-alpha"),

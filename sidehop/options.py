@@ -1,20 +1,40 @@
 """Options that several commands share."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from cyclopts import Parameter
+from cyclopts import Parameter, Token
 
 from protocol.errors import BadInput
 
 T = TypeVar("T")
 
+
+def _whole(_: type, tokens: Sequence[Token]) -> int:
+    """cyclopts would round 2.5, and take 1.000 for one."""
+    if not re.fullmatch(r"[-+]?[0-9]+(_[0-9]+)*(\.0|[eE][0-9])?", text := tokens[0].value.strip()):
+        raise ValueError("Give a whole number, with no separator.")
+    return int(Decimal(text))
+
+
+def _folder(_: type, tokens: Sequence[Token]) -> Path:
+    """A shell variable that is not set would otherwise name the working folder."""
+    if not tokens[0].value:
+        raise ValueError("Name a folder, or leave the option out.")
+    return Path(tokens[0].value)
+
+
+Whole = Annotated[int, Parameter(converter=_whole)]
+WholeOrNone = Annotated[int | None, Parameter(converter=_whole)]
 Flag = Annotated[bool, Parameter(negative="", show_default=False)]
 Json = Annotated[Flag, Parameter(help="Print one JSON document on standard output, and nothing else there.")]
-Dir = Annotated[Path | None, Parameter(help="The state folder. Each user has a default one.")]
+Dir = Annotated[
+    Path | None, Parameter(converter=_folder, help="The state folder. Each user has a default one.")
+]
 Config = Annotated[Path | None, Parameter(help="A TOML file of options, by their names here.")]
 
 
@@ -34,7 +54,7 @@ def parse_seeds(text: str) -> list[int]:
     seeds = comma_list(text)
     if not seeds or not all(re.fullmatch(r"[0-9]{1,18}", seed) for seed in seeds):
         raise BadInput(f"{text!r} is not a list of whole numbers; write it like 1,2,3")
-    return [int(seed) for seed in seeds]
+    return list(dict.fromkeys(map(int, seeds)))
 
 
 def changed_options(options: Any) -> dict[str, object]:

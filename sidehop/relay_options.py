@@ -4,6 +4,8 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from sidehop.options import Whole
+
 TransferCost = Annotated[
     float,
     Parameter(
@@ -12,10 +14,10 @@ TransferCost = Annotated[
     ),
 ]
 MaxRelays = Annotated[
-    int, Parameter(help="Under paper, the most friends that relay one segment. With 0, no policy relays.")
+    Whole, Parameter(help="Under paper, the most friends that relay one segment. With 0, no policy relays.")
 ]
 RelayHops = Annotated[
-    int, Parameter(help="Under paper: with 2, friends of friends fetch for the relays, and so on.")
+    Whole, Parameter(help="Under paper: with 2, friends of friends fetch for the relays, and so on.")
 ]
 SurgeFactor = Annotated[
     float | None,

@@ -14,7 +14,7 @@ from emulator.scenario import Outside, Scenario
 from emulator.workload import Appetite
 from emulator.worlds import Place
 from protocol.units import parse_duration, parse_size, parse_speed
-from sidehop.options import Flag, comma_list, parse_seeds, parsed
+from sidehop.options import Flag, Whole, comma_list, parse_seeds, parsed
 from sidehop.relay_options import DemandAlpha, MaxRelays, RelayHops, SurgeFactor, TransferCost
 from sidehop.trace_options import From, TraceFormat, Until
 
@@ -42,13 +42,13 @@ class ScenarioOptions(TraceFormat):
     """What the trace's outside devices do: hold seeds, take part like the others, or nothing."""
     world: Annotated[worlds.Name, _CONTACTS] = Place.name
     """It lasts for 21 days, or --until."""
-    nodes: Annotated[int, _CONTACTS] = Place.nodes
+    nodes: Annotated[Whole, _CONTACTS] = Place.nodes
     """The people in it."""
-    buses: Annotated[int, _CONTACTS] = Place.buses
+    buses: Annotated[Whole, _CONTACTS] = Place.buses
     """On the campus."""
-    stations: Annotated[int, _CONTACTS] = Place.stations
+    stations: Annotated[Whole, _CONTACTS] = Place.stations
     """On the campus."""
-    friends: Annotated[int, _CONTACTS] = Place.friends
+    friends: Annotated[Whole, _CONTACTS] = Place.friends
     """Each person's, in the poisson and heavy-tailed worlds."""
     friend_rate: Annotated[float, _CONTACTS] = Place.friend_rate
     """Meetings a day with each of them."""
@@ -63,13 +63,14 @@ class ScenarioOptions(TraceFormat):
     from_: Annotated[From, _CONTACTS] = "0"
     until: Annotated[Until, _CONTACTS] = None
     warmup: Annotated[str | None, _CONTACTS] = None
-    """Contacts are observed, and nothing is requested. The default is 7d in a built-in world, else 0."""
+    """Contacts are observed, and nothing is requested. The default is 0 with --trace or --requests,
+    and otherwise a third of the run, up to 7d."""
     devices: Annotated[Path | None, _CONTACTS] = None
     """A table of `node`, and any of `kind,friends,slots,wifi_speed,uplink_speed,joins,leaves`."""
 
-    contents: Annotated[int, _DEMAND] = Scenario.contents
+    contents: Annotated[Whole, _DEMAND] = Scenario.contents
     """The catalogue's size."""
-    segments: Annotated[int, _DEMAND] = Scenario.segments
+    segments: Annotated[Whole, _DEMAND] = Scenario.segments
     """Per content."""
     segment_size: Annotated[str, _DEMAND] = "2MB"
     """From 1MB to 2MiB."""
@@ -79,7 +80,7 @@ class ScenarioOptions(TraceFormat):
     """Per person."""
     drift: Annotated[str | None, _DEMAND] = None
     """The mean time for which a content keeps its popularity. The default is for good."""
-    flash_crowds: Annotated[int, _DEMAND] = Appetite.flash_crowds
+    flash_crowds: Annotated[Whole, _DEMAND] = Appetite.flash_crowds
     """How many times a crowd asks for one content within two hours."""
     flash_share: Annotated[float, _DEMAND] = Appetite.flash_share
     """The share of the people in each crowd."""
@@ -88,7 +89,7 @@ class ScenarioOptions(TraceFormat):
     real_bytes: Annotated[Flag, _DEMAND] = False
     """Carry and hash real content, in place of stand-ins."""
 
-    slots: Annotated[int, _PLAN] = Scenario.slots
+    slots: Annotated[Whole, _PLAN] = Scenario.slots
     """Per node."""
     known_demand: Annotated[Flag, _PLAN] = False
     """Give the planner the true request rates. Otherwise it learns them from nothing."""

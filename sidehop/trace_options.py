@@ -38,7 +38,8 @@ class TraceFormat:
             edition = path.resolve(), path.stat().st_mtime_ns, path.stat().st_size
         except OSError:
             edition = None
-        return _read(path, self.layout and self.layout.lower(), self.time_unit, sample_s, edition)
+        layout, unit = (name and name.lower() for name in (self.layout, self.time_unit))
+        return _read(path, layout, unit, sample_s, edition)
 
 
 DETECT = TraceFormat()
@@ -56,6 +57,8 @@ def trace_part(path: Path | None, form: TraceFormat, from_: str, until: str | No
     if path is None:
         if from_s or until is not None:
             raise BadInput("--from and --until choose part of a trace; give --trace too")
+        if form != DETECT:
+            raise BadInput("--layout, --time-unit and --sample say how to read a trace; give --trace too")
         return None
     trace = form.read(path)
     for note in trace.notes:

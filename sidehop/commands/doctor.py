@@ -31,6 +31,19 @@ def doctor(
 
     If the agent is running, its own settings are checked. Otherwise, give the options that you will give it.
     Exits 1 if any check fails.
+
+    Parameters
+    ----------
+    storage
+        How much the disk must have room for.
+    listen
+        The HOST:PORT that must be free.
+    direct
+        The kind of direct link that Wi-Fi must be able to make.
+    wifi_interface
+        The one to check, if there are several.
+    bluetooth_adapter
+        The one to check, if there are several.
     """
     quota_bytes, address = parsed("storage", parse_size, storage), parsed("listen", Address.parse, listen)
     client, uses_bluetooth = LocalClient(dir, "agent"), True

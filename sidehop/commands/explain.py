@@ -9,7 +9,7 @@ from emulator.journeys import journeys
 from emulator.telling import tell
 from protocol.errors import BadInput
 from protocol.units import parse_duration, show_count, show_duration
-from sidehop.options import Json, parsed
+from sidehop.options import Json, WholeOrNone, parsed
 from sidehop.output import printable, report, table
 
 SHOWN = 20
@@ -17,11 +17,11 @@ SHOWN = 20
 
 def explain(
     log: Path,
-    request: int | None = None,
+    request: WholeOrNone = None,
     /,
     *,
     policy: str | None = None,
-    seed: int | None = None,
+    seed: WholeOrNone = None,
     patience: str | None = None,
     json: Json = False,
 ) -> None:
@@ -41,7 +41,10 @@ def explain(
         Of the run.
     """
     run = read_run(
-        log, policy, seed, None if patience is None else parsed("patience", parse_duration, patience)
+        log,
+        policy and policy.lower(),
+        seed,
+        None if patience is None else parsed("patience", parse_duration, patience),
     )
     try:
         found = journeys(run.entries)

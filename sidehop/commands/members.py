@@ -10,15 +10,15 @@ from protocol.invite import Invite
 from protocol.messages import DeviceKind
 from protocol.units import parse_duration, show_count, show_duration, show_size
 from sidehop.local_client import LocalClient
-from sidehop.options import Dir, Flag, Json, parsed
+from sidehop.options import Dir, Flag, Json, Whole, parsed
 from sidehop.output import report, table, warn
 from sidehop.qr import check_qr_file, save_qr, show_qr
 
 
 def invite(
     *,
-    uses: int = 1,
-    count: int = 1,
+    uses: Whole = 1,
+    count: Whole = 1,
     kind: DeviceKind | None = None,
     expires: str = "7d",
     address: str | None = None,

@@ -9,7 +9,7 @@ from emulator.readers.tables import read_demand
 from protocol.errors import BadInput
 from protocol.units import DAY_S, parse_duration
 from sidehop.model import AccessPoints, Helpers, Model
-from sidehop.options import Flag, Json, parsed
+from sidehop.options import Flag, Json, Whole, WholeOrNone, parsed
 from sidehop.output import emit_json, warn
 from sidehop.plan_inputs import contact_process, fit_trace, read_kinds
 from sidehop.plan_report import Answer, Target, show_answer
@@ -22,12 +22,12 @@ def plan(
     demand: Path,
     /,
     *,
-    slots: int,
+    slots: Whole,
     patience: str,
-    helpers: int | None = None,
+    helpers: WholeOrNone = None,
     seed_rate: float | None = None,
     relay_rate: float | None = None,
-    max_relays: int | None = None,
+    max_relays: WholeOrNone = None,
     policy: str = "paper",
     target: float | None = None,
     trace: Path | None = None,
@@ -38,7 +38,7 @@ def plan(
     relay_gaps: str = "poisson",
     loss: float = 0.0,
     kinds: Path | None = None,
-    access_points: int = 0,
+    access_points: Whole = 0,
     access_rate: float | None = None,
     no_reuse: Flag = False,
     no_friends: Flag = False,

@@ -14,7 +14,7 @@ from machine.files import check_distinct, replacing
 from machine.tables import csv_text
 from protocol.errors import check_range
 from protocol.units import show_count, show_duration
-from sidehop.options import Json
+from sidehop.options import Json, WholeOrNone
 from sidehop.output import printable, report, table, warn
 from sidehop.scenario_options import DEFAULTS, ScenarioFile, ScenarioOptions
 from sidehop.sweeping.grid import Job, axes_of, jobs_of
@@ -28,7 +28,7 @@ def sweep(
     *,
     vary: Annotated[list[str] | None, Parameter(negative="")] = None,
     output: Annotated[Path, Parameter(alias="-o")] = Path("sweep.csv"),
-    workers: int | None = None,
+    workers: WholeOrNone = None,
     scheduler: str | None = None,
     options: ScenarioOptions = DEFAULTS,
     json: Json = False,

@@ -1,0 +1,71 @@
+"""Options and settings files, as they get mistyped."""
+
+import pytest
+from cyclopts import CycloptsError
+
+from sidehop.cli import build_app
+
+SMALL = ["--nodes", "7", "--until", "2d", "--contents", "5", "--patience", "3h", "--policy", "static"]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "emulate --slots 2.5",
+        "emulate --contents 1.000",
+        "sweep --workers 0.4",
+        "plan demand.csv --patience 1d --slots 2 --helpers 5.000",
+        "explain log 1.5",
+        "invite --uses 1.5",
+        "emulate --max-relays 1.5",
+    ],
+)
+def test_a_count_is_never_rounded(words):
+    with pytest.raises(CycloptsError, match="whole number"):
+        build_app().parse_args(words.split())
+
+
+def test_a_whole_number_may_be_written_as_programs_write_it():
+    _, bound, _ = build_app().parse_args(
+        ["emulate", "--contents", "1e3", "--slots", "2.0", "--nodes", "1_000"]
+    )
+    options = bound.arguments["options"]
+    assert (options.contents, options.slots, options.nodes) == (1000, 2, 1000)
+
+
+def test_an_empty_state_folder_is_not_the_working_one(cli):
+    cli("status", "--dir", "").assert_refused("Name a folder")
+
+
+def test_a_seed_counts_once(cli):
+    assert len(cli("emulate", *SMALL, "--seed", "1,01", "--json").json()["runs"]) == 1
+
+
+def test_names_may_be_in_capitals(cli, tmp_path):
+    log, trace = tmp_path / "LOG.GZ", tmp_path / "t.csv"
+    cli("emulate", *SMALL, "--events", log)
+    assert log.read_bytes().startswith(b"\x1f\x8b")
+    assert cli("explain", log, "--policy", "Static").code == 0
+    trace.write_text("start,end,a,b\n0,5000,x,y\n")
+    assert cli("trace", "info", trace, "--time-unit", "MS", "--json").json()["span_s"] == 5
+
+
+def test_an_option_without_effect_is_not_passed_over(cli, tmp_path):
+    cli("reproduce", "-o", tmp_path, "--only", "4b", "--layout", "one").assert_refused("give --trace")
+    (tmp_path / "seeds.csv").write_text("node,content\nn1,film\n")
+    assert "--contents has no effect" in cli("emulate", *SMALL, "--placement", tmp_path / "seeds.csv").err
+
+
+def test_every_option_has_help():
+    app = build_app()
+    commands = [app[name] for name in app if not name.startswith("-")]
+    commands += [one[name] for one in commands for name in one if not name.startswith("-")]
+    arguments = [
+        argument
+        for command in commands
+        if command.default_command
+        for argument in command.assemble_argument_collection(parse_docstring=True)
+        if argument.show
+    ]
+    assert len(arguments) > 200
+    assert [argument.name for argument in arguments if not argument.parameter.help] == []

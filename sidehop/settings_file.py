@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import os
 import tomllib
 from collections.abc import Callable, Iterator
 from dataclasses import is_dataclass
@@ -10,6 +11,7 @@ from typing import Any
 
 from machine.text import read_text
 from protocol.errors import BadInput, check_format
+from sidehop.options import comma_list
 
 FORMAT = 1
 """A file need not state it. An export does, for its tables too."""
@@ -18,32 +20,41 @@ _PATHS = ("dir", "trace", "requests", "placement", "devices", "hints", "output",
 _COMMA_LISTS = ("policy", "seed", "patience", "discovery")
 
 
-def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
-    if path.is_dir() and (path / "scenario.toml").exists():
-        path /= "scenario.toml"
+def read_toml(path: Path) -> dict[str, Any]:
+    """Its keys as options are spelled: in lower case, with hyphens."""
     try:
         written = tomllib.loads(read_text(path, _MAX_BYTES))
     except tomllib.TOMLDecodeError as error:
         raise BadInput(
-            f'{path} is not TOML: {error}; write one option a line, like patience = "96h"'
+            f'{path} is not TOML: {error}; write one setting a line, like patience = "24h"'
         ) from error
+    keys: dict[str, str] = {}
+    for key in written:
+        if (first := keys.setdefault(_as_option(key), key)) != key:
+            raise BadInput(f"{path}: {first!r} and {key!r} are the same setting; keep one")
+    return {option: written[key] for option, key in keys.items()}
+
+
+def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
+    if path.is_dir() and (path / "scenario.toml").exists():
+        path /= "scenario.toml"
+    written = read_toml(path)
     check_format(path, written.pop("format", FORMAT), FORMAT)
-    known = {name.strip("_").replace("_", "-") for name in _option_names(command)}
+    known = {_as_option(name.strip("_")) for name in _option_names(command)}
     known -= {"config", "scenario", "json"}
     settings = {}
-    for key, value in written.items():
-        option = key.lower().replace("_", "-")
+    for option, value in written.items():
         if option not in known:
             similar = difflib.get_close_matches(option, sorted(known), n=1)
             remedy = f"did you mean {similar[0]!r}?" if similar else "the keys are the options in --help"
             remedy = "run this file with `sidehop sweep`" if option == "vary" else remedy
             remedy = "start this file with `sidehop trial start`" if "period" in written else remedy
-            raise BadInput(f"{path}: there is no setting {key!r}; {remedy}")
+            raise BadInput(f"{path}: there is no setting {option!r}; {remedy}")
         if isinstance(value, dict) and option == "vary":
-            value = [f"{name}={_as_typed('policy', values, path.parent)}" for name, values in value.items()]
+            value = [_axis(name, values, path) for name, values in value.items()]
         if isinstance(value, dict):
-            raise BadInput(f"{path}: {key!r} cannot be a table; write it as {key} = VALUE")
-        settings[option] = _as_typed(option, value, path.parent)
+            raise BadInput(f"{path}: {option!r} cannot be a table; write it as {option} = VALUE")
+        settings[option] = _as_typed(option, value, path)
     return settings
 
 
@@ -55,10 +66,22 @@ def _option_names(command: Callable[..., Any]) -> Iterator[str]:
             yield name
 
 
-def _as_typed(option: str, value: Any, folder: Path) -> Any:
+def _as_option(key: str) -> str:
+    return key.lower().replace("_", "-")
+
+
+def _axis(name: str, values: Any, file: Path) -> str:
+    """A line of `[vary]`, as `--vary` takes it."""
+    listed = values if isinstance(values, list) else comma_list(str(values))
+    return f"{name}={','.join(str(_as_typed(_as_option(name), value, file)) for value in listed)}"
+
+
+def _as_typed(option: str, value: Any, file: Path) -> Any:
     """The value as it would be typed on the command line. Paths start from the file's own folder."""
     if isinstance(value, list):
         return ",".join(map(str, value)) if option in _COMMA_LISTS else [str(item) for item in value]
     if option in _PATHS:
-        return str(folder / Path(str(value)).expanduser())
+        if value == "":
+            raise BadInput(f"{file}: {option!r} is empty; give a path, or delete that line")
+        return str(file.parent / os.path.expanduser(str(value)))  # noqa: PTH111 (it never raises)
     return value if isinstance(value, bool) else str(value)

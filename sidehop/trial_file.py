@@ -1,17 +1,16 @@
 """Reading a trial file."""
 
-import tomllib
 from datetime import date, datetime, time
 from pathlib import Path
 
 import msgspec
 
 from coordinator.views import TrialTerms
-from machine.text import read_text
 from protocol.errors import BadInput
 from protocol.messages import MAX_PATIENCE_S
 from protocol.names import clean_name
 from protocol.units import parse_duration, parse_size
+from sidehop.settings_file import read_toml
 
 MAX_PERIODS = 1000
 
@@ -37,15 +36,9 @@ class _File(msgspec.Struct, forbid_unknown_fields=True, rename="kebab"):
 
 
 def read_trial(path: Path) -> TrialTerms:
-    try:
-        written = tomllib.loads(read_text(path, 1_000_000))
-    except tomllib.TOMLDecodeError as error:
-        raise BadInput(
-            f'{path} is not TOML: {error}; write one setting a line, like patience = "24h"'
-        ) from error
     plain = {
-        key.lower().replace("_", "-"): value.isoformat() if isinstance(value, date | time) else value
-        for key, value in written.items()
+        key: value.isoformat() if isinstance(value, date | time) else value
+        for key, value in read_toml(path).items()
     }
     try:
         return _terms(msgspec.convert(plain, _File, strict=False))

@@ -4,6 +4,8 @@ import pytest
 from cyclopts import CycloptsError
 
 from sidehop.cli import build_app
+from sidehop.commands.sweep import sweep
+from sidehop.settings_file import read_settings
 
 SMALL = ["--nodes", "7", "--until", "2d", "--contents", "5", "--patience", "3h", "--policy", "static"]
 
@@ -69,3 +71,25 @@ def test_every_option_has_help():
     ]
     assert len(arguments) > 200
     assert [argument.name for argument in arguments if not argument.parameter.help] == []
+
+
+@pytest.mark.parametrize(
+    ("command", "text", "cause"),
+    [
+        ("emulate", "known-demand = true\nknown_demand = false", "the same setting"),
+        ("trial start", "zipf = 1\nZipf = 2", "the same setting"),
+        ("emulate", 'hints = ""', "'hints' is empty"),
+        ("emulate", 'hints = "~nobody-at-all/hints.csv"', "cannot read"),
+        ("emulate", "slots = 2.5", "whole number"),
+    ],
+)
+def test_a_settings_file_is_not_guessed_at(cli, tmp_path, command, text, cause):
+    (tmp_path / "s.toml").write_text(text)
+    words = SMALL if command == "emulate" else ["--dir", tmp_path]
+    cli(*command.split(), tmp_path / "s.toml", *words).assert_refused(cause)
+
+
+def test_paths_that_vary_start_from_the_files_folder_too(tmp_path):
+    (tmp_path / "s.toml").write_text('[vary]\ntrace = ["a", "b"]\nslots = "1,2"\nzipf = 1')
+    axes = read_settings(tmp_path / "s.toml", sweep)["vary"]
+    assert axes == [f"trace={tmp_path / 'a'},{tmp_path / 'b'}", "slots=1,2", "zipf=1"]

@@ -24,6 +24,8 @@ def demand_columns(demand: Demand) -> tuple[Sequence[str] | None, Floats, Ints]:
         given = demand.items() if isinstance(demand, Mapping) else demand
         rows: Any = given if isinstance(given, np.ndarray) else list(given)
         if len(rows) and isinstance(rows[0], tuple | list):
+            if not all(isinstance(row, tuple | list) and len(row) in (2, 3) for row in rows):
+                raise TypeError("a row does not have two or three values")
             table = [(*row, 1)[:3] for row in rows]
             names: Any = [row[0] for row in table]
             if not all(isinstance(name, str) for name in names):
@@ -32,7 +34,7 @@ def demand_columns(demand: Demand) -> tuple[Sequence[str] | None, Floats, Ints]:
         else:
             names, rates = None, np.array(rows, dtype=np.float64).reshape(len(rows))
             counts = np.ones_like(rates)
-    except (TypeError, ValueError, IndexError) as error:
+    except (TypeError, ValueError) as error:
         raise BadInput(
             f"this demand cannot be read ({error}); give rates, or (name, rate, count) rows"
         ) from error

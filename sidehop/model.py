@@ -3,14 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 
 from coordinator.planning.contacts import Floats, Poisson, Process, check_rate
 from coordinator.planning.problem import NEVER, Kind, Price, Problem
 from coordinator.planning.solver import choose_alone, fit_to, in_categories
-from coordinator.policies import Static, modelled_policy
+from coordinator.policies import Modelled, Static, modelled_policy
 from protocol.errors import BadInput
 from sidehop.demand import Demand, demand_columns
 from sidehop.plans import Plan, Share
@@ -40,7 +40,11 @@ class Helpers:
     def __post_init__(self) -> None:
         _check_whole(f"the number of {self.name}", self.count, MAX_HELPERS)
         _check_whole(f"the slots of {self.name}", self.slots, MAX_SLOTS)
-        _check_whole("the most relays", self.max_relays or 0, MAX_HELPERS)
+        if self.max_relays is not None:
+            _check_whole("the most relays", self.max_relays, MAX_HELPERS)
+        _check_contacts(f"the seed rate of {self.name}", self.seed_rate)
+        if self.relay_rate is not None:
+            _check_contacts(f"the relay rate of {self.name}", self.relay_rate)
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class AccessPoints:
 
     def __post_init__(self) -> None:
         _check_whole("the number of access points", self.count, MAX_HELPERS)
+        _check_contacts("the rate of access points", self.rate)
 
 
 class Model:
@@ -76,10 +81,12 @@ class Model:
             raise BadInput(
                 f"these helpers cannot be planned for; give 1 to {MAX_KINDS} kinds, each with its own name"
             )
-        if not 1e-9 <= patience_days <= 1e6:
-            raise BadInput(f"the patience cannot be {patience_days:g} days; give a time above zero")
-        if not 0 <= loss <= 1:
-            raise BadInput(f"the loss cannot be {loss:g}; give a share from 0 to 1")
+        if not isinstance(access_points, AccessPoints | None):
+            raise BadInput(f"the access points cannot be {access_points!r}; give AccessPoints(count, rate)")
+        if not 1e-9 <= _number(patience_days) <= 1e6:
+            raise BadInput(f"the patience cannot be {_shown(patience_days)} days; give a number above zero")
+        if not 0 <= _number(loss) <= 1:
+            raise BadInput(f"the loss cannot be {_shown(loss)}; give a share from 0 to 1")
 
         def process(rate: float | Process) -> Process:
             return (rate if isinstance(rate, Process) else Poisson(rate)).thinned(loss, patience_days)
@@ -107,7 +114,10 @@ class Model:
     def failure(self, seeds: int | Sequence[int], relays: int | Sequence[int]) -> float:
         """The chance that a request goes to the origin. With several kinds, give a number for each."""
         counts = np.array([np.ravel(seeds)]), np.array([np.ravel(relays)])
-        if any(one.shape[1] != len(self._empty.kinds) or not (one >= 0).all() for one in counts):
+        if any(
+            one.shape[1] != len(self._empty.kinds) or not all(_number(n) >= 0 for n in one[0])
+            for one in counts
+        ):
             raise BadInput(
                 "these seeds and relays do not fit the model; give a count for each kind of helper"
             )
@@ -116,15 +126,15 @@ class Model:
     def plan(self, demand: Demand, *, policy: str = "paper", categories: float | None = None) -> Plan:
         """`categories` rounds demand into classes that are that many times apart, as section 5.4 does."""
         names, rates, counts = demand_columns(demand)
-        problem, chosen = self._problem(np.repeat(rates, counts)), modelled_policy(policy)
+        problem, chosen = self._problem(np.repeat(rates, counts)), _policy_named(policy)
         if categories is None:
             allocation = chosen.allocate(problem)
-        elif 1 < categories < math.inf:
+        elif 1 < _number(categories) < math.inf:
             rough = chosen.allocate(replace(problem, demand=in_categories(problem.demand, categories)))
             allocation = fit_to(problem if chosen.uses_relays else problem.without_relays(), rough)
         else:
             raise BadInput(
-                f"categories cannot be {categories:g} times apart; give a ratio above 1, such as 2"
+                f"categories cannot be {_shown(categories)} times apart; give a ratio above 1, such as 2"
             )
         bound = allocation.lower_bound
         if bound is None:
@@ -135,18 +145,24 @@ class Model:
         """What a content with this demand takes at a plan's price, knowing nothing of the other contents."""
         check_rate("a request rate", rate)
         kinds = [kind.name for kind in self._empty.kinds]
-        if not all(0 < price.get(kind, 0) < math.inf for kind in kinds):
-            raise BadInput(f"that price is incomplete; give one above zero for each of {', '.join(kinds)}")
+        if not isinstance(price, Mapping) or not all(
+            0 < _number(price.get(kind)) < math.inf for kind in kinds
+        ):
+            raise BadInput(
+                f"that price is incomplete; give a plan's, with one above zero for each of {', '.join(kinds)}"
+            )
         prices = np.array([price[kind] for kind in kinds])
         seeds, relays = choose_alone(self._empty, rate, Price(prices, prices))
         return dict(zip(kinds, map(Share, seeds.tolist(), relays.tolist()), strict=True))
 
     def slots_needed(self, demand: Demand, target: float, *, policy: str = "paper") -> int | None:
         """The fewest slots on each helper of the first kind that reach the target failure, if any do."""
-        if not 0 < target <= 1:
-            raise BadInput(f"the target cannot be {target:g}; give a share above 0 and up to 1, such as 0.2")
+        if not 0 < _number(target) <= 1:
+            raise BadInput(
+                f"the target cannot be {_shown(target)}; give a share above 0 and up to 1, such as 0.2"
+            )
         _, rates, counts = demand_columns(demand)
-        problem, chosen = self._problem(np.repeat(rates, counts)), modelled_policy(policy)
+        problem, chosen = self._problem(np.repeat(rates, counts)), _policy_named(policy)
         first, *others = problem.kinds
 
         def is_enough(slots: int) -> bool:
@@ -175,4 +191,24 @@ class Model:
 
 def _check_whole(what: str, value: object, most: int) -> None:
     if not isinstance(value, Integral) or not 0 <= int(value) <= most:
-        raise BadInput(f"{what} cannot be {value}; give a whole number from 0 to {most:,}")
+        raise BadInput(f"{what} cannot be {_shown(value)}; give a whole number from 0 to {most:,}")
+
+
+def _check_contacts(what: str, rate: float | Process) -> None:
+    if not isinstance(rate, Process):
+        check_rate(what, rate)
+
+
+def _policy_named(name: object) -> Modelled:
+    if not isinstance(name, str):
+        raise BadInput(f"the model cannot predict {name!r}; name uniform, static or paper, or emulate it")
+    return modelled_policy(name)
+
+
+def _number(value: object) -> float:
+    """What is no number is NaN, which lies in no range."""
+    return float(value) if isinstance(value, Real) else math.nan
+
+
+def _shown(value: object) -> str:
+    return str(value) if isinstance(value, Real) else repr(value)

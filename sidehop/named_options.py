@@ -1,7 +1,7 @@
 """Scenario options that are given by name: from Python, from a file, or by `sweep --vary`."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, get_type_hints
@@ -29,7 +29,7 @@ def with_options(options: ScenarioOptions, given: Mapping[str, Any]) -> Scenario
     changes: dict[str, Any] = {}
     for name, value in given.items():
         field = field_named(name)
-        if isinstance(value, list | tuple | range):
+        if isinstance(value, Iterable) and not isinstance(value, str):
             value = ",".join(map(str, value))
         try:
             typed = value if value is None else str(value)

@@ -1,6 +1,7 @@
 """A policy that a user writes, and what makes the coordinator take it."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,12 +66,15 @@ class Adopted:
 
     def rank_relays(self, subscriber: str, rates: ContactRates) -> Sequence[str]:
         ranked: object = self._policy.rank_relays(subscriber, rates.most_met(subscriber))
-        if not isinstance(ranked, Iterable) or isinstance(ranked, str):
-            raise BadInput(f"{self.name}.rank_relays gave {ranked!r}; return a list of nodes")
-        return list(ranked)
+        if isinstance(ranked, Iterable) and not isinstance(ranked, str):
+            ranked = list(ranked)
+            if all(isinstance(node, str) for node in ranked):
+                return ranked
+        raise BadInput(f"{self.name}.rank_relays gave {ranked!r}; return a list of nodes")
 
     def _counts(self, what: str, given: ArrayLike, demand: Floats) -> Floats:
-        counts = np.asarray(given, dtype=np.float64)
-        if counts.shape not in ((), demand.shape) or not ((counts >= 0) & (counts < 1e15)).all():
-            raise BadInput(f"{self.name}.{what} gave no count for each segment; return numbers from zero up")
-        return np.broadcast_to(counts, demand.shape)
+        with suppress(TypeError, ValueError):
+            counts = np.asarray(given, dtype=np.float64)
+            if counts.shape in ((), demand.shape) and ((counts >= 0) & (counts < 1e15)).all():
+                return np.broadcast_to(counts, demand.shape)
+        raise BadInput(f"{self.name}.{what} gave no count for each segment; return numbers from zero up")

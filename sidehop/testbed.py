@@ -33,6 +33,8 @@ def emulate(
 
     The options are the command's, such as `slots=5, patience="24h", seed=[1, 2]`. They override the file's.
     """
+    if not isinstance(scenario, str | PathLike | None):
+        raise BadInput(f"the scenario cannot be {scenario!r}; give a path, and options as keyword arguments")
     written = read_settings(Path(scenario), ScenarioOptions) if scenario else {}
     chosen = with_options(with_options(DEFAULTS, written), options)
     policy = chosen.policy if policy is None else policy
@@ -46,7 +48,7 @@ def emulate(
     rivals = [rival_named(one) if isinstance(one, str) else Adopted(one) for one in given]
     if not rivals or len({rival.name for rival in rivals}) < len(rivals):
         raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
-    for note in idle_options(chosen):
+    for note in idle_options(replace(chosen, policy=",".join(rival.name for rival in rivals))):
         log.warning("%s", note)
     first = chosen.scenario()
     scenarios = [replace(first, patience_s=patience_s) for patience_s in chosen.patiences_s()]

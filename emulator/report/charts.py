@@ -48,12 +48,13 @@ def charts(evidence: Evidence) -> Iterator[Chart]:
 
 
 def _failure(evidence: Evidence, colours: dict[str, str]) -> Chart:
-    patiences_s, lines = sorted({run.patience_s for run in evidence.runs}), []
-    hours = [patience_s / HOUR_S for patience_s in patiences_s]
+    lines = []
+    # A patience that left no time for a request has no failure to draw.
+    drawn_s = sorted({run.patience_s for run in evidence.runs if run.segments})
+    hours = [patience_s / HOUR_S for patience_s in drawn_s]
     for policy, colour in colours.items():
         groups = [
-            [run for run in evidence.runs if (run.policy, run.patience_s) == (policy, one)]
-            for one in patiences_s
+            [run for run in evidence.runs if (run.policy, run.patience_s) == (policy, one)] for one in drawn_s
         ]
         failures = list(map(failure_of, groups))
         predicted = [fmean(measured(run.predicted_failure for run in runs)) for runs in groups]
@@ -61,7 +62,9 @@ def _failure(evidence: Evidence, colours: dict[str, str]) -> Chart:
         lines.append(Line(policy, colour, points, [one[1:] for one in failures], marked=True))
         if any(predicted):
             lines.append(Line(policy, colour, list(zip(hours, predicted, strict=True)), dashed=True))
-    picture = line_chart(lines, Axis("patience (hours)", hours[-1]), Axis("failure", 1, _SHARE))
+    picture = line_chart(
+        lines, Axis("patience (hours)", evidence.patience_s / HOUR_S), Axis("failure", 1, _SHARE)
+    )
     caption = "The share of segments from the origin, with 95% intervals. Dashed: what the model predicted."
     return Chart("Failure against patience", caption, legend(colours) + picture)
 
@@ -84,7 +87,10 @@ def _bytes(evidence: Evidence, _: dict[str, str]) -> Chart:
         bar = {source: size / len(detail.runs) for source, size in zip(_SOURCES, sizes, strict=True)}
         bars[f"{policy}: {saving:.1%} net cellular saving"] = bar
     caption = "The origin, seed fill and control use the cellular link. The saving is net of all three."
-    return Chart("Bytes by source", caption, legend(_SOURCES) + stacked_bars(bars, _SOURCES, show_size))
+    used = {
+        source: colour for source, colour in _SOURCES.items() if any(bar[source] for bar in bars.values())
+    }
+    return Chart("Bytes by source", caption, legend(used) + stacked_bars(bars, _SOURCES, show_size))
 
 
 def _delays(evidence: Evidence, colours: dict[str, str]) -> Chart:
@@ -103,7 +109,7 @@ def _delays(evidence: Evidence, colours: dict[str, str]) -> Chart:
     )
     return Chart(
         "Delay",
-        "The share of requested segments that peers had delivered after each wait.",
+        "The share of requested segments that had been offloaded after each wait.",
         legend(colours) + picture,
     )
 

@@ -56,11 +56,13 @@ def line_chart(lines: Sequence[Line], x: Axis, y: Axis) -> str:
         ]
     parts += [_text(at(tick, 0)[0], HEIGHT - _BOTTOM + 16, x.show(tick), "middle") for tick in x_ticks]
     parts.append(_text((WIDTH + _LEFT) / 2, HEIGHT - 4, x.title, "middle"))
-    for line in lines:
-        spots = [at(*point) for point in line.points]
+    courses = [[at(*point) for point in line.points] for line in lines]
+    for drawn, (line, spots) in enumerate(zip(lines, courses, strict=True), 1):
         path = " ".join(f"{across},{up}" for across, up in spots)
         dash = ' stroke-dasharray="4 4" opacity=".7"' if line.dashed else ""
-        parts.append(f'<polyline class="line" stroke="{line.colour}"{dash} points="{path}"/>')
+        # One that a later line would hide shows on both sides of it.
+        kind = "line covered" if spots in courses[drawn:] else "line"
+        parts.append(f'<polyline class="{kind}" stroke="{line.colour}"{dash} points="{path}"/>')
         for (across, _), (low, high) in zip(spots, line.intervals, strict=False):
             if low is not None and high is not None:
                 bar = f"M{across - 3} {at(0, high)[1]}h6m-3 0V{at(0, low)[1]}m-3 0h6"

@@ -1,13 +1,13 @@
 """The report as one HTML page, with its style, its script and its data inside."""
 
 import json
-from collections.abc import Mapping
+import shlex
+from collections.abc import Iterable, Mapping
 from html import escape
 from importlib.resources import files
 from statistics import fmean
 from string import Template
 
-from emulator.metrics import measured
 from emulator.report.charts import charts, failure_of
 from emulator.report.evidence import Detail, Evidence
 from emulator.report.replay import replay_data
@@ -36,7 +36,10 @@ def page(evidence: Evidence, options: Mapping[str, object]) -> str:
         script=(own / "replay.js").read_text("utf-8"),
         summary=" · ".join(counts),
         options=escape(
-            " ".join(f"--{name}" if value is True else f"--{name} {value}" for name, value in options.items())
+            " ".join(
+                f"--{name}" if value is True else f"--{name} {shlex.quote(str(value))}"
+                for name, value in options.items()
+            )
         ),
         over="the seeds" if seeds > 1 else "the requests of one run; give several seeds for a fairer one",
         rows="".join(_row(policy, detail) for policy, detail in evidence.details.items()),
@@ -47,13 +50,19 @@ def page(evidence: Evidence, options: Mapping[str, object]) -> str:
 
 def _row(policy: str, detail: Detail) -> str:
     runs = detail.runs
-    mean, low, high = failure_of(runs)
+    _, low, high = failure_of(runs)
     offloaded = sum(run.offloaded for run in runs)
     cells = (
-        f"{mean:.1%}",
+        _mean_share(run.failure_rate for run in runs),
         "" if low is None or high is None else f"{max(0, low):.1%} to {min(1, high):.1%}",
-        f"{fmean(run.predicted_failure or 0 for run in runs):.1%}",
-        f"{fmean(measured(run.cellular_saving for run in runs)):.1%}",
+        _mean_share(run.predicted_failure for run in runs),
+        _mean_share(run.cellular_saving for run in runs),
         f"{sum(run.d2d_transfers for run in runs) / offloaded:.1f}" if offloaded else "",
     )
     return f"<tr><th>{escape(policy)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+
+
+def _mean_share(shares: Iterable[float | None]) -> str:
+    """Blank where there is none, since zero would read as a result."""
+    known = [share for share in shares if share is not None]
+    return f"{fmean(known):.1%}" if known else ""

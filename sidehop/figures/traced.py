@@ -1,11 +1,11 @@
 """Figures 2 and 5(f), from a contact trace."""
 
+import math
 from collections.abc import Sequence
 from statistics import fmean
 
 from coordinator.policies import POLICIES
 from emulator.links import IDEAL
-from emulator.metrics import measured
 from emulator.scenario import Scenario
 from emulator.trace import Trace
 from emulator.trace_facts import contact_ratios
@@ -58,5 +58,6 @@ def figure_5f(trace: Trace, seeds: Sequence[int]) -> Figure:
         )
         runs = compare([scenario], [POLICIES[policy] for policy in labels], seeds)
         for policy, label in labels.items():
-            curves[label].append(fmean(measured(run.failure_rate for run in runs if run.policy == policy)))
+            own = [run.failure_rate for run in runs if run.policy == policy and run.failure_rate is not None]
+            curves[label].append(fmean(own) if own else math.nan)
     return Figure("Emulated on the trace", "patience (hours)", "failure rate", hours, curves)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import sidehop
+from emulator.trace import Meeting, Trace
 from sidehop import BadInput, Helpers, Model
 from sidehop.figures import numerical, traced
 from tests.support.real import shared
@@ -275,6 +276,13 @@ def test_reproduce_draws_the_figures_and_writes_their_numbers(cli, tmp_path, mon
     )
     cli("reproduce", "-o", tmp_path, "--only", "5f").assert_refused("give --trace")
     cli("reproduce", "-o", tmp_path, "--only", "3").assert_refused("no figure '3'")
+
+
+def test_a_run_with_no_request_is_not_drawn_as_no_failure(monkeypatch):
+    monkeypatch.setattr(traced, "PATIENCES_H", (96,))
+    monkeypatch.setattr(traced, "REQUESTS_PER_DAY", 0)
+    figure = traced.figure_5f(Trace.of([Meeting(0, 9000, "a", "b")], "table"), [1])
+    assert all(math.isnan(failure) for (failure,) in figure.curves.values())
 
 
 def test_only_relays_let_the_catalogue_grow_with_the_network():

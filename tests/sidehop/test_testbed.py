@@ -1,6 +1,7 @@
 """Sweeps, event logs, the report and the Python API."""
 
 import csv
+import html
 import json
 import re
 import shutil
@@ -162,6 +163,20 @@ def test_a_report_of_a_run_with_no_request_is_still_a_page(cli, tmp_path):
         == 0
     )
     assert '"stories":[]' in (tmp_path / "r.html").read_text()
+    assert f"<th>paper</th>{'<td></td>' * 5}" in (tmp_path / "r.html").read_text()
+    assert "<title>paper: 0%" not in (tmp_path / "r.html").read_text()
+
+
+def test_a_report_shows_what_happened_and_nothing_else(cli, tmp_path):
+    hints, report = tmp_path / "my hints.csv", tmp_path / "r.html"
+    hints.write_text("name,rate\nc1,1\n")
+    small = "--nodes", "7", "--until", "2d", "--contents", "30", "--slots", "2", "--patience", "3h"
+    cli("emulate", *small, "--policy", "uniform,static,lru", "--hints", hints, "--report", report)
+    page = html.unescape(report.read_text())
+    assert re.search("<th>lru</th>(<td>[^<]+</td>){2}<td></td>", page), "it has no prediction"
+    assert "</i>origin" in page and "</i>seed fill" not in page
+    assert 'class="line covered"' in page.partition("<h2>Seed and relay slots")[2].partition("</figure>")[0]
+    assert f"--hints '{hints}'" in page
 
 
 class Hoarder(sidehop.Policy):

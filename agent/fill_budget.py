@@ -1,6 +1,7 @@
 """How much seed fill may cross a metered uplink in a day."""
 
-from agent.ports import Payload, Ports, Sink
+from agent.ports import Ports, Sink
+from agent.prepaid import Prepaid
 from agent.table import Table
 from protocol.errors import Unreachable
 from protocol.manifest import Segment
@@ -22,22 +23,12 @@ class FillBudget:
         return self._spent_bytes + size_bytes <= self.daily_bytes
 
     async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        """Pull from the origin. The whole is charged first, so that two hosts cannot spend the same bytes."""
-        unreceived_bytes = segment.size_bytes - offset_bytes
-        if not self.allows(unreceived_bytes):
+        size_bytes = segment.size_bytes - offset_bytes
+        if not self.allows(size_bytes):
             raise Unreachable("today's fill budget is spent")
-        self._charge(unreceived_bytes)
+        with Prepaid(self._spend, size_bytes, sink) as paid:
+            await self._origin.pull(segment, offset_bytes, paid)
 
-        def counting(chunk: Payload) -> None:
-            nonlocal unreceived_bytes
-            unreceived_bytes -= len(chunk)
-            sink(chunk)
-
-        try:
-            await self._origin.pull(segment, offset_bytes, counting)
-        finally:
-            self._charge(-unreceived_bytes)
-
-    def _charge(self, size_bytes: int) -> None:
+    def _spend(self, size_bytes: int) -> None:
         self._spent_bytes = max(0, self._spent_bytes + size_bytes)
         self._table.note({"day": (self.renews_s, self._spent_bytes)})

@@ -1,7 +1,8 @@
 """The way to the origin, held to the cellular budget and timed."""
 
-from agent.limits import Allowance
-from agent.ports import Payload, Ports, Sink
+from agent.allowance import Allowance
+from agent.ports import Ports, Sink
+from agent.prepaid import Prepaid
 from agent.table import Table
 from protocol.errors import Unreachable
 from protocol.manifest import Segment
@@ -37,25 +38,18 @@ class Meter:
         return min(speeds + [UNTRIED_BYTES_PER_S] * is_untried, default=UNTRIED_BYTES_PER_S)
 
     async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        """The whole is charged first, so that two hosts cannot spend the same bytes."""
         is_metered, began_s, size_bytes = self.metered, self._clock.now(), segment.size_bytes - offset_bytes
         if is_metered and not self._budget.allows(size_bytes):
             budget = show_size(self._budget.monthly_bytes or 0)
             raise OverBudget(f"this month's --cellular-budget of {budget} does not cover the next segment")
-        received_bytes = 0
-
-        def counting(chunk: Payload) -> None:
-            nonlocal received_bytes
-            received_bytes += len(chunk)
-            sink(chunk)
-
-        self._budget.spend(size_bytes * is_metered)
+        paid = Prepaid(self._budget.spend if is_metered else lambda _: None, size_bytes, sink)
         try:
-            await self._origin.pull(segment, offset_bytes, counting)
+            with paid:
+                await self._origin.pull(segment, offset_bytes, paid)
         finally:
-            self._budget.spend((received_bytes - size_bytes) * is_metered)
-            if received_bytes:
-                self._time("metered" if is_metered else "free", received_bytes, self._clock.now() - began_s)
+            if paid.received_bytes:
+                took_s = self._clock.now() - began_s
+                self._time("metered" if is_metered else "free", paid.received_bytes, took_s)
 
     def _time(self, link: str, size_bytes: int, took_s: float) -> None:
         old_bytes, old_s = self._timings.get(link, (0.0, 0.0))

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
+from agent.allowance import Allowance
 from agent.device import Agent
 from agent.health import RelaySlots, Slots, holding_back, slots_of
-from agent.limits import Allowance
 from agent.radio.status import RadioStatus
 from agent.request import Request, State
 from protocol.accounting import Ledger, SourceBytes

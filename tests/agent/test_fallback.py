@@ -123,3 +123,20 @@ def test_a_coordinator_that_hangs_up_at_once_draws_no_storm():
         s.meet("a", "b")
         s.wait(HOUR_S)
         assert 60 <= len(connections) < 130
+
+
+def test_a_download_that_breaks_costs_both_budgets_only_what_came():
+    with story(Dictated(seeds=1), SLOW) as s:
+        s.add("helper", fill_budget_bytes=3_000_000, cellular_budget_bytes=3_000_000)
+        modem = s.world.modems["helper"]
+
+        async def break_once(segment, offset_bytes, sink):
+            del modem.pull
+            sink(s.world.network.published[segment.digest][:500_000])
+            raise Unreachable("the connection broke")
+
+        modem.pull = break_once
+        s.publish(film=1)
+        s.wait(HOUR_S)
+        assert "pull" not in vars(modem) and len(s.disk("helper")) == 1
+        assert s["helper"].limits.cellular.spent_bytes == SEGMENT

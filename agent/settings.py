@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages import DeviceKind
+from protocol.records import MAX_COUNT
+from protocol.units import show_size
 
 
 @dataclass(frozen=True)
@@ -21,3 +24,9 @@ class AgentSettings:
     """Sent to peers in a month."""
     cellular_budget_bytes: int | None = None
     """Content fetched over a metered uplink in a month."""
+
+    def __post_init__(self) -> None:
+        # The coordinator is told both, and hangs up on a message that is out of range.
+        for option, size_bytes in (("storage", self.quota_bytes), ("fill-budget", self.fill_budget_bytes)):
+            if size_bytes > MAX_COUNT:
+                raise BadInput(f"--{option} cannot be {show_size(size_bytes)}; choose at most 256TiB")

@@ -15,6 +15,7 @@ from agent.table import Table
 from protocol.errors import BadInput, SidehopError
 from protocol.marks import listing_mark
 from protocol.messages import MAX_PREFIXES, Entry, Follow
+from protocol.names import MAX_NAME_BYTES
 from protocol.units import HOUR_S
 
 log = logging.getLogger(__name__)
@@ -48,12 +49,16 @@ class Subscriptions:
         self._table = Table(ports.journal, "subscriptions", Subscription)
         self.all = self._table.load()
         self._lock = asyncio.Lock()
+        self._news: set[str] = set()
+        """Prefixes that are yet to be listed again. One listing covers any amount of news."""
         self._is_retry_set = False
         subscriber.closed.connect(self._note_end)
 
     async def add(self, prefix: str, folder: str, patience_s: float, *, new_only: bool) -> Subscription:
         """The name of a published folder means that folder, and not its neighbours that begin alike."""
         Terms(patience_s).check()
+        if len(prefix.encode(errors="replace")) > MAX_NAME_BYTES:
+            raise BadInput(f"no name is longer than {MAX_NAME_BYTES} bytes; use a shorter prefix")
         entries = await self._names.browse(prefix)
         if prefix and any(entry.name.startswith(prefix + "/") for entry in entries):
             prefix += "/"
@@ -71,7 +76,7 @@ class Subscriptions:
             subscription.versions = old.versions
         self._table.commit({prefix: subscription})
         self.all[prefix] = subscription
-        await self._catch_up(subscription)
+        await self._catch_up(prefix)
         self.declare()
         return subscription
 
@@ -88,14 +93,18 @@ class Subscriptions:
         self._control.send(Follow({key: listing_mark(one.versions.items()) for key, one in self.all.items()}))
 
     def hear(self, prefix: str) -> None:
-        if prefix in self.all:
-            self._tasks.spawn(self._catch_up(self.all[prefix]))
+        if prefix in self.all and prefix not in self._news:
+            self._news.add(prefix)
+            self._tasks.spawn(self._catch_up(prefix))
 
-    async def _catch_up(self, subscription: Subscription) -> None:
+    async def _catch_up(self, prefix: str) -> None:
         async with self._lock:
+            self._news.discard(prefix)
+            if not (subscription := self.all.get(prefix)):
+                return
             subscription.error = None
             try:
-                entries = {entry.name: entry for entry in await self._names.browse(subscription.prefix)}
+                entries = {entry.name: entry for entry in await self._names.browse(prefix)}
             except SidehopError as error:
                 self._fail(subscription, str(error))
                 return

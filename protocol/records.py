@@ -8,8 +8,10 @@ from protocol.accounting import Source, SourceBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 
+MAX_COUNT = 2**48
+
 RequestId = Annotated[str, Meta(max_length=64)]
-Count = Annotated[int, Meta(ge=0, le=2**48)]
+Count = Annotated[int, Meta(ge=0, le=MAX_COUNT)]
 Duration = Annotated[float, Meta(ge=0, le=1e10)]
 Moment = Annotated[float, Meta(ge=-2e10, le=1e11)]
 Note = Annotated[str, Meta(max_length=2000)]

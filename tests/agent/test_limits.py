@@ -4,8 +4,10 @@ from datetime import datetime
 import pytest
 
 from agent.request import State
+from agent.settings import AgentSettings
 from agent.status import request_status
 from protocol.errors import BadInput
+from protocol.records import MAX_COUNT
 from protocol.units import DAY_S, HOUR_S
 from sidehop.commands.get import seconds_until
 from tests.support.story import SEGMENT, SLOW, contacts_on_file, introduce, story
@@ -131,3 +133,12 @@ def test_a_fast_free_link_says_nothing_of_the_metered_one():
         request = s.get("sub", "film", HOUR_S, includes_origin=True)
         s.wait(HOUR_S)
         assert request.state is State.DONE
+
+
+@pytest.mark.parametrize(("option", "sizes"), [("storage", (10**15, 0)), ("fill-budget", (0, 10**15))])
+def test_a_size_that_no_message_can_carry_is_refused_before_it_costs_the_control_link(option, sizes):
+    with pytest.raises(BadInput, match=f"--{option} cannot be"):
+        AgentSettings(*sizes)
+    with story(records_s=DAY_S) as s:
+        s.add("largest", slots=MAX_COUNT // SEGMENT, fill_budget_bytes=MAX_COUNT)
+        assert s["largest"].control.fault is None

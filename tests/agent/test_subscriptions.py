@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import pytest
 
 from agent.events import RequestEnded
 from coordinator.organising import withdraw
 from protocol.errors import BadInput
+from protocol.messages import Listing
 from protocol.units import HOUR_S
-from tests.support.story import story
+from tests.support.story import SLOW, story
 
 
 def ended(s):
@@ -79,3 +82,23 @@ def test_two_folders_are_not_mirrored_into_one():
         subscribe(s, "news/")
         with pytest.raises(BadInput, match="writes to mirror"):
             subscribe(s, "sport/")
+
+
+def test_a_burst_of_publications_costs_few_listings():
+    with story(links=replace(SLOW, uplink_latency_s=0.1)) as s:
+        s.add("sub", slots=0)
+        subscribe(s, "news/")
+        listings = []
+        s["sub"].control.received.connect(lambda message: listings.append(isinstance(message, Listing)))
+        for number in range(30):
+            s.world.publish({f"news/{number}": 100})
+        s.wait(60)
+        assert len(ended(s)) == 30 and sum(listings) <= 2
+
+
+def test_a_prefix_that_no_name_can_have_is_refused_before_it_costs_the_control_link():
+    with story() as s:
+        s.add("sub", slots=0)
+        with pytest.raises(BadInput, match="1024 bytes"):
+            subscribe(s, "x" * 2001)
+        assert s["sub"].control.is_online and not s["sub"].subscriptions.all

@@ -4,10 +4,10 @@ import asyncio
 import logging
 
 from agent.ports import Channel, Ports
-from agent.signals import Signal, backoff_s, wait_for
+from agent.signals import Signal, backoff_s, report_bug, wait_for
 from protocol import wire
 from protocol.accounting import Ledger
-from protocol.errors import JobFailed, Unreachable
+from protocol.errors import JobFailed, Unreachable, unexpected
 from protocol.messages import Browse, Found, FromAgent, FromCoordinator, Listing, Lookup, Welcome
 
 log = logging.getLogger(__name__)
@@ -56,6 +56,9 @@ class Control:
                 if self.fault is None:
                     log.warning("%s; trading with peers meanwhile", error)
                 self.fault = str(error)
+            except Exception as error:
+                report_bug(error)
+                self.fault = unexpected(error)
             self._failures += 1
             self._hurry.clear()
             self.tried.set()

@@ -12,12 +12,12 @@ from agent.meter import OverBudget
 from agent.ports import Ports
 from agent.request_book import ORIGIN_FAULT
 from agent.seed import Seed
-from agent.signals import Tasks, backoff_s
+from agent.signals import Tasks, backoff_s, report_bug
 from agent.transfers import Transfers
 from agent.wants import Wants
 from machine.clock import Timer
 from protocol.accounting import Source
-from protocol.errors import ProtocolError, Refused, Unreachable
+from protocol.errors import ProtocolError, Refused, Unreachable, unexpected
 from protocol.manifest import Segment
 from protocol.units import DAY_S
 
@@ -137,6 +137,10 @@ class Fallback:
             await self._give_up(segment, f"{error}; if its file has changed, publish it again")
         except Refused as error:
             await self._give_up(segment, str(error))
+        except Exception as error:
+            # Trying again might spend a metered link for ever, and doing nothing would hang the request.
+            report_bug(error)
+            await self._give_up(segment, unexpected(error))
         else:
             self.outages.pop(segment.url, None)
 

@@ -1,7 +1,8 @@
 """How the agent's parts wake each other, wait, and run in the background."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, ParamSpec
 
 from machine.clock import Clock
@@ -45,7 +46,21 @@ class Tasks:
     def _reap(self, task: asyncio.Task[None]) -> None:
         del self._running[task]
         if not task.cancelled() and (error := task.exception()):
-            task.get_loop().call_exception_handler({"message": "an agent task failed", "exception": error})
+            report_bug(error)
+
+
+def report_bug(error: BaseException) -> None:
+    """A real loop logs it, and the emulator's stops."""
+    asyncio.get_running_loop().call_exception_handler({"message": "an agent task failed", "exception": error})
+
+
+@contextmanager
+def outlasting_bugs() -> Iterator[None]:
+    """For one round of a loop that nothing would start again."""
+    try:
+        yield
+    except Exception as error:
+        report_bug(error)
 
 
 async def wait_for(event: asyncio.Event, clock: Clock, limit_s: float) -> None:

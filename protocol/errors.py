@@ -29,6 +29,11 @@ class ProtocolError(JobFailed):
     """The other side broke the protocol, or sent bytes that fail verification."""
 
 
+def unexpected(error: Exception) -> str:
+    """Its own words are left to the log, since they may name a path on this device."""
+    return f"unexpected {type(error).__name__}; see the agent's log, and report it as a bug"
+
+
 def check_range(option: str, value: float, least: float, most: float) -> None:
     if not least <= value <= most:
         raise BadInput(f"--{option} cannot be {value}; choose from {least:,} to {most:,}")

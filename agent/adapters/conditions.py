@@ -10,6 +10,7 @@ import psutil
 
 from agent.adapters.origin import HttpOrigin
 from agent.device import Agent
+from agent.signals import outlasting_bugs
 
 if TYPE_CHECKING and sys.platform == "linux":
     from agent.adapters.system_bus import Service
@@ -54,7 +55,8 @@ class Conditions:
             await asyncio.sleep(
                 FREE_LINK_EVERY_S if self._knows_link and not self._origin.metered else BATTERY_EVERY_S
             )
-            await self.read()
+            with outlasting_bugs():
+                await self.read()
 
     def close(self) -> None:
         if sys.platform == "linux" and self._manager:

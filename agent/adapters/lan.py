@@ -2,6 +2,7 @@
 
 import re
 import socket
+from collections.abc import Callable
 from ipaddress import IPv4Address, IPv4Network
 
 import ifaddr
@@ -21,6 +22,16 @@ def local_hosts() -> list[str]:
     hosts = [IPv4Address(ip.ip) for adapter in adapters for ip in adapter.ips if isinstance(ip.ip, str)]
     # Windows gives a link-local address even to an adapter that is unplugged.
     return [str(host) for host in sorted(hosts, key=lambda host: host.is_link_local) if not host.is_loopback]
+
+
+def listening_hosts(listen_host: str, every_host: Callable[[], list[str]]) -> list[str]:
+    """The IPv4 addresses that `--listen` stands for."""
+    if listen_host == "0.0.0.0":
+        return every_host()
+    try:
+        return [str(IPv4Address(listen_host.replace("localhost", "127.0.0.1")))]
+    except ValueError:
+        return []
 
 
 def _source_for(host: str) -> str | None:
@@ -49,9 +60,4 @@ class SystemLan:
         return not address.is_global or address in IPv4Network(f"{source}/16", strict=False)
 
     def _hosts(self) -> list[str]:
-        if self._listen_host == "0.0.0.0":
-            return local_hosts()
-        try:
-            return [str(IPv4Address(self._listen_host.replace("localhost", "127.0.0.1")))]
-        except ValueError:
-            return []
+        return listening_hosts(self._listen_host, local_hosts)

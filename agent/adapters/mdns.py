@@ -7,13 +7,13 @@ import logging
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from ipaddress import IPv4Address
 
 from zeroconf import Error, IPVersion, ServiceStateChange, Zeroconf
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZeroconf
 
+from agent.adapters.lan import listening_hosts
 from agent.adapters.presence import MAX_DIALLED, Presence
-from agent.signals import Tasks
+from agent.signals import Tasks, outlasting_bugs
 from machine.network import own_hosts
 from protocol.address import Address
 
@@ -27,6 +27,8 @@ NETWORK_CHECK_S = 5.0
 ANNOUNCE_EVERY_S = 60.0
 """A browser asks again only after an hour, so loss or a mended partition would hide peers that long."""
 LOOKUP_S = 20.0
+MAX_HOSTS = 16
+"""Of one advert. Anyone on the network can send a copy of it with other addresses."""
 
 
 class Mdns:
@@ -41,24 +43,26 @@ class Mdns:
     async def run(self) -> None:
         """Advertise and browse on the interfaces that the agent listens on, as they come and go."""
         while True:
-            hosts = self._hosts()
-            async with AsyncExitStack() as stack:
-                if not hosts:
-                    log.warning("mDNS has no IPv4 interface to use at %s", self._listen.host)
-                else:
-                    try:
-                        await stack.enter_async_context(self._active(hosts))
-                    except (OSError, RuntimeError, Error) as error:
-                        log.warning("mDNS cannot start (%s); name peers with --peer instead", error)
-                while self._hosts() == hosts:
-                    await asyncio.sleep(NETWORK_CHECK_S)
+            with outlasting_bugs():
+                await self._serve(self._hosts())
+                continue
+            await asyncio.sleep(NETWORK_CHECK_S)
+
+    async def _serve(self, hosts: list[str]) -> None:
+        """Until the addresses change."""
+        async with AsyncExitStack() as stack:
+            if not hosts:
+                log.warning("mDNS has no IPv4 interface to use at %s", self._listen.host)
+            else:
+                try:
+                    await stack.enter_async_context(self._active(hosts))
+                except (OSError, RuntimeError, Error) as error:
+                    log.warning("mDNS cannot start (%s); name peers with --peer instead", error)
+            while self._hosts() == hosts:
+                await asyncio.sleep(NETWORK_CHECK_S)
 
     def _hosts(self) -> list[str]:
-        if self._listen.host == "0.0.0.0":
-            return own_hosts()
-        with suppress(ValueError):
-            return [str(IPv4Address(self._listen.host.replace("localhost", "127.0.0.1")))]
-        return []
+        return listening_hosts(self._listen.host, own_hosts)
 
     @asynccontextmanager
     async def _active(self, hosts: list[str]) -> AsyncIterator[None]:
@@ -102,21 +106,29 @@ class Mdns:
         info = AsyncServiceInfo(SERVICE, name)
         try:
             if await info.async_request(zeroconf, 1000 * LOOKUP_S) and info.port:
-                self._found[name] = [
-                    Address(host, info.port) for host in info.parsed_addresses(IPVersion.V4Only)
-                ]
-                for address in self._found[name]:
-                    self._presence.dial(address)
+                hosts = info.parsed_addresses(IPVersion.V4Only)[:MAX_HOSTS]
+                self._place(name, [Address(host, info.port) for host in hosts])
         finally:
             self._lookups.pop(name, None)
 
     def _drop(self, name: str) -> None:
         if lookup := self._lookups.pop(name, None):
             lookup.cancel()
-        for address in self._found.pop(name, []):
+        self._place(name, [])
+
+    def _place(self, name: str, addresses: list[Address]) -> None:
+        """These replace what the advert gave before. With too many adverts, the stalest goes."""
+        stale = self._found.pop(name, [])
+        if addresses:
+            self._found[name] = addresses
+        if len(self._found) > MAX_DIALLED:
+            stale += self._found.pop(next(iter(self._found)))
+        for address in stale:
             # A restarted peer is at the same address under a new name.
-            if not any(address in addresses for addresses in self._found.values()):
+            if not any(address in found for found in self._found.values()):
                 self._presence.forget(address)
+        for address in addresses:
+            self._presence.dial(address)
 
 
 async def _keep_announcing(zeroconf: AsyncZeroconf, advert: AsyncServiceInfo) -> None:

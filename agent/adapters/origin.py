@@ -2,12 +2,17 @@
 
 from urllib.parse import urlsplit
 
+from aiohttp import ClientTimeout
+
 from agent.adapters.https import Answer, FleetClient, answer, drain, range_header
 from agent.ports import Sink
 from protocol.address import Address
 from protocol.errors import Refused
 from protocol.identity import COORDINATOR_NAME
 from protocol.manifest import Segment
+
+LONGEST_PULL_S = 600.0
+"""No peer is asked for a segment while an origin drips it. A slow link loses nothing, as it is resumed."""
 
 
 class HttpOrigin:
@@ -17,15 +22,19 @@ class HttpOrigin:
         self._coordinator = coordinator
 
     async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        headers = range_header(segment, offset_bytes, segment.start_bytes)
+        usual = self._client.session.timeout
+        options = {
+            "headers": range_header(segment, offset_bytes, segment.start_bytes),
+            "timeout": ClientTimeout(total=LONGEST_PULL_S, connect=usual.connect, sock_read=usual.sock_read),
+        }
         call: Answer
         if segment.url:
             who = f"the server {urlsplit(segment.url).hostname}"
-            call = answer(self._client.session, who, "GET", segment.url, headers=headers)
+            call = answer(self._client.session, who, "GET", segment.url, **options)
         else:
             who = f"the coordinator at {self._coordinator}"
             path = f"segments/{segment.digest.hex()}"
-            call = self._client.call(who, self._coordinator, COORDINATOR_NAME, "GET", path, headers=headers)
+            call = self._client.call(who, self._coordinator, COORDINATOR_NAME, "GET", path, **options)
         async with call as response:
             is_whole_file = (
                 not segment.start_bytes + offset_bytes and response.content_length == segment.size_bytes

@@ -12,7 +12,7 @@ from aiohttp import web
 
 from agent.adapters.https import FleetClient
 from agent.ports import ContactListener
-from agent.signals import Tasks
+from agent.signals import Tasks, outlasting_bugs
 from machine.frames import FrameChannel
 from machine.network import LINK_ERRORS, link_fault
 from machine.tls import device_of
@@ -25,6 +25,8 @@ HEARTBEAT_S = 10.0
 MAX_DIALLED = 512
 MAX_LINES_PER_PEER = 8
 _DIAL_S = 5.0
+_STEADY_S = 1.0
+"""A shorter line is no meeting: a peer that has lines enough accepts one, and then hangs up."""
 _HAIL = b"hail"
 
 
@@ -128,12 +130,14 @@ class Presence:
         last_met_s = loop.time()
         while self._dialling.get(address) is hurry:
             hurry.clear()
-            with suppress(*LINK_ERRORS):
+            with outlasting_bugs(), suppress(*LINK_ERRORS):
                 peer, channel = await self._connect(address, ANY_DEVICE_NAME)
+                opened_s = loop.time()
                 await self._attend(peer, _Line(channel, address, True))
                 if peer == self._device:
                     return
-                last_met_s = loop.time()
+                if loop.time() - opened_s >= _STEADY_S:
+                    last_met_s = loop.time()
             # A peer that was just here is likely to be back soon. One long gone costs a dial in 15 s.
             with suppress(TimeoutError):
                 async with asyncio.timeout(min(15.0, 0.25 + (loop.time() - last_met_s) / 10)):

@@ -1,5 +1,7 @@
 """Answering peers. A copy in a reserved relay slot goes only toward its subscriber; the rest serve anyone."""
 
+from contextlib import suppress
+
 from agent.access_point import AccessPoint
 from agent.limits import Limits
 from agent.ports import Payload, Ports
@@ -7,7 +9,7 @@ from agent.relay import Relay
 from agent.seed import Seed
 from agent.store import Store
 from agent.table import Table
-from protocol.errors import Refused
+from protocol.errors import DiskFault, Refused
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
 from protocol.peering import MAX_ASK, Offers, Role
@@ -34,9 +36,11 @@ class Serving:
         return peer not in self._revoked
 
     def revoke(self, devices: list[DeviceId]) -> None:
-        added = {device: True for device in devices if device not in self._revoked}
-        self._revoked |= added
-        self._revoked_table.note(added)
+        if added := {device: True for device in devices if device not in self._revoked}:
+            self._revoked |= added
+            # After a power cut, the coordinator may not be there to say it again.
+            with suppress(DiskFault):
+                self._revoked_table.commit(added)
 
     def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers:
         self.check(peer)

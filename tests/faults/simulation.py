@@ -13,7 +13,6 @@ from random import Random
 
 from msgspec.structs import astuple
 
-from agent.events import RequestEnded
 from agent.request import State, Target
 from agent.settings import AgentSettings
 from agent.signals import Tasks
@@ -29,6 +28,7 @@ from tests.faults.world import FaultyWorld, Skewed, promise
 SEGMENT = 1_000_000
 LINKS = Links(0.5, 0.2, 500_000, 250_000, 0.05)
 DEVICES = ["a", "b", "c", "d", "e"]
+MISCHIEF = ["lies", "stalls", "floods", "lies and stalls", "stops"]
 STEPS = 80
 LONGEST_WAIT_S = 600
 
@@ -37,7 +37,7 @@ class Simulation:
     def __init__(self, seed):
         self.random = random = Random(seed)
         self.log = hashlib.sha256()
-        self.accepted, self.endings, self.revoked, self.withdrawn = {}, {}, set(), set()
+        self.accepted, self.revoked = {}, set()
         self.tasks = {device: Tasks() for device in DEVICES}
         settings = CoordinatorSettings(
             POLICIES[random.choice(["adaptive", "adaptive", "adaptive", "paper", "epidemic", "static"])],
@@ -51,8 +51,6 @@ class Simulation:
 
     def observe(self, device, event):
         self.log.update(repr((self.world.loop.now(), device, event)).encode())
-        if isinstance(event, RequestEnded):
-            self.endings[device, event.request] = event
 
     def play(self):
         world, random = self.world, self.random
@@ -88,12 +86,7 @@ class Simulation:
         return self.log.hexdigest()
 
     def wait(self, duration_s):
-        world = self.world
-        world.loop.advance(world.loop.now() + duration_s)
-        for device in DEVICES:
-            agent = world.agents.get(device)
-            # A device that is off may come back without what it last heard.
-            world.knows_of_revocation[device] = set(agent.serving._revoked if agent else ())
+        self.world.loop.advance(self.world.loop.now() + duration_s)
 
     def request(self, device):
         name, patience_s = self.some_name(), self.random.choice([0, 5, 60, LONGEST_WAIT_S])
@@ -173,9 +166,7 @@ class Simulation:
 
     def cheat(self, device):
         if len(self.world.mischief) < 2:
-            self.world.mischief[device] = self.random.choice(
-                ["lies", "stalls", "floods", "lies and stalls", "stops"]
-            )
+            self.world.mischief[device] = self.random.choice(MISCHIEF)
 
     def revoke(self, device):
         if self.world.network.coordinator and not self.revoked:
@@ -212,6 +203,7 @@ class Simulation:
         for device in DEVICES:
             self.crash(device)
         ledger = world.ledger()
+        promise(6, ledger.control == world.control_bytes, "the ledgers miscount the control messages")
         explained_bytes = sum(astuple(ledger)) - ledger.local - ledger.control
         promise(
             6, explained_bytes == world.received_bytes.total(), "the ledgers do not add up to what came in"

@@ -2,18 +2,26 @@
 
 import itertools
 import logging
+import re
+from types import SimpleNamespace
 
 import pytest
 
+from agent.assembly import Assembly
+from agent.control import Control
 from agent.eviction import Room
+from agent.fallback import Fallback
 from agent.request_book import RequestBook
 from agent.serving import Serving
 from agent.store import Store
 from agent.table import Table
 from agent.transfers import Transfers
+from coordinator.organising import revoke
 from emulator.disk import MemoryStorage, StandIn
-from tests.faults.simulation import simulate
-from tests.faults.world import BrokenPromise
+from protocol import wire
+from tests.faults.simulation import MISCHIEF, Simulation, simulate
+from tests.faults.world import BrokenPromise, FaultyWorld
+from tests.support.story import SLOW, Dictated, Story, introduce
 
 
 @pytest.fixture(autouse=True)
@@ -26,6 +34,17 @@ def quiet():
 @pytest.mark.parametrize("seed", range(40))
 def test_the_promises_hold(seed):
     simulate(seed, twice=seed % 10 == 0)
+
+
+def test_every_fault_reaches_an_agent():
+    unseen = {"contact cut", "records lost", "output lost", "outage", "lost", "repeated", "late"}
+    unseen |= {"full disk", "full journal", "rot", "clock jumped", *MISCHIEF}
+    # These few showed all of them. Once the stories change, the others do.
+    for seed in [29, 1, 3, 4, 5, 9, *range(100)]:
+        (simulation := Simulation(seed)).play()
+        if not (unseen := unseen - set(+simulation.world.fired)):
+            return
+    pytest.fail(f"never happened: {unseen}")
 
 
 async def passes_anything(self, digest, chunks):
@@ -49,23 +68,85 @@ def wanders(self, request, step, error, record_end=RequestBook.end, count=iterto
     record_end(self, request, step, error or f"{next(count)}")
 
 
+def gives_up_at_once(self, segment, cause):
+    self._tasks.spawn(self._give_up(segment, cause))
+
+
+def counts_twice(self, digest, sources, count=Assembly._count):
+    count(self, digest, sources)
+    self.request.bytes.merge(sources)
+
+
+def sends_uncounted(self, message):
+    if self._channel:
+        self._channel.send(wire.encode(message))
+
+
+# Each begins with a seed that showed it. Once the stories change, a later one does.
 BREAKAGES = [
-    (1, MemoryStorage, "verify", passes_anything),
-    (1, MemoryStorage, "read", serves_unread),
-    (2, Transfers, "seize", waits_its_turn),
-    (3, Room, "victims", lambda self, size_bytes: []),
-    (3, Store, "_evict", lambda self, digest: True),
-    (4, Table, "commit", Table.note),
-    (5, Serving, "check", lambda self, peer: None),
-    (6, Transfers, "_waste", forgets_the_bytes),
-    (7, RequestBook, "end", wanders),
+    (10, "1 .* were stored", MemoryStorage, "verify", passes_anything),
+    (9, "1 .* were delivered", MemoryStorage, "verify", passes_anything),
+    (0, "1 .* were served", MemoryStorage, "read", serves_unread),
+    (0, "1 .* has the wrong bytes", Assembly, "_start_bytes", lambda self, place: 0),
+    (4, "2 .* is still", Transfers, "seize", waits_its_turn),
+    (0, "2 .* failed", Fallback, "_note_outage", gives_up_at_once),
+    (0, "3 ", Room, "victims", lambda self, size_bytes: []),
+    (0, "3 ", Store, "_evict", lambda self, digest: True),
+    (0, "4 .* is lost", Table, "commit", Table.note),
+    (0, "4 .* does not match its disk", MemoryStorage, "scan", lambda self: {}),
+    (0, "5 .* told of wants", Serving, "revoke", lambda self, devices: None),
+    (13, "5 .* was answered", Serving, "check", lambda self, peer: None),
+    (0, "6 .* its sources", Assembly, "_count", counts_twice),
+    (0, "6 .* control messages", Control, "send", sends_uncounted),
+    (0, "6 .* add up", Transfers, "_waste", forgets_the_bytes),
+    (0, "7 ", RequestBook, "end", wanders),
 ]
 
 
-@pytest.mark.parametrize(("number", "owner", "name", "broken"), BREAKAGES)
-def test_broken_code_is_caught_with_the_seed_that_shows_it(monkeypatch, number, owner, name, broken):
+@pytest.mark.parametrize(("first", "check", "owner", "name", "broken"), BREAKAGES)
+def test_broken_code_is_caught_with_the_seed_that_shows_it(monkeypatch, first, check, owner, name, broken):
     monkeypatch.setattr(owner, name, broken)
-    with pytest.raises(BrokenPromise) as caught:
-        for seed in range(300):
-            simulate(seed, twice=number == 7)
-    assert caught.value.number == number and caught.value.__notes__[0].endswith(f"simulation {seed}")
+    for seed in range(first, first + 300):
+        try:
+            simulate(seed, twice=check == "7 ")
+        except BrokenPromise as caught:
+            assert caught.__notes__[0].endswith(f"simulation {seed}")
+            if re.match(f"promise {check}", str(caught)):
+                return
+    pytest.fail("no seed caught it")
+
+
+class FaultyStory(Story):
+    @staticmethod
+    def world_kind(settings, links, seed, observe, start_s, **options):
+        return FaultyWorld(settings, links, seed, observe, **options)
+
+
+@pytest.fixture
+def mid_transfer():
+    """A revocation at a moment that random stories seldom hit."""
+    s = FaultyStory(Dictated(), SLOW)
+    with s.world.running():
+        introduce(s)
+        s.wait(10)
+        s.get("sub", "film")
+        s.meet("sub", "seed", None)
+        s.wait(1)
+        revoke(s.world.coordinator, "sub")
+        s.wait(0.1)
+        yield s
+
+
+def test_a_seed_that_goes_on_sending_to_a_revoked_device_is_caught(mid_transfer, monkeypatch):
+    monkeypatch.setattr(Serving, "check", lambda self, peer: None)
+    with pytest.raises(BrokenPromise, match="got content"):
+        mid_transfer.wait(10)
+
+
+def test_a_revocation_outlasts_a_power_cut(mid_transfer):
+    world = mid_transfer.world
+    mid_transfer.wait(10)
+    world.stop_coordinator()
+    world.stop_agent("seed", crash=True)
+    world.journals["seed"].lose_some(SimpleNamespace(randint=min))
+    assert not world.start_agent("seed").serving.admits("sub")

@@ -7,13 +7,14 @@ from random import Random
 
 from emulator.disk import MemoryJournal, StandIn
 from emulator.world import World
-from protocol.errors import DiskFault
+from protocol import wire
+from protocol.errors import DiskFault, Unreachable
+from protocol.messages import Revoked
 
 
 class BrokenPromise(AssertionError):
     def __init__(self, number, what):
         super().__init__(f"promise {number} is broken: {what}")
-        self.number = number
 
 
 def promise(number, holds, what):
@@ -45,15 +46,22 @@ class FaultyWorld(World):
         self.received_bytes = Counter()
         self.finished = {}
         self.journals = defaultdict(PowerCutJournal)
-        self.knows_of_revocation = defaultdict(set)
+        self.control_bytes = 0
+        self.knows_of_revocation = defaultdict(dict)
+        """By device: those that it was told of, each with whether its disk had room to note that."""
+        self.fired = Counter()
+        """The faults that reached an agent."""
 
     def ports_for_run(self, device, ports):
-        self.journals[device].is_full = lambda: device in self.full_disks
+        self.journals[device].check_room = lambda: self.check_room(device, "full journal")
+        known = self.knows_of_revocation[device]
+        self.knows_of_revocation[device] = {other: True for other, is_noted in known.items() if is_noted}
+        self.fired["clock jumped"] += bool(self.ahead_s[device])
         return replace(
             ports,
             clock=Skewed(ports.clock, self.ahead_s[device]),
             peers=_Peers(self, device, ports.peers),
-            uplink=_Uplink(self, ports.uplink),
+            uplink=_Uplink(self, device, ports.uplink),
             origin=_Origin(self, device, ports.origin),
             storage=_Storage(self, device, ports.storage),
             outputs=_Outputs(self, device, ports.outputs),
@@ -66,10 +74,11 @@ class FaultyWorld(World):
     def cut_power(self, device):
         """Besides a crash, what was not synced may be lost."""
         self.stop_agent(device, crash=True)
-        self.journals[device].lose_some(self.random)
+        self.fired["records lost"] += self.journals[device].lose_some(self.random)
         for written in self._devices[device][1].outputs.unfinished.values():
             for place in [place for place in written if self.random.random() < 0.5]:
                 del written[place]
+                self.fired["output lost"] += 1
 
     def check_whole(self, payload, digest, what):
         promise(1, payload == self.network.published.get(digest), f"bytes that fail verification were {what}")
@@ -84,7 +93,11 @@ class FaultyWorld(World):
     async def disk_time(self, device=None):
         """Others get their turn while a disk works. With a device, this is a write."""
         await asyncio.sleep(self.random.choice([0, 0.01, 0.5]))
+        self.check_room(device, "full disk")
+
+    def check_room(self, device, fault):
         if device in self.full_disks:
+            self.fired[fault] += 1
             raise DiskFault("the disk is full")
 
 
@@ -96,17 +109,18 @@ class PowerCutJournal(MemoryJournal):
         self._undo = []
 
     def save(self, table, changes, *, durable):
-        if self.is_full():
-            raise DiskFault("the disk is full")
+        self.check_room()
         self._undo.append((table, self._tables.get(table, {}).copy()))
         super().save(table, changes, durable=durable)
         if durable:
             self._undo.clear()
 
     def lose_some(self, random):
-        for table, before in reversed(self._undo[random.randint(0, len(self._undo)) :]):
+        lost = self._undo[random.randint(0, len(self._undo)) :]
+        for table, before in reversed(lost):
             self._tables[table] = before
         self._undo.clear()
+        return len(lost)
 
 
 class _Between:
@@ -119,6 +133,7 @@ class _Between:
 
 class _Storage(_Between):
     depth = 3
+    _writing_bytes = 0
 
     async def verify(self, digest, chunks):
         await self._world.disk_time()
@@ -128,14 +143,21 @@ class _Storage(_Between):
         world = self._world
         world.check_whole(payload, digest, "stored")
         # A temporary file takes its room from the start.
-        size_bytes = len(payload) + sum(map(len, self._port.segments.values()))
-        promise(3, size_bytes <= world.agents[self._device].settings.quota_bytes, "a store outgrew its quota")
-        await world.disk_time(self._device)
-        await self._port.write(digest, payload)
+        self._writing_bytes += len(payload)
+        try:
+            size_bytes = self._writing_bytes + sum(map(len, self._port.segments.values()))
+            quota_bytes = world.agents[self._device].settings.quota_bytes
+            promise(3, size_bytes <= quota_bytes, "a store outgrew its quota")
+            await world.disk_time(self._device)
+            await self._port.write(digest, payload)
+        finally:
+            self._writing_bytes -= len(payload)
 
     async def read(self, digest):
         await self._world.disk_time()
-        return await self._port.read(digest)
+        payload = await self._port.read(digest)
+        self._world.fired["rot"] += payload is None and digest in self._port.segments
+        return payload
 
 
 class _Outputs(_Between):
@@ -182,26 +204,44 @@ class _Peers(_Between):
 
             def checking(chunk):
                 promise(5, not is_shut_out, "a revoked device got content")
+                world.fired["contact cut"] += chunk.stop < size_bytes
                 world.check_whole(StandIn.whole(chunk.digest, chunk.size_bytes), segment.digest, "served")
                 sink(chunk)
 
             return await self._port.pull(peer, segment, offset_bytes, checking)
         await asyncio.sleep(world.random.random())
+        world.fired[mischief] += 1
         digest = b"junk" if mischief in ("lies", "lies and stalls") else segment.digest
         stop = {"lies": size_bytes, "floods": 3 * size_bytes}.get(mischief, (offset_bytes + size_bytes) // 2)
         sink(StandIn(digest, size_bytes, offset_bytes, stop))
         return await asyncio.Future() if "stalls" in mischief else None
 
 
-class _Uplink:
-    def __init__(self, world, port):
-        self._world, self._port = world, port
+class _Channel(_Between):
+    """What a device knows is taken from the wire, since its own memory is under test."""
 
+    def send(self, frame):
+        self._world.control_bytes += len(frame)
+        self._port.send(frame)
+
+    async def receive(self):
+        world, frame = self._world, await self._port.receive()
+        world.control_bytes += len(frame)
+        for device in wire.decode(frame, Revoked).devices if frame.startswith(b"\x92\xa7Revoked") else ():
+            world.knows_of_revocation[self._device].setdefault(device, self._device not in world.full_disks)
+        return frame
+
+
+class _Uplink(_Between):
     async def connect(self):
-        channel = await self._port.connect()
-        for wire in (channel._up, channel._down):
-            wire.send = self._unreliable(wire.send)
-        return channel
+        try:
+            channel = await self._port.connect()
+        except Unreachable:
+            self._world.fired["outage"] += 1
+            raise
+        for way in (channel._up, channel._down):
+            way.send = self._unreliable(way.send)
+        return _Channel(self._world, self._device, channel)
 
     def _unreliable(self, send):
         world = self._world
@@ -209,6 +249,7 @@ class _Uplink:
         def unreliably(frame):
             is_sound = frame is None or world.random.random() >= world.message_faults
             fault = None if is_sound else world.random.choice(["lost", "repeated", "late"])
+            world.fired[fault] += 1
             if fault in (None, "repeated"):
                 send(frame)
             if fault in ("repeated", "late"):

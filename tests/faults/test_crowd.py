@@ -6,8 +6,6 @@ All of it is inside one namespace of the test's own. Run as a module, this file 
 import asyncio
 import ctypes
 import os
-import shutil
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
@@ -18,31 +16,19 @@ import pytest
 from sidehop.demo import processes
 from sidehop.demo.processes import Process
 from sidehop.local_client import LocalClient
+from tests.support.namespace import enter, run_isolated, sh
 from tests.support.real import made_up
 
 CROWD = 25
 SIZE = 5_000_000
-ISOLATED = ["unshare", "--map-root-user", "--net"]
 
 
 @pytest.mark.long
 @pytest.mark.timeout(900)
 def test_a_crowd_gets_a_file_from_one_seed_through_loss_and_a_partition(tmp_path):
-    if not all(map(shutil.which, ("unshare", "ip", "nft"))) or subprocess.run([*ISOLATED, "true"]).returncode:
-        pytest.skip("needs Linux network namespaces and nftables")
-    inside = subprocess.run(
-        [*ISOLATED, sys.executable, "-m", "tests.faults.test_crowd", tmp_path],
-        cwd=Path(__file__).parents[2],
-        capture_output=True,
-        text=True,
-    )
-    assert inside.stdout == f"{(CROWD - 1) * SIZE} bytes from peers, 0 from the origin\n", inside.stderr[
-        -3000:
-    ]
-
-
-def sh(script):
-    subprocess.run(["sh", "-ec", script], check=True)
+    inside = run_isolated("tests.faults.test_crowd", tmp_path, tools=["nft"])
+    expected = f"{(CROWD - 1) * SIZE} bytes from peers, 0 from the origin\n"
+    assert inside.stdout == expected, inside.stderr[-3000:]
 
 
 def in_own_namespace(number):
@@ -80,9 +66,8 @@ class Resident(Process):
 
 
 async def crowd(folder):
-    assert subprocess.run(["ip", "-o", "address"], capture_output=True, check=True).stdout == b""
+    enter()
     sh("""
-        ip link set lo up
         for bridge in side0 side1 tower; do
             ip link add $bridge up type bridge mcast_snooping 0
         done
@@ -96,23 +81,12 @@ async def crowd(folder):
             Process("coordinator", folder / "hub", "--listen", "198.51.100.1:7420")
         )
         await hub.call("publish_path", source=str(film := made_up(folder / "film", SIZE)), name=None)
-        token, agents, command = (
-            await hub.call("invite", valid_s=900, address=None, uses=CROWD),
-            [],
-            processes.SIDEHOP,
-        )
+        token = await hub.call("invite", valid_s=900, address=None, uses=CROWD)
+        agents, command = [], processes.SIDEHOP
         for number in range(CROWD):
             processes.SIDEHOP = [*in_own_namespace(number), *command]
-            words = (
-                "--join",
-                token,
-                "--discovery",
-                "mdns",
-                "--listen",
-                f"192.0.2.{number + 1}:7421",
-                "--relay-only",
-            )
-            agents.append(Resident("agent", folder / f"agent{number}", *words))
+            words = f"--join {token} --discovery mdns --listen 192.0.2.{number + 1}:7421 --relay-only"
+            agents.append(Resident("agent", folder / f"agent{number}", *words.split()))
             stack.callback(agents[-1].child.stdin.close)
         sides, everyone = (agents[::2], agents[1::2]), CROWD - 1
         for side in sides:

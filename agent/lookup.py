@@ -1,5 +1,6 @@
 """From a name to its manifests: by the coordinator, or while it is out of reach, by this device's peers."""
 
+import asyncio
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -14,6 +15,10 @@ from protocol.identity import DeviceId
 from protocol.manifest import Manifest, SignedManifest
 from protocol.messages import Browse, Entry, Found, Listing, Lookup
 from protocol.names import is_within
+
+ASKED_AT_ONCE = 8
+ASK_AROUND_S = 30.0
+"""Someone is waiting at a prompt, and a peer that cannot be reached takes seconds to give up on."""
 
 
 class Names:
@@ -76,10 +81,17 @@ class Names:
     async def _ask_around(self, name: str, peers: list[DeviceId]) -> SignedManifest | None:
         """The newest version of a file. Folders are left out: no peer can vouch that its list is whole."""
         known = [self._seed.manifest(name)]
-        for peer in peers:
+        turns = asyncio.Semaphore(ASKED_AT_ONCE)
+
+        async def ask(peer: DeviceId) -> None:
             with suppress(JobFailed):
-                signed = await self._peers.manifest(peer, name)
+                async with turns:
+                    signed = await self._peers.manifest(peer, name)
                 if signed and signed.verify(self._fleet_key).name == name:
                     known.append(signed)
+
+        with suppress(TimeoutError):
+            async with asyncio.timeout(ASK_AROUND_S):
+                await asyncio.gather(*map(ask, peers))
         current = [signed for signed in known if signed and not self.is_barred(signed.read())]
         return max(current, key=lambda signed: signed.read().version, default=None)

@@ -2,6 +2,7 @@
 
 import asyncio
 import sqlite3
+from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
@@ -20,7 +21,7 @@ from protocol.errors import Unreachable
 from protocol.manifest import Segment
 from protocol.units import HOUR_S
 from tests.support.real import LOOPBACK
-from tests.support.story import story
+from tests.support.story import introduce, story
 
 
 def failing_once(work, error):
@@ -157,3 +158,21 @@ async def test_an_origin_that_drips_is_let_go_so_that_peers_may_finish_the_segme
         with pytest.raises(Unreachable, match="in time"):
             async with asyncio.timeout(30):
                 await server.pull(Segment(bytes(32), 10**6, f"http://{address}/"), 0, lambda chunk: None)
+
+
+@pytest.mark.parametrize("seed_comes_after", [12, 100])
+def test_a_crowd_that_does_not_answer_holds_up_a_lookup_only_so_long(seed_comes_after):
+    async def manifest(peer, name):
+        if peer == "seed":
+            return s["seed"].seed.manifest(name)
+        await asyncio.sleep(10)
+        raise Unreachable("no answer in time")
+
+    with story() as s:
+        introduce(s)
+        s.world.stop_coordinator()
+        s["sub"].ports.peers.manifest = manifest
+        began_s, found = s.world.loop.now(), None
+        with suppress(Unreachable):
+            found = s.do(s["sub"].names.resolve("film", [*map(str, range(seed_comes_after)), "seed"]))
+        assert s.world.loop.now() - began_s <= 60 and bool(found) == (seed_comes_after == 12)

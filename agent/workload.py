@@ -48,17 +48,20 @@ class Workload:
             self._begin(stored)
 
     def follow(self, script: Script) -> None:
-        self.known, stored = script.trial, _Stored(self._clock.now(), script)
+        # It is saved last, since one that cannot be read would then stop every start.
+        self._begin(stored := _Stored(self._clock.now(), script))
+        self.known = script.trial
         self._table.note({"script": stored if script.tasks else None})
-        self._begin(stored)
 
     def _begin(self, stored: _Stored) -> None:
-        self._stored, done = stored, self._done[1] if self._done[0] == stored.script.trial else -1
         self._manifests = {signed.read().name: signed for signed in stored.script.manifests}
+        self._stored, done = stored, self._done[1] if self._done[0] == stored.script.trial else -1
         self.left = [
             task
             for task in reversed(stored.script.tasks)
-            if task.number > done and stored.received_s + task.in_s >= self._clock.now()
+            if task.number > done
+            and task.name in self._manifests
+            and stored.received_s + task.in_s >= self._clock.now()
         ]
         self._schedule()
 

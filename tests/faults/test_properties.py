@@ -6,7 +6,7 @@ from typing import get_args
 import msgspec.inspect as types
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 
 from coordinator.conversation import Conversation
@@ -19,7 +19,7 @@ from emulator.trace_writers import as_csv, as_one
 from protocol import wire
 from protocol.errors import JobFailed, ProtocolError
 from protocol.manifest import Manifest, Segment, SignedManifest
-from protocol.messages import FromAgent, FromCoordinator, Hello
+from protocol.messages import FromAgent, FromCoordinator, Hello, Script, Task
 from protocol.units import DAY_S
 from tests.faults.fuzzing import PARSERS, fuzz
 from tests.support.story import introduce, story
@@ -107,6 +107,23 @@ def test_no_message_from_one_member_stops_the_coordinator_serving_the_others(pol
         assert wire.encode(overview(hub, "")) and all(
             list(rows) is not None for _, rows in Export(hub.database, b"key").tables().values()
         )
+
+
+@settings(max_examples=30, phases=[Phase.explicit, Phase.generate], suppress_health_check=list(HealthCheck))
+@given(st.lists(values_of(types.type_info(FromCoordinator)), min_size=3, max_size=12))
+@example([Script("trial", 1.0, [Task(0, 1.0, "film")], [])])
+@example([Script("trial", 1.0, [Task(0, 1.0, "film")], [SignedManifest(b"", b"")])])
+def test_no_message_from_the_coordinator_stops_an_agents_requests(messages):
+    with story() as s:
+        s.add("sub", upload_cap_bytes=10**9)
+        s.publish(film=1)
+        for message in messages:
+            s.world.coordinator.fleet.devices["sub"].send(message)
+            s.wait(61)
+        s.restart("sub")
+        request = s.get("sub", "film", 100)
+        s.wait(200)
+        assert request.bytes.total == request.size_bytes
 
 
 @given(st.integers(0, 9_000_000), st.integers(1_000_000, 2_000_000), st.data())

@@ -25,6 +25,8 @@ ONGOING_S = 10 * MINUTE_S
 OFFLINE_S = MINUTE_S
 MAX_BATCH = 500
 MAX_QUEUED = 50_000
+MAX_QUEUED_ITEMS = 500_000
+"""All are sent at once on a new connection, which hangs up on a backlog of much more."""
 SKIPPED_SERIALS = 2**20
 
 
@@ -36,6 +38,11 @@ class _Queued(Struct, frozen=True, array_like=True):
     is_measured: bool
     """They were compared in the same run of the agent. A clock may jump between two runs, not within one."""
     report: Report
+
+    @property
+    def items(self) -> int:
+        report = self.report
+        return len(report.contacts) + len(report.entries) + sum(len(one.names) for one in report.outcomes)
 
 
 class Reports:
@@ -51,6 +58,7 @@ class Reports:
         self._control = control
         self._table = Table(ports.journal, "unsent reports", _Queued)
         self._queue = self._table.load()
+        self._queued_items = sum(queued.items for queued in self._queue.values())
         self._began_s: dict[DeviceId, float] = {}
         self._known: set[DeviceId] = set()
         self._contacts: list[tuple[DeviceId, float, float]] = []
@@ -114,7 +122,8 @@ class Reports:
         self._serial_table.note({"last": self._serial})
         queued = self._queue[str(report.serial)] = _Queued(now_s, self._ahead_s, self._is_measured, report)
         self._table.note({str(report.serial): queued})
-        if len(self._queue) > MAX_QUEUED:
+        self._queued_items += queued.items
+        while len(self._queue) > MAX_QUEUED or self._queued_items > MAX_QUEUED_ITEMS:
             self.acknowledge(int(next(iter(self._queue))))
         if self._control.is_online:
             self._control.send(report)
@@ -138,7 +147,7 @@ class Reports:
         received = list(takewhile(lambda key: int(key) <= serial, self._queue))
         self._table.erase(received)
         for key in received:
-            del self._queue[key]
+            self._queued_items -= self._queue.pop(key).items
 
     def _flush_soon(self) -> None:
         if len(self._contacts) + len(self._entries) >= MAX_BATCH:

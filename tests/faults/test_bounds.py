@@ -1,10 +1,11 @@
 """Past each limit the refusal is quick and clear, and over a year nothing grows."""
 
 import asyncio
-from collections import Counter
+from collections import Counter, deque
 from contextlib import AsyncExitStack
 from random import Random
 from types import SimpleNamespace
+from unittest.mock import AsyncMock
 
 import aiohttp
 import pytest
@@ -12,11 +13,15 @@ from aiohttp import web
 
 from coordinator import demand
 from coordinator.policies import Adaptive, Paper
+from machine.frames import FrameChannel
 from machine.listener import Admission
 from machine.web import SEGMENT_ROUTE, Route, guarded_app, listening, segment_handler
-from protocol.errors import BadInput
+from protocol.errors import BadInput, Unreachable
+from protocol.messages import Got
+from protocol.names import clean_name
 from protocol.units import DAY_S
-from tests.support.real import LOOPBACK, eventually
+from sidehop.agent_options import AgentOptions
+from tests.support.real import LOOPBACK, agent_in, coordinator_in, eventually
 from tests.support.story import introduce, story
 
 
@@ -77,6 +82,101 @@ def test_past_its_open_requests_an_agent_refuses_and_a_coordinator_gives_no_rela
         assert not any(request.is_open for request in requests)
 
 
+@pytest.mark.parametrize("limit", ["MAX_QUEUED", "MAX_QUEUED_ITEMS"])
+def test_past_its_unsent_reports_an_agent_drops_the_oldest(monkeypatch, limit):
+    monkeypatch.setattr(f"agent.reports.{limit}", 3)
+    with story(records_s=DAY_S) as s:
+        s.add("sub", slots=0)
+        s.publish(film=1)
+        requests = [s.get("sub", "film") for _ in range(5)]
+        s.world.stop_coordinator()
+        for request in requests:
+            s.restart("sub")
+            s.do(s["sub"].subscriber.cancel(request.id))
+        assert len(s["sub"].ports.journal.load("unsent reports")) == 3
+        s.world.start_coordinator()
+        s.wait(120)
+        assert s.rows("SELECT count(*) FROM requests WHERE state = 'cancelled'") == [(3,)]
+        assert not s["sub"].ports.journal.load("unsent reports")
+
+
+def test_past_its_subscriptions_an_agent_refuses_a_new_one_but_not_a_change():
+    def subscribe(number):
+        return s.do(s["sub"].subscriptions.add(f"news{number}", "mirror", 0, new_only=False))
+
+    with story() as s:
+        s.add("sub", slots=0)
+        for number in [*range(100), 0]:
+            subscribe(number)
+        with pytest.raises(BadInput, match="100 subscriptions"):
+            subscribe(100)
+        s.wait(1)
+        assert len(s.world.coordinator.fleet.devices["sub"].follows) == 100
+
+
+def test_a_hundred_friends_reach_the_coordinator_and_one_more_is_refused():
+    friends = [f"{number:016x}" for number in range(101)]
+    with pytest.raises(BadInput, match="at most 100"):
+        AgentOptions(friend=friends).settings()
+    with story() as s:
+        s.add("sub", friends=AgentOptions(friend=friends[:100]).settings().friends)
+        assert len(s.world.coordinator.fleet.devices["sub"].capacity.friends) == 100
+
+
+def test_a_name_may_be_as_long_as_its_limits_in_bytes_and_no_longer():
+    longest = "/".join(["x" * 255] * 3 + ["é" * 127, "x"])
+    assert len(clean_name(longest).encode()) == 1024
+    for name in (longest + "x", "é" * 128):
+        with pytest.raises(BadInput, match="longer than"):
+            clean_name(name)
+
+
+async def test_a_caller_that_stops_reading_a_segment_loses_its_place(monkeypatch):
+    monkeypatch.setattr("machine.web.SLOWEST_SEND_S", 0.1)
+
+    async def read(request, digest):
+        return bytes(32 * 2**20 if any(digest) else 1)  # More than the kernel will buffer.
+
+    app = guarded_app([Route("GET", SEGMENT_ROUTE, segment_handler(read, 1), None)], 1)
+    async with listening(app, LOOPBACK) as address, aiohttp.ClientSession(f"http://{address}") as session:
+        stalled = await session.get(f"/v1/segments/{'1' * 64}")
+        async with asyncio.timeout(30):
+            while (await session.get(f"/v1/segments/{'0' * 64}")).status == 503:
+                await asyncio.sleep(0.02)
+        with pytest.raises(aiohttp.ClientError):
+            await stalled.read()
+
+
+async def test_a_device_that_floods_is_slowed_down_and_one_that_says_too_much_is_hung_up_on(
+    tmp_path, monkeypatch
+):
+    naps_s = []
+
+    async def nap(duration_s):
+        naps_s.append(duration_s)
+
+    monkeypatch.setattr("coordinator.adapters.server.asyncio", SimpleNamespace(sleep=nap))
+    monkeypatch.setattr("protocol.wire.MAX_FRAME_BYTES", 10_000)
+    async with coordinator_in(tmp_path / "hub") as service, agent_in(tmp_path / "a", service, 0) as agent:
+        for _ in range(500):
+            agent.control.send(Got("none", bytes(32)))
+        assert await agent.names.browse("x" * 9_000) == []
+        assert sum(naps_s) == pytest.approx(1.0, abs=0.03)
+        with pytest.raises(Unreachable):
+            await agent.names.browse("x" * 11_000)
+        assert not agent.control.is_online
+
+
+async def test_a_reader_that_falls_too_far_behind_is_hung_up_on(monkeypatch):
+    monkeypatch.setattr("machine.frames._MAX_BACKLOG_BYTES", 100)
+    socket = SimpleNamespace(send_bytes=lambda frame: asyncio.Future(), close=AsyncMock())
+    channel = FrameChannel(socket)
+    for _ in range(1000):
+        channel.send(bytes(10))
+        await asyncio.sleep(0)
+    assert socket.close.await_count == 1 and channel._backlog.qsize() <= 10
+
+
 def entries_by_place(s):
     """Every row of every table, and every entry of every container that the program's own objects hold."""
     sizes, seen = Counter(), set()
@@ -91,7 +191,7 @@ def entries_by_place(s):
         place, one = left.pop()
         if id(one) not in seen:
             seen.add(id(one))
-            if isinstance(one, dict | list | set):
+            if isinstance(one, dict | list | set | deque):
                 sizes[place] += len(one)
                 left += [(place, part) for part in (one.values() if isinstance(one, dict) else one)]
             elif type(one).__module__.startswith(("agent.", "coordinator.")) and hasattr(one, "__dict__"):

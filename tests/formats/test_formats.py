@@ -8,19 +8,25 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from aiohttp import web
 
 from agent.adapters.enrolment import enrol
+from agent.adapters.https import FleetClient, new_session
 from agent.adapters.journal import SqliteJournal
+from agent.adapters.uplink import WebSocketUplink
 from agent.request import State
 from agent.settings import AgentSettings
 from coordinator.adapters.authority import open_authority
 from coordinator.policies import Adaptive
 from coordinator.schema import open_state
+from machine.web import listening
 from protocol import wire
-from protocol.errors import BadInput, ProtocolError
+from protocol.address import Address
+from protocol.errors import BadInput, ProtocolError, Unreachable
 from protocol.invite import Invite
 from protocol.messages import FromAgent, FromCoordinator, Hello, Want
 from protocol.units import DAY_S
+from tests.support.real import LOOPBACK, coordinator_in
 from tests.support.story import SEGMENT, story
 
 FIRST = Path(__file__).parent / "1"
@@ -122,5 +128,19 @@ def test_the_wire_takes_a_message_with_fewer_or_more_fields_and_names_the_cause_
     )
     with pytest.raises(ProtocolError, match="same sidehop version"):
         wire.decode_any(wire.encode(["Novelty"]), FromCoordinator)
+
+
+def test_an_invite_opens_but_not_a_newer_one():
+    token = (FIRST / "invite.txt").read_text()
+    assert Invite.parse(token) == Invite(Address("192.0.2.7", 7420), bytes(range(32)), b"sixteen bytes ok")
     with pytest.raises(BadInput, match="upgrade sidehop"):
-        Invite.parse("sidehop2-abc")
+        Invite.parse(token.replace("sidehop1", "sidehop2"))
+
+
+async def test_an_agent_says_that_a_coordinator_without_its_routes_may_be_another_version(tmp_path):
+    async with coordinator_in(tmp_path / "hub") as service, new_session() as session:
+        member = (await enrol(tmp_path, service.invite(60).token())).credentials
+        context = service.authority.credentials.server_context()
+        async with listening(web.Application(), LOOPBACK, context) as newer:
+            with pytest.raises(Unreachable, match="another version"):
+                await WebSocketUplink(FleetClient(session, member.client_context()), newer).connect()

@@ -109,6 +109,7 @@ class Transfers:
             await self._receive(part, segment, source, pull)
             payload = await self._ports.storage.verify(segment.digest, part.chunks)
             if payload is not None:
+                part.chunks = []
                 return payload
             # Nobody can be blamed for bytes from several holders, so this one is asked for them all.
             is_shared = len(part.holders) > 1

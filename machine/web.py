@@ -23,6 +23,8 @@ SEGMENT_ROUTE = "/v1/segments/{digest:[0-9a-f]{64}}"
 USUAL_ADMISSION = Admission()
 SLOWEST_SEND_S = 300.0
 IDLE_S = 75.0
+# TLS encrypts a whole write before it sends any, and a connection keeps a buffer of that size.
+_PIECE_BYTES = 2**18
 
 
 class Route(NamedTuple):
@@ -143,12 +145,13 @@ def segment_handler(read: Callable[[web.Request, Digest], Awaitable[bytes | None
                 text=f"{at_once} segments are being sent; try again", headers={"Retry-After": "1"}
             )
         async with places:
-            response = _segment_response(
-                request, await read(request, bytes.fromhex(request.match_info["digest"]))
-            )
+            data = await read(request, bytes.fromhex(request.match_info["digest"]))
+            response, body = _segment_response(request, data)
             try:
                 async with asyncio.timeout(SLOWEST_SEND_S):
                     await response.prepare(request)
+                    for start in range(0, len(body), _PIECE_BYTES):
+                        await response.write(body[start : start + _PIECE_BYTES])
                     await response.write_eof()
             except (TimeoutError, ConnectionError):
                 if request.transport:
@@ -158,14 +161,17 @@ def segment_handler(read: Callable[[web.Request, Digest], Awaitable[bytes | None
     return handle
 
 
-def _segment_response(request: web.Request, data: bytes | None) -> web.Response:
-    """The segment, or the part of it that a Range header names."""
+def _segment_response(request: web.Request, data: bytes | None) -> tuple[web.StreamResponse, memoryview]:
+    """For the segment, or the part of it that a Range header names."""
     if data is None:
         raise web.HTTPNotFound(text="no sound copy of that segment is here")
-    if not (part := asked_range(request, len(data))):
-        return web.Response(body=data, headers={"Accept-Ranges": "bytes"})
-    headers = {"Content-Range": f"bytes {part[0]}-{part[1] - 1}/{len(data)}"}
-    return web.Response(status=206, body=data[part[0] : part[1]], headers=headers)
+    response, body = web.StreamResponse(headers={"Accept-Ranges": "bytes"}), memoryview(data)
+    if part := asked_range(request, len(data)):
+        response.set_status(206)
+        response.headers["Content-Range"] = f"bytes {part[0]}-{part[1] - 1}/{len(data)}"
+        body = body[part[0] : part[1]]
+    response.content_length = len(body)
+    return response, body
 
 
 def asked_range(request: web.Request, size_bytes: int) -> tuple[int, int] | None:

@@ -21,7 +21,9 @@ class DiskStorage:
         return self._files.scan()
 
     async def verify(self, digest: Digest, chunks: Sequence[Payload]) -> Payload | None:
-        return await asyncio.to_thread(_verified, digest, cast(Sequence[bytes], chunks))
+        pieces = cast(Sequence[bytes], chunks)
+        # Joined here, since malloc would keep room for a few segments in each thread that ever joined one.
+        return b"".join(pieces) if await asyncio.to_thread(_digest, pieces) == digest else None
 
     async def write(self, digest: Digest, payload: Payload) -> None:
         await asyncio.to_thread(self._files.write, digest, cast(bytes, payload))
@@ -33,6 +35,8 @@ class DiskStorage:
         self._files.delete(digest)
 
 
-def _verified(digest: Digest, chunks: Sequence[bytes]) -> bytes | None:
-    data = b"".join(chunks)
-    return data if hashlib.sha256(data).digest() == digest else None
+def _digest(pieces: Sequence[bytes]) -> Digest:
+    hashed = hashlib.sha256()
+    for piece in pieces:
+        hashed.update(piece)
+    return hashed.digest()

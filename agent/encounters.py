@@ -1,16 +1,15 @@
 """Meeting peers: ask each for what this device wants, and pull what it offers."""
 
 import asyncio
-from collections.abc import Callable
 from functools import partial
 
 from agent.events import PeerDropped
 from agent.pipeline import Pipeline
-from agent.ports import Ports, Sink
+from agent.ports import Ports
 from agent.reports import Reports
 from agent.serving import Serving
 from agent.signals import Tasks, backoff_s
-from agent.transfers import Transfers
+from agent.transfers import Pull, Transfers
 from agent.wants import Wants
 from machine.clock import Timer
 from protocol.accounting import Source
@@ -140,25 +139,20 @@ class Encounters:
     async def _pull_offers(self, encounter: _Encounter) -> None:
         wanted = self._wants.in_order()
         digests = list(wanted)
-        async with Pipeline(self._ports.storage.depth) as pipeline:
+        pull = partial(self._ports.peers.pull, encounter.peer)
+        async with Pipeline(pull, self._ports.clock, self._ports.storage.depth) as pipeline:
             for start in range(0, len(digests), MAX_ASK):
                 page = digests[start : start + MAX_ASK]
                 offers = await self._ports.peers.ask(encounter.peer, page)
                 for digest in page if offers else ():
                     if digest in offers:
                         await pipeline.feed(
-                            partial(self._pull, encounter, wanted[digest], Source(offers[digest]))
+                            partial(self._fetch, encounter, wanted[digest], Source(offers[digest]))
                         )
                         if encounter.must_reorder or encounter.is_over:
                             return
 
-    async def _pull(
-        self, encounter: _Encounter, segment: Segment, source: Source, is_in: Callable[[], None]
-    ) -> None:
-        async def pull(segment: Segment, offset_bytes: int, sink: Sink) -> None:
-            await self._ports.peers.pull(encounter.peer, segment, offset_bytes, sink)
-            is_in()
-
+    async def _fetch(self, encounter: _Encounter, segment: Segment, source: Source, pull: Pull) -> None:
         async with self._pulls:
             is_due = not encounter.is_over and segment.digest in self._wants
             if is_due and not self._transfers.is_running(segment.digest):

@@ -200,15 +200,23 @@ class _Peers(_Between):
         world = self._world
         sink, size_bytes = world.counting(self._device, sink), segment.size_bytes
         if not (mischief := world.mischief.get(peer)):
-            is_shut_out = self._device in world.knows_of_revocation[peer]
+            is_shut_out, ends = self._device in world.knows_of_revocation[peer], []
 
             def checking(chunk):
                 promise(5, not is_shut_out, "a revoked device got content")
                 world.fired["contact cut"] += chunk.stop < size_bytes
                 world.check_whole(StandIn.whole(chunk.digest, chunk.size_bytes), segment.digest, "served")
-                sink(chunk)
+                if chunk.stop < size_bytes or len(chunk) < 3:
+                    sink(chunk)
+                    return
+                # The end comes late, so that the next segment is asked for while this one is on the link.
+                for piece in (chunk[:1], chunk[1:-1]):
+                    sink(piece)
+                ends.append(chunk[-1:])
 
-            return await self._port.pull(peer, segment, offset_bytes, checking)
+            await self._port.pull(peer, segment, offset_bytes, checking)
+            await asyncio.sleep(world.random.random())
+            return sink(ends[0]) if ends else None
         await asyncio.sleep(world.random.random())
         world.fired[mischief] += 1
         digest = b"junk" if mischief in ("lies", "lies and stalls") else segment.digest

@@ -192,7 +192,8 @@ class Store:
         claims, wanted, has_grown = self.claims, self.wanted, False
         if not self.held.keys().isdisjoint(digests):
             self._known_room = None
-        if (claims.bids or claims.is_appraised) and (prices := self._room().prices()) != self._prices:
+        is_priced = claims.bids or (claims.is_appraised and (digests or self.unfilled_seeds))
+        if is_priced and (prices := self._room().prices()) != self._prices:
             self._prices, digests = prices, [*digests, *claims.bids, *self.unfilled_seeds]
         for digest in digests:
             segment = None if digest in self.held else claims.segment(digest)

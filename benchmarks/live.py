@@ -4,6 +4,7 @@ python benchmarks/live.py [transfer] [memory] [first-byte] [idle] [large-store] 
 """
 
 import asyncio
+import compileall
 import hashlib
 import os
 import shutil
@@ -223,6 +224,8 @@ async def idle(watched_s: float = 60) -> None:
 
 async def large_store(segments: int = 50_000) -> None:
     """The segments are sparse files, which a start never reads. All are seeds, of 500 files."""
+    for package in ("agent", "machine", "protocol", "sidehop"):  # As installing does.
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     async with site() as here, new_session() as session:
         (agent := await here.agent("large")).stop()
         (here.folder / "asker").mkdir()

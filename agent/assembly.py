@@ -1,6 +1,7 @@
 """Putting one request's files together, segment by segment."""
 
 import asyncio
+from contextlib import suppress
 from typing import NamedTuple
 
 from agent.ports import Payload, Ports
@@ -8,6 +9,7 @@ from agent.request import Request, below
 from agent.table import Table
 from machine.clock import Timer
 from protocol.accounting import SourceBytes
+from protocol.errors import DiskFault
 from protocol.manifest import Digest, Segment
 from protocol.messages import Missing
 
@@ -54,7 +56,7 @@ class Assembly:
     async def recover(self) -> None:
         """Count what was written before a restart. It was not synced, so it is verified anew."""
         self.request.bytes, self.request.from_origin = SourceBytes(), 0
-        for key, sources in self._progress.load().items():
+        for key, sources in self._noted().items():
             segment = self.missing[bytes.fromhex(key)]
             for place in self.places[segment.digest]:
                 payload = await self.output.read(place.file, self._start_bytes(place), segment.size_bytes)
@@ -76,7 +78,7 @@ class Assembly:
         self.missing.clear()
         self.progressed.set()
         self.output.discard()
-        self._progress.erase(self._progress.load())
+        self._progress.erase(self._noted())
 
     def missing_files(self) -> list[Missing]:
         return [
@@ -87,6 +89,12 @@ class Assembly:
             )
             for manifest in self.manifests
         ]
+
+    def _noted(self) -> dict[str, SourceBytes]:
+        """Progress that cannot be read only costs a download."""
+        with suppress(DiskFault):
+            return self._progress.load()
+        return {}
 
     def _start_bytes(self, place: _Place) -> int:
         return place.position * self.manifests[place.file].segment_bytes

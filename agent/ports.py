@@ -125,7 +125,8 @@ class Outputs(Protocol):
 class Journal(Protocol):
     """Small records that outlast a restart."""
 
-    def load(self, table: str) -> Mapping[str, bytes]: ...
+    def load(self, table: str) -> Mapping[str, bytes]:
+        """Raises `DiskFault`."""
 
     def save(self, table: str, changes: Mapping[str, bytes | None], *, durable: bool) -> None:
         """Apply all the changes or none; None erases a key. Raises `DiskFault`."""

@@ -12,10 +12,10 @@ from agent.ports import SCRATCH, Payload, Ports
 from agent.reports import Reports
 from agent.request import Request, State, Step, Terms, below
 from agent.request_book import RequestBook
-from agent.signals import Signal, Tasks, wait_for
+from agent.signals import Signal, Tasks, report_bug, wait_for
 from agent.store import Store
 from protocol.accounting import Ledger, Source, SourceBytes
-from protocol.errors import BadInput, DiskFault
+from protocol.errors import BadInput, DiskFault, unexpected
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.messages import MAX_OPEN_REQUESTS, Got, Want
 from protocol.records import RequestId
@@ -202,7 +202,14 @@ class Subscriber:
 
     def _begin(self, assembly: Assembly) -> None:
         self.assemblies[assembly.request.id] = assembly
-        self._tasks.spawn(self._start_with_what_is_here(assembly))
+        self._tasks.spawn(self._start_or_fail(assembly))
+
+    async def _start_or_fail(self, assembly: Assembly) -> None:
+        try:
+            await self._start_with_what_is_here(assembly)
+        except Exception as error:
+            report_bug(error)  # It has no timer yet, so nothing else would ever end it.
+            await self.fail(assembly, unexpected(error))
 
     async def _start_with_what_is_here(self, assembly: Assembly) -> None:
         async with assembly.lock:

@@ -33,7 +33,7 @@ def open_database(
             database.close()
         if isinstance(error, BadInput):
             raise
-        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
+        if _is_damage(error):
             raise Damaged(
                 f"{path} is damaged ({error}); restore it from a backup, or move it away"
             ) from error
@@ -61,10 +61,25 @@ def transaction(database: sqlite3.Connection, *, durable: bool = False) -> Itera
     if durable:
         database.execute("PRAGMA synchronous = FULL")
     try:
-        with database:
+        with disk_faults(), database:
             yield
-    except sqlite3.OperationalError as error:
-        raise DiskFault(f"cannot write to the state folder: {error}; free some space there") from error
     finally:
         if durable:
             database.execute("PRAGMA synchronous = NORMAL")
+
+
+@contextmanager
+def disk_faults() -> Iterator[None]:
+    """Turn what the disk does to an open database into `DiskFault`."""
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        if _is_damage(error):
+            raise DiskFault(f"the state folder's database is damaged ({error}); restart sidehop") from error
+        if isinstance(error, sqlite3.OperationalError):
+            raise DiskFault(f"cannot write to the state folder: {error}; free some space there") from error
+        raise
+
+
+def _is_damage(error: sqlite3.DatabaseError) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE

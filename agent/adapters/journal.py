@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from pathlib import Path
 
-from machine.database import Damaged, open_database, transaction
+from machine.database import Damaged, disk_faults, open_database, transaction
 from machine.files import writing
 
 log = logging.getLogger(__name__)
@@ -33,9 +33,9 @@ class SqliteJournal:
             self._database = open_database(path, _MIGRATIONS)
 
     def load(self, table: str) -> Mapping[str, bytes]:
-        return dict(
-            self._database.execute("SELECT key, value FROM records WHERE kind = ? ORDER BY rowid", [table])
-        )
+        query = "SELECT key, value FROM records WHERE kind = ? ORDER BY rowid"
+        with disk_faults():
+            return dict(self._database.execute(query, [table]))
 
     def save(self, table: str, changes: Mapping[str, bytes | None], *, durable: bool) -> None:
         with transaction(self._database, durable=durable):

@@ -72,6 +72,15 @@ def test_a_request_does_not_hang_on_an_error_that_nobody_foresaw_at_its_origin()
         assert s.get("sub", "other", 0).state is State.DONE
 
 
+def test_a_request_does_not_hang_on_an_error_that_nobody_foresaw_at_its_start():
+    with story() as s:
+        s.add("sub", slots=0)
+        s.publish(film=1)
+        bugs, journal = bugs_reported(s.world.loop), s["sub"].ports.journal
+        journal.load = failing_once(journal.load, KeyError())
+        assert (s.get("sub", "film", 0).state, bugs) == (State.FAILED, [KeyError])
+
+
 def test_the_battery_is_still_watched_after_a_reading_that_fails(monkeypatch):
     with story() as s:
         s.add("laptop")

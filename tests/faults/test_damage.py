@@ -1,11 +1,14 @@
 """Damage to a real state folder."""
 
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 
 import pytest
 
-from protocol.errors import BadInput
+from agent.adapters.journal import SqliteJournal
+from agent.request import State
+from protocol.errors import BadInput, DiskFault
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
+from tests.support.story import story
 
 
 def scribble(path):
@@ -28,6 +31,31 @@ async def test_an_agent_whose_database_is_gone_or_damaged_still_serves_its_segme
         sub = await stack.enter_async_context(agent_in(tmp_path / "sub", service, 0, [seed.address]))
         assert (await fetched(sub, "film", tmp_path / "copy", 3600)).bytes.seed == 3_000_000
         assert (tmp_path / "seed/agent.db.damaged").exists() == (damage is not DAMAGE[0])
+
+
+async def test_a_database_that_is_damaged_while_it_is_open_is_a_disk_fault(tmp_path):
+    with closing(SqliteJournal(path := tmp_path / "agent.db")) as journal:
+        journal.save("table", {"key": b"value"}, durable=True)
+    with closing(SqliteJournal(path)) as journal:
+        with path.open("r+b") as file:
+            file.seek(4096)
+            file.write(b"\xff" * 8192)
+        journal._database.execute("PRAGMA shrink_memory")
+        with pytest.raises(DiskFault, match=r"is damaged.*restart"):
+            journal.save("table", {"other": b"value"}, durable=False)
+        with pytest.raises(DiskFault, match=r"is damaged.*restart"):
+            journal.load("table")
+
+
+def test_a_request_completes_although_its_progress_cannot_be_read():
+    def unreadable(table):
+        raise DiskFault("damaged")
+
+    with story() as s:
+        s.add("sub", slots=0)
+        s.publish(film=2)
+        s["sub"].ports.journal.load = unreadable
+        assert s.get("sub", "film", 0).state is State.DONE
 
 
 @pytest.mark.parametrize("damage", DAMAGE[1:])

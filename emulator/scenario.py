@@ -74,7 +74,7 @@ class Scenario:
     def __post_init__(self) -> None:
         check_range("contents", self.contents, 1, MAX_SEGMENTS)
         check_range("segments", self.segments, 1, MAX_SEGMENTS // self.contents)
-        check_range("slots", self.slots, 0, 10**9)
+        check_range("slots", self.slots, 0, 10**8)
         check_range("crashes-per-day", self.crashes_per_day, 0, 100)
         check_range("downtime (in seconds)", self.downtime_s, 0, 10**8)
         check_range("uplink-latency (in seconds)", self.links.uplink_latency_s, 0, 5)

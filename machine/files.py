@@ -46,7 +46,7 @@ def write_private(path: Path, data: bytes) -> None:
 @contextmanager
 def replacing(path: Path, *, private: bool = False) -> Iterator[BufferedWriter]:
     """A user's output file. What was there stays until the new one is whole."""
-    temporary = path.with_name(f".{path.name}.{os.getpid()}{TEMPORARY_SUFFIX}")
+    temporary = path.parent / f".{path.name}.{os.getpid()}{TEMPORARY_SUFFIX}"
     try:
         if path.exists() and not path.is_file():
             raise IsADirectoryError(0, "it is not a regular file")

@@ -14,7 +14,7 @@ from protocol.address import Address
 from protocol.errors import BadInput, check_range
 from protocol.messages import MAX_FRIENDS, DeviceKind
 from protocol.units import parse_duration, parse_size, show_duration
-from sidehop.options import Flag, changed_options, comma_list, parsed
+from sidehop.options import Flag, Whole, changed_options, comma_list, parsed
 
 Join = Annotated[str | None, Parameter(help="A token from `sidehop invite`. Needed once.")]
 Label = Annotated[
@@ -51,9 +51,9 @@ class AgentOptions:
     """How this device moves. An `access-point` fetches from the origin whatever its peers want."""
     friend: Annotated[list[str] | None, Parameter(negative="")] = None
     """The id of a device to ask first, to relay for this one. May be repeated."""
-    gateway_port: int = 0
+    gateway_port: Whole = 0
     """The loopback port of `sidehop url`. The default is any free one."""
-    battery_floor: Annotated[int, _LIMITS] = AgentSettings.battery_floor
+    battery_floor: Annotated[Whole, _LIMITS] = AgentSettings.battery_floor
     """In percent. Below it, a device that is not plugged in stops meeting peers."""
     upload_cap: Annotated[str | None, _LIMITS] = None
     """The most to send to peers in a calendar month."""
@@ -64,7 +64,7 @@ class AgentOptions:
     cell. `hotspot` leaves your Wi-Fi network for the length of each transfer."""
     wifi_interface: Annotated[str | None, _RADIO] = None
     """The adapter for direct links. The default is a spare one, or else the first."""
-    wifi_channel: Annotated[int, _RADIO] = RadioSettings.wifi_channel
+    wifi_channel: Annotated[Whole, _RADIO] = RadioSettings.wifi_channel
     """The channel for direct links. An ad-hoc cell needs the same one on every device."""
     bluetooth_adapter: Annotated[str | None, _RADIO] = None
     """By name or address (Linux). The default is the first that is on."""
@@ -76,7 +76,7 @@ class AgentOptions:
     """Do not pause scans for transfers. A Raspberry Pi's scans disturb its 2.4 GHz Wi-Fi."""
     contact_gap: Annotated[str, _RADIO] = show_duration(RadioSettings.contact_gap_s)
     """The silence that ends a contact."""
-    rssi_floor: Annotated[int, _RADIO] = RadioSettings.rssi_floor_dbm
+    rssi_floor: Annotated[Whole, _RADIO] = RadioSettings.rssi_floor_dbm
     """The weakest beacon that begins a contact, in dBm."""
 
     def settings(self) -> AgentSettings:

@@ -99,8 +99,8 @@ class Pareto(_Regular):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 1 < self.shape < math.inf:
-            raise BadInput(f"a Pareto shape cannot be {self.shape:g}; the mean gap is finite only above 1")
+        if not (isinstance(self.shape, Real) and 1 < float(self.shape) < math.inf):
+            raise BadInput(f"a Pareto shape cannot be {self.shape!r}; the mean gap is finite only above 1")
 
     def silence(self, days: ArrayLike) -> Floats:
         means, shortest = self.rate * np.asarray(days, dtype=np.float64), 1 - 1 / self.shape
@@ -118,13 +118,17 @@ class Measured(Process):
     def __init__(
         self, gaps_days: ArrayLike, observed_days: float | None = None, unmet_days: float = 0.0
     ) -> None:
-        self._gaps = np.sort(np.asarray(gaps_days, dtype=np.float64).ravel())
-        self._observed_days = self._gaps.sum() + unmet_days if observed_days is None else observed_days
-        if (
-            not ((self._gaps >= 0) & (self._gaps < math.inf)).all()
-            or not 0 <= unmet_days <= self._observed_days
-            or not 0 < self._observed_days < math.inf
-        ):
+        try:
+            self._gaps = np.sort(np.asarray(gaps_days, dtype=np.float64).ravel())
+            self._observed_days = self._gaps.sum() + unmet_days if observed_days is None else observed_days
+            is_usable = (
+                ((self._gaps >= 0) & (self._gaps < math.inf)).all()
+                and 0 <= unmet_days <= self._observed_days
+                and 0 < self._observed_days < math.inf
+            )
+        except (TypeError, ValueError):
+            is_usable = False
+        if not is_usable:
             raise BadInput(
                 "these gaps cannot be used; give finite numbers of days, none negative and not all zero"
             )

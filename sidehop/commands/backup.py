@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from coordinator.adapters.backup import DATABASE, restore_backup, write_backup
 from machine.files import replacing
-from protocol.errors import BadInput
+from protocol.errors import BadInput, SidehopError
 from protocol.units import show_count, show_size
 from sidehop.options import Dir, Json
 from sidehop.output import report, warn
@@ -47,8 +47,14 @@ def restore(file: Path, /, *, dir: Dir = None, json: Json = False) -> None:
         raise BadInput(f"{file} is not a file; give one from `sidehop backup`")
     if any((folder.path / name).exists() for name in ("fleet.key", DATABASE)):
         raise BadInput(f"{folder.path} already holds a fleet; move it away, or use another --dir")
-    with folder.occupied("coordinator"):
-        segments = restore_backup(file, folder.path)
+    is_new = not folder.path.exists()
+    try:
+        with folder.occupied("coordinator"):
+            segments = restore_backup(file, folder.path)
+    except SidehopError:
+        if is_new:
+            folder.vacate()
+        raise
     warn("revocations, withdrawals and erasures since the backup are undone; repeat them once it runs")
     text = f"restored {folder.path}; start its coordinator at the address that the devices know"
     report({"folder": str(folder.path), "segments": segments}, text, as_json=json)

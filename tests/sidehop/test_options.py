@@ -20,6 +20,10 @@ SMALL = ["--nodes", "7", "--until", "2d", "--contents", "5", "--patience", "3h",
         "explain log 1.5",
         "invite --uses 1.5",
         "emulate --max-relays 1.5",
+        "agent --battery-floor 0.2",
+        "agent --gateway-port 8.080",
+        "agent --wifi-channel 2.4",
+        "agent --rssi-floor=-80.5",
     ],
 )
 def test_a_count_is_never_rounded(words):
@@ -37,6 +41,16 @@ def test_a_whole_number_may_be_written_as_programs_write_it():
 
 def test_an_empty_state_folder_is_not_the_working_one(cli):
     cli("status", "--dir", "").assert_refused("Name a folder")
+
+
+@pytest.mark.parametrize("nameless", [".", "", "/"])
+@pytest.mark.parametrize("words", [["sweep", *SMALL, "-o"], ["emulate", *SMALL, "--report"]])
+def test_an_output_with_no_name_is_refused(cli, words, nameless):
+    cli(*words, nameless).assert_refused("not a regular file")
+
+
+def test_more_slots_than_a_device_can_declare_are_refused_by_their_own_name(cli):
+    cli("emulate", *SMALL, "--slots", "1e9").assert_refused("--slots")
 
 
 def test_a_seed_counts_once(cli):

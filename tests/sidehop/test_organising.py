@@ -109,7 +109,7 @@ async def test_a_backup_of_a_running_coordinator_takes_its_place_and_a_damaged_o
     ):
         (tmp_path / "bad.tar").write_bytes(damaged)
         (await fleet.run("restore", "new", tmp_path / "bad.tar")).assert_refused("sidehop backup")
-        assert {path.name for path in (tmp_path / "new").iterdir()} <= {"lock", "role"}
+        assert not (fleet.folder / "new").exists()
     assert not (tmp_path / "escaped").exists()
     fleet.coordinator.stop()
     assert (await fleet.run("restore", "new", archive)).code == 0

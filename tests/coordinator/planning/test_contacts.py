@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from coordinator.planning.fitting import as_poisson, fit
-from sidehop import AccessPoints, Helpers, Measured, Model, Pareto, Periodic, Poisson
+from sidehop import AccessPoints, BadInput, Helpers, Measured, Model, Pareto, Periodic, Poisson
 
 SAMPLES = 200_000
 
@@ -117,3 +117,17 @@ def test_lasting_contacts_and_pairs_that_never_meet_are_in_the_fit():
     strangers, friends = fit([(0, 10, "a", "b")], 3, 10, 1, friends=1)
     assert (strangers.silence(1), friends.silence(1)) == pytest.approx((2 / 3, 1 / 3))
     assert isinstance(as_poisson(fit([(0, 10, "a", "b")], 2, 10, 1, 1).friends, 1), Poisson)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Pareto(1, "2"),
+        lambda: Measured("abc"),
+        lambda: Measured([1], "2"),
+        lambda: Measured([1], 2, None),
+    ],
+)
+def test_what_is_no_number_is_bad_input(make):
+    with pytest.raises(BadInput):
+        make()

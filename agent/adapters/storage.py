@@ -21,9 +21,9 @@ class DiskStorage:
         return self._files.scan()
 
     async def verify(self, digest: Digest, chunks: Sequence[Payload]) -> Payload | None:
-        pieces = cast(Sequence[bytes], chunks)
         # Joined here, since malloc would keep room for a few segments in each thread that ever joined one.
-        return b"".join(pieces) if await asyncio.to_thread(_digest, pieces) == digest else None
+        data = b"".join(cast(Sequence[bytes], chunks))
+        return data if (await asyncio.to_thread(hashlib.sha256, data)).digest() == digest else None
 
     async def write(self, digest: Digest, payload: Payload) -> None:
         await asyncio.to_thread(self._files.write, digest, cast(bytes, payload))
@@ -33,10 +33,3 @@ class DiskStorage:
 
     def delete(self, digest: Digest) -> None:
         self._files.delete(digest)
-
-
-def _digest(pieces: Sequence[bytes]) -> Digest:
-    hashed = hashlib.sha256()
-    for piece in pieces:
-        hashed.update(piece)
-    return hashed.digest()

@@ -70,8 +70,10 @@ class Store:
                 self.can_offer.emit(digest)
         self.reserve(self._relay_wishes)
         self._known_room = None
-        self._reconsider([key for key in chain(self.wanted, claims, before) if key not in self.held])
-        self.wanted = {key: self.wanted[key] for key in chain(seeds, self.wanted) if key in self.wanted}
+        touched = chain(self.wanted, claims.relays, claims.bids, self.unfilled_seeds, before)
+        self._reconsider([key for key in touched if key not in self.held])
+        seeds_first = chain(self.unfilled_seeds, self.wanted)
+        self.wanted = {key: self.wanted[key] for key in seeds_first if key in self.wanted}
 
     def reserve(self, relays: Iterable[Segment]) -> None:
         """Set the reserved relay slots, most urgent first. What is already carried keeps its slot."""

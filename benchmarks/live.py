@@ -38,7 +38,7 @@ from sidehop.demo.gate import Gate
 from sidehop.demo.processes import Process
 
 MB = 1_000_000
-ROUNDS = 3
+ROUNDS = 5
 
 
 def settle_disk(folder: Path) -> None:
@@ -228,6 +228,7 @@ async def large_store(segments: int = 50_000) -> None:
         compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     async with site() as here, new_session() as session:
         (agent := await here.agent("large")).stop()
+        (empty := await here.agent("empty")).stop()
         (here.folder / "asker").mkdir()
         asker = await enrol(here.folder / "asker", await here.token())
         here.coordinator.stop()
@@ -240,12 +241,12 @@ async def large_store(segments: int = 50_000) -> None:
             orders[manifest.name] = SeedOrder(SignedManifest(wire.encode(manifest), b""), list(range(100)))
         with closing(SqliteJournal(agent.folder / "agent.db")) as journal:
             Table(journal, "seeding", SeedOrder).commit(orders)
-        times_s = []
-        for _ in range(ROUNDS):
+        times_s = defaultdict(list)
+        for folder in [empty.folder, agent.folder] * ROUNDS:
             agent.stop()
             began_s = time.perf_counter()
-            agent = await here.enter(Process("agent", agent.folder, "--storage", "100GB"))
-            times_s.append(time.perf_counter() - began_s)
+            agent = await here.enter(Process("agent", folder, "--storage", "100GB"))
+            times_s[folder].append(time.perf_counter() - began_s)
         status = await agent.call("status")
         assert status["seed"]["filled"] == segments
         link = HttpsPeerLink(
@@ -255,7 +256,12 @@ async def large_store(segments: int = 50_000) -> None:
         began_s = time.perf_counter()
         offers = await link.ask(status["id"], digests[:10])
         took_ms = 1000 * (time.perf_counter() - began_s)
-        print(f"{segments:,} segments: ready in {median(times_s):.2f} s, with {peak_mb(agent):.0f} MB")
+        full_s = times_s[agent.folder]
+        print(
+            f"{segments:,} segments: ready in {median(full_s):.2f} s "
+            f"({min(full_s):.2f} to {max(full_s):.2f}), with {peak_mb(agent):.0f} MB; "
+            f"with none, in {median(times_s[empty.folder]):.2f} s"
+        )
         print(
             f"a peer's question for ten of them takes {took_ms:.1f} ms, "
             f"and its answer {len(wire.encode(offers))} bytes"

@@ -11,7 +11,6 @@ from cyclopts.config import Dict
 from protocol.errors import BadInput, SidehopError
 from sidehop import __version__
 from sidehop.output import emit_json, warn
-from sidehop.settings_file import read_settings
 
 # A command's module is loaded only when it runs, so that an agent never loads numpy or the emulator.
 _COMMANDS = {
@@ -108,6 +107,8 @@ def _dispatch(words: list[str]) -> int:
     try:
         command, bound, _ = app.parse_args(words)
         if path := bound.arguments.get("config") or bound.arguments.get("scenario"):
+            from sidehop.settings_file import read_settings  # Its unpackers would slow every start.
+
             settings = read_settings(path, command)
             for name in reversed(app.parse_commands(words)[0]):
                 settings = {name: settings}

@@ -37,6 +37,9 @@ CONTENTS, SLOTS, CIRCLE, STRANGERS = 1000, 10, 7, 8
 OPEN_FOR_S = 10
 PHASE_S = 20
 
+order_times_s: list[float] = []
+"""From a request to a relay's hearing of it. A request is named by the time at which it was due."""
+
 
 class Device:
     def __init__(self, device: str, client: FleetClient) -> None:
@@ -71,6 +74,8 @@ class Device:
     async def take(self, message: messages.FromCoordinator) -> None:
         if isinstance(message, messages.Found):
             self.answers.put_nowait(None)
+        elif isinstance(message, messages.RelayOrder):
+            order_times_s.append(time.perf_counter() - float(message.request))
         elif isinstance(message, messages.Welcome):
             self.is_online = True
             await self.send(*[messages.Stock(True, self.held(), [])] * (message.stock == "all"))
@@ -97,11 +102,11 @@ class Device:
         await self.send(messages.Report(self.serial, 0.0, contacts, outcomes, []))
 
     async def request(self, name: str, due_s: float, times_s: list[float]) -> None:
-        """A second lookup follows the want, so its answer shows that the relays have been ordered."""
+        """A second lookup follows the want, so its answer shows that the relays have been chosen."""
         async with self.turn:
             await self.send(messages.Lookup(1, name))
             await self.answers.get()
-            want = messages.Want(os.urandom(5).hex(), [messages.Missing(name, 1, [0])], 86_400)
+            want = messages.Want(repr(due_s), [messages.Missing(name, 1, [0])], 86_400)
             await self.send(want, messages.Lookup(2, name))
             await self.answers.get()
         times_s.append(time.perf_counter() - due_s)
@@ -143,6 +148,7 @@ async def load(title: str, devices: list[Device], process: psutil.Process) -> No
     """Requests come on a schedule, and their time counts from it, whether or not others are answered."""
     random, weights = Random(title), list(accumulate(rank**-0.8 for rank in range(1, CONTENTS + 1)))
     times_s: list[float] = []
+    order_times_s.clear()
     began_s = due_s = time.perf_counter()
     before_s = sum(process.cpu_times()[:2])
     async with asyncio.TaskGroup() as requests:
@@ -151,12 +157,14 @@ async def load(title: str, devices: list[Device], process: psutil.Process) -> No
             name = f"library/{random.choices(range(CONTENTS), cum_weights=weights)[0]}"
             requests.create_task(random.choice(devices).request(name, due_s, times_s))
         busy = (sum(process.cpu_times()[:2]) - before_s) / PHASE_S
+    print(f"{title}, at {busy:.0%} of a core:")
+    print(f"  {len(times_s):,} requests answered: {spread(times_s)}")
+    print(f"  {len(order_times_s):,} orders heard by relays: {spread(order_times_s or [0])}", flush=True)
+
+
+def spread(times_s: list[float]) -> str:
     p50, p99, worst = (1000 * sorted(times_s)[int(share * (len(times_s) - 1))] for share in (0.5, 0.99, 1))
-    print(
-        f"{title}: {len(times_s)} requests, median {p50:.0f} ms, p99 {p99:.0f} ms, "
-        f"worst {worst:.0f} ms; {busy:.0%} of a core",
-        flush=True,
-    )
+    return f"median {p50:.0f} ms, p99 {p99:.0f} ms, worst {worst:.0f} ms"
 
 
 async def fleet() -> None:

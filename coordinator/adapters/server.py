@@ -7,6 +7,7 @@ from aiohttp import web
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from coordinator.adapters.authority import Authority
+from coordinator.adapters.pacing import PacedLine, Pacer
 from coordinator.conversation import Conversation
 from coordinator.dashboard.routes import health_response
 from coordinator.hub import Coordinator
@@ -28,6 +29,8 @@ _MAX_JOIN_BYTES = 4096
 
 
 def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles) -> web.Application:
+    pacer = Pacer()
+
     async def fleet(request: web.Request) -> web.Response:
         return web.Response(body=authority.credentials.fleet_pem)
 
@@ -44,11 +47,12 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
         device = hub.fleet.member(caller(request))
         socket = web.WebSocketResponse(heartbeat=_HEARTBEAT_S, max_msg_size=wire.MAX_FRAME_BYTES)
         await socket.prepare(request)
-        channel = FrameChannel(socket)
-        conversation, count = Conversation(hub, device, channel), 0
+        line = PacedLine(channel := FrameChannel(socket), pacer)
+        conversation, count = Conversation(hub, device, line), 0
         try:
             while True:
                 conversation.receive(await channel.receive())
+                line.flush()
                 # One that floods is slowed down, and the others get their turn.
                 if (count := count + 1) % 10 == 0:
                     await asyncio.sleep(10 / MESSAGES_PER_S)
@@ -58,6 +62,7 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
             log.warning("hanging up on device %s: %s", device.id, error)
         finally:
             conversation.close()
+            line.flush()
             await channel.close()
         return socket
 

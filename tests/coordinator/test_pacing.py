@@ -1,0 +1,37 @@
+"""The order in which a busy coordinator writes to its devices."""
+
+import asyncio
+
+from coordinator.adapters.pacing import PacedLine, Pacer
+
+
+class Wire:
+    def __init__(self, written):
+        self.send = written.append
+
+    def hang_up(self):
+        self.send("end")
+
+
+async def test_an_answer_overtakes_the_news_for_others_and_all_of_that_follows_in_order():
+    written, pacer = [], Pacer()
+    *others, asker = [PacedLine(Wire(written), pacer) for _ in range(1001)]
+    for number, line in enumerate(others):
+        line.send(number)
+    await asyncio.sleep(0)
+    assert 0 < len(written) < 30
+    asker.send("news")
+    asker.send("answer")
+    asker.flush()
+    assert written[-2:] == ["news", "answer"]
+    for _ in range(150):
+        await asyncio.sleep(0)
+    assert [frame for frame in written if isinstance(frame, int)] == list(range(1000))
+    assert len(written) == 1002
+
+
+async def test_what_is_held_goes_out_before_a_hang_up():
+    line = PacedLine(Wire(written := []), Pacer())
+    line.send("revoked")
+    line.hang_up()
+    assert written == ["revoked", "end"]

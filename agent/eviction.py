@@ -44,6 +44,11 @@ class Room(NamedTuple):
         """Equal for two rooms in which every size has the same price."""
         return self.free_bytes, [copy[:2] for copy in self.cheapest]
 
+    def depends_on(self, digest: Digest, worth: float) -> bool:
+        """Whether a copy that now has this worth was among the cheapest, or may have joined them."""
+        may_join = worth < math.inf and worth <= self.price(MAX_SEGMENT_BYTES)
+        return may_join or any(copy[2] == digest for copy in self.cheapest)
+
     def victims(self, size_bytes: int) -> list[Digest]:
         victims, lacking_bytes = [], size_bytes - self.free_bytes
         for _, freed_bytes, digest in self.cheapest:

@@ -192,7 +192,9 @@ class Store:
     def _reconsider(self, digests: Collection[Digest]) -> None:
         """Their claims or worths have changed. A change in the price of room bears on the others too."""
         claims, wanted, has_grown = self.claims, self.wanted, False
-        if not self.held.keys().isdisjoint(digests):
+        if (room := self._known_room) and any(
+            room.depends_on(digest, claims.worth(digest)) for digest in digests if digest in self.held
+        ):
             self._known_room = None
         is_priced = claims.bids or (claims.is_appraised and (digests or self.unfilled_seeds))
         if is_priced and (prices := self._room().prices()) != self._prices:

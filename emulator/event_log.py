@@ -76,7 +76,7 @@ def read_run(path: Path, policy: str | None, seed: int | None, patience_s: float
         raise BadInput(
             f"cannot read {path}: {getattr(error, 'strerror', None) or error}; check the path"
         ) from error
-    except (ValueError, LookupError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise BadInput(f"{path} is no event log; make one with `sidehop emulate --events`") from error
     if chosen is None:
         raise BadInput(f"{path} has no such run; it has {', '.join(titles) or 'none'}")

@@ -82,7 +82,7 @@ def read_state(path: Path, parse: Callable[[bytes], T]) -> T:
         return parse(path.read_bytes())
     except OSError as error:
         raise BadInput(f"cannot read {path}: {error.strerror}; restore it, or use a new --dir") from error
-    except (ProtocolError, ValueError) as error:
+    except (ProtocolError, ValueError, RecursionError) as error:
         raise BadInput(f"{path} is damaged ({error}); restore it, or use a new --dir") from error
 
 

@@ -13,12 +13,17 @@ from protocol.errors import BadInput
 
 T = TypeVar("T")
 
+MAX_WHOLE = 2**63
+"""TOML's limit. Far past it, Python can neither print a number nor make a float of it."""
+
 
 def _whole(_: type, tokens: Sequence[Token]) -> int:
     """cyclopts would round 2.5, and take 1.000 for one."""
     if not re.fullmatch(r"[-+]?[0-9]+(_[0-9]+)*(\.0|[eE][0-9])?", text := tokens[0].value.strip()):
         raise ValueError("Give a whole number, with no separator.")
-    return int(Decimal(text))
+    if abs(number := int(Decimal(text))) > MAX_WHOLE:
+        raise ValueError("That number is too large.")
+    return number
 
 
 def _folder(_: type, tokens: Sequence[Token]) -> Path:

@@ -11,7 +11,7 @@ from typing import Any
 
 from machine.text import read_text
 from protocol.errors import BadInput, check_format
-from sidehop.options import comma_list
+from sidehop.options import MAX_WHOLE, comma_list
 
 FORMAT = 1
 """A file need not state it. An export does, for its tables too."""
@@ -24,10 +24,15 @@ def read_toml(path: Path) -> dict[str, Any]:
     """Its keys as options are spelled: in lower case, with hyphens."""
     try:
         written = tomllib.loads(read_text(path, _MAX_BYTES))
+        _check_numbers(written)
     except tomllib.TOMLDecodeError as error:
         raise BadInput(
             f'{path} is not TOML: {error}; write one setting a line, like patience = "24h"'
         ) from error
+    except ValueError as error:
+        raise BadInput(f"{path} holds a number that is too large; use at most 18 digits") from error
+    except RecursionError as error:
+        raise BadInput(f"{path} nests its lists or tables too deeply; write one setting a line") from error
     keys: dict[str, str] = {}
     for key in written:
         if (first := keys.setdefault(_as_option(key), key)) != key:
@@ -56,6 +61,14 @@ def read_settings(path: Path, command: Callable[..., Any]) -> dict[str, Any]:
             raise BadInput(f"{path}: {option!r} cannot be a table; write it as {option} = VALUE")
         settings[option] = _as_typed(option, value, path)
     return settings
+
+
+def _check_numbers(value: object) -> None:
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_numbers(item)
+    elif isinstance(value, int) and abs(value) > MAX_WHOLE:
+        raise ValueError
 
 
 def _option_names(command: Callable[..., Any]) -> Iterator[str]:

@@ -88,7 +88,11 @@ def read_copenhagen(
 def observer_in(name: str) -> str | None:
     """Of a file that holds one device's sightings."""
     match = re.fullmatch(r"\D*(\d+)(\.(dat|txt|csv))?", PurePosixPath(name).name, re.IGNORECASE)
-    return str(int(match[1])) if match else None
+    return _unpadded(match[1]) if match else None
+
+
+def _unpadded(digits: str) -> str:
+    return digits.lstrip("0") or "0"
 
 
 def read_per_device(texts: dict[str, str], path: Path, reading: Reading) -> Trace:
@@ -106,7 +110,7 @@ def read_per_device(texts: dict[str, str], path: Path, reading: Reading) -> Trac
             ends_s.append(reading.seconds(grid, grid.column(2)))
             for row in np.flatnonzero(ends_s[-1] < starts_s[-1])[:1].tolist():
                 raise misfit(grid, row, "seen first last")
-            others += [str(int(seen)) if seen.isdecimal() else seen for seen in reading.ids(grid, 0)]
+            others += [_unpadded(seen) if seen.isdecimal() else seen for seen in reading.ids(grid, 0)]
             ones += [observer] * len(grid.rows)
     trace = reading.trace(
         np.concatenate(starts_s), np.concatenate(ends_s), ones, others, "Haggle, per device"

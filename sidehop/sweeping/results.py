@@ -37,7 +37,7 @@ class RunJournal:
         except OSError as error:
             raise BadInput(f"cannot write {path}: {error.strerror}; choose another place with -o") from error
         for line in lines:
-            with suppress(ValueError):
+            with suppress(ValueError, RecursionError):
                 found = msgspec.json.decode(line, type=_Line)
                 self.runs[found.key] = found.run
 

@@ -278,3 +278,9 @@ def test_sparse_scans_get_no_invented_length(saved):
     ]
     scans = "# timestamp,user_a,user_b,rssi\n0,1,2,-80\n300,0,-1,0\n600,3,-1,0\n3600,3,1,-50\n"
     assert read_trace(saved(scans)).meetings == [(0, 300, "1", "2"), (3600, 3900, "1", "3")]
+
+
+def test_a_numbered_device_may_have_any_number_of_digits(tmp_path):
+    (tmp_path / "01.dat").write_text(f"00{'9' * 5000} 10 20\n")
+    (tmp_path / "2.dat").write_text("001 10 20\n")
+    assert set(read_trace(tmp_path).nodes) == {"1", "2", "9" * 5000}

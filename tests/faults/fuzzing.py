@@ -47,7 +47,9 @@ TOKENS += [
     b"\xff\xfe",
     b"9999-12-31T23:59:59Z",
     b"0001-01-01",
+    b"9" * 400,
     b"9" * 5000,
+    b"[" * 2000,
 ]
 
 TRACES = [
@@ -76,9 +78,17 @@ def in_export(name):
     return read, [(EXPORT / name).read_bytes()]
 
 
+def as_a_devices_file(path):
+    (folder := path.with_name("devices")).mkdir(exist_ok=True)
+    shutil.copy(path, folder / "1.dat")
+    (folder / "2.dat").write_text("1 10 20\n")
+    return read_trace(folder)
+
+
 PARSERS = {
     "trace": (read_trace, TRACES),
     "packed trace": (read_trace, [gzip.compress(TRACES[0], mtime=0)]),
+    "folder of traces": (as_a_devices_file, [b"02 10 20\n3 30 30\n"]),
     "requests": (read_requests, [b"time,node,content\n10,n1,film\n2.5,n2,a/b\n"]),
     "placement": (read_placement, [b"node,content\nn1,film\n"]),
     "devices": (

@@ -2,11 +2,15 @@
 
 from contextlib import AsyncExitStack, closing
 
+import msgspec
 import pytest
 
 from agent.adapters.journal import SqliteJournal
 from agent.request import State
+from emulator.event_log import read_run
+from machine.files import read_state
 from protocol.errors import BadInput, DiskFault
+from sidehop.sweeping.results import RunJournal
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
 from tests.support.story import story
 
@@ -92,3 +96,12 @@ async def test_a_segment_that_rots_after_it_was_served_is_dropped_and_fetched_ag
             0,
             8_000_000,
         )
+
+
+def test_json_that_nests_without_end_is_damage_like_any_other(tmp_path):
+    (path := tmp_path / "file").write_text('{"more":' + "[" * 5000 + "\n")
+    with pytest.raises(BadInput, match="is damaged"):
+        read_state(path, msgspec.json.decode)
+    with pytest.raises(BadInput, match="no event log"):
+        read_run(path, None, None, None)
+    assert RunJournal(path).runs == {}

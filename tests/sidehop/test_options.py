@@ -95,6 +95,11 @@ def test_every_option_has_help():
         ("emulate", 'hints = ""', "'hints' is empty"),
         ("emulate", 'hints = "~nobody-at-all/hints.csv"', "cannot read"),
         ("emulate", "slots = 2.5", "whole number"),
+        pytest.param("emulate", "slots = " + "9" * 5000, "too large", id="unreadable number"),
+        pytest.param("emulate", "seed = [0x" + "f" * 5000 + "]", "too large", id="unprintable number"),
+        pytest.param("emulate", 'slots = "' + "9" * 5000 + '"', "too large", id="quoted number"),
+        pytest.param("trial start", "contents = " + "9" * 400, "too large", id="past any float"),
+        pytest.param("emulate", "seed = " + "[" * 2000, "too deeply", id="nested"),
     ],
 )
 def test_a_settings_file_is_not_guessed_at(cli, tmp_path, command, text, cause):

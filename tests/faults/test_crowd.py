@@ -117,10 +117,12 @@ async def crowd(folder):
     assert all((agent.folder / "copy").read_bytes() == film.read_bytes() for agent in agents[1:])
     assert not any("Traceback" in log.read_text() for log in folder.glob("*.log"))
     sizes = [status["bytes"] for status in statuses[1:]]
+    # A device that asks late may already have picked some of it up, for a neighbour.
+    carried_bytes = sum(min(one["local"], one["relay_fill"] + one["seed_fill_peers"]) for one in sizes)
     print(
-        sum(one["seed"] + one["relay"] for one in sizes),
+        carried_bytes + sum(one["seed"] + one["relay"] for one in sizes),
         "bytes from peers,",
-        sum(one["origin"] for one in sizes),
+        sum(one["origin"] + one["seed_fill_origin"] for one in sizes),
         "from the origin",
     )
 

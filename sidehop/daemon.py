@@ -8,6 +8,7 @@ import secrets
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
 from typing import Any
@@ -38,6 +39,7 @@ def run_until_stopped(main: Coroutine[Any, Any, None]) -> None:
 
 async def _supervise(main: Coroutine[Any, Any, None]) -> None:
     loop = asyncio.get_running_loop()
+    loop.set_exception_handler(_log_unexpected)
     task = asyncio.create_task(main)
 
     def stop(*_: object) -> None:
@@ -57,6 +59,14 @@ async def _supervise(main: Coroutine[Any, Any, None]) -> None:
     if os.environ.get(LIFELINE):
         threading.Thread(target=stop_at_end_of_input, daemon=True).start()
     await task
+
+
+def _log_unexpected(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """All but CPython's gh-156512: a connection that is reset amid a send is closed twice, to no harm."""
+    error = context.get("exception")
+    frames = traceback.extract_tb(error.__traceback__) if isinstance(error, AttributeError) else None
+    if not frames or frames[-1].name != "_call_connection_lost":
+        loop.default_exception_handler(context)
 
 
 async def answer_locally(folder: StateFolder, operations: Operations, *, announce: bool) -> None:

@@ -5,7 +5,7 @@ from msgspec import Struct
 from protocol.accounting import Source, SourceBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.records import RequestId
+from protocol.messages.report_entries import RequestId
 
 
 class Event(Struct, frozen=True, tag=True, array_like=True, gc=False):

@@ -9,7 +9,7 @@ from agent.events import Event
 from machine.clock import Clock
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.peering import Offers
+from protocol.messages.peer import Offers
 
 SCRATCH = "scratch:"
 """Begins the target of a request whose files are never kept."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
-from protocol.messages import DeviceKind
-from protocol.records import MAX_COUNT
+from protocol.messages.control import DeviceKind
+from protocol.messages.report_entries import MAX_COUNT
 from protocol.units import show_size
 
 

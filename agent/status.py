@@ -4,16 +4,16 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
-from agent.allowance import Allowance
-from agent.device import Agent
-from agent.health import RelaySlots, Slots, holding_back, slots_of
+from agent.agent import Agent
+from agent.limits.budget import Allowance
 from agent.radio.status import RadioStatus
-from agent.request import Request, State
+from agent.requests.request import Request, State
+from agent.uplink.health import RelaySlots, Slots, holding_back, slots_of
 from protocol.accounting import Ledger, SourceBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest, Segment
+from protocol.messages.report_entries import Purpose
 from protocol.names import is_within
-from protocol.records import Purpose
 
 
 class Obstacle(Struct):

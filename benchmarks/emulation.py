@@ -16,8 +16,8 @@ from random import Random
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
+from sidehop.cli.output import table
 from sidehop.demo.processes import SIDEHOP
-from sidehop.output import table
 
 THE_ONE = """
 Scenario.name = load

@@ -21,13 +21,14 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from agent.adapters.https import FleetClient, new_session
 from coordinator.adapters.authority import open_authority
-from coordinator.fleet import Fleet
+from coordinator.fleet.devices import Fleet
 from coordinator.schema import open_state
-from machine.tls import Credentials, use_small_buffers
-from protocol import identity, marks, messages, wire
+from machine.network.tls import Credentials, use_small_buffers
+from protocol import identity, wire
 from protocol.accounting import SourceBytes
 from protocol.address import Address
-from protocol.records import Account, Contact, Outcome
+from protocol.messages import control, list_hashes
+from protocol.messages.report_entries import Account, Contact, Outcome
 from sidehop.demo.processes import Process
 
 DEVICES = int(os.environ.get("DEVICES", "5000"))
@@ -52,7 +53,7 @@ class Device:
     def held(self) -> list[bytes]:
         return [digest for _, _, digests in self.seeds.values() for digest in digests]
 
-    async def send(self, *some: messages.FromAgent) -> None:
+    async def send(self, *some: control.FromAgent) -> None:
         for message in some:
             await self.socket.send_bytes(wire.encode(message))
 
@@ -63,23 +64,23 @@ class Device:
         while True:
             with suppress(aiohttp.ClientError, OSError):
                 self.socket = await self.client.socket(address, identity.COORDINATOR_NAME, "control")
-                mark = marks.seeding_mark((name, *file[:2]) for name, file in self.seeds.items())
-                hello = messages.Hello(mark, [], marks.stock_mark(self.held()))
-                await self.send(hello, messages.Capacity(SLOTS * 2_000_000, False, [], fills=True))
+                mark = list_hashes.seeding_mark((name, *file[:2]) for name, file in self.seeds.items())
+                hello = control.Hello(mark, [], list_hashes.stock_mark(self.held()))
+                await self.send(hello, control.Capacity(SLOTS * 2_000_000, False, [], fills=True))
                 async for frame in self.socket:
-                    await self.take(wire.decode_any(frame.data, messages.FromCoordinator))
+                    await self.take(wire.decode_any(frame.data, control.FromCoordinator))
             failures, self.is_online = 1 if self.is_online else failures + 1, False
             await asyncio.sleep(min(60, 0.25 * 2**failures) * random.uniform(0.5, 1))
 
-    async def take(self, message: messages.FromCoordinator) -> None:
-        if isinstance(message, messages.Found):
+    async def take(self, message: control.FromCoordinator) -> None:
+        if isinstance(message, control.Found):
             self.answers.put_nowait(None)
-        elif isinstance(message, messages.RelayOrder):
+        elif isinstance(message, control.RelayOrder):
             order_times_s.append(time.perf_counter() - float(message.request))
-        elif isinstance(message, messages.Welcome):
+        elif isinstance(message, control.Welcome):
             self.is_online = True
-            await self.send(*[messages.Stock(True, self.held(), [])] * (message.stock == "all"))
-        elif isinstance(message, messages.Seeding):
+            await self.send(*[control.Stock(True, self.held(), [])] * (message.stock == "all"))
+        elif isinstance(message, control.Seeding):
             before = set(self.held())
             self.seeds = {
                 name: one
@@ -94,20 +95,20 @@ class Device:
                     [manifest.digests[at] for at in order.indexes],
                 )
             await self.send(
-                messages.Stock(False, list(set(self.held()) - before), list(before - set(self.held())))
+                control.Stock(False, list(set(self.held()) - before), list(before - set(self.held())))
             )
 
     async def report(self, contacts: list[Contact], outcomes: list[Outcome]) -> None:
         self.serial += 1
-        await self.send(messages.Report(self.serial, 0.0, contacts, outcomes, []))
+        await self.send(control.Report(self.serial, 0.0, contacts, outcomes, []))
 
     async def request(self, name: str, due_s: float, times_s: list[float]) -> None:
         """A second lookup follows the want, so its answer shows that the relays have been chosen."""
         async with self.turn:
-            await self.send(messages.Lookup(1, name))
+            await self.send(control.Lookup(1, name))
             await self.answers.get()
-            want = messages.Want(repr(due_s), [messages.Missing(name, 1, [0])], 86_400)
-            await self.send(want, messages.Lookup(2, name))
+            want = control.Want(repr(due_s), [control.Missing(name, 1, [0])], 86_400)
+            await self.send(want, control.Lookup(2, name))
             await self.answers.get()
         times_s.append(time.perf_counter() - due_s)
         await asyncio.sleep(OPEN_FOR_S)

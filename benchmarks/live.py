@@ -25,15 +25,15 @@ import psutil
 from aiohttp import web
 from fleet_load import fleet
 
-from agent.adapters.enrolment import enrol
+from agent.adapters.disk.journal import SqliteJournal
 from agent.adapters.https import FleetClient, new_session
-from agent.adapters.journal import SqliteJournal
-from agent.adapters.peer_link import HttpsPeerLink
-from agent.table import Table
+from agent.adapters.membership import enrol
+from agent.adapters.peers.peer_link import HttpsPeerLink
+from agent.journal_table import Table
 from coordinator.dashboard.tls import browser_context
 from protocol import wire
 from protocol.manifest import Manifest, SignedManifest
-from protocol.messages import SeedOrder
+from protocol.messages.control import SeedOrder
 from sidehop.demo.gate import Gate
 from sidehop.demo.processes import Process
 

@@ -12,8 +12,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from sidehop import Helpers, Model
-from sidehop.figures.numerical import HELPERS, paper_model, zipf_categories
-from sidehop.output import table
+from sidehop.cli.output import table
+from sidehop.paper.numerical import HELPERS, paper_model, zipf_categories
 
 SIZES = (10_000, 100_000, 1_000_000)
 REPEATS = 3

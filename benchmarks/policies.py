@@ -15,14 +15,13 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from coordinator.policies import POLICIES, Adaptive, Policy
-from emulator.inputs import prepare
-from emulator.intervals import over_seeds
-from emulator.metrics import Run
+from coordinator.policies.interface import POLICIES, Adaptive, Policy
+from emulator.results.confidence import over_seeds
+from emulator.results.metrics import Run
 from emulator.run import emulate
-from sidehop.named_options import with_options
-from sidehop.scenario_options import DEFAULTS, ScenarioOptions
-from sidehop.settings_file import read_settings
+from emulator.scenario.inputs import prepare
+from sidehop.cli.options.scenario import DEFAULTS, ScenarioOptions, with_options
+from sidehop.cli.options.settings_file import read_settings
 
 HERE = Path(__file__).parent
 JOURNAL = Path("policies.runs.jsonl")

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from coordinator.policies import Policy
+from coordinator.policies.interface import Policy
 from protocol.errors import BadInput
 from protocol.manifest import MAX_SEGMENT_BYTES, MIN_SEGMENT_BYTES
-from protocol.messages import MAX_PATIENCE_S
+from protocol.messages.control import MAX_PATIENCE_S
 from protocol.units import DAY_S, show_size
 
 MAX_HOPS = 6

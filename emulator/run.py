@@ -1,14 +1,17 @@
 """One run: a scenario under one policy."""
 
-from coordinator.policies import Policy
-from emulator.inputs import Inputs
-from emulator.memory import seldom_collecting
-from emulator.metrics import Run
-from emulator.performance import Performance
-from emulator.recording import Recording
-from emulator.rerun import Rerun
-from emulator.scenario import Scenario
-from emulator.trial_record import AsRun
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from coordinator.policies.interface import Policy
+from emulator.results.metrics import Run
+from emulator.results.recording import Recording
+from emulator.runner import Performance
+from emulator.scenario.inputs import Inputs
+from emulator.scenario.scenario import Scenario
+from emulator.scenario.trial_record import AsRun
+from emulator.trial_runner import Rerun
 from protocol.errors import BadInput
 
 
@@ -19,3 +22,14 @@ def emulate(
         raise BadInput("the policy as-run follows a field trial; give the folder from `sidehop export`")
     with seldom_collecting():
         return (Rerun if scenario.record else Performance)(scenario, inputs, policy, seed, recording).play()
+
+
+@contextmanager
+def seldom_collecting() -> Iterator[None]:
+    """Reading and running make few cycles, and by default the collector would walk the trace often."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(1_000_000, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)

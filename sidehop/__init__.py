@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from coordinator.planning.contacts import Measured, Pareto, Periodic, Poisson
+    from coordinator.planning.contact_processes import Measured, Pareto, Periodic, Poisson
     from protocol.errors import BadInput
-    from sidehop.model import AccessPoints, Helpers, Model
-    from sidehop.own_policy import Policy
-    from sidehop.plans import Plan
-    from sidehop.testbed import emulate
+    from sidehop.api.emulate import emulate
+    from sidehop.api.model import AccessPoints, Helpers, Model
+    from sidehop.api.plan import Plan
+    from sidehop.api.policy import Policy
 
 __version__ = "0.1.0"
 
@@ -31,11 +31,11 @@ __all__ = [
 # Loaded on first use, so that an agent never loads numpy.
 _HOMES = (
     "protocol.errors",
-    "coordinator.planning.contacts",
-    "sidehop.plans",
-    "sidehop.model",
-    "sidehop.own_policy",
-    "sidehop.testbed",
+    "coordinator.planning.contact_processes",
+    "sidehop.api.plan",
+    "sidehop.api.model",
+    "sidehop.api.policy",
+    "sidehop.api.emulate",
 )
 
 

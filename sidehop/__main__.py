@@ -1,3 +1,3 @@
-from sidehop.cli import main
+from sidehop.cli.main import main
 
 main()

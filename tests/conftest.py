@@ -3,7 +3,7 @@ import signal
 import pytest
 from hypothesis import settings
 
-from sidehop.cli import run
+from sidehop.cli.main import run
 from tests.support.real import Result
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

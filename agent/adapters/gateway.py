@@ -17,9 +17,9 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from agent.device import Agent
+from agent.agent import Agent
 from machine.files import read_state, write_private
-from machine.web import Route, asked_range, guarded_app, listening
+from machine.network.web import Route, asked_range, guarded_app, listening
 from protocol.address import Address
 from protocol.errors import BadInput, JobFailed
 from protocol.manifest import SignedManifest

@@ -8,7 +8,7 @@ from typing import Any
 import aiohttp
 
 from agent.ports import Sink
-from machine.network import LINK_ERRORS, link_fault
+from machine.network.client import LINK_ERRORS, link_fault
 from protocol.address import Address
 from protocol.errors import Refused, Unreachable
 from protocol.manifest import Segment

@@ -4,8 +4,8 @@ import aiohttp
 
 from agent.adapters.https import FleetClient
 from agent.ports import Channel
-from machine.frames import FrameChannel
-from machine.network import LINK_ERRORS, link_fault
+from machine.network.client import LINK_ERRORS, link_fault
+from machine.network.frames import FrameChannel
 from protocol.address import Address
 from protocol.errors import Refused, Unreachable
 from protocol.identity import COORDINATOR_NAME

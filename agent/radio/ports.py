@@ -7,7 +7,7 @@ from typing import Protocol
 
 from agent.ports import Discovery
 from protocol.address import Address
-from protocol.direct import DirectNetwork, Mode
+from protocol.direct_link import DirectNetwork, Mode
 from protocol.errors import JobFailed
 from protocol.identity import DeviceId
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from protocol.direct import CHANNELS
+from protocol.direct_link import CHANNELS
 from protocol.errors import BadInput
 from protocol.units import MINUTE_S, show_duration
 

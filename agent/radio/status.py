@@ -5,10 +5,10 @@ from typing import Literal
 
 from msgspec import Struct
 
-from agent.device import Agent
-from agent.radio.blindness import Spell
+from agent.agent import Agent
+from agent.radio.beacons.scan_outages import Spell
 from agent.radio.ports import Lines
-from agent.radio.radios import Radios
+from agent.radio.radio_stack import Radios
 from agent.radio.settings import RadioSettings
 from protocol.errors import Unreachable
 from protocol.identity import DeviceId

@@ -6,7 +6,7 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from machine.files import read_state, write_private
-from machine.tls import Credentials, own_key
+from machine.network.tls import Credentials, own_key
 from protocol import identity
 from protocol.errors import BadInput
 

@@ -7,7 +7,7 @@ busy coordinator's work, and nobody is waiting for them.
 import asyncio
 from itertools import islice
 
-from coordinator.fleet import Line
+from coordinator.fleet.devices import Line
 
 FEWEST_IN_A_TURN = 4
 MOST_TURNS = 64

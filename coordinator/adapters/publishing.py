@@ -11,11 +11,11 @@ from urllib.parse import unquote, urlsplit
 
 import aiohttp
 
-from coordinator.catalogue import Draft
-from coordinator.hub import Coordinator
-from coordinator.organising import withdraw
-from coordinator.views import Published
-from machine.network import LINK_ERRORS, link_fault
+from coordinator.admin import withdraw
+from coordinator.content.catalogue import Draft
+from coordinator.coordinator import Coordinator
+from coordinator.record.status_types import Published
+from machine.network.client import LINK_ERRORS, link_fault
 from machine.segment_files import SegmentFiles
 from protocol.errors import BadInput, Unreachable
 from protocol.manifest import Digest

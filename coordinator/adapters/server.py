@@ -8,13 +8,13 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from coordinator.adapters.authority import Authority
 from coordinator.adapters.pacing import PacedLine, Pacer
-from coordinator.conversation import Conversation
+from coordinator.admin import erase
+from coordinator.connection import Conversation
+from coordinator.coordinator import Coordinator
 from coordinator.dashboard.routes import health_response
-from coordinator.hub import Coordinator
-from coordinator.organising import erase
-from machine.frames import FrameChannel
+from machine.network.frames import FrameChannel
+from machine.network.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from machine.segment_files import SegmentFiles
-from machine.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from protocol import identity, wire
 from protocol.errors import JobFailed, Unreachable
 from protocol.invite import Join

@@ -7,10 +7,10 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from coordinator.coordinator import Coordinator
 from coordinator.dashboard.overview import origin_faults, saved_bytes
-from coordinator.hub import Coordinator
-from coordinator.status import coordinator_status
-from coordinator.views import DeviceStatus
+from coordinator.record.status import coordinator_status
+from coordinator.record.status_types import DeviceStatus
 
 
 def metrics_text(hub: Coordinator) -> bytes:

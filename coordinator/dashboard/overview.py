@@ -4,9 +4,9 @@ from heapq import nlargest
 
 from msgspec import Struct
 
-from coordinator.hub import Coordinator
-from coordinator.status import RIPE, coordinator_status
-from coordinator.views import CoordinatorStatus
+from coordinator.coordinator import Coordinator
+from coordinator.record.status import RIPE, coordinator_status
+from coordinator.record.status_types import CoordinatorStatus
 from protocol.identity import DeviceId
 
 MOST_REQUESTS = 200

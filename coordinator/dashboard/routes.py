@@ -8,13 +8,13 @@ import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from coordinator.coordinator import Coordinator
 from coordinator.dashboard.login import SESSION_S, Logins
 from coordinator.dashboard.metrics import metrics_text
 from coordinator.dashboard.overview import overview
-from coordinator.hub import Coordinator
-from machine.web import Route, guarded_app
+from machine.network.web import Route, guarded_app
 from protocol.errors import DiskFault, Refused
-from protocol.messages import Poll
+from protocol.messages.control import Poll
 from protocol.units import MINUTE_S
 
 POLL_EVERY_S = 5 * MINUTE_S

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.planning.contacts import Floats, Measured, Poisson, Process
+from coordinator.planning.arrays import Floats
+from coordinator.planning.contact_processes import Measured, Poisson, Process
 
 _MOST_EFFICIENT = 20.0
 

@@ -10,8 +10,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from coordinator.planning.contacts import Floats, Ints, Poisson, Process
-from coordinator.planning.efficiency import RelayEfficiency
+from coordinator.planning.arrays import Floats, Ints
+from coordinator.planning.contact_processes import Poisson, Process
+from coordinator.planning.relay_efficiency import RelayEfficiency
 
 NEVER = Poisson(0.0)
 

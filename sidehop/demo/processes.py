@@ -10,9 +10,9 @@ from typing import Any, Self
 
 from protocol.address import Address
 from protocol.errors import JobFailed
-from sidehop.daemon import LIFELINE
-from sidehop.local_client import LocalClient, NotRunning, Stopped
-from sidehop.state_folder import Role
+from sidehop.cli.local.client import LocalClient, NotRunning, Stopped
+from sidehop.cli.local.server import LIFELINE
+from sidehop.cli.local.state_folder import Role
 
 # -P keeps the working folder off the path, where a user's own `agent.py` would shadow ours.
 SIDEHOP = [sys.executable, "-P", "-m", "sidehop"]

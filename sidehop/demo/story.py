@@ -11,9 +11,9 @@ from protocol.accounting import SourceBytes
 from protocol.errors import JobFailed
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.units import HOUR_S, show_count, show_size
+from sidehop.cli.output import show_sources
 from sidehop.demo.gate import Gate
 from sidehop.demo.processes import LIMIT_S, Process
-from sidehop.output import show_sources
 
 _SLOWEST_BYTES_PER_S = 2_000_000
 _PATIENCE_S = 1.0

@@ -8,7 +8,7 @@ from pathlib import Path
 from random import Random
 from typing import Self
 
-from coordinator.views import TrialTerms
+from coordinator.record.status_types import TrialTerms
 from protocol.units import DAY_S, HOUR_S
 from sidehop.demo.gate import Gate
 from sidehop.demo.processes import Process

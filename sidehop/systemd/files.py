@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from protocol.errors import BadInput
-from sidehop.state_folder import SERVICE_FOLDER, SERVICE_UNIT
+from sidehop.cli.local.state_folder import SERVICE_FOLDER, SERVICE_UNIT
 
 USER = "sidehop"
 DOWNLOADS = Path("/srv/sidehop")

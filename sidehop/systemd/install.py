@@ -9,12 +9,12 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from agent.adapters.enrolment import enrol
+from agent.adapters.membership import enrol
 from agent.status import AgentStatus
 from machine.files import writing
 from protocol.errors import BadInput, JobFailed
-from sidehop.local_client import LocalClient, NotRunning, Stopped
-from sidehop.state_folder import SERVICE_FOLDER, StateFolder
+from sidehop.cli.local.client import LocalClient, NotRunning, Stopped
+from sidehop.cli.local.state_folder import SERVICE_FOLDER, StateFolder
 from sidehop.systemd import files
 
 READY_S = 120.0

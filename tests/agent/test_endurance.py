@@ -9,13 +9,14 @@ import pytest
 from aiohttp import web
 from zeroconf import ServiceStateChange
 
-from agent.adapters import conditions, mdns, origin
+from agent.adapters import origin, power_and_metering
 from agent.adapters.https import FleetClient, new_session
-from agent.adapters.presence import Presence
-from agent.request import State
-from agent.signals import Tasks
-from emulator.loop import VirtualLoop
-from machine.web import listening
+from agent.adapters.peers import mdns
+from agent.adapters.peers.peer_connections import Presence
+from agent.requests.request import State
+from emulator.world.loop import VirtualLoop
+from machine.network.web import listening
+from machine.tasks import Tasks
 from protocol.address import Address
 from protocol.errors import Unreachable
 from protocol.manifest import Segment
@@ -87,12 +88,12 @@ def test_the_battery_is_still_watched_after_a_reading_that_fails(monkeypatch):
         bugs, tasks, battery = bugs_reported(s.world.loop), Tasks(), SimpleNamespace(power_plugged=False)
         monkeypatch.setattr("psutil.sensors_battery", lambda: battery)
         battery.percent = 90
-        watch = conditions.Conditions(s["laptop"], SimpleNamespace(metered=True), True)
+        watch = power_and_metering.Conditions(s["laptop"], SimpleNamespace(metered=True), True)
         s.do(watch.read())
         tasks.spawn(watch.follow())
         monkeypatch.setattr("psutil.sensors_battery", failing_once(lambda: battery, ValueError()))
         battery.percent = 5
-        s.wait(3 * conditions.BATTERY_EVERY_S)
+        s.wait(3 * power_and_metering.BATTERY_EVERY_S)
         assert bugs == [ValueError] and s["laptop"].limits.resting
         s.do(tasks.stop())
 

@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 
-from emulator.disk import StandIn
+from emulator.world.disk import StandIn
 from sidehop.demo.gate import Gate
 from tests.support.real import agent_in, coordinator_in, made_up, pinned
 from tests.support.story import SLOW, story

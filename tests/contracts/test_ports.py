@@ -2,11 +2,11 @@ import asyncio
 
 import pytest
 
-from coordinator.organising import revoke
+from coordinator.admin import revoke
 from protocol import wire
 from protocol.errors import Refused, Unreachable
 from protocol.manifest import Segment
-from protocol.messages import FromCoordinator, Hello, Lookup
+from protocol.messages.control import FromCoordinator, Hello, Lookup
 from tests.support.real import eventually
 
 UNKNOWN = Segment(b"?" * 32, 10)

@@ -7,13 +7,13 @@ from random import Random
 
 import pytest
 
-from coordinator.policies import POLICIES
-from emulator.inputs import prepare
-from emulator.links import IDEAL
+from coordinator.policies.interface import POLICIES
 from emulator.run import emulate
-from emulator.scenario import Scenario
-from emulator.trace import Meeting, Trace
-from emulator.workload import Ask
+from emulator.scenario.inputs import prepare
+from emulator.scenario.scenario import Scenario
+from emulator.scenario.workload import Ask
+from emulator.traces.trace import Meeting, Trace
+from emulator.world.links import IDEAL
 from protocol.units import DAY_S
 from tests.support.real import shared
 

@@ -17,10 +17,10 @@ from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 
-from emulator.event_log import read_run
-from emulator.readers.exports import read_export
-from emulator.readers.tables import read_demand, read_devices, read_placement, read_requests
-from emulator.readers.traces import read_trace
+from emulator.results.event_log import read_run
+from emulator.traces.readers.exports import read_export
+from emulator.traces.readers.tables import read_demand, read_devices, read_placement, read_requests
+from emulator.traces.readers.traces import read_trace
 from protocol import wire
 from protocol.address import Address
 from protocol.errors import SidehopError
@@ -28,10 +28,10 @@ from protocol.invite import Invite
 from protocol.manifest import Manifest
 from protocol.names import clean_name
 from protocol.units import parse_duration, parse_size
-from sidehop.commands.get import seconds_until
-from sidehop.scenario_options import ScenarioOptions
-from sidehop.settings_file import read_settings
-from sidehop.trial_file import read_trial
+from sidehop.cli.commands.get import seconds_until
+from sidehop.cli.options.scenario import ScenarioOptions
+from sidehop.cli.options.settings_file import read_settings
+from sidehop.cli.options.trial_file import read_trial
 
 ROOT = Path(__file__).parents[2]
 EXPORT = ROOT / "tests/formats/1/export"

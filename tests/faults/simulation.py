@@ -13,14 +13,14 @@ from random import Random
 
 from msgspec.structs import astuple
 
-from agent.request import State, Target
+from agent.requests.request import State, Target
 from agent.settings import AgentSettings
-from agent.signals import Tasks
-from coordinator.organising import revoke, withdraw
-from coordinator.policies import POLICIES
+from coordinator.admin import revoke, withdraw
+from coordinator.policies.interface import POLICIES
 from coordinator.settings import CoordinatorSettings
-from emulator.disk import StandIn
-from emulator.links import Links
+from emulator.world.disk import StandIn
+from emulator.world.links import Links
+from machine.tasks import Tasks
 from protocol.errors import SidehopError
 from protocol.units import DAY_S, HOUR_S
 from tests.faults.world import FaultyWorld, Skewed, promise

@@ -11,16 +11,16 @@ import aiohttp
 import pytest
 from aiohttp import web
 
-from coordinator import demand
-from coordinator.policies import Adaptive, Paper
-from machine.frames import FrameChannel
-from machine.listener import Admission
-from machine.web import SEGMENT_ROUTE, Route, guarded_app, listening, segment_handler
+from coordinator.estimates import demand
+from coordinator.policies.interface import Adaptive, Paper
+from machine.network.frames import FrameChannel
+from machine.network.listener import Admission
+from machine.network.web import SEGMENT_ROUTE, Route, guarded_app, listening, segment_handler
 from protocol.errors import BadInput, Unreachable
-from protocol.messages import Got
+from protocol.messages.control import Got
 from protocol.names import clean_name
 from protocol.units import DAY_S
-from sidehop.agent_options import AgentOptions
+from sidehop.cli.options.agent import AgentOptions
 from tests.support.real import LOOPBACK, agent_in, coordinator_in, eventually
 from tests.support.story import introduce, story
 
@@ -29,7 +29,7 @@ from tests.support.story import introduce, story
 async def test_past_its_connections_or_their_rate_a_server_closes_new_ones_for_a_while(
     monkeypatch, admission
 ):
-    monkeypatch.setattr("machine.listener.time", clock := SimpleNamespace(monotonic=lambda: 100.0))
+    monkeypatch.setattr("machine.network.listener.time", clock := SimpleNamespace(monotonic=lambda: 100.0))
 
     async def is_served(stack):
         reader, writer = await asyncio.open_connection(*address)
@@ -70,8 +70,8 @@ async def test_past_the_segments_that_it_may_hold_for_sending_a_server_says_to_t
 
 
 def test_past_its_open_requests_an_agent_refuses_and_a_coordinator_gives_no_relays(monkeypatch):
-    monkeypatch.setattr("agent.subscriber.MAX_OPEN_REQUESTS", 3)
-    monkeypatch.setattr("coordinator.open_requests.MAX_OPEN_REQUESTS", 2)
+    monkeypatch.setattr("agent.requests.subscriber.MAX_OPEN_REQUESTS", 3)
+    monkeypatch.setattr("coordinator.orders.open_requests.MAX_OPEN_REQUESTS", 2)
     with story() as s:
         introduce(s)
         requests = [s.get("sub", "film") for _ in range(3)]
@@ -84,7 +84,7 @@ def test_past_its_open_requests_an_agent_refuses_and_a_coordinator_gives_no_rela
 
 @pytest.mark.parametrize("limit", ["MAX_QUEUED", "MAX_QUEUED_ITEMS"])
 def test_past_its_unsent_reports_an_agent_drops_the_oldest(monkeypatch, limit):
-    monkeypatch.setattr(f"agent.reports.{limit}", 3)
+    monkeypatch.setattr(f"agent.uplink.reports.{limit}", 3)
     with story(records_s=DAY_S) as s:
         s.add("sub", slots=0)
         s.publish(film=1)
@@ -132,7 +132,7 @@ def test_a_name_may_be_as_long_as_its_limits_in_bytes_and_no_longer():
 
 
 async def test_a_caller_that_stops_reading_a_segment_loses_its_place(monkeypatch):
-    monkeypatch.setattr("machine.web.SLOWEST_SEND_S", 0.1)
+    monkeypatch.setattr("machine.network.web.SLOWEST_SEND_S", 0.1)
 
     async def read(request, digest):
         return bytes(32 * 2**20 if any(digest) else 1)  # More than the kernel will buffer.
@@ -168,7 +168,7 @@ async def test_a_device_that_floods_is_slowed_down_and_one_that_says_too_much_is
 
 
 async def test_a_reader_that_falls_too_far_behind_is_hung_up_on(monkeypatch):
-    monkeypatch.setattr("machine.frames._MAX_BACKLOG_BYTES", 100)
+    monkeypatch.setattr("machine.network.frames._MAX_BACKLOG_BYTES", 100)
     socket = SimpleNamespace(send_bytes=lambda frame: asyncio.Future(), close=AsyncMock())
     channel = FrameChannel(socket)
     for _ in range(1000):

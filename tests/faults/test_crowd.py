@@ -13,9 +13,9 @@ from pathlib import Path
 
 import pytest
 
+from sidehop.cli.local.client import LocalClient
 from sidehop.demo import processes
 from sidehop.demo.processes import Process
-from sidehop.local_client import LocalClient
 from tests.support.namespace import enter, run_isolated, sh
 from tests.support.real import made_up
 

@@ -5,12 +5,12 @@ from contextlib import AsyncExitStack, closing
 import msgspec
 import pytest
 
-from agent.adapters.journal import SqliteJournal
-from agent.request import State
-from emulator.event_log import read_run
+from agent.adapters.disk.journal import SqliteJournal
+from agent.requests.request import State
+from emulator.results.event_log import read_run
 from machine.files import read_state
 from protocol.errors import BadInput, DiskFault
-from sidehop.sweeping.results import RunJournal
+from sidehop.cli.sweeps.results import RunJournal
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
 from tests.support.story import story
 

@@ -14,9 +14,9 @@ from pathlib import Path
 
 import pytest
 
-from agent.request import State, Target
-from coordinator.organising import erase, withdraw
-from coordinator.policies import Adaptive, Paper
+from agent.requests.request import State, Target
+from coordinator.admin import erase, withdraw
+from coordinator.policies.interface import Adaptive, Paper
 from coordinator.schema import open_state
 from protocol.errors import SidehopError
 from protocol.units import DAY_S, HOUR_S

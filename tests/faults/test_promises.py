@@ -7,17 +7,17 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.assembly import Assembly
-from agent.control import Control
-from agent.eviction import Room
-from agent.fallback import Fallback
-from agent.request_book import RequestBook
-from agent.serving import Serving
-from agent.store import Store
-from agent.table import Table
-from agent.transfers import Transfers
-from coordinator.organising import revoke
-from emulator.disk import MemoryStorage, StandIn
+from agent.journal_table import Table
+from agent.peers.serving import Serving
+from agent.peers.transfers import Transfers
+from agent.requests.assembly import Assembly
+from agent.requests.journal import RequestBook
+from agent.storage.retention import Room
+from agent.storage.store import Store
+from agent.uplink.control_link import Control
+from agent.uplink.origin_fetcher import Fallback
+from coordinator.admin import revoke
+from emulator.world.disk import MemoryStorage, StandIn
 from protocol import wire
 from tests.faults.simulation import MISCHIEF, Simulation, simulate
 from tests.faults.world import BrokenPromise, FaultyWorld

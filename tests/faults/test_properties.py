@@ -9,17 +9,17 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 
-from coordinator.conversation import Conversation
+from coordinator.connection import Conversation
 from coordinator.dashboard.overview import overview
-from coordinator.exporting import Export
-from coordinator.policies import Adaptive, Paper
-from emulator.readers.traces import read_trace
-from emulator.trace import Meeting, Trace
-from emulator.trace_writers import as_csv, as_one
+from coordinator.policies.interface import Adaptive, Paper
+from coordinator.record.export import Export
+from emulator.traces.readers.traces import read_trace
+from emulator.traces.trace import Meeting, Trace
+from emulator.traces.writers import as_csv, as_one
 from protocol import wire
 from protocol.errors import JobFailed, ProtocolError
 from protocol.manifest import Manifest, Segment, SignedManifest
-from protocol.messages import FromAgent, FromCoordinator, Hello, Script, Task
+from protocol.messages.control import FromAgent, FromCoordinator, Hello, Script, Task
 from protocol.units import DAY_S
 from tests.faults.fuzzing import PARSERS, fuzz
 from tests.support.story import introduce, story

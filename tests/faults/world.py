@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 from random import Random
 
-from emulator.disk import MemoryJournal, StandIn
-from emulator.world import World
+from emulator.world.disk import MemoryJournal, StandIn
+from emulator.world.world import World
 from protocol import wire
 from protocol.errors import DiskFault, Unreachable
-from protocol.messages import Revoked
+from protocol.messages.control import Revoked
 
 
 class BrokenPromise(AssertionError):

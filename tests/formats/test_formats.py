@@ -10,21 +10,21 @@ from pathlib import Path
 import pytest
 from aiohttp import web
 
-from agent.adapters.enrolment import enrol
+from agent.adapters.disk.journal import SqliteJournal
 from agent.adapters.https import FleetClient, new_session
-from agent.adapters.journal import SqliteJournal
+from agent.adapters.membership import enrol
 from agent.adapters.uplink import WebSocketUplink
-from agent.request import State
+from agent.requests.request import State
 from agent.settings import AgentSettings
 from coordinator.adapters.authority import open_authority
-from coordinator.policies import Adaptive
+from coordinator.policies.interface import Adaptive
 from coordinator.schema import open_state
-from machine.web import listening
+from machine.network.web import listening
 from protocol import wire
 from protocol.address import Address
 from protocol.errors import BadInput, ProtocolError, Unreachable
 from protocol.invite import Invite
-from protocol.messages import FromAgent, FromCoordinator, Hello, Want
+from protocol.messages.control import FromAgent, FromCoordinator, Hello, Want
 from protocol.units import DAY_S
 from tests.support.real import LOOPBACK, coordinator_in
 from tests.support.story import SEGMENT, story
@@ -41,7 +41,7 @@ def database_from(name, path, version=1):
 
 def test_both_databases_open_whole_and_their_fleet_carries_on(tmp_path, monkeypatch, caplog):
     database, journal = (database_from(f"{name}.sql", tmp_path / name) for name in ("coordinator", "agent"))
-    monkeypatch.setattr("emulator.world.MemoryJournal", lambda: SqliteJournal(journal))
+    monkeypatch.setattr("emulator.world.world.MemoryJournal", lambda: SqliteJournal(journal))
     with story(Adaptive(), database=open_state(database), start_s=SAVED_S, records_s=30 * DAY_S) as s:
         hub, ann = (
             s.world.coordinator,

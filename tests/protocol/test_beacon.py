@@ -4,7 +4,7 @@ from random import Random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocol import direct
+from protocol import direct_link
 from protocol.beacon import NONCES, NUMBERS, SERIALS, STOCK_MARKS, Beacon, BeaconKey, Step, is_later
 
 KEY = BeaconKey(bytes(range(16)))
@@ -66,7 +66,7 @@ def test_serials_wrap():
 
 def test_each_hotspot_has_its_own_valid_credentials():
     networks = [
-        direct.hotspot(*inputs) for inputs in [(b"a", 1, 11), (b"b", 1, 11), (b"a", 11, 1), (b"a", 1, 2)]
+        direct_link.hotspot(*inputs) for inputs in [(b"a", 1, 11), (b"b", 1, 11), (b"a", 11, 1), (b"a", 1, 2)]
     ]
     assert (
         len({network.ssid for network in networks}) == len({network.passphrase for network in networks}) == 4
@@ -75,7 +75,7 @@ def test_each_hotspot_has_its_own_valid_credentials():
 
 
 def test_a_cell_has_a_local_unicast_bssid_and_devices_have_link_local_addresses():
-    assert direct.cell(b"one").bssid[0] == 2 and len(direct.cell(b"one").bssid) == 6
-    assert direct.cell(b"one") != direct.cell(b"other")
-    assert IPv6Address(direct.link_local("a")).is_link_local
-    assert direct.link_local("a") != direct.link_local("b")
+    assert direct_link.cell(b"one").bssid[0] == 2 and len(direct_link.cell(b"one").bssid) == 6
+    assert direct_link.cell(b"one") != direct_link.cell(b"other")
+    assert IPv6Address(direct_link.link_local("a")).is_link_local
+    assert direct_link.link_local("a") != direct_link.link_local("b")

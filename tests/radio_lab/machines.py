@@ -11,8 +11,8 @@ from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 from protocol.errors import SidehopError
-from sidehop.cli import run
-from sidehop.local_client import LocalClient
+from sidehop.cli.local.client import LocalClient
+from sidehop.cli.main import run
 
 LOGS = Path("/run/lab")
 SHIM = f"{os.environ['WORK']}/own_adapter.so"

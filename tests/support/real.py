@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import pytest
 
-from agent.adapters.enrolment import enrol
-from agent.adapters.service import Network, running_agent
-from agent.request import Target
+from agent.adapters.membership import enrol
+from agent.adapters.run import Network, running_agent
+from agent.requests.request import Target
 from agent.settings import AgentSettings
-from coordinator.adapters.service import running_coordinator
-from coordinator.policies import Paper
+from coordinator.adapters.run import running_coordinator
+from coordinator.policies.interface import Paper
 from coordinator.settings import CoordinatorSettings
 from protocol.address import Address
 from sidehop.demo.processes import SIDEHOP

@@ -6,13 +6,13 @@ from dataclasses import replace
 from random import Random
 from types import SimpleNamespace
 
-from agent.device import Agent
+from agent.agent import Agent
 from agent.radio.ports import RadioFault, RadioPorts
-from agent.radio.radios import Radios
+from agent.radio.radio_stack import Radios
 from agent.radio.settings import RadioSettings
 from agent.radio.status import radio_status, survey_peers
-from emulator.world import World
-from protocol.direct import link_local
+from emulator.world.world import World
+from protocol.direct_link import link_local
 from protocol.errors import Unreachable
 from tests.support.story import SLOW, Dictated, Story
 

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 import numpy as np
 from msgspec.structs import astuple
 
-from agent.request import Target
+from agent.requests.request import Target
 from agent.settings import AgentSettings
 from coordinator.planning.problem import Allocation
-from coordinator.policies import Paper
+from coordinator.policies.interface import Paper
 from coordinator.settings import CoordinatorSettings
-from emulator.links import IDEAL, Links
-from emulator.world import World
+from emulator.world.links import IDEAL, Links
+from emulator.world.world import World
 from protocol import wire
 from protocol.units import HOUR_S
 

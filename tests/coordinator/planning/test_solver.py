@@ -7,12 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coordinator.placement import place
-from coordinator.planning import menu
-from coordinator.planning.contacts import Pareto, Periodic, Poisson
+from coordinator.planning.contact_processes import Pareto, Periodic, Poisson
 from coordinator.planning.problem import Kind, Problem
-from coordinator.planning.solver import solve
-from coordinator.policies import Paper, Static, Uniform
+from coordinator.planning.solver import best_response, solve
+from coordinator.policies.interface import Paper, Static, Uniform
+from coordinator.policies.modelled.placement import place
 
 
 def kind(helpers, slots, seed_rate, relay_rate, max_relays, process=Poisson, is_carried=True):
@@ -140,10 +139,10 @@ def test_the_search_among_unlisted_options_gives_the_bound_that_listing_them_all
     task = problem(
         np.arange(1, 301) ** -0.8, kind(40, 300, 0.05, 1, 40), kind(4, 40, 0.4, 2, 2, is_carried=False)
     )
-    monkeypatch.setattr(menu, "LISTED_OPTIONS", 10**6)
+    monkeypatch.setattr(best_response, "LISTED_OPTIONS", 10**6)
     listed = solve(task)
-    monkeypatch.setattr(menu, "LISTED_OPTIONS", 30)
-    monkeypatch.setattr(menu, "MAX_BOXES", boxes)
+    monkeypatch.setattr(best_response, "LISTED_OPTIONS", 30)
+    monkeypatch.setattr(best_response, "MAX_BOXES", boxes)
     searched = solve(task)
     assert searched.lower_bound <= listed.lower_bound + 1e-7 <= checked(task, searched) + 1e-7
     assert (searched.lower_bound == pytest.approx(listed.lower_bound, rel=1e-4)) == (boxes > 20), (

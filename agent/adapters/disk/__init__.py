@@ -1,0 +1,1 @@
+"""The real disk: segments, requested files and the journal."""

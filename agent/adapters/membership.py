@@ -1,0 +1,156 @@
+"""Joining a fleet, what a device keeps from it, and leaving it."""
+
+import shutil
+import socket
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import aiohttp
+import msgspec
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from agent.adapters.disk.journal import DAMAGED_SUFFIX, SqliteJournal
+from agent.adapters.disk.outputs import DiskOutputs
+from agent.adapters.gateway import SECRET_FILE
+from agent.adapters.https import FleetClient, new_session
+from agent.journal_table import Table
+from agent.requests.request import Request
+from machine.files import read_state, write_private, writing
+from machine.network.client import LINK_ERRORS, link_fault, read_limited
+from machine.network.tls import Credentials, own_key, trusting
+from protocol import identity, wire
+from protocol.address import Address
+from protocol.errors import BadInput, JobFailed, ProtocolError, SidehopError, Unreachable, check_format
+from protocol.identity import COORDINATOR_NAME
+from protocol.invite import Invite, Join
+
+FORMAT = 1
+_KEY = "device.key"
+_CERTIFICATE = "device.crt"
+_FLEET = "fleet.json"
+IDENTITY_FILES = (_FLEET, _CERTIFICATE, _KEY)
+_MAX_ANSWER_BYTES = 16_384
+
+
+class _Fleet(msgspec.Struct):
+    coordinator: str
+    certificate: str
+    format: int
+
+
+@dataclass(frozen=True)
+class Membership:
+    device: identity.DeviceId
+    coordinator: Address
+    fleet_key: Ed25519PublicKey
+    credentials: Credentials
+
+
+async def enrol(folder: Path, token: str | None, label: str | None = None) -> Membership:
+    """The membership kept in this folder. With none yet, the invite is redeemed for one."""
+    invite = Invite.parse(token) if token is not None else None
+    if not (folder / _FLEET).exists():
+        if invite is None:
+            raise BadInput(f"{folder} has not joined a fleet; pass --join with a token from `sidehop invite`")
+        await _join(folder, invite, label or socket.gethostname())
+    fleet, fleet_key = read_state(folder / _FLEET, _parse_fleet)
+    if invite and invite.fingerprint != identity.fingerprint(fleet_key):
+        raise BadInput(f"{folder} already belongs to another fleet; use a new --dir to join this one")
+    if invite and str(invite.coordinator) != fleet.coordinator:
+        fleet.coordinator = str(invite.coordinator)
+        write_private(folder / _FLEET, msgspec.json.encode(fleet))
+    device = identity.device_id(read_state(folder / _CERTIFICATE, identity.certificate_key))
+    credentials = Credentials(fleet.certificate.encode(), folder / _CERTIFICATE, folder / _KEY)
+    return Membership(device, Address.parse(fleet.coordinator), fleet_key, credentials)
+
+
+def _parse_fleet(data: bytes) -> tuple[_Fleet, Ed25519PublicKey]:
+    check_format(_FLEET, msgspec.json.decode(data, type=dict[str, object]).get("format"), FORMAT)
+    fleet = msgspec.json.decode(data, type=_Fleet)
+    return fleet, identity.certificate_key(fleet.certificate.encode())
+
+
+async def _join(folder: Path, invite: Invite, label: str) -> None:
+    # The key is saved first, so that a join cut short can be repeated with the same invite.
+    key = own_key(folder / _KEY).public_key()
+    try:
+        async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=15)) as session:
+            fleet_pem = await _fleet_certificate(session, invite)
+            async with session.post(
+                f"https://{invite.coordinator}/v1/join",
+                data=wire.encode(Join(invite.secret, key.public_bytes_raw(), label[:64])),
+                ssl=trusting(fleet_pem),
+                server_hostname=identity.COORDINATOR_NAME,
+                allow_redirects=False,
+            ) as response:
+                answer = await read_limited(response, _MAX_ANSWER_BYTES)
+    except LINK_ERRORS as error:
+        raise Unreachable(
+            f"cannot reach the coordinator at {invite.coordinator}: {link_fault(error)}; "
+            "check that it runs, and that this device can reach that address"
+        ) from error
+    if response.status != 200:
+        raise BadInput(answer.decode(errors="replace"))
+    write_private(folder / _CERTIFICATE, answer)
+    write_private(
+        folder / _FLEET, msgspec.json.encode(_Fleet(str(invite.coordinator), fleet_pem.decode(), FORMAT))
+    )
+
+
+async def _fleet_certificate(session: aiohttp.ClientSession, invite: Invite) -> bytes:
+    """Fetched unverified, and trusted by the invite's fingerprint. The secret is not sent before that."""
+    url = f"https://{invite.coordinator}/v1/fleet"
+    try:
+        async with session.get(url, ssl=False, allow_redirects=False) as response:
+            pem = identity.sole_certificate(await read_limited(response, _MAX_ANSWER_BYTES))
+        if identity.fingerprint(identity.certificate_key(pem)) == invite.fingerprint:
+            return pem
+    except ProtocolError:
+        pass
+    raise BadInput(
+        f"the server at {invite.coordinator} is not the coordinator that made this invite; ask for a new one"
+    )
+
+
+def has_joined(folder: Path) -> bool:
+    return (folder / IDENTITY_FILES[0]).exists()
+
+
+async def tell_coordinator(folder: Path) -> None:
+    """Safe to repeat."""
+    membership = await enrol(folder, None)
+    who = f"the coordinator at {membership.coordinator}"
+    async with new_session() as session:
+        client = FleetClient(session, membership.credentials.client_context())
+        try:
+            async with client.call(who, membership.coordinator, COORDINATOR_NAME, "POST", "leave"):
+                pass
+        except JobFailed as error:
+            raise JobFailed(
+                f"{error}, so nothing is erased here; try again later, or see --here-only"
+            ) from error
+
+
+def erase_here(folder: Path) -> None:
+    """Only what an agent wrote. Its identity goes last, so that this can be run again if it is cut short."""
+    with suppress(SidehopError), closing(SqliteJournal(folder / "agent.db")) as journal:
+        for request in Table(journal, "requests", Request).load().values():
+            if request.is_open:
+                with suppress(SidehopError):
+                    DiskOutputs(folder / "scratch").open(
+                        request.id, request.target, [], replace=request.replace
+                    ).discard()
+    with writing(folder):
+        for name in ("segments", "scratch"):
+            if (folder / name).exists():
+                shutil.rmtree(folder / name)
+        for name in (
+            "agent.db-wal",
+            "agent.db-shm",
+            "agent.db",
+            "agent.db" + DAMAGED_SUFFIX,
+            SECRET_FILE,
+            *IDENTITY_FILES,
+        ):
+            (folder / name).unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Finding, calling and answering peers on a real network."""

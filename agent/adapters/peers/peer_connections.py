@@ -1,0 +1,170 @@
+"""Lines to peers: a line is an open WebSocket.
+
+`--peer`, mDNS and beacons only suggest addresses. Dialling one proves who is there, tells the other side
+too, shows when the contact ends, and carries hails.
+"""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+
+from aiohttp import web
+
+from agent.adapters.https import FleetClient
+from agent.ports import ContactListener
+from machine.network.client import LINK_ERRORS, link_fault
+from machine.network.frames import FrameChannel
+from machine.network.tls import device_of
+from machine.network.web import caller, caller_host
+from machine.tasks import Tasks, outlasting_bugs
+from protocol.address import Address
+from protocol.errors import Unreachable
+from protocol.identity import ANY_DEVICE_NAME, DeviceId, device_name
+
+HEARTBEAT_S = 10.0
+MAX_DIALLED = 512
+MAX_LINES_PER_PEER = 8
+_DIAL_S = 5.0
+_STEADY_S = 1.0
+"""A shorter line is no meeting: a peer that has lines enough accepts one, and then hangs up."""
+_HAIL = b"hail"
+
+
+@dataclass(eq=False)
+class _Line:
+    channel: FrameChannel
+    address: Address
+    is_dialled: bool
+    is_on_demand: bool = False
+
+    @property
+    def interface(self) -> str:
+        """Known only for a link-local address, which is what direct links have."""
+        return self.address.host.partition("%")[2]
+
+
+class Presence:
+    def __init__(self, client: FleetClient, device: DeviceId) -> None:
+        self.port = 0
+        """Where this device's peer server listens."""
+        self._client = client
+        self._device = device
+        self._listener: ContactListener | None = None
+        self._lines: dict[DeviceId, list[_Line]] = {}
+        self._dialling: dict[Address, asyncio.Event] = {}
+        """The event hurries that address's dialler, which stops once it is no longer listed here."""
+        self._fixed: set[Address] = set()
+        self._tasks = Tasks()
+
+    def listen(self, listener: ContactListener) -> None:
+        self._listener = listener
+        for peer in self._lines:
+            listener.sighted(peer)
+
+    def hail(self, peer: DeviceId) -> None:
+        for line in self._lines.get(peer, [])[-1:]:
+            line.channel.send(_HAIL)
+
+    def address_of(self, peer: DeviceId) -> Address | None:
+        """An address that this device dialled is known to work. One that called in may be firewalled."""
+        lines = sorted(self._lines.get(peer, []), key=lambda line: line.is_dialled)
+        return lines[-1].address if lines else None
+
+    def peers_on(self, interface: str) -> list[DeviceId]:
+        return [
+            peer for peer, lines in self._lines.items() if any(one.interface == interface for one in lines)
+        ]
+
+    async def call(self, peer: DeviceId, address: Address) -> None:
+        try:
+            _, channel = await self._connect(address, device_name(peer))
+        except LINK_ERRORS as error:
+            raise Unreachable(f"{address}: {link_fault(error)}") from error
+        self._tasks.spawn(self._attend(peer, _Line(channel, address, True, is_on_demand=True)))
+        await asyncio.sleep(0)  # The task's first step lists the line.
+
+    def hang_up(self, peer: DeviceId) -> None:
+        for line in self._lines.get(peer, []):
+            if line.is_on_demand:
+                line.channel.hang_up()
+
+    def cut(self, interface: str) -> None:
+        """That direct link is going down."""
+        for lines in self._lines.values():
+            for line in lines:
+                if line.interface == interface:
+                    line.channel.hang_up()
+
+    def dial(self, address: Address, *, for_good: bool = False) -> None:
+        """Keep in touch with whichever device is at this address, starting now."""
+        if for_good:
+            self._fixed.add(address)
+        if address in self._dialling:
+            self._dialling[address].set()
+        elif len(self._dialling) < MAX_DIALLED:
+            hurry = self._dialling[address] = asyncio.Event()
+            self._tasks.spawn(self._keep_dialling(address, hurry))
+
+    def forget(self, address: Address) -> None:
+        """Stop dialling. A line that is open stays so while the peer answers."""
+        if address not in self._fixed:
+            self._dialling.pop(address, None)
+
+    async def accept(self, request: web.Request) -> web.StreamResponse:
+        peer, host, port = caller(request), caller_host(request), request.query.get("port", "")
+        if not (port.isdecimal() and len(port) <= 5 and 0 < int(port) < 65_536 and host):
+            raise web.HTTPBadRequest(text="give the port that you listen on")
+        socket = web.WebSocketResponse(heartbeat=HEARTBEAT_S, max_msg_size=64)
+        await socket.prepare(request)
+        await self._attend(peer, _Line(FrameChannel(socket), Address(host, int(port)), False))
+        return socket
+
+    async def close(self) -> None:
+        for lines in self._lines.values():
+            for line in lines:
+                line.channel.hang_up()
+        await self._tasks.stop()
+
+    async def _keep_dialling(self, address: Address, hurry: asyncio.Event) -> None:
+        loop = asyncio.get_running_loop()
+        last_met_s = loop.time()
+        while self._dialling.get(address) is hurry:
+            hurry.clear()
+            with outlasting_bugs(), suppress(*LINK_ERRORS):
+                peer, channel = await self._connect(address, ANY_DEVICE_NAME)
+                opened_s = loop.time()
+                await self._attend(peer, _Line(channel, address, True))
+                if peer == self._device:
+                    return
+                if loop.time() - opened_s >= _STEADY_S:
+                    last_met_s = loop.time()
+            # A peer that was just here is likely to be back soon. One long gone costs a dial in 15 s.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(min(15.0, 0.25 + (loop.time() - last_met_s) / 10)):
+                    await hurry.wait()
+
+    async def _connect(self, address: Address, name: str) -> tuple[DeviceId | None, FrameChannel]:
+        async with asyncio.timeout(_DIAL_S):
+            socket = await self._client.socket(
+                address, name, f"presence?port={self.port}", heartbeat=HEARTBEAT_S, max_msg_size=64
+            )
+        return device_of(socket.get_extra_info("peercert")), FrameChannel(socket)
+
+    async def _attend(self, peer: DeviceId | None, line: _Line) -> None:
+        if peer is None or peer == self._device or len(self._lines.get(peer, [])) >= MAX_LINES_PER_PEER:
+            await line.channel.close()
+            return
+        self._lines.setdefault(peer, []).append(line)
+        try:
+            with suppress(Unreachable):
+                while True:
+                    if self._listener:
+                        self._listener.sighted(peer)
+                    await line.channel.receive()
+        finally:
+            self._lines[peer].remove(line)
+            if not self._lines[peer]:
+                del self._lines[peer]
+                if self._listener:
+                    self._listener.lost(peer)
+            await line.channel.close()

@@ -1,0 +1,55 @@
+"""Calling peers, over mutual TLS."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import aiohttp
+
+from agent.adapters.https import Answer, FleetClient, drain, range_header
+from agent.ports import Sink
+from machine.network.client import read_limited
+from protocol import wire
+from protocol.address import Address
+from protocol.errors import Unreachable
+from protocol.identity import DeviceId, device_name
+from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.messages.peer import MAX_ASK, Ask, Offers
+
+_QUESTION = aiohttp.ClientTimeout(total=10)
+# The total bounds a peer that drips. A slow honest one loses nothing, because the segment is resumed.
+_PULL = aiohttp.ClientTimeout(total=120, connect=5, sock_read=15)
+
+
+class HttpsPeerLink:
+    def __init__(self, client: FleetClient, address_of: Callable[[DeviceId], Address | None]) -> None:
+        self._client = client
+        self._address_of = address_of
+
+    def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
+        return False
+
+    async def ask(self, peer: DeviceId, digests: list[Digest]) -> Offers:
+        async with self._call(
+            peer, "POST", "ask", data=wire.encode(Ask(digests)), timeout=_QUESTION
+        ) as response:
+            offers: Offers = wire.decode_any(await read_limited(response, 64 * MAX_ASK), Offers)
+        return offers
+
+    async def pull(self, peer: DeviceId, segment: Segment, offset_bytes: int, sink: Sink) -> None:
+        path, headers = f"segments/{segment.digest.hex()}", range_header(segment, offset_bytes)
+        async with self._call(peer, "GET", path, headers=headers, timeout=_PULL) as response:
+            await drain(response, sink)
+
+    async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
+        async with self._call(
+            peer, "POST", "manifest", data=wire.encode(name), timeout=_QUESTION
+        ) as response:
+            body = await read_limited(response, wire.MAX_FRAME_BYTES)
+        signed: SignedManifest | None = wire.decode_any(body, SignedManifest | None)
+        return signed
+
+    def _call(self, peer: DeviceId, method: str, path: str, **options: Any) -> Answer:
+        address = self._address_of(peer)
+        if address is None:
+            raise Unreachable(f"peer {peer} is out of range")
+        return self._client.call(f"peer {peer}", address, device_name(peer), method, path, **options)

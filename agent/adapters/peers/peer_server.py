@@ -1,0 +1,55 @@
+"""The routes that peers call. TLS lets in enrolled devices only."""
+
+from typing import cast
+
+from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
+
+from agent.adapters.peers.peer_connections import Presence
+from agent.peers.serving import Serving
+from agent.radio.link_activity import Traffic
+from machine.network.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
+from protocol import wire
+from protocol.manifest import Digest
+from protocol.messages.peer import MAX_ASK, Ask
+
+MAX_SENDING = 48
+_PRESENCE_ROUTE = "/v1/presence"
+
+
+def peer_app(serving: Serving, presence: Presence, traffic: Traffic | None) -> web.Application:
+    async def ask(request: web.Request) -> web.Response:
+        digests = wire.decode(await request.read(), Ask).digests
+        return web.Response(body=wire.encode(serving.offer(caller(request), digests)))
+
+    async def read(request: web.Request, digest: Digest) -> bytes | None:
+        return cast(bytes | None, await serving.read(caller(request), digest))
+
+    async def manifest(request: web.Request) -> web.Response:
+        name = wire.decode(await request.read(), str)
+        return web.Response(body=wire.encode(serving.manifest(caller(request), name)))
+
+    def member(request: web.Request) -> None:
+        serving.check(caller(request))
+
+    routes = [
+        Route("GET", _PRESENCE_ROUTE, presence.accept, member),
+        Route("POST", "/v1/ask", ask, member),
+        Route("GET", SEGMENT_ROUTE, segment_handler(read, MAX_SENDING), member),
+        Route("POST", "/v1/manifest", manifest, member),
+    ]
+    app = guarded_app(routes, 64 * MAX_ASK)
+    if traffic:
+        app.middlewares.append(_counting(traffic))
+    return app
+
+
+def _counting(traffic: Traffic) -> Middleware:
+    @web.middleware
+    async def count(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path == _PRESENCE_ROUTE:
+            return await handler(request)
+        with (traffic.transfer if "digest" in request.match_info else traffic.call)(caller(request)):
+            return await handler(request)
+
+    return count

@@ -1,0 +1,1 @@
+"""The real Wi-Fi: local networks and direct links."""

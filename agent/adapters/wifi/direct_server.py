@@ -1,0 +1,54 @@
+"""Serving peers on a direct link, for as long as it is up."""
+
+import asyncio
+import errno
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+
+from agent.adapters.peers.peer_connections import Presence
+from agent.radio.ports import RadioFault
+
+_TRIES = 40
+
+
+class DirectServer:
+    runner: web.AppRunner
+
+    def __init__(self, host: str, context: ssl.SSLContext, presence: Presence) -> None:
+        self.host = host
+        """This device's link-local address."""
+        self._context = context
+        self._presence = presence
+
+    @asynccontextmanager
+    async def serving_on(self, interface: str) -> AsyncIterator[None]:
+        site = await self._listen(interface)
+        try:
+            yield
+        finally:
+            self._presence.cut(interface)
+            await site.stop()
+
+    async def _listen(self, interface: str) -> web.TCPSite:
+        for tries_left in reversed(range(_TRIES)):
+            site = web.TCPSite(
+                self.runner, f"{self.host}%{interface}", self._presence.port, ssl_context=self._context
+            )
+            try:
+                await site.start()
+                break
+            except OSError as error:
+                # With --listen [::], the agent serves on every link already.
+                if error.errno == errno.EADDRINUSE and any(
+                    host == "::" for host, *_ in self.runner.addresses
+                ):
+                    break
+                await site.stop()
+                if not tries_left:
+                    fix = "check that IPv6 is not disabled there"
+                    raise RadioFault(f"cannot listen on {interface} ({error})", fix) from error
+            await asyncio.sleep(0.25)  # A new address is tentative until the kernel has checked for a twin.
+        return site

@@ -1,0 +1,1 @@
+"""The owner's limits: pauses, the battery floor and budgets."""

@@ -1,0 +1,74 @@
+"""The owner's limits: when the device rests, and how much it may send and spend in a month."""
+
+import math
+
+from agent.journal_table import Table
+from agent.limits.budget import Allowance
+from agent.ports import Ports
+from agent.settings import AgentSettings
+from machine.clock import Timer
+from machine.signal import Signal
+from protocol.manifest import MAX_SEGMENT_BYTES
+from protocol.messages.report_entries import LOW_BATTERY, PAUSED, Gap
+
+
+class Limits:
+    def __init__(self, ports: Ports, settings: AgentSettings) -> None:
+        self.changed: Signal[[]] = Signal()
+        self.rested: Signal[[Gap]] = Signal()
+        self.uploads = Allowance(ports, "uploads", settings.upload_cap_bytes)
+        self.cellular = Allowance(ports, "cellular", settings.cellular_budget_bytes)
+        self.resting: str | None = None
+        """Why it meets nobody. Its owner's requests still go to the origin in time."""
+        self.helps = True
+        """Whether it takes on relay work and seed fill."""
+        self.battery: float | None = None
+        """In percent, while it runs on one."""
+        self._clock = ports.clock
+        self._floor = settings.battery_floor
+        self._table = Table(ports.journal, "pause", float)
+        self.paused_until_s = self._table.load().get("until", -math.inf)
+        self._since_s = self._clock.now()
+        self._timer: Timer | None = None
+        self._review()
+
+    def pause(self, for_s: float = math.inf) -> None:
+        """With zero, resume."""
+        until_s = self._clock.now() + for_s if for_s else -math.inf
+        self._table.commit({"until": until_s})
+        self.paused_until_s = until_s
+        self._review()
+
+    def set_date(self, true_s: float) -> None:
+        """By the coordinator's clock."""
+        self.uploads.set_date(true_s)
+        self.cellular.set_date(true_s)
+        self._review()
+
+    def note_battery(self, percent: float | None) -> None:
+        self.battery = percent
+        self._review()
+
+    def count_upload(self, size_bytes: int) -> None:
+        if self.uploads.monthly_bytes is not None:
+            self.uploads.spend(size_bytes)
+            self._review()
+
+    def account_for_rest(self) -> None:
+        since_s, self._since_s = self._since_s, self._clock.now()
+        if self.resting:
+            self.rested.emit(Gap(since_s, self._since_s - since_s, self.resting))
+
+    def _review(self) -> None:
+        now_s, is_low = self._clock.now(), self.battery is not None and self.battery < self._floor
+        resting = PAUSED if now_s < self.paused_until_s else LOW_BATTERY if is_low else None
+        is_capped = not self.uploads.allows(MAX_SEGMENT_BYTES)
+        if self._timer:
+            self._timer.cancel()
+        times_s = [self.paused_until_s, self.uploads.renews_s if is_capped else math.inf]
+        next_s = min(at_s for at_s in [*times_s, math.inf] if at_s > now_s)
+        self._timer = self._clock.call_at(next_s, self._review) if next_s < math.inf else None
+        if (state := (resting, not (resting or is_capped))) != (self.resting, self.helps):
+            self.account_for_rest()
+            self.resting, self.helps = state
+            self.changed.emit()

@@ -1,0 +1,1 @@
+"""Meeting peers: asking them, pulling from them, and serving them. Begin with `encounters.py`."""

@@ -1,0 +1,168 @@
+"""Meeting peers: ask each for what this device wants, and pull what it offers."""
+
+import asyncio
+from functools import partial
+
+from agent.events import PeerDropped
+from agent.peers.pipeline import Pipeline
+from agent.peers.serving import Serving
+from agent.peers.transfers import Pull, Transfers
+from agent.peers.wants import Wants
+from agent.ports import Ports
+from agent.uplink.reports import Reports
+from machine.clock import Timer
+from machine.tasks import Tasks, backoff_s
+from protocol.accounting import Source
+from protocol.errors import ProtocolError, Refused, Unreachable
+from protocol.identity import DeviceId
+from protocol.manifest import Segment
+from protocol.messages.peer import MAX_ASK
+from protocol.units import DAY_S
+
+MAX_PULLS = 8
+SHUN_S = DAY_S
+
+
+class _Encounter:
+    __slots__ = ("failures", "is_over", "is_trading", "must_ask", "must_reorder", "peer", "retry")
+
+    def __init__(self, peer: DeviceId) -> None:
+        self.peer = peer
+        self.must_ask = False
+        self.must_reorder = False
+        self.is_trading = False
+        self.is_over = False
+        self.failures = 0
+        self.retry: Timer | None = None
+
+
+class Encounters:
+    def __init__(
+        self,
+        ports: Ports,
+        tasks: Tasks,
+        wants: Wants,
+        transfers: Transfers,
+        reports: Reports,
+        serving: Serving,
+    ) -> None:
+        self.in_range: dict[DeviceId, _Encounter] = {}
+        self._ports = ports
+        self._tasks = tasks
+        self._wants = wants
+        self._transfers = transfers
+        self._reports = reports
+        self._serving = serving
+        self._shunned_until_s: dict[DeviceId, float] = {}
+        self._ignored: dict[DeviceId, None] = {}
+        """In range while the device rests."""
+        self._pulls = asyncio.Semaphore(MAX_PULLS)
+
+    def sighted(self, peer: DeviceId) -> None:
+        encounter = self.in_range.get(peer)
+        if encounter is None:
+            if not self._serving.admits(peer):
+                return
+            if self._wants.limits.resting:
+                self._ignored[peer] = None
+                return
+            encounter = self.in_range[peer] = _Encounter(peer)
+            self._reports.contact_began(peer)
+        elif encounter.retry:
+            # A link to it may have just come up, and will not stay up through a back-off.
+            encounter.retry.cancel()
+            encounter.retry = None
+        if self._wants:
+            self._ask(encounter)
+
+    def lost(self, peer: DeviceId, ago_s: float = 0.0) -> None:
+        if peer in self._ignored:
+            del self._ignored[peer]
+            self._serving.forget(peer)
+        elif encounter := self.in_range.pop(peer, None):
+            encounter.is_over = True
+            if encounter.retry:
+                encounter.retry.cancel()
+            if encounter.is_trading:
+                self._transfers.interrupt(peer)
+            self._reports.contact_ended(peer, ago_s)
+            self._serving.forget(peer)
+
+    def follow_limits(self) -> None:
+        if self._wants.limits.resting:
+            for peer in list(self.in_range):
+                self.lost(peer)
+                self._ignored[peer] = None
+            return
+        ignored, self._ignored = self._ignored, {}
+        self.ask_all()
+        for peer in ignored:
+            self.sighted(peer)
+            self._ports.discovery.hail(peer)
+        self._serving.announce_all()
+
+    def ask_all(self, but: DeviceId | None = None) -> None:
+        """The wants have changed, so each peer in range is asked again, most urgent first."""
+        for encounter in self.in_range.values():
+            if encounter.peer != but:
+                encounter.must_reorder = True
+                self._ask(encounter)
+
+    def _ask(self, encounter: _Encounter) -> None:
+        encounter.must_ask = True
+        is_idle = not encounter.is_trading and not encounter.retry
+        if is_idle and not self._ports.peers.has_none(encounter.peer, self._wants):
+            encounter.is_trading = True
+            self._tasks.spawn(self._trade(encounter))
+
+    async def _trade(self, encounter: _Encounter) -> None:
+        peer, clock = encounter.peer, self._ports.clock
+        try:
+            if peer in self._shunned_until_s and self._shunned_until_s[peer] > clock.now():
+                self._retry_at(encounter, self._shunned_until_s[peer])
+                return
+            while encounter.must_ask and not encounter.is_over:
+                encounter.must_ask = encounter.must_reorder = False
+                await self._pull_offers(encounter)
+            encounter.failures = 0
+        except (Unreachable, Refused):
+            encounter.failures += 1
+            self._retry_at(encounter, clock.now() + backoff_s(encounter.failures, 0.5, 120.0))
+        except ProtocolError as error:
+            self._shunned_until_s[peer] = clock.now() + SHUN_S
+            self._retry_at(encounter, self._shunned_until_s[peer])
+            self._ports.observe(PeerDropped(peer, str(error)))
+            self._reports.add_liar(peer)
+        finally:
+            encounter.is_trading = False
+
+    async def _pull_offers(self, encounter: _Encounter) -> None:
+        wanted = self._wants.in_order()
+        digests = list(wanted)
+        pull = partial(self._ports.peers.pull, encounter.peer)
+        async with Pipeline(pull, self._ports.clock, self._ports.storage.depth) as pipeline:
+            for start in range(0, len(digests), MAX_ASK):
+                page = digests[start : start + MAX_ASK]
+                offers = await self._ports.peers.ask(encounter.peer, page)
+                for digest in page if offers else ():
+                    if digest in offers:
+                        await pipeline.feed(
+                            partial(self._fetch, encounter, wanted[digest], Source(offers[digest]))
+                        )
+                        if encounter.must_reorder or encounter.is_over:
+                            return
+
+    async def _fetch(self, encounter: _Encounter, segment: Segment, source: Source, pull: Pull) -> None:
+        async with self._pulls:
+            is_due = not encounter.is_over and segment.digest in self._wants
+            if is_due and not self._transfers.is_running(segment.digest):
+                await self._transfers.fetch(segment, source, encounter.peer, pull)
+                encounter.failures = 0
+
+    def _retry_at(self, encounter: _Encounter, when_s: float) -> None:
+        if not encounter.is_over:
+            encounter.retry = self._ports.clock.call_at(when_s, partial(self._retry, encounter))
+
+    def _retry(self, encounter: _Encounter) -> None:
+        encounter.retry = None
+        self._ask(encounter)

@@ -1,0 +1,97 @@
+"""Answering peers. A copy in a reserved relay slot goes only toward its subscriber; the rest serve anyone."""
+
+from contextlib import suppress
+
+from agent.journal_table import Table
+from agent.limits.owner_limits import Limits
+from agent.peers.access_point import AccessPoint
+from agent.ports import Payload, Ports
+from agent.storage.relay import Relay
+from agent.storage.seed import Seed
+from agent.storage.store import Store
+from protocol.errors import DiskFault, Refused
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, SignedManifest
+from protocol.messages.peer import MAX_ASK, Offers, Role
+
+MAX_INTEREST = 16 * MAX_ASK
+
+
+class Serving:
+    def __init__(
+        self, ports: Ports, store: Store, seed: Seed, relay: Relay, access_point: AccessPoint, limits: Limits
+    ) -> None:
+        self._discovery = ports.discovery
+        self._store = store
+        self._seed = seed
+        self._limits = limits
+        self._relay = relay
+        self._access_point = access_point
+        self._revoked_table = Table(ports.journal, "revoked", bool)
+        self._revoked = self._revoked_table.load()
+        self._interest: dict[DeviceId, set[Digest]] = {}
+        """What each peer in range has asked for, so that it can be hailed rather than poll."""
+
+    def admits(self, peer: DeviceId) -> bool:
+        return peer not in self._revoked
+
+    def revoke(self, devices: list[DeviceId]) -> None:
+        if added := {device: True for device in devices if device not in self._revoked}:
+            self._revoked |= added
+            # After a power cut, the coordinator may not be there to say it again.
+            with suppress(DiskFault):
+                self._revoked_table.commit(added)
+
+    def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers:
+        self.check(peer)
+        if (interest := self._interest.get(peer)) and len(interest) <= MAX_INTEREST:
+            interest.update(digests)
+        else:
+            self._interest[peer] = set(digests)
+        held, reachable = self._store.held, self._access_point.segments
+        if not reachable and held.keys().isdisjoint(digests):
+            return {}
+        here = [digest for digest in digests if digest in held or digest in reachable]
+        return {digest: role for digest in here if (role := self._role(peer, digest))}
+
+    async def read(self, peer: DeviceId, digest: Digest) -> Payload | None:
+        self.check(peer)
+        if not self._role(peer, digest):
+            return None
+        self._limits.count_upload(self._size_bytes(digest))
+        return await (self._store if digest in self._store.held else self._access_point).read(digest)
+
+    def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
+        self.check(peer)
+        return self._seed.manifest(name)
+
+    def announce(self, digest: Digest) -> None:
+        for peer, interest in list(self._interest.items()):
+            if digest in interest and self._role(peer, digest):
+                interest.remove(digest)
+                self._discovery.hail(peer)
+
+    def announce_all(self) -> None:
+        for peer in self._interest:
+            self._discovery.hail(peer)
+
+    def forget(self, peer: DeviceId) -> None:
+        self._interest.pop(peer, None)
+
+    def _role(self, peer: DeviceId, digest: Digest) -> Role | None:
+        limits = self._limits
+        if not limits.helps and (limits.resting or not limits.uploads.allows(self._size_bytes(digest))):
+            return None
+        if digest in self._store.carried:
+            return "relay"
+        if self._store.can_seed(digest) or digest in self._access_point.segments:
+            return "seed"
+        return "relay" if self._relay.carries_for(peer, digest) else None
+
+    def _size_bytes(self, digest: Digest) -> int:
+        segment = self._access_point.segments.get(digest)
+        return segment.size_bytes if segment else self._store.held.get(digest, 0)
+
+    def check(self, peer: DeviceId) -> None:
+        if not self.admits(peer):
+            raise Refused("this device has been revoked")

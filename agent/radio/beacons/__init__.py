@@ -1,0 +1,1 @@
+"""Building this device's Bluetooth beacon, and hearing those of its peers."""

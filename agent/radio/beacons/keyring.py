@@ -1,0 +1,79 @@
+"""The fleet's beacon keys and roster, as the coordinator last gave them."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from agent.journal_table import Table
+from agent.ports import Journal
+from machine.signal import Signal
+from protocol.beacon import SERIALS, Beacon, BeaconKey
+from protocol.errors import DiskFault
+from protocol.identity import DeviceId
+from protocol.messages.control import Roll, Roster
+from protocol.messages.list_hashes import roster_mark
+
+SERIALS_PER_WRITE = 256
+
+
+class Resolved(NamedTuple):
+    peer: DeviceId
+    beacon: Beacon
+    generation: int
+    key: BeaconKey
+
+
+class Keyring:
+    def __init__(self, journal: Journal, device: DeviceId) -> None:
+        self.key_changed: Signal[[]] = Signal()
+        self.number: int | None = None
+        self._device = device
+        self._table = Table(journal, "roster", Roster)
+        self._roster = Roster([], 0, [])
+        self._keys: dict[int, BeaconKey] = {}
+        self._adopt(self._table.load().get("whole", self._roster))
+        self._serial_table = Table(journal, "beacon serial", int)
+        self._serial = self._reserved = self._serial_table.load().get("reserved", 0)
+
+    @property
+    def key(self) -> BeaconKey:
+        """The newest. There is one once this device has a number."""
+        return self._keys[max(self._keys)]
+
+    def roll(self) -> Roll:
+        return Roll(len(self._roster.members), roster_mark(self._roster.members))
+
+    def update(self, news: Roster) -> None:
+        # News that skips members overtook the answer to our roll, which will fill the gap.
+        if news.start <= len(self._roster.members):
+            before = self._roster
+            self._adopt(Roster(news.keys, 0, before.members[: news.start] + news.members))
+            if self._roster != before:
+                self._table.note({"whole": self._roster})
+            if self._roster.keys != before.keys:
+                self.key_changed.emit()
+
+    def resolve(self, record: bytes) -> Resolved | None:
+        members = self._roster.members
+        for generation, key in self._keys.items():
+            beacon = key.open(record)
+            if beacon and beacon.number < len(members) and beacon.number != self.number:
+                return Resolved(members[beacon.number], beacon, generation, key)
+        return None
+
+    def next_serial(self) -> int:
+        """Higher than any before, across restarts. Reserved in blocks, to spare an SD card."""
+        if self._serial == self._reserved:
+            self._reserved += SERIALS_PER_WRITE
+            with suppress(DiskFault):
+                self._serial_table.commit({"reserved": self._reserved})
+        self._serial += 1
+        return self._serial % SERIALS
+
+    def _adopt(self, roster: Roster) -> None:
+        self._roster = roster
+        known = {key.secret: key for key in self._keys.values()}
+        self._keys = {
+            generation: known.get(secret) or BeaconKey(secret) for generation, secret in roster.keys
+        }
+        is_listed = roster.keys and self._device in roster.members
+        self.number = roster.members.index(self._device) if is_listed else None

@@ -1,0 +1,67 @@
+"""This device's own beacon: what it says, and when it changes."""
+
+from collections.abc import Callable
+from random import Random
+
+from msgspec.structs import replace
+
+from agent.radio.beacons.keyring import Keyring
+from agent.radio.ports import Lan
+from machine.clock import Clock
+from machine.signal import Signal
+from protocol.beacon import NONCES, STOCK_MARKS, Beacon, Step
+from protocol.units import MINUTE_S
+
+ROTATE_S = 15 * MINUTE_S
+
+
+class Herald:
+    def __init__(self, clock: Clock, random: Random, keyring: Keyring, lan: Lan) -> None:
+        self.is_urgent: Signal[[]] = Signal()
+        """There is a change that cannot wait for the next scan."""
+        self.wants: Callable[[], bool] = bool
+        self.holds: Callable[[], bool] = bool
+        self.state = Beacon(number=0, stock=random.randrange(1, STOCK_MARKS))
+        """What the other parts have set. `record` fills in the rest."""
+        self._clock = clock
+        self._random = random
+        self._keyring = keyring
+        self._lan = lan
+        self._has_gained = False
+        self._said: tuple[Beacon, bytes] | None = None
+        self._record = b""
+        self._rotate_at_s = 0.0
+
+    def set(self, **fields: object) -> None:
+        if (state := replace(self.state, **fields)) != self.state:
+            self.state = state
+            self.is_urgent.emit()
+
+    def take_step(self, step: Step, partner: int = 0) -> None:
+        if (step, partner) != (self.state.step, self.state.partner):
+            self.set(step=step, partner=partner, nonce=self._random.randrange(NONCES) if step else 0)
+
+    def gained(self, *_: object) -> None:
+        self._has_gained = True
+
+    def record(self) -> bytes | None:
+        """The same bytes until something in them changes, or they are due to rotate."""
+        if self._keyring.number is None:
+            return None
+        if self._has_gained:
+            self._has_gained = False
+            self.state = replace(self.state, stock=self.state.stock % (STOCK_MARKS - 1) + 1)
+        key, now_s = self._keyring.key, self._clock.now()
+        beacon = replace(
+            self.state,
+            number=self._keyring.number,
+            wants=self.wants(),
+            stock=self.state.stock if self.holds() else 0,
+            host=self._lan.own_host(),
+        )
+        if (beacon, key.secret) != self._said or now_s >= self._rotate_at_s:
+            self._said = beacon, key.secret
+            self._record = key.seal(replace(beacon, serial=self._keyring.next_serial()))
+            # At uneven times, so that the moment of a change does not link the old record to the new.
+            self._rotate_at_s = now_s + ROTATE_S * self._random.uniform(0.5, 1.0)
+        return self._record

@@ -1,0 +1,182 @@
+"""The Bluetooth duty cycle, and its watchdog.
+
+Each cycle puts the beacon on the air and then starts a new scanner. That alone outlives a restarted
+daemon, a re-plugged adapter and sleep, and suits controllers that cannot change their address mid-scan.
+"""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+
+from agent.radio.beacons.own_beacon import Herald
+from agent.radio.beacons.scan_outages import Blindness
+from agent.radio.link_activity import Traffic
+from agent.radio.ports import Bluetooth, Ear, RadioFault
+from agent.radio.settings import RadioSettings
+from machine.clock import Clock
+from machine.tasks import backoff_s, wait_for
+from protocol.beacon import Step
+from protocol.units import HOUR_S, MINUTE_S
+
+log = logging.getLogger(__name__)
+
+SHORTEST_SCAN_S = 2.0
+"""Rapid cycling is what wedges BlueZ."""
+SILENCE_S = 2 * MINUTE_S
+LONGEST_SILENCE_S = 6 * HOUR_S
+OVERSLEPT_S = 30.0
+
+
+class Watch:
+    def __init__(
+        self,
+        clock: Clock,
+        bluetooth: Bluetooth,
+        settings: RadioSettings,
+        herald: Herald,
+        traffic: Traffic,
+        blindness: Blindness,
+        ear: Ear,
+    ) -> None:
+        self.scan_fault: RadioFault | None = None
+        self.advert_fault: RadioFault | None = None
+        self.is_advertising = False
+        self._clock = clock
+        self._bluetooth = bluetooth
+        self._settings = settings
+        self._herald = herald
+        self._traffic = traffic
+        self._blindness = blindness
+        self._ear = ear
+        self._hurry = asyncio.Event()
+        self._failures = self._stuck = self._silent_resets = 0
+        self._working_s = self._silent_since_s = clock.now()
+        self._deaf_span: tuple[float, float] | None = None
+        """A silence that a reset has just ended, if the next scan hears anything."""
+        self._is_known_mute = False
+        self._has_slept = False
+        self._may_run = asyncio.Event()
+        self._may_run.set()
+        herald.is_urgent.connect(self._hurry.set)
+        traffic.changed.connect(self._traffic_changed)
+
+    async def run(self) -> None:
+        try:
+            while True:
+                try:
+                    await self._lie_low()
+                    await self._scan()
+                    await self._reset_if_silent()
+                    await self._rest()
+                except Exception as error:
+                    await self._recover(RadioFault.of(error))
+        finally:
+            self._blindness.end(self._clock.now())
+            await self._bluetooth.withdraw()
+
+    def suspend(self, is_suspended: bool) -> None:
+        """Neither scan nor advertise."""
+        if is_suspended == self._may_run.is_set():
+            self._may_run.clear() if is_suspended else self._may_run.set()
+            self._hurry.set()
+
+    async def _lie_low(self) -> None:
+        if not self._may_run.is_set():
+            self.is_advertising = False
+            await self._bluetooth.withdraw()
+            await self._may_run.wait()
+            self._working_s = self._silent_since_s = self._clock.now()
+
+    async def _scan(self) -> None:
+        self._hurry.clear()
+        await self._advertise()
+        began_s = self._working_s = self._clock.now()
+        async with self._bluetooth.scanning(self._hear):
+            await self._wait(asyncio.Event(), SHORTEST_SCAN_S)
+            await self._wait(self._hurry, self._settings.scan_for_s - SHORTEST_SCAN_S)
+        self._prove(began_s)
+        self._failures = self._stuck = 0
+        self._deaf_span = None
+        # Said only now, since with no Bluetooth at all it would be the wrong thing to say.
+        if self.advert_fault and not self._is_known_mute:
+            log.warning("cannot advertise, so this device only scans: %s", self.advert_fault)
+        self._is_known_mute = bool(self.advert_fault)
+
+    async def _advertise(self) -> None:
+        if self._has_slept:
+            self._has_slept = False
+            await self._bluetooth.withdraw()
+        record = self._herald.record()
+        try:
+            if record:
+                await self._bluetooth.advertise(record)
+        except Exception as error:
+            self.is_advertising, self.advert_fault = False, RadioFault.of(error)
+        else:
+            self.is_advertising, self.advert_fault = bool(record), None
+
+    async def _rest(self) -> None:
+        settings = self._settings
+        if self._herald.state.step is Step.IDLE and not self._has_slept:
+            await self._wait(self._hurry, settings.scan_every_s - settings.scan_for_s)
+        if settings.pause_scans and self._traffic.is_transferring:
+            # Short enough that the other contacts outlast it.
+            self._hurry.clear()
+            await self._wait(self._hurry, (settings.contact_gap_s - settings.scan_every_s) / 2)
+
+    def _traffic_changed(self) -> None:
+        # The end of a transfer is when the beacon has news.
+        if self._settings.pause_scans or not self._traffic.is_transferring:
+            self._hurry.set()
+
+    def _hear(self, records: Sequence[bytes], rssi_dbm: int) -> None:
+        self._working_s = self._silent_since_s = self._clock.now()
+        self._silent_resets = 0
+        self._prove(self._working_s)
+        if self._deaf_span:
+            self._blindness.add(*self._deaf_span, "the scanner went deaf")
+            self._deaf_span = None
+        self._ear(records, rssi_dbm)
+
+    def _prove(self, since_s: float) -> None:
+        if self.scan_fault:
+            log.info("Bluetooth works again")
+            self.scan_fault = None
+            self._blindness.end(since_s)
+            self._silent_since_s = self._clock.now()
+
+    async def _reset_if_silent(self) -> None:
+        """An empty site is as silent as a deaf scanner, so each vain reset doubles the wait."""
+        now_s = self._clock.now()
+        if now_s - self._silent_since_s >= backoff_s(self._silent_resets + 1, SILENCE_S, LONGEST_SILENCE_S):
+            span, self._silent_since_s = (self._silent_since_s, now_s), now_s
+            self._silent_resets += 1
+            if await self._bluetooth.reset(even_if_in_use=False):
+                self._deaf_span = span
+                self._hurry.set()
+
+    async def _recover(self, fault: RadioFault) -> None:
+        if not self.scan_fault:
+            log.warning("no Bluetooth, so other discovery carries on alone: %s", fault)
+        self.scan_fault, self.is_advertising = fault, False
+        self._blindness.begin(self._working_s, fault.cause)
+        self._failures += 1
+        self._stuck += fault.is_stuck
+        # On the 2nd, 4th, 8th failure and so on, since a reset also drops the owner's mouse and headset.
+        if fault.is_stuck and self._stuck > 1 and self._stuck.bit_count() == 1:
+            with suppress(Exception):
+                if await self._bluetooth.reset(even_if_in_use=True):
+                    log.info("reset the Bluetooth adapter")
+                    return
+        await self._wait(asyncio.Event(), backoff_s(self._failures, 1.0, 30.0))
+
+    async def _wait(self, event: asyncio.Event, limit_s: float) -> None:
+        began_s = self._clock.now()
+        await wait_for(event, self._clock, limit_s)
+        now_s = self._clock.now()
+        if now_s - began_s > limit_s + OVERSLEPT_S:
+            self._blindness.add(began_s, now_s, "asleep")
+            self._has_slept = True
+            self._working_s = self._silent_since_s = now_s
+            self._hurry.set()

@@ -1,0 +1,1 @@
+"""Raising a Wi-Fi link to a peer whose beacon is heard."""

@@ -1,0 +1,134 @@
+"""From a beacon to a line: by the shared network, the ad-hoc cell or a hotspot, in that order."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from agent.radio.beacons.discovery import Sighting, Sightings
+from agent.radio.beacons.own_beacon import Herald
+from agent.radio.beacons.scan_cycle import Watch
+from agent.radio.link_activity import Traffic
+from agent.radio.links.adhoc import Cell
+from agent.radio.links.hotspots import Hotspots
+from agent.radio.ports import Lan, Lines
+from machine.clock import Clock, Timer
+from machine.tasks import Tasks
+from protocol.address import Address
+from protocol.direct_link import link_local
+from protocol.errors import Unreachable
+from protocol.identity import DeviceId
+
+IDLE_S = 12.0
+"""Long enough to hear the beacon that a transfer has changed, and to ask again while the link is still up."""
+
+
+class Routes:
+    def __init__(self, clock: Clock, lan: Lan, lines: Lines, sightings: Sightings, traffic: Traffic) -> None:
+        self.cell: Cell | None = None
+        self.hotspots: Hotspots | None = None
+        self.is_advertising: Callable[[], bool] = bool
+        self.must_stay_open: Callable[[DeviceId], bool] = lambda _: False
+        self._clock = clock
+        self._lan = lan
+        self._lines = lines
+        self._heard = sightings.current
+        self._traffic = traffic
+        self._timers: dict[DeviceId, Timer] = {}
+
+    def is_open(self, peer: DeviceId) -> bool:
+        return self._lines.address_of(peer) is not None
+
+    async def open(self, peer: DeviceId, *, may_raise_hotspot: bool) -> bool:
+        """Says whether it took a hotspot. Raises `Unreachable`, which says what was tried."""
+        if self.is_open(peer):
+            return False
+        if not (sighting := self._heard.get(peer)):
+            raise Unreachable(f"peer {peer} is out of range")
+        causes = []
+        for address in self._addresses(sighting):
+            try:
+                await self.call(peer, address)
+            except Unreachable as error:
+                causes.append(str(error))
+            else:
+                return False
+        if self.hotspots and may_raise_hotspot and self.may_raise_hotspot(sighting):
+            await self.hotspots.bring(peer)
+            return True
+        causes = causes or ["no network in common"]
+        raise Unreachable(", and ".join(filter(None, [*causes, self._direct_obstacle(sighting)])))
+
+    def may_raise_hotspot(self, sighting: Sighting) -> bool:
+        return bool(self.hotspots) and not self._direct_obstacle(sighting)
+
+    async def call(self, peer: DeviceId, address: Address) -> None:
+        """Open a line that closes once it is idle."""
+        with self._traffic.call(peer):
+            await self._lines.call(peer, address)
+        self._close_if_idle(peer)
+
+    def stop(self) -> None:
+        for timer in self._timers.values():
+            timer.cancel()
+
+    def _addresses(self, sighting: Sighting) -> list[Address]:
+        hosts = []
+        if sighting.host and self._lan.leads_to(sighting.host):
+            hosts.append(sighting.host)
+        if self.cell and self.cell.interface and sighting.beacon.in_cell:
+            hosts.append(f"{link_local(sighting.peer)}%{self.cell.interface}")
+        return [Address(host, sighting.beacon.port) for host in hosts]
+
+    def _direct_obstacle(self, sighting: Sighting) -> str | None:
+        if self.cell and not self.cell.interface:
+            return "this device is not in the ad-hoc cell"
+        if self.cell:
+            return None if sighting.beacon.in_cell else "it is not in the ad-hoc cell"
+        if not self.hotspots:
+            return "--direct is off here"
+        if not self.is_advertising():
+            return "this device cannot advertise, so it cannot call for a hotspot"
+        return self.hotspots.obstacle(sighting)
+
+    def _close_if_idle(self, peer: DeviceId) -> None:
+        if timer := self._timers.pop(peer, None):
+            timer.cancel()
+        now_s = self._clock.now()
+        close_s = (now_s if self.must_stay_open(peer) else self._traffic.last_s(peer)) + IDLE_S
+        if now_s < close_s:
+            self._timers[peer] = self._clock.call_at(close_s, partial(self._close_if_idle, peer))
+        else:
+            self._lines.hang_up(peer)
+
+
+REDIAL_S = 30.0
+
+
+class Unheard:
+    def __init__(
+        self, clock: Clock, tasks: Tasks, watch: Watch, herald: Herald, sightings: Sightings, routes: Routes
+    ) -> None:
+        self._clock = clock
+        self._tasks = tasks
+        self._watch = watch
+        self._herald = herald
+        self._heard = sightings.current
+        self._routes = routes
+        self._next_dial_s: dict[DeviceId, float] = {}
+        sightings.heard.connect(self._consider)
+        routes.must_stay_open = self._should_offer
+
+    def _should_offer(self, peer: DeviceId) -> bool:
+        is_wanting = peer in self._heard and self._heard[peer].beacon.wants
+        return is_wanting and not self._watch.is_advertising and self._herald.holds()
+
+    def _consider(self, sighting: Sighting) -> None:
+        peer, now_s = sighting.peer, self._clock.now()
+        is_due = now_s >= self._next_dial_s.get(peer, now_s)
+        if is_due and self._should_offer(peer) and not self._routes.is_open(peer):
+            self._next_dial_s[peer] = now_s + REDIAL_S
+            self._tasks.spawn(self._dial(peer))
+
+    async def _dial(self, peer: DeviceId) -> None:
+        with suppress(Unreachable):
+            await self._routes.open(peer, may_raise_hotspot=False)

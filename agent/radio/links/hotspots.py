@@ -1,0 +1,254 @@
+"""Hotspots on demand: call a peer by beacon, host or join, and leave once nothing is passing."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, auto
+from random import Random
+
+from msgspec.structs import replace
+
+from agent.radio.beacons.discovery import Sighting, Sightings
+from agent.radio.beacons.keyring import Keyring
+from agent.radio.beacons.own_beacon import Herald
+from agent.radio.ports import Lines, RadioFault, Wifi, WifiLink
+from machine.clock import Clock
+from machine.tasks import Tasks, backoff_s, sleep
+from protocol import direct_link
+from protocol.address import Address
+from protocol.beacon import Beacon, Step
+from protocol.errors import Unreachable
+from protocol.identity import DeviceId
+from protocol.units import HOUR_S, MINUTE_S, show_duration
+
+
+class Move(Enum):
+    CALL = auto()
+    HOST = auto()
+    JOIN = auto()
+
+
+def can_link(own: Beacon, other: Beacon) -> bool:
+    return own.can_join and other.can_join and (own.can_host or other.can_host)
+
+
+def next_move(own: Beacon, other: Beacon, *, is_wanted: bool, is_new_offer: bool) -> Move | None:
+    """The one who is called hosts, so that a crowd shares one seed's hotspot; if it cannot, the caller does.
+
+    `is_new_offer` says that the other's call or invitation has not been taken up before.
+    """
+    if not can_link(own, other):
+        return None
+    is_named = is_new_offer and other.step is not Step.IDLE and other.partner == own.number
+    if other.step is Step.HOSTING:
+        return Move.JOIN if is_wanted or is_named else None
+    # Among callers the lower number gives way, so that no ring of them ends up all hosting.
+    if is_named and own.can_host and (own.step is Step.IDLE or own.number < other.number):
+        return Move.HOST
+    if is_wanted:
+        return Move.CALL if other.can_host else Move.HOST
+    return None
+
+
+log = logging.getLogger(__name__)
+
+ANSWER_S = 4 * MINUTE_S
+"""From a call to a line: the peer's next scan, its hotspot, this device's next scan, and joining."""
+MEET_S = 90.0
+LONGEST_S = 10 * MINUTE_S
+BREATHER_S = MINUTE_S
+"""Links in a row last `LONGEST_S` at most. Then comes this, so that the owner's own network gets a turn."""
+_TICK_S = 0.5
+
+
+@dataclass
+class _Setback:
+    failures: int
+    until_s: float
+    answer_at_s: float
+    """Sooner than the peer, which has backed off alike, will call again."""
+
+
+class Hotspots:
+    def __init__(
+        self,
+        clock: Clock,
+        random: Random,
+        wifi: Wifi,
+        lines: Lines,
+        keyring: Keyring,
+        herald: Herald,
+        sightings: Sightings,
+        call: Callable[[DeviceId, Address], Awaitable[None]],
+    ) -> None:
+        self.fault: RadioFault | None = None
+        self.doing: str | None = None
+        self._clock = clock
+        self._random = random
+        self._wifi = wifi
+        self._lines = lines
+        self._keyring = keyring
+        self._herald = herald
+        self._sightings = sightings
+        self._call = call
+        self._wanted: dict[DeviceId, None] = {}
+        self._taken_up: dict[DeviceId, tuple[Step, int]] = {}
+        self._setbacks: dict[DeviceId, _Setback] = {}
+        self._is_busy = False
+        self._left_s = self._due_back_s = float("-inf")
+        self._tasks = Tasks()
+        sightings.heard.connect(self._consider)
+
+    async def run(self) -> None:
+        """Keep the beacon true to what the Wi-Fi adapter can do, as it comes and goes."""
+        try:
+            while True:
+                try:
+                    modes = await self._wifi.modes()
+                    if not self._herald.state.can_join:
+                        self.fault = None
+                except Exception as error:
+                    modes = set()
+                    self._complain(RadioFault.of(error))
+                self._herald.set(can_join=bool(modes), can_host="ap" in modes)
+                await sleep(self._clock, MINUTE_S if modes else 15.0)
+        finally:
+            await self._tasks.stop()
+
+    def obstacle(self, sighting: Sighting) -> str | None:
+        """Why no hotspot can be raised with this peer now."""
+        setback = self._setbacks.get(sighting.peer)
+        if not self._herald.state.can_join:
+            return self.fault.cause if self.fault else "Wi-Fi is not ready"
+        if not sighting.beacon.can_join:
+            return "it does not use hotspots"
+        if sighting.key is not self._keyring.key:
+            return "it has an old beacon key, and needs to reach the coordinator"
+        if not can_link(self._herald.state, sighting.beacon):
+            return "neither Wi-Fi adapter can host a hotspot"
+        if setback and setback.until_s > self._clock.now():
+            return (
+                f"the last hotspot failed, next try in {show_duration(setback.until_s - self._clock.now())}"
+            )
+        return None
+
+    async def bring(self, peer: DeviceId) -> None:
+        """Until that peer has a line. Raises `Unreachable`."""
+        left_s = ANSWER_S
+        self._wanted[peer] = None
+        try:
+            if peer in self._sightings.current and not self.obstacle(self._sightings.current[peer]):
+                self._consider(self._sightings.current[peer])
+            while not self._lines.address_of(peer):
+                if not (sighting := self._sightings.current.get(peer)) or not self._herald.wants():
+                    raise Unreachable(f"peer {peer} is out of range, or no longer needed")
+                if left_s <= 0:
+                    self._set_back(peer)
+                if obstacle := self.obstacle(sighting):
+                    raise Unreachable(f"cannot reach peer {peer}: {obstacle}")
+                await sleep(self._clock, _TICK_S)
+                if self._herald.state.partner == sighting.beacon.number and self._herald.state.step:
+                    left_s -= _TICK_S
+        finally:
+            self._wanted.pop(peer, None)
+            if not self._is_busy and not self._wanted_numbers() & {self._herald.state.partner}:
+                self._herald.take_step(Step.IDLE)
+
+    def _wanted_numbers(self) -> set[int]:
+        heard = self._sightings.current
+        return {heard[peer].beacon.number for peer in self._wanted if peer in heard}
+
+    def _consider(self, sighting: Sighting) -> None:
+        peer, other = sighting.peer, sighting.beacon
+        if self._is_busy or self._keyring.number is None or self._lines.address_of(peer):
+            return
+        own = replace(self._herald.state, number=self._keyring.number)
+        move = next_move(
+            own,
+            other,
+            is_wanted=peer in self._wanted and not self.obstacle(sighting),
+            is_new_offer=self._may_answer(sighting),
+        )
+        if move is Move.CALL:
+            if own.step is Step.IDLE:
+                self._herald.take_step(Step.CALLING, other.number)
+        elif move:
+            self._taken_up[peer] = other.step, other.nonce
+            self._is_busy = True
+            self._tasks.spawn(self._link(sighting, own, is_host=move is Move.HOST))
+
+    def _may_answer(self, sighting: Sighting) -> bool:
+        """A revoked device can forge calls under an old key, and anyone can replay one."""
+        setback = self._setbacks.get(sighting.peer)
+        return (
+            sighting.key is self._keyring.key
+            and self._taken_up.get(sighting.peer) != (sighting.beacon.step, sighting.beacon.nonce)
+            and not (setback and setback.answer_at_s > self._clock.now())
+        )
+
+    async def _link(self, sighting: Sighting, own: Beacon, *, is_host: bool) -> None:
+        peer, other = sighting.peer, sighting.beacon
+        if self._clock.now() >= self._left_s + BREATHER_S:
+            self._due_back_s = self._clock.now() + LONGEST_S
+        if is_host:
+            self._herald.take_step(Step.HOSTING, other.number)
+            network = direct_link.hotspot(self._keyring.key.secret, own.number, self._herald.state.nonce)
+        else:
+            self._herald.take_step(Step.CALLING, other.number)
+            network = direct_link.hotspot(sighting.key.secret, other.number, other.nonce)
+        self.doing = f"{'hosting' if is_host else 'joining'} the hotspot {network.ssid}"
+        log.info("%s for peer %s", self.doing, peer)
+        try:
+            async with self._wifi.linked(network, "ap" if is_host else "infrastructure") as link:
+                await self._meet(sighting, link, is_host=is_host)
+                self.fault = None
+                self._setbacks.pop(peer, None)
+                if not is_host:
+                    self._herald.take_step(Step.IDLE)
+                await self._stay(link, self._due_back_s)
+            log.info("left the hotspot %s", network.ssid)
+        except Exception as error:
+            self._set_back(peer)
+            self._complain(RadioFault.of(error))
+        finally:
+            self.doing = None
+            self._herald.take_step(Step.IDLE)
+        self._left_s = self._clock.now()
+        if self._left_s > self._due_back_s - MEET_S:
+            await sleep(self._clock, BREATHER_S)
+        self._is_busy = False
+
+    async def _meet(self, sighting: Sighting, link: WifiLink, *, is_host: bool) -> None:
+        """The guest dials the host."""
+        peer, give_up_s = sighting.peer, self._clock.now() + MEET_S
+        address = Address(f"{direct_link.link_local(peer)}%{link.interface}", sighting.beacon.port)
+        while not self._lines.peers_on(link.interface):
+            latest = self._sightings.current.get(peer)
+            if not latest or (latest.beacon.step is Step.HOSTING) == is_host or self._clock.now() > give_up_s:
+                raise RadioFault(f"peer {peer} did not come to the hotspot", "it will be tried again")
+            if not is_host:
+                with suppress(Unreachable):
+                    await self._call(peer, address)
+            await sleep(self._clock, _TICK_S)
+
+    async def _stay(self, link: WifiLink, until_s: float) -> None:
+        dropped = asyncio.ensure_future(link.dropped())
+        try:
+            while self._lines.peers_on(link.interface) and not dropped.done() and self._clock.now() < until_s:
+                await sleep(self._clock, _TICK_S)
+        finally:
+            dropped.cancel()
+
+    def _set_back(self, peer: DeviceId) -> None:
+        failures = self._setbacks[peer].failures + 1 if peer in self._setbacks else 1
+        now_s, wait_s = self._clock.now(), backoff_s(failures, MINUTE_S, HOUR_S)
+        self._setbacks[peer] = _Setback(
+            failures, now_s + wait_s * self._random.uniform(0.5, 1.0), now_s + wait_s / 3
+        )
+
+    def _complain(self, fault: RadioFault) -> None:
+        if str(fault) != str(self.fault):
+            log.warning("no hotspot: %s", fault)
+        self.fault = fault

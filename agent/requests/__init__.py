@@ -1,0 +1,1 @@
+"""From `get` to a finished file. Begin with `subscriber.py`."""

@@ -1,0 +1,73 @@
+"""The requests on disk: those that are open, and the latest that have ended."""
+
+from agent.events import RequestEnded, RequestOpened
+from agent.journal_table import Table
+from agent.ports import Ports
+from agent.requests.request import Request, Step
+from agent.uplink.reports import Reports
+from protocol.errors import BadInput
+from protocol.messages.report_entries import Account, Ending, Outcome, RequestId
+
+ENDED_KEPT = 100
+ORIGIN_FAULT = "the origin cannot supply this content: "
+_ENDINGS: dict[Step, Ending] = {"files are whole": "done", "fault": "failed", "cancel": "cancelled"}
+
+
+class RequestBook:
+    def __init__(self, ports: Ports, reports: Reports) -> None:
+        self._ports = ports
+        self._reports = reports
+        self._table = Table(ports.journal, "requests", Request)
+        self.requests = self._table.load()
+        for request in self.requests.values():
+            if request.is_open and (setback_s := request.opened_s - ports.clock.now()) > 0:
+                # The clock has been set back since.
+                request.opened_s -= setback_s
+                request.deadline_s -= setback_s
+                request.finish_by_s = request.finish_by_s and request.finish_by_s - setback_s
+
+    def find(self, request_id: RequestId) -> Request:
+        if request_id not in self.requests:
+            raise BadInput(f"there is no request {request_id!r}; `sidehop requests` lists them")
+        return self.requests[request_id]
+
+    def add(self, request: Request, patience_s: float) -> None:
+        self.save(request)
+        self.requests[request.id] = request
+        self._ports.observe(RequestOpened(request.id, request.name, request.segments, patience_s))
+
+    def save(self, request: Request) -> None:
+        self._table.commit({request.id: request})
+
+    def end(self, request: Request, step: Step, error: str | None) -> None:
+        names = [signed.read().name for signed in request.manifests]
+        request.take(step)
+        request.error = error
+        request.manifests = []
+        self._table.note({request.id: request})
+        self.requests[request.id] = self.requests.pop(request.id)
+        self._reports.add_outcome(
+            Outcome(request.id, names, _ENDINGS[step], request.bytes, self._account(request))
+        )
+        self._ports.observe(RequestEnded(request.id, request.name, request.state, request.bytes, error))
+        if len(self.requests) > ENDED_KEPT:
+            forgotten = [key for key, other in self.requests.items() if not other.is_open][:-ENDED_KEPT]
+            self._table.erase(forgotten)
+            for key in forgotten:
+                del self.requests[key]
+
+    def _account(self, request: Request) -> Account:
+        times_s = [
+            max(0.0, at_s - request.opened_s) for at_s in (self._ports.clock.now(), request.deadline_s)
+        ]
+        # Any other error may name a path on this device, which is not the organiser's to know.
+        error = request.error[:1000] if request.error and request.error.startswith(ORIGIN_FAULT) else None
+        return Account(
+            request.name,
+            request.purpose,
+            times_s[0],
+            times_s[1],
+            request.segments,
+            request.from_origin,
+            error,
+        )

@@ -1,0 +1,97 @@
+"""A request, and its life as one table."""
+
+from enum import StrEnum
+from typing import Literal
+
+from msgspec import Struct, field
+
+from protocol.accounting import SourceBytes
+from protocol.errors import BadInput
+from protocol.manifest import SignedManifest
+from protocol.messages.control import MAX_PATIENCE_S
+from protocol.messages.report_entries import Purpose, RequestId
+from protocol.units import show_duration
+
+
+class State(StrEnum):
+    WAITING = "waiting"
+    """Peers may deliver."""
+    FETCHING = "fetching"
+    """Patience has ended, so the origin delivers too."""
+    DONE = "done"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+Step = Literal["patience ends", "time is found", "files are whole", "fault", "cancel"]
+
+LIFE: dict[tuple[State, Step], State] = {
+    (State.WAITING, "patience ends"): State.FETCHING,
+    (State.WAITING, "files are whole"): State.DONE,
+    (State.WAITING, "fault"): State.FAILED,
+    (State.WAITING, "cancel"): State.CANCELLED,
+    (State.FETCHING, "time is found"): State.WAITING,
+    (State.FETCHING, "files are whole"): State.DONE,
+    (State.FETCHING, "fault"): State.FAILED,
+    (State.FETCHING, "cancel"): State.CANCELLED,
+}
+
+
+class Target(Struct, frozen=True):
+    """Where the owner wants a request's files."""
+
+    path: str
+    path_if_file: str | None = None
+    """Takes the place of `path` if the name turns out to be one file's."""
+    replace: bool = True
+
+
+class Terms(Struct, frozen=True):
+    patience_s: float
+    includes_origin: bool = False
+    """The files should be whole by the end of that time, so the origin starts before it."""
+    replace: bool = True
+    purpose: Purpose = "get"
+    within: str | None = None
+    """The published folder that the target stands for. The default is the name that is requested."""
+
+    def check(self) -> None:
+        if not 0 <= self.patience_s <= MAX_PATIENCE_S:
+            raise BadInput(f"cannot wait {show_duration(self.patience_s)}; the longest wait is 366d")
+
+
+def below(name: str, folder: str) -> str:
+    return name.removeprefix(folder).removeprefix("/")
+
+
+class Request(Struct):
+    """A file or a folder, as the journal keeps it. The manifests are dropped when it ends."""
+
+    id: RequestId
+    name: str
+    target: str
+    manifests: list[SignedManifest]
+    size_bytes: int
+    opened_s: float
+    deadline_s: float
+    replace: bool = True
+    state: State = State.WAITING
+    bytes: SourceBytes = field(default_factory=SourceBytes)
+    error: str | None = None
+    finish_by_s: float | None = None
+    purpose: Purpose = "get"
+    within: str | None = None
+    segments: int = 0
+    from_origin: int = 0
+
+    @property
+    def is_open(self) -> bool:
+        return self.state in (State.WAITING, State.FETCHING)
+
+    @property
+    def place(self) -> tuple[str, str]:
+        """No two open requests share one."""
+        return self.target, "" if self.within is None else below(self.name, self.within)
+
+    def take(self, step: Step) -> None:
+        self.state = LIFE[self.state, step]

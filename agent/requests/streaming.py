@@ -1,0 +1,110 @@
+"""Reading content as it comes, in any order: from the store, else from peers in range, else the origin."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+from agent.peers.encounters import Encounters
+from agent.ports import SCRATCH, Payload, Ports
+from agent.requests.assembly import Assembly
+from agent.requests.request import Terms
+from agent.requests.subscriber import Subscriber
+from agent.storage.store import Store
+from machine.clock import Timer
+from machine.tasks import Tasks, wait_for
+from protocol.errors import JobFailed, Unreachable
+from protocol.manifest import Digest, Manifest, SignedManifest
+from protocol.messages.control import MAX_PATIENCE_S
+from protocol.units import MINUTE_S
+
+PEERS_FIRST_S = 3.0
+READ_AHEAD = 2
+GIVE_UP_S = 2 * MINUTE_S
+IDLE_S = 5 * MINUTE_S
+MAX_STREAMS = 16
+
+
+@dataclass(eq=False)
+class _Stream:
+    assembly: Assembly
+    readers: int = 0
+    idle: Timer | None = None
+    asked: set[Digest] = field(default_factory=set)
+
+
+class Streaming:
+    """A stream is a request that goes to the origin only for what is being read. It ends once it is idle."""
+
+    def __init__(
+        self, ports: Ports, tasks: Tasks, store: Store, subscriber: Subscriber, encounters: Encounters
+    ) -> None:
+        self._clock = ports.clock
+        self._random = ports.random
+        self._tasks = tasks
+        self._store = store
+        self._subscriber = subscriber
+        self._encounters = encounters
+        self._streams: dict[SignedManifest, _Stream] = {}
+
+    async def read(self, signed: SignedManifest, manifest: Manifest, index: int, last: int) -> Payload:
+        """One segment, verified. Those up to `last` will be read next."""
+        digest = manifest.digests[index]
+        if (payload := await self._store.read(digest)) is not None:
+            return payload
+        stream = self._stream(signed, manifest)
+        stream.readers += 1
+        try:
+            for ahead in manifest.digests[index : min(last, index + READ_AHEAD) + 1]:
+                self._hurry(stream, ahead)
+            return await self._await(stream.assembly, digest)
+        finally:
+            stream.readers -= 1
+            if stream.idle:
+                stream.idle.cancel()
+            stream.idle = self._clock.call_at(
+                self._clock.now() + IDLE_S, partial(self._close, signed, stream)
+            )
+
+    def _stream(self, signed: SignedManifest, manifest: Manifest) -> _Stream:
+        stream = self._streams.pop(signed, None)
+        if not (stream and stream.assembly.request.is_open):
+            for other in list(self._streams.items())[: max(0, len(self._streams) + 1 - MAX_STREAMS)]:
+                self._close(*other)
+            target = f"{SCRATCH}{self._random.getrandbits(64):x}"
+            request = self._subscriber.open(
+                manifest.name, [signed], target, Terms(MAX_PATIENCE_S, purpose="stream")
+            )
+            stream = _Stream(self._subscriber.assemblies[request.id])
+        self._streams[signed] = stream
+        return stream
+
+    def _hurry(self, stream: _Stream, digest: Digest) -> None:
+        assembly = stream.assembly
+        if digest in assembly.missing and digest not in stream.asked:
+            stream.asked.add(digest)
+            assembly.first[digest] = assembly.missing[digest]
+            self._subscriber.wants_more.emit()
+            # Peers that have supplied none of it so far are not waited for again.
+            sources = assembly.request.bytes
+            has_hope = self._encounters.in_range and (sources.seed + sources.relay or not sources.origin)
+            due_s = self._clock.now() + (PEERS_FIRST_S if has_hope else 0.0)
+            self._clock.call_at(due_s, partial(self._subscriber.lose_patience_for, assembly, digest))
+
+    async def _await(self, assembly: Assembly, digest: Digest) -> Payload:
+        request, give_up_s = assembly.request, self._clock.now() + GIVE_UP_S
+        while digest in assembly.missing:
+            if (left_s := give_up_s - self._clock.now()) <= 0:
+                raise Unreachable("neither a peer nor the origin sent it in time; see `sidehop requests`")
+            await wait_for(assembly.progressed, self._clock, left_s)
+        async with assembly.lock:
+            payload = await assembly.read(digest) if request.is_open else None
+        if payload is None:
+            if request.is_open:
+                await self._subscriber.end_stream(assembly)
+            raise JobFailed(request.error or "the stream has ended; ask for it again")
+        return payload
+
+    def _close(self, signed: SignedManifest, stream: _Stream) -> None:
+        if not stream.readers:
+            if self._streams.get(signed) is stream:
+                del self._streams[signed]
+            self._tasks.spawn(self._subscriber.end_stream(stream.assembly))

@@ -1,0 +1,156 @@
+"""Standing orders: get whatever is published under a prefix."""
+
+import asyncio
+import logging
+
+from msgspec import Struct, field
+
+from agent.journal_table import Table
+from agent.ports import Ports
+from agent.requests.request import Request, State, Terms
+from agent.requests.resolver import Names
+from agent.requests.subscriber import Subscriber
+from agent.uplink.control_link import Control
+from machine.tasks import Tasks
+from protocol.errors import BadInput, SidehopError
+from protocol.messages.control import MAX_PREFIXES, Entry, Follow
+from protocol.messages.list_hashes import listing_mark
+from protocol.names import MAX_NAME_BYTES
+from protocol.units import HOUR_S
+
+log = logging.getLogger(__name__)
+
+RETRY_S = HOUR_S
+
+
+class Subscription(Struct):
+    prefix: str
+    folder: str
+    patience_s: float
+    versions: dict[str, int] = field(default_factory=dict)
+    """Of what has been requested, or passed over."""
+    error: str | None = None
+
+    @property
+    def root(self) -> str:
+        """The published folder that `folder` mirrors."""
+        return self.prefix.rpartition("/")[0]
+
+
+class Subscriptions:
+    def __init__(
+        self, ports: Ports, tasks: Tasks, control: Control, names: Names, subscriber: Subscriber
+    ) -> None:
+        self._clock = ports.clock
+        self._tasks = tasks
+        self._control = control
+        self._names = names
+        self._subscriber = subscriber
+        self._table = Table(ports.journal, "subscriptions", Subscription)
+        self.all = self._table.load()
+        self._lock = asyncio.Lock()
+        self._news: set[str] = set()
+        """Prefixes that are yet to be listed again. One listing covers any amount of news."""
+        self._is_retry_set = False
+        subscriber.closed.connect(self._note_end)
+
+    async def add(self, prefix: str, folder: str, patience_s: float, *, new_only: bool) -> Subscription:
+        """The name of a published folder means that folder, and not its neighbours that begin alike."""
+        Terms(patience_s).check()
+        if len(prefix.encode(errors="replace")) > MAX_NAME_BYTES:
+            raise BadInput(f"no name is longer than {MAX_NAME_BYTES} bytes; use a shorter prefix")
+        entries = await self._names.browse(prefix)
+        if prefix and any(entry.name.startswith(prefix + "/") for entry in entries):
+            prefix += "/"
+        if prefix not in self.all and len(self.all) >= MAX_PREFIXES:
+            raise BadInput(
+                f"a device can have {MAX_PREFIXES} subscriptions; end one, or use a shorter prefix"
+            )
+        old, subscription = self.all.get(prefix), Subscription(prefix, folder, patience_s)
+        for other in self.all.values():
+            if other.folder == folder and other.root != subscription.root:
+                raise BadInput(f"the subscription to {other.prefix!r} writes to {folder}; choose another -o")
+        if new_only:
+            subscription.versions = {one.name: one.version for one in entries if one.name.startswith(prefix)}
+        elif old and old.folder == folder:
+            subscription.versions = old.versions
+        self._table.commit({prefix: subscription})
+        self.all[prefix] = subscription
+        await self._catch_up(prefix)
+        self.declare()
+        return subscription
+
+    def remove(self, prefix: str) -> Subscription:
+        """Its open requests go on."""
+        if not (subscription := self.all.get(prefix) or self.all.get(prefix + "/")):
+            raise BadInput(f"there is no subscription to {prefix!r}; `sidehop subscriptions` lists them")
+        self._table.commit({subscription.prefix: None})
+        del self.all[subscription.prefix]
+        self.declare()
+        return subscription
+
+    def declare(self) -> None:
+        self._control.send(Follow({key: listing_mark(one.versions.items()) for key, one in self.all.items()}))
+
+    def hear(self, prefix: str) -> None:
+        if prefix in self.all and prefix not in self._news:
+            self._news.add(prefix)
+            self._tasks.spawn(self._catch_up(prefix))
+
+    async def _catch_up(self, prefix: str) -> None:
+        async with self._lock:
+            self._news.discard(prefix)
+            if not (subscription := self.all.get(prefix)):
+                return
+            subscription.error = None
+            try:
+                entries = {entry.name: entry for entry in await self._names.browse(prefix)}
+            except SidehopError as error:
+                self._fail(subscription, str(error))
+                return
+            subscription.versions = {
+                name: at for name, at in subscription.versions.items() if name in entries
+            }
+            for entry in entries.values():
+                if subscription.versions.get(entry.name) != entry.version and self._stands(subscription):
+                    await self._request(subscription, entry)
+            self._save(subscription)
+
+    async def _request(self, subscription: Subscription, entry: Entry) -> None:
+        terms = Terms(subscription.patience_s, purpose="subscription", within=subscription.root)
+        try:
+            manifests = await self._names.resolve(entry.name, ())
+            older = self._subscriber.writing(entry.name, subscription.folder, terms)
+            if older and older.request.manifests != manifests:
+                await self._subscriber.cancel(older.request.id)
+            self._subscriber.open(entry.name, manifests, subscription.folder, terms)
+        except SidehopError as error:
+            self._fail(subscription, str(error))
+        else:
+            subscription.versions[entry.name] = manifests[0].read().version
+
+    def _note_end(self, request: Request) -> None:
+        if request.purpose == "subscription" and request.state is State.FAILED:
+            for subscription in self.all.values():
+                if subscription.folder == request.target and request.name in subscription.versions:
+                    del subscription.versions[request.name]
+                    self._fail(subscription, request.error or "")
+                    self._save(subscription)
+
+    def _fail(self, subscription: Subscription, cause: str) -> None:
+        log.warning("subscription to %r: %s", subscription.prefix, cause)
+        subscription.error = cause
+        if not self._is_retry_set:
+            self._is_retry_set = True
+            self._clock.call_at(self._clock.now() + RETRY_S, self._retry)
+
+    def _retry(self) -> None:
+        self._is_retry_set = False
+        self.declare()
+
+    def _stands(self, subscription: Subscription) -> bool:
+        return self.all.get(subscription.prefix) is subscription
+
+    def _save(self, subscription: Subscription) -> None:
+        if self._stands(subscription):
+            self._table.note({subscription.prefix: subscription})

@@ -1,0 +1,88 @@
+"""A trial's synthetic requests. They are on disk, so the agent makes them offline too."""
+
+from contextlib import suppress
+
+from msgspec import Struct
+
+from agent.journal_table import Table
+from agent.limits.owner_limits import Limits
+from agent.ports import SCRATCH, Ports
+from agent.requests.request import Terms
+from agent.requests.resolver import Names
+from agent.requests.subscriber import Subscriber
+from machine.clock import Timer
+from machine.tasks import Tasks
+from protocol.errors import SidehopError
+from protocol.messages.control import Script, Task
+from protocol.units import MINUTE_S
+
+LATEST_S = 5 * MINUTE_S
+"""A request that fell while the device was off or asleep is left out, as its owner would have made none."""
+
+
+class _Stored(Struct):
+    received_s: float
+    script: Script
+
+
+class Workload:
+    def __init__(
+        self, ports: Ports, tasks: Tasks, subscriber: Subscriber, names: Names, limits: Limits
+    ) -> None:
+        self.known: str | None = None
+        """The trial that it was told of in this run. After a restart it is told again, as clocks jump."""
+        self._clock = ports.clock
+        self._tasks = tasks
+        self._subscriber = subscriber
+        self._names = names
+        self._limits = limits
+        self._table = Table(ports.journal, "workload", _Stored)
+        self._done_table = Table(ports.journal, "workload done", tuple[str, int])
+        self._done = self._done_table.load().get("last", ("", -1))
+        self.left: list[Task] = []
+        """The next one last."""
+        self._timer: Timer | None = None
+
+    def resume(self) -> None:
+        if stored := self._table.load().get("script"):
+            self._begin(stored)
+
+    def follow(self, script: Script) -> None:
+        # It is saved last, since one that cannot be read would then stop every start.
+        self._begin(stored := _Stored(self._clock.now(), script))
+        self.known = script.trial
+        self._table.note({"script": stored if script.tasks else None})
+
+    def _begin(self, stored: _Stored) -> None:
+        self._manifests = {signed.read().name: signed for signed in stored.script.manifests}
+        self._stored, done = stored, self._done[1] if self._done[0] == stored.script.trial else -1
+        self.left = [
+            task
+            for task in reversed(stored.script.tasks)
+            if task.number > done
+            and task.name in self._manifests
+            and stored.received_s + task.in_s >= self._clock.now()
+        ]
+        self._schedule()
+
+    def _schedule(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        if self.left:
+            self._timer = self._clock.call_at(self._stored.received_s + self.left[-1].in_s, self._come_due)
+
+    def _come_due(self) -> None:
+        task, script = self.left.pop(), self._stored.script
+        if self._clock.now() < self._stored.received_s + task.in_s + LATEST_S and not self._limits.resting:
+            # One that only seems past, by a clock that has jumped, comes again with the next script.
+            self._done = script.trial, task.number
+            self._done_table.note({"last": self._done})
+            self._tasks.spawn(self._request(script, task))
+        self._schedule()
+
+    async def _request(self, script: Script, task: Task) -> None:
+        # The content may have been withdrawn, or the disk be full. Nobody is waiting to be told.
+        with suppress(SidehopError):
+            manifests = await self._names.resolve_or(task.name, self._manifests[task.name])
+            target = f"{SCRATCH}{script.trial}-{task.number}"
+            self._subscriber.open(task.name, manifests, target, Terms(script.patience_s, purpose="trial"))

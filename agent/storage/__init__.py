@@ -1,0 +1,1 @@
+"""What the device keeps, and why. `retention.py` decides which segment is evicted."""

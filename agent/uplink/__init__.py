@@ -1,0 +1,1 @@
+"""Over the uplink: the coordinator and the origin."""

@@ -1,0 +1,125 @@
+"""The agent's end of the control link: stay connected, and pass messages both ways."""
+
+import asyncio
+import logging
+
+from agent.ports import Channel, Ports
+from machine.signal import Signal
+from machine.tasks import backoff_s, report_bug, wait_for
+from protocol import wire
+from protocol.accounting import Ledger
+from protocol.errors import JobFailed, Unreachable, unexpected
+from protocol.messages.control import Browse, Found, FromAgent, FromCoordinator, Listing, Lookup, Welcome
+
+log = logging.getLogger(__name__)
+
+CONNECT_S = 5.0
+ANSWER_S = 30.0
+STEADY_S = 60.0
+WELCOME_S = 600.0
+
+
+async def _before_welcome(channel: Channel) -> bytes:
+    try:
+        async with asyncio.timeout(WELCOME_S):
+            return await channel.receive()
+    except TimeoutError as error:
+        raise Unreachable("no welcome came") from error
+
+
+class _Question:
+    def __init__(self) -> None:
+        self.settled = asyncio.Event()
+        self.answer: Found | Listing | None = None
+
+
+class Control:
+    def __init__(self, ports: Ports, ledger: Ledger) -> None:
+        self.opened: Signal[[]] = Signal()
+        self.received: Signal[[FromCoordinator]] = Signal()
+        self.is_online = False
+        self.fault: str | None = None
+        self.tried = asyncio.Event()
+        """Set when the attempt to connect that is under way has succeeded or failed."""
+        self._ports = ports
+        self._ledger = ledger
+        self._channel: Channel | None = None
+        self._failures = 0
+        self._hurry = asyncio.Event()
+        self._questions: dict[int, _Question] = {}
+        self._last_ref = 0
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._converse()
+            except JobFailed as error:
+                if self.fault is None:
+                    log.warning("%s; trading with peers meanwhile", error)
+                self.fault = str(error)
+            except Exception as error:
+                report_bug(error)
+                self.fault = unexpected(error)
+            self._failures += 1
+            self._hurry.clear()
+            self.tried.set()
+            # The jitter keeps a fleet from reconnecting in step after an outage.
+            delay_s = backoff_s(self._failures, 0.5, 60.0) * self._ports.random.uniform(0.5, 1.0)
+            await wait_for(self._hurry, self._ports.clock, delay_s)
+            self.tried.clear()
+
+    def send(self, message: FromAgent) -> None:
+        """Send if connected. Whatever matters is said again on the next connection."""
+        if self._channel:
+            frame = wire.encode(message)
+            self._ledger.control += len(frame)
+            self._channel.send(frame)
+
+    async def ask(self, kind: type[Lookup | Browse], text: str) -> Found | Listing:
+        if not self.is_online:
+            self.tried.clear()
+            self._hurry.set()
+            await wait_for(self.tried, self._ports.clock, CONNECT_S)
+        if self.is_online:
+            ref = self._last_ref = self._last_ref + 1
+            question = self._questions[ref] = _Question()
+            try:
+                self.send(kind(ref, text))
+                await wait_for(question.settled, self._ports.clock, ANSWER_S)
+            finally:
+                del self._questions[ref]
+            if question.answer:
+                return question.answer
+        raise Unreachable(self.fault or "the coordinator does not answer")
+
+    async def _converse(self) -> None:
+        channel = self._channel = await self._ports.uplink.connect()
+        opened_s = self._ports.clock.now()
+        try:
+            self.opened.emit()
+            while True:
+                frame = await (channel.receive() if self.is_online else _before_welcome(channel))
+                self._ledger.control += len(frame)
+                self._take(wire.decode_any(frame, FromCoordinator))
+        except Unreachable as error:
+            raise Unreachable("the link to the coordinator closed") from error
+        finally:
+            self._channel = None
+            self.is_online = False
+            # A coordinator that accepts and then hangs up must not draw a storm over a metered link.
+            if self._ports.clock.now() - opened_s > STEADY_S:
+                self._failures = 0
+            for question in self._questions.values():
+                question.settled.set()
+            await channel.close()
+
+    def _take(self, message: FromCoordinator) -> None:
+        if isinstance(message, Welcome):
+            if not self.is_online:
+                log.info("connected to the coordinator")
+            self.is_online, self.fault = True, None
+            self.tried.set()
+        elif isinstance(message, Found | Listing) and (question := self._questions.get(message.ref)):
+            question.answer = message
+            question.settled.set()
+        self.received.emit(message)

@@ -1,0 +1,42 @@
+"""How the device is doing: for its owner's status, and for the organiser's dashboard."""
+
+from collections.abc import Callable, Sequence
+
+from msgspec import Struct
+
+from agent.limits.owner_limits import Limits
+from agent.storage.store import Store
+
+
+class Slots(Struct):
+    slots: int
+    filled: int
+
+
+class RelaySlots(Slots):
+    reserved: int
+    watching: int
+    """Segments that it looks out for, with no slot reserved."""
+
+
+class RadioHealth(Struct):
+    blind_s: float = 0.0
+    problems: Sequence[str] = ()
+
+
+RadioProbe = Callable[[], RadioHealth]
+
+
+def slots_of(store: Store, segment_bytes: int) -> tuple[Slots, RelaySlots]:
+    """A seed slot that is lent to a relay copy counts as a relay slot."""
+    taken, seeds = store.relay_slots(), len(store.claims.seeds)
+    relay_slots = max(len(taken), store.relay_room_bytes // segment_bytes)
+    filled, all_slots = seeds - len(store.unfilled_seeds), max(seeds, store.quota_bytes // segment_bytes)
+    carried = sum(digest in store.held for digest in taken)
+    watching = sum(digest not in store.held for digest in store.claims.bids)
+    seed = Slots(max(filled, min(seeds, all_slots - relay_slots)), filled)
+    return seed, RelaySlots(relay_slots, carried, len(taken), watching)
+
+
+def holding_back(limits: Limits) -> str | None:
+    return limits.resting or (None if limits.helps else "upload cap reached")

@@ -1,0 +1,162 @@
+"""What the coordinator should hear of. It is kept on disk until the coordinator acknowledges it."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import takewhile
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from agent.journal_table import Table
+from agent.ports import Ports
+from agent.uplink.control_link import Control
+from machine.clock import Timer
+from machine.signal import Signal
+from protocol.errors import DiskFault
+from protocol.identity import DeviceId
+from protocol.messages.control import Report, Rules
+from protocol.messages.report_entries import Contact, LogEntry, Outcome
+from protocol.units import HOUR_S, MINUTE_S
+
+FEW_PEERS = 16
+NEWS_S = 3 * HOUR_S
+ONGOING_S = 10 * MINUTE_S
+OFFLINE_S = MINUTE_S
+MAX_BATCH = 500
+MAX_QUEUED = 50_000
+MAX_QUEUED_ITEMS = 500_000
+"""All are sent at once on a new connection, which hangs up on a backlog of much more."""
+SKIPPED_SERIALS = 2**20
+
+
+class _Queued(Struct, frozen=True, array_like=True):
+    made_s: float
+    """By this device's clock."""
+    ahead_s: float | None
+    """How far the coordinator's clock was ahead of that, when last compared."""
+    is_measured: bool
+    """They were compared in the same run of the agent. A clock may jump between two runs, not within one."""
+    report: Report
+
+    @property
+    def items(self) -> int:
+        report = self.report
+        return len(report.contacts) + len(report.entries) + sum(len(one.names) for one in report.outcomes)
+
+
+class Reports:
+    """Contacts go in batches, to spare the uplink. A first meeting may be a new relay, so it goes at once.
+
+    Past the first few peers it does so only after a quiet while, since in a crowd most meetings are firsts.
+    """
+
+    def __init__(self, ports: Ports, control: Control, rules: Rules) -> None:
+        self.rules = rules
+        self.sent: Signal[[]] = Signal()
+        self._clock = ports.clock
+        self._control = control
+        self._table = Table(ports.journal, "unsent reports", _Queued)
+        self._queue = self._table.load()
+        self._queued_items = sum(queued.items for queued in self._queue.values())
+        self._began_s: dict[DeviceId, float] = {}
+        self._known: set[DeviceId] = set()
+        self._contacts: list[tuple[DeviceId, float, float]] = []
+        self._entries: list[LogEntry] = []
+        self._timer: Timer | None = None
+        self._due_s = math.inf
+        self._flushed_s = self._clock.now()
+        self._serial_table = Table(ports.journal, "report serial", int)
+        # A power cut may have lost the last few, and the coordinator would pass over any that is used again.
+        last = max([*self._serial_table.load().values(), *map(int, self._queue)], default=-SKIPPED_SERIALS)
+        self._serial = self._earlier_runs = last + SKIPPED_SERIALS
+        with suppress(DiskFault):
+            self._serial_table.commit({"last": self._serial})
+        self._clock_table = Table(ports.journal, "clock", float)
+        self._ahead_s = self._clock_table.load().get("ahead")
+        self._is_measured = False
+
+    def contact_began(self, peer: DeviceId) -> None:
+        self._began_s[peer] = self._clock.now()
+        if peer not in self._known:
+            self._known.add(peer)
+            is_due = self._clock.now() >= self._flushed_s + NEWS_S
+            if len(self._known) <= FEW_PEERS or is_due:
+                self.flush()
+        self._flush_soon()
+
+    def contact_ended(self, peer: DeviceId, ago_s: float) -> None:
+        began_s = self._began_s.pop(peer)
+        self._contacts.append((peer, began_s, max(began_s, self._clock.now() - ago_s)))
+        self._flush_soon()
+
+    def log(self, entry: LogEntry) -> None:
+        """Its time is by this device's clock."""
+        if self.rules.logs:
+            self._entries.append(entry)
+            self._flush_soon()
+
+    def add_outcome(self, outcome: Outcome) -> None:
+        self.flush(outcomes=[outcome if self.rules.logs else replace(outcome, account=None)])
+
+    def add_liar(self, peer: DeviceId) -> None:
+        self.flush(liars=[peer])
+
+    def flush(self, outcomes: Sequence[Outcome] = (), liars: Sequence[DeviceId] = ()) -> None:
+        """Queue a report. A contact that goes on is reported up to now, and the rest of it later."""
+        now_s = self._clock.now()
+        spans = self._contacts + [(peer, began_s, now_s) for peer, began_s in self._began_s.items()]
+        if not (spans or outcomes or liars or self._entries):
+            return
+        contacts = [Contact(peer, start_s - now_s, end_s - start_s) for peer, start_s, end_s in spans]
+        entries = [replace(entry, at_s=entry.at_s - now_s) for entry in self._entries]
+        self._serial += 1
+        self._flushed_s, self._due_s = now_s, math.inf
+        report = Report(self._serial, 0.0, contacts, list(outcomes), list(liars), entries)
+        self._contacts, self._entries = [], []
+        self._began_s = dict.fromkeys(self._began_s, now_s)
+        if self._timer:
+            self._timer.cancel()
+        if self._began_s:
+            self._flush_within(max(self.rules.report_s, ONGOING_S))
+        self._serial_table.note({"last": self._serial})
+        queued = self._queue[str(report.serial)] = _Queued(now_s, self._ahead_s, self._is_measured, report)
+        self._table.note({str(report.serial): queued})
+        self._queued_items += queued.items
+        while len(self._queue) > MAX_QUEUED or self._queued_items > MAX_QUEUED_ITEMS:
+            self.acknowledge(int(next(iter(self._queue))))
+        if self._control.is_online:
+            self._control.send(report)
+            self.sent.emit()
+
+    def resend(self, last_received: int, coordinator_s: float) -> None:
+        now_s = self._clock.now()
+        self._ahead_s, self._is_measured = coordinator_s - now_s, True
+        self._clock_table.note({"ahead": self._ahead_s})
+        self._serial = max(self._serial, last_received)
+        self.acknowledge(last_received)
+        for key, queued in self._queue.items():
+            if queued.report.serial > self._earlier_runs and not queued.is_measured:
+                queued = self._queue[key] = replace(queued, ahead_s=self._ahead_s, is_measured=True)
+                self._table.note({key: queued})
+            made_s = queued.made_s + (self._ahead_s if queued.ahead_s is None else queued.ahead_s)
+            age_s = max(0.0, coordinator_s - made_s)
+            self._control.send(replace(queued.report, age_s=age_s, is_dated=queued.is_measured))
+
+    def acknowledge(self, serial: int) -> None:
+        received = list(takewhile(lambda key: int(key) <= serial, self._queue))
+        self._table.erase(received)
+        for key in received:
+            self._queued_items -= self._queue.pop(key).items
+
+    def _flush_soon(self) -> None:
+        if len(self._contacts) + len(self._entries) >= MAX_BATCH:
+            self.flush()
+        else:
+            self._flush_within(max(self.rules.report_s, 0.0 if self._control.is_online else OFFLINE_S))
+
+    def _flush_within(self, limit_s: float) -> None:
+        if (due_s := self._clock.now() + limit_s) < self._due_s:
+            if self._timer:
+                self._timer.cancel()
+            self._due_s, self._timer = due_s, self._clock.call_at(due_s, self.flush)

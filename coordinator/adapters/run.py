@@ -1,0 +1,126 @@
+"""A coordinator on a real folder and real ports."""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from dataclasses import dataclass
+from ipaddress import ip_address
+from pathlib import Path
+from random import Random
+
+from coordinator.adapters.authority import Authority, open_authority
+from coordinator.adapters.publishing import Publisher
+from coordinator.adapters.server import coordinator_app
+from coordinator.coordinator import Coordinator
+from coordinator.dashboard.login import Logins
+from coordinator.dashboard.routes import dashboard_app
+from coordinator.dashboard.tls import browser_context
+from coordinator.record.status_types import DashboardAccess
+from coordinator.schema import open_state
+from coordinator.settings import CoordinatorSettings
+from machine.clock import SystemClock
+from machine.network import web
+from machine.network.client import own_hosts
+from machine.network.listener import Admission
+from machine.segment_files import SegmentFiles
+from protocol.address import Address
+from protocol.errors import BadInput, DiskFault
+from protocol.identity import fingerprint
+from protocol.invite import Invite
+from protocol.messages.control import DeviceKind, Poll
+from protocol.units import DAY_S
+
+USUAL_DASHBOARD = Address("127.0.0.1", 7422)
+ANSWER_S = 5.0
+ADMISSION = Admission(connections=16_000, per_s=120)
+
+
+@dataclass(frozen=True)
+class Service:
+    hub: Coordinator
+    authority: Authority
+    publisher: Publisher
+    address: Address
+    logins: Logins
+    dashboard_url: str
+
+    def invite(
+        self, valid_s: float, address: Address | None = None, uses: int = 1, kind: DeviceKind | None = None
+    ) -> Invite:
+        """Its devices will call `address`: by default, where the coordinator listens."""
+        secret = secrets.token_bytes(16)
+        self.hub.invites.add(secret, valid_s, uses, kind)
+        return Invite(
+            address or _reachable(self.address), fingerprint(self.authority.key.public_key()), secret
+        )
+
+    def dashboard(self) -> DashboardAccess:
+        url = self.dashboard_url
+        return DashboardAccess(
+            url, f"{url}#{self.logins.new_link()}", self.logins.password, str(self.logins.path)
+        )
+
+    async def poll(self) -> int:
+        """Have the connected devices report. Returns how many members did not."""
+        before = {device: device.answers for device in self.hub.fleet.members()}
+        for device in before:
+            device.send(Poll())
+        with suppress(TimeoutError):
+            async with asyncio.timeout(ANSWER_S):
+                while any(device.line and device.answers == count for device, count in before.items()):
+                    await asyncio.sleep(0.05)
+        return sum(device.answers == count for device, count in before.items())
+
+
+@asynccontextmanager
+async def running_coordinator(
+    folder: Path, settings: CoordinatorSettings, listen: Address, dashboard: Address | None = None
+) -> AsyncIterator[Service]:
+    authority, clock = open_authority(folder), SystemClock()
+    files, logins = SegmentFiles(folder / "segments"), Logins(folder, clock)
+    async with AsyncExitStack() as stack:
+        database = stack.enter_context(closing(open_state(folder / "coordinator.db")))
+        hub = Coordinator(settings, database, clock, Random(), authority.key, _on_a_thread)
+        stack.callback(hub.stop)
+        publisher = Publisher(hub, files, folder)
+        await publisher.tidy()
+        stack.callback(asyncio.create_task(_tidy_daily(publisher)).cancel)
+        context = authority.credentials.server_context(admit_strangers=True)
+        address = await stack.enter_async_context(
+            web.listening(coordinator_app(hub, authority, files), listen, context, admission=ADMISSION)
+        )
+        runner = await stack.enter_async_context(web.running(dashboard_app(hub, logins, str(address))))
+        stack.callback(hub.stop)  # Agents are hung up on first, so that the server need not wait for them.
+        is_local = dashboard is None or _is_loopback(dashboard.host)
+        try:
+            browsers = None if is_local else browser_context(folder)
+            shown = await web.listen(runner, dashboard or USUAL_DASHBOARD, browsers, "dashboard")
+        except BadInput:
+            if dashboard:
+                raise
+            shown = await web.listen(runner, Address(USUAL_DASHBOARD.host, 0), None, "dashboard")
+        url = f"{'http' if is_local else 'https'}://{_reachable(shown)}/"
+        yield Service(hub, authority, publisher, address, logins, url)
+
+
+def _on_a_thread(job: Callable[[], None], then: Callable[[], None]) -> None:
+    asyncio.get_running_loop().run_in_executor(None, job).add_done_callback(lambda _: then())
+
+
+async def _tidy_daily(publisher: Publisher) -> None:
+    while True:
+        await asyncio.sleep(DAY_S)
+        with suppress(DiskFault):
+            await publisher.tidy()
+
+
+def _reachable(address: Address) -> Address:
+    return Address(next(iter(own_hosts()), "127.0.0.1"), address.port) if address.is_wildcard else address
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,168 @@
+"""What is published: the newest signed manifest of each name."""
+
+import difflib
+import sqlite3
+from bisect import bisect_left
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import takewhile
+from typing import NamedTuple
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from machine.clock import Clock
+from machine.database import transaction
+from protocol import wire
+from protocol.errors import BadInput
+from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest, Manifest, Segment, SignedManifest
+from protocol.messages.control import Entry, Missing
+from protocol.units import DAY_S, show_size
+
+OLD_VERSIONS_S = 90 * DAY_S
+_MOST_COMPARED = 200
+
+
+class Draft(NamedTuple):
+    """A file that has been cut into segments."""
+
+    name: str
+    size_bytes: int
+    digests: tuple[Digest, ...]
+    url: str | None = None
+    hint: float | None = None
+
+
+class Content(NamedTuple):
+    manifest: Manifest
+    signed: SignedManifest
+    published_s: float
+    hint: float | None = None
+    """The requests per day that its publisher expects."""
+
+    def entry(self) -> Entry:
+        manifest = self.manifest
+        return Entry(manifest.name, manifest.size_bytes, len(manifest.digests), manifest.version)
+
+
+class Catalogue:
+    def __init__(
+        self,
+        database: sqlite3.Connection,
+        clock: Clock,
+        key: Ed25519PrivateKey,
+        segment_bytes: int | None,
+        changed: Callable[[list[Manifest]], None],
+    ) -> None:
+        self._database = database
+        self._clock = clock
+        self._key = key
+        self._changed = changed
+        self.segment_bytes = _fleet_segment_bytes(database, segment_bytes)
+        self.contents: dict[str, Content] = {}
+        for name, body, signature, published_s, hint in database.execute("SELECT * FROM contents"):
+            signed = SignedManifest(body, signature)
+            self.contents[name] = Content(signed.read(), signed, published_s, hint)
+        self._names = sorted(self.contents)
+
+    def publish(self, drafts: Sequence[Draft]) -> list[Entry]:
+        """Publish all or none. Other bytes under a known name make a new version of it."""
+        self.check_names([draft.name for draft in drafts])
+        now_s = self._clock.now()
+        contents = {draft.name: self._content(draft, now_s) for draft in drafts}
+        news = [
+            one
+            for name, one in contents.items()
+            if name not in self.contents or one.signed != self.contents[name].signed
+        ]
+        with transaction(self._database, durable=True):
+            self._database.executemany(
+                "UPDATE editions SET replaced_s = ? WHERE name = ? AND replaced_s IS NULL",
+                [(now_s, one.manifest.name) for one in news],
+            )
+            self._database.executemany(
+                "INSERT INTO editions VALUES (?, ?, NULL, NULL)",
+                [(one.manifest.name, one.signed.body) for one in news],
+            )
+            self._database.executemany(
+                "INSERT OR REPLACE INTO contents VALUES (?, ?, ?, ?, ?)",
+                [
+                    (name, new.signed.body, new.signed.signature, new.published_s, new.hint)
+                    for name, new in contents.items()
+                ],
+            )
+        self.contents |= contents
+        self._names = sorted(self.contents)
+        self._changed([one.manifest for one in news])
+        return [content.entry() for content in contents.values()]
+
+    def served(self) -> set[Digest]:
+        """The segments of the current versions, and of those that open requests may still be waiting for."""
+        query = "SELECT manifest FROM editions WHERE withdrawal IS NULL AND coalesce(replaced_s > ?, 1)"
+        bodies = self._database.execute(query, [self._clock.now() - OLD_VERSIONS_S])
+        return {digest for (body,) in bodies for digest in wire.decode(body, Manifest).digests}
+
+    def forget(self, names: Collection[str]) -> None:
+        """They have left the database."""
+        for name in names:
+            del self.contents[name]
+        self._names = sorted(self.contents)
+
+    def check_names(self, names: Collection[str]) -> None:
+        """A name is a file or a folder, never both, so that any folder can be written to disk."""
+        for name in names:
+            if next(self.starting_with(name + "/"), None):
+                raise BadInput(f"{name!r} is already published as a folder; choose another --name")
+            folder = name
+            while folder := folder.rpartition("/")[0]:
+                if folder in self.contents:
+                    raise BadInput(f"{folder!r} is already published as a file; choose another --name")
+
+    def lookup(self, name: str) -> list[Content]:
+        return [self.contents[name]] if name in self.contents else list(self.starting_with(name + "/"))
+
+    def segments(self, file: Missing) -> dict[int, Segment] | None:
+        """By index. None if that version is no longer the published one."""
+        content = self.contents.get(file.name)
+        if not content or content.manifest.version != file.version:
+            return None
+        manifest = content.manifest
+        return {index: manifest.segment(index) for index in file.indexes if index < len(manifest.digests)}
+
+    def starting_with(self, prefix: str) -> Iterator[Content]:
+        later = (self._names[at] for at in range(bisect_left(self._names, prefix), len(self._names)))
+        return (self.contents[name] for name in takewhile(lambda name: name.startswith(prefix), later))
+
+    def similar(self, name: str) -> str | None:
+        """Among its neighbours in the alphabet, because comparing is slow and holds up the fleet."""
+        first = max(
+            0, min(bisect_left(self._names, name) - _MOST_COMPARED // 2, len(self._names) - _MOST_COMPARED)
+        )
+        return next(
+            iter(difflib.get_close_matches(name[:200], self._names[first : first + _MOST_COMPARED], 1)), None
+        )
+
+    def _content(self, draft: Draft, now_s: float) -> Content:
+        before = self.contents.get(draft.name)
+        hint = before.hint if before and draft.hint is None else draft.hint
+        if before and (before.manifest.digests, before.manifest.url) == (draft.digests, draft.url):
+            return before._replace(hint=hint)
+        # Versions go on counting after a withdrawal, which bars all those up to it.
+        query = "SELECT manifest FROM editions WHERE name = ? ORDER BY rowid DESC LIMIT 1"
+        last = self._database.execute(query, [draft.name]).fetchone()
+        version = wire.decode(last[0], Manifest).version + 1 if last else 1
+        manifest = Manifest(
+            draft.name, version, draft.size_bytes, self.segment_bytes, draft.digests, draft.url
+        )
+        published_s = before.published_s if before else now_s
+        return Content(manifest, SignedManifest.sign(manifest, self._key), published_s, hint)
+
+
+def _fleet_segment_bytes(database: sqlite3.Connection, chosen: int | None) -> int:
+    row = database.execute("SELECT segment_bytes FROM fleet").fetchone()
+    if row is None or (chosen and not database.execute("SELECT 1 FROM contents").fetchone()):
+        row = (chosen or DEFAULT_SEGMENT_BYTES,)
+        with transaction(database, durable=True):
+            database.execute("DELETE FROM fleet")
+            database.execute("INSERT INTO fleet VALUES (?)", row)
+    if chosen not in (None, row[0]):
+        raise BadInput(f"this fleet publishes segments of {show_size(row[0])}; leave out --segment-size")
+    return int(row[0])

@@ -1,0 +1,172 @@
+"""The coordinator: its parts wired together, and the times at which it plans."""
+
+import logging
+import sqlite3
+from dataclasses import replace
+from random import Random
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec import structs
+
+from coordinator.content.catalogue import Catalogue
+from coordinator.content.withdrawals import Withdrawals
+from coordinator.estimates.contact_rates import ContactRates
+from coordinator.estimates.demand import Demand
+from coordinator.fleet.beacon_keys import RosterKeeper
+from coordinator.fleet.devices import Device, Fleet
+from coordinator.fleet.invites import Invites
+from coordinator.orders.relay_orders import Relays
+from coordinator.orders.seed_orders import Seeds
+from coordinator.orders.watching import Watches
+from coordinator.policies.interface import Policy
+from coordinator.policies.schemes import Parts, scheme_of
+from coordinator.record.history import Records
+from coordinator.record.trials import Trials
+from coordinator.scheduling import RETRY_S, Offload, PatientClock, Stepper, Steps, inline
+from coordinator.settings import CoordinatorSettings
+from machine.clock import Clock, Timer
+from protocol.errors import DiskFault
+from protocol.manifest import Manifest
+from protocol.messages.control import News, Welcome
+from protocol.units import DAY_S, MINUTE_S
+
+log = logging.getLogger(__name__)
+
+GATHER_S = 0.25
+"""Joins and publications come in bunches, and one plan serves a bunch."""
+PROMPT_S = 2.0
+"""How soon agents report, in a fleet that keeps records."""
+TIDY_S = 7 * DAY_S
+
+
+class Coordinator:
+    def __init__(
+        self,
+        settings: CoordinatorSettings,
+        database: sqlite3.Connection,
+        clock: Clock,
+        random: Random,
+        key: Ed25519PrivateKey,
+        offload: Offload = inline,
+    ) -> None:
+        self.database = database
+        self.clock = clock = PatientClock(clock)
+        self._stepper = Stepper(clock, offload)
+        self.fleet = fleet = Fleet(database, self.plan_soon)
+        self.invites = Invites(database, clock, fleet)
+        self.roster = RosterKeeper(database, fleet)
+        self.records = Records(database, clock, fleet, settings.records_s)
+        self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
+        self.withdrawals = Withdrawals(database, clock, catalogue)
+        self.demand = Demand(database, clock, catalogue, settings)
+        self.contacts = ContactRates(database, clock, settings.patience_s)
+        self.seeds = Seeds(database, fleet, catalogue)
+        self.trials = Trials(database, clock, fleet, catalogue, self.use)
+        self._own_policy = settings.policy
+        self.settings = replace(settings, policy=self.trials.policy() or settings.policy)
+        self._parts = Parts(database, clock, random, fleet, catalogue, self.demand, self.contacts, self.seeds)
+        self._started_s = self._tidy_at_s = clock.now()
+        self._timer: Timer | None = None
+        self._is_outdated = True
+        self.records.add_settings(settings.as_options() | {"segment-size": catalogue.segment_bytes})
+        self.scheme = scheme_of(self.settings, self._parts)
+        self._note_policy()
+        self._stepper.finish(self._renew())  # Nobody is connected yet, and the first to come finds a plan.
+        self.trials.follow()
+
+    @property
+    def relays(self) -> Relays | Watches:
+        return self.scheme.relays
+
+    def use(self, policy: Policy | None) -> None:
+        """None is the one that it was started with."""
+        if (policy := policy or self._own_policy).name != self.settings.policy.name:
+            settings = replace(self.settings, policy=policy)
+            scheme = scheme_of(settings, self._parts)
+            self.scheme.stop()
+            self.settings, self.scheme = settings, scheme
+            self.records.predicted = None
+            self._note_policy()
+            self.replan_now()
+            for device in self.fleet.members():
+                self.welcome(device)
+
+    def welcome(self, device: Device, stock_mark: bytes = b"") -> None:
+        scheme, logs = self.scheme, bool(self.records.keep_s)
+        rules = structs.replace(scheme.rules, logs=logs, kind=device.given_kind)
+        rules = structs.replace(rules, report_s=PROMPT_S) if logs else rules
+        orders, stock = self.relays.orders_of(device.id), scheme.stock_taking(device.id, stock_mark)
+        device.send(
+            Welcome(self.catalogue.segment_bytes, device.last_report, orders, self.clock.now(), rules, stock)
+        )
+        self.relays.offer([device.id])
+
+    def replan(self) -> None:
+        self._cancel_timer()
+        if self._stepper.is_busy:
+            self._timer = self.clock.call_at(self.clock.now() + GATHER_S, self.replan)
+        else:
+            self._stepper.start(self._renew())
+
+    def replan_now(self) -> None:
+        """After a change that a renewal under way cannot live with: it is given up for a new one."""
+        self._cancel_timer()
+        self._is_outdated = True
+        self._stepper.abandon()
+        self._stepper.start(self._renew())
+
+    def plan_soon(self) -> None:
+        if not self._is_outdated:
+            self._plan_after(GATHER_S)
+
+    def estimates_changed(self) -> None:
+        """Estimates move fast in a young fleet and slowly in an old one, and the plan follows suit."""
+        if not self._timer:
+            now_s = self.clock.now()
+            delay_s = min(max((now_s - self._started_s) / 2, MINUTE_S), DAY_S)
+            self._timer = self.clock.call_at(now_s + delay_s, self.replan)
+
+    def stop(self) -> None:
+        self._cancel_timer()
+        self.clock.is_stopped = True
+        self._stepper.abandon()
+        self.trials.stop()
+        self.scheme.stop()
+        self.fleet.hang_up()
+
+    def _renew(self) -> Steps[None]:
+        must_adopt, self._is_outdated = self._is_outdated, False
+        try:
+            yield from self.scheme.renew(must_adopt=must_adopt)
+            self.records.predicted = self.scheme.plan.failure
+            self.relays.follow_plan()
+            if self.clock.now() >= self._tidy_at_s:
+                self._tidy_at_s = self.clock.now() + TIDY_S
+                self.demand.forget_old()
+                self.contacts.forget_old(self.records.keep_s)
+                self.records.forget_old()
+        except DiskFault as fault:
+            log.warning("the plan is not renewed: %s", fault)
+            self._plan_after(RETRY_S)
+
+    def _plan_after(self, delay_s: float) -> None:
+        self._cancel_timer()
+        self._is_outdated = True
+        self._timer = self.clock.call_at(self.clock.now() + delay_s, self.replan)
+
+    def _note_policy(self) -> None:
+        if self.records.policy_at(self.clock.now()) != self.settings.policy.name:
+            self.records.note("policy", name=self.settings.policy.name)
+
+    def _published(self, manifests: list[Manifest]) -> None:
+        self.records.add_publications(self.catalogue.contents[manifest.name] for manifest in manifests)
+        for device in self.fleet.members():
+            for prefix in device.follows:
+                if any(manifest.name.startswith(prefix) for manifest in manifests):
+                    device.send(News(prefix))
+        self.plan_soon()
+
+    def _cancel_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None

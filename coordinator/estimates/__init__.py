@@ -1,0 +1,1 @@
+"""What policies go by: demand, contact rates, and who holds what."""

@@ -1,0 +1,53 @@
+"""Who holds which segments, by the agents' own word. It is kept in memory, and asked for after a restart."""
+
+from collections.abc import Callable, Collection, Iterable
+
+from protocol.identity import DeviceId
+from protocol.manifest import Digest
+from protocol.messages.control import Stock
+from protocol.messages.list_hashes import stock_mark
+
+Changed = Callable[[DeviceId, list[Digest], list[Digest], bool], None]
+"""Takes the device, what it gained, what it lost, and whether that is an event rather than a correction."""
+
+
+class Holdings:
+    def __init__(self) -> None:
+        self.listeners: list[Changed] = []
+        self.heard: set[DeviceId] = set()
+        """The others are taken to hold what the plan gave them."""
+        self._held: dict[DeviceId, dict[Digest, None]] = {}
+        self._holders: dict[Digest, dict[DeviceId, None]] = {}
+
+    def of(self, device: DeviceId) -> Collection[Digest]:
+        return self._held.get(device, ())
+
+    def holders(self, digest: Digest) -> Collection[DeviceId]:
+        return self._holders.get(digest, ())
+
+    def agrees(self, device: DeviceId, mark: bytes) -> bool:
+        return device in self.heard and mark == stock_mark(self.of(device))
+
+    def take(self, device: DeviceId, stock: Stock) -> None:
+        if stock.replace:
+            self.set(device, stock.gained)
+            self.heard.add(device)
+        elif device in self.heard:
+            self._change(device, stock.gained, stock.lost)
+
+    def set(self, device: DeviceId, digests: Iterable[Digest]) -> None:
+        now = dict.fromkeys(digests)
+        self._change(device, now, [digest for digest in self.of(device) if digest not in now])
+
+    def _change(self, device: DeviceId, come: Iterable[Digest], gone: Iterable[Digest]) -> None:
+        held = self._held.setdefault(device, {})
+        lost = [digest for digest in dict.fromkeys(gone) if digest in held]
+        for digest in lost:
+            del held[digest], self._holders[digest][device]
+            if not self._holders[digest]:
+                del self._holders[digest]
+        gained = [digest for digest in dict.fromkeys(come) if digest not in held]
+        for digest in gained:
+            held[digest] = self._holders.setdefault(digest, {})[device] = None
+        for listener in self.listeners if gained or lost else ():
+            listener(device, gained, lost, device in self.heard)

@@ -1,0 +1,57 @@
+"""What devices need to send and read beacons: a short number for each, and the keys."""
+
+import secrets
+import sqlite3
+
+from coordinator.fleet.devices import Device, Fleet
+from machine.database import transaction
+from protocol.beacon import NUMBERS
+from protocol.identity import DeviceId
+from protocol.messages.control import Roll, Roster
+from protocol.messages.list_hashes import roster_mark
+
+KEYS_KEPT = 4
+"""A device that has been offline through fewer revocations than this is still heard."""
+
+
+class RosterKeeper:
+    """Only devices that use Bluetooth call the roll, so the others cost nothing here."""
+
+    def __init__(self, database: sqlite3.Connection, fleet: Fleet) -> None:
+        self._database = database
+        self._fleet = fleet
+        self._members: list[DeviceId] = [
+            device for (device,) in database.execute("SELECT device FROM roster ORDER BY number")
+        ]
+
+    def answer(self, device: Device, roll: Roll) -> None:
+        if device.id not in self._members and len(self._members) < NUMBERS:
+            with transaction(self._database, durable=True):
+                self._database.execute("INSERT INTO roster VALUES (?, ?)", [len(self._members), device.id])
+            self._tell_all([device.id])
+            self._members.append(device.id)
+        start = roll.known if roll.mark == roster_mark(self._members[: roll.known]) else 0
+        device.send(Roster(self._keys(), start, self._members[start:]))
+
+    def change_key(self) -> None:
+        """After a revocation."""
+        if self._members:
+            self._tell_all([])
+
+    def _tell_all(self, added: list[DeviceId]) -> None:
+        roster = Roster(self._keys(), len(self._members), added)
+        for member in self._members:
+            self._fleet.devices[member].send(roster)
+
+    def _keys(self) -> list[tuple[int, bytes]]:
+        """A key's generation is the count of revocations, so a crash cannot leave the old key in use."""
+        query = f"SELECT generation, secret FROM beacon_keys ORDER BY generation DESC LIMIT {KEYS_KEPT}"
+        keys: list[tuple[int, bytes]] = self._database.execute(query).fetchall()
+        generation = len(self._fleet.revoked())
+        if keys and keys[0][0] >= generation:
+            return keys
+        with transaction(self._database, durable=True):
+            self._database.execute(
+                "INSERT INTO beacon_keys VALUES (?, ?)", [generation, secrets.token_bytes(16)]
+            )
+        return self._keys()

@@ -1,0 +1,154 @@
+"""The devices: their names and kinds, who has been shut out, and a line to each one that is connected."""
+
+import sqlite3
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from msgspec.structs import replace
+
+from machine.database import transaction
+from protocol import wire
+from protocol.errors import BadInput, Refused
+from protocol.identity import DeviceId
+from protocol.messages.control import Capacity, DeviceKind, FromCoordinator, Revoked, kind_of
+
+MAX_LABEL = 64
+
+
+class Line(Protocol):
+    def send(self, frame: bytes) -> None: ...
+
+    def hang_up(self) -> None: ...
+
+
+@dataclass(eq=False)
+class Device:
+    id: DeviceId
+    label: str
+    revoked: bool = False
+    has_left: bool = False
+    """Its data has been erased, and no more is taken in."""
+    last_report: int = 0
+    given_kind: DeviceKind | None = None
+    """By the organiser."""
+    said: Capacity | None = None
+    capacity: Capacity = field(default_factory=lambda: Capacity(0, False, []))
+    """What it said, with the kind that counts."""
+    line: Line | None = None
+    follows: dict[str, bytes] = field(default_factory=dict)
+    answers: int = 0
+    """How often it has told its health."""
+    is_scrubbed: bool = False
+    """Since this start, the database's files have been cleared of it too."""
+
+    @property
+    def can_relay(self) -> bool:
+        return self.capacity.free_bytes > 0 and self.capacity.kind not in ("seed-only", "access-point")
+
+    def settle_kind(self) -> None:
+        said = self.said or self.capacity
+        self.capacity = replace(said, kind=kind_of(said, self.given_kind))
+
+    def send(self, message: FromCoordinator) -> None:
+        """Send if connected. A device that is not catches up when it says hello."""
+        if self.line:
+            self.line.send(wire.encode(message))
+
+    def hang_up(self) -> None:
+        if self.line:
+            self.line.hang_up()
+            self.line = None
+
+
+class Fleet:
+    def __init__(self, database: sqlite3.Connection, changed: Callable[[], None]) -> None:
+        self._database = database
+        self._changed = changed
+        self.devices: dict[DeviceId, Device] = {}
+        for device_id, label, revoked, last_report, said, kind, has_left in database.execute(
+            "SELECT * FROM devices"
+        ):
+            device = Device(device_id, label, bool(revoked), bool(has_left), last_report, kind)
+            self.devices[device_id], device.said = device, wire.decode(said, Capacity) if said else None
+            device.settle_kind()
+
+    def members(self) -> list[Device]:
+        return [device for device in self.devices.values() if not device.revoked]
+
+    def revoked(self) -> list[DeviceId]:
+        return [device.id for device in self.devices.values() if device.revoked]
+
+    def member(self, device_id: DeviceId) -> Device:
+        device = self.devices.get(device_id)
+        if device is None or device.revoked:
+            raise Refused("this device is not a member of the fleet; join with a new invite")
+        return device
+
+    def find(self, text: str) -> Device:
+        """By its id, or by a name that no other member has."""
+        named = [device for device in self.members() if device.label == text]
+        if device := self.devices.get(text.lower()) or (named[0] if len(named) == 1 else None):
+            return device
+        if named:
+            raise BadInput(f"{len(named)} devices are named {text!r}; give an id from `sidehop devices`")
+        raise BadInput(f"there is no device {text!r}; `sidehop devices` lists them")
+
+    def admit(self, device_id: DeviceId, label: str, kind: DeviceKind | None = None) -> Device:
+        with transaction(self._database):
+            self._database.execute(
+                "INSERT OR IGNORE INTO devices VALUES (?, ?, 0, 0, NULL, ?, 0)", [device_id, label, kind]
+            )
+        return self.devices.setdefault(device_id, Device(device_id, label, given_kind=kind))
+
+    def describe(self, device: Device, label: str | None, kind: DeviceKind | None) -> None:
+        """None leaves either as it is."""
+        if device.revoked:
+            raise BadInput(
+                f"device {device.id} is no longer a member; `sidehop devices` lists those that are"
+            )
+        if label is not None and not (0 < len(label) <= MAX_LABEL and label.isprintable()):
+            raise BadInput(f"{label!r} cannot be a device's name; use 1 to {MAX_LABEL} printable characters")
+        label, kind = label or device.label, kind or device.given_kind
+        with transaction(self._database, durable=True):
+            self._database.execute(
+                "UPDATE devices SET label = ?, kind = ? WHERE id = ?", [label, kind, device.id]
+            )
+        device.label, device.given_kind = label, kind
+        self._settle(device)
+
+    def revoke(self, device: Device) -> None:
+        with transaction(self._database, durable=True):
+            self._database.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [device.id])
+        device.revoked = True
+        device.hang_up()
+        for member in self.members():
+            member.send(Revoked([device.id]))
+        self._changed()
+
+    def erase(self, device: Device) -> None:
+        """Inside the caller's transaction. Its bare id stays, so that its certificate stays shut out."""
+        self._database.execute(
+            "UPDATE devices SET label = '', capacity = NULL, kind = NULL, has_left = 1 WHERE id = ?",
+            [device.id],
+        )
+        self.devices[device.id] = Device(device.id, "", revoked=True, has_left=True)
+
+    def hang_up(self) -> None:
+        for device in self.devices.values():
+            device.hang_up()
+
+    def set_capacity(self, device: Device, said: Capacity) -> None:
+        if said != device.said:
+            with transaction(self._database):
+                self._database.execute(
+                    "UPDATE devices SET capacity = ? WHERE id = ?", [wire.encode(said), device.id]
+                )
+            is_first, device.said = device.said is None, said
+            self._settle(device, is_news=is_first)
+
+    def _settle(self, device: Device, *, is_news: bool = False) -> None:
+        before = device.capacity
+        device.settle_kind()
+        if is_news or device.capacity != before:
+            self._changed()

@@ -1,0 +1,1 @@
+"""Telling devices what the policy chose: seed orders and relay orders."""

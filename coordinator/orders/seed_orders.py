@@ -1,0 +1,117 @@
+"""Who seeds what: kept on disk, and pushed to each device as it changes."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Container, Iterable
+
+from coordinator.content.catalogue import Catalogue
+from coordinator.fleet.devices import Device, Fleet
+from coordinator.policies.modelled.placement import Placement, Unit
+from coordinator.scheduling import Steps
+from machine.database import transaction
+from protocol import wire
+from protocol.identity import DeviceId
+from protocol.messages.control import Seeding, SeedOrder
+from protocol.messages.list_hashes import seeding_mark
+
+_Files = dict[str, tuple[int, list[int]]]
+"""By name: the version, and the indexes of the segments."""
+
+
+class Seeds:
+    def __init__(self, database: sqlite3.Connection, fleet: Fleet, catalogue: Catalogue) -> None:
+        self._database = database
+        self._fleet = fleet
+        self._catalogue = catalogue
+        self.placement: Placement = {}
+        self._files: dict[DeviceId, _Files] = {}
+        for device, name, encoded in database.execute("SELECT * FROM seeds"):
+            indexes = wire.decode(encoded, list[int])
+            self.placement.setdefault(device, {}).update(dict.fromkeys((name, index) for index in indexes))
+            self._files.setdefault(device, {})[name] = catalogue.contents[name].manifest.version, indexes
+
+    def pins(self, device: Device) -> set[str]:
+        """The device's pins that are still the published version."""
+        contents = self._catalogue.contents
+        return {
+            name
+            for name, version in device.capacity.pins
+            if name in contents and contents[name].manifest.version == version
+        }
+
+    def adopt(self, placement: Placement, access_points: Iterable[DeviceId]) -> Steps[int]:
+        """Tell each device what changes for it, and return the number of seeds that are new.
+
+        An access point stores nothing for the plan, but needs every manifest.
+        """
+        added, gateways = 0, dict.fromkeys(access_points)
+        for device in {**self._files, **placement, **gateways}:
+            is_member = not self._fleet.devices[device].revoked  # It may have left since the plan was begun.
+            units = placement.get(device, {}) if is_member else {}
+            files = self._by_file(units)
+            if device in gateways and is_member:
+                files = {name: (one.manifest.version, []) for name, one in self._catalogue.contents.items()}
+            changed, dropped = _change(self._files.get(device, {}), files)
+            if changed or dropped:
+                self._save(device, changed, dropped)
+                self._fleet.devices[device].send(Seeding(False, self._orders(changed), dropped))
+            added += len(units.keys() - self.placement.get(device, {}).keys())
+            self.placement[device], self._files[device] = units, files
+            yield None
+        return added
+
+    def forget(self, names: Container[str]) -> None:
+        """They have been withdrawn, which the devices hear of by itself."""
+        for device, files in self._files.items():
+            self._files[device] = {name: file for name, file in files.items() if name not in names}
+        for device, units in self.placement.items():
+            self.placement[device] = {unit: None for unit in units if unit[0] not in names}
+
+    def erase(self, device: DeviceId) -> None:
+        """Inside the caller's transaction."""
+        self._database.execute("DELETE FROM seeds WHERE device = ?", [device])
+        self.placement.pop(device, None)
+        self._files.pop(device, None)
+
+    def catch_up(self, device: Device, mark: bytes) -> None:
+        files = self._files.get(device.id, {})
+        if mark != seeding_mark((name, version, indexes) for name, (version, indexes) in files.items()):
+            device.send(Seeding(True, self._orders(files), []))
+
+    def copies(self, devices: Iterable[DeviceId] | None = None) -> Counter[Unit]:
+        chosen = self.placement if devices is None else devices
+        return Counter(unit for device in chosen for unit in self.placement.get(device, ()))
+
+    def count(self, device: DeviceId) -> int:
+        return len(self.placement.get(device, ()))
+
+    def relay_slots(self, device: Device) -> int:
+        """The relay partition: what pins and seeds leave."""
+        slots = device.capacity.free_bytes // self._catalogue.segment_bytes
+        return 0 if device.revoked else max(0, slots - self.count(device.id))
+
+    def _save(self, device: DeviceId, changed: _Files, dropped: list[str]) -> None:
+        with transaction(self._database):
+            self._database.executemany(
+                "INSERT OR REPLACE INTO seeds VALUES (?, ?, ?)",
+                [(device, name, wire.encode(indexes)) for name, (_, indexes) in changed.items()],
+            )
+            self._database.executemany(
+                "DELETE FROM seeds WHERE device = ? AND name = ?", [(device, name) for name in dropped]
+            )
+
+    def _by_file(self, units: Iterable[Unit]) -> _Files:
+        files: _Files = {}
+        for name, index in sorted(units):
+            files.setdefault(name, (self._catalogue.contents[name].manifest.version, []))[1].append(index)
+        return files
+
+    def _orders(self, files: _Files) -> list[SeedOrder]:
+        return [
+            SeedOrder(self._catalogue.contents[name].signed, indexes) for name, (_, indexes) in files.items()
+        ]
+
+
+def _change(before: _Files, after: _Files) -> tuple[_Files, list[str]]:
+    changed = {name: file for name, file in after.items() if before.get(name) != file}
+    return changed, [name for name in before if name not in after]

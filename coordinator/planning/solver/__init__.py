@@ -1,0 +1,108 @@
+"""A global solver for the joint problem.
+
+The problem is not convex, so descent can stop at a local optimum. Instead, storage gets a price.
+
+1. At a given price each segment's best choice is found exactly, on its own (`menu.py`, `market.py`).
+2. The price is searched until the choices just fit (`auction.py`).
+3. The segments that straddle it are settled (`rounding.py`, `trading.py`).
+
+The dual value at that price bounds how far the answer is from the best.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coordinator.planning.arrays import Floats, Ints
+from coordinator.planning.problem import Allocation, Price, Problem
+from coordinator.planning.solver.best_response import Market, Menu
+from coordinator.planning.solver.device_sizes import within_devices
+from coordinator.planning.solver.local_search import trade
+from coordinator.planning.solver.prices import clear
+from coordinator.planning.solver.rounding import Draft, deal, fill, trim
+
+FEW_SEGMENTS = 10
+CLOSE_ENOUGH = 1e-3
+"""Beyond a few segments, a plan within this share of its bound is not worth the search for a better one."""
+_NEGLIGIBLE = 1e-9
+
+
+def solve(problem: Problem) -> Allocation:
+    """Whole numbers of seeds and relays that fit, with the least failure found."""
+    return within_devices(problem, _solve_pooled)
+
+
+def _solve_pooled(problem: Problem) -> Allocation:
+    asked = _by_demand(problem)
+    return _spread_back(problem, asked, _solve_sorted(problem.only(asked)))
+
+
+def _solve_sorted(problem: Problem) -> Allocation:
+    if not len(problem.demand):
+        return Allocation(problem.nothing(), problem.nothing(), lower_bound=0.0)
+    market, requests = Market(problem), float(problem.demand.sum())
+    outcome = clear(market)
+    draft, responses = deal(market, outcome)
+    trim(draft, responses)
+    fill(draft, responses)
+    failure, bound = problem.mean_failure(*np.hsplit(draft.options, 2)), max(0.0, outcome.bound / requests)
+    tolerance = CLOSE_ENOUGH * max(failure, CLOSE_ENOUGH) if len(problem.demand) > FEW_SEGMENTS else 0.0
+    if failure - bound > tolerance + _NEGLIGIBLE:
+        trade(draft, (failure - bound) * requests)
+        fill(draft, responses)
+    seeds, relays = np.hsplit(_largest_first(market, draft.options), 2)
+    return Allocation(seeds, relays, market.budgets.price(draft.prices), bound)
+
+
+def choose_alone(problem: Problem, rate: float, price: Price) -> tuple[Ints, Ints]:
+    """Section 5.2: an unpinned segment's seeds and relays. It needs nothing of the other segments."""
+    menu = Menu(problem, np.zeros(len(problem.kinds), dtype=np.int64))
+    if rate:
+        menu.explore(price, rate, rate)
+    hull = menu.hull(price)
+    seeds, relays = np.hsplit(menu.options[hull.corners[hull.at(np.array(rate))]] * (rate > 0), 2)
+    return seeds, relays
+
+
+def in_categories(demand: Floats, ratio: float) -> Floats:
+    """Section 5.4: each rate becomes the mean of its category, whose edges are the powers of `ratio`."""
+    is_asked = demand > 0
+    _, category = np.unique(np.floor(np.log(demand[is_asked]) / np.log(ratio) + 1e-9), return_inverse=True)
+    rates = demand.copy()
+    rates[is_asked] = (np.bincount(category, demand[is_asked]) / np.bincount(category))[category]
+    return rates
+
+
+def fit_to(problem: Problem, allocation: Allocation) -> Allocation:
+    """An allocation for approximate demand, trimmed to fit the true one, with the true bound."""
+    if not problem.demand.any() or allocation.price is None:
+        return allocation
+    asked = _by_demand(problem)
+    market = Market(problem.only(asked))
+    outcome = clear(market)
+    draft = Draft(market, outcome.prices, np.c_[allocation.seeds, allocation.relays][asked])
+    trim(draft, [])
+    seeds, relays = np.hsplit(draft.options, 2)
+    bound = max(0.0, outcome.bound / float(problem.demand.sum()))
+    return _spread_back(problem, asked, Allocation(seeds, relays, allocation.price, bound))
+
+
+def _by_demand(problem: Problem) -> Ints:
+    """The segments that are requested at all, least first."""
+    return np.argsort(problem.demand, kind="stable")[np.count_nonzero(problem.demand == 0) :]
+
+
+def _spread_back(problem: Problem, segments: Ints, allocation: Allocation) -> Allocation:
+    seeds, relays = problem.nothing(), problem.nothing()
+    seeds[segments], relays[segments] = allocation.seeds, allocation.relays
+    return replace(allocation, seeds=seeds, relays=relays)
+
+
+def _largest_first(market: Market, options: Ints) -> Ints:
+    """Among segments that are alike, the first in the problem's order get the most, so a plan holds still."""
+    for shelf in market.shelves:
+        is_repeat = shelf.rates[1:] == shelf.rates[:-1]
+        members = shelf.members[np.r_[is_repeat, False] | np.r_[False, is_repeat]]
+        alike = options[members]
+        options[members] = alike[np.lexsort((*-alike.T[::-1], market.problem.demand[members]))]
+    return options

@@ -1,0 +1,158 @@
+"""From a mixture of responses to whole numbers that fit: deal it out, trim it, and fill it."""
+
+from functools import cache
+from itertools import permutations
+
+import numpy as np
+
+from coordinator.planning.arrays import Floats, Ints
+from coordinator.planning.solver.best_response import Market
+from coordinator.planning.solver.prices import Outcome
+
+CANDIDATES = 256
+SLACK = 1e-9
+_ONE = np.array(1.0)
+
+
+class Draft:
+    def __init__(self, market: Market, prices: Floats, options: Ints) -> None:
+        self.market = market
+        self.prices = prices + market.floor
+        self.options = options
+        self.loads = market.problem.relay_load(market.problem.demand)
+        seeds, relays = np.hsplit(options, 2)
+        totals = np.r_[seeds.sum(axis=0), self.loads @ relays]
+        self.room = market.budgets.limits - market.budgets.usage(totals, _ONE, _ONE)
+
+    @property
+    def fits(self) -> bool:
+        return bool((self.room >= -SLACK).all())
+
+    def take(self, segment: int, option: Ints) -> None:
+        self.room = self.room - self.market.budgets.usage(
+            option - self.options[segment], _ONE, self.loads[segment]
+        )
+        self.options[segment] = option
+
+    def changes(self, segments: Ints, options: Ints) -> tuple[Floats, Floats]:
+        """For each segment and each of its options: the further usage, and the further failures per day.
+
+        An option that is not allowed adds infinitely many.
+        """
+        problem = self.market.problem
+        both, pinned = (
+            np.concatenate([self.options[segments, None], options], axis=1),
+            problem.pinned[segments, None],
+        )
+        seeds, relays = np.dsplit(np.maximum(both, 0), 2)
+        shape = -1, len(problem.kinds)
+        failure = problem.failure((pinned + seeds).reshape(shape), relays.reshape(shape)).reshape(
+            both.shape[:2]
+        )
+        is_within = (seeds <= problem.most_seeds(pinned)) & (relays <= problem.most_relays(pinned + seeds))
+        is_allowed = (both >= 0).all(axis=-1) & is_within.all(axis=-1)
+        loss = np.where(is_allowed, (failure - failure[:, :1]) * problem.demand[segments, None], np.inf)
+        return self.market.budgets.usage(options - both[:, :1], _ONE, self.loads[segments, None]), loss[:, 1:]
+
+    def candidates(self) -> Ints:
+        """Segments worth changing: where neighbours by demand differ, both are nearly indifferent."""
+        order = np.concatenate([shelf.members for shelf in self.market.shelves])
+        if len(order) <= CANDIDATES:
+            return order
+        options = self.options.take(order, axis=0)
+        edges = np.unique(np.nonzero(options[1:] != options[:-1])[0])
+        depth = max(1, CANDIDATES // (2 * len(edges) + 2))
+        spread = edges[np.linspace(0, len(edges) - 1, min(len(edges), CANDIDATES // 2)).astype(int)]
+        near = np.r_[0, spread, len(order) - 1][:, None] + np.arange(1 - depth, depth + 1)
+        candidates: Ints = order[np.unique(np.clip(near, 0, len(order) - 1))]
+        return candidates
+
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def deal(market: Market, outcome: Outcome) -> tuple[Draft, list[Ints]]:
+    """Each segment follows one response, spread evenly by their shares. Also returns the responses."""
+    problem, responses = market.problem, []
+    for _, response in outcome.mixture:
+        responses.append(np.c_[problem.nothing(), problem.nothing()])
+        for shelf, runs in zip(market.shelves, response.runs, strict=True):
+            responses[-1][shelf.members] = np.repeat(runs.options, runs.counts, axis=0)
+    options = responses[0].copy()
+    straddling = np.unique(np.concatenate([np.nonzero(one != options)[0] for one in responses]))
+    ends = np.cumsum([share for share, _ in outcome.mixture])[:-1]
+    followed = np.searchsorted(ends, (np.arange(len(straddling)) * _GOLDEN + 0.5) % 1)
+    for at, one in enumerate(responses):
+        options[straddling[followed == at]] = one[straddling[followed == at]]
+    return Draft(market, outcome.prices, options), responses
+
+
+def trim(draft: Draft, responses: list[Ints]) -> None:
+    """Until it fits, make the move that wastes least for the excess that it removes."""
+    while not draft.fits:
+        moves = _Moves(draft, draft.candidates(), responses)
+        if not _relieve(draft, moves):
+            # No usual candidate uses the budget that is over, so those that use most of it give way.
+            usage = draft.market.budgets.usage(draft.options, np.array(1.0), draft.loads)[
+                :, draft.room.argmin()
+            ]
+            has_moved = _relieve(draft, _Moves(draft, np.argsort(-usage)[:CANDIDATES], responses))
+            assert has_moved
+
+
+def fill(draft: Draft, responses: list[Ints]) -> None:
+    """While a move fits and helps, make the one that saves most for its price."""
+    moves, floor = _Moves(draft, draft.candidates(), responses), draft.market.floor
+    for _ in range(4 * CANDIDATES):
+        helps = (moves.loss < -floor) & (moves.usage <= draft.room + SLACK).all(axis=-1)
+        if not helps.any():
+            return
+        moves.make(
+            np.where(helps, -moves.loss / np.maximum(moves.usage @ draft.prices, floor * SLACK), -np.inf)
+        )
+
+
+def _relieve(draft: Draft, moves: "_Moves") -> bool:
+    """Says whether any move helped."""
+    has_moved = False
+    while not draft.fits:
+        relief = np.maximum(0.0, -draft.room).sum() - np.maximum(0.0, moves.usage - draft.room).sum(axis=-1)
+        helps = (relief > 0) & np.isfinite(moves.loss)
+        if not helps.any():
+            break
+        regret = np.maximum(0.0, moves.loss + moves.usage @ draft.prices)
+        idled = np.maximum(0.0, draft.room - moves.usage) - np.maximum(0.0, draft.room)
+        waste = regret + np.maximum(0.0, idled) @ draft.prices + draft.market.floor
+        moves.make(np.where(helps, -waste / np.maximum(relief, SLACK), -np.inf))
+        has_moved = True
+    return has_moved
+
+
+class _Moves:
+    """What some segments could change to: one step from where each is, or what a response had it choose."""
+
+    def __init__(self, draft: Draft, segments: Ints, responses: list[Ints]) -> None:
+        self._draft = draft
+        self._segments = segments
+        self._responses = responses
+        self._options = self._alternatives(segments)
+        self.usage, self.loss = draft.changes(segments, self._options)
+
+    def make(self, merits: Floats) -> None:
+        at, move = np.unravel_index(merits.argmax(), merits.shape)
+        self._draft.take(int(self._segments[at]), self._options[at, move])
+        one = slice(at, at + 1)
+        self._options[one] = self._alternatives(self._segments[one])
+        self.usage[one], self.loss[one] = self._draft.changes(self._segments[one], self._options[one])
+
+    def _alternatives(self, segments: Ints) -> Ints:
+        near = self._draft.options[segments, None] + _steps(len(self._draft.market.problem.kinds))
+        return np.concatenate([near, *(response[segments, None] for response in self._responses)], axis=1)
+
+
+@cache
+def _steps(kinds: int) -> Ints:
+    """One more, one fewer, one in place of another, or a seed together with a relay."""
+    each = np.eye(2 * kinds, dtype=np.int64)
+    swaps = [one - other for one, other in permutations(each, 2)]
+    return np.array([*each, *-each, *swaps, *(each[:kinds] + each[kinds:])])

@@ -1,0 +1,1 @@
+"""Who seeds what, and who is chosen to relay."""

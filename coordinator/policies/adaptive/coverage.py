@@ -1,0 +1,76 @@
+"""What each copy adds to the others of its segment. Pure numpy.
+
+Sums use `einsum`, whose order of addition does not depend on the number of threads.
+"""
+
+from copy import copy
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from coordinator.planning.arrays import Floats, Ints
+
+Indexes = Ints | list[int]
+
+
+class Audience(NamedTuple):
+    """The subscribers, in groups. Copies are taken to get to a group independently of each other."""
+
+    arrives: Floats
+    """By device and group: the chance that a copy there serves a request by one who meets anybody."""
+    shares: Floats
+    """By group: the share of all requests that are those."""
+    alone: Floats
+    """By device: the share of all requests that its owner makes, and then meets nobody."""
+
+
+class Coverage:
+    def __init__(self, audience: Audience, requests: Floats) -> None:
+        """`requests` is by segment."""
+        self.requests = requests
+        self._audience = audience
+        self._serves = audience.arrives * audience.shares
+        self._log_misses = np.log1p(-audience.arrives)
+        self._log_failure = np.zeros((len(requests), len(audience.shares)))
+        self._failure = np.ones_like(self._log_failure)
+        self._served_alone = np.zeros(len(requests))
+
+    def copy(self) -> Self:
+        twin = copy(self)
+        twin._log_failure, twin._failure = self._log_failure.copy(), self._failure.copy()
+        twin._served_alone = self._served_alone.copy()
+        return twin
+
+    def add(self, device: int, segments: Indexes, copies: int = 1) -> None:
+        """With -1, take them away."""
+        self._log_failure[segments] = logs = self._log_failure[segments] + copies * self._log_misses[device]
+        self._failure[segments] = np.exp(logs)
+        self._served_alone[segments] += copies * self._audience.alone[device]
+
+    def all_gains(self, device: int) -> Floats:
+        """The requests that a new copy of each segment on this device would serve."""
+        served: Floats = (
+            np.einsum("sg,g->s", self._failure, self._serves[device]) + self._audience.alone[device]
+        )
+        return served * self.requests
+
+    def gains(self, devices: Indexes, segments: Indexes) -> Floats:
+        """The same, pair by pair."""
+        return self._served(devices, segments, self._failure[segments])
+
+    def worths(self, devices: Indexes, segments: Indexes) -> Floats:
+        """Pair by pair: the requests that would fail without that copy."""
+        return self._served(
+            devices, segments, np.exp(self._log_failure[segments] - self._log_misses[devices])
+        )
+
+    def failure(self) -> float | None:
+        failures = np.einsum("sg,g->s", self._failure, self._audience.shares)
+        failures += self._audience.alone.sum() - self._served_alone
+        return float(np.average(failures, weights=self.requests)) if self.requests.any() else None
+
+    def _served(self, devices: Indexes, segments: Indexes, failures: Floats) -> Floats:
+        served: Floats = (
+            np.einsum("pg,pg->p", failures, self._serves[devices]) + self._audience.alone[devices]
+        )
+        return served * self.requests[segments]

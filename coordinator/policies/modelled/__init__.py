@@ -1,0 +1,1 @@
+"""What the policies that go by mean contact rates share: renewal, placement and the choice of relays."""

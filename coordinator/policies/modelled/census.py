@@ -1,0 +1,84 @@
+"""The fleet as the planner sees it: its helpers by kind, each with its slots and its measured rates."""
+
+import math
+from dataclasses import dataclass
+from typing import get_args
+
+from coordinator.estimates.contact_rates import ContactRates, Rates
+from coordinator.fleet.devices import Device
+from coordinator.planning.contact_processes import Poisson
+from coordinator.planning.problem import Kind
+from coordinator.settings import CoordinatorSettings
+from protocol.identity import DeviceId
+from protocol.messages.control import Capacity, DeviceKind
+
+FIXED_RELAYS = 2
+"""The most buses, and the most stations, that relay for one request: a journey has two ends."""
+
+
+@dataclass(frozen=True)
+class Census:
+    kinds: dict[DeviceKind, Kind]
+    """People first."""
+    seed_slots: dict[DeviceKind, dict[DeviceId, int]]
+    people: Rates
+    access_points: list[DeviceId]
+    as_access_point: Poisson
+
+
+def take_census(
+    members: list[Device],
+    pins: dict[DeviceId, set[str]],
+    segment_bytes: int,
+    segments: int,
+    contacts: ContactRates,
+    settings: CoordinatorSettings,
+) -> Census:
+    devices: dict[DeviceKind, list[Device]] = {kind: [] for kind in get_args(DeviceKind)}
+    for device in members:
+        devices[device.capacity.kind].append(device)
+    people = [device.id for device in devices["person"]]
+
+    def rates(kind: DeviceKind, friends: int) -> Rates:
+        return contacts.fit(people, friends, [device.id for device in devices[kind]])
+
+    among_people = rates("person", settings.max_relays)
+    kinds: dict[DeviceKind, Kind] = {}
+    seed_slots: dict[DeviceKind, dict[DeviceId, int]] = {}
+    for name in [name for name in devices if name == "person" or (name != "access-point" and devices[name])]:
+        is_person, fixed_relays = name == "person", min(FIXED_RELAYS, settings.max_relays)
+        own = among_people if is_person else rates(name, fixed_relays)
+        slots = {
+            device.id: _slots(device.capacity, segment_bytes, segments, settings) for device in devices[name]
+        }
+        seed_slots[name] = {device: seeds for device, (_, seeds) in slots.items()}
+        kinds[name] = Kind(
+            name=name,
+            helpers=sum(bool(count or pins[device]) for device, (count, _) in slots.items()),
+            slots=sum(count for count, _ in slots.values()),
+            seed_helpers=sum(map(bool, seed_slots[name].values())),
+            seed_slots=sum(seed_slots[name].values()),
+            as_seed=Poisson(own.seed),
+            as_relay=Poisson(own.relay),
+            max_relays=settings.max_relays * settings.relay_hops
+            if is_person
+            else fixed_relays * (name != "seed-only"),
+            is_carried=name in ("person", "seed-only"),
+            sizes=tuple(seed_slots[name].values()),
+        )
+    access_points = [device.id for device in devices["access-point"]]
+    access_rate = rates("access-point", 1).seed if access_points else 0.0
+    return Census(kinds, seed_slots, among_people, access_points, Poisson(access_rate))
+
+
+def _slots(
+    capacity: Capacity, segment_bytes: int, segments: int, settings: CoordinatorSettings
+) -> tuple[int, int]:
+    """The slots that the plan can use on a device, and how many of them may be seeds."""
+    slots = capacity.free_bytes // segment_bytes
+    if capacity.relay_only:
+        return slots, 0
+    keeps_some = settings.max_relays and slots > 1 and capacity.kind != "seed-only"
+    reserve = math.ceil(slots * settings.relay_reserve) if keeps_some else 0
+    seed_slots = min(slots - reserve, segments)  # A device seeds a segment once at most.
+    return seed_slots + reserve, seed_slots

@@ -1,0 +1,157 @@
+"""Renewing the plan: gather the estimates, ask the policy, and place the seeds."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from functools import partial
+from random import Random
+from typing import NamedTuple
+
+import numpy as np
+
+from coordinator.content.catalogue import Catalogue
+from coordinator.estimates.contact_rates import ContactRates, Rates
+from coordinator.estimates.demand import Demand
+from coordinator.fleet.devices import Fleet
+from coordinator.orders.seed_orders import Seeds
+from coordinator.planning.arrays import Ints
+from coordinator.planning.problem import Allocation, Problem
+from coordinator.policies.interface import Modelled
+from coordinator.policies.modelled.census import Census, take_census
+from coordinator.policies.modelled.placement import Placement, Unit, place
+from coordinator.scheduling import Steps, aside
+from coordinator.settings import CoordinatorSettings
+from protocol.identity import DeviceId
+from protocol.messages.control import DeviceKind
+from protocol.units import DAY_S
+
+# Moving a seed costs a transfer, and leaves its slot empty until a holder is met.
+LEAST_GAIN = 0.005
+
+Pins = dict[DeviceId, set[str]]
+
+
+@dataclass
+class Plan:
+    rates: Rates | None = None
+    failure: float | None = None
+    """What equation (3) predicts."""
+    lower_bound: float | None = None
+    demand: dict[str, float] = field(default_factory=dict)
+    kinds: list[DeviceKind] = field(default_factory=list)
+    relays: dict[Unit, list[int]] = field(default_factory=dict)
+    """Per request, for each of `kinds`."""
+    seeds_moved: int = 0
+    """By the latest renewal that was adopted."""
+
+
+class _Standing(NamedTuple):
+    """The plan in force, and what stays the same until the fleet or the catalogue changes."""
+
+    units: list[Unit]
+    pins: Pins
+    pinned: Ints
+    allocation: Allocation
+    placed: Ints
+
+
+class Planner:
+    def __init__(
+        self,
+        settings: CoordinatorSettings,
+        policy: Modelled,
+        fleet: Fleet,
+        catalogue: Catalogue,
+        demand: Demand,
+        contacts: ContactRates,
+        seeds: Seeds,
+        random: Random,
+    ) -> None:
+        self.plan = Plan()
+        self._settings = settings
+        self._policy = policy
+        self._fleet = fleet
+        self._catalogue = catalogue
+        self._demand = demand
+        self._contacts = contacts
+        self._seeds = seeds
+        self._random = random
+        self._standing: _Standing | None = None
+
+    def renew(self, *, must_adopt: bool) -> Steps[None]:
+        """Plan anew. While only the estimates have changed, the old plan stays unless it is clearly worse."""
+        members, standing = self._fleet.members(), None if must_adopt else self._standing
+        rates = self.plan.demand = self._demand.rates()
+        units = standing.units if standing else self._units()
+        known = standing.pins if standing else {}
+        pins = {one.id: known[one.id] if one.id in known else self._seeds.pins(one) for one in members}
+        settings = self._settings if self._policy.uses_relays else replace(self._settings, relay_reserve=0.0)
+        census = take_census(
+            members, pins, self._catalogue.segment_bytes, len(units), self._contacts, settings
+        )
+        problem = Problem(
+            demand=np.array([rates[name] for name, _ in units], dtype=np.float64),
+            pinned=standing.pinned if standing else _pinned(units, census, pins),
+            kinds=tuple(census.kinds.values()),
+            patience_days=self._settings.patience_s / DAY_S,
+            access_points=len(census.access_points),
+            as_access_point=census.as_access_point,
+        )
+        allocation = yield from aside(partial(self._policy.allocate, problem))
+        if not standing or _gain(problem, standing.allocation, allocation) > LEAST_GAIN:
+            placed = yield from self._adopt(units, census, pins, allocation)
+            self.plan.failure = _predicted(problem, placed, allocation.relays)
+            # The policies break ties by the order of the segments, so among equals the seeds stay put.
+            order = np.argsort(-placed.sum(axis=1), kind="stable")
+            kept = Allocation(allocation.seeds[order], allocation.relays[order])
+            self._standing = _Standing(
+                [units[at] for at in order.tolist()], pins, problem.pinned[order], kept, placed[order]
+            )
+        else:
+            self.plan.failure = _predicted(problem, standing.placed, standing.allocation.relays)
+        self.plan.rates, self.plan.lower_bound = census.people, allocation.lower_bound
+
+    def _units(self) -> list[Unit]:
+        """The most seeded first."""
+        held, contents = self._seeds.copies(), self._catalogue.contents
+        units = [
+            (name, index)
+            for name, content in contents.items()
+            for index in range(len(content.manifest.digests))
+        ]
+        return sorted(units, key=lambda unit: -held[unit])
+
+    def _adopt(self, units: list[Unit], census: Census, pins: Pins, allocation: Allocation) -> Steps[Ints]:
+        """Returns the seeds that were placed. A pinned file is not seeded again, so they may be fewer."""
+        by_demand, placement = sorted(units, key=lambda unit: -self.plan.demand[unit[0]]), Placement()
+        for seeds, slots in zip(allocation.seeds.T.tolist(), census.seed_slots.values(), strict=True):
+            targets = dict(zip(units, seeds, strict=True))
+            targets = {unit: targets[unit] for unit in by_demand}
+            placement |= yield from aside(
+                partial(place, targets, slots, pins, self._seeds.placement, self._random)
+            )
+        self.plan.seeds_moved = yield from self._seeds.adopt(placement, census.access_points)
+        self.plan.kinds = list(census.kinds)
+        self.plan.relays = dict(zip(units, allocation.relays.tolist(), strict=True))
+        placed = [self._seeds.copies(devices) for devices in census.seed_slots.values()]
+        return np.array([[copies.get(unit, 0) for unit in units] for copies in placed], dtype=np.int64).T
+
+
+def _pinned(units: list[Unit], census: Census, pins: Pins) -> Ints:
+    by_kind = [
+        Counter(name for device in devices for name in pins[device]) for devices in census.seed_slots.values()
+    ]
+    return np.array([[counts.get(name, 0) for name, _ in units] for counts in by_kind], dtype=np.int64).T
+
+
+def _predicted(problem: Problem, seeds: Ints, relays: Ints) -> float | None:
+    possible = np.minimum(relays, problem.most_relays(problem.pinned + seeds))
+    return problem.mean_failure(seeds, possible) if len(seeds) else None
+
+
+def _gain(problem: Problem, old: Allocation, new: Allocation) -> float:
+    """The fall in failure. Relay load grows with demand, so the old plan pays for any slots that it lacks."""
+    failure = problem.mean_failure(old.seeds, old.relays) - problem.mean_failure(new.seeds, new.relays)
+    lacking = np.maximum(
+        0.0, problem.slots_used(old.seeds, old.relays) - problem.slots_used(new.seeds, new.relays)
+    )
+    return failure + (float(new.price.relay @ lacking / problem.demand.sum()) if new.price else 0.0)

@@ -1,0 +1,1 @@
+"""What the organiser sees: status, history, trials and exports."""

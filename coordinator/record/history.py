@@ -1,0 +1,193 @@
+"""The fleet's record: requests, transfers, placements, gaps and the organiser's own acts.
+
+The plan never reads it. It is for the dashboard and for `export`.
+"""
+
+import logging
+import posixpath
+import sqlite3
+from collections.abc import Iterable, Mapping
+from typing import Literal
+
+from msgspec.structs import astuple
+
+from coordinator.content.catalogue import Content
+from coordinator.fleet.devices import Fleet
+from machine.clock import Clock
+from machine.database import transaction
+from protocol import wire
+from protocol.accounting import Source
+from protocol.errors import DiskFault
+from protocol.identity import DeviceId
+from protocol.messages.control import Report, Want
+from protocol.messages.report_entries import Arrival, Gap, Health, Outcome, Shelving
+
+log = logging.getLogger(__name__)
+
+Act = Literal["join", "revoke", "hint", "publish", "withdraw", "pin", "unpin", "policy"]
+
+_TIMED = ("transfers", "placements", "gaps")
+
+
+class Records:
+    def __init__(self, database: sqlite3.Connection, clock: Clock, fleet: Fleet, keep_s: float) -> None:
+        """With no time to keep it for, nothing is recorded."""
+        self.keep_s = keep_s
+        self.predicted: float | None = None
+        """By the plan in force."""
+        self._database = database
+        self._clock = clock
+        self._devices = fleet.devices
+
+    def note(self, act: Act, device: DeviceId | None = None, name: str | None = None) -> None:
+        self._add_history([(self._clock.now(), act, device, name, None)])
+
+    def add_publications(self, contents: Iterable[Content]) -> None:
+        rows = [
+            (self._clock.now(), act, None, content.manifest.name, amount)
+            for content in contents
+            for act, amount in (("hint", content.hint), ("publish", content.manifest.size_bytes))
+            if amount is not None
+        ]
+        self._add_history(rows)
+
+    def add_settings(self, options: Mapping[str, object]) -> None:
+        with transaction(self._database):
+            self._database.executemany("INSERT OR REPLACE INTO settings VALUES (?, ?)", options.items())
+
+    def policy_at(self, at_s: float) -> str | None:
+        query = "SELECT name FROM history WHERE act = 'policy' ORDER BY at_s > ?1, abs(at_s - ?1) LIMIT 1"
+        return next((policy for (policy,) in self._database.execute(query, [at_s])), None)
+
+    def add_want(self, subscriber: DeviceId, want: Want) -> None:
+        if self.keep_s and want.files:
+            now_s, name = (
+                self._clock.now(),
+                posixpath.commonpath([file.name.lstrip("/") for file in want.files]),
+            )
+            with transaction(self._database):
+                self._database.execute(
+                    "INSERT OR IGNORE INTO requests (subscriber, request, name, opened_s, patience_s, state, "
+                    "segments, policy, predicted) VALUES (?, ?, ?, ?, ?, 'open', ?, ?, ?)",
+                    [
+                        *(subscriber, want.request, name, now_s, want.patience_s),
+                        *(
+                            sum(len(file.indexes) for file in want.files),
+                            self.policy_at(now_s),
+                            self.predicted,
+                        ),
+                    ],
+                )
+
+    def add_report(self, device: DeviceId, report: Report, made_s: float) -> None:
+        """Inside the caller's transaction."""
+        if not self.keep_s:
+            return
+        execute = self._database.execute
+        for outcome in report.outcomes:
+            self._add_outcome(device, outcome, made_s, is_dated=report.is_dated)
+        for entry in report.entries:
+            at_s = made_s + entry.at_s
+            match entry:
+                case Arrival():
+                    self._add_arrival(device, entry, at_s)
+                case Shelving():
+                    execute(
+                        "INSERT INTO placements VALUES (?, ?, ?, ?)", [at_s, device, entry.digest, entry.role]
+                    )
+                case Gap():
+                    execute(
+                        "INSERT INTO gaps VALUES (?, ?, ?, ?)", [at_s, device, entry.duration_s, entry.cause]
+                    )
+        if report.contacts:
+            last_s = made_s + max(contact.start_s + contact.duration_s for contact in report.contacts)
+            self._set_vital(device, "last_contact_s", last_s)
+
+    def add_health(self, device: DeviceId, health: Health) -> None:
+        with transaction(self._database):
+            self._set_vital(device, "health", wire.encode(Health(*astuple(health))))
+            self._set_vital(device, "heard_s", self._clock.now())
+
+    def erase(self, device: DeviceId) -> None:
+        """Inside the caller's transaction. What it sent to others stays theirs, without its name."""
+        for table in (*_TIMED, "history", "vitals"):
+            self._database.execute(f"DELETE FROM {table} WHERE device = ?", [device])
+        self._database.execute("DELETE FROM requests WHERE subscriber = ?", [device])
+        self._database.execute("UPDATE transfers SET giver = NULL WHERE giver = ?", [device])
+        for other, encoded in self._database.execute("SELECT device, health FROM vitals").fetchall():
+            if encoded and device in (health := wire.decode(encoded, Health)).peers:
+                health.peers.remove(device)
+                self._set_vital(other, "health", wire.encode(health))
+
+    def forget_old(self) -> None:
+        oldest_s = self._clock.now() - self.keep_s
+        with transaction(self._database):
+            for table in _TIMED:
+                self._database.execute(f"DELETE FROM {table} WHERE at_s < ?", [oldest_s])
+            self._database.execute("DELETE FROM requests WHERE opened_s < ?", [oldest_s])
+            # The last of each kind still says how things stand.
+            self._database.execute(
+                "DELETE FROM history WHERE at_s < ?1 AND rowid NOT IN "
+                "(SELECT max(rowid) FROM history WHERE at_s < ?1 GROUP BY act, device, name)",
+                [oldest_s],
+            )
+
+    def _add_history(self, rows: Iterable[tuple[object, ...]]) -> None:
+        """The act has been done, and what follows from it must go on although the disk is full."""
+        try:
+            with transaction(self._database):
+                self._database.executemany(
+                    "INSERT INTO history VALUES (?, ?, ?, ?, ?)", rows if self.keep_s else ()
+                )
+        except DiskFault as fault:
+            log.warning("an event is missing from the record: %s", fault)
+
+    def _add_outcome(self, device: DeviceId, outcome: Outcome, ended_s: float, *, is_dated: bool) -> None:
+        if account := outcome.account:
+            opened_s, key = ended_s - account.took_s, [device, outcome.request]
+            query = "SELECT predicted FROM requests WHERE subscriber = ? AND request = ?"
+            (predicted,) = self._database.execute(query, key).fetchone() or (self.predicted,)
+            self._database.execute(
+                f"INSERT OR REPLACE INTO requests VALUES ({', '.join('?' * 18)})",
+                [
+                    *(
+                        *key,
+                        account.name,
+                        account.purpose,
+                        opened_s,
+                        account.patience_s,
+                        ended_s,
+                        outcome.state,
+                    ),
+                    *(account.segments, account.from_origin, *astuple(outcome.bytes)),
+                    *(self.policy_at(opened_s), predicted, account.error, is_dated),
+                ],
+            )
+
+    def _add_arrival(self, device: DeviceId, arrival: Arrival, at_s: float) -> None:
+        known = self._devices.get(arrival.giver or "")
+        giver = arrival.giver if known and not known.has_left else None
+        self._database.execute(
+            "INSERT INTO transfers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            [
+                *(at_s, device, giver, arrival.digest, arrival.size_bytes, arrival.took_s),
+                *(arrival.source, arrival.use, arrival.is_metered),
+            ],
+        )
+        if giver:
+            self._add_bytes(giver, "delivered_bytes" if arrival.use == "request" else "passed_bytes", arrival)
+        elif arrival.source is Source.ORIGIN and arrival.is_metered and arrival.use != "request":
+            self._add_bytes(device, "metered_fill_bytes", arrival)
+
+    def _add_bytes(self, device: DeviceId, column: str, arrival: Arrival) -> None:
+        self._database.execute(
+            f"INSERT INTO vitals (device, {column}) VALUES (?1, ?2) "
+            f"ON CONFLICT DO UPDATE SET {column} = {column} + ?2",
+            [device, arrival.size_bytes],
+        )
+
+    def _set_vital(self, device: DeviceId, column: str, value: object) -> None:
+        self._database.execute(
+            f"INSERT INTO vitals (device, {column}) VALUES (?1, ?2) ON CONFLICT DO UPDATE SET {column} = ?2",
+            [device, value],
+        )

@@ -1,0 +1,1 @@
+"""What comes of a run: metrics, the event log and the report."""

@@ -1,0 +1,129 @@
+"""Counting what happened in a run, from the agents' own events and ledgers."""
+
+import hashlib
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
+from math import inf, nextafter
+from statistics import fmean
+
+from msgspec import Struct
+from msgspec.structs import astuple, replace
+
+from agent.events import Delivered, Event, RequestOpened, TransferBroke, Transferred
+from emulator.results.recording import Recording
+from emulator.scenario.workload import Ask
+from emulator.traces.trace import Meeting
+from emulator.world.world import World
+from protocol import wire
+from protocol.accounting import Ledger, Source
+from protocol.identity import DeviceId
+
+
+class Run(Struct):
+    policy: str
+    seed: int
+    patience_s: float
+    requests: int
+    segments: int
+    """Requested segments."""
+    offloaded: int
+    failure_rate: float | None
+    """Like the next three, None if nothing was requested."""
+    predicted_failure: float | None
+    """By the plan that held as each request was made. None if the policy has no model."""
+    cellular_saving: float | None
+    """The share of the requested bytes that the uplinks did not carry, after seed fill and control."""
+    met_nobody: float | None
+    """The floor: the share of requests whose subscriber had no contact in its whole patience."""
+    d2d_transfers: int
+    bytes: Ledger
+    digest: str
+
+
+class Metrics:
+    def __init__(self, policy: str, seed: int, patience_s: float, recording: Recording | None) -> None:
+        self._title = policy, seed, patience_s
+        self._recording = recording
+        self._requests = self._d2d_transfers = 0
+        self._predicted: list[float] = []
+        self._delivered: Counter[Source] = Counter()
+        self._log = hashlib.sha256()
+
+    def watch(self, world: World) -> None:
+        self._world = world
+
+    def begin(self) -> None:
+        """The first placement is done."""
+        self._d2d_transfers = 0
+        if self._recording:
+            self._recording.mark(self._world, None, "Placed")
+
+    def observe(self, node: DeviceId, event: Event) -> None:
+        world = self._world
+        if isinstance(event, Transferred | TransferBroke | Delivered):
+            # By name, so that the log reads well and is the same with real bytes.
+            event = replace(event, digest=world.labels[event.digest])
+        self._log.update(wire.encode((world.loop.now(), node, event)))
+        if isinstance(event, Transferred):
+            self._d2d_transfers += event.source is not Source.ORIGIN
+        elif isinstance(event, Delivered):
+            self._delivered[event.source] += event.places
+        elif isinstance(event, RequestOpened):
+            self._requests += 1
+            if world.network.coordinator and (failure := world.coordinator.scheme.plan.failure) is not None:
+                self._predicted.append(failure)
+        if self._recording:
+            self._recording.add(world, node, event)
+
+    def result(self, ledger: Ledger, met_nobody: float | None) -> Run:
+        segments, failed = self._delivered.total(), self._delivered[Source.ORIGIN]
+        world = self._world
+        free_bytes = sum(
+            one.ledger.seed_fill_origin for node, one in world.agents.items() if world.modems[node].unmetered
+        )
+        cellular_bytes = ledger.origin + ledger.seed_fill_origin - free_bytes + ledger.control
+        requested_bytes = segments * world.coordinator.catalogue.segment_bytes
+        return Run(
+            *self._title,
+            requests=self._requests,
+            segments=segments,
+            offloaded=segments - failed,
+            failure_rate=failed / segments if segments else None,
+            predicted_failure=fmean(self._predicted) if self._predicted else None,
+            cellular_saving=1 - cellular_bytes / requested_bytes if segments else None,
+            met_nobody=met_nobody,
+            d2d_transfers=self._d2d_transfers,
+            bytes=ledger,
+            digest=self._log.hexdigest(),
+        )
+
+
+def measured(values: Iterable[float | None]) -> list[float]:
+    """Those of the runs that had requests, or else a lone zero to draw."""
+    return [value for value in values if value is not None] or [0.0]
+
+
+def since(now: Ledger, before: Ledger) -> Ledger:
+    return Ledger(*(new - old for new, old in zip(astuple(now), astuple(before), strict=True)))
+
+
+def met_nobody(meetings: Iterable[Meeting], asks: Sequence[Ask], patience_s: float) -> float | None:
+    """Their share. A contact that ends as one is made is too early, unless it is a single sighting."""
+    spans_s: dict[str, list[tuple[float, float]]] = {ask.node: [] for ask in asks}
+    for start_s, end_s, *pair in meetings:
+        for node in pair:
+            if node in spans_s:
+                spans_s[node].append((start_s, end_s if end_s > start_s else nextafter(end_s, inf)))
+    waits_s: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    for ask in asks:
+        waits_s[ask.node].append(
+            (ask.at_s, ask.at_s + (patience_s if ask.patience_s is None else ask.patience_s))
+        )
+    lonely = 0
+    for node, spans in spans_s.items():
+        spans.sort()
+        last_end_s = list(accumulate((end_s for _, end_s in spans), max, initial=-inf))
+        lonely += sum(last_end_s[bisect_left(spans, (until_s,))] <= at_s for at_s, until_s in waits_s[node])
+    return lonely / len(asks) if asks else None

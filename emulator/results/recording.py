@@ -1,0 +1,48 @@
+"""A run in detail, for its event log and its report."""
+
+from typing import Any, NamedTuple
+
+from msgspec import to_builtins
+from msgspec.structs import asdict
+
+from agent.events import Event, RequestOpened
+from emulator.world.world import World
+from protocol.identity import DeviceId
+
+Entry = dict[str, Any]
+"""`t`, `node` and `event`, and then that event's own fields."""
+
+
+class Split(NamedTuple):
+    """The slots of all agents at one time."""
+
+    at_s: float
+    seeds: int
+    relays_reserved: int
+    slots: int
+
+
+class Recording:
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.splits: list[Split] = []
+
+    def mark(self, world: World, node: DeviceId | None, event: str) -> None:
+        self.entries.append({"t": world.loop.now(), "node": node, "event": event})
+
+    def add(self, world: World, node: DeviceId, event: Event) -> None:
+        fields = {"segment" if name == "digest" else name: value for name, value in asdict(event).items()}
+        entry = {"t": world.loop.now(), "node": node, "event": type(event).__name__, **to_builtins(fields)}
+        if isinstance(event, RequestOpened):
+            entry["seeds"] = world.seeds_of(event.name)
+        self.entries.append(entry)
+
+    def sample(self, world: World) -> None:
+        seeds = reserved = slots = 0
+        for agent in world.agents.values():
+            store = agent.store
+            own_slots, relaying = store.quota_bytes // agent.segment_bytes, len(store.relay_slots())
+            seeds += min(len(store.claims.seeds), own_slots - relaying)
+            reserved += relaying
+            slots += own_slots
+        self.splits.append(Split(world.loop.now(), seeds, reserved, slots))

@@ -1,0 +1,210 @@
+"""Playing a scenario's cues to a world, in order."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from enum import IntEnum
+from operator import itemgetter
+
+from agent.requests.request import Target
+from agent.settings import AgentSettings
+from coordinator.admin import revoke
+from coordinator.policies.interface import Policy
+from emulator.results.metrics import Metrics, Run, met_nobody, since
+from emulator.results.recording import Recording
+from emulator.scenario.inputs import Inputs
+from emulator.scenario.scenario import Scenario
+from emulator.world.world import World
+from machine.tasks import Tasks
+from protocol.accounting import Ledger
+from protocol.errors import BadInput, Unreachable
+from protocol.identity import DeviceId
+from protocol.units import HOUR_S
+
+SPLIT_SAMPLES = 60
+
+
+class Cue(IntEnum):
+    """In the order that they take within one instant, after any deadline that falls on it.
+
+    So a contact that ends as a request is made, or begins as its patience ends, is of no use to it.
+    """
+
+    PART = 0
+    LEAVE = 1
+    CRASH = 2
+    JOIN = 3
+    RESTART = 4
+    OPEN = 5
+    SWAP = 6
+    ASK = 7
+    HAPPEN = 8
+    MEET = 9
+    PART_AFTER_SIGHTING = 10
+    SAMPLE = 11
+
+
+class Performance:
+    def __init__(
+        self, scenario: Scenario, inputs: Inputs, policy: Policy, seed: int, recording: Recording | None
+    ) -> None:
+        self._scenario = scenario
+        self._inputs = inputs
+        self._policy = policy
+        self._recording = recording
+        self._demand = dict(inputs.workload.demand)
+        self._metrics = Metrics(policy.name, seed, scenario.patience_s, recording)
+        settings = scenario.coordinator_settings(policy, self._demand)
+        self._world = World(
+            settings,
+            scenario.links,
+            seed,
+            self._metrics.observe,
+            inputs.start_s,
+            real_bytes=scenario.real_bytes,
+        )
+        self._metrics.watch(self._world)
+        self._users: dict[DeviceId, Tasks] = defaultdict(Tasks)
+        self._unasked: dict[DeviceId, dict[str, tuple[str, float]]] = defaultdict(dict)
+        """What each owner means to request and has not yet had accepted, by its target."""
+        self._asked = 0
+        self._before_opening = Ledger()
+
+    def play(self) -> Run:
+        """Play every cue and let the last request end."""
+        world, scenario, inputs = self._world, self._scenario, self._inputs
+        act: list[Callable[[str, str], None]] = [
+            *(world.air.part, self._leave, self._crash, self._join, self._restart, self._open),
+            *(self._swap, self._ask, self._happen, world.air.meet, world.air.part, self._sample),
+        ]
+        with world.running():
+            for node in inputs.kinds:
+                world.air.add(node, scenario.role(node).wifi_bytes_per_s)
+            for node in inputs.outside:
+                world.add_outsider(node, 0 if scenario.placement else scenario.slots * scenario.segment_bytes)
+            with world.free_of_charge(metered=True):
+                for node in inputs.kinds:
+                    joins_s, leaves_s = inputs.stays_s.get(node, (-math.inf, math.inf))
+                    if joins_s <= inputs.start_s < leaves_s:
+                        self._join(node)
+            advance = world.loop.advance
+            for at_s, cue, one, other in self._cues():
+                advance(at_s)
+                act[cue](one, other)
+            while any(self._unasked.values()) or any(
+                agent.subscriber.is_busy for agent in world.agents.values()
+            ):
+                advance(world.loop.now() + max(HOUR_S, scenario.patience_s / 8))
+            return self._metrics.result(
+                since(world.ledger(), self._before_opening),
+                met_nobody(inputs.meetings, inputs.workload.asks, scenario.patience_s),
+            )
+
+    def _cues(self) -> list[tuple[float, Cue, str, str]]:
+        inputs, part, sighting, meet = self._inputs, Cue.PART, Cue.PART_AFTER_SIGHTING, Cue.MEET
+        cues = [(inputs.opening_s, Cue.OPEN, "", "")]
+        cues += self._script()
+        cues += [(start_s, meet, a, b) for start_s, _, a, b in inputs.meetings]
+        cues += [
+            (end_s, part if end_s > start_s else sighting, a, b) for start_s, end_s, a, b in inputs.meetings
+        ]
+        for node, stay_s in inputs.stays_s.items():
+            times = zip(stay_s, (Cue.JOIN, Cue.LEAVE), strict=True)
+            cues += [(at_s, cue, node, "") for at_s, cue in times if inputs.start_s < at_s < math.inf]
+        for down_s, up_s, node in inputs.crashes:
+            cues += [(down_s, Cue.CRASH, node, ""), (up_s, Cue.RESTART, node, "")]
+        step_s = (inputs.end_s - inputs.opening_s) / SPLIT_SAMPLES
+        # Also without a recording, so that the run ends at the same time, after the same control messages.
+        cues += [(inputs.opening_s + at * step_s, Cue.SAMPLE, "", "") for at in range(SPLIT_SAMPLES)]
+        cues.sort(key=itemgetter(1))
+        cues.sort(key=itemgetter(0))
+        return cues
+
+    def _script(self) -> list[tuple[float, Cue, str, str]]:
+        workload = self._inputs.workload
+        asks = [(ask.at_s, Cue.ASK, ask.node, ask.content) for ask in workload.asks]
+        return asks + [(at_s, Cue.SWAP, one, other) for at_s, one, other in workload.swaps]
+
+    def _happen(self, number: str, _: str) -> None:
+        raise NotImplementedError("only a trial's record has such cues")
+
+    def _join(self, node: str, _: str = "") -> None:
+        scenario, role = self._scenario, self._scenario.role(node)
+        settings = AgentSettings(
+            quota_bytes=scenario.slots_of(node) * scenario.segment_bytes,
+            fill_budget_bytes=scenario.fill_budget_bytes,
+            relay_only=scenario.placement is not None,
+            kind=self._inputs.kinds[node],
+            friends=role.friends,
+        )
+        self._world.enrol(node, settings, role.uplink_bytes_per_s)
+
+    def _leave(self, node: str, _: str) -> None:
+        self._crash(node)
+        self._unasked.pop(node, None)
+        revoke(self._world.coordinator, node)
+
+    def _crash(self, node: str, _: str = "") -> None:
+        if node in self._world.agents:
+            self._world.loop.complete(self._users.pop(node, Tasks()).stop())
+            self._world.stop_agent(node, crash=True)
+            self._mark(node, "Stopped")
+
+    def _restart(self, node: str, _: str) -> None:
+        device = self._world.coordinator.fleet.devices.get(node)
+        if device and not device.revoked and node not in self._world.agents:
+            self._mark(node, "Restarted")
+            self._world.start_agent(node)
+            for target in self._unasked[node]:
+                self._users[node].spawn(self._get(node, target))
+
+    def _open(self, *_: str) -> None:
+        """Publish, and let the agents fetch the first placement for free."""
+        world, scenario = self._world, self._scenario
+        with world.free_of_charge():
+            world.publish(
+                dict.fromkeys(self._demand, scenario.segments * scenario.segment_bytes), scenario.hints
+            )
+            contents = world.coordinator.catalogue.contents
+            pins: dict[DeviceId, list[str]] = defaultdict(list)
+            for node, content in scenario.placement or ():
+                pins[node].append(content)
+            for node in [node for node in pins if node in world.agents]:
+                world.agents[node].seed.pin([contents[name].signed for name in pins[node]], 0.0)
+            for agent in world.agents.values():
+                agent.reports.flush()
+            world.loop.advance(world.loop.now())
+            world.coordinator.replan()
+            world.fill_outsiders()
+        self._before_opening = world.ledger()
+        self._metrics.begin()
+
+    def _swap(self, one: str, other: str) -> None:
+        self._demand[one], self._demand[other] = self._demand[other], self._demand[one]
+
+    def _ask(self, node: str, content: str) -> None:
+        self._request(node, content, self._scenario.patience_s)
+
+    def _request(self, node: str, content: str, patience_s: float) -> None:
+        self._asked += 1
+        self._unasked[node][target := str(self._asked)] = content, patience_s
+        if node in self._world.agents:
+            self._users[node].spawn(self._get(node, target))
+
+    async def _get(self, node: DeviceId, target: str) -> None:
+        agent, unasked = self._world.agents[node], self._unasked[node]
+        while target in unasked:
+            # On a very slow uplink the lookup may time out behind a new plan. A user would ask again.
+            with suppress(Unreachable):
+                with suppress(BadInput):  # In a trial's record, it may have been withdrawn just then.
+                    await agent.get(unasked[target][0], Target(target), unasked[target][1])
+                del unasked[target]
+
+    def _mark(self, node: DeviceId, event: str) -> None:
+        if self._recording:
+            self._recording.mark(self._world, node, event)
+
+    def _sample(self, *_: str) -> None:
+        if self._recording:
+            self._recording.sample(self._world)

@@ -1,0 +1,1 @@
+"""What to emulate, and the inputs that every policy gets from it."""

@@ -1,0 +1,106 @@
+"""What to emulate."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from coordinator.policies.interface import Policy, Static
+from coordinator.settings import CoordinatorSettings
+from emulator.scenario.trial_record import TrialRecord
+from emulator.scenario.workload import Appetite, Ask
+from emulator.traces.generators import Place
+from emulator.traces.trace import Trace
+from emulator.world.links import Links
+from protocol.errors import check_range
+from protocol.identity import DeviceId
+from protocol.manifest import DEFAULT_SEGMENT_BYTES
+from protocol.messages.control import DeviceKind
+from protocol.units import DAY_S, MINUTE_S
+
+MAX_SEGMENTS = 1_000_000
+
+Outside = Literal["seed", "member", "ignore"]
+
+
+class Role(NamedTuple):
+    """How one node differs from the rest. None is the scenario's own setting."""
+
+    kind: DeviceKind | None = None
+    friends: tuple[DeviceId, ...] = ()
+    slots: int | None = None
+    wifi_bytes_per_s: float | None = None
+    uplink_bytes_per_s: float | None = None
+    joins_s: float = -math.inf
+    leaves_s: float = math.inf
+    """Both count from the trace's first event."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    trace: Trace | None = None
+    """None is `place`."""
+    place: Place = field(default_factory=Place)
+    outside: Outside = "seed"
+    from_s: float = 0.0
+    until_s: float | None = None
+    warmup_s: float | None = None
+    """None is a third of a built-in world's run, a week at most, and nothing with a trace or `requests`."""
+    contents: int = 1000
+    segments: int = 1
+    segment_bytes: int = DEFAULT_SEGMENT_BYTES
+    slots: int = 20
+    appetite: Appetite = field(default_factory=Appetite)
+    patience_s: float = 2 * DAY_S
+    max_relays: int = 5
+    relay_hops: int = 1
+    surge_factor: float | None = None
+    demand_alpha: float | None = None
+    relay_reserve: float = 0.0
+    transfer_cost: float = CoordinatorSettings.transfer_cost
+    known_demand: bool = False
+    fill_budget_bytes: int = 0
+    links: Links = field(default_factory=Links)
+    real_bytes: bool = False
+    crashes_per_day: float = 0.0
+    downtime_s: float = 30 * MINUTE_S
+    requests: list[Ask] | None = None
+    placement: list[tuple[DeviceId, str]] | None = None
+    devices: dict[DeviceId, Role] = field(default_factory=dict)
+    hints: dict[str, float] = field(default_factory=dict)
+    record: TrialRecord | None = None
+    """A field trial to play again, on `trace`. It takes the place of the workload and the devices."""
+
+    def __post_init__(self) -> None:
+        check_range("contents", self.contents, 1, MAX_SEGMENTS)
+        check_range("segments", self.segments, 1, MAX_SEGMENTS // self.contents)
+        check_range("slots", self.slots, 0, 10**8)
+        check_range("crashes-per-day", self.crashes_per_day, 0, 100)
+        check_range("downtime (in seconds)", self.downtime_s, 0, 10**8)
+        check_range("uplink-latency (in seconds)", self.links.uplink_latency_s, 0, 5)
+        self.coordinator_settings(Static(), {})  # It checks the rest.
+
+    def coordinator_settings(self, policy: Policy, demand: Mapping[str, float]) -> CoordinatorSettings:
+        return CoordinatorSettings(
+            policy=policy,
+            patience_s=max(self.patience_s, 1.0),
+            max_relays=self.max_relays,
+            relay_hops=self.relay_hops,
+            surge_factor=self.surge_factor,
+            demand_alpha=self.demand_alpha,
+            relay_reserve=self.relay_reserve,
+            transfer_cost=self.transfer_cost,
+            segment_bytes=self.segment_bytes,
+            records_s=DAY_S if self.record else 0.0,
+            known_demand=demand if self.known_demand else None,
+        )
+
+    def role(self, node: DeviceId) -> Role:
+        return self.devices.get(node, _USUAL)
+
+    def slots_of(self, node: DeviceId) -> int:
+        own = self.role(node).slots
+        return self.slots if own is None else own
+
+
+_USUAL = Role()

@@ -1,0 +1,120 @@
+"""The folder that `sidehop export` writes."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import cast, get_args
+
+from agent.settings import AgentSettings
+from coordinator.policies.interface import policy_named
+from emulator.scenario.trial_record import Event, Happening, Measured, TrialRecord
+from emulator.traces.readers.fields import node_ids
+from emulator.traces.readers.sheet import Sheet
+from emulator.traces.readers.tables import contents_of, kind_named, times_of
+from emulator.traces.readers.traces import read_trace
+from emulator.traces.trace import Trace
+from machine.text import read_text
+from protocol.errors import BadInput
+from protocol.identity import DeviceId
+from protocol.messages.control import MAX_PATIENCE_S
+from protocol.messages.report_entries import LOW_BATTERY, PAUSED
+
+_MOST_BYTES = 1e15
+_HISTORY = [event for event in get_args(Event) if event not in ("rest", "request")]
+
+
+def read_export(folder: Path) -> tuple[Trace, TrialRecord]:
+    measured, by_policy = Measured(), defaultdict[str, Measured](Measured)
+    happenings = [*_history(folder / "history.csv"), *_rests(folder / "gaps.csv")]
+    for request, policy, counts in _requests(folder / "requests.csv"):
+        happenings.append(request)
+        measured.add(*counts)
+        by_policy[policy].add(*counts)
+    if not measured.requests:
+        raise BadInput(
+            f"no request in {folder} has finished, so there is nothing to replay; export it again later"
+        )
+    devices, unmetered = _devices(folder / "devices.csv")
+    trace = (
+        read_trace(folder / "contacts.csv") if _has_rows(folder / "contacts.csv") else Trace.of([], "table")
+    )
+    if unknown := sorted({*trace.nodes, *(one.node for one in happenings if one.node)} - devices.keys()):
+        raise BadInput(f"{folder / 'devices.csv'} lacks the node {unknown[0]!r}; use the files of one export")
+    happenings.sort(key=lambda happening: happening.at_s)
+    return trace, TrialRecord(devices, unmetered, happenings, measured, dict(by_policy))
+
+
+def _has_rows(path: Path) -> bool:
+    """A file with no header either has been cut short, and its reader says so."""
+    return sum(bool(line.strip(' \t,;"')) for line in read_text(path).splitlines()) != 1
+
+
+def _devices(path: Path) -> tuple[dict[DeviceId, AgentSettings], list[DeviceId]]:
+    numbers = ["storage_bytes", "fill_budget_bytes", "relay_only", "unmetered"]
+    sheet, devices, unmetered = Sheet(path, ["node", "kind", *numbers], ["friends"], numbers), {}, []
+    columns = [map(int, sheet.amounts(name, _MOST_BYTES, whole=True)) for name in numbers]
+    nodes = sheet.unique("node", node_ids(sheet.texts("node")))
+    for node, kind, friends, *counts in zip(
+        nodes, sheet.parsed("kind", kind_named), sheet.texts("friends", ""), *columns, strict=True
+    ):
+        devices[node] = AgentSettings(counts[0], counts[1], bool(counts[2]), kind, tuple(friends.split()))
+        unmetered += [node] * bool(counts[3])
+    return devices, unmetered
+
+
+def _history(path: Path) -> Iterator[Happening]:
+    sheet = Sheet(path, ["time", "event", "node", "content", "policy", "amount"], numeric=["amount"])
+    events, amounts = (
+        [text.lower() for text in sheet.texts("event")],
+        sheet.amounts("amount", _MOST_BYTES, default="0"),
+    )
+    nodes, policies = (
+        node_ids(sheet.texts("node", "")),
+        sheet.parsed("policy", lambda text: text and policy_named(text).name, ""),
+    )
+    rows = zip(times_of(sheet, "time"), events, nodes, contents_of(sheet, ""), amounts, strict=True)
+    for line, policy, (at_s, event, node, name, amount) in zip(sheet.lines, policies, rows, strict=True):
+        if event not in _HISTORY:
+            raise sheet.fault(line, f"there is no event {event!r}; choose from {', '.join(_HISTORY)}")
+        name = policy if event == "policy" else name
+        lacks_node = event in ("join", "revoke", "pin", "unpin") and not node
+        if lacks_node or (event not in ("join", "revoke") and not name):
+            raise sheet.fault(
+                line, f"the {'node' if lacks_node else 'content or policy'} is missing; fill it in"
+            )
+        yield Happening(at_s, cast(Event, event), node, name, amount)
+
+
+def _rests(path: Path) -> Iterator[Happening]:
+    """Peers on a shared network still see a device that rests, so its contacts may go on."""
+    if _has_rows(path):
+        sheet = Sheet(path, ["start", "end", "node", "cause"])
+        columns = (
+            times_of(sheet, "start"),
+            times_of(sheet, "end"),
+            node_ids(sheet.texts("node")),
+            sheet.texts("cause"),
+        )
+        for start_s, end_s, node, cause in zip(*columns, strict=True):
+            if cause.lower() in (PAUSED, LOW_BATTERY) and end_s > start_s:
+                yield Happening(start_s, "rest", node, "", end_s - start_s)
+
+
+def _requests(path: Path) -> Iterator[tuple[Happening, str, tuple[int, int]]]:
+    """Those that waited for peers, and finished."""
+    if not _has_rows(path):
+        return
+    numbers = ["patience", "segments", "from_origin"]
+    sheet = Sheet(path, ["time", "node", "content", "state", "purpose", "policy", *numbers], numeric=numbers)
+    asks = times_of(sheet, "time"), node_ids(sheet.texts("node")), contents_of(sheet)
+    counts = zip(
+        *(map(int, sheet.amounts(name, 1e9, whole=True, default="0")) for name in numbers[1:]), strict=True
+    )
+    texts = (sheet.parsed(name, str.lower, "") for name in ("state", "purpose", "policy"))
+    for at_s, node, name, patience_s, (segments, failed), state, purpose, policy in zip(
+        *asks, sheet.amounts("patience", math.ceil(MAX_PATIENCE_S) + 1), counts, *texts, strict=True
+    ):
+        if state == "done" and purpose != "stream":
+            request = Happening(at_s, "request", node, name, min(patience_s, MAX_PATIENCE_S))
+            yield request, policy, (segments, failed)

@@ -1,0 +1,109 @@
+"""Request logs, placements, devices and demand."""
+
+import logging
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, cast, get_args
+
+from coordinator.planning.contact_processes import MAX_RATE
+from emulator.scenario.scenario import Role
+from emulator.scenario.workload import Ask
+from emulator.traces.readers.fields import node_ids
+from emulator.traces.readers.sheet import Sheet
+from emulator.traces.readers.times import UNITS_S, read_times, unix_unit
+from protocol.errors import BadInput
+from protocol.identity import DeviceId
+from protocol.messages.control import MAX_FRIENDS, DeviceKind
+from protocol.names import clean_name
+from protocol.units import parse_duration, parse_speed
+
+log = logging.getLogger(__name__)
+
+MAX_COUNT = 10_000_000
+_TOTAL = re.compile(r"((grand )?totals?|totale|sum(me|a)?|gesamt(summe|ergebnis)?):?", re.IGNORECASE)
+
+
+class DemandRow(NamedTuple):
+    name: str
+    rate: float
+    """Requests per day, for each of them."""
+    contents: int
+
+
+def read_requests(path: Path) -> list[Ask]:
+    sheet = Sheet(path, ["time", "node", "content"])
+    return list(map(Ask, times_of(sheet, "time"), node_ids(sheet.texts("node")), contents_of(sheet)))
+
+
+def times_of(sheet: Sheet, column: str) -> list[float]:
+    moments = read_times(sheet.texts(column), sheet.lines, sheet.path)
+    moments_s: list[float] = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
+    return moments_s
+
+
+def read_placement(path: Path) -> list[tuple[DeviceId, str]]:
+    sheet = Sheet(path, ["node", "content"])
+    return list(zip(node_ids(sheet.texts("node")), contents_of(sheet), strict=True))
+
+
+def read_devices(path: Path) -> dict[DeviceId, Role]:
+    parsers: dict[str, tuple[str, Callable[[str], Any]]] = {
+        "kind": ("kind", kind_named),
+        "friends": ("friends", _friends),
+        "slots": ("slots", _slots),
+        "wifi_speed": ("wifi_bytes_per_s", parse_speed),
+        "uplink_speed": ("uplink_bytes_per_s", parse_speed),
+        "joins": ("joins_s", parse_duration),
+        "leaves": ("leaves_s", parse_duration),
+    }
+    sheet = Sheet(path, ["node"], list(parsers))
+    if not any(map(sheet.has, parsers)):
+        raise BadInput(f"{path} says nothing of its nodes; add any of the columns {', '.join(parsers)}")
+    if sheet.unused:
+        log.warning("%s: %s went unused; the columns are %s", path, sheet.unused, ", ".join(parsers))
+    nodes, roles = sheet.unique("node", node_ids(sheet.texts("node"))), {}
+    for line, node, *cells in zip(
+        sheet.lines, nodes, *(sheet.texts(name, "") for name in parsers), strict=True
+    ):
+        try:
+            given = zip(parsers.values(), cells, strict=True)
+            role = roles[node] = Role(**{field: parse(cell) for (field, parse), cell in given if cell})
+        except BadInput as error:
+            raise sheet.fault(line, str(error)) from error
+        if role.leaves_s <= role.joins_s:
+            raise sheet.fault(line, "it leaves before it joins; check both")
+    return roles
+
+
+def kind_named(text: str) -> DeviceKind:
+    if (kind := "-".join(text.lower().split())) not in get_args(DeviceKind):
+        raise BadInput(f"there is no kind {kind!r}; choose from {', '.join(get_args(DeviceKind))}")
+    return cast(DeviceKind, kind)
+
+
+def _friends(text: str) -> tuple[DeviceId, ...]:
+    if len(friends := node_ids(text.replace(",", " ").split())) > MAX_FRIENDS:
+        raise BadInput(f"that names {len(friends)} friends; name at most {MAX_FRIENDS}")
+    return tuple(friends)
+
+
+def _slots(text: str) -> int:
+    if not (match := re.fullmatch(r"([0-9]{1,9})([.,]0)?", text)):
+        raise BadInput(f"{text!r} is no number of slots; write a whole one, with no separator")
+    return int(match[1])
+
+
+def read_demand(path: Path) -> list[DemandRow]:
+    sheet = Sheet(path, ["name", "rate"], ["count"], numeric=["rate", "count"])
+    counts = sheet.amounts("count", MAX_COUNT, whole=True, default=None if sheet.has("count") else "1")
+    names = sheet.unique("name", sheet.texts("name"))
+    for line, name in zip(sheet.lines, names, strict=True):
+        # Such a row adds up the others, and would double the demand.
+        if len(names) > 1 and _TOTAL.fullmatch(name):
+            raise sheet.fault(line, f"{name!r} looks like a total; delete that row, or rename it")
+    return list(map(DemandRow, names, sheet.amounts("rate", MAX_RATE), map(int, counts)))
+
+
+def contents_of(sheet: Sheet, default: str | None = None) -> list[str]:
+    return sheet.parsed("content", lambda text: text and clean_name(text), default)

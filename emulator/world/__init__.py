@@ -1,0 +1,1 @@
+"""The virtual world: time, radios, uplinks and disks."""

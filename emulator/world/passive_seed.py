@@ -1,0 +1,30 @@
+"""Outside devices, which hold seeds as in the paper but run no agent."""
+
+from agent.ports import Payload
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, SignedManifest
+from protocol.messages.peer import Offers
+
+
+class Outsider:
+    """It serves the first placement for good. With no uplink, it never hears of a later one."""
+
+    __slots__ = ("held",)
+
+    def __init__(self) -> None:
+        self.held: dict[Digest, Payload] = {}
+
+    def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers:
+        return {digest: "seed" for digest in digests if digest in self.held}
+
+    async def read(self, peer: DeviceId, digest: Digest) -> Payload | None:
+        return self.held.get(digest)
+
+    def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
+        return None
+
+    def sighted(self, peer: DeviceId) -> None:
+        """It wants nothing, and reports nothing."""
+
+    def lost(self, peer: DeviceId, ago_s: float = 0.0) -> None:
+        pass

@@ -1,0 +1,156 @@
+"""The virtual discovery and peer link: who is in range of whom, and what can pass between them."""
+
+import asyncio
+from collections.abc import Iterable
+from random import Random
+from typing import Protocol
+
+from agent.ports import ContactListener, Payload, Sink
+from emulator.world.links import INSTANT, Antenna, Flow, Links
+from emulator.world.loop import VirtualLoop
+from machine.clock import Timer
+from protocol.errors import Refused, Unreachable
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.messages.peer import Offers
+
+
+class Server(Protocol):
+    """An agent's `Serving`, or an outside device."""
+
+    def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers: ...
+
+    async def read(self, peer: DeviceId, digest: Digest) -> Payload | None: ...
+
+    def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
+
+
+class _Contact:
+    __slots__ = ("discovery", "flows", "is_over", "linked_s")
+
+    def __init__(self) -> None:
+        self.discovery: Timer | None = None
+        self.linked_s: float | None = None
+        self.flows: list[Flow] = []
+        self.is_over = False
+
+
+class Air:
+    def __init__(self, loop: VirtualLoop, links: Links, random: Random) -> None:
+        self.loop = loop
+        self.links = links
+        self.radios: dict[DeviceId, Radio] = {}
+        self.carried_bytes = 0
+        self._random = random
+
+    def add(self, device: DeviceId, bytes_per_s: float | None = None) -> "Radio":
+        """A radio, which is off until something listens to it."""
+        return self.radios.get(device) or self.radios.setdefault(device, Radio(self, device, bytes_per_s))
+
+    def meet(self, a: DeviceId, b: DeviceId) -> None:
+        one, other = self.radios[a], self.radios[b]
+        contact = one.contacts[b] = other.contacts[a] = _Contact()
+        if self.links.discovery_s:
+            delay_s = self._random.uniform(0, 2 * self.links.discovery_s)
+            contact.discovery = self.loop.call_later(delay_s, self._discover, contact, one, other)
+        else:
+            self._discover(contact, one, other)
+
+    def part(self, a: DeviceId, b: DeviceId) -> None:
+        one, other = self.radios[a], self.radios[b]
+        contact = one.contacts.pop(b)
+        del other.contacts[a]
+        contact.is_over = True
+        for flow in contact.flows:
+            flow.cut()
+        if contact.discovery:
+            contact.discovery.cancel()
+            return
+        if one.listener:
+            one.listener.lost(b)
+        if other.listener:
+            other.listener.lost(a)
+
+    def renew(self, device: DeviceId) -> None:
+        """It has been switched on or off, so its contacts begin anew."""
+        for peer in list(self.radios[device].contacts):
+            self.part(device, peer)
+            self.meet(device, peer)
+
+    def _discover(self, contact: _Contact, one: "Radio", other: "Radio") -> None:
+        contact.discovery = None
+        if one.listener and other.listener:
+            one.listener.sighted(other.device)
+            other.listener.sighted(one.device)
+
+
+class Radio:
+    def __init__(self, air: Air, device: DeviceId, bytes_per_s: float | None) -> None:
+        self.device = device
+        self.contacts: dict[DeviceId, _Contact] = {}
+        self.listener: ContactListener | None = None
+        self.serving: Server | None = None
+        self.antenna: Antenna = {}
+        self._air = air
+        self._bytes_per_s = bytes_per_s or air.links.wifi_bytes_per_s
+
+    def listen(self, listener: ContactListener) -> None:
+        self.listener = listener
+
+    def hail(self, peer: DeviceId) -> None:
+        self._air.loop.call_soon(self._air.radios[peer]._hear, self.device)
+
+    def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
+        """Where asking takes no time, the answer is at hand."""
+        serving = None if self._air.links.setup_s else self._air.radios[peer].serving
+        try:
+            return serving is not None and not serving.offer(self.device, list(digests))
+        except Refused:
+            return False
+
+    async def ask(self, peer: DeviceId, digests: list[Digest]) -> Offers:
+        return (await self._reach(peer)).offer(self.device, digests)
+
+    async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
+        return (await self._reach(peer)).manifest(self.device, name)
+
+    async def pull(self, peer: DeviceId, segment: Segment, offset_bytes: int, sink: Sink) -> None:
+        air = self._air
+        payload = await (await self._reach(peer)).read(self.device, segment.digest)
+        if payload is None:
+            raise Refused(f"peer {peer} does not have that segment")
+
+        def counting(chunk: Payload) -> None:
+            air.carried_bytes += len(chunk)
+            sink(chunk)
+
+        rest = payload[offset_bytes:]
+        if air.links.wifi_bytes_per_s == INSTANT:
+            counting(rest)
+            return
+        other = air.radios[peer]
+        flow = Flow(
+            air.loop, [self.antenna, other.antenna], len(rest), min(self._bytes_per_s, other._bytes_per_s)
+        )
+        flows = self.contacts[peer].flows
+        flows.append(flow)
+        try:
+            await flow.carry(rest, counting)
+        finally:
+            flows.remove(flow)
+
+    def _hear(self, peer: DeviceId) -> None:
+        if self.listener and peer in self.contacts:
+            self.listener.sighted(peer)
+
+    async def _reach(self, peer: DeviceId) -> Server:
+        contact = self.contacts.get(peer)
+        if contact and self._air.links.setup_s:
+            now_s = self._air.loop.now()
+            if contact.linked_s is None:
+                contact.linked_s = now_s + self._air.links.setup_s
+            if contact.linked_s > now_s:
+                await asyncio.sleep(contact.linked_s - now_s)
+        if contact is None or contact.is_over or (serving := self._air.radios[peer].serving) is None:
+            raise Unreachable(f"peer {peer} is out of range")
+        return serving

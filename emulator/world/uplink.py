@@ -1,0 +1,133 @@
+"""The virtual uplink: the control channel to the coordinator, and the way to the origin."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+
+from agent.ports import Channel, Payload, Sink
+from coordinator.connection import Conversation
+from coordinator.coordinator import Coordinator
+from coordinator.fleet.devices import Device
+from emulator.world.links import INSTANT, Antenna, Flow, Links
+from emulator.world.loop import VirtualLoop
+from protocol.errors import JobFailed, Refused, Unreachable
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, Segment
+
+
+class Network:
+    """The far side of every uplink."""
+
+    def __init__(self, loop: VirtualLoop, links: Links) -> None:
+        self.loop = loop
+        self.links = links
+        self.metered = True
+        self.coordinator: Coordinator | None = None
+        """None while it is down, and with it the origin."""
+        self.published: dict[Digest, Payload] = {}
+        self.origin_bytes = 0
+
+
+class Modem:
+    def __init__(
+        self, network: Network, device: DeviceId, bytes_per_s: float | None = None, *, unmetered: bool = False
+    ) -> None:
+        self.unmetered = unmetered
+        self._network = network
+        self._device = device
+        self._bytes_per_s = bytes_per_s
+        self._antenna: Antenna = {}
+
+    @property
+    def metered(self) -> bool:
+        return self._network.metered and not self.unmetered
+
+    async def connect(self) -> Channel:
+        coordinator = await self._round_trip()
+        return _Channel(self._network, coordinator, coordinator.fleet.member(self._device))
+
+    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
+        network = self._network
+        (await self._round_trip()).fleet.member(self._device)
+        if segment.digest not in network.published:
+            raise Refused("the origin does not have that segment")
+
+        def counting(chunk: Payload) -> None:
+            network.origin_bytes += len(chunk)
+            sink(chunk)
+
+        rest = network.published[segment.digest][offset_bytes:]
+        if network.links.uplink_bytes_per_s == INSTANT:
+            counting(rest)
+        else:
+            flow = Flow(
+                network.loop,
+                [self._antenna],
+                len(rest),
+                self._bytes_per_s or network.links.uplink_bytes_per_s,
+            )
+            await flow.carry(rest, counting)
+
+    async def _round_trip(self) -> Coordinator:
+        if latency_s := self._network.links.uplink_latency_s:
+            await asyncio.sleep(2 * latency_s)
+        if self._network.coordinator is None:
+            raise Unreachable("cannot reach the coordinator")
+        return self._network.coordinator
+
+
+class _Wire:
+    """One direction of a channel. Frames queue for the uplink's speed, and None closes it."""
+
+    def __init__(self, network: Network, arrive: Callable[[bytes | None], None]) -> None:
+        self._network = network
+        self._arrive = arrive
+        self._free_s = self._last_s = network.loop.now()
+
+    def send(self, frame: bytes | None) -> None:
+        loop, links = self._network.loop, self._network.links
+        now_s = loop.now()
+        self._free_s = max(self._free_s, now_s) + len(frame or b"") / links.uplink_bytes_per_s
+        self._last_s = max(self._last_s, self._free_s + links.uplink_latency_s)
+        loop.call_at(self._last_s, self._arrive, frame)
+
+    def hang_up(self) -> None:
+        self.send(None)
+
+
+class _Channel:
+    def __init__(self, network: Network, coordinator: Coordinator, device: Device) -> None:
+        self._network = network
+        self._coordinator = coordinator
+        self._up = _Wire(network, self._reach_coordinator)
+        self._down = _Wire(network, self._reach_agent)
+        self._conversation = Conversation(coordinator, device, self._down)
+        self._inbox: deque[bytes | None] = deque()
+        self._arrival = asyncio.Event()
+
+    def send(self, frame: bytes) -> None:
+        self._up.send(frame)
+
+    async def receive(self) -> bytes:
+        while not self._inbox:
+            self._arrival.clear()
+            await self._arrival.wait()
+        if (frame := self._inbox[0]) is None:
+            raise Unreachable("the connection closed")
+        self._inbox.popleft()
+        return frame
+
+    async def close(self) -> None:
+        self._up.hang_up()
+
+    def _reach_coordinator(self, frame: bytes | None) -> None:
+        if frame is not None and self._network.coordinator is self._coordinator:
+            with suppress(JobFailed):
+                return self._conversation.receive(frame)
+        self._conversation.close()
+        return self._down.hang_up()
+
+    def _reach_agent(self, frame: bytes | None) -> None:
+        self._inbox.append(frame)
+        self._arrival.set()

@@ -1,0 +1,69 @@
+"""Background tasks, waits and back-off."""
+
+import asyncio
+from collections.abc import Coroutine, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from machine.clock import Clock
+
+
+class Tasks:
+    """Background work that stops together. An error that escapes a task is a bug, and goes to the loop."""
+
+    def __init__(self) -> None:
+        self._running: dict[asyncio.Task[None], None] = {}
+        self._stopped = False
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        if self._stopped:
+            work.close()
+            return
+        task = asyncio.create_task(work)
+        self._running[task] = None
+        task.add_done_callback(self._reap)
+
+    async def stop(self) -> None:
+        self._stopped = True
+        for task in self._running:
+            task.cancel()
+        await asyncio.gather(*self._running, return_exceptions=True)
+
+    def _reap(self, task: asyncio.Task[None]) -> None:
+        del self._running[task]
+        if not task.cancelled() and (error := task.exception()):
+            report_bug(error)
+
+
+def report_bug(error: BaseException) -> None:
+    """A real loop logs it, and the emulator's stops."""
+    asyncio.get_running_loop().call_exception_handler({"message": "an agent task failed", "exception": error})
+
+
+@contextmanager
+def outlasting_bugs() -> Iterator[None]:
+    """For one round of a loop that nothing would start again."""
+    try:
+        yield
+    except Exception as error:
+        report_bug(error)
+
+
+async def wait_for(event: asyncio.Event, clock: Clock, limit_s: float) -> None:
+    """Until the event is set, or the limit has passed by the agent's own clock."""
+    if not event.is_set():
+        waiter = asyncio.ensure_future(event.wait())
+        timer = clock.call_at(clock.now() + limit_s, waiter.cancel)
+        try:
+            await asyncio.wait([waiter])
+        finally:
+            timer.cancel()
+            waiter.cancel()
+
+
+async def sleep(clock: Clock, duration_s: float) -> None:
+    await wait_for(asyncio.Event(), clock, duration_s)
+
+
+def backoff_s(failures: int, first_s: float, longest_s: float) -> float:
+    return min(longest_s, first_s * 2.0 ** min(failures - 1, 32))

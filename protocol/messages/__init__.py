@@ -1,0 +1,1 @@
+"""What agents say to the coordinator, and to each other."""

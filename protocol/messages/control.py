@@ -1,0 +1,298 @@
+"""Control messages between an agent and its coordinator.
+
+Each is safe to repeat, and gives times as durations, so the two clocks need not agree.
+Fields may be added at the end, with defaults; any other change needs new routes beside `/v1`.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.messages.report_entries import (
+    Contact,
+    Count,
+    Duration,
+    Health,
+    LogEntry,
+    Moment,
+    Note,
+    Outcome,
+    Record,
+    RequestId,
+)
+from protocol.units import DAY_S, HOUR_S
+
+MAX_PATIENCE_S = 366 * DAY_S
+
+MAX_FRIENDS = 100
+
+MAX_PREFIXES = 100
+MAX_OPEN_REQUESTS = 10_000
+
+DeviceKind = Literal["person", "bus", "station", "access-point", "seed-only"]
+Worth = Annotated[float, Meta(ge=0, le=1e15)]
+"""The segments that a copy is expected to spare the origin."""
+StockTaking = Literal["none", "changes", "all"]
+
+
+class _Message(Record, frozen=True, tag=True):
+    pass
+
+
+# From the agent.
+
+
+class Hello(_Message, frozen=True):
+    """Opens every connection. Requests that are not listed have ended."""
+
+    seeding_mark: bytes
+    waiting: list[RequestId]
+    stock_mark: bytes = b""
+    withdrawal: Count = 0
+    """The serial of the last that it carried out."""
+    trial: str | None = None
+
+
+class Capacity(_Message, frozen=True):
+    """The storage that pins leave to the plan, the pins by name and version, and the owner's word."""
+
+    free_bytes: Count
+    relay_only: bool
+    pins: list[tuple[str, int]]
+    kind: DeviceKind = "person"
+    friends: Annotated[tuple[DeviceId, ...], Meta(max_length=MAX_FRIENDS)] = ()
+    """To be asked first, to relay for it."""
+    fills: bool = False
+    """It may fill its seeds from the origin."""
+    unmetered: bool = False
+
+
+class Stock(_Message, frozen=True):
+    """A change to the segments in the store, or with `replace` all of them."""
+
+    replace: bool
+    gained: list[Digest]
+    lost: list[Digest]
+
+
+class Lookup(_Message, frozen=True):
+    """Asks for the manifest of a file, or of each file in a folder."""
+
+    ref: int
+    name: str
+
+
+class Browse(_Message, frozen=True):
+    ref: int
+    prefix: str
+
+
+class Missing(Record, frozen=True):
+    name: str
+    version: int
+    indexes: list[Count]
+
+
+class Want(_Message, frozen=True):
+    """What a request still lacks, and how much longer it waits."""
+
+    request: RequestId
+    files: list[Missing]
+    patience_s: Duration
+
+
+class Got(_Message, frozen=True):
+    request: RequestId
+    digest: Digest
+
+
+class Report(_Message, frozen=True):
+    """Kept by the agent, and sent again, until its `Ack` arrives."""
+
+    serial: Count
+    age_s: Duration
+    contacts: list[Contact]
+    outcomes: list[Outcome]
+    liars: list[DeviceId]
+    entries: list[LogEntry] = field(default_factory=list)
+    is_dated: bool = True
+    """Otherwise the agent restarted before it could compare clocks, and the age is its best guess."""
+
+
+class Vitals(Health, frozen=True, array_like=True, tag=True):
+    """It also answers a `Poll`."""
+
+
+class Follow(_Message, frozen=True):
+    """All the prefixes that it subscribes to, each with the `listing_mark` of what it knows there."""
+
+    marks: Annotated[dict[Note, bytes], Meta(max_length=MAX_PREFIXES)]
+
+
+class Roll(_Message, frozen=True):
+    """Asks for a beacon number and the `Roster`, of which this many members are known already."""
+
+    known: Count
+    mark: bytes
+
+
+# From the coordinator.
+
+
+class RelayOrder(_Message, frozen=True):
+    """Carry these segments too, for this request."""
+
+    subscriber: DeviceId
+    request: RequestId
+    segments: list[Segment]
+    patience_s: Duration
+    feeds: DeviceId | None = None
+    """Another relay, nearer to the subscriber, that may have them too."""
+    worth: Worth | None = None
+    """Makes it a watch: no slot is reserved, and a copy serves anyone and outlasts the request."""
+
+
+class Appraisal(_Message, frozen=True):
+    """What these copies are worth here, requests aside. A seed that has been appraised may be evicted."""
+
+    worths: dict[Digest, Worth]
+
+
+class Release(_Message, frozen=True):
+    subscriber: DeviceId
+    request: RequestId
+    digests: list[Digest]
+
+
+class Rules(Record, frozen=True):
+    """What the policy and the organiser ask of a device. They hold offline too."""
+
+    keeps: bool = False
+    """The store may keep what the device fetched for itself."""
+    report_s: Duration = 6 * HOUR_S
+    """The longest that news should wait to be reported."""
+    logs: bool = False
+    """Report transfers, placements and health too."""
+    kind: DeviceKind | None = None
+    """In place of its owner's word."""
+    appraises: bool = False
+    """A seed waits for its `Appraisal` before it evicts anything."""
+
+
+class Welcome(_Message, frozen=True):
+    """Answers `Hello`, and comes again when the rules change. Relay orders that are not listed have ended."""
+
+    segment_bytes: Annotated[int, Meta(gt=0)]
+    last_report: Count
+    relaying: list[RelayOrder]
+    now_s: Moment
+    """The coordinator's clock, by which reports that outlast a restart are dated."""
+    rules: Rules = Rules()
+    stock: StockTaking = "none"
+    """Which `Stock` to send. Changes follow the whole."""
+
+
+class SeedOrder(Record, frozen=True):
+    manifest: SignedManifest
+    indexes: list[Count]
+
+
+class Seeding(_Message, frozen=True):
+    """A change to the segments that a device seeds, file by file, or with `replace` the whole list."""
+
+    replace: bool
+    orders: list[SeedOrder]
+    dropped: list[str]
+
+
+class Found(_Message, frozen=True):
+    ref: int
+    manifests: list[SignedManifest]
+    similar: str | None = None
+
+
+class Entry(Struct, frozen=True):
+    name: str
+    size_bytes: int
+    segments: int
+    version: int
+
+
+class Listing(_Message, frozen=True):
+    ref: int
+    entries: list[Entry]
+
+
+class Ack(_Message, frozen=True):
+    serial: int
+
+
+class Revoked(_Message, frozen=True):
+    devices: list[DeviceId]
+
+
+class Withdrawn(_Message, frozen=True):
+    """These names up to these versions, and the segments that nothing else in the catalogue holds."""
+
+    serial: Count
+    versions: dict[str, int]
+    digests: list[Digest]
+
+
+class News(_Message, frozen=True):
+    """What is published under this prefix has changed."""
+
+    prefix: str
+
+
+class Poll(_Message, frozen=True):
+    """Report now."""
+
+
+class Task(Record, frozen=True):
+    number: Count
+    in_s: Duration
+    name: str
+
+
+class Script(_Message, frozen=True):
+    """A device's part in a trial, in order. It replaces any other."""
+
+    trial: str
+    patience_s: Duration
+    tasks: list[Task]
+    manifests: list[SignedManifest]
+
+
+class Roster(_Message, frozen=True):
+    """The beacon keys by generation, and the devices whose beacon numbers count up from `start`."""
+
+    keys: list[tuple[Count, Annotated[bytes, Meta(min_length=16, max_length=16)]]]
+    start: Count
+    members: list[DeviceId]
+
+
+FromAgent = Hello | Capacity | Lookup | Browse | Want | Got | Report | Roll | Stock | Vitals | Follow
+FromCoordinator = (
+    Welcome
+    | Seeding
+    | RelayOrder
+    | Release
+    | Found
+    | Listing
+    | Ack
+    | Revoked
+    | Roster
+    | Appraisal
+    | Withdrawn
+    | News
+    | Poll
+    | Script
+)
+
+
+def kind_of(capacity: Capacity, given: DeviceKind | None) -> DeviceKind:
+    """The organiser's word goes before the owner's, but makes no access point of a metered device."""
+    return capacity.kind if given is None or (given == "access-point" and not capacity.unmetered) else given

@@ -1,0 +1,91 @@
+"""`sidehop agent`."""
+
+import logging
+import math
+
+import msgspec
+
+from agent.adapters.gateway import Gateway, running_gateway
+from agent.adapters.membership import enrol
+from agent.adapters.run import RunningAgent, running_agent
+from agent.radio.status import radio_status, survey_peers
+from agent.requests.request import Target
+from agent.status import AgentStatus, PinStatus, RequestStatus, agent_status, pin_status, request_status
+from protocol.names import clean_name
+from protocol.units import show_size
+from sidehop.cli.local.server import Operations, answer_locally, run_until_stopped
+from sidehop.cli.local.state_folder import StateFolder
+from sidehop.cli.options.agent import DEFAULTS, AgentOptions, Join, Label
+from sidehop.cli.options.shared import Config, Dir, Json
+
+log = logging.getLogger(__name__)
+
+
+def agent(
+    *,
+    dir: Dir = None,
+    join: Join = None,
+    label: Label = None,
+    options: AgentOptions = DEFAULTS,
+    config: Config = None,
+    json: Json = False,
+) -> None:
+    """Run the agent until stopped."""
+    settings, network = options.settings(), options.network()
+    folder = StateFolder.of(dir, "agent")
+
+    async def main() -> None:
+        membership = await enrol(folder.path, join, label)
+        async with (
+            running_agent(folder.path, membership, settings, network) as running,
+            running_gateway(running.agent, folder.path, options.gateway_port) as gateway,
+        ):
+            storage = show_size(settings.quota_bytes)
+            log.info("agent %s listens on %s, with %s", membership.device, running.address, storage)
+            await answer_locally(folder, _operations(running, gateway, membership.device), announce=json)
+
+    with folder.occupied("agent"):
+        run_until_stopped(main())
+
+
+def _operations(running: RunningAgent, gateway: Gateway, device: str) -> Operations:
+    agent, radios, subscriber = running.agent, running.radios, running.agent.subscriber
+
+    def status() -> AgentStatus:
+        return agent_status(agent, device, str(running.address), radio_status(radios) if radios else None)
+
+    async def get(
+        name: str, target: object, patience_s: float, includes_origin: bool = False
+    ) -> RequestStatus:
+        where = msgspec.convert(target, Target)
+        return request_status(
+            agent, await agent.get(name, where, patience_s, includes_origin=includes_origin)
+        )
+
+    async def follow(request: str, limit_s: float) -> RequestStatus:
+        return request_status(agent, await subscriber.wait(request, limit_s))
+
+    async def cancel(request: str) -> RequestStatus:
+        return request_status(agent, await subscriber.cancel(request))
+
+    async def pin(name: str, wait_s: float | None) -> PinStatus:
+        await agent.pin(name, wait_s)
+        return pin_status(agent, clean_name(name))
+
+    return {
+        "status": status,
+        "peers": lambda: survey_peers(agent, running.presence, radios),
+        "catalogue": agent.names.browse,
+        "get": get,
+        "follow": follow,
+        "cancel": cancel,
+        "requests": lambda: [request_status(agent, request) for request in subscriber.requests.values()],
+        "pin": pin,
+        "pin_status": lambda name: pin_status(agent, clean_name(name)),
+        "unpin": lambda name: agent.seed.unpin(clean_name(name)),
+        "subscribe": agent.subscriptions.add,
+        "unsubscribe": agent.subscriptions.remove,
+        "subscriptions": lambda: list(agent.subscriptions.all.values()),
+        "url": gateway.url,
+        "pause": lambda for_s: agent.limits.pause(math.inf if for_s is None else for_s),
+    }

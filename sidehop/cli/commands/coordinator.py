@@ -1,0 +1,133 @@
+"""`sidehop coordinator`."""
+
+import gc
+import logging
+from functools import partial
+from pathlib import Path
+
+import msgspec
+
+from coordinator.adapters.run import Service, running_coordinator
+from coordinator.adapters.trial_content import start_trial, stop_trial
+from coordinator.admin import describe, erase, revoke
+from coordinator.policies.interface import policy_named
+from coordinator.record.status import coordinator_status
+from coordinator.record.status_types import TrialTerms, Withdrawal
+from coordinator.settings import CoordinatorSettings
+from machine.network.tls import use_small_buffers
+from protocol.address import Address
+from protocol.messages.control import DeviceKind
+from protocol.units import DAY_S, parse_duration, parse_size
+from sidehop.cli.local.server import Operations, answer_locally, run_until_stopped
+from sidehop.cli.local.state_folder import StateFolder
+from sidehop.cli.options.shared import (
+    Config,
+    DemandAlpha,
+    Dir,
+    Json,
+    MaxRelays,
+    RelayHops,
+    SurgeFactor,
+    TransferCost,
+    parsed,
+)
+
+log = logging.getLogger(__name__)
+
+
+def coordinator(
+    *,
+    dir: Dir = None,
+    listen: str = "0.0.0.0:7420",
+    policy: str = "adaptive",
+    patience: str = "24h",
+    transfer_cost: TransferCost = CoordinatorSettings.transfer_cost,
+    max_relays: MaxRelays = 5,
+    relay_hops: RelayHops = 1,
+    surge_factor: SurgeFactor = None,
+    demand_alpha: DemandAlpha = None,
+    relay_reserve: float = 0.1,
+    segment_size: str | None = None,
+    dashboard: str | None = None,
+    keep_records: str = "180d",
+    config: Config = None,
+    json: Json = False,
+) -> None:
+    """Run the coordinator until stopped. It sets itself up on first use.
+
+    Parameters
+    ----------
+    listen
+        Where agents reach it.
+    policy
+        adaptive; or, to compare with, uniform, static, paper, lru or epidemic.
+    patience
+        The wait that the plan is made for. Each request still has its own.
+    relay_reserve
+        The share of each device's slots that is kept from seeds, even where the plan wants no relays.
+    segment_size
+        From 1MB to 2MiB, and fixed once something is published. The default is 2MB.
+    dashboard
+        The HOST:PORT of the dashboard and the metrics: HTTPS, unless on loopback.
+        The default is 127.0.0.1:7422, or a free port if that is taken.
+    keep_records
+        How long contacts, requests and transfers are kept for `sidehop export`.
+    """
+    settings = CoordinatorSettings(
+        policy=parsed("policy", policy_named, policy),
+        patience_s=parsed("patience", parse_duration, patience),
+        max_relays=max_relays,
+        relay_hops=relay_hops,
+        surge_factor=surge_factor,
+        demand_alpha=demand_alpha,
+        relay_reserve=relay_reserve,
+        transfer_cost=transfer_cost,
+        records_s=max(DAY_S, parsed("keep-records", parse_duration, keep_records)),
+        segment_bytes=None if segment_size is None else parsed("segment-size", parse_size, segment_size),
+    )
+    address = parsed("listen", Address.parse, listen)
+    shown = None if dashboard is None else parsed("dashboard", Address.parse, dashboard)
+    folder = StateFolder.of(dir, "coordinator")
+
+    async def main() -> None:
+        async with running_coordinator(folder.path, settings, address, shown) as service:
+            log.info(
+                "coordinator listens on %s, with the policy %s",
+                service.address,
+                service.hub.settings.policy.name,
+            )
+            log.info("its dashboard is %s; `sidehop dashboard` prints a login link", service.dashboard_url)
+            await answer_locally(folder, _operations(service, folder.path), announce=json)
+
+    # A large fleet is millions of long-lived objects, and walking them all holds up every agent.
+    gc.set_threshold(50_000, 10, 100)
+    use_small_buffers()
+    with folder.occupied("coordinator"):
+        run_until_stopped(main())
+
+
+def _operations(service: Service, folder: Path) -> Operations:
+    hub = service.hub
+
+    def invite(valid_s: float, address: str | None, uses: int = 1, kind: DeviceKind | None = None) -> str:
+        return service.invite(valid_s, Address.parse(address) if address else None, uses, kind).token()
+
+    async def withdraw(name: str) -> Withdrawal:
+        return Withdrawal(await service.publisher.withdraw(name), await service.poll())
+
+    return {
+        "status": partial(coordinator_status, hub, str(service.address)),
+        "catalogue": lambda prefix: [content.entry() for content in hub.catalogue.starting_with(prefix)],
+        "invite": invite,
+        "publish_path": lambda source, **options: service.publisher.publish_path(Path(source), **options),
+        "publish_url": lambda source, **options: service.publisher.publish_url(source, **options),
+        "withdraw": withdraw,
+        "cancel_invites": hub.invites.cancel_all,
+        "describe": partial(describe, hub),
+        "revoke": lambda device: revoke(hub, device),
+        "erase": lambda device: erase(hub, device),
+        "dashboard": service.dashboard,
+        "poll": service.poll,
+        "start_trial": lambda terms: start_trial(service, msgspec.convert(terms, TrialTerms), folder),
+        "stop_trial": partial(stop_trial, hub),
+    }

@@ -1,0 +1,158 @@
+"""`sidehop invite`, `devices`, `device` and `revoke`."""
+
+import sys
+from pathlib import Path
+
+from coordinator.record.status_types import CoordinatorStatus, DeviceStatus
+from protocol.address import Address
+from protocol.errors import BadInput, check_range
+from protocol.invite import Invite
+from protocol.messages.control import DeviceKind
+from protocol.units import parse_duration, show_count, show_duration, show_size
+from sidehop.cli.local.client import LocalClient
+from sidehop.cli.options.shared import Dir, Flag, Json, Whole, parsed
+from sidehop.cli.output import report, table, warn
+from sidehop.cli.output.qr import check_qr_file, save_qr, show_qr
+
+
+def invite(
+    *,
+    uses: Whole = 1,
+    count: Whole = 1,
+    kind: DeviceKind | None = None,
+    expires: str = "7d",
+    address: str | None = None,
+    qr: Flag = False,
+    qr_file: Path | None = None,
+    cancel: Flag = False,
+    dir: Dir = None,
+    json: Json = False,
+) -> None:
+    """Print a token that admits a device.
+
+    Parameters
+    ----------
+    uses
+        How many devices it admits.
+    count
+        Print this many tokens, one a line.
+    kind
+        The class of the devices that join with it.
+    expires
+        How long it can be used for.
+    address
+        The HOST:PORT at which they reach the coordinator, if not where it listens.
+    qr
+        Also draw it as a QR code, on standard error.
+    qr_file
+        Also save it as a QR code, in a .png or .svg file.
+    cancel
+        Make no invite, and end all those that are unused.
+    """
+    valid_s, client = parsed("expires", parse_duration, expires), LocalClient(dir, "coordinator")
+    if cancel:
+        ended = client.call("cancel_invites", int)
+        report({"cancelled": ended}, f"cancelled {show_count(ended, 'invite')}", as_json=json)
+        return
+    check_range("uses", uses, 1, 100_000)
+    check_range("count", count, 1, 1000)
+    if address is not None:
+        parsed("address", Address.parse, address)
+    if qr_file:
+        check_qr_file(qr_file, count)
+    tokens = [
+        client.call("invite", str, valid_s=valid_s, address=address, uses=uses, kind=kind)
+        for _ in range(count)
+    ]
+    coordinator = str(Invite.parse(tokens[0]).coordinator)
+    if qr_file:
+        save_qr(tokens[0], qr_file)
+    for token in tokens if qr else ():
+        show_qr(token)
+    if sys.stderr.isatty():
+        whom = "one device" if uses == 1 else f"up to {uses} devices"
+        warn(
+            f"within {show_duration(valid_s)}, give a token to `sidehop agent --join` on {whom}. "
+            f"It will call {coordinator}; --address changes that."
+        )
+    document = {
+        "token": tokens[0],
+        "tokens": tokens,
+        "uses": uses,
+        "coordinator": coordinator,
+        "expires_s": valid_s,
+    }
+    report(document, "\n".join(tokens), as_json=json)
+
+
+def devices(*, dir: Dir = None, json: Json = False) -> None:
+    """List the fleet's devices, with their slots and health."""
+    listed = LocalClient(dir, "coordinator").call("status", CoordinatorStatus).devices
+    report({"devices": listed}, show_devices(listed), as_json=json)
+
+
+def device(
+    device: str,
+    /,
+    *,
+    name: str | None = None,
+    kind: DeviceKind | None = None,
+    dir: Dir = None,
+    json: Json = False,
+) -> None:
+    """Name a device, or class it.
+
+    Parameters
+    ----------
+    device
+        Its id or its name, as `sidehop devices` lists them.
+    name
+        Its new name.
+    kind
+        How it moves, in place of its owner's word. Only an unmetered device becomes an access point.
+    """
+    if name is None and kind is None:
+        raise BadInput("nothing to change; give --name or --kind")
+    client = LocalClient(dir, "coordinator")
+    found = client.call("describe", str, text=device, label=name, kind=kind)
+    changed = [one for one in client.call("status", CoordinatorStatus).devices if one.id == found]
+    report(changed[0], show_devices(changed), as_json=json)
+
+
+def revoke(device: str, /, *, erase: Flag = False, dir: Dir = None, json: Json = False) -> None:
+    """Shut a device out of the fleet, for good.
+
+    Parameters
+    ----------
+    device
+        Its id or its name, as `sidehop devices` lists them.
+    erase
+        Also erase all that the coordinator knows of it, as `sidehop leave` on the device would.
+    """
+    found = LocalClient(dir, "coordinator").call("erase" if erase else "revoke", str, device=device)
+    report({"revoked": found}, f"device {found} is revoked{', and its data erased' * erase}", as_json=json)
+
+
+def show_devices(listed: list[DeviceStatus]) -> str:
+    rows = [
+        (
+            one.id,
+            one.label,
+            "revoked"
+            if one.revoked
+            else "offline"
+            if not one.online
+            else (one.health and one.health.holding_back) or "online",
+            one.kind,
+            one.pins,
+            one.seed_slots,
+            f"{one.relay_slots_reserved} of {one.relay_slots}",
+            "never" if one.contact_ago_s is None else f"{show_duration(one.contact_ago_s)} ago",
+            show_size(one.delivered_bytes + one.passed_bytes),
+        )
+        for one in listed
+    ]
+    header = "device", "name", "state", "kind", "pins", "seed slots", "relay slots", "last contact", "sent"
+    problems = [(one.label or one.id, problem) for one in listed for problem in one.problems]
+    text = table(header, rows, "<<<<>>>>>") if rows else "no devices yet; `sidehop invite` admits one"
+    return text + (f"\n\n{table(('device', 'problem'), problems, '<<')}" if problems else "")

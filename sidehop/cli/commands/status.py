@@ -1,0 +1,106 @@
+"""`sidehop status`."""
+
+from msgspec.structs import asdict
+
+from agent.radio.status import RadioStatus
+from agent.status import AgentStatus
+from coordinator.record.status_types import CoordinatorStatus
+from protocol.errors import JobFailed
+from protocol.units import show_count, show_duration, show_size
+from sidehop.cli.commands.members import show_devices
+from sidehop.cli.local.client import LocalClient, NotRunning
+from sidehop.cli.options.shared import Dir, Json
+from sidehop.cli.output import report, show_sources, table
+
+
+def status(*, dir: Dir = None, json: Json = False) -> None:
+    """Show an agent or a coordinator. Exits 0 once it is ready, and 1 if it is not running."""
+    try:
+        client = LocalClient.of_either(dir)
+        if client.role == "agent":
+            agent = client.call("status", AgentStatus)
+            report({"role": "agent", **asdict(agent)}, _show_agent(agent), as_json=json)
+        else:
+            hub = client.call("status", CoordinatorStatus)
+            report({"role": "coordinator", **asdict(hub)}, _show_coordinator(hub), as_json=json)
+    except NotRunning as error:
+        raise JobFailed(str(error)) from error
+
+
+def _show_agent(agent: AgentStatus) -> str:
+    ledger = agent.bytes
+    fill = (
+        f"{show_size(ledger.seed_fill_peers)} from peers, "
+        f"{show_size(ledger.seed_fill_origin)} from the origin"
+    )
+    waiting = (
+        "; the others fill from peers, or see --unmetered"
+        if agent.seed.filled < agent.seed.slots and agent.metered
+        else ""
+    )
+    relaying = f", watching for {show_count(agent.relay.watching, 'segment')}" if agent.relay.watching else ""
+    relaying += f"; relaying for {', '.join(agent.relaying_for)}" if agent.relaying_for else ""
+    rows = [
+        ("coordinator", "connected" if agent.online else "not connected"),
+        *(("problem", problem) for problem in agent.problems),
+        *([("holding back", agent.holding_back)] if agent.holding_back else []),
+        ("uplink", "metered" if agent.metered else "free"),
+        *_usage_rows(agent),
+        ("peers in range", ", ".join(agent.peers) or "none"),
+        *(_radio_rows(agent.radio) if agent.radio else [("bluetooth", "not used")]),
+        ("storage", f"{show_size(agent.used_bytes)} of {show_size(agent.quota_bytes)}"),
+        ("seed slots", f"{agent.seed.filled} of {agent.seed.slots} filled{waiting}"),
+        ("relay slots", f"{agent.relay.filled} of {agent.relay.slots} filled{relaying}"),
+        ("pins", ", ".join(agent.pins) or "none"),
+        ("open requests", agent.open_requests),
+        *(
+            [("trial", f"{show_count(agent.trial_requests_left, 'request')} to come")]
+            * bool(agent.trial_requests_left)
+        ),
+        ("since start:", ""),
+        ("  received", show_sources(ledger) or "nothing"),
+        ("  relay fill", show_size(ledger.relay_fill)),
+        ("  seed fill", fill),
+        *([("  passed on", show_size(ledger.passed_on))] if ledger.passed_on else []),
+        ("  control", show_size(ledger.control)),
+        ("  wasted", show_size(ledger.wasted)),
+    ]
+    return table(("agent", f"{agent.id} on {agent.listen}"), rows, "<<")
+
+
+def _usage_rows(agent: AgentStatus) -> list[tuple[str, str]]:
+    usages = {"sent to peers": agent.uploads, "cellular": agent.cellular}
+    return [
+        (title, f"{show_size(usage.spent_bytes)} of {show_size(usage.limit_bytes)} this month")
+        for title, usage in usages.items()
+        if usage
+    ]
+
+
+def _radio_rows(radio: RadioStatus) -> list[tuple[str, str]]:
+    state = (
+        "scanning and advertising" if radio.advertising else "scanning only" if radio.scanning else "blind"
+    )
+    rows = [("bluetooth", state), ("direct link", radio.direct)]
+    if radio.blind_s >= 1:
+        spell = radio.blind_spells[-1] if radio.blind_spells and radio.scanning else None
+        last = f"; last for {show_duration(spell.duration_s)}: {spell.cause}" if spell else ""
+        rows.insert(1, ("blind so far", show_duration(radio.blind_s) + last))
+    return rows
+
+
+def _show_coordinator(hub: CoordinatorStatus) -> str:
+    plan = hub.policy
+    if hub.predicted_failure is not None:
+        plan += f"; once its seeds are filled, the model sends {hub.predicted_failure:.0%} to the origin"
+    summary = [
+        ("catalogue", f"{show_count(hub.contents, 'file')}, {show_size(hub.size_bytes)}"),
+        ("plan", plan),
+        ("open requests", hub.open_requests),
+        ("delivered", show_sources(hub.bytes) or "nothing yet"),
+    ]
+    if hub.trial and hub.trial.end_s > hub.trial.now_s:
+        summary.append(
+            ("trial", f"{hub.trial.name}, for {show_duration(hub.trial.end_s - hub.trial.now_s)} more")
+        )
+    return table(("coordinator", hub.listen), summary, "<<") + "\n\n" + show_devices(hub.devices)

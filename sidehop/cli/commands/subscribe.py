@@ -1,0 +1,76 @@
+"""`sidehop subscribe`, `unsubscribe` and `subscriptions`."""
+
+import os
+import unicodedata
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from agent.requests.subscriptions import Subscription
+from protocol.errors import BadInput
+from protocol.units import parse_duration, show_count, show_duration
+from sidehop.cli.local.client import LocalClient
+from sidehop.cli.options.shared import Dir, Flag, Json, parsed
+from sidehop.cli.output import printable, report, table, warn
+
+
+def subscribe(
+    prefix: str,
+    /,
+    *,
+    output: Annotated[Path, Parameter(alias="-o")],
+    wait: str = "24h",
+    new_only: Flag = False,
+    dir: Dir = None,
+    json: Json = False,
+) -> None:
+    """Get what is published under a prefix, now and whenever more is. A new version replaces the old file.
+
+    Parameters
+    ----------
+    prefix
+        A published folder, or the start of some names. End a folder that is still to come with a slash.
+    output
+        The folder that the files go to.
+    wait
+        How long each file waits for peers.
+    new_only
+        Pass over what is published already.
+    """
+    patience_s, client = parsed("wait", parse_duration, wait), LocalClient(dir, "agent")
+    if output.exists() and not output.is_dir():
+        raise BadInput(f"{output} is not a folder; choose another with -o")
+    if not output.absolute().parent.is_dir():
+        raise BadInput(f"{output.absolute().parent} is not a folder; make it first, or choose another -o")
+    terms = {"folder": os.path.realpath(output), "patience_s": patience_s, "new_only": new_only}
+    made = client.call("subscribe", Subscription, prefix=unicodedata.normalize("NFC", prefix), **terms)
+    if made.error:
+        warn(made.error)
+    so_far = f"{show_count(len(made.versions), 'file')} so far" + ", passed over" * new_only
+    report(made, printable(f"subscribed to {made.prefix!r} in {made.folder}: {so_far}"), as_json=json)
+
+
+def unsubscribe(prefix: str, /, *, dir: Dir = None, json: Json = False) -> None:
+    """End a subscription. Its files stay, and its open requests go on.
+
+    Parameters
+    ----------
+    prefix
+        As `sidehop subscriptions` lists it.
+    """
+    ended = LocalClient(dir, "agent").call(
+        "unsubscribe", Subscription, prefix=unicodedata.normalize("NFC", prefix)
+    )
+    report(ended, f"no longer subscribed to {ended.prefix!r}", as_json=json)
+
+
+def subscriptions(*, dir: Dir = None, json: Json = False) -> None:
+    """List the subscriptions."""
+    listed = LocalClient(dir, "agent").call("subscriptions", list[Subscription])
+    rows = [
+        (one.prefix, len(one.versions), show_duration(one.patience_s), one.folder, one.error or "")
+        for one in listed
+    ]
+    text = table(("prefix", "files", "wait", "folder", ""), rows, "<>><<") if rows else "no subscriptions"
+    report({"subscriptions": listed}, text, as_json=json)

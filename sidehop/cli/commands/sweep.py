@@ -1,0 +1,95 @@
+"""`sidehop sweep`."""
+
+import os
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+from cyclopts import Parameter
+
+from machine.files import check_distinct, replacing
+from machine.tables import csv_text
+from protocol.errors import check_range
+from protocol.units import show_count, show_duration
+from sidehop.cli.options.scenario import DEFAULTS, ScenarioFile, ScenarioOptions
+from sidehop.cli.options.shared import Json, WholeOrNone
+from sidehop.cli.output import printable, report, table, warn
+from sidehop.cli.sweeps.grid import Job, axes_of, jobs_of
+from sidehop.cli.sweeps.results import RunJournal, tidy_rows
+from sidehop.cli.sweeps.workers import Results, on_cluster, on_cores
+
+
+def sweep(
+    scenario: ScenarioFile = None,
+    /,
+    *,
+    vary: Annotated[list[str] | None, Parameter(negative="")] = None,
+    output: Annotated[Path, Parameter(alias="-o")] = Path("sweep.csv"),
+    workers: WholeOrNone = None,
+    scheduler: str | None = None,
+    options: ScenarioOptions = DEFAULTS,
+    json: Json = False,
+) -> None:
+    """Emulate a grid of options and seeds in parallel. Run it again to resume, or to add to the grid.
+
+    Parameters
+    ----------
+    vary
+        An option and its values, such as slots=5,10,20. May be repeated.
+    output
+        The CSV of means and 95% intervals. Each run is kept beside it, in NAME.runs.jsonl.
+    workers
+        Processes on this machine. The default is one for each core.
+    scheduler
+        The address of a Dask scheduler, to run on its workers instead.
+    """
+    check_range("workers", 1 if workers is None else workers, 1, 1024)
+    check_distinct([output], [scenario, *options.files()])
+    axes = axes_of(vary or (), options)
+    jobs = list(jobs_of(options, axes))
+    with replacing(output) as file:
+        journal = RunJournal(output.with_suffix(".runs.jsonl"))
+        left = list({job.key: job for job in jobs if job.key not in journal.runs}.values())
+        print(
+            f"{show_count(len(jobs), 'run')}, {len(jobs) - len(left):,} done before",
+            file=sys.stderr,
+            flush=True,
+        )
+        if left:
+            _follow(
+                on_cluster(left, scheduler) if scheduler else on_cores(left, workers or os.cpu_count() or 1),
+                left,
+                journal,
+            )
+        rows = list(tidy_rows(jobs, journal.runs))
+        file.write(csv_text(rows[0], (row.values() for row in rows)).encode())
+    failures = [
+        [
+            *(row[name] for name in axes),
+            row["policy"],
+            *("" if row[at] is None else f"{row[at]:.3f}" for at in ("mean", "ci_low", "ci_high")),
+        ]
+        for row in rows
+        if row["metric"] == "failure_rate"
+    ]
+    text = table((*axes, "policy", "failure", "95% from", "to"), failures, "<" * (len(axes) + 1) + ">>>")
+    runs = [{"point": job.point, **msgspec.to_builtins(journal.runs[job.key])} for job in jobs]
+    report({"rows": rows, "runs": runs}, f"{text}\nwrote {output}", as_json=json)
+
+
+def _follow(results: Results, left: list[Job], journal: RunJournal) -> None:
+    began_s = time.monotonic()
+    try:
+        with closing(results):
+            for done, (job, run) in enumerate(results, 1):
+                journal.add(job, run)
+                left_s = (time.monotonic() - began_s) / done * (len(left) - done)
+                what = " ".join([*(f"{name}={value}" for name, value in job.point.items()), job.policy])
+                line = f"{done}/{len(left)}, about {show_duration(left_s)} left: {what} seed {job.seed}"
+                print(printable(line), file=sys.stderr, flush=True)
+    except KeyboardInterrupt:
+        warn("stopped; the same command takes up from here")
+        raise

@@ -1,0 +1,1 @@
+"""How a command reaches the agent or coordinator that runs on this machine."""

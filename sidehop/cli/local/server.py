@@ -1,0 +1,103 @@
+"""Running until stopped, and answering the command line meanwhile."""
+
+import asyncio
+import hmac
+import inspect
+import os
+import secrets
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Coroutine, Mapping
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from machine.files import write_private
+from machine.network.web import Route, guarded_app, listening
+from protocol.address import Address
+from protocol.errors import BadInput, SidehopError
+from sidehop.cli.local.client import Control
+from sidehop.cli.local.state_folder import StateFolder
+from sidehop.cli.output import emit_json
+from sidehop.cli.output.logs import start_logging
+
+Operations = Mapping[str, Callable[..., Any]]
+
+LIFELINE = "SIDEHOP_LIFELINE"
+"""With this set, the program stops when its standard input closes, and so cannot outlive its parent."""
+
+
+def run_until_stopped(main: Coroutine[Any, Any, None]) -> None:
+    start_logging()
+    with suppress(asyncio.CancelledError):
+        asyncio.run(_supervise(main))
+
+
+async def _supervise(main: Coroutine[Any, Any, None]) -> None:
+    loop = asyncio.get_running_loop()
+    loop.set_exception_handler(_log_unexpected)
+    task = asyncio.create_task(main)
+
+    def stop(*_: object) -> None:
+        with suppress(RuntimeError):  # The loop has already closed.
+            loop.call_soon_threadsafe(lambda: task.cancelling() or task.cancel())
+
+    def stop_at_end_of_input() -> None:
+        while os.read(sys.stdin.fileno(), 1024):
+            pass
+        stop()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        try:
+            loop.add_signal_handler(number, stop)
+        except NotImplementedError:  # Windows
+            signal.signal(number, stop)
+    if os.environ.get(LIFELINE):
+        threading.Thread(target=stop_at_end_of_input, daemon=True).start()
+    await task
+
+
+def _log_unexpected(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """All but CPython's gh-156512: a connection that is reset amid a send is closed twice, to no harm."""
+    error = context.get("exception")
+    frames = traceback.extract_tb(error.__traceback__) if isinstance(error, AttributeError) else None
+    if not frames or frames[-1].name != "_call_connection_lost":
+        loop.default_exception_handler(context)
+
+
+async def answer_locally(folder: StateFolder, operations: Operations, *, announce: bool) -> None:
+    """Serve whoever can read the state folder. The control file's arrival means ready."""
+    secret, stopped = secrets.token_urlsafe(32), asyncio.Event()
+    operations = {**operations, "stop": stopped.set}
+
+    def knows_secret(request: web.Request) -> None:
+        offered = request.headers.get("Authorization", "").encode(errors="replace")
+        if not hmac.compare_digest(offered, f"Bearer {secret}".encode()):
+            raise web.HTTPUnauthorized
+
+    async def handle(request: web.Request) -> web.Response:
+        if request.match_info["operation"] not in operations:
+            raise web.HTTPNotFound
+        try:
+            result = operations[request.match_info["operation"]](**msgspec.json.decode(await request.read()))
+            return web.Response(
+                body=msgspec.json.encode(await result if inspect.isawaitable(result) else result)
+            )
+        except SidehopError as error:
+            body = str(error).encode(errors="backslashreplace")
+            return web.Response(status=400 if isinstance(error, BadInput) else 409, body=body)
+
+    app = guarded_app([Route("POST", "/{operation}", handle, knows_secret)], 2**20)
+    async with listening(app, Address("127.0.0.1", 0), abandon=True) as address:
+        write_private(folder.control_file, msgspec.json.encode(Control(address.port, secret)))
+        try:
+            if announce:
+                emit_json(operations["status"]())
+            await stopped.wait()
+        finally:
+            with suppress(OSError):
+                folder.control_file.unlink()

@@ -1,0 +1,124 @@
+"""The command line: which commands there are, and how they end."""
+
+import gc
+import io
+import os
+import sys
+
+from cyclopts import App, CycloptsError, Group
+from cyclopts.config import Dict
+
+from protocol.errors import BadInput, SidehopError
+from sidehop import __version__
+from sidehop.cli.output import emit_json, warn
+
+# A command's module is loaded only when it runs, so that an agent never loads numpy or the emulator.
+_COMMANDS = {
+    "Try it": {
+        "demo": ("demo:demo", "Move a file through a relay, then compare policies on 100 nodes."),
+        "emulate": ("emulate:emulate", "Run the real agents and coordinator on virtual radios."),
+        "sweep": ("sweep:sweep", "Emulate a grid of options and seeds, in parallel."),
+        "explain": ("explain:explain", "Tell one emulated request's story."),
+        "plan": ("plan:plan", "Solve the storage problem: the seeds and relays for each content."),
+        "reproduce": ("reproduce:reproduce", "Redraw the paper's figures."),
+        "trace": ("trace:trace", "Look at a contact trace, or convert it."),
+    },
+    "Run a fleet": {
+        "coordinator": ("coordinator:coordinator", "Run the coordinator until stopped."),
+        "invite": ("members:invite", "Print a token that admits a device, or many."),
+        "devices": ("members:devices", "List the devices, with their slots and health."),
+        "device": ("members:device", "Name a device, or class it."),
+        "revoke": ("members:revoke", "Shut a device out of the fleet."),
+        "publish": ("publish:publish", "Add a file, a folder or a URL to the catalogue."),
+        "withdraw": ("publish:withdraw", "Take content out of the catalogue and every store."),
+        "dashboard": ("dashboard:dashboard", "Print the dashboard's address and a login link."),
+        "trial": ("trial:trial", "Run synthetic requests, under a policy for each period."),
+        "export": ("export:export", "Write the fleet's record as CSV, for analysis and replay."),
+        "backup": ("backup:backup", "Save the coordinator in one file."),
+        "restore": ("backup:restore", "Make a coordinator's folder from a backup."),
+        "status": ("status:status", "Show an agent or a coordinator; exit 0 once it is ready."),
+    },
+    "On a device": {
+        "agent": ("agent:agent", "Run the agent until stopped."),
+        "service": ("service:service", "Run the agent from boot, as a systemd service."),
+        "doctor": ("doctor:doctor", "Check the radios, the network, the clock and the disk."),
+        "peers": ("peers:peers", "Show who is heard, and whether each can be reached."),
+        "catalogue": ("catalogue:catalogue", "List what is published."),
+        "get": ("get:get", "Get a file or a folder: from peers, or in the end from the origin."),
+        "requests": ("get:requests", "List open and recent requests."),
+        "cancel": ("get:cancel", "Cancel a request."),
+        "subscribe": ("subscribe:subscribe", "Get whatever is published under a prefix."),
+        "unsubscribe": ("subscribe:unsubscribe", "End a subscription."),
+        "subscriptions": ("subscribe:subscriptions", "List the subscriptions."),
+        "url": ("url:url", "Print an address for curl, a browser or a player."),
+        "pin": ("pin:pin", "Seed content here whatever the plan."),
+        "unpin": ("pin:unpin", "Give a pin's storage back to the plan."),
+        "pause": ("pause:pause", "Stop meeting peers, for a while or until resumed."),
+        "resume": ("pause:resume", "End a pause."),
+        "leave": ("leave:leave", "Leave the fleet, and erase this device's data."),
+    },
+}
+
+
+def build_app() -> App:
+    app = App(
+        name="sidehop",
+        help="Get content from the devices that you pass, instead of over a metered link.",
+        version=__version__,
+        print_error=False,
+        exit_on_error=False,
+    )
+    for order, (title, commands) in enumerate(_COMMANDS.items()):
+        group = Group(title, sort_key=order)
+        for position, (name, (target, summary)) in enumerate(commands.items()):
+            app.command(
+                f"sidehop.cli.commands.{target}", name=name, help=summary, group=group, sort_key=position
+            )
+    return app
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(20_000)  # Loading and starting make many objects, and next to no garbage.
+    code = run(sys.argv[1:])
+    gc.freeze()  # Or the exit would first walk all that an emulation has left.
+    sys.exit(code)
+
+
+def run(words: list[str]) -> int:
+    try:
+        code = _dispatch(words)
+        sys.stdout.flush()
+    except SidehopError as error:
+        warn(str(error))
+        if "--json" in words:
+            emit_json({"error": str(error)})
+        return 2 if isinstance(error, BadInput) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return code
+
+
+def _dispatch(words: list[str]) -> int:
+    app = build_app()
+    try:
+        command, bound, _ = app.parse_args(words)
+        if path := bound.arguments.get("config") or bound.arguments.get("scenario"):
+            from sidehop.cli.options.settings_file import (
+                read_settings,  # Its unpackers would slow every start.
+            )
+
+            settings = read_settings(path, command)
+            for name in reversed(app.parse_commands(words)[0]):
+                settings = {name: settings}
+            app.config = Dict(settings, source=str(path))
+            command, bound, _ = app.parse_args(words)
+    except CycloptsError as error:
+        error.verbose = False
+        raise BadInput(f"{' '.join(str(error).split())} See --help.") from error
+    return command(*bound.args, **bound.kwargs) or 0

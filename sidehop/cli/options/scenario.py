@@ -1,0 +1,244 @@
+"""A scenario as its user writes it, for `emulate`, `sweep` and the Python API."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Annotated, Any, get_type_hints
+
+import msgspec
+from cyclopts import Parameter
+
+from emulator.scenario.scenario import Outside, Scenario
+from emulator.scenario.workload import Appetite
+from emulator.traces import generators
+from emulator.traces.generators import Place
+from emulator.traces.readers.exports import read_export
+from emulator.traces.readers.tables import read_demand, read_devices, read_placement, read_requests
+from emulator.world.links import IDEAL, Links
+from protocol.errors import BadInput
+from protocol.units import parse_duration, parse_size, parse_speed
+from sidehop.cli.options.shared import (
+    DemandAlpha,
+    Flag,
+    MaxRelays,
+    RelayHops,
+    SurgeFactor,
+    TransferCost,
+    Whole,
+    comma_list,
+    parse_seeds,
+    parsed,
+)
+from sidehop.cli.options.trace import From, TraceFormat, Until
+
+_CONTACTS = Parameter(group="Contacts")
+_DEMAND = Parameter(group="Content and requests")
+_PLAN = Parameter(group="Storage and plan")
+_LINKS = Parameter(group="Links and faults")
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class ScenarioOptions(TraceFormat):
+    policy: str = "uniform,static,paper,adaptive"
+    """Policies to compare, with commas between. There are also lru and epidemic."""
+    seed: str = "1"
+    """Random seeds, with commas between."""
+    patience: str = "48h"
+    """How long each request waits for peers. Several, with commas between, are run in turn."""
+
+    trace: Annotated[Path | None, _CONTACTS] = None
+    """A contact trace, in place of a built-in world."""
+    trial: Annotated[Path | None, _CONTACTS] = None
+    """A folder from `sidehop export`, which gives the contacts, devices, content and requests."""
+    outside: Annotated[Outside, _CONTACTS] = Scenario.outside
+    """What the trace's outside devices do: hold seeds, take part like the others, or nothing."""
+    world: Annotated[generators.Name, _CONTACTS] = Place.name
+    """It lasts for 21 days, or --until."""
+    nodes: Annotated[Whole, _CONTACTS] = Place.nodes
+    """The people in it."""
+    buses: Annotated[Whole, _CONTACTS] = Place.buses
+    """On the campus."""
+    stations: Annotated[Whole, _CONTACTS] = Place.stations
+    """On the campus."""
+    friends: Annotated[Whole, _CONTACTS] = Place.friends
+    """Each person's, in the poisson and heavy-tailed worlds."""
+    friend_rate: Annotated[float, _CONTACTS] = Place.friend_rate
+    """Meetings a day with each of them."""
+    stranger_rate: Annotated[float | None, _CONTACTS] = None
+    """Meetings a day with any other one node. The default is 10 over --nodes."""
+    shape: Annotated[float, _CONTACTS] = Place.shape
+    """Of the heavy-tailed world's Pareto gaps."""
+    side: Annotated[float, _CONTACTS] = Place.side_m
+    """Of the waypoint world's square, in metres."""
+    range: Annotated[float, _CONTACTS] = Place.range_m
+    """Of its radios, in metres."""
+    from_: Annotated[From, _CONTACTS] = "0"
+    until: Annotated[Until, _CONTACTS] = None
+    warmup: Annotated[str | None, _CONTACTS] = None
+    """Contacts are observed, and nothing is requested. The default is 0 with --trace or --requests,
+    and otherwise a third of the run, up to 7d."""
+    devices: Annotated[Path | None, _CONTACTS] = None
+    """A table of `node`, and any of `kind,friends,slots,wifi_speed,uplink_speed,joins,leaves`."""
+
+    contents: Annotated[Whole, _DEMAND] = Scenario.contents
+    """The catalogue's size."""
+    segments: Annotated[Whole, _DEMAND] = Scenario.segments
+    """Per content."""
+    segment_size: Annotated[str, _DEMAND] = "2MB"
+    """From 1MB to 2MiB."""
+    zipf: Annotated[float, _DEMAND] = Appetite.zipf
+    """The exponent of popularity."""
+    requests_per_day: Annotated[float, _DEMAND] = Appetite.requests_per_day
+    """Per person."""
+    drift: Annotated[str | None, _DEMAND] = None
+    """The mean time for which a content keeps its popularity. The default is for good."""
+    flash_crowds: Annotated[Whole, _DEMAND] = Appetite.flash_crowds
+    """How many times a crowd asks for one content within two hours."""
+    flash_share: Annotated[float, _DEMAND] = Appetite.flash_share
+    """The share of the people in each crowd."""
+    requests: Annotated[Path | None, _DEMAND] = None
+    """A table of `time,node,content`, in the trace's own seconds and ids, in place of generated requests."""
+    real_bytes: Annotated[Flag, _DEMAND] = False
+    """Carry and hash real content, in place of stand-ins."""
+
+    slots: Annotated[Whole, _PLAN] = Scenario.slots
+    """Per node."""
+    known_demand: Annotated[Flag, _PLAN] = False
+    """Give the planner the true request rates. Otherwise it learns them from nothing."""
+    hints: Annotated[Path | None, _PLAN] = None
+    """A table of `name,rate`: the requests per day that publishers expect."""
+    placement: Annotated[Path | None, _PLAN] = None
+    """A table of `node,content`: fixed seeds, in place of planned ones."""
+    fill_budget: Annotated[str, _PLAN] = "0"
+    """Seed fill that each node may take from the origin in a day, after the first placement."""
+    transfer_cost: Annotated[TransferCost, _PLAN] = Scenario.transfer_cost
+    max_relays: Annotated[MaxRelays, _PLAN] = Scenario.max_relays
+    relay_hops: Annotated[RelayHops, _PLAN] = Scenario.relay_hops
+    surge_factor: Annotated[SurgeFactor, _PLAN] = None
+    demand_alpha: Annotated[DemandAlpha, _PLAN] = None
+    relay_reserve: Annotated[float, _PLAN] = Scenario.relay_reserve
+    """As for `sidehop coordinator`. With 0, `paper` is the paper's own scheme."""
+
+    ideal_links: Annotated[Flag, _LINKS] = False
+    """No discovery delay, set-up time, transfer time or latency."""
+    discovery_delay: Annotated[str, _LINKS] = f"{Links.discovery_s:g}s"
+    """The mean time to notice a peer."""
+    link_setup: Annotated[str, _LINKS] = f"{Links.setup_s:g}s"
+    """The time to raise a link, once in a contact."""
+    wifi_speed: Annotated[str, _LINKS] = f"{Links.wifi_bytes_per_s / 1e6:g}MB"
+    """Bytes a second, shared among a node's transfers."""
+    uplink_speed: Annotated[str, _LINKS] = f"{Links.uplink_bytes_per_s / 1e3:g}kB"
+    """Bytes a second."""
+    uplink_latency: Annotated[str, _LINKS] = f"{Links.uplink_latency_s * 1e3:g}ms"
+    """One way."""
+    crashes_per_day: Annotated[float, _LINKS] = Scenario.crashes_per_day
+    """Per node. It restarts from what it had saved."""
+    downtime: Annotated[str, _LINKS] = f"{Scenario.downtime_s / 60:g}m"
+    """The mean, after a crash."""
+
+    def seeds(self) -> list[int]:
+        return parsed("seed", parse_seeds, self.seed)
+
+    def files(self) -> list[Path | None]:
+        return [self.trace, self.requests, self.placement, self.devices, self.hints]
+
+    def patiences_s(self) -> list[float]:
+        texts = comma_list(self.patience) or [self.patience]
+        return list(dict.fromkeys(parsed("patience", parse_duration, text) for text in texts))
+
+    def scenario(self) -> Scenario:
+        """With the first patience."""
+        trace, record = read_export(self.trial) if self.trial else (None, None)
+        return Scenario(
+            place=Place(
+                *(self.world, self.nodes, self.buses, self.stations, self.friends, self.friend_rate),
+                *(self.stranger_rate, self.shape, self.side, self.range),
+            ),
+            outside=self.outside,
+            from_s=parsed("from", parse_duration, self.from_),
+            until_s=_duration("until", self.until),
+            warmup_s=_duration("warmup", self.warmup),
+            contents=self.contents,
+            segments=self.segments,
+            segment_bytes=parsed("segment-size", parse_size, self.segment_size),
+            slots=self.slots,
+            appetite=Appetite(
+                self.zipf,
+                self.requests_per_day,
+                _duration("drift", self.drift),
+                self.flash_crowds,
+                self.flash_share,
+            ),
+            patience_s=self.patiences_s()[0],
+            max_relays=self.max_relays,
+            relay_hops=self.relay_hops,
+            surge_factor=self.surge_factor,
+            demand_alpha=self.demand_alpha,
+            relay_reserve=self.relay_reserve,
+            transfer_cost=self.transfer_cost,
+            known_demand=self.known_demand,
+            fill_budget_bytes=parsed("fill-budget", parse_size, self.fill_budget),
+            links=self._links(),
+            real_bytes=self.real_bytes,
+            crashes_per_day=self.crashes_per_day,
+            downtime_s=parsed("downtime", parse_duration, self.downtime),
+            trace=trace or (self.read(self.trace) if self.trace else None),
+            record=record,
+            requests=read_requests(self.requests) if self.requests else None,
+            placement=read_placement(self.placement) if self.placement else None,
+            devices=read_devices(self.devices) if self.devices else {},
+            hints={row.name: row.rate for row in read_demand(self.hints)} if self.hints else {},
+        )
+
+    def _links(self) -> Links:
+        links = Links(
+            discovery_s=parsed("discovery-delay", parse_duration, self.discovery_delay),
+            setup_s=parsed("link-setup", parse_duration, self.link_setup),
+            wifi_bytes_per_s=parsed("wifi-speed", parse_speed, self.wifi_speed),
+            uplink_bytes_per_s=parsed("uplink-speed", parse_speed, self.uplink_speed),
+            uplink_latency_s=parsed("uplink-latency", parse_duration, self.uplink_latency),
+        )
+        return IDEAL if self.ideal_links else links
+
+
+DEFAULTS = ScenarioOptions()
+ScenarioFile = Annotated[
+    Path | None,
+    Parameter(help="A TOML file of options, by their names here, or a folder from `sidehop export`."),
+]
+
+
+def _duration(option: str, text: str | None) -> float | None:
+    return None if text is None else parsed(option, parse_duration, text)
+
+
+_KINDS = get_type_hints(ScenarioOptions)
+
+
+def field_named(name: str) -> str:
+    known = {field.name.strip("_"): field.name for field in fields(ScenarioOptions)}
+    key = name.strip("_- ").lower().replace("-", "_")
+    if key not in known:
+        similar = difflib.get_close_matches(key, known, n=1)
+        remedy = f"did you mean {similar[0]!r}?" if similar else "`sidehop emulate --help` lists them"
+        raise BadInput(f"there is no option {name!r}; {remedy}")
+    return known[key]
+
+
+def with_options(options: ScenarioOptions, given: Mapping[str, Any]) -> ScenarioOptions:
+    """A value may be what one would type, or a number, a path or a list."""
+    changes: dict[str, Any] = {}
+    for name, value in given.items():
+        field = field_named(name)
+        if isinstance(value, Iterable) and not isinstance(value, str):
+            value = ",".join(map(str, value))
+        try:
+            typed = value if value is None else str(value)
+            changes[field] = msgspec.convert(
+                typed, _KINDS[field], strict=False, dec_hook=lambda _, text: Path(text)
+            )
+        except (msgspec.ValidationError, TypeError) as error:
+            raise BadInput(f"{name} cannot be {value!r}; see `sidehop emulate --help`") from error
+    return replace(options, **changes)

@@ -1,0 +1,44 @@
+"""Options that were set, but that the rest of the scenario leaves without effect."""
+
+from collections.abc import Iterator
+
+from sidehop.cli.options.scenario import ScenarioOptions
+from sidehop.cli.options.shared import changed_options, comma_list
+
+
+def idle_options(options: ScenarioOptions) -> Iterator[str]:
+    """A warning for each. They are no error, since a command may override part of a scenario file."""
+    world = None if options.trace else options.world
+    idle = {
+        "on a field trial": (
+            options.trial,
+            "trace world nodes buses stations from until warmup devices contents segments zipf "
+            "requests-per-day drift flash-crowds requests slots hints placement fill-budget crashes-per-day",
+        ),
+        "with --trace": (options.trace, "world nodes buses stations"),
+        "without --trace": (not options.trace, "layout time-unit sample outside"),
+        "outside the poisson and heavy-tailed worlds": (
+            world not in ("poisson", "heavy-tailed"),
+            "friends friend-rate stranger-rate",
+        ),
+        "outside the heavy-tailed world": (world != "heavy-tailed", "shape"),
+        "outside the waypoint world": (world != "waypoint", "side range"),
+        "with --requests": (options.requests, "contents zipf requests-per-day drift flash-crowds"),
+        "with --placement": (options.placement and not options.requests, "contents"),
+        "without --flash-crowds": (not options.flash_crowds, "flash-share"),
+        "without --crashes-per-day": (not options.crashes_per_day, "downtime"),
+        "with --known-demand": (options.known_demand, "hints demand-alpha"),
+        "without the policy adaptive": (
+            not {"adaptive", "as-run"} & set(comma_list(options.policy.lower())),
+            "transfer-cost",
+        ),
+        "with --ideal-links": (
+            options.ideal_links,
+            "discovery-delay link-setup wifi-speed uplink-speed uplink-latency",
+        ),
+    }
+    changed = changed_options(options)
+    for where, (applies, names) in idle.items():
+        yield from (
+            f"--{name} has no effect {where}" for name in names.split() if applies and name in changed
+        )

@@ -1,0 +1,115 @@
+"""What `sidehop plan` says."""
+
+from collections.abc import Sequence
+from heapq import nlargest
+
+from msgspec import Struct
+
+from protocol.manifest import DEFAULT_SEGMENT_BYTES
+from protocol.units import show_count, show_duration, show_size
+from sidehop.api.model import Helpers
+from sidehop.api.plan import Group, Split
+from sidehop.cli.output import table
+
+SHOWN_GROUPS = 15
+USUAL_FRIENDS = 5
+
+
+class Target(Struct):
+    failure: float
+    slots: int | None
+    """On each helper. None if no amount is enough."""
+    static_slots: int | None
+
+
+class Answer(Struct):
+    policy: str
+    failure: float
+    lower_bound: float
+    gap: float
+    static_failure: float
+    seed_rate: float
+    relay_rate: float
+    storage: dict[str, Split]
+    price: dict[str, float]
+    target: Target | None
+    groups: list[Group]
+
+
+def show_answer(answer: Answer, kinds: Sequence[Helpers], patience_s: float) -> str:
+    contents = sum(group.count for group in answer.groups)
+    requests = sum(group.count * group.rate for group in answer.groups)
+    seed_rate, relay_rate, patience = answer.seed_rate, answer.relay_rate, show_duration(patience_s)
+    setting = (
+        f"{show_count(contents, 'content')}, requests a day {requests:,.6g}, patience {patience}\n"
+        f"meetings a day: {seed_rate:.3g} with any one helper, {relay_rate:.3g} with each relay"
+    )
+    parts = [setting, _failures(answer), _storage(answer, kinds), _target(answer), _groups(answer, kinds)]
+    return "\n\n".join(filter(None, parts))
+
+
+def _failures(answer: Answer) -> str:
+    rivals = "no plan" if answer.policy == "paper" else "no plan without relays"
+    rows = [(answer.policy, f"{answer.failure:.2%}", f"{rivals} does better than {answer.lower_bound:.2%}")]
+    if answer.policy != "static":
+        rows.append(("static", f"{answer.static_failure:.2%}", "all storage as seeds, placed by demand"))
+    return table(("policy", "from the origin", ""), rows, "<><")
+
+
+def _storage(answer: Answer, kinds: Sequence[Helpers]) -> str:
+    rows = []
+    for kind in kinds:
+        split, helpers = answer.storage[kind.name], max(1, kind.count)
+        amounts = (
+            split.seed_slots,
+            split.relay_slots,
+            max(0.0, split.slots - split.seed_slots - split.relay_slots),
+        )
+        cells = [f"{amount / helpers:,.1f} ({amount / max(1, split.slots):.0%})" for amount in amounts]
+        rows.append((f"{kind.name} ({kind.count:,})", f"{kind.slots:,}", *cells))
+    return table(("on each of", "slots", "seed", "relay", "unused"), rows, "<>>>>")
+
+
+def _target(answer: Answer) -> str:
+    if not (target := answer.target):
+        return ""
+
+    def storage(slots: int | None) -> str:
+        if slots is None:
+            return "no amount of storage is enough; it takes more helpers, or more patience"
+        return f"{show_count(slots, 'slot')} on each helper ({show_size(slots * DEFAULT_SEGMENT_BYTES)})"
+
+    needs = {answer.policy: target.slots, "static": target.static_slots}
+    rows = [(policy, storage(slots)) for policy, slots in needs.items()]
+    return table(("policy", f"to send at most {100 * target.failure:g}% to the origin"), rows, "<<")
+
+
+def _groups(answer: Answer, kinds: Sequence[Helpers]) -> str:
+    def row(group: Group) -> tuple[str, ...]:
+        shares = list(group.by_kind.values()) if group.by_kind else [group]
+        seeds, relays = (
+            " + ".join(f"{getattr(share, role):,}" for share in shares) for role in ("seeds", "relays")
+        )
+        return group.name, f"{group.count:,}", f"{group.rate:.4g}", seeds, relays, f"{group.failure:.1%}"
+
+    shown = nlargest(SHOWN_GROUPS, answer.groups, key=lambda group: group.rate)
+    lines = [
+        table(("content", "count", "rate", "seeds", "relays", "from the origin"), map(row, shown), "<>>>>>")
+    ]
+    if rest := len(answer.groups) - len(shown):
+        lines.append(f"and {rest:,} more, requested no oftener; --json has them all")
+    if len(kinds) > 1:
+        lines.append(f"seeds and relays are by kind: {' + '.join(kind.name for kind in kinds)}")
+    if kinds[0].max_relays is None:
+        most = max(
+            (
+                group.by_kind[kinds[0].name].relays if group.by_kind else group.relays
+                for group in answer.groups
+            ),
+            default=0,
+        )
+        if most > USUAL_FRIENDS:
+            lines.append(
+                f"some requests get {most:,} relays; if people have fewer close contacts, set --max-relays"
+            )
+    return "\n".join(lines)

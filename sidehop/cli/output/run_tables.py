@@ -1,0 +1,76 @@
+"""Emulated runs side by side, as text."""
+
+from collections.abc import Sequence
+from statistics import fmean
+
+from emulator.results.metrics import Run, measured
+from emulator.scenario.trial_record import TrialRecord
+from protocol.accounting import total
+from protocol.units import show_duration
+from sidehop.cli.output import table
+
+
+def show_runs(runs: Sequence[Run]) -> str:
+    """A row per policy, with the mean over its seeds."""
+    by_policy: dict[str, list[Run]] = {}
+    for run in runs:
+        patience = f", {show_duration(run.patience_s)}" if runs[0].patience_s != runs[-1].patience_s else ""
+        by_policy.setdefault(run.policy + patience, []).append(run)
+    header = (
+        "policy",
+        "failure",
+        "transfers",
+        "local",
+        "seed",
+        "relay",
+        "origin",
+        "fill",
+        "control",
+        "wasted",
+    )
+    legend = (
+        "failure: the share of requested segments that came from the origin\n"
+        "transfers: between devices, per offloaded segment\n"
+        "the others: MB, where fill is seed fill from the origin"
+    )
+    for patience_s in dict.fromkeys(run.patience_s for run in runs if run.segments):
+        lonely = fmean(measured(run.met_nobody for run in runs if run.patience_s == patience_s))
+        legend += f"\nfloor: {lonely:.3f} of the requests met nobody in {show_duration(patience_s)}"
+        legend += ", so no peer could serve them"
+    if (seeds := len(runs) // len(by_policy)) > 1:
+        legend += f"\nmeans of {seeds} seeds; --json has each run"
+    return f"\n{table(header, map(_row, by_policy, by_policy.values()), '<>>>>>>>>>')}\n\n{legend}"
+
+
+def beside_measured(record: TrialRecord, runs: Sequence[Run]) -> tuple[dict[str, object], str]:
+    """For a program, and for a person."""
+    replays = [run for run in runs if run.policy == record.own_policy]
+    emulated = fmean(measured(run.failure_rate for run in replays)) if replays else None
+    figures = {
+        "measured": record.measured,
+        **{f"  under {name}": one for name, one in record.by_policy.items() if len(record.by_policy) > 1},
+    }
+    rows = [(title, f"{one.requests:,}", f"{one.failure_rate or 0:.3f}") for title, one in figures.items()]
+    if emulated is not None:
+        rows.append((f"emulated, {record.own_policy}", f"{replays[0].requests:,}", f"{emulated:.3f}"))
+    document = {
+        "measured": record.measured,
+        "measured_by_policy": record.by_policy,
+        "emulated_failure_rate": emulated,
+    }
+    return document, table(("the trial", "requests", "failure"), rows, "<>>")
+
+
+def _row(title: str, runs: list[Run]) -> list[str]:
+    ledger = total(run.bytes for run in runs)
+    offloaded = sum(run.offloaded for run in runs)
+    sizes = ledger.local, ledger.seed, ledger.relay, ledger.origin, ledger.seed_fill_origin
+    return [
+        title,
+        f"{fmean(measured(run.failure_rate for run in runs)):.3f}"
+        if any(run.segments for run in runs)
+        else "-",
+        f"{sum(run.d2d_transfers for run in runs) / offloaded:.1f}" if offloaded else "-",
+        *(f"{size / len(runs) / 1e6:,.0f}" for size in sizes),
+        *(f"{size / len(runs) / 1e6:,.1f}" for size in (ledger.control, ledger.wasted)),
+    ]

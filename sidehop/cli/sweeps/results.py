@@ -1,0 +1,94 @@
+"""A sweep's results: a journal of its runs, and their means as a tidy table."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import asdict
+
+from emulator.results.confidence import Estimate, over_seeds
+from emulator.results.metrics import Run
+from machine.files import writing
+from protocol.errors import BadInput
+from sidehop.cli.sweeps.grid import Job
+
+
+class _Line(msgspec.Struct):
+    key: str
+    point: dict[str, str]
+    run: Run
+
+
+class RunJournal:
+    """JSON lines. One that an interruption cut short is passed over, and its job is run again."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.runs: dict[str, Run] = {}
+        try:
+            with path.open("a+b") as file:
+                file.seek(0)
+                lines = file.readlines()
+                if lines and not lines[-1].endswith(b"\n"):
+                    file.write(b"\n")
+        except OSError as error:
+            raise BadInput(f"cannot write {path}: {error.strerror}; choose another place with -o") from error
+        for line in lines:
+            with suppress(ValueError, RecursionError):
+                found = msgspec.json.decode(line, type=_Line)
+                self.runs[found.key] = found.run
+
+    def add(self, job: Job, run: Run) -> None:
+        with writing(self.path), self.path.open("ab") as file:
+            file.write(msgspec.json.encode(_Line(job.key, job.point, run)) + b"\n")
+            file.flush()
+            os.fsync(file.fileno())
+        self.runs[job.key] = run
+
+
+def tidy_rows(jobs: Sequence[Job], runs: Mapping[str, Run]) -> Iterator[dict[str, object]]:
+    """A row for each point, policy and metric."""
+    groups: dict[tuple[tuple[tuple[str, str], ...], str], list[Run]] = defaultdict(list)
+    for job in jobs:
+        groups[tuple(job.point.items()), job.policy].append(runs[job.key])
+    for (point, policy), alike in groups.items():
+        measured = list(map(_metrics, alike))
+        for metric in measured[0]:
+            if values := [value for one in measured if (value := one[metric]) is not None]:
+                mean, low, high = (
+                    None if one is None else float(f"{one:.7g}") for one in _estimate(metric, values)
+                )
+                yield {
+                    **dict(point),
+                    "policy": policy,
+                    "metric": metric,
+                    "mean": mean,
+                    "ci_low": low,
+                    "ci_high": high,
+                    "seeds": len(values),
+                }
+
+
+def _estimate(metric: str, values: list[float]) -> Estimate:
+    """Student's interval, cut to the values that the metric can take."""
+    mean, low, high = over_seeds(values)
+    if low is None or high is None:
+        return Estimate(mean, low, high)
+    is_saving = metric == "cellular_saving"
+    is_share = is_saving or "failure" in metric or metric == "met_nobody"
+    return Estimate(mean, low if is_saving else max(0.0, low), min(1.0, high) if is_share else high)
+
+
+def _metrics(run: Run) -> dict[str, float | None]:
+    return {
+        "failure_rate": run.failure_rate,
+        "predicted_failure": run.predicted_failure,
+        "met_nobody": run.met_nobody,
+        "cellular_saving": run.cellular_saving,
+        "transfers_per_offloaded": run.d2d_transfers / run.offloaded if run.offloaded else None,
+        "requests": run.requests,
+        **{f"{source}_bytes": size_bytes for source, size_bytes in asdict(run.bytes).items()},
+    }

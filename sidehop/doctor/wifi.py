@@ -1,0 +1,52 @@
+"""Wi-Fi checks."""
+
+import sys
+from contextlib import closing
+
+from agent.adapters.wifi.lan import SystemLan
+from agent.radio.ports import RadioFault
+from agent.radio.settings import Direct
+from sidehop.doctor import Check
+from sidehop.doctor.bluetooth import check_rfkill
+
+
+async def check_wifi(listen_host: str, direct: Direct, interface: str | None) -> list[Check]:
+    checks = [_check_lan(listen_host, direct)]
+    if sys.platform == "linux":
+        if direct != "none":
+            checks.append(check_rfkill("wifi rfkill", "wlan"))
+        checks.append(await _check_modes(direct, interface))
+    return checks
+
+
+def _check_lan(listen_host: str, direct: Direct) -> Check:
+    if host := SystemLan(listen_host).own_host():
+        return Check("network", True, f"peers are told {host}")
+    if direct != "none":
+        return Check("network", True, "none is shared, so peers are met by direct link")
+    fix = "join the network that the peers are on, or on Linux use --direct"
+    return Check("network", False, "this device has no IPv4 address on a local network", fix)
+
+
+async def _check_modes(direct: Direct, interface: str | None) -> Check:
+    """Whatever is missing is a failure only if direct links are asked for."""
+    from agent.adapters.system_bus import Service
+    from agent.adapters.wifi.network_manager import NM, usable_device
+
+    name = "wifi modes"
+    try:
+        with closing(Service(NM)) as manager:
+            device = await usable_device(manager, interface)
+    except RadioFault as fault:
+        return (
+            Check(name, True, f"no direct links: {fault.cause}")
+            if direct == "none"
+            else Check.failed(name, fault)
+        )
+    abilities = {"adhoc": "join an ad-hoc cell", "ap": "host a hotspot", "infrastructure": "join a hotspot"}
+    found = f"{device.interface} can " + ", ".join(
+        text for mode, text in abilities.items() if mode in device.modes
+    )
+    if direct == "adhoc" and "adhoc" not in device.modes:
+        return Check(name, False, found, "plug in an adapter that has IBSS mode, or use --direct hotspot")
+    return Check(name, True, found)

@@ -1,0 +1,144 @@
+"""The real adapters, as far as they go without radios. tests/radio_lab has the rest."""
+
+import asyncio
+import gc
+import shutil
+import subprocess
+import sys
+from contextlib import asynccontextmanager, closing
+from types import SimpleNamespace as Namespace
+
+import pytest
+
+from agent.adapters.wifi import lan
+from agent.journal_table import Table
+from agent.radio.ports import RadioFault
+from agent.radio.settings import RadioSettings
+from emulator.world.disk import MemoryJournal
+from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
+
+
+class Ether:
+    """Bluetooth for agents in one process: each hears what all have on the air."""
+
+    def __init__(self):
+        self.records = {}
+
+    @asynccontextmanager
+    async def bluetooth(self, name):
+        async def advertise(record):
+            self.records[name] = record
+
+        async def withdraw():
+            self.records.pop(name, None)
+
+        yield Namespace(scanning=self._scanning, advertise=advertise, withdraw=withdraw)
+
+    @asynccontextmanager
+    async def _scanning(self, ear):
+        for record in list(self.records.values()):
+            ear([record], -40)
+        yield
+
+
+async def test_a_beacon_leads_over_real_sockets_to_a_file_and_the_line_is_let_go(tmp_path, monkeypatch):
+    monkeypatch.setattr("agent.adapters.run.system_bluetooth", Ether().bluetooth)
+    monkeypatch.setattr("agent.radio.links.dialer.IDLE_S", 0.3)
+
+    def device(name):
+        return agent_in(tmp_path / name, coordinator, radio=RadioSettings(2, 2, adapter=name))
+
+    async with (
+        coordinator_in(tmp_path / "coordinator") as coordinator,
+        device("seed") as seed,
+        device("sub") as sub,
+    ):
+        await coordinator.publisher.publish_path(made_up(tmp_path / "film", 5_000_000), None)
+        await pinned(seed, "film")
+        served = []
+        seed.running.radios.traffic.changed.connect(lambda: served.append(True))
+        request = await fetched(sub, "film", tmp_path / "copy", 3600)
+        assert request.bytes.seed == 5_000_000 and served
+        await eventually(lambda: not seed.running.presence.address_of(sub.membership.device))
+        assert list(sub.encounters.in_range) == [seed.membership.device], "it is still heard"
+
+
+def adapter(name, *hosts):
+    return Namespace(nice_name=name, ips=[Namespace(ip=host) for host in hosts])
+
+
+@pytest.mark.parametrize(
+    "adapters",
+    [
+        ["lo", "wwan0", "docker0", "tailscale0", "eth0", "wlp2s0"],
+        ["lo0", "pdp_ip0", "utun3", "vmnet8", "en5", "wl0"],
+        [
+            "Software Loopback Interface 1",
+            "Generic Mobile Broadband Adapter",
+            "Hyper-V Virtual Ethernet Adapter",
+            "Microsoft Wi-Fi Direct Virtual Adapter",
+            "Realtek PCIe GbE Family Controller",
+            "Intel(R) Wi-Fi 6 AX201 160MHz",
+        ],
+    ],
+)
+def test_the_beacon_names_the_wifi_address_and_never_an_uplink_or_a_bridge(adapters, monkeypatch):
+    found = [
+        adapter(name, f"192.0.2.{at}" if at else "127.0.0.1", ("fe80::1", 0, 1))
+        for at, name in enumerate(adapters)
+    ]
+    monkeypatch.setattr(lan.ifaddr, "get_adapters", lambda: [adapter("wlan9", "169.254.1.1"), *found])
+    assert lan.local_hosts() == ["192.0.2.5", "192.0.2.4", "169.254.1.1"]
+
+
+def test_a_peer_is_dialled_only_through_a_local_network(monkeypatch):
+    monkeypatch.setattr(lan, "local_hosts", lambda: ["192.0.2.5"])
+    assert lan.SystemLan("127.0.0.1").leads_to("127.0.0.1")
+    assert not lan.SystemLan("0.0.0.0").leads_to("127.0.0.1")
+    assert not lan.SystemLan("127.0.0.1").leads_to("224.0.0.1")
+
+    monkeypatch.setattr(lan, "_source_for", lambda _: "18.1.2.3")
+    hosts = ["10.9.9.9", "100.64.0.1", "18.1.200.1", "19.1.2.3"]
+    assert list(map(lan.SystemLan("18.1.2.3").leads_to, hosts)) == [True, True, True, False]
+
+
+@pytest.fixture
+def bus(tmp_path_factory, monkeypatch):
+    """A real message bus with nothing on it, in place of the system's."""
+    if sys.platform != "linux" or not shutil.which("dbus-daemon"):
+        pytest.skip("needs dbus-daemon")
+    address = f"unix:path={tmp_path_factory.mktemp('bus')}/bus"
+    monkeypatch.setenv("DBUS_SYSTEM_BUS_ADDRESS", address)
+    command = ["dbus-daemon", "--session", "--nofork", "--print-address", f"--address={address}"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as daemon:
+        daemon.stdout.readline()
+        yield daemon
+        daemon.kill()
+
+
+async def test_the_way_back_is_not_forgotten_while_network_manager_is_not_ready(bus):
+    from agent.adapters.system_bus import Service
+    from agent.adapters.wifi.network_manager import NM, restore
+
+    displaced = Table(MemoryJournal(), "displaced", str)
+    displaced.commit({"wlan0": "home"})
+    with closing(Service(NM)) as manager, closing(Service(NM)) as unready:
+        await (await unready.connection()).request_name(NM)
+        assert not await restore(manager, displaced, "wlan0")
+    assert displaced.load() == {"wlan0": "home"}
+
+
+async def test_missing_daemons_and_a_dying_bus_are_named_and_leave_no_traceback(bus, caplog):
+    from agent.adapters.bluetooth.bluez import Bluez
+    from agent.adapters.wifi.network_manager import NetworkManagerWifi
+
+    with closing(Bluez(None)) as bluez:
+        for _ in range(2):
+            with pytest.raises(RadioFault, match="bluetoothd is not running; install"):
+                await bluez.advertise(bytes(16))
+            with pytest.raises(RadioFault, match="NetworkManager is not running; install"):
+                await NetworkManagerWifi(None, 6, None, None).modes()
+            bus.kill()
+            await asyncio.sleep(0.2)
+    gc.collect()
+    assert not caplog.records

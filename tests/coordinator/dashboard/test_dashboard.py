@@ -1,0 +1,76 @@
+from contextlib import AsyncExitStack
+
+from agent.requests.request import Target
+from coordinator.admin import describe
+from coordinator.policies.interface import Adaptive
+from protocol.units import DAY_S
+from tests.support.browser import PHONE, browser_page
+from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
+
+NAME = "<img src=x onerror=alert(1)>"
+TABLET = {"width": 800, "height": 1000}
+LINES_OF_SINGLE_WORDS = """[...new Set([...document.querySelectorAll("th, td")]
+    .filter((cell) => /^\\w{1,8}$/.test(cell.textContent))
+    .map((cell) => {
+        const range = new Range();
+        range.selectNodeContents(cell.querySelector("span") ?? cell);
+        return new Set([...range.getClientRects()].map((box) => box.top)).size;
+    }))]"""
+
+
+async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_names_as_text(tmp_path):
+    async with AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        service = await enter(coordinator_in(tmp_path / "hub", Adaptive(), records_s=DAY_S))
+        for name in ("film", NAME):
+            await service.publisher.publish_path(made_up(tmp_path / name.replace("<", ""), 3_000_000), name)
+        seed, far = [await enter(agent_in(tmp_path / name, service)) for name in ("seed", "far")]
+        await pinned(seed, "film")
+        await pinned(far, NAME)
+        sub = await enter(agent_in(tmp_path / "sub", service, 0, peers=[seed.address]))
+        for agent, label in ((seed, NAME + "w" * 30), (sub, "sub"), (far, "far")):
+            describe(service.hub, agent.membership.device, label, None)
+        await fetched(sub, "film", tmp_path / "copy", 60)
+        await fetched(far, "film", tmp_path / "second", 0)
+        await sub.get(NAME, Target(str(tmp_path / "third")), 3600)
+        far.limits.pause()
+        await eventually(lambda: service.hub.relays.open_requests() == 1 and seed.relay.errands)
+        await service.poll()
+
+        page, access = await enter(browser_page()), service.dashboard()
+        await page.goto(access.url)
+        for password in ("wrong", access.password):
+            assert await page.locator("main").is_hidden()
+            await page.get_by_label("Password").fill(password)
+            await page.get_by_role("button", name="Log in").click()
+            await page.locator("#trouble" if password == "wrong" else "#devices tbody").wait_for()
+        assert await page.locator("#totals b").all_inner_texts() == ["50%", "-3.0 MB", "3 of 3", "1"]
+        rows = [await row.locator("td").all_inner_texts() for row in await page.locator("tbody tr").all()]
+        assert (rows[0][0], rows[0][5:7], rows[1][0], rows[1][2]) == (
+            NAME + "w" * 30,
+            ["now", "3.0 MB"],
+            "far",
+            "paused",
+        )
+        assert (rows[3][:2], NAME in rows[3][5]) == ([NAME, "sub"], True)
+        counts = [
+            await page.locator(part).count() for part in ("img", "line.now", ".node", "circle.measured")
+        ]
+        assert counts == [0, 1, 3, 1]
+        assert await page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+        assert await page.evaluate("document.querySelector('#failure text:nth-of-type(5)').getBBox().x") >= 0
+        await page.set_viewport_size(TABLET)
+        totals, sources = [
+            await page.locator(part).bounding_box() for part in ("#totals", "#totals > :last-child")
+        ]
+        assert sources["width"] == totals["width"]
+        assert await page.evaluate(LINES_OF_SINGLE_WORDS) == [1]
+        await page.get_by_role("button", name="Log out").click()
+        await page.locator("#login").wait_for()
+        await page.goto(service.dashboard().link)
+        await page.locator("#devices tbody").wait_for()
+        assert (
+            page.troubles == []
+            and all(url.startswith(access.url) for url in page.asked)
+            and "#" not in page.url
+        )

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
-class Table(Generic[T]):
+class JournalTable(Generic[T]):
     def __init__(self, journal: Journal, name: str, kind: type[T]) -> None:
         self._journal = journal
         self._name = name

@@ -37,7 +37,7 @@ class ContactListener(Protocol):
 class Discovery(Protocol):
     def listen(self, listener: ContactListener) -> None: ...
 
-    def hail(self, peer: DeviceId) -> None:
+    def notify(self, peer: DeviceId) -> None:
         """Have a peer in range sight this device anew, because there is something new here for it."""
 
 

@@ -79,7 +79,7 @@ class AgentStatus(Struct):
 def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
     store = agent.store
     limits, (seed, relay) = agent.limits, slots_of(store, agent.segment_bytes)
-    errands = [one for one in agent.relay.errands.values() if any(map(store.claims.is_errand, one.segments))]
+    orders = [one for one in agent.relay.orders.values() if any(map(store.claims.is_relayed, one.segments))]
     return AgentStatus(
         id=device,
         listen=listen,
@@ -91,7 +91,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         used_bytes=store.used_bytes,
         seed=seed,
         relay=relay,
-        relaying_for=sorted({errand.subscriber for errand in errands}),
+        relaying_for=sorted({accepted.subscriber for accepted in orders}),
         pins=[manifest.name for manifest in agent.seed.pins],
         peers=list(agent.encounters.in_range),
         open_requests=sum(request.is_open for request in agent.subscriber.requests.values()),
@@ -101,7 +101,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         battery=limits.battery,
         uploads=_usage(limits.uploads),
         cellular=_usage(limits.cellular),
-        trial_requests_left=len(agent.workload.left),
+        trial_requests_left=len(agent.trial_requests.left),
     )
 
 
@@ -135,7 +135,7 @@ def pin_status(agent: Agent, name: str) -> PinStatus:
     manifests: list[Manifest] = [pin for pin in agent.seed.pins if is_within(pin.name, name)]
     segments = [segment for manifest in manifests for segment in manifest.segments()]
     missing = [segment for segment in segments if segment.digest not in agent.store.held]
-    errors = [agent.fallback.refusals.get(segment) or agent.store.fault for segment in missing]
+    errors = [agent.fetcher.refusals.get(segment) or agent.store.fault for segment in missing]
     error = next(filter(None, errors), None) if manifests else f"{name!r} is no longer pinned"
     size_bytes = sum(segment.size_bytes for segment in segments)
     stored_bytes = size_bytes - sum(segment.size_bytes for segment in missing)
@@ -144,7 +144,7 @@ def pin_status(agent: Agent, name: str) -> PinStatus:
 
 
 def _obstacle(agent: Agent, segments: Iterable[Segment]) -> Obstacle | None:
-    for segment in segments if agent.fallback.outages else ():
-        if outage := agent.fallback.outages.get(segment.url):
+    for segment in segments if agent.fetcher.outages else ():
+        if outage := agent.fetcher.outages.get(segment.url):
             return Obstacle(outage.cause, agent.ports.clock.now() - outage.since_s)
     return None

@@ -64,8 +64,8 @@ class Device:
         while True:
             with suppress(aiohttp.ClientError, OSError):
                 self.socket = await self.client.socket(address, identity.COORDINATOR_NAME, "control")
-                mark = list_hashes.seeding_mark((name, *file[:2]) for name, file in self.seeds.items())
-                hello = control.Hello(mark, [], list_hashes.stock_mark(self.held()))
+                list_hash = list_hashes.seeding_hash((name, *file[:2]) for name, file in self.seeds.items())
+                hello = control.Hello(list_hash, [], list_hashes.inventory_hash(self.held()))
                 await self.send(hello, control.Capacity(SLOTS * 2_000_000, False, [], fills=True))
                 async for frame in self.socket:
                     await self.take(wire.decode_any(frame.data, control.FromCoordinator))
@@ -79,7 +79,7 @@ class Device:
             order_times_s.append(time.perf_counter() - float(message.request))
         elif isinstance(message, control.Welcome):
             self.is_online = True
-            await self.send(*[control.Stock(True, self.held(), [])] * (message.stock == "all"))
+            await self.send(*[control.InventoryChange(True, self.held(), [])] * (message.inventory == "all"))
         elif isinstance(message, control.Seeding):
             before = set(self.held())
             self.seeds = {
@@ -95,7 +95,9 @@ class Device:
                     [manifest.digests[at] for at in order.indexes],
                 )
             await self.send(
-                control.Stock(False, list(set(self.held()) - before), list(before - set(self.held())))
+                control.InventoryChange(
+                    False, list(set(self.held()) - before), list(before - set(self.held()))
+                )
             )
 
     async def report(self, contacts: list[Contact], outcomes: list[Outcome]) -> None:
@@ -178,8 +180,8 @@ async def fleet() -> None:
             (library / str(number)).write_text(f"{number:100}")
         async with new_session() as session:
             devices, random = enrolled(folder, session), Random(1)
-            async with Process("coordinator", folder, "--policy", POLICY) as hub:
-                process, address = psutil.Process(hub.child.pid), hub.address
+            async with Process("coordinator", folder, "--policy", POLICY) as coordinator:
+                process, address = psutil.Process(coordinator.child.pid), coordinator.address
                 running = [
                     asyncio.create_task(device.run(address, at / 115)) for at, device in enumerate(devices)
                 ]
@@ -189,12 +191,12 @@ async def fleet() -> None:
                     await device.report(
                         [Contact(peer.id, -random.uniform(60, 3 * 86_400), 60) for peer in peers], []
                     )
-                await hub.call("publish_path", source=str(library), name=None)
+                await coordinator.call("publish_path", source=str(library), name=None)
                 await until_quiet(process)
                 gc.disable()  # A pause here would be counted against the coordinator.
                 await load("steady", devices, process)
                 (library / "0").write_text("news")
-                await hub.call("publish_path", source=str(library / "0"), name="news", hint=5000)
+                await coordinator.call("publish_path", source=str(library / "0"), name="news", hint=5000)
                 await load("while it replans", devices, process)
                 await until_quiet(process)
                 print(
@@ -203,9 +205,11 @@ async def fleet() -> None:
                     flush=True,
                 )
                 gc.enable()
-                hub.child.kill()
+                coordinator.child.kill()
             began_s = time.perf_counter()
-            async with Process("coordinator", folder, "--policy", POLICY, "--listen", str(address)) as hub:
+            async with Process(
+                "coordinator", folder, "--policy", POLICY, "--listen", str(address)
+            ) as coordinator:
                 ready_s = time.perf_counter() - began_s
                 print(
                     f"killed, it is ready in {ready_s:.0f} s, "
@@ -213,7 +217,7 @@ async def fleet() -> None:
                     flush=True,
                 )
                 gc.disable()
-                await load("after that", devices, psutil.Process(hub.child.pid))
+                await load("after that", devices, psutil.Process(coordinator.child.pid))
                 for task in running:
                     task.cancel()
-            assert "Traceback" not in hub.log.read_text()
+            assert "Traceback" not in coordinator.log.read_text()

@@ -29,7 +29,7 @@ from agent.adapters.disk.journal import SqliteJournal
 from agent.adapters.https import FleetClient, new_session
 from agent.adapters.membership import enrol
 from agent.adapters.peers.peer_link import HttpsPeerLink
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from coordinator.dashboard.tls import browser_context
 from protocol import wire
 from protocol.manifest import Manifest, SignedManifest
@@ -240,7 +240,7 @@ async def large_store(segments: int = 50_000) -> None:
             manifest = Manifest(f"file{at}", 1, 200 * MB, 2 * MB, tuple(digests[at : at + 100]))
             orders[manifest.name] = SeedOrder(SignedManifest(wire.encode(manifest), b""), list(range(100)))
         with closing(SqliteJournal(agent.folder / "agent.db")) as journal:
-            Table(journal, "seeding", SeedOrder).commit(orders)
+            JournalTable(journal, "seeding", SeedOrder).commit(orders)
         times_s = defaultdict(list)
         for folder in [empty.folder, agent.folder] * ROUNDS:
             agent.stop()

@@ -11,60 +11,60 @@ from protocol.messages.control import DeviceKind, Withdrawn
 log = logging.getLogger(__name__)
 
 
-def describe(hub: Coordinator, text: str, label: str | None, kind: DeviceKind | None) -> DeviceId:
-    device = hub.fleet.find(text)
-    hub.fleet.describe(device, label, kind)
+def describe(coordinator: Coordinator, text: str, label: str | None, kind: DeviceKind | None) -> DeviceId:
+    device = coordinator.fleet.find(text)
+    coordinator.fleet.describe(device, label, kind)
     if kind:
-        hub.welcome(device)
-        hub.trials.brief(device, None)
+        coordinator.welcome(device)
+        coordinator.trials.brief(device, None)
     return device.id
 
 
-def revoke(hub: Coordinator, text: str) -> DeviceId:
-    device = hub.fleet.find(text)
+def revoke(coordinator: Coordinator, text: str) -> DeviceId:
+    device = coordinator.fleet.find(text)
     if not device.revoked:
-        hub.fleet.revoke(device)
-        hub.records.note("revoke", device.id)
+        coordinator.fleet.revoke(device)
+        coordinator.history.note("revoke", device.id)
     # Also if it was revoked before, as a full disk may have cut that short.
-    hub.roster.change_key()
-    hub.relays.close_all(device.id)
+    coordinator.beacon_keys.change_key()
+    coordinator.relays.close_all(device.id)
     return device.id
 
 
-def erase(hub: Coordinator, text: str) -> DeviceId:
+def erase(coordinator: Coordinator, text: str) -> DeviceId:
     """Revoke a device, and erase all that is known of it, from the database's files too."""
-    if (device := hub.fleet.find(text)).is_scrubbed:
+    if (device := coordinator.fleet.find(text)).is_scrubbed:
         return device.id  # Its key can still ask, and each rewrite of the database holds up the fleet.
-    device_id = revoke(hub, text)
-    hub.relays.dismiss(device_id)
-    database = hub.database
+    device_id = revoke(coordinator, text)
+    coordinator.relays.dismiss(device_id)
+    database = coordinator.database
     database.execute("PRAGMA secure_delete = ON")
     with transaction(database, durable=True):
         for table in ("demand", "wants"):
             database.execute(f"DELETE FROM {table} WHERE subscriber = ?", [device_id])
         database.execute("DELETE FROM accusations WHERE ? IN (accused, accuser)", [device_id])
-        hub.seeds.erase(device_id)
-        hub.contacts.erase(device_id)
-        hub.records.erase(device_id)
-        hub.fleet.erase(device)
+        coordinator.seeds.erase(device_id)
+        coordinator.contacts.erase(device_id)
+        coordinator.history.erase(device_id)
+        coordinator.fleet.erase(device)
     # Rows that were deleted earlier may linger in free pages, and in the log.
     with transaction(database):
         database.execute("VACUUM")
         database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
-    hub.fleet.devices[device_id].is_scrubbed = True
+    coordinator.fleet.devices[device_id].is_scrubbed = True
     return device_id
 
 
-def withdraw(hub: Coordinator, name: str) -> Withdrawn:
-    withdrawn = hub.withdrawals.withdraw(name)
+def withdraw(coordinator: Coordinator, name: str) -> Withdrawn:
+    withdrawn = coordinator.withdrawals.withdraw(name)
     for one in withdrawn.versions:
-        hub.records.note("withdraw", name=one)
-    hub.seeds.forget(withdrawn.versions)
-    hub.replan_now()
-    for device in hub.fleet.members():
+        coordinator.history.note("withdraw", name=one)
+    coordinator.seeds.forget(withdrawn.versions)
+    coordinator.replan_now()
+    for device in coordinator.fleet.members():
         device.send(withdrawn)
     try:
-        hub.relays.withdraw(withdrawn.digests)
+        coordinator.relays.withdraw(withdrawn.digests)
     except DiskFault as fault:
         # The relays have dropped their copies by themselves, and the origin's must still be deleted.
         log.warning("relay slots stay reserved until their requests end: %s", fault)

@@ -12,17 +12,17 @@ from coordinator.content.catalogue import Catalogue
 from coordinator.content.withdrawals import Withdrawals
 from coordinator.estimates.contact_rates import ContactRates
 from coordinator.estimates.demand import Demand
-from coordinator.fleet.beacon_keys import RosterKeeper
+from coordinator.fleet.beacon_keys import BeaconKeys
 from coordinator.fleet.devices import Device, Fleet
 from coordinator.fleet.invites import Invites
 from coordinator.orders.relay_orders import Relays
-from coordinator.orders.seed_orders import Seeds
+from coordinator.orders.seed_orders import SeedOrders
 from coordinator.orders.watching import Watches
 from coordinator.policies.interface import Policy
 from coordinator.policies.schemes import Parts, scheme_of
-from coordinator.record.history import Records
+from coordinator.record.history import History
 from coordinator.record.trials import Trials
-from coordinator.scheduling import RETRY_S, Offload, PatientClock, Stepper, Steps, inline
+from coordinator.scheduling import RETRY_S, Offload, RetryingClock, Stepper, Steps, inline
 from coordinator.settings import CoordinatorSettings
 from machine.clock import Clock, Timer
 from protocol.errors import DiskFault
@@ -50,17 +50,17 @@ class Coordinator:
         offload: Offload = inline,
     ) -> None:
         self.database = database
-        self.clock = clock = PatientClock(clock)
+        self.clock = clock = RetryingClock(clock)
         self._stepper = Stepper(clock, offload)
         self.fleet = fleet = Fleet(database, self.plan_soon)
         self.invites = Invites(database, clock, fleet)
-        self.roster = RosterKeeper(database, fleet)
-        self.records = Records(database, clock, fleet, settings.records_s)
+        self.beacon_keys = BeaconKeys(database, fleet)
+        self.history = History(database, clock, fleet, settings.records_s)
         self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
         self.withdrawals = Withdrawals(database, clock, catalogue)
         self.demand = Demand(database, clock, catalogue, settings)
         self.contacts = ContactRates(database, clock, settings.patience_s)
-        self.seeds = Seeds(database, fleet, catalogue)
+        self.seeds = SeedOrders(database, fleet, catalogue)
         self.trials = Trials(database, clock, fleet, catalogue, self.use)
         self._own_policy = settings.policy
         self.settings = replace(settings, policy=self.trials.policy() or settings.policy)
@@ -68,7 +68,7 @@ class Coordinator:
         self._started_s = self._tidy_at_s = clock.now()
         self._timer: Timer | None = None
         self._is_outdated = True
-        self.records.add_settings(settings.as_options() | {"segment-size": catalogue.segment_bytes})
+        self.history.add_settings(settings.as_options() | {"segment-size": catalogue.segment_bytes})
         self.scheme = scheme_of(self.settings, self._parts)
         self._note_policy()
         self._stepper.finish(self._renew())  # Nobody is connected yet, and the first to come finds a plan.
@@ -85,19 +85,24 @@ class Coordinator:
             scheme = scheme_of(settings, self._parts)
             self.scheme.stop()
             self.settings, self.scheme = settings, scheme
-            self.records.predicted = None
+            self.history.predicted = None
             self._note_policy()
             self.replan_now()
             for device in self.fleet.members():
                 self.welcome(device)
 
-    def welcome(self, device: Device, stock_mark: bytes = b"") -> None:
-        scheme, logs = self.scheme, bool(self.records.keep_s)
+    def welcome(self, device: Device, inventory_hash: bytes = b"") -> None:
+        scheme, logs = self.scheme, bool(self.history.keep_s)
         rules = structs.replace(scheme.rules, logs=logs, kind=device.given_kind)
         rules = structs.replace(rules, report_s=PROMPT_S) if logs else rules
-        orders, stock = self.relays.orders_of(device.id), scheme.stock_taking(device.id, stock_mark)
+        orders, inventory = (
+            self.relays.orders_of(device.id),
+            scheme.inventory_request(device.id, inventory_hash),
+        )
         device.send(
-            Welcome(self.catalogue.segment_bytes, device.last_report, orders, self.clock.now(), rules, stock)
+            Welcome(
+                self.catalogue.segment_bytes, device.last_report, orders, self.clock.now(), rules, inventory
+            )
         )
         self.relays.offer([device.id])
 
@@ -138,13 +143,13 @@ class Coordinator:
         must_adopt, self._is_outdated = self._is_outdated, False
         try:
             yield from self.scheme.renew(must_adopt=must_adopt)
-            self.records.predicted = self.scheme.plan.failure
+            self.history.predicted = self.scheme.plan.failure
             self.relays.follow_plan()
             if self.clock.now() >= self._tidy_at_s:
                 self._tidy_at_s = self.clock.now() + TIDY_S
                 self.demand.forget_old()
-                self.contacts.forget_old(self.records.keep_s)
-                self.records.forget_old()
+                self.contacts.forget_old(self.history.keep_s)
+                self.history.forget_old()
         except DiskFault as fault:
             log.warning("the plan is not renewed: %s", fault)
             self._plan_after(RETRY_S)
@@ -155,11 +160,11 @@ class Coordinator:
         self._timer = self.clock.call_at(self.clock.now() + delay_s, self.replan)
 
     def _note_policy(self) -> None:
-        if self.records.policy_at(self.clock.now()) != self.settings.policy.name:
-            self.records.note("policy", name=self.settings.policy.name)
+        if self.history.policy_at(self.clock.now()) != self.settings.policy.name:
+            self.history.note("policy", name=self.settings.policy.name)
 
     def _published(self, manifests: list[Manifest]) -> None:
-        self.records.add_publications(self.catalogue.contents[manifest.name] for manifest in manifests)
+        self.history.add_publications(self.catalogue.contents[manifest.name] for manifest in manifests)
         for device in self.fleet.members():
             for prefix in device.follows:
                 if any(manifest.name.startswith(prefix) for manifest in manifests):

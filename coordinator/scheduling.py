@@ -105,7 +105,7 @@ class _Attempts:
             self.upcoming = None
 
 
-class PatientClock:
+class RetryingClock:
     def __init__(self, clock: Clock) -> None:
         self.now = clock.now
         self.is_stopped = False

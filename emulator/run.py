@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from coordinator.policies.interface import Policy
 from emulator.results.metrics import Run
 from emulator.results.recording import Recording
-from emulator.runner import Performance
+from emulator.runner import Runner
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import AsRun
-from emulator.trial_runner import Rerun
+from emulator.trial_runner import TrialRunner
 from protocol.errors import BadInput
 
 
@@ -21,7 +21,7 @@ def emulate(
     if isinstance(policy, AsRun) and not scenario.record:
         raise BadInput("the policy as-run follows a field trial; give the folder from `sidehop export`")
     with seldom_collecting():
-        return (Rerun if scenario.record else Performance)(scenario, inputs, policy, seed, recording).play()
+        return (TrialRunner if scenario.record else Runner)(scenario, inputs, policy, seed, recording).play()
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from protocol.units import HOUR_S
 SPLIT_SAMPLES = 60
 
 
-class Cue(IntEnum):
+class Action(IntEnum):
     """In the order that they take within one instant, after any deadline that falls on it.
 
     So a contact that ends as a request is made, or begins as its patience ends, is of no use to it.
@@ -45,7 +45,7 @@ class Cue(IntEnum):
     SAMPLE = 11
 
 
-class Performance:
+class Runner:
     def __init__(
         self, scenario: Scenario, inputs: Inputs, policy: Policy, seed: int, recording: Recording | None
     ) -> None:
@@ -82,16 +82,18 @@ class Performance:
             for node in inputs.kinds:
                 world.air.add(node, scenario.role(node).wifi_bytes_per_s)
             for node in inputs.outside:
-                world.add_outsider(node, 0 if scenario.placement else scenario.slots * scenario.segment_bytes)
+                world.add_passive_seed(
+                    node, 0 if scenario.placement else scenario.slots * scenario.segment_bytes
+                )
             with world.free_of_charge(metered=True):
                 for node in inputs.kinds:
                     joins_s, leaves_s = inputs.stays_s.get(node, (-math.inf, math.inf))
                     if joins_s <= inputs.start_s < leaves_s:
                         self._join(node)
             advance = world.loop.advance
-            for at_s, cue, one, other in self._cues():
+            for at_s, action, one, other in self._actions():
                 advance(at_s)
-                act[cue](one, other)
+                act[action](one, other)
             while any(self._unasked.values()) or any(
                 agent.subscriber.is_busy for agent in world.agents.values()
             ):
@@ -101,30 +103,32 @@ class Performance:
                 met_nobody(inputs.meetings, inputs.workload.asks, scenario.patience_s),
             )
 
-    def _cues(self) -> list[tuple[float, Cue, str, str]]:
-        inputs, part, sighting, meet = self._inputs, Cue.PART, Cue.PART_AFTER_SIGHTING, Cue.MEET
-        cues = [(inputs.opening_s, Cue.OPEN, "", "")]
-        cues += self._script()
-        cues += [(start_s, meet, a, b) for start_s, _, a, b in inputs.meetings]
-        cues += [
+    def _actions(self) -> list[tuple[float, Action, str, str]]:
+        inputs, part, sighting, meet = self._inputs, Action.PART, Action.PART_AFTER_SIGHTING, Action.MEET
+        actions = [(inputs.opening_s, Action.OPEN, "", "")]
+        actions += self._script()
+        actions += [(start_s, meet, a, b) for start_s, _, a, b in inputs.meetings]
+        actions += [
             (end_s, part if end_s > start_s else sighting, a, b) for start_s, end_s, a, b in inputs.meetings
         ]
         for node, stay_s in inputs.stays_s.items():
-            times = zip(stay_s, (Cue.JOIN, Cue.LEAVE), strict=True)
-            cues += [(at_s, cue, node, "") for at_s, cue in times if inputs.start_s < at_s < math.inf]
+            times = zip(stay_s, (Action.JOIN, Action.LEAVE), strict=True)
+            actions += [
+                (at_s, action, node, "") for at_s, action in times if inputs.start_s < at_s < math.inf
+            ]
         for down_s, up_s, node in inputs.crashes:
-            cues += [(down_s, Cue.CRASH, node, ""), (up_s, Cue.RESTART, node, "")]
+            actions += [(down_s, Action.CRASH, node, ""), (up_s, Action.RESTART, node, "")]
         step_s = (inputs.end_s - inputs.opening_s) / SPLIT_SAMPLES
         # Also without a recording, so that the run ends at the same time, after the same control messages.
-        cues += [(inputs.opening_s + at * step_s, Cue.SAMPLE, "", "") for at in range(SPLIT_SAMPLES)]
-        cues.sort(key=itemgetter(1))
-        cues.sort(key=itemgetter(0))
-        return cues
+        actions += [(inputs.opening_s + at * step_s, Action.SAMPLE, "", "") for at in range(SPLIT_SAMPLES)]
+        actions.sort(key=itemgetter(1))
+        actions.sort(key=itemgetter(0))
+        return actions
 
-    def _script(self) -> list[tuple[float, Cue, str, str]]:
+    def _script(self) -> list[tuple[float, Action, str, str]]:
         workload = self._inputs.workload
-        asks = [(ask.at_s, Cue.ASK, ask.node, ask.content) for ask in workload.asks]
-        return asks + [(at_s, Cue.SWAP, one, other) for at_s, one, other in workload.swaps]
+        asks = [(ask.at_s, Action.ASK, ask.node, ask.content) for ask in workload.asks]
+        return asks + [(at_s, Action.SWAP, one, other) for at_s, one, other in workload.swaps]
 
     def _happen(self, number: str, _: str) -> None:
         raise NotImplementedError("only a trial's record has such cues")
@@ -176,7 +180,7 @@ class Performance:
                 agent.reports.flush()
             world.loop.advance(world.loop.now())
             world.coordinator.replan()
-            world.fill_outsiders()
+            world.fill_passive_seeds()
         self._before_opening = world.ledger()
         self._metrics.begin()
 

@@ -4,19 +4,19 @@ from contextlib import suppress
 
 from coordinator.admin import withdraw
 from coordinator.policies.interface import policy_named
-from emulator.runner import Cue, Performance
+from emulator.runner import Action, Runner
 from emulator.scenario.trial_record import AsRun, Happening, TrialRecord
 from protocol.errors import BadInput, SidehopError
 
 
-class Rerun(Performance):
+class TrialRunner(Runner):
     @property
     def _record(self) -> TrialRecord:
         assert self._scenario.record
         return self._scenario.record
 
-    def _script(self) -> list[tuple[float, Cue, str, str]]:
-        return [(one.at_s, Cue.HAPPEN, str(at), "") for at, one in enumerate(self._record.happenings)]
+    def _script(self) -> list[tuple[float, Action, str, str]]:
+        return [(one.at_s, Action.HAPPEN, str(at), "") for at, one in enumerate(self._record.happenings)]
 
     def _join(self, node: str, _: str = "") -> None:
         record = self._record

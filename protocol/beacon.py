@@ -13,7 +13,7 @@ from msgspec import Struct
 RECORD_BYTES = 16
 NUMBERS = 2**16
 SERIALS = 2**24
-STOCK_MARKS = 2**10
+INVENTORY_VERSIONS = 2**10
 NONCES = 2**16
 
 COMPANY = 0xFFFF
@@ -41,7 +41,7 @@ class Beacon(Struct, frozen=True, kw_only=True):
     can_join: bool = False
     can_host: bool = False
     step: Step = Step.IDLE
-    stock: int = 0
+    inventory_version: int = 0
     """0 if the sender holds nothing. Otherwise it changes when the sender has more to offer."""
     host: str | None = None
     """Its IPv4 address on a local network. Past `IDLE`, `partner` and `nonce` take its place."""
@@ -62,7 +62,15 @@ class BeaconKey:
         is_idle = beacon.step is Step.IDLE
         place = int(IPv4Address(beacon.host or 0)) if is_idle else beacon.partner * NONCES + beacon.nonce
         flags = (beacon.wants, beacon.in_cell, beacon.can_join, beacon.can_host)
-        fields = (beacon.number, beacon.serial, *flags, beacon.step, beacon.stock, place, beacon.port)
+        fields = (
+            beacon.number,
+            beacon.serial,
+            *flags,
+            beacon.step,
+            beacon.inventory_version,
+            place,
+            beacon.port,
+        )
         bits = 0
         for value, width in zip(fields, _WIDTHS, strict=True):
             assert 0 <= value < 1 << width
@@ -79,7 +87,9 @@ class BeaconKey:
         for width in reversed(_WIDTHS):
             bits, value = divmod(bits, 1 << width)
             fields.append(value)
-        number, serial, wants, in_cell, can_join, can_host, step, stock, place, port = reversed(fields)
+        number, serial, wants, in_cell, can_join, can_host, step, inventory_version, place, port = reversed(
+            fields
+        )
         if step > max(Step):
             return None
         partner, nonce = divmod(place, NONCES) if step else (0, 0)
@@ -91,7 +101,7 @@ class BeaconKey:
             can_join=bool(can_join),
             can_host=bool(can_host),
             step=Step(step),
-            stock=stock,
+            inventory_version=inventory_version,
             host=str(IPv4Address(place)) if place and not step else None,
             partner=partner,
             nonce=nonce,

@@ -62,8 +62,8 @@ def gateway_app(agent: Agent, secret: str) -> web.Application:
         name = request.match_info["name"]
         try:
             if not name or name.endswith("/"):
-                return _listing(name, [entry.name for entry in await agent.names.browse(name)])
-            manifests = await agent.names.resolve(name := clean_name(name), agent.encounters.in_range)
+                return _listing(name, [entry.name for entry in await agent.resolver.browse(name)])
+            manifests = await agent.resolver.resolve(name := clean_name(name), agent.encounters.in_range)
             if manifests[0].read().name != name:
                 raise web.HTTPFound(f"/{secret}/{quote(name)}/")
             return await _send(agent, request, manifests[0])

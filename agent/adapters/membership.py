@@ -14,7 +14,7 @@ from agent.adapters.disk.journal import DAMAGED_SUFFIX, SqliteJournal
 from agent.adapters.disk.outputs import DiskOutputs
 from agent.adapters.gateway import SECRET_FILE
 from agent.adapters.https import FleetClient, new_session
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.requests.request import Request
 from machine.files import read_state, write_private, writing
 from machine.network.client import LINK_ERRORS, link_fault, read_limited
@@ -135,7 +135,7 @@ async def tell_coordinator(folder: Path) -> None:
 def erase_here(folder: Path) -> None:
     """Only what an agent wrote. Its identity goes last, so that this can be run again if it is cut short."""
     with suppress(SidehopError), closing(SqliteJournal(folder / "agent.db")) as journal:
-        for request in Table(journal, "requests", Request).load().values():
+        for request in JournalTable(journal, "requests", Request).load().values():
             if request.is_open:
                 with suppress(SidehopError):
                     DiskOutputs(folder / "scratch").open(

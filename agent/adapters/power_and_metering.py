@@ -26,7 +26,7 @@ _NM_METERED = {1: True, 2: False, 3: True, 4: False}
 """Set to yes or no, and guessed to be yes or no. Zero is unknown."""
 
 
-class Conditions:
+class PowerAndMetering:
     def __init__(self, agent: Agent, origin: HttpOrigin, said_metered: bool | None) -> None:
         """The owner's word that it is metered stands. The word that it is free yields to the system's."""
         self._agent = agent

@@ -15,18 +15,18 @@ from agent.adapters.event_logging import log_event
 from agent.adapters.https import FleetClient, new_session
 from agent.adapters.membership import Membership
 from agent.adapters.origin import HttpOrigin
-from agent.adapters.peers.peer_connections import Presence
+from agent.adapters.peers.peer_connections import PeerConnections
 from agent.adapters.peers.peer_link import HttpsPeerLink
 from agent.adapters.peers.peer_server import peer_app
-from agent.adapters.power_and_metering import Conditions
+from agent.adapters.power_and_metering import PowerAndMetering
 from agent.adapters.uplink import WebSocketUplink
 from agent.adapters.wifi.direct_server import DirectServer
 from agent.adapters.wifi.lan import SystemLan
 from agent.agent import Agent
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Journal, Ports
 from agent.radio.ports import RadioPorts, Wifi
-from agent.radio.radio_stack import Radios
+from agent.radio.radio_stack import RadioStack
 from agent.radio.settings import RadioSettings
 from agent.settings import AgentSettings
 from machine.clock import SystemClock
@@ -53,8 +53,8 @@ class Network:
 class RunningAgent:
     agent: Agent
     address: Address
-    presence: Presence
-    radios: Radios | None
+    connections: PeerConnections
+    radios: RadioStack | None
 
 
 @asynccontextmanager
@@ -67,24 +67,24 @@ async def running_agent(
         journal = stack.enter_context(closing(SqliteJournal(folder / "agent.db")))
         session = await stack.enter_async_context(new_session())
         client = FleetClient(session, membership.credentials.client_context())
-        presence = Presence(client, membership.device)
-        link = HttpsPeerLink(client, presence.address_of)
+        connections = PeerConnections(client, membership.device)
+        link = HttpsPeerLink(client, connections.address_of)
         context = membership.credentials.server_context()
-        direct_server = DirectServer(link_local(membership.device), context, presence)
+        direct_server = DirectServer(link_local(membership.device), context, connections)
         tasks = Tasks()
         stack.push_async_callback(tasks.stop)
         wifi, radios = _wifi(network.radio or RadioSettings(), journal, direct_server, tasks), None
         if network.radio:
             bluetooth = await stack.enter_async_context(system_bluetooth(network.radio.adapter))
-            radio_ports = RadioPorts(bluetooth, SystemLan(network.listen.host), presence, wifi)
-            radios = Radios(
+            radio_ports = RadioPorts(bluetooth, SystemLan(network.listen.host), connections, wifi)
+            radios = RadioStack(
                 network.radio, radio_ports, link, clock, random, journal, membership.device, fleet
             )
         origin = HttpOrigin(client, membership.coordinator, metered=True)
         ports = Ports(
             clock=clock,
             random=random,
-            discovery=radios.discovery if radios else presence,
+            discovery=radios.discovery if radios else connections,
             peers=radios.peers if radios else link,
             uplink=WebSocketUplink(client, membership.coordinator),
             origin=origin,
@@ -94,36 +94,36 @@ async def running_agent(
             observe=log_event,
         )
         agent = Agent(settings, ports, membership.fleet_key)
-        app = peer_app(agent.serving, presence, radios.traffic if radios else None)
+        app = peer_app(agent.serving, connections, radios.activity if radios else None)
         runner = direct_server.runner = await stack.enter_async_context(web.running(app))
         address = await web.listen(runner, network.listen, context)
-        presence.port = address.port
-        conditions = stack.enter_context(closing(Conditions(agent, origin, network.metered)))
+        connections.port = address.port
+        conditions = stack.enter_context(closing(PowerAndMetering(agent, origin, network.metered)))
         await conditions.read()
         agent.start()
         tasks.spawn(conditions.follow())
         stack.push_async_callback(agent.stop)
-        stack.push_async_callback(presence.close)
+        stack.push_async_callback(connections.close)
         if radios:
             radios.start(agent, address.port)
             stack.push_async_callback(radios.stop)
         for peer in network.peers:
-            presence.dial(peer, for_good=True)
+            connections.dial(peer, for_good=True)
         if network.mdns:
             from agent.adapters.peers.mdns import (
                 Mdns,  # zeroconf takes memory, so it is loaded only when used.
             )
 
             discovery = Tasks()
-            discovery.spawn(Mdns(presence, address, fleet).run())
+            discovery.spawn(Mdns(connections, address, fleet).run())
             stack.push_async_callback(discovery.stop)
         await wait_for(agent.control.tried, clock, _FIRST_CONNECTION_S)
-        yield RunningAgent(agent, address, presence, radios)
+        yield RunningAgent(agent, address, connections, radios)
 
 
 def _wifi(radio: RadioSettings, journal: Journal, server: DirectServer, tasks: Tasks) -> Wifi | None:
     """A network that a crash left displaced comes back, even if direct links are now off."""
-    displaced = Table(journal, "displaced networks", str)
+    displaced = JournalTable(journal, "displaced networks", str)
     if sys.platform == "linux" and (radio.direct != "none" or displaced.load()):
         from agent.adapters.wifi.network_manager import NetworkManagerWifi
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Self
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Payload, Ports, Sink
 from protocol.errors import Unreachable
 from protocol.manifest import Segment
@@ -40,7 +40,7 @@ class Allowance:
         self.monthly_bytes = monthly_bytes
         self._clock = ports.clock
         self._ahead_s = 0.0
-        self._table = Table(ports.journal, name, tuple[int, int])
+        self._table = JournalTable(ports.journal, name, tuple[int, int])
         self._month, self._spent_bytes = self._table.load().get("month", (0, 0))
 
     @property
@@ -79,7 +79,7 @@ class FillBudget:
         self.daily_bytes = daily_bytes
         self._clock = ports.clock
         self._origin = ports.origin
-        self._table = Table(ports.journal, "fill budget", tuple[float, int])
+        self._table = JournalTable(ports.journal, "fill budget", tuple[float, int])
         renews_s, self._spent_bytes = self._table.load().get("day", (0.0, 0))
         self.renews_s = min(renews_s, self._clock.now() + DAY_S)
 

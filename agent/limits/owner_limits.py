@@ -2,7 +2,7 @@
 
 import math
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.limits.budget import Allowance
 from agent.ports import Ports
 from agent.settings import AgentSettings
@@ -12,13 +12,13 @@ from protocol.manifest import MAX_SEGMENT_BYTES
 from protocol.messages.report_entries import LOW_BATTERY, PAUSED, Gap
 
 
-class Limits:
+class OwnerLimits:
     def __init__(self, ports: Ports, settings: AgentSettings) -> None:
         self.changed: Signal[[]] = Signal()
         self.rested: Signal[[Gap]] = Signal()
         self.uploads = Allowance(ports, "uploads", settings.upload_cap_bytes)
         self.cellular = Allowance(ports, "cellular", settings.cellular_budget_bytes)
-        self.resting: str | None = None
+        self.pause_reason: str | None = None
         """Why it meets nobody. Its owner's requests still go to the origin in time."""
         self.helps = True
         """Whether it takes on relay work and seed fill."""
@@ -26,7 +26,7 @@ class Limits:
         """In percent, while it runs on one."""
         self._clock = ports.clock
         self._floor = settings.battery_floor
-        self._table = Table(ports.journal, "pause", float)
+        self._table = JournalTable(ports.journal, "pause", float)
         self.paused_until_s = self._table.load().get("until", -math.inf)
         self._since_s = self._clock.now()
         self._timer: Timer | None = None
@@ -54,21 +54,21 @@ class Limits:
             self.uploads.spend(size_bytes)
             self._review()
 
-    def account_for_rest(self) -> None:
+    def log_pause(self) -> None:
         since_s, self._since_s = self._since_s, self._clock.now()
-        if self.resting:
-            self.rested.emit(Gap(since_s, self._since_s - since_s, self.resting))
+        if self.pause_reason:
+            self.rested.emit(Gap(since_s, self._since_s - since_s, self.pause_reason))
 
     def _review(self) -> None:
         now_s, is_low = self._clock.now(), self.battery is not None and self.battery < self._floor
-        resting = PAUSED if now_s < self.paused_until_s else LOW_BATTERY if is_low else None
+        pause_reason = PAUSED if now_s < self.paused_until_s else LOW_BATTERY if is_low else None
         is_capped = not self.uploads.allows(MAX_SEGMENT_BYTES)
         if self._timer:
             self._timer.cancel()
         times_s = [self.paused_until_s, self.uploads.renews_s if is_capped else math.inf]
         next_s = min(at_s for at_s in [*times_s, math.inf] if at_s > now_s)
         self._timer = self._clock.call_at(next_s, self._review) if next_s < math.inf else None
-        if (state := (resting, not (resting or is_capped))) != (self.resting, self.helps):
-            self.account_for_rest()
-            self.resting, self.helps = state
+        if (state := (pause_reason, not (pause_reason or is_capped))) != (self.pause_reason, self.helps):
+            self.log_pause()
+            self.pause_reason, self.helps = state
             self.changed.emit()

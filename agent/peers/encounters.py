@@ -63,7 +63,7 @@ class Encounters:
         if encounter is None:
             if not self._serving.admits(peer):
                 return
-            if self._wants.limits.resting:
+            if self._wants.limits.pause_reason:
                 self._ignored[peer] = None
                 return
             encounter = self.in_range[peer] = _Encounter(peer)
@@ -89,7 +89,7 @@ class Encounters:
             self._serving.forget(peer)
 
     def follow_limits(self) -> None:
-        if self._wants.limits.resting:
+        if self._wants.limits.pause_reason:
             for peer in list(self.in_range):
                 self.lost(peer)
                 self._ignored[peer] = None
@@ -98,7 +98,7 @@ class Encounters:
         self.ask_all()
         for peer in ignored:
             self.sighted(peer)
-            self._ports.discovery.hail(peer)
+            self._ports.discovery.notify(peer)
         self._serving.announce_all()
 
     def ask_all(self, but: DeviceId | None = None) -> None:

@@ -2,8 +2,8 @@
 
 from contextlib import suppress
 
-from agent.journal_table import Table
-from agent.limits.owner_limits import Limits
+from agent.journal_table import JournalTable
+from agent.limits.owner_limits import OwnerLimits
 from agent.peers.access_point import AccessPoint
 from agent.ports import Payload, Ports
 from agent.storage.relay import Relay
@@ -19,7 +19,13 @@ MAX_INTEREST = 16 * MAX_ASK
 
 class Serving:
     def __init__(
-        self, ports: Ports, store: Store, seed: Seed, relay: Relay, access_point: AccessPoint, limits: Limits
+        self,
+        ports: Ports,
+        store: Store,
+        seed: Seed,
+        relay: Relay,
+        access_point: AccessPoint,
+        limits: OwnerLimits,
     ) -> None:
         self._discovery = ports.discovery
         self._store = store
@@ -27,7 +33,7 @@ class Serving:
         self._limits = limits
         self._relay = relay
         self._access_point = access_point
-        self._revoked_table = Table(ports.journal, "revoked", bool)
+        self._revoked_table = JournalTable(ports.journal, "revoked", bool)
         self._revoked = self._revoked_table.load()
         self._interest: dict[DeviceId, set[Digest]] = {}
         """What each peer in range has asked for, so that it can be hailed rather than poll."""
@@ -69,18 +75,18 @@ class Serving:
         for peer, interest in list(self._interest.items()):
             if digest in interest and self._role(peer, digest):
                 interest.remove(digest)
-                self._discovery.hail(peer)
+                self._discovery.notify(peer)
 
     def announce_all(self) -> None:
         for peer in self._interest:
-            self._discovery.hail(peer)
+            self._discovery.notify(peer)
 
     def forget(self, peer: DeviceId) -> None:
         self._interest.pop(peer, None)
 
     def _role(self, peer: DeviceId, digest: Digest) -> Role | None:
         limits = self._limits
-        if not limits.helps and (limits.resting or not limits.uploads.allows(self._size_bytes(digest))):
+        if not limits.helps and (limits.pause_reason or not limits.uploads.allows(self._size_bytes(digest))):
             return None
         if digest in self._store.carried:
             return "relay"

@@ -143,9 +143,9 @@ class Transfers:
     async def _hand_over(self, part: _Part, payload: Payload, source: Source) -> Use:
         digest, sources, ledger = part.segment.digest, part.sources, self._ledger
         store, subscriber = self._wants.store, self._wants.subscriber
-        is_errand = store.claims.is_errand(digest)
+        is_relayed = store.claims.is_relayed(digest)
         kept = store.wants(digest) and await store.keep(digest, payload)
-        use: Use = "relay" if is_errand else "seed"
+        use: Use = "relay" if is_relayed else "seed"
         if subscriber.wants(digest):
             use = "request"
             ledger.merge(sources)
@@ -154,7 +154,7 @@ class Transfers:
             ledger.wasted += sources.total
         else:
             ledger.seed_fill_origin += sources.origin
-            if is_errand:
+            if is_relayed:
                 ledger.relay_fill += sources.total - sources.origin
             else:
                 ledger.seed_fill_peers += sources.total - sources.origin

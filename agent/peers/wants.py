@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import chain
 from operator import attrgetter
 
-from agent.limits.owner_limits import Limits
+from agent.limits.owner_limits import OwnerLimits
 from agent.requests.subscriber import Subscriber
 from agent.storage.retention import Segments
 from agent.storage.store import Store
@@ -18,7 +18,7 @@ _MISSING = attrgetter("missing")
 class Wants:
     subscriber: Subscriber
     store: Store
-    limits: Limits
+    limits: OwnerLimits
 
     def __bool__(self) -> bool:
         return bool(self.subscriber.active or self._for_store())

@@ -12,7 +12,7 @@ LINGER_S = 1.5
 """The gap between two segments is no pause."""
 
 
-class Traffic:
+class LinkActivity:
     def __init__(self, clock: Clock) -> None:
         self.is_transferring = False
         self.changed: Signal[[]] = Signal()

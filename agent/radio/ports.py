@@ -71,7 +71,7 @@ class Lan(Protocol):
         """Whether the way there is a local network, and so not the metered link."""
 
 
-class Lines(Discovery, Protocol):
+class Connections(Discovery, Protocol):
     """Open, authenticated connections to peers. `PeerLink` works for as long as a peer has one."""
 
     def address_of(self, peer: DeviceId) -> Address | None: ...
@@ -90,5 +90,5 @@ class Lines(Discovery, Protocol):
 class RadioPorts:
     bluetooth: Bluetooth
     lan: Lan
-    lines: Lines
+    connections: Connections
     wifi: Wifi | None = None

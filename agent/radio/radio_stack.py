@@ -6,14 +6,14 @@ from agent.agent import Agent
 from agent.ports import Journal, PeerLink
 from agent.radio.beacons.discovery import Contacts, Sightings
 from agent.radio.beacons.keyring import Keyring
-from agent.radio.beacons.own_beacon import Herald
-from agent.radio.beacons.scan_cycle import Watch
-from agent.radio.beacons.scan_outages import Blindness
-from agent.radio.link_activity import Traffic
-from agent.radio.links.adhoc import Cell
-from agent.radio.links.dialer import Routes, Unheard
+from agent.radio.beacons.own_beacon import OwnBeacon
+from agent.radio.beacons.scan_cycle import ScanCycle
+from agent.radio.beacons.scan_outages import ScanOutages
+from agent.radio.link_activity import LinkActivity
+from agent.radio.links.adhoc import AdhocCell
+from agent.radio.links.dialer import Dialer, Unheard
 from agent.radio.links.hotspots import Hotspots
-from agent.radio.links.peer_link import OnDemand
+from agent.radio.links.peer_link import OnDemandPeerLink
 from agent.radio.ports import RadioPorts
 from agent.radio.settings import RadioSettings
 from agent.uplink.health import RadioHealth
@@ -25,7 +25,7 @@ from protocol.messages.control import FromCoordinator, Roster, Welcome
 from protocol.messages.report_entries import Gap
 
 
-class Radios:
+class RadioStack:
     """Give the agent `discovery` and `peers` as its ports, then `start` with that agent."""
 
     def __init__(
@@ -41,58 +41,64 @@ class Radios:
     ) -> None:
         self.settings = settings
         self._tasks = Tasks()
-        self.discovery = Contacts(clock, ports.lines)
-        self.traffic = traffic = Traffic(clock)
+        self.discovery = Contacts(clock, ports.connections)
+        self.activity = activity = LinkActivity(clock)
         self.keyring = keyring = Keyring(journal, device)
-        self.herald = herald = Herald(clock, random, keyring, ports.lan)
+        self.own_beacon = own_beacon = OwnBeacon(clock, random, keyring, ports.lan)
         self.sightings = sightings = Sightings(clock, keyring, settings, self.discovery.source())
-        self.blindness = Blindness(clock, journal)
-        self.watch = Watch(clock, ports.bluetooth, settings, herald, traffic, self.blindness, sightings.hear)
-        self.routes = routes = Routes(clock, ports.lan, ports.lines, sightings, traffic)
-        self.peers = OnDemand(clock, link, routes, sightings, traffic)
+        self.outages = ScanOutages(clock, journal)
+        self.scan_cycle = ScanCycle(
+            clock, ports.bluetooth, settings, own_beacon, activity, self.outages, sightings.hear
+        )
+        self.dialer = dialer = Dialer(clock, ports.lan, ports.connections, sightings, activity)
+        self.peers = OnDemandPeerLink(clock, link, dialer, sightings, activity)
         if ports.wifi and settings.direct == "adhoc":
-            routes.cell = Cell(clock, ports.wifi, herald, direct_link.cell(fleet_fingerprint))
+            dialer.cell = AdhocCell(clock, ports.wifi, own_beacon, direct_link.cell(fleet_fingerprint))
         if ports.wifi and settings.direct == "hotspot":
-            routes.hotspots = Hotspots(
-                clock, random, ports.wifi, ports.lines, keyring, herald, sightings, routes.call
+            dialer.hotspots = Hotspots(
+                clock, random, ports.wifi, ports.connections, keyring, own_beacon, sightings, dialer.call
             )
-        routes.is_advertising = lambda: self.watch.is_advertising
-        keyring.key_changed.connect(herald.is_urgent.emit)
-        Unheard(clock, self._tasks, self.watch, herald, sightings, routes)
+        dialer.is_advertising = lambda: self.scan_cycle.is_advertising
+        keyring.key_changed.connect(own_beacon.is_urgent.emit)
+        Unheard(clock, self._tasks, self.scan_cycle, own_beacon, sightings, dialer)
 
     def start(self, agent: Agent, port: int) -> None:
         def obey(message: FromCoordinator) -> None:
             if isinstance(message, Welcome):
-                agent.control.send(self.keyring.roll())
+                agent.control.send(self.keyring.request())
             elif isinstance(message, Roster):
                 self.keyring.update(message)
                 agent.tell_health()
 
         def follow_limits() -> None:
-            self.watch.suspend(bool(agent.limits.resting))
-            self.herald.gained()  # Peers may have been told that it has nothing.
+            self.scan_cycle.suspend(bool(agent.limits.pause_reason))
+            self.own_beacon.gained()  # Peers may have been told that it has nothing.
 
         agent.control.received.connect(obey)
-        agent.store.can_offer.connect(self.herald.gained)
-        agent.access_point.can_offer.connect(self.herald.gained)
+        agent.store.can_offer.connect(self.own_beacon.gained)
+        agent.access_point.can_offer.connect(self.own_beacon.gained)
         agent.limits.changed.connect(follow_limits)
         follow_limits()
-        self.blindness.began.connect(agent.tell_health)
-        self.blindness.ended.connect(
-            lambda spell: agent.reports.log(Gap(spell.start_s, spell.duration_s, spell.cause[:1000]))
+        self.outages.began.connect(agent.tell_health)
+        self.outages.ended.connect(
+            lambda outage: agent.reports.log(Gap(outage.start_s, outage.duration_s, outage.cause[:1000]))
         )
-        agent.probe_radio = lambda: RadioHealth(self.blindness.total_s, self.problems())
+        agent.probe_radio = lambda: RadioHealth(self.outages.total_s, self.problems())
         self.sightings.admits = agent.serving.admits
-        self.herald.wants = lambda: bool(agent.wants)
-        self.herald.holds = lambda: bool(agent.store.held or agent.access_point.segments)
-        self.herald.set(port=port)
-        for part in (self.watch, self.routes.cell, self.routes.hotspots):
+        self.own_beacon.wants = lambda: bool(agent.wants)
+        self.own_beacon.holds = lambda: bool(agent.store.held or agent.access_point.segments)
+        self.own_beacon.set(port=port)
+        for part in (self.scan_cycle, self.dialer.cell, self.dialer.hotspots):
             if part:
                 self._tasks.spawn(part.run())
 
     def problems(self) -> list[str]:
-        watch, cell, hotspots = self.watch, self.routes.cell, self.routes.hotspots
-        faults = [watch.scan_fault or watch.advert_fault, cell and cell.fault, hotspots and hotspots.fault]
+        scan_cycle, cell, hotspots = self.scan_cycle, self.dialer.cell, self.dialer.hotspots
+        faults = [
+            scan_cycle.scan_fault or scan_cycle.advert_fault,
+            cell and cell.fault,
+            hotspots and hotspots.fault,
+        ]
         problems = [str(fault) for fault in faults if fault]
         if self.keyring.number is None:
             problems.append("this device has no beacon key yet; it needs to reach the coordinator once")
@@ -101,4 +107,4 @@ class Radios:
     async def stop(self) -> None:
         await self._tasks.stop()
         self.sightings.stop()
-        self.routes.stop()
+        self.dialer.stop()

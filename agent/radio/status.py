@@ -6,9 +6,9 @@ from typing import Literal
 from msgspec import Struct
 
 from agent.agent import Agent
-from agent.radio.beacons.scan_outages import Spell
-from agent.radio.ports import Lines
-from agent.radio.radio_stack import Radios
+from agent.radio.beacons.scan_outages import ScanOutage
+from agent.radio.ports import Connections
+from agent.radio.radio_stack import RadioStack
 from agent.radio.settings import RadioSettings
 from protocol.errors import Unreachable
 from protocol.identity import DeviceId
@@ -20,7 +20,7 @@ class RadioStatus(Struct):
     scanning: bool
     advertising: bool
     blind_s: float
-    blind_spells: list[Spell]
+    blind_spells: list[ScanOutage]
     direct: str
     """What the direct link is doing."""
     problems: list[str]
@@ -37,43 +37,43 @@ class PeerStatus(Struct):
     """Its address, the link that would be raised, or what stands in the way."""
 
 
-def radio_status(radios: Radios) -> RadioStatus:
-    watch, cell, hotspots = radios.watch, radios.routes.cell, radios.routes.hotspots
+def radio_status(radios: RadioStack) -> RadioStatus:
+    scan_cycle, cell, hotspots = radios.scan_cycle, radios.dialer.cell, radios.dialer.hotspots
     direct = "off"
     if cell:
         direct = f"in the ad-hoc cell on {cell.interface}" if cell.interface else "not in the ad-hoc cell"
     if hotspots:
         direct = hotspots.doing or "a hotspot, on demand"
-    blindness = radios.blindness
+    outages = radios.outages
     return RadioStatus(
-        not watch.scan_fault,
-        watch.is_advertising,
-        blindness.total_s,
-        blindness.spells,
+        not scan_cycle.scan_fault,
+        scan_cycle.is_advertising,
+        outages.total_s,
+        outages.spells,
         direct,
         radios.problems(),
         radios.settings,
     )
 
 
-async def survey_peers(agent: Agent, lines: Lines, radios: Radios | None) -> list[PeerStatus]:
+async def survey_peers(agent: Agent, connections: Connections, radios: RadioStack | None) -> list[PeerStatus]:
     """Everyone in contact. Each is dialled over the networks that are up, but no hotspot is raised."""
 
     async def survey(peer: DeviceId) -> PeerStatus:
         sighting = radios.sightings.current.get(peer) if radios else None
         if not (radios and sighting):
-            return PeerStatus(peer, None, None, *by_line(peer))
+            return PeerStatus(peer, None, None, *by_connection(peer))
         rssi_dbm, ago_s = sighting.rssi_dbm, agent.ports.clock.now() - sighting.heard_s
         try:
-            await radios.routes.open(peer, may_raise_hotspot=False)
+            await radios.dialer.open(peer, may_raise_hotspot=False)
         except Unreachable as error:
-            if radios.routes.may_raise_hotspot(sighting):
+            if radios.dialer.may_raise_hotspot(sighting):
                 return PeerStatus(peer, rssi_dbm, ago_s, "on demand", "by hotspot")
             return PeerStatus(peer, rssi_dbm, ago_s, "no", str(error))
-        return PeerStatus(peer, rssi_dbm, ago_s, *by_line(peer))
+        return PeerStatus(peer, rssi_dbm, ago_s, *by_connection(peer))
 
-    def by_line(peer: DeviceId) -> tuple[Reachable, str]:
-        address = lines.address_of(peer)
+    def by_connection(peer: DeviceId) -> tuple[Reachable, str]:
+        address = connections.address_of(peer)
         return ("yes", str(address)) if address else ("no", "it has just left")
 
     return await asyncio.gather(*map(survey, sorted(agent.encounters.in_range)))

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 from typing import NamedTuple
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Payload, Ports
 from agent.requests.request import Request, below
 from machine.clock import Timer
@@ -45,7 +45,7 @@ class Assembly:
         """Set, and replaced, as each of `first` comes, and at the end."""
         self.timer: Timer | None = None
         self._storage = ports.storage
-        self._progress = Table(ports.journal, f"progress/{request.id}", SourceBytes)
+        self._progress = JournalTable(ports.journal, f"progress/{request.id}", SourceBytes)
 
     async def add(self, digest: Digest, payload: Payload, sources: SourceBytes) -> None:
         for place in self.places[digest]:

@@ -1,7 +1,7 @@
 """The requests on disk: those that are open, and the latest that have ended."""
 
 from agent.events import RequestEnded, RequestOpened
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Ports
 from agent.requests.request import Request, Step
 from agent.uplink.reports import Reports
@@ -13,11 +13,11 @@ ORIGIN_FAULT = "the origin cannot supply this content: "
 _ENDINGS: dict[Step, Ending] = {"files are whole": "done", "fault": "failed", "cancel": "cancelled"}
 
 
-class RequestBook:
+class RequestJournal:
     def __init__(self, ports: Ports, reports: Reports) -> None:
         self._ports = ports
         self._reports = reports
-        self._table = Table(ports.journal, "requests", Request)
+        self._table = JournalTable(ports.journal, "requests", Request)
         self.requests = self._table.load()
         for request in self.requests.values():
             if request.is_open and (setback_s := request.opened_s - ports.clock.now()) > 0:

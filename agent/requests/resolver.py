@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Ports
 from agent.storage.seed import Seed
-from agent.uplink.control_link import Control
+from agent.uplink.control_link import ControlLink
 from protocol.errors import BadInput, JobFailed, ProtocolError, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest, SignedManifest
@@ -21,11 +21,11 @@ ASK_AROUND_S = 30.0
 """Someone is waiting at a prompt, and a peer that cannot be reached takes seconds to give up on."""
 
 
-class Names:
-    def __init__(self, ports: Ports, control: Control, seed: Seed, fleet_key: Ed25519PublicKey) -> None:
+class Resolver:
+    def __init__(self, ports: Ports, control: ControlLink, seed: Seed, fleet_key: Ed25519PublicKey) -> None:
         self._control = control
         self._peers = ports.peers
-        self._barred_table = Table(ports.journal, "withdrawn", int)
+        self._barred_table = JournalTable(ports.journal, "withdrawn", int)
         self._barred = self._barred_table.load()
         self._seed = seed
         self._fleet_key = fleet_key

@@ -7,18 +7,18 @@ from agent.events import Delivered
 from agent.ports import SCRATCH, Payload, Ports
 from agent.requests.assembly import Assembly
 from agent.requests.deadlines import last_moment_s
-from agent.requests.journal import RequestBook
+from agent.requests.journal import RequestJournal
 from agent.requests.request import Request, State, Step, Terms, below
 from agent.storage.store import Store
-from agent.uplink.control_link import Control
-from agent.uplink.metered_origin import Meter
+from agent.uplink.control_link import ControlLink
+from agent.uplink.metered_origin import MeteredOrigin
 from agent.uplink.reports import Reports
 from machine.signal import Signal
 from machine.tasks import Tasks, report_bug, wait_for
 from protocol.accounting import Ledger, Source, SourceBytes
 from protocol.errors import BadInput, DiskFault, unexpected
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages.control import MAX_OPEN_REQUESTS, Got, Want
+from protocol.messages.control import MAX_OPEN_REQUESTS, Received, Want
 from protocol.messages.report_entries import RequestId
 
 
@@ -28,10 +28,10 @@ class Subscriber:
         ports: Ports,
         tasks: Tasks,
         store: Store,
-        control: Control,
+        control: ControlLink,
         reports: Reports,
         ledger: Ledger,
-        meter: Meter,
+        meter: MeteredOrigin,
     ) -> None:
         self.wants_more: Signal[[]] = Signal()
         self.overdue_grew: Signal[[]] = Signal()
@@ -45,8 +45,8 @@ class Subscriber:
         self._reports = reports
         self._ledger = ledger
         self._meter = meter
-        self._book = RequestBook(ports, reports)
-        self.requests = self._book.requests
+        self._journal = RequestJournal(ports, reports)
+        self.requests = self._journal.requests
         self.assemblies: dict[RequestId, Assembly] = {}
         """Of the open requests."""
 
@@ -60,7 +60,7 @@ class Subscriber:
             try:
                 assembly = self.assemblies[request.id] = Assembly(self._ports, request)
             except BadInput as error:
-                self._book.end(request, "fault", str(error))
+                self._journal.end(request, "fault", str(error))
             else:
                 if request.purpose == "stream":
                     self._end(assembly, "cancel")
@@ -84,7 +84,7 @@ class Subscriber:
             request.deadline_s = min(request.deadline_s, self._last_moment_s(end_s, request))
         elif end_s < request.deadline_s:
             request.deadline_s, request.finish_by_s = end_s, None
-        self._book.save(request)
+        self._journal.save(request)
         if assembly in self.active:
             self._schedule(assembly)
         return request
@@ -119,7 +119,7 @@ class Subscriber:
         )
         assembly = Assembly(self._ports, request)
         try:
-            self._book.add(request, terms.patience_s)
+            self._journal.add(request, terms.patience_s)
         except DiskFault:
             assembly.output.discard()
             raise
@@ -131,7 +131,7 @@ class Subscriber:
         for assembly in [assembly for assembly in self.active if digest in assembly.missing]:
             await self._add(assembly, digest, payload, sources, source)
             if assembly.missing and assembly.request.state is State.WAITING:
-                self._control.send(Got(assembly.request.id, digest))
+                self._control.send(Received(assembly.request.id, digest))
             await self._finish_if_whole(assembly)
         self._schedule()
 
@@ -165,7 +165,7 @@ class Subscriber:
                 self._end(assembly, "cancel" if assembly.missing else "files are whole")
 
     async def cancel(self, request_id: RequestId) -> Request:
-        request = self._book.find(request_id)
+        request = self._journal.find(request_id)
         if assembly := self.assemblies.get(request_id):
             async with assembly.lock:
                 if request.is_open:
@@ -175,7 +175,7 @@ class Subscriber:
         return request
 
     async def wait(self, request_id: RequestId, limit_s: float) -> Request:
-        request = self._book.find(request_id)
+        request = self._journal.find(request_id)
         if assembly := self.assemblies.get(request_id):
             await wait_for(assembly.ended, self._ports.clock, limit_s)
         return request
@@ -259,7 +259,7 @@ class Subscriber:
         request = assembly.request
         patience_s = (request.finish_by_s or request.deadline_s) - self._ports.clock.now()
         # One that waits for nobody is told too, where the answer says whether to keep what comes.
-        is_told = patience_s > 0 or (self._reports.rules.appraises and request.state is State.WAITING)
+        is_told = patience_s > 0 or (self._reports.rules.sends_worths and request.state is State.WAITING)
         if is_told and request.purpose != "stream":
             self._reports.flush()  # Relays are chosen by contacts, so the latest go first.
             self._control.send(Want(request.id, assembly.missing_files(), max(0.0, patience_s)))
@@ -298,6 +298,6 @@ class Subscriber:
         if assembly in self.active:
             self.active.remove(assembly)
         assembly.clear_away()  # First, since after a crash only an open request is cleared away.
-        self._book.end(assembly.request, step, error)
+        self._journal.end(assembly.request, step, error)
         assembly.ended.set()
         self.closed.emit(assembly.request)

@@ -5,16 +5,16 @@ import logging
 
 from msgspec import Struct, field
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Ports
 from agent.requests.request import Request, State, Terms
-from agent.requests.resolver import Names
+from agent.requests.resolver import Resolver
 from agent.requests.subscriber import Subscriber
-from agent.uplink.control_link import Control
+from agent.uplink.control_link import ControlLink
 from machine.tasks import Tasks
 from protocol.errors import BadInput, SidehopError
-from protocol.messages.control import MAX_PREFIXES, Entry, Follow
-from protocol.messages.list_hashes import listing_mark
+from protocol.messages.control import MAX_PREFIXES, Entry, Subscribe
+from protocol.messages.list_hashes import listing_hash
 from protocol.names import MAX_NAME_BYTES
 from protocol.units import HOUR_S
 
@@ -39,14 +39,14 @@ class Subscription(Struct):
 
 class Subscriptions:
     def __init__(
-        self, ports: Ports, tasks: Tasks, control: Control, names: Names, subscriber: Subscriber
+        self, ports: Ports, tasks: Tasks, control: ControlLink, resolver: Resolver, subscriber: Subscriber
     ) -> None:
         self._clock = ports.clock
         self._tasks = tasks
         self._control = control
-        self._names = names
+        self._resolver = resolver
         self._subscriber = subscriber
-        self._table = Table(ports.journal, "subscriptions", Subscription)
+        self._table = JournalTable(ports.journal, "subscriptions", Subscription)
         self.all = self._table.load()
         self._lock = asyncio.Lock()
         self._news: set[str] = set()
@@ -59,7 +59,7 @@ class Subscriptions:
         Terms(patience_s).check()
         if len(prefix.encode(errors="replace")) > MAX_NAME_BYTES:
             raise BadInput(f"no name is longer than {MAX_NAME_BYTES} bytes; use a shorter prefix")
-        entries = await self._names.browse(prefix)
+        entries = await self._resolver.browse(prefix)
         if prefix and any(entry.name.startswith(prefix + "/") for entry in entries):
             prefix += "/"
         if prefix not in self.all and len(self.all) >= MAX_PREFIXES:
@@ -90,7 +90,9 @@ class Subscriptions:
         return subscription
 
     def declare(self) -> None:
-        self._control.send(Follow({key: listing_mark(one.versions.items()) for key, one in self.all.items()}))
+        self._control.send(
+            Subscribe({key: listing_hash(one.versions.items()) for key, one in self.all.items()})
+        )
 
     def hear(self, prefix: str) -> None:
         if prefix in self.all and prefix not in self._news:
@@ -104,7 +106,7 @@ class Subscriptions:
                 return
             subscription.error = None
             try:
-                entries = {entry.name: entry for entry in await self._names.browse(prefix)}
+                entries = {entry.name: entry for entry in await self._resolver.browse(prefix)}
             except SidehopError as error:
                 self._fail(subscription, str(error))
                 return
@@ -119,7 +121,7 @@ class Subscriptions:
     async def _request(self, subscription: Subscription, entry: Entry) -> None:
         terms = Terms(subscription.patience_s, purpose="subscription", within=subscription.root)
         try:
-            manifests = await self._names.resolve(entry.name, ())
+            manifests = await self._resolver.resolve(entry.name, ())
             older = self._subscriber.writing(entry.name, subscription.folder, terms)
             if older and older.request.manifests != manifests:
                 await self._subscriber.cancel(older.request.id)

@@ -4,16 +4,16 @@ from contextlib import suppress
 
 from msgspec import Struct
 
-from agent.journal_table import Table
-from agent.limits.owner_limits import Limits
+from agent.journal_table import JournalTable
+from agent.limits.owner_limits import OwnerLimits
 from agent.ports import SCRATCH, Ports
 from agent.requests.request import Terms
-from agent.requests.resolver import Names
+from agent.requests.resolver import Resolver
 from agent.requests.subscriber import Subscriber
 from machine.clock import Timer
 from machine.tasks import Tasks
 from protocol.errors import SidehopError
-from protocol.messages.control import Script, Task
+from protocol.messages.control import TrialRequest, TrialSchedule
 from protocol.units import MINUTE_S
 
 LATEST_S = 5 * MINUTE_S
@@ -22,24 +22,24 @@ LATEST_S = 5 * MINUTE_S
 
 class _Stored(Struct):
     received_s: float
-    script: Script
+    script: TrialSchedule
 
 
-class Workload:
+class TrialRequests:
     def __init__(
-        self, ports: Ports, tasks: Tasks, subscriber: Subscriber, names: Names, limits: Limits
+        self, ports: Ports, tasks: Tasks, subscriber: Subscriber, resolver: Resolver, limits: OwnerLimits
     ) -> None:
         self.known: str | None = None
         """The trial that it was told of in this run. After a restart it is told again, as clocks jump."""
         self._clock = ports.clock
         self._tasks = tasks
         self._subscriber = subscriber
-        self._names = names
+        self._resolver = resolver
         self._limits = limits
-        self._table = Table(ports.journal, "workload", _Stored)
-        self._done_table = Table(ports.journal, "workload done", tuple[str, int])
+        self._table = JournalTable(ports.journal, "workload", _Stored)
+        self._done_table = JournalTable(ports.journal, "workload done", tuple[str, int])
         self._done = self._done_table.load().get("last", ("", -1))
-        self.left: list[Task] = []
+        self.left: list[TrialRequest] = []
         """The next one last."""
         self._timer: Timer | None = None
 
@@ -47,7 +47,7 @@ class Workload:
         if stored := self._table.load().get("script"):
             self._begin(stored)
 
-    def follow(self, script: Script) -> None:
+    def follow(self, script: TrialSchedule) -> None:
         # It is saved last, since one that cannot be read would then stop every start.
         self._begin(stored := _Stored(self._clock.now(), script))
         self.known = script.trial
@@ -73,16 +73,19 @@ class Workload:
 
     def _come_due(self) -> None:
         task, script = self.left.pop(), self._stored.script
-        if self._clock.now() < self._stored.received_s + task.in_s + LATEST_S and not self._limits.resting:
+        if (
+            self._clock.now() < self._stored.received_s + task.in_s + LATEST_S
+            and not self._limits.pause_reason
+        ):
             # One that only seems past, by a clock that has jumped, comes again with the next script.
             self._done = script.trial, task.number
             self._done_table.note({"last": self._done})
             self._tasks.spawn(self._request(script, task))
         self._schedule()
 
-    async def _request(self, script: Script, task: Task) -> None:
+    async def _request(self, script: TrialSchedule, task: TrialRequest) -> None:
         # The content may have been withdrawn, or the disk be full. Nobody is waiting to be told.
         with suppress(SidehopError):
-            manifests = await self._names.resolve_or(task.name, self._manifests[task.name])
+            manifests = await self._resolver.resolve_or(task.name, self._manifests[task.name])
             target = f"{SCRATCH}{script.trial}-{task.number}"
             self._subscriber.open(task.name, manifests, target, Terms(script.patience_s, purpose="trial"))

@@ -6,9 +6,9 @@ from functools import partial
 from msgspec import Struct, field
 
 from agent.events import RelayOrdered
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Ports
-from agent.storage.retention import Bid
+from agent.storage.retention import Pickup
 from agent.storage.store import Store
 from machine.clock import Timer
 from machine.signal import Signal
@@ -17,7 +17,7 @@ from protocol.manifest import Digest, Segment
 from protocol.messages.control import RelayOrder, Release
 
 
-class Errand(Struct):
+class AcceptedOrder(Struct):
     subscriber: DeviceId
     deadline_s: float
     patience_s: float
@@ -32,12 +32,12 @@ class Relay:
         self.released: Signal[[]] = Signal()
         self._ports = ports
         self._store = store
-        self._table = Table(ports.journal, "relaying", Errand)
-        self.errands = self._table.load()
+        self._table = JournalTable(ports.journal, "relaying", AcceptedOrder)
+        self.orders = self._table.load()
         self._timers: dict[str, Timer] = {}
-        for key, errand in self.errands.items():
+        for key, accepted in self.orders.items():
             # The clock may have been set back since.
-            errand.deadline_s = min(errand.deadline_s, ports.clock.now() + errand.patience_s)
+            accepted.deadline_s = min(accepted.deadline_s, ports.clock.now() + accepted.patience_s)
             self._expire_in_time(key)
         self._claim_all()
 
@@ -48,14 +48,14 @@ class Relay:
             order.worth is None or any(one.digest not in self._store.held for one in order.segments)
         ):
             self._ports.observe(RelayOrdered(order.request, order.subscriber, added))
-        self._claim(self.errands[_key(order)], (segment.digest for segment in order.segments))
+        self._claim(self.orders[_key(order)], (segment.digest for segment in order.segments))
         self._announce(order)
 
     def replace(self, orders: list[RelayOrder]) -> None:
         known = {
-            (errand.subscriber, digest) for errand in self.errands.values() for digest in errand.segments
+            (accepted.subscriber, digest) for accepted in self.orders.values() for digest in accepted.segments
         }
-        for key in list(self.errands):
+        for key in list(self.orders):
             self._remove(key)
         for order in orders:
             self._add(order)
@@ -65,31 +65,31 @@ class Relay:
         self.released.emit()
 
     def release(self, release: Release) -> None:
-        if (key := _key(release)) in self.errands:
+        if (key := _key(release)) in self.orders:
             self._release(key, release.digests)
 
     def carries_for(self, peer: DeviceId, digest: Digest) -> bool:
         return digest in self._store.held and any(
-            digest in errand.segments and (peer == errand.subscriber or peer in errand.feeds)
-            for errand in self.errands.values()
+            digest in accepted.segments and (peer == accepted.subscriber or peer in accepted.feeds)
+            for accepted in self.orders.values()
         )
 
     def _add(self, order: RelayOrder) -> int:
         """Returns the number of segments that are new to the errand."""
         key = _key(order)
-        if key not in self.errands:
+        if key not in self.orders:
             deadline_s = self._ports.clock.now() + order.patience_s
-            self.errands[key] = Errand(order.subscriber, deadline_s, order.patience_s, {})
+            self.orders[key] = AcceptedOrder(order.subscriber, deadline_s, order.patience_s, {})
             self._expire_in_time(key)
-        errand, segments = self.errands[key], {segment.digest: segment for segment in order.segments}
-        before = len(errand.segments)
-        errand.segments |= segments
+        accepted, segments = self.orders[key], {segment.digest: segment for segment in order.segments}
+        before = len(accepted.segments)
+        accepted.segments |= segments
         if order.feeds:
-            errand.feeds.add(order.feeds)
+            accepted.feeds.add(order.feeds)
         if order.worth is not None:
-            errand.worths = (errand.worths or {}) | dict.fromkeys(segments, order.worth)
-        self._table.note({key: errand})
-        return len(errand.segments) - before
+            accepted.worths = (accepted.worths or {}) | dict.fromkeys(segments, order.worth)
+        self._table.note({key: accepted})
+        return len(accepted.segments) - before
 
     def _announce(self, order: RelayOrder, but: Container[tuple[DeviceId, Digest]] = ()) -> None:
         """A copy that is here for one subscriber may now go to another. Old news would cost peers a link."""
@@ -98,55 +98,55 @@ class Relay:
                 self._store.can_offer.emit(segment.digest)
 
     def _release(self, key: str, digests: list[Digest] | None = None) -> None:
-        errand = self.errands[key]
-        digests = list(errand.segments) if digests is None else digests
+        accepted = self.orders[key]
+        digests = list(accepted.segments) if digests is None else digests
         for digest in digests:
-            errand.segments.pop(digest, None)
-            if errand.worths:
-                errand.worths.pop(digest, None)
+            accepted.segments.pop(digest, None)
+            if accepted.worths:
+                accepted.worths.pop(digest, None)
         # Only the last release is journalled. After a restart, `Welcome` corrects the others.
-        if not errand.segments:
+        if not accepted.segments:
             self._remove(key)
-        self._claim(errand, digests)
+        self._claim(accepted, digests)
         self.released.emit()
 
     def _remove(self, key: str) -> None:
-        del self.errands[key]
+        del self.orders[key]
         self._timers.pop(key).cancel()
         self._table.erase([key])
 
     def _expire_in_time(self, key: str) -> None:
         self._timers[key] = self._ports.clock.call_at(
-            self.errands[key].deadline_s, partial(self._release, key)
+            self.orders[key].deadline_s, partial(self._release, key)
         )
 
-    def _claim(self, errand: Errand, digests: Iterable[Digest]) -> None:
-        if errand.worths is None:
+    def _claim(self, accepted: AcceptedOrder, digests: Iterable[Digest]) -> None:
+        if accepted.worths is None:
             self._reserve()
         else:
             self._watch(digests)
 
     def _claim_all(self) -> None:
         self._reserve()
-        watched = [digest for errand in self.errands.values() for digest in errand.worths or ()]
-        self._watch([*self._store.claims.bids, *watched])
+        watched = [digest for accepted in self.orders.values() for digest in accepted.worths or ()]
+        self._watch([*self._store.claims.pickups, *watched])
 
     def _reserve(self) -> None:
-        reserving = [errand for errand in self.errands.values() if errand.worths is None]
-        reserving.sort(key=lambda errand: errand.deadline_s)
-        self._store.reserve(segment for errand in reserving for segment in errand.segments.values())
+        reserving = [accepted for accepted in self.orders.values() if accepted.worths is None]
+        reserving.sort(key=lambda accepted: accepted.deadline_s)
+        self._store.reserve(segment for accepted in reserving for segment in accepted.segments.values())
 
     def _watch(self, digests: Iterable[Digest]) -> None:
         """Where several requests want one segment, the highest bid counts."""
-        bids: dict[Digest, Bid | None] = {}
+        pickups: dict[Digest, Pickup | None] = {}
         for digest in digests:
             offers = [
-                Bid(errand.worths[digest], errand.segments[digest])
-                for errand in self.errands.values()
-                if errand.worths and digest in errand.worths
+                Pickup(accepted.worths[digest], accepted.segments[digest])
+                for accepted in self.orders.values()
+                if accepted.worths and digest in accepted.worths
             ]
-            bids[digest] = max(offers, key=lambda bid: bid.worth, default=None)
-        self._store.watch(bids)
+            pickups[digest] = max(offers, key=lambda pickup: pickup.worth, default=None)
+        self._store.set_pickups(pickups)
 
 
 def _key(message: RelayOrder | Release) -> str:

@@ -7,12 +7,12 @@ from itertools import chain
 from typing import NamedTuple, Self
 
 from protocol.manifest import MAX_SEGMENT_BYTES, Digest, Segment
-from protocol.messages.report_entries import Shelf
+from protocol.messages.report_entries import StoreRole
 
 Segments = dict[Digest, Segment]
 
 
-class Bid(NamedTuple):
+class Pickup(NamedTuple):
     """A watch: no slot is reserved, and the segment is taken if it is worth more than what it evicts."""
 
     worth: float
@@ -39,48 +39,48 @@ class Claims:
         """The pins, and then the plan's."""
         self.relays: Segments = {}
         """Reserved for one subscriber, most urgent first."""
-        self.bids: dict[Digest, Bid] = {}
-        self.appraisals: dict[Digest, float] = {}
-        self.is_appraised = False
+        self.pickups: dict[Digest, Pickup] = {}
+        self.worths: dict[Digest, float] = {}
+        self.awaits_worths = False
 
     def __iter__(self) -> Iterator[Digest]:
-        return chain(self.relays, self.bids, self.seeds)
+        return chain(self.relays, self.pickups, self.seeds)
 
     def segment(self, digest: Digest) -> Segment | None:
-        bid = self.bids.get(digest)
-        return self.seeds.get(digest) or self.relays.get(digest) or (bid.segment if bid else None)
+        pickup = self.pickups.get(digest)
+        return self.seeds.get(digest) or self.relays.get(digest) or (pickup.segment if pickup else None)
 
     def worth(self, digest: Digest) -> float:
         """Infinite for what is never evicted: pins, reserved relay copies, and seeds with no appraisal."""
         if digest in self.pins or digest in self.relays:
             return math.inf
-        lasting = self.appraisals.get(digest, math.inf if digest in self.seeds else 0.0)
-        return max(lasting, bid.worth) if (bid := self.bids.get(digest)) else lasting
+        lasting = self.worths.get(digest, math.inf if digest in self.seeds else 0.0)
+        return max(lasting, pickup.worth) if (pickup := self.pickups.get(digest)) else lasting
 
     def worth_to_get(self, digest: Digest) -> float:
         """A seed whose appraisal is still to come may evict only what is worth nothing."""
         is_planned = digest in self.seeds and digest not in self.pins and digest not in self.relays
-        if self.is_appraised and is_planned and digest not in self.appraisals:
-            return bid.worth if (bid := self.bids.get(digest)) else math.ulp(0.0)
+        if self.awaits_worths and is_planned and digest not in self.worths:
+            return pickup.worth if (pickup := self.pickups.get(digest)) else math.ulp(0.0)
         return self.worth(digest)
 
-    def is_errand(self, digest: Digest) -> bool:
-        return digest in self.relays or (digest in self.bids and digest not in self.seeds)
+    def is_relayed(self, digest: Digest) -> bool:
+        return digest in self.relays or (digest in self.pickups and digest not in self.seeds)
 
-    def role(self, digest: Digest) -> Shelf:
+    def role(self, digest: Digest) -> StoreRole:
         if digest in self.seeds:
             return "pin" if digest in self.pins else "seed"
-        return "relay" if self.is_errand(digest) else "spare"
+        return "relay" if self.is_relayed(digest) else "spare"
 
     def in_order(self, wanted: Segments) -> Segments:
         """Reserved relay work by deadline, then watches by worth, then pins, then seed fill."""
-        watched = sorted((key for key in self.bids if key in wanted), key=self.worth, reverse=True)
+        watched = sorted((key for key in self.pickups if key in wanted), key=self.worth, reverse=True)
         return {key: wanted[key] for key in chain(self.relays, watched) if key in wanted} | wanted
 
-    def prune_appraisals(self, held: Collection[Digest], awaited: Iterable[Digest]) -> None:
+    def prune_worths(self, held: Collection[Digest], awaited: Iterable[Digest]) -> None:
         """Once there are enough to be worth a pass, drop those of segments that will not come."""
-        if len(old := self.appraisals) > 2 * (len(held) + len(self.seeds)) + 8:
-            self.appraisals = {key: old[key] for key in chain(held, self.seeds, awaited) if key in old}
+        if len(old := self.worths) > 2 * (len(held) + len(self.seeds)) + 8:
+            self.worths = {key: old[key] for key in chain(held, self.seeds, awaited) if key in old}
 
 
 class Room(NamedTuple):
@@ -95,23 +95,23 @@ class Room(NamedTuple):
         cls, copies: Iterable[tuple[float, Digest]], sizes_bytes: Mapping[Digest, int], free_bytes: int
     ) -> Self:
         """Among equals the first goes first. Infinite worth never goes."""
-        if (lacking_bytes := MAX_SEGMENT_BYTES - free_bytes) <= 0:
+        if (needed_bytes := MAX_SEGMENT_BYTES - free_bytes) <= 0:
             return cls(MAX_SEGMENT_BYTES, ())
         queue = [(worth, at, digest) for at, (worth, digest) in enumerate(copies) if worth < math.inf]
         heapq.heapify(queue)
         cheapest = []
-        while queue and lacking_bytes > 0:
+        while queue and needed_bytes > 0:
             worth, _, digest = heapq.heappop(queue)
             cheapest.append((worth, sizes_bytes[digest], digest))
-            lacking_bytes -= sizes_bytes[digest]
+            needed_bytes -= sizes_bytes[digest]
         return cls(free_bytes, tuple(cheapest))
 
     def price(self, size_bytes: int) -> float:
         """The worth of the dearest copy that would go: minus infinity for none, infinity if too few can."""
-        if (lacking_bytes := size_bytes - self.free_bytes) <= 0:
+        if (needed_bytes := size_bytes - self.free_bytes) <= 0:
             return -math.inf
         for worth, freed_bytes, _ in self.cheapest:
-            if (lacking_bytes := lacking_bytes - freed_bytes) <= 0:
+            if (needed_bytes := needed_bytes - freed_bytes) <= 0:
                 return worth
         return math.inf
 
@@ -125,9 +125,9 @@ class Room(NamedTuple):
         return may_join or any(copy[2] == digest for copy in self.cheapest)
 
     def victims(self, size_bytes: int) -> list[Digest]:
-        victims, lacking_bytes = [], size_bytes - self.free_bytes
+        victims, needed_bytes = [], size_bytes - self.free_bytes
         for _, freed_bytes, digest in self.cheapest:
-            if lacking_bytes > 0:
+            if needed_bytes > 0:
                 victims.append(digest)
-                lacking_bytes -= freed_bytes
+                needed_bytes -= freed_bytes
         return victims

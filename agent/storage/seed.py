@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from msgspec import Struct
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Ports
 from agent.settings import AgentSettings
 from agent.storage.retention import Segments
@@ -13,7 +13,7 @@ from machine.signal import Signal
 from protocol.errors import BadInput
 from protocol.manifest import Digest, Manifest, Segment, SignedManifest
 from protocol.messages.control import Capacity, Seeding, SeedOrder
-from protocol.messages.list_hashes import seeding_mark
+from protocol.messages.list_hashes import seeding_hash
 from protocol.names import is_within
 from protocol.units import show_size
 
@@ -26,8 +26,8 @@ class Seed:
         self._origin = ports.origin
         self._store = store
         self._settings = settings
-        self._pin_table = Table(ports.journal, "pins", _Pin)
-        self._order_table = Table(ports.journal, "seeding", SeedOrder)
+        self._pin_table = JournalTable(ports.journal, "pins", _Pin)
+        self._order_table = JournalTable(ports.journal, "seeding", SeedOrder)
         pins = self._pin_table.load()
         self._pins = {name: _File.whole(pin.manifest) for name, pin in pins.items()}
         self._orders = {name: _File.ordered(order) for name, order in self._order_table.load().items()}
@@ -130,8 +130,8 @@ class Seed:
             not self._origin.metered,
         )
 
-    def mark(self) -> bytes:
-        return seeding_mark(
+    def list_hash(self) -> bytes:
+        return seeding_hash(
             (name, file.manifest.version, file.indexes) for name, file in self._orders.items()
         )
 

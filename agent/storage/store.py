@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import chain
 
 from agent.ports import Payload, Storage
-from agent.storage.retention import Bid, Claims, Room, Segments, admit
+from agent.storage.retention import Claims, Pickup, Room, Segments, admit
 from machine.clock import Clock
 from machine.signal import Signal
 from machine.tasks import backoff_s
@@ -70,7 +70,7 @@ class Store:
                 self.can_offer.emit(digest)
         self.reserve(self._relay_wishes)
         self._known_room = None
-        touched = chain(self.wanted, claims.relays, claims.bids, self.unfilled_seeds, before)
+        touched = chain(self.wanted, claims.relays, claims.pickups, self.unfilled_seeds, before)
         self._reconsider([key for key in touched if key not in self.held])
         seeds_first = chain(self.unfilled_seeds, self.wanted)
         self.wanted = {key: self.wanted[key] for key in seeds_first if key in self.wanted}
@@ -86,32 +86,32 @@ class Store:
                 self._delete(digest)
         self._reconsider([*before, *claims.relays])
 
-    def watch(self, bids: Mapping[Digest, Bid | None]) -> None:
+    def set_pickups(self, pickups: Mapping[Digest, Pickup | None]) -> None:
         """None ends a watch."""
-        for digest, bid in bids.items():
-            if bid:
-                self.claims.bids[digest] = bid
+        for digest, pickup in pickups.items():
+            if pickup:
+                self.claims.pickups[digest] = pickup
             else:
-                self.claims.bids.pop(digest, None)
+                self.claims.pickups.pop(digest, None)
                 self.carried.discard(digest)
-        self._reconsider(bids)
+        self._reconsider(pickups)
 
-    def appraise(self, worths: Mapping[Digest, float], awaited: Iterable[Digest]) -> None:
-        self.claims.prune_appraisals(self.held, awaited)
-        self.claims.appraisals |= worths
+    def set_worths(self, worths: Mapping[Digest, float], awaited: Iterable[Digest]) -> None:
+        self.claims.prune_worths(self.held, awaited)
+        self.claims.worths |= worths
         self._reconsider(worths)
 
     def follow(self, rules: Rules) -> None:
-        self.keeps, self.claims.is_appraised = rules.keeps, rules.appraises
-        if not rules.appraises:
-            self.claims.appraisals, self._known_room = {}, None
+        self.keeps, self.claims.awaits_worths = rules.keeps, rules.sends_worths
+        if not rules.sends_worths:
+            self.claims.worths, self._known_room = {}, None
         self._reconsider(self.unfilled_seeds)
 
-    def settle(self) -> None:
+    def trim_after_start(self) -> None:
         """After a restart, once both partitions are set: what neither claims is spare, if it still fits."""
         for digest in self.claims.relays:
             self._spares.pop(digest, None)
-        self.carried = self.claims.bids.keys() & self._spares.keys()
+        self.carried = self.claims.pickups.keys() & self._spares.keys()
         self._known_room = None
         self._reconsider(self._make_room(0) or ())
 
@@ -138,18 +138,18 @@ class Store:
         # One write at a time, so that the room made for a segment is still there when it lands.
         async with self._writing:
             is_kept = is_own and self._would_keep(digest, len(payload))
-            outlasts_claims = is_kept or digest in claims.bids
+            outlasts_claims = is_kept or digest in claims.pickups
             if not (is_kept or self.wants(digest)) or (evicted := self._make_room(len(payload))) is None:
                 return False
             try:
                 await self._storage.write(digest, payload)
             except DiskFault as fault:
-                self._rest(fault)
+                self._note_fault(fault)
             else:
                 self._gained(digest, len(payload))
                 if outlasts_claims and digest not in claims.seeds:
                     self._spares[digest] = None
-                    self.carried |= {digest} & claims.bids.keys()
+                    self.carried |= {digest} & claims.pickups.keys()
                 elif digest not in claims.seeds and digest not in claims.relays:
                     self._delete(digest)
         self._reconsider([digest, *evicted])
@@ -177,7 +177,7 @@ class Store:
         """Delete these, and end all relay work on them. Returns whether they are gone."""
         async with self._writing:
             gone = set(digests)
-            self.watch(dict.fromkeys(gone & self.claims.bids.keys()))
+            self.set_pickups(dict.fromkeys(gone & self.claims.pickups.keys()))
             self.reserve(segment for segment in self._relay_wishes if segment.digest not in gone)
             # A pin of another name may hold the same bytes.
             doomed = [key for key in digests if key in self.held and key not in self.claims.seeds]
@@ -196,9 +196,9 @@ class Store:
             room.depends_on(digest, claims.worth(digest)) for digest in digests if digest in self.held
         ):
             self._known_room = None
-        is_priced = claims.bids or (claims.is_appraised and (digests or self.unfilled_seeds))
+        is_priced = claims.pickups or (claims.awaits_worths and (digests or self.unfilled_seeds))
         if is_priced and (prices := self._room().prices()) != self._prices:
-            self._prices, digests = prices, [*digests, *claims.bids, *self.unfilled_seeds]
+            self._prices, digests = prices, [*digests, *claims.pickups, *self.unfilled_seeds]
         for digest in digests:
             segment = None if digest in self.held else claims.segment(digest)
             if segment and self.gain(digest, segment.size_bytes) > 0:
@@ -218,7 +218,7 @@ class Store:
     def _room(self) -> Room:
         if self._known_room is None:
             claims = self.claims
-            seeds = (digest for digest in claims.appraisals if digest in claims.seeds and digest in self.held)
+            seeds = (digest for digest in claims.worths if digest in claims.seeds and digest in self.held)
             copies = ((claims.worth(digest), digest) for digest in chain(self._spares, seeds))
             self._known_room = Room.among(copies, self.held, self.quota_bytes - self.used_bytes)
         return self._known_room
@@ -228,13 +228,13 @@ class Store:
         room = self._room()
         if room.price(size_bytes) < math.inf and all(map(self._evict, victims := room.victims(size_bytes))):
             return victims
-        self._rest(DiskFault("cannot free room in the store; check the state folder's permissions"))
+        self._note_fault(DiskFault("cannot free room in the store; check the state folder's permissions"))
         return None
 
     def _evict(self, digest: Digest) -> bool:
         if self._delete(digest) and (seed := self.claims.seeds.get(digest)):
             # Its slot is lent until the next appraisal, so that two copies cannot keep trading places.
-            self.claims.appraisals[digest], self.unfilled_seeds[digest] = 0.0, seed
+            self.claims.worths[digest], self.unfilled_seeds[digest] = 0.0, seed
         return digest not in self.held
 
     def _gained(self, digest: Digest, size_bytes: int) -> None:
@@ -252,7 +252,7 @@ class Store:
         except DiskFault as fault:
             if digest not in self.claims.seeds:
                 self._spares[digest] = None
-            self._rest(fault)
+            self._note_fault(fault)
             return False
         self.used_bytes -= self.held.pop(digest)
         self._spares.pop(digest, None)
@@ -260,7 +260,7 @@ class Store:
         self.changed.emit(digest)
         return True
 
-    def _rest(self, fault: DiskFault) -> None:
+    def _note_fault(self, fault: DiskFault) -> None:
         if not self.fault:
             log.warning("%s", fault)
             self.fault = str(fault)

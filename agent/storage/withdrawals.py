@@ -2,11 +2,11 @@
 
 import asyncio
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.peers.transfers import Transfers
 from agent.peers.wants import Wants
 from agent.ports import Ports
-from agent.requests.resolver import Names
+from agent.requests.resolver import Resolver
 from agent.storage.seed import Seed
 from machine.signal import Signal
 from protocol.errors import DiskFault
@@ -14,13 +14,15 @@ from protocol.messages.control import Withdrawn
 
 
 class Withdrawals:
-    def __init__(self, ports: Ports, wants: Wants, seed: Seed, names: Names, transfers: Transfers) -> None:
+    def __init__(
+        self, ports: Ports, wants: Wants, seed: Seed, resolver: Resolver, transfers: Transfers
+    ) -> None:
         self.done: Signal[[]] = Signal()
         self._wants = wants
         self._seed = seed
-        self._names = names
+        self._resolver = resolver
         self._transfers = transfers
-        self._table = Table(ports.journal, "withdrawals", int)
+        self._table = JournalTable(ports.journal, "withdrawals", int)
         self.serial = self._table.load().get("serial", 0)
         """Of the last that is carried out. One that fails is sent again on the next connection."""
         self._has_failed = False
@@ -33,12 +35,12 @@ class Withdrawals:
     async def carry_out(self, withdrawn: Withdrawn) -> None:
         async with self._lock:
             subscriber = self._wants.subscriber
-            self._names.bar(withdrawn.versions)
+            self._resolver.bar(withdrawn.versions)
             for assembly in list(subscriber.assemblies.values()):
-                if names := [one.name for one in assembly.manifests if self._names.is_barred(one)]:
+                if names := [one.name for one in assembly.manifests if self._resolver.is_barred(one)]:
                     await subscriber.fail(assembly, f"{names[0]!r} has been withdrawn by the organiser")
             try:
-                self._seed.drop(self._names.is_barred)
+                self._seed.drop(self._resolver.is_barred)
             except DiskFault:
                 self._has_failed = True
             for digest in withdrawn.digests:

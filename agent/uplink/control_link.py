@@ -33,7 +33,7 @@ class _Question:
         self.answer: Found | Listing | None = None
 
 
-class Control:
+class ControlLink:
     def __init__(self, ports: Ports, ledger: Ledger) -> None:
         self.opened: Signal[[]] = Signal()
         self.received: Signal[[FromCoordinator]] = Signal()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from msgspec import Struct
 
-from agent.limits.owner_limits import Limits
+from agent.limits.owner_limits import OwnerLimits
 from agent.storage.store import Store
 
 
@@ -33,10 +33,10 @@ def slots_of(store: Store, segment_bytes: int) -> tuple[Slots, RelaySlots]:
     relay_slots = max(len(taken), store.relay_room_bytes // segment_bytes)
     filled, all_slots = seeds - len(store.unfilled_seeds), max(seeds, store.quota_bytes // segment_bytes)
     carried = sum(digest in store.held for digest in taken)
-    watching = sum(digest not in store.held for digest in store.claims.bids)
+    watching = sum(digest not in store.held for digest in store.claims.pickups)
     seed = Slots(max(filled, min(seeds, all_slots - relay_slots)), filled)
     return seed, RelaySlots(relay_slots, carried, len(taken), watching)
 
 
-def holding_back(limits: Limits) -> str | None:
-    return limits.resting or (None if limits.helps else "upload cap reached")
+def holding_back(limits: OwnerLimits) -> str | None:
+    return limits.pause_reason or (None if limits.helps else "upload cap reached")

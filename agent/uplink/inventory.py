@@ -1,15 +1,15 @@
 """Telling the coordinator what the store holds, where its policy goes by that."""
 
 from agent.storage.store import Store
-from agent.uplink.control_link import Control
+from agent.uplink.control_link import ControlLink
 from machine.clock import Clock
 from protocol.manifest import Digest
-from protocol.messages.control import Stock, StockTaking
-from protocol.messages.list_hashes import stock_mark
+from protocol.messages.control import InventoryChange, InventoryRequest
+from protocol.messages.list_hashes import inventory_hash
 
 
-class Stocktaker:
-    def __init__(self, clock: Clock, control: Control, store: Store) -> None:
+class InventoryReporter:
+    def __init__(self, clock: Clock, control: ControlLink, store: Store) -> None:
         self._clock = clock
         self._control = control
         self._store = store
@@ -17,16 +17,16 @@ class Stocktaker:
         self._untold: dict[Digest, None] = {}
         store.changed.connect(self._note)
 
-    def mark(self) -> bytes:
+    def list_hash(self) -> bytes:
         """Empty until it has been asked, since appraisals do not outlast a restart and must come anew."""
         self._untold.clear()
-        return stock_mark(self._store.held) if self._is_asked else b""
+        return inventory_hash(self._store.held) if self._is_asked else b""
 
-    def follow(self, taking: StockTaking) -> None:
+    def follow(self, taking: InventoryRequest) -> None:
         self._is_asked = taking != "none"
         if taking == "all":
             self._untold.clear()
-            self._control.send(Stock(True, list(self._store.held), []))
+            self._control.send(InventoryChange(True, list(self._store.held), []))
 
     def _note(self, digest: Digest) -> None:
         if self._is_asked:
@@ -39,4 +39,6 @@ class Stocktaker:
         untold, self._untold, held = self._untold, {}, self._store.held
         if untold:
             gained = [digest for digest in untold if digest in held]
-            self._control.send(Stock(False, gained, [digest for digest in untold if digest not in held]))
+            self._control.send(
+                InventoryChange(False, gained, [digest for digest in untold if digest not in held])
+            )

@@ -1,6 +1,6 @@
 """The way to the origin, held to the cellular budget and timed."""
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.limits.budget import Allowance, Prepaid
 from agent.ports import Ports, Sink
 from protocol.errors import Unreachable
@@ -16,12 +16,12 @@ class OverBudget(Unreachable):
     pass
 
 
-class Meter:
+class MeteredOrigin:
     def __init__(self, ports: Ports, budget: Allowance) -> None:
         self._origin = ports.origin
         self._clock = ports.clock
         self._budget = budget
-        self._table = Table(ports.journal, "origin speed", tuple[float, float])
+        self._table = JournalTable(ports.journal, "origin speed", tuple[float, float])
         self._timings = self._table.load()
         """Recent bytes and their seconds, on the metered link and on the free one."""
 

@@ -42,7 +42,7 @@ class Outage(NamedTuple):
     retry_s: float
 
 
-class Fallback:
+class OriginFetcher:
     """One segment at a time from each host, so that an origin that hangs holds up no other."""
 
     def __init__(

@@ -8,9 +8,9 @@ from itertools import takewhile
 from msgspec import Struct
 from msgspec.structs import replace
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Ports
-from agent.uplink.control_link import Control
+from agent.uplink.control_link import ControlLink
 from machine.clock import Timer
 from machine.signal import Signal
 from protocol.errors import DiskFault
@@ -51,12 +51,12 @@ class Reports:
     Past the first few peers it does so only after a quiet while, since in a crowd most meetings are firsts.
     """
 
-    def __init__(self, ports: Ports, control: Control, rules: Rules) -> None:
+    def __init__(self, ports: Ports, control: ControlLink, rules: Rules) -> None:
         self.rules = rules
         self.sent: Signal[[]] = Signal()
         self._clock = ports.clock
         self._control = control
-        self._table = Table(ports.journal, "unsent reports", _Queued)
+        self._table = JournalTable(ports.journal, "unsent reports", _Queued)
         self._queue = self._table.load()
         self._queued_items = sum(queued.items for queued in self._queue.values())
         self._began_s: dict[DeviceId, float] = {}
@@ -66,13 +66,13 @@ class Reports:
         self._timer: Timer | None = None
         self._due_s = math.inf
         self._flushed_s = self._clock.now()
-        self._serial_table = Table(ports.journal, "report serial", int)
+        self._serial_table = JournalTable(ports.journal, "report serial", int)
         # A power cut may have lost the last few, and the coordinator would pass over any that is used again.
         last = max([*self._serial_table.load().values(), *map(int, self._queue)], default=-SKIPPED_SERIALS)
         self._serial = self._earlier_runs = last + SKIPPED_SERIALS
         with suppress(DiskFault):
             self._serial_table.commit({"last": self._serial})
-        self._clock_table = Table(ports.journal, "clock", float)
+        self._clock_table = JournalTable(ports.journal, "clock", float)
         self._ahead_s = self._clock_table.load().get("ahead")
         self._is_measured = False
 

@@ -7,7 +7,7 @@ busy coordinator's work, and nobody is waiting for them.
 import asyncio
 from itertools import islice
 
-from coordinator.fleet.devices import Line
+from coordinator.fleet.devices import Connection
 
 FEWEST_IN_A_TURN = 4
 MOST_TURNS = 64
@@ -18,26 +18,26 @@ class Pacer:
     """Flushes a few lines in each turn of the event loop, the longest waiting first."""
 
     def __init__(self) -> None:
-        self._waiting: dict[PacedLine, None] = {}
+        self._waiting: dict[PacedConnection, None] = {}
 
-    def add(self, line: "PacedLine") -> None:
+    def add(self, connection: "PacedConnection") -> None:
         if not self._waiting:
             asyncio.get_running_loop().call_soon(self._take_turn)
-        self._waiting[line] = None
+        self._waiting[connection] = None
 
     def _take_turn(self) -> None:
-        for line in list(islice(self._waiting, FEWEST_IN_A_TURN + len(self._waiting) // MOST_TURNS)):
-            del self._waiting[line]
-            line.flush()
+        for connection in list(islice(self._waiting, FEWEST_IN_A_TURN + len(self._waiting) // MOST_TURNS)):
+            del self._waiting[connection]
+            connection.flush()
         if self._waiting:
             asyncio.get_running_loop().call_soon(self._take_turn)
 
 
-class PacedLine:
+class PacedConnection:
     """Holds frames, in order, until its turn or a flush."""
 
-    def __init__(self, line: Line, pacer: Pacer) -> None:
-        self._line = line
+    def __init__(self, connection: Connection, pacer: Pacer) -> None:
+        self._connection = connection
         self._pacer = pacer
         self._held: list[bytes] = []
 
@@ -48,8 +48,8 @@ class PacedLine:
     def flush(self) -> None:
         held, self._held = self._held, []
         for frame in held:
-            self._line.send(frame)
+            self._connection.send(frame)
 
     def hang_up(self) -> None:
         self.flush()
-        self._line.hang_up()
+        self._connection.hang_up()

@@ -23,9 +23,9 @@ from protocol.names import clean_name
 
 
 class Publisher:
-    def __init__(self, hub: Coordinator, files: SegmentFiles, state_folder: Path) -> None:
-        self._hub = hub
-        self._catalogue = hub.catalogue
+    def __init__(self, coordinator: Coordinator, files: SegmentFiles, state_folder: Path) -> None:
+        self._coordinator = coordinator
+        self._catalogue = coordinator.catalogue
         self._files = files
         self._state_folder = state_folder.resolve()
         self._turn = asyncio.Lock()
@@ -57,7 +57,7 @@ class Publisher:
 
     async def withdraw(self, name: str) -> list[str]:
         async with self._turn:
-            withdrawn = withdraw(self._hub, clean_name(name))
+            withdrawn = withdraw(self._coordinator, clean_name(name))
             await self._delete(withdrawn.digests)
         return list(withdrawn.versions)
 
@@ -66,7 +66,7 @@ class Publisher:
         async with self._turn:
             stored = await asyncio.to_thread(self._files.scan)
             await self._delete(
-                [*stored.keys() - self._catalogue.served(), *self._hub.withdrawals.since(0).digests]
+                [*stored.keys() - self._catalogue.served(), *self._coordinator.withdrawals.since(0).digests]
             )
 
     async def _delete(self, digests: list[Digest]) -> None:

@@ -38,7 +38,7 @@ ADMISSION = Admission(connections=16_000, per_s=120)
 
 @dataclass(frozen=True)
 class Service:
-    hub: Coordinator
+    coordinator: Coordinator
     authority: Authority
     publisher: Publisher
     address: Address
@@ -50,7 +50,7 @@ class Service:
     ) -> Invite:
         """Its devices will call `address`: by default, where the coordinator listens."""
         secret = secrets.token_bytes(16)
-        self.hub.invites.add(secret, valid_s, uses, kind)
+        self.coordinator.invites.add(secret, valid_s, uses, kind)
         return Invite(
             address or _reachable(self.address), fingerprint(self.authority.key.public_key()), secret
         )
@@ -63,12 +63,12 @@ class Service:
 
     async def poll(self) -> int:
         """Have the connected devices report. Returns how many members did not."""
-        before = {device: device.answers for device in self.hub.fleet.members()}
+        before = {device: device.answers for device in self.coordinator.fleet.members()}
         for device in before:
             device.send(Poll())
         with suppress(TimeoutError):
             async with asyncio.timeout(ANSWER_S):
-                while any(device.line and device.answers == count for device, count in before.items()):
+                while any(device.connection and device.answers == count for device, count in before.items()):
                     await asyncio.sleep(0.05)
         return sum(device.answers == count for device, count in before.items())
 
@@ -81,17 +81,23 @@ async def running_coordinator(
     files, logins = SegmentFiles(folder / "segments"), Logins(folder, clock)
     async with AsyncExitStack() as stack:
         database = stack.enter_context(closing(open_state(folder / "coordinator.db")))
-        hub = Coordinator(settings, database, clock, Random(), authority.key, _on_a_thread)
-        stack.callback(hub.stop)
-        publisher = Publisher(hub, files, folder)
+        coordinator = Coordinator(settings, database, clock, Random(), authority.key, _on_a_thread)
+        stack.callback(coordinator.stop)
+        publisher = Publisher(coordinator, files, folder)
         await publisher.tidy()
         stack.callback(asyncio.create_task(_tidy_daily(publisher)).cancel)
         context = authority.credentials.server_context(admit_strangers=True)
         address = await stack.enter_async_context(
-            web.listening(coordinator_app(hub, authority, files), listen, context, admission=ADMISSION)
+            web.listening(
+                coordinator_app(coordinator, authority, files), listen, context, admission=ADMISSION
+            )
         )
-        runner = await stack.enter_async_context(web.running(dashboard_app(hub, logins, str(address))))
-        stack.callback(hub.stop)  # Agents are hung up on first, so that the server need not wait for them.
+        runner = await stack.enter_async_context(
+            web.running(dashboard_app(coordinator, logins, str(address)))
+        )
+        stack.callback(
+            coordinator.stop
+        )  # Agents are hung up on first, so that the server need not wait for them.
         is_local = dashboard is None or _is_loopback(dashboard.host)
         try:
             browsers = None if is_local else browser_context(folder)
@@ -101,7 +107,7 @@ async def running_coordinator(
                 raise
             shown = await web.listen(runner, Address(USUAL_DASHBOARD.host, 0), None, "dashboard")
         url = f"{'http' if is_local else 'https'}://{_reachable(shown)}/"
-        yield Service(hub, authority, publisher, address, logins, url)
+        yield Service(coordinator, authority, publisher, address, logins, url)
 
 
 def _on_a_thread(job: Callable[[], None], then: Callable[[], None]) -> None:

@@ -7,9 +7,9 @@ from aiohttp import web
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from coordinator.adapters.authority import Authority
-from coordinator.adapters.pacing import PacedLine, Pacer
+from coordinator.adapters.pacing import PacedConnection, Pacer
 from coordinator.admin import erase
-from coordinator.connection import Conversation
+from coordinator.connection import ConnectionHandler
 from coordinator.coordinator import Coordinator
 from coordinator.dashboard.routes import health_response
 from machine.network.frames import FrameChannel
@@ -28,7 +28,7 @@ _HEARTBEAT_S = 150.0
 _MAX_JOIN_BYTES = 4096
 
 
-def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles) -> web.Application:
+def coordinator_app(coordinator: Coordinator, authority: Authority, files: SegmentFiles) -> web.Application:
     pacer = Pacer()
 
     async def fleet(request: web.Request) -> web.Response:
@@ -38,21 +38,21 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
         joining = wire.decode(await request.read(), Join)
         key = Ed25519PublicKey.from_public_bytes(joining.public_key)
         label = "".join(filter(str.isprintable, joining.label))
-        if hub.invites.redeem(joining.secret, device := identity.device_id(key), label):
-            hub.records.note("join", device)
+        if coordinator.invites.redeem(joining.secret, device := identity.device_id(key), label):
+            coordinator.history.note("join", device)
             log.info("device %s joined, as %r", device, label)
         return web.Response(body=identity.device_certificate(authority.key, key))
 
     async def control(request: web.Request) -> web.StreamResponse:
-        device = hub.fleet.member(caller(request))
+        device = coordinator.fleet.member(caller(request))
         socket = web.WebSocketResponse(heartbeat=_HEARTBEAT_S, max_msg_size=wire.MAX_FRAME_BYTES)
         await socket.prepare(request)
-        line = PacedLine(channel := FrameChannel(socket), pacer)
-        conversation, count = Conversation(hub, device, line), 0
+        connection = PacedConnection(channel := FrameChannel(socket), pacer)
+        handler, count = ConnectionHandler(coordinator, device, connection), 0
         try:
             while True:
-                conversation.receive(await channel.receive())
-                line.flush()
+                handler.receive(await channel.receive())
+                connection.flush()
                 # One that floods is slowed down, and the others get their turn.
                 if (count := count + 1) % 10 == 0:
                     await asyncio.sleep(10 / MESSAGES_PER_S)
@@ -61,8 +61,8 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
         except JobFailed as error:
             log.warning("hanging up on device %s: %s", device.id, error)
         finally:
-            conversation.close()
-            line.flush()
+            handler.close()
+            connection.flush()
             await channel.close()
         return socket
 
@@ -70,16 +70,16 @@ def coordinator_app(hub: Coordinator, authority: Authority, files: SegmentFiles)
         return await asyncio.to_thread(files.read, digest)
 
     async def health(request: web.Request) -> web.Response:
-        return health_response(hub)
+        return health_response(coordinator)
 
     async def leave(request: web.Request) -> web.Response:
-        if (device := caller(request)) in hub.fleet.devices:
-            erase(hub, device)
+        if (device := caller(request)) in coordinator.fleet.devices:
+            erase(coordinator, device)
             log.info("a device left, and its data is erased")
         return web.Response()
 
     def member(request: web.Request) -> None:
-        hub.fleet.member(caller(request))
+        coordinator.fleet.member(caller(request))
 
     routes = [
         Route("GET", "/v1/health", health, None),

@@ -23,12 +23,12 @@ LEAD_S = 2.0
 
 async def start_trial(service: Service, terms: TrialTerms, folder: Path) -> list[str]:
     """Returns notes for the organiser."""
-    hub, notes = service.hub, []
-    patience_s = hub.settings.patience_s if terms.patience_s is None else terms.patience_s
-    _check(hub, terms, patience_s)
-    if not 0.5 <= patience_s / hub.settings.patience_s <= 2:
+    coordinator, notes = service.coordinator, []
+    patience_s = coordinator.settings.patience_s if terms.patience_s is None else terms.patience_s
+    _check(coordinator, terms, patience_s)
+    if not 0.5 <= patience_s / coordinator.settings.patience_s <= 2:
         notes.append(
-            f"the plan is made for a wait of {show_duration(hub.settings.patience_s)}; "
+            f"the plan is made for a wait of {show_duration(coordinator.settings.patience_s)}; "
             f"restart the coordinator with --patience {show_duration(patience_s)} to suit this trial"
         )
     if terms.prefix is None:
@@ -40,40 +40,42 @@ async def start_trial(service: Service, terms: TrialTerms, folder: Path) -> list
             f"{terms.name}/{number:0{len(str(terms.contents))}}" for number in range(1, terms.contents + 1)
         ]
         weights = [rank**-terms.zipf for rank in range(1, len(names) + 1)]
-        people = max(1, sum(device.capacity.kind == "person" for device in hub.fleet.members()))
+        people = max(1, sum(device.capacity.kind == "person" for device in coordinator.fleet.members()))
         per_weight = people * terms.requests_per_day / sum(weights)
         await service.publisher.publish_made_up(
             dict.fromkeys(names, terms.size_bytes), [per_weight * one for one in weights]
         )
-    elif names := [content.manifest.name for content in hub.catalogue.starting_with(terms.prefix)]:
+    elif names := [content.manifest.name for content in coordinator.catalogue.starting_with(terms.prefix)]:
         Random(terms.seed).shuffle(names)
     else:
         raise BadInput(f"nothing is published under {terms.prefix!r}; publish it first, or leave out prefix")
-    start_s = max(terms.start_s or 0.0, hub.clock.now() + LEAD_S)
+    start_s = max(terms.start_s or 0.0, coordinator.clock.now() + LEAD_S)
     bounds_s = list(accumulate((lasts_s for _, lasts_s in terms.periods), initial=start_s))
     periods = [
         Period(policy_named(policy).name, *bounds_s[at : at + 2])
         for at, (policy, _) in enumerate(terms.periods)
     ]
     workload = terms.washout_s, terms.requests_per_day, terms.zipf, terms.seed, names
-    hub.trials.begin(Trial(secrets.token_hex(4), terms.name, periods, bounds_s[-1], patience_s, *workload))
+    coordinator.trials.begin(
+        Trial(secrets.token_hex(4), terms.name, periods, bounds_s[-1], patience_s, *workload)
+    )
     return notes
 
 
-def stop_trial(hub: Coordinator) -> None:
+def stop_trial(coordinator: Coordinator) -> None:
     """Requests that are open run their course."""
-    if not (trial := hub.trials.running):
+    if not (trial := coordinator.trials.running):
         raise BadInput("no trial is running; `sidehop trial start FILE` starts one")
-    now_s = hub.clock.now()
+    now_s = coordinator.clock.now()
     periods = [replace(one, end_s=min(one.end_s, now_s)) for one in trial.periods if one.start_s < now_s]
-    hub.trials.begin(replace(trial, periods=periods, end_s=now_s))
+    coordinator.trials.begin(replace(trial, periods=periods, end_s=now_s))
 
 
-def _check(hub: Coordinator, terms: TrialTerms, patience_s: float) -> None:
-    if running := hub.trials.running:
+def _check(coordinator: Coordinator, terms: TrialTerms, patience_s: float) -> None:
+    if running := coordinator.trials.running:
         raise BadInput(f"the trial {running.name!r} is still running; `sidehop trial stop` ends it")
-    if terms.start_s is not None and terms.start_s < hub.clock.now():
-        late = show_duration(hub.clock.now() - terms.start_s)
+    if terms.start_s is not None and terms.start_s < coordinator.clock.now():
+        late = show_duration(coordinator.clock.now() - terms.start_s)
         raise BadInput(f"the trial's start was {late} ago; give a later one, or leave it out to start now")
     for policy, lasts_s in terms.periods:
         policy_named(policy)

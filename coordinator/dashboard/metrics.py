@@ -13,18 +13,18 @@ from coordinator.record.status import coordinator_status
 from coordinator.record.status_types import DeviceStatus
 
 
-def metrics_text(hub: Coordinator) -> bytes:
+def metrics_text(coordinator: Coordinator) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_Fleet(hub))
+    registry.register(_Fleet(coordinator))
     return generate_latest(registry)
 
 
 class _Fleet(Collector):
-    def __init__(self, hub: Coordinator) -> None:
-        self._hub = hub
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator = coordinator
 
     def collect(self) -> Iterator[Metric]:
-        status = coordinator_status(self._hub, "")
+        status = coordinator_status(self._coordinator, "")
         members = [device for device in status.devices if not device.revoked]
         gauges = {
             "devices": ("Members of the fleet", len(members)),
@@ -36,7 +36,7 @@ class _Fleet(Collector):
                 status.predicted_failure,
             ),
             "saved_bytes": ("Cellular bytes saved, net of seed fill", saved_bytes(status)),
-            "origin_faults": ("Contents whose origin fails", len(origin_faults(self._hub))),
+            "origin_faults": ("Contents whose origin fails", len(origin_faults(self._coordinator))),
         }
         for name, (meaning, value) in gauges.items():
             if value is not None:

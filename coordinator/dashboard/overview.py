@@ -54,20 +54,20 @@ def saved_bytes(status: CoordinatorStatus) -> int:
     return status.bytes.total - status.bytes.origin - sum(one.metered_fill_bytes for one in status.devices)
 
 
-def overview(hub: Coordinator, listen: str) -> Overview:
-    status = coordinator_status(hub, listen)
+def overview(coordinator: Coordinator, listen: str) -> Overview:
+    status = coordinator_status(coordinator, listen)
     return Overview(
-        hub.clock.now(),
+        coordinator.clock.now(),
         status,
         saved_bytes(status),
-        _live(hub),
-        _failure(hub),
-        _links(hub),
-        origin_faults(hub),
+        _live(coordinator),
+        _failure(coordinator),
+        _links(coordinator),
+        origin_faults(coordinator),
     )
 
 
-def origin_faults(hub: Coordinator) -> list[OriginFault]:
+def origin_faults(coordinator: Coordinator) -> list[OriginFault]:
     """Since each content was last published, or last came whole from its origin."""
     query = """
         SELECT name, count(*), max(error) FROM requests AS failed WHERE error IS NOT NULL
@@ -80,14 +80,14 @@ def origin_faults(hub: Coordinator) -> list[OriginFault]:
         )
         GROUP BY name ORDER BY max(ended_s) DESC LIMIT 20
     """
-    return [OriginFault(*row) for row in hub.database.execute(query)]
+    return [OriginFault(*row) for row in coordinator.database.execute(query)]
 
 
-def _live(hub: Coordinator) -> list[LiveRequest]:
-    live, now_s = [], hub.clock.now()
+def _live(coordinator: Coordinator) -> list[LiveRequest]:
+    live, now_s = [], coordinator.clock.now()
     query = "SELECT name, segments, opened_s + patience_s FROM requests WHERE subscriber = ? AND request = ?"
-    for subscriber, request, relays in hub.relays.listing()[:MOST_REQUESTS]:
-        for name, segments, deadline_s in hub.database.execute(query, [subscriber, request]):
+    for subscriber, request, relays in coordinator.relays.listing()[:MOST_REQUESTS]:
+        for name, segments, deadline_s in coordinator.database.execute(query, [subscriber, request]):
             carriers = [relay for relay, is_carrying in relays.items() if is_carrying]
             watchers = [relay for relay, is_carrying in relays.items() if not is_carrying]
             live.append(
@@ -96,9 +96,9 @@ def _live(hub: Coordinator) -> list[LiveRequest]:
     return sorted(live, key=lambda request: request.left_s)
 
 
-def _failure(hub: Coordinator) -> list[Step]:
-    now_s = hub.clock.now()
-    first_s, last_s, count = hub.database.execute(
+def _failure(coordinator: Coordinator) -> list[Step]:
+    now_s = coordinator.clock.now()
+    first_s, last_s, count = coordinator.database.execute(
         f"SELECT min(opened_s), max(opened_s), count(*) FROM requests WHERE {RIPE}", [now_s]
     ).fetchone()
     if not count:
@@ -108,15 +108,15 @@ def _failure(hub: Coordinator) -> list[Step]:
         "SELECT avg(opened_s), count(*), total(from_origin) / total(segments), avg(predicted) "
         f"FROM requests WHERE {RIPE} GROUP BY cast((opened_s - ?2) / ?3 AS INTEGER) ORDER BY 1"
     )
-    return [Step(*row) for row in hub.database.execute(query, [now_s, first_s, step_s])]
+    return [Step(*row) for row in coordinator.database.execute(query, [now_s, first_s, step_s])]
 
 
-def _links(hub: Coordinator) -> list[tuple[DeviceId, DeviceId, int]]:
-    drawn = {device.id for device in hub.fleet.members()[:MOST_DRAWN]}
+def _links(coordinator: Coordinator) -> list[tuple[DeviceId, DeviceId, int]]:
+    drawn = {device.id for device in coordinator.fleet.members()[:MOST_DRAWN]}
     links = [
         (device, peer, ticks)
         for device in sorted(drawn)
-        for peer, ticks in hub.contacts.together(device).items()
+        for peer, ticks in coordinator.contacts.together(device).items()
         if device < peer and peer in drawn
     ]
     return nlargest(MOST_LINKS, links, key=lambda link: link[2])

@@ -35,15 +35,15 @@ _GUARDS = {
 }
 
 
-def health_response(hub: Coordinator) -> web.Response:
+def health_response(coordinator: Coordinator) -> web.Response:
     try:
-        hub.database.execute("SELECT count(*) FROM fleet").fetchone()
+        coordinator.database.execute("SELECT count(*) FROM fleet").fetchone()
     except sqlite3.Error as error:
         raise DiskFault("the coordinator cannot read its database; see its log") from error
     return web.json_response({"status": "ok"})
 
 
-def dashboard_app(hub: Coordinator, logins: Logins, listen: str) -> web.Application:
+def dashboard_app(coordinator: Coordinator, logins: Logins, listen: str) -> web.Application:
     # Cookies ignore ports, so two coordinators on one host must not share a name.
     cookie, polled_s = f"sidehop-{listen.rpartition(':')[2]}", -math.inf
 
@@ -76,17 +76,19 @@ def dashboard_app(hub: Coordinator, logins: Logins, listen: str) -> web.Applicat
 
     async def state(request: web.Request) -> web.Response:
         nonlocal polled_s
-        if hub.clock.now() > polled_s + POLL_EVERY_S:
-            polled_s = hub.clock.now()
-            for device in hub.fleet.members():
+        if coordinator.clock.now() > polled_s + POLL_EVERY_S:
+            polled_s = coordinator.clock.now()
+            for device in coordinator.fleet.members():
                 device.send(Poll())
-        return web.Response(body=msgspec.json.encode(overview(hub, listen)), content_type="application/json")
+        return web.Response(
+            body=msgspec.json.encode(overview(coordinator, listen)), content_type="application/json"
+        )
 
     async def metrics(request: web.Request) -> web.Response:
-        return web.Response(body=metrics_text(hub), headers={"Content-Type": CONTENT_TYPE_LATEST})
+        return web.Response(body=metrics_text(coordinator), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def health(request: web.Request) -> web.Response:
-        return health_response(hub)
+        return health_response(coordinator)
 
     async def guard(request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_GUARDS)

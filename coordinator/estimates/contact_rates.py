@@ -23,7 +23,7 @@ from protocol.identity import DeviceId
 from protocol.units import DAY_S
 
 WINDOW_TICKS = 32
-SPELLS_PER_WINDOW = WINDOW_TICKS // 8
+QUARTERS_PER_WINDOW = WINDOW_TICKS // 8
 """A spell is one byte of a pair's history."""
 MEMORY_S = 28 * DAY_S
 LEAST_MEMORY_TICKS = 7 * WINDOW_TICKS
@@ -83,13 +83,13 @@ class ContactRates:
         }
         return sorted(scores, key=scores.__getitem__, reverse=True)
 
-    def spells(self) -> int:
+    def quarters(self) -> int:
         """The length of the history."""
         now = self._tick(self._clock.now())
         watched = now - (now if self._watched_from is None else self._watched_from)
         return min(watched, self._memory_ticks - 1) // 8 + 1
 
-    def spells_of(
+    def quarters_of(
         self, device: DeviceId, among: Container[DeviceId], count: int
     ) -> tuple[list[DeviceId], NDArray[np.bool_]]:
         """Its peers, and in which of the last so many spells it met each, oldest first."""

@@ -4,14 +4,14 @@ from collections.abc import Callable, Collection, Iterable
 
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import Stock
-from protocol.messages.list_hashes import stock_mark
+from protocol.messages.control import InventoryChange
+from protocol.messages.list_hashes import inventory_hash
 
 Changed = Callable[[DeviceId, list[Digest], list[Digest], bool], None]
 """Takes the device, what it gained, what it lost, and whether that is an event rather than a correction."""
 
 
-class Holdings:
+class Inventory:
     def __init__(self) -> None:
         self.listeners: list[Changed] = []
         self.heard: set[DeviceId] = set()
@@ -25,15 +25,15 @@ class Holdings:
     def holders(self, digest: Digest) -> Collection[DeviceId]:
         return self._holders.get(digest, ())
 
-    def agrees(self, device: DeviceId, mark: bytes) -> bool:
-        return device in self.heard and mark == stock_mark(self.of(device))
+    def agrees(self, device: DeviceId, list_hash: bytes) -> bool:
+        return device in self.heard and list_hash == inventory_hash(self.of(device))
 
-    def take(self, device: DeviceId, stock: Stock) -> None:
-        if stock.replace:
-            self.set(device, stock.gained)
+    def take(self, device: DeviceId, change: InventoryChange) -> None:
+        if change.replace:
+            self.set(device, change.gained)
             self.heard.add(device)
         elif device in self.heard:
-            self._change(device, stock.gained, stock.lost)
+            self._change(device, change.gained, change.lost)
 
     def set(self, device: DeviceId, digests: Iterable[Digest]) -> None:
         now = dict.fromkeys(digests)

@@ -7,14 +7,14 @@ from coordinator.fleet.devices import Device, Fleet
 from machine.database import transaction
 from protocol.beacon import NUMBERS
 from protocol.identity import DeviceId
-from protocol.messages.control import Roll, Roster
-from protocol.messages.list_hashes import roster_mark
+from protocol.messages.control import Roster, RosterRequest
+from protocol.messages.list_hashes import roster_hash
 
 KEYS_KEPT = 4
 """A device that has been offline through fewer revocations than this is still heard."""
 
 
-class RosterKeeper:
+class BeaconKeys:
     """Only devices that use Bluetooth call the roll, so the others cost nothing here."""
 
     def __init__(self, database: sqlite3.Connection, fleet: Fleet) -> None:
@@ -24,13 +24,13 @@ class RosterKeeper:
             device for (device,) in database.execute("SELECT device FROM roster ORDER BY number")
         ]
 
-    def answer(self, device: Device, roll: Roll) -> None:
+    def answer(self, device: Device, request: RosterRequest) -> None:
         if device.id not in self._members and len(self._members) < NUMBERS:
             with transaction(self._database, durable=True):
                 self._database.execute("INSERT INTO roster VALUES (?, ?)", [len(self._members), device.id])
             self._tell_all([device.id])
             self._members.append(device.id)
-        start = roll.known if roll.mark == roster_mark(self._members[: roll.known]) else 0
+        start = request.known if request.list_hash == roster_hash(self._members[: request.known]) else 0
         device.send(Roster(self._keys(), start, self._members[start:]))
 
     def change_key(self) -> None:

@@ -16,7 +16,7 @@ from protocol.messages.control import Capacity, DeviceKind, FromCoordinator, Rev
 MAX_LABEL = 64
 
 
-class Line(Protocol):
+class Connection(Protocol):
     def send(self, frame: bytes) -> None: ...
 
     def hang_up(self) -> None: ...
@@ -35,7 +35,7 @@ class Device:
     said: Capacity | None = None
     capacity: Capacity = field(default_factory=lambda: Capacity(0, False, []))
     """What it said, with the kind that counts."""
-    line: Line | None = None
+    connection: Connection | None = None
     follows: dict[str, bytes] = field(default_factory=dict)
     answers: int = 0
     """How often it has told its health."""
@@ -46,19 +46,19 @@ class Device:
     def can_relay(self) -> bool:
         return self.capacity.free_bytes > 0 and self.capacity.kind not in ("seed-only", "access-point")
 
-    def settle_kind(self) -> None:
+    def update_capacity(self) -> None:
         said = self.said or self.capacity
         self.capacity = replace(said, kind=kind_of(said, self.given_kind))
 
     def send(self, message: FromCoordinator) -> None:
         """Send if connected. A device that is not catches up when it says hello."""
-        if self.line:
-            self.line.send(wire.encode(message))
+        if self.connection:
+            self.connection.send(wire.encode(message))
 
     def hang_up(self) -> None:
-        if self.line:
-            self.line.hang_up()
-            self.line = None
+        if self.connection:
+            self.connection.hang_up()
+            self.connection = None
 
 
 class Fleet:
@@ -71,7 +71,7 @@ class Fleet:
         ):
             device = Device(device_id, label, bool(revoked), bool(has_left), last_report, kind)
             self.devices[device_id], device.said = device, wire.decode(said, Capacity) if said else None
-            device.settle_kind()
+            device.update_capacity()
 
     def members(self) -> list[Device]:
         return [device for device in self.devices.values() if not device.revoked]
@@ -115,7 +115,7 @@ class Fleet:
                 "UPDATE devices SET label = ?, kind = ? WHERE id = ?", [label, kind, device.id]
             )
         device.label, device.given_kind = label, kind
-        self._settle(device)
+        self._apply_kind(device)
 
     def revoke(self, device: Device) -> None:
         with transaction(self._database, durable=True):
@@ -145,10 +145,10 @@ class Fleet:
                     "UPDATE devices SET capacity = ? WHERE id = ?", [wire.encode(said), device.id]
                 )
             is_first, device.said = device.said is None, said
-            self._settle(device, is_news=is_first)
+            self._apply_kind(device, is_news=is_first)
 
-    def _settle(self, device: Device, *, is_news: bool = False) -> None:
+    def _apply_kind(self, device: Device, *, is_news: bool = False) -> None:
         before = device.capacity
-        device.settle_kind()
+        device.update_capacity()
         if is_news or device.capacity != before:
             self._changed()

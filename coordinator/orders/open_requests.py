@@ -43,7 +43,7 @@ class OpenRequests(ABC, Generic[_R]):
         if want.patience_s:
             self._want(subscriber, want)
 
-    def got(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
+    def received(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
         request = self._open.get(subscriber, {}).get(request_id)
         if request and digest in request.needs:
             self._drop(request, [digest])

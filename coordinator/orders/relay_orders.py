@@ -11,7 +11,7 @@ from itertools import islice
 from coordinator.content.catalogue import Catalogue
 from coordinator.fleet.devices import Device, Fleet
 from coordinator.orders.open_requests import OpenRequests
-from coordinator.orders.seed_orders import Seeds
+from coordinator.orders.seed_orders import SeedOrders
 from coordinator.policies.modelled.relay_choice import Need, RelayChoice
 from machine.clock import Clock, Timer
 from machine.database import transaction
@@ -44,7 +44,7 @@ class Relays(OpenRequests[_Request]):
         clock: Clock,
         fleet: Fleet,
         catalogue: Catalogue,
-        seeds: Seeds,
+        seeds: SeedOrders,
         choice: RelayChoice,
     ) -> None:
         super().__init__()
@@ -164,7 +164,7 @@ class Relays(OpenRequests[_Request]):
             self._queues.setdefault(relay, {})[request] = None
 
     def _room(self, device: Device) -> int:
-        return max(0, self._seeds.relay_slots(device) - self.reserved[device.id]) if device.line else 0
+        return max(0, self._seeds.relay_slots(device) - self.reserved[device.id]) if device.connection else 0
 
     def _leave_queues(self, request: _Request) -> None:
         while request.queues:

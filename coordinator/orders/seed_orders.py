@@ -12,13 +12,13 @@ from machine.database import transaction
 from protocol import wire
 from protocol.identity import DeviceId
 from protocol.messages.control import Seeding, SeedOrder
-from protocol.messages.list_hashes import seeding_mark
+from protocol.messages.list_hashes import seeding_hash
 
 _Files = dict[str, tuple[int, list[int]]]
 """By name: the version, and the indexes of the segments."""
 
 
-class Seeds:
+class SeedOrders:
     def __init__(self, database: sqlite3.Connection, fleet: Fleet, catalogue: Catalogue) -> None:
         self._database = database
         self._fleet = fleet
@@ -73,9 +73,9 @@ class Seeds:
         self.placement.pop(device, None)
         self._files.pop(device, None)
 
-    def catch_up(self, device: Device, mark: bytes) -> None:
+    def catch_up(self, device: Device, list_hash: bytes) -> None:
         files = self._files.get(device.id, {})
-        if mark != seeding_mark((name, version, indexes) for name, (version, indexes) in files.items()):
+        if list_hash != seeding_hash((name, version, indexes) for name, (version, indexes) in files.items()):
             device.send(Seeding(True, self._orders(files), []))
 
     def copies(self, devices: Iterable[DeviceId] | None = None) -> Counter[Unit]:

@@ -77,7 +77,7 @@ class Watches(OpenRequests[_Request]):
         self._bidder = bidder
         self._needing: dict[Digest, dict[_Request, None]] = {}
         self._asked: dict[DeviceId, dict[_Request, int]] = defaultdict(dict)
-        self._stirred: dict[_Request, None] = {}
+        self._dirty: dict[_Request, None] = {}
         self._timer: Timer | None = None
         for subscriber, _, deadline_s, encoded in database.execute("SELECT * FROM wants").fetchall():
             self._take(subscriber, wire.decode(encoded, Want), deadline_s)
@@ -86,11 +86,11 @@ class Watches(OpenRequests[_Request]):
         for device, count in self.busiest.items():
             self.busiest[device] = max(count // 2, self.reserved[device])
         # The others wait for their turn.
-        self._stir(
+        self._mark_dirty(
             request for request in self._requests() if not any(need.told for need in request.needs.values())
         )
 
-    def follow_holdings(
+    def follow_inventory(
         self, device: DeviceId, gained: list[Digest], lost: list[Digest], is_witnessed: bool
     ) -> None:
         for digests, is_held in ((gained, True), (lost, False)):
@@ -100,18 +100,18 @@ class Watches(OpenRequests[_Request]):
                     self._set_carrying(need, device, is_held and device in need.told)
                     if is_witnessed and not is_held:
                         need.spent.add(device)
-                    self._stir([request])
+                    self._mark_dirty([request])
 
     def dismiss(self, relay: DeviceId) -> None:
         for request in (asked := list(self._asked.get(relay, ()))):
             for need in request.needs.values():
                 if relay in need.told:
                     self._dismiss(request, need, relay)
-        self._stir(asked)
+        self._mark_dirty(asked)
 
     def staff(self, subscribers: Collection[DeviceId]) -> None:
         """These have met someone new."""
-        self._stir(self._requests(self._bidder.met_anew(subscribers)))
+        self._mark_dirty(self._requests(self._bidder.met_anew(subscribers)))
 
     def offer(self, relays: Iterable[DeviceId]) -> None:
         """Nothing queues for a watcher: one that was offline has its orders in its welcome."""
@@ -179,14 +179,14 @@ class Watches(OpenRequests[_Request]):
         self._schedule(request)
         self._review(request)
 
-    def _stir(self, requests: Iterable[_Request]) -> None:
-        self._stirred |= dict.fromkeys(requests)
-        if self._stirred and not self._timer:
-            self._timer = self._clock.call_at(self._clock.now() + GATHER_S, self._settle)
+    def _mark_dirty(self, requests: Iterable[_Request]) -> None:
+        self._dirty |= dict.fromkeys(requests)
+        if self._dirty and not self._timer:
+            self._timer = self._clock.call_at(self._clock.now() + GATHER_S, self._flush)
 
-    def _settle(self) -> None:
-        stirred, self._stirred, self._timer = self._stirred, {}, None
-        for request in stirred:
+    def _flush(self) -> None:
+        dirty, self._dirty, self._timer = self._dirty, {}, None
+        for request in dirty:
             self._review(request)
 
     def _review(self, request: _Request) -> None:

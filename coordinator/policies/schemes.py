@@ -9,7 +9,7 @@ from coordinator.estimates.contact_rates import ContactRates
 from coordinator.estimates.demand import Demand
 from coordinator.fleet.devices import Fleet
 from coordinator.orders.relay_orders import Relays
-from coordinator.orders.seed_orders import Seeds
+from coordinator.orders.seed_orders import SeedOrders
 from coordinator.orders.watching import Watches
 from coordinator.policies.adaptive.policy import AdaptivePlanner
 from coordinator.policies.adaptive.relay_choice import Bids
@@ -22,7 +22,7 @@ from coordinator.settings import CoordinatorSettings
 from machine.clock import Clock
 from machine.database import transaction
 from protocol.identity import DeviceId
-from protocol.messages.control import Rules, Stock, StockTaking, Want
+from protocol.messages.control import InventoryChange, InventoryRequest, Rules, Want
 from protocol.units import HOUR_S, MINUTE_S
 
 
@@ -36,7 +36,7 @@ class Parts(NamedTuple):
     catalogue: Catalogue
     demand: Demand
     contacts: ContactRates
-    seeds: Seeds
+    seeds: SeedOrders
 
 
 class ByModel:
@@ -62,10 +62,10 @@ class ByModel:
     def want(self, subscriber: DeviceId, want: Want, new_names: list[str]) -> None:
         self.relays.want(subscriber, want)
 
-    def stock_taking(self, device: DeviceId, mark: bytes) -> StockTaking:
+    def inventory_request(self, device: DeviceId, list_hash: bytes) -> InventoryRequest:
         return "none"
 
-    def take_stock(self, device: DeviceId, stock: Stock) -> bool:
+    def take_inventory(self, device: DeviceId, change: InventoryChange) -> bool:
         """Returns whether it calls for a new plan. Here it was sent under another policy."""
         return False
 
@@ -77,7 +77,7 @@ class ByWorth:
     def __init__(self, settings: CoordinatorSettings, policy: Adaptive, parts: Parts) -> None:
         database, clock, _, fleet, catalogue, demand, contacts, seeds = parts
         report_s = min(max(settings.patience_s / 8, 10 * MINUTE_S), 6 * HOUR_S)
-        self.rules = Rules(keeps=policy.keeping, report_s=report_s, appraises=True)
+        self.rules = Rules(keeps=policy.keeping, report_s=report_s, sends_worths=True)
         self._catalogue = catalogue
         self._watches = policy.watching and settings.max_relays > 0
         self._planner = planner = AdaptivePlanner(
@@ -86,7 +86,7 @@ class ByWorth:
         self.plan = planner.plan
         self.relays = Watches(database, clock, fleet, catalogue, Bids(settings, planner))
         planner.relay_slots = self.relays.busiest
-        planner.holdings.listeners.append(self.relays.follow_holdings)
+        planner.inventory.listeners.append(self.relays.follow_inventory)
 
     def renew(self, *, must_adopt: bool) -> Steps[None]:
         yield from self._planner.renew(must_adopt=must_adopt)
@@ -99,14 +99,14 @@ class ByWorth:
         if self._watches:
             self.relays.want(subscriber, want)
 
-    def stock_taking(self, device: DeviceId, mark: bytes) -> StockTaking:
-        if not self._planner.holdings.agrees(device, mark):
+    def inventory_request(self, device: DeviceId, list_hash: bytes) -> InventoryRequest:
+        if not self._planner.inventory.agrees(device, list_hash):
             return "all"
         self._planner.catch_up(device)
         return "changes"
 
-    def take_stock(self, device: DeviceId, stock: Stock) -> bool:
-        return self._planner.take_stock(device, stock)
+    def take_inventory(self, device: DeviceId, change: InventoryChange) -> bool:
+        return self._planner.take_inventory(device, change)
 
     def stop(self) -> None:
         self._planner.stop()

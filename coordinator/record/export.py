@@ -21,7 +21,7 @@ JOINED_S = 1.0
 Row = Iterable[object]
 
 
-class Table(NamedTuple):
+class JournalTable(NamedTuple):
     header: str
     rows: Iterable[Row]
 
@@ -37,23 +37,23 @@ class Export:
             for index, digest in enumerate(manifest.digests):
                 self._units.setdefault(digest, (name, index))
 
-    def tables(self) -> dict[str, Table]:
+    def tables(self) -> dict[str, JournalTable]:
         return {
-            "contacts": Table("start,end,a,b,dated", self._contacts()),
-            "requests": Table(
+            "contacts": JournalTable("start,end,a,b,dated", self._contacts()),
+            "requests": JournalTable(
                 "time,node,content,patience,ended,state,purpose,policy,segments,from_origin,"
                 "local_bytes,seed_bytes,relay_bytes,origin_bytes,predicted_failure,dated",
                 self._requests(),
             ),
-            "transfers": Table(
+            "transfers": JournalTable(
                 "time,from,to,content,segment,bytes,seconds,source,use,metered", self._transfers()
             ),
-            "placements": Table("time,node,content,segment,role", self._placements()),
-            "gaps": Table("start,end,node,cause", self._gaps()),
-            "devices": Table(
+            "placements": JournalTable("time,node,content,segment,role", self._placements()),
+            "gaps": JournalTable("start,end,node,cause", self._gaps()),
+            "devices": JournalTable(
                 "node,kind,storage_bytes,relay_only,unmetered,fill_budget_bytes,friends,name", self._devices()
             ),
-            "history": Table("time,event,node,content,policy,amount", self._history()),
+            "history": JournalTable("time,event,node,content,policy,amount", self._history()),
         }
 
     def scenario(self) -> str:

@@ -20,7 +20,7 @@ from protocol.accounting import Source
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.messages.control import Report, Want
-from protocol.messages.report_entries import Arrival, Gap, Health, Outcome, Shelving
+from protocol.messages.report_entries import Arrival, Gap, Health, Outcome, StoreChange
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ Act = Literal["join", "revoke", "hint", "publish", "withdraw", "pin", "unpin", "
 _TIMED = ("transfers", "placements", "gaps")
 
 
-class Records:
+class History:
     def __init__(self, database: sqlite3.Connection, clock: Clock, fleet: Fleet, keep_s: float) -> None:
         """With no time to keep it for, nothing is recorded."""
         self.keep_s = keep_s
@@ -91,7 +91,7 @@ class Records:
             match entry:
                 case Arrival():
                     self._add_arrival(device, entry, at_s)
-                case Shelving():
+                case StoreChange():
                     execute(
                         "INSERT INTO placements VALUES (?, ?, ?, ?)", [at_s, device, entry.digest, entry.role]
                     )

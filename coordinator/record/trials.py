@@ -13,10 +13,10 @@ from machine.clock import Clock, Timer
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import DiskFault
-from protocol.messages.control import Script, Task
+from protocol.messages.control import TrialRequest, TrialSchedule
 from protocol.units import DAY_S
 
-NO_SCRIPT = Script("", 0.0, [], [])
+NO_SCHEDULE = TrialSchedule("", 0.0, [], [])
 
 
 class Trials:
@@ -73,14 +73,14 @@ class Trials:
 
     def brief(self, device: Device, known: str | None) -> None:
         trial = self.running
-        if device.line and self.latest and known != (trial.id if trial else NO_SCRIPT.trial):
-            device.send(self._script(trial, device) if trial else NO_SCRIPT)
+        if device.connection and self.latest and known != (trial.id if trial else NO_SCHEDULE.trial):
+            device.send(self._schedule_for(trial, device) if trial else NO_SCHEDULE)
 
     def stop(self) -> None:
         if self._timer:
             self._timer.cancel()
 
-    def _script(self, trial: Trial, device: Device) -> Script:
+    def _schedule_for(self, trial: Trial, device: Device) -> TrialSchedule:
         """The same for a device however often it is made. Each request begins and ends within one period."""
         random, now_s, contents = (
             Random(f"{trial.seed} {device.id}"),
@@ -96,9 +96,9 @@ class Trials:
             ) < period.end_s - trial.patience_s:
                 asks.append((at_s, random.choices(trial.names, cum_weights=weights)[0]))
         tasks = [
-            Task(number, at_s - now_s, name)
+            TrialRequest(number, at_s - now_s, name)
             for number, (at_s, name) in enumerate(asks)
             if at_s >= now_s and name in contents
         ]
         manifests = [contents[name].signed for name in dict.fromkeys(task.name for task in tasks)]
-        return Script(trial.id, trial.patience_s, tasks, manifests)
+        return TrialSchedule(trial.id, trial.patience_s, tasks, manifests)

@@ -6,7 +6,7 @@ from protocol.manifest import Digest, SignedManifest
 from protocol.messages.peer import Offers
 
 
-class Outsider:
+class PassiveSeed:
     """It serves the first placement for good. With no uplink, it never hears of a later one."""
 
     __slots__ = ("held",)

@@ -97,7 +97,7 @@ class Radio:
     def listen(self, listener: ContactListener) -> None:
         self.listener = listener
 
-    def hail(self, peer: DeviceId) -> None:
+    def notify(self, peer: DeviceId) -> None:
         self._air.loop.call_soon(self._air.radios[peer]._hear, self.device)
 
     def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from agent.ports import Channel, Payload, Sink
-from coordinator.connection import Conversation
+from coordinator.connection import ConnectionHandler
 from coordinator.coordinator import Coordinator
 from coordinator.fleet.devices import Device
 from emulator.world.links import INSTANT, Antenna, Flow, Links
@@ -102,7 +102,7 @@ class _Channel:
         self._coordinator = coordinator
         self._up = _Wire(network, self._reach_coordinator)
         self._down = _Wire(network, self._reach_agent)
-        self._conversation = Conversation(coordinator, device, self._down)
+        self._handler = ConnectionHandler(coordinator, device, self._down)
         self._inbox: deque[bytes | None] = deque()
         self._arrival = asyncio.Event()
 
@@ -124,8 +124,8 @@ class _Channel:
     def _reach_coordinator(self, frame: bytes | None) -> None:
         if frame is not None and self._network.coordinator is self._coordinator:
             with suppress(JobFailed):
-                return self._conversation.receive(frame)
-        self._conversation.close()
+                return self._handler.receive(frame)
+        self._handler.close()
         return self._down.hang_up()
 
     def _reach_agent(self, frame: bytes | None) -> None:

@@ -21,7 +21,7 @@ from coordinator.settings import CoordinatorSettings
 from emulator.world.disk import HashingStorage, MemoryJournal, MemoryOutputs, MemoryStorage, StandIn
 from emulator.world.links import IDEAL, Links
 from emulator.world.loop import VirtualLoop
-from emulator.world.passive_seed import Outsider
+from emulator.world.passive_seed import PassiveSeed
 from emulator.world.peer_link import Air
 from emulator.world.uplink import Modem, Network
 from machine.clock import Clock, Timer
@@ -71,7 +71,7 @@ class World:
         self.agents: dict[DeviceId, Agent] = {}
         self.labels: dict[Digest, str] = {}
         """Each segment as `name#index`."""
-        self._outsiders: dict[DeviceId, Outsider] = {}
+        self._passive_seeds: dict[DeviceId, PassiveSeed] = {}
         self._real_bytes = real_bytes
         self._former = Ledger()
         self._clocks: dict[DeviceId, _Lifetime] = {}
@@ -162,18 +162,18 @@ class World:
         agent.ledger.wasted += agent.transfers.partial_bytes
         self._former = total([self._former, agent.ledger])
 
-    def add_outsider(self, device: DeviceId, quota_bytes: int) -> None:
+    def add_passive_seed(self, device: DeviceId, quota_bytes: int) -> None:
         fleet, radio = self.coordinator.fleet, self.air.add(device)
         fleet.set_capacity(
             fleet.admit(device, device), Capacity(quota_bytes, False, [], "seed-only", fills=True)
         )
-        radio.listener = radio.serving = self._outsiders[device] = Outsider()
+        radio.listener = radio.serving = self._passive_seeds[device] = PassiveSeed()
 
-    def fill_outsiders(self) -> None:
+    def fill_passive_seeds(self) -> None:
         contents, placement = self.coordinator.catalogue.contents, self.coordinator.seeds.placement
-        for device, outsider in self._outsiders.items():
+        for device, passive_seed in self._passive_seeds.items():
             digests = [contents[name].manifest.digests[index] for name, index in placement.get(device, ())]
-            outsider.held = {digest: self.network.published[digest] for digest in digests}
+            passive_seed.held = {digest: self.network.published[digest] for digest in digests}
 
     def seeds_of(self, name: str) -> list[DeviceId]:
         """The devices that would now serve anyone some segment of it."""
@@ -188,7 +188,7 @@ class World:
             )
         ]
         return seeds + [
-            device for device, one in self._outsiders.items() if not one.held.keys().isdisjoint(digests)
+            device for device, one in self._passive_seeds.items() if not one.held.keys().isdisjoint(digests)
         ]
 
     def ledger(self) -> Ledger:

@@ -2,6 +2,7 @@
 
 Each is safe to repeat, and gives times as durations, so the two clocks need not agree.
 Fields may be added at the end, with defaults; any other change needs new routes beside `/v1`.
+A message's tag is its class name, or its `tag=`, and never changes.
 """
 
 from typing import Annotated, Literal
@@ -34,7 +35,7 @@ MAX_OPEN_REQUESTS = 10_000
 DeviceKind = Literal["person", "bus", "station", "access-point", "seed-only"]
 Worth = Annotated[float, Meta(ge=0, le=1e15)]
 """The segments that a copy is expected to spare the origin."""
-StockTaking = Literal["none", "changes", "all"]
+InventoryRequest = Literal["none", "changes", "all"]
 
 
 class _Message(Record, frozen=True, tag=True):
@@ -47,9 +48,9 @@ class _Message(Record, frozen=True, tag=True):
 class Hello(_Message, frozen=True):
     """Opens every connection. Requests that are not listed have ended."""
 
-    seeding_mark: bytes
+    seeding_hash: bytes
     waiting: list[RequestId]
-    stock_mark: bytes = b""
+    inventory_hash: bytes = b""
     withdrawal: Count = 0
     """The serial of the last that it carried out."""
     trial: str | None = None
@@ -69,7 +70,7 @@ class Capacity(_Message, frozen=True):
     unmetered: bool = False
 
 
-class Stock(_Message, frozen=True):
+class InventoryChange(_Message, frozen=True, tag="Stock"):
     """A change to the segments in the store, or with `replace` all of them."""
 
     replace: bool
@@ -103,7 +104,7 @@ class Want(_Message, frozen=True):
     patience_s: Duration
 
 
-class Got(_Message, frozen=True):
+class Received(_Message, frozen=True, tag="Got"):
     request: RequestId
     digest: Digest
 
@@ -121,21 +122,21 @@ class Report(_Message, frozen=True):
     """Otherwise the agent restarted before it could compare clocks, and the age is its best guess."""
 
 
-class Vitals(Health, frozen=True, array_like=True, tag=True):
+class HealthReport(Health, frozen=True, array_like=True, tag="Vitals"):
     """It also answers a `Poll`."""
 
 
-class Follow(_Message, frozen=True):
-    """All the prefixes that it subscribes to, each with the `listing_mark` of what it knows there."""
+class Subscribe(_Message, frozen=True, tag="Follow"):
+    """All the prefixes that it subscribes to, each with the `listing_hash` of what it knows there."""
 
-    marks: Annotated[dict[Note, bytes], Meta(max_length=MAX_PREFIXES)]
+    hashes: Annotated[dict[Note, bytes], Meta(max_length=MAX_PREFIXES)]
 
 
-class Roll(_Message, frozen=True):
+class RosterRequest(_Message, frozen=True, tag="Roll"):
     """Asks for a beacon number and the `Roster`, of which this many members are known already."""
 
     known: Count
-    mark: bytes
+    list_hash: bytes
 
 
 # From the coordinator.
@@ -154,7 +155,7 @@ class RelayOrder(_Message, frozen=True):
     """Makes it a watch: no slot is reserved, and a copy serves anyone and outlasts the request."""
 
 
-class Appraisal(_Message, frozen=True):
+class Worths(_Message, frozen=True, tag="Appraisal"):
     """What these copies are worth here, requests aside. A seed that has been appraised may be evicted."""
 
     worths: dict[Digest, Worth]
@@ -177,8 +178,8 @@ class Rules(Record, frozen=True):
     """Report transfers, placements and health too."""
     kind: DeviceKind | None = None
     """In place of its owner's word."""
-    appraises: bool = False
-    """A seed waits for its `Appraisal` before it evicts anything."""
+    sends_worths: bool = False
+    """A seed waits for its `Worths` before it evicts anything."""
 
 
 class Welcome(_Message, frozen=True):
@@ -190,8 +191,8 @@ class Welcome(_Message, frozen=True):
     now_s: Moment
     """The coordinator's clock, by which reports that outlast a restart are dated."""
     rules: Rules = Rules()
-    stock: StockTaking = "none"
-    """Which `Stock` to send. Changes follow the whole."""
+    inventory: InventoryRequest = "none"
+    """Which `InventoryChange` to send. Changes follow the whole."""
 
 
 class SeedOrder(Record, frozen=True):
@@ -251,18 +252,18 @@ class Poll(_Message, frozen=True):
     """Report now."""
 
 
-class Task(Record, frozen=True):
+class TrialRequest(Record, frozen=True):
     number: Count
     in_s: Duration
     name: str
 
 
-class Script(_Message, frozen=True):
+class TrialSchedule(_Message, frozen=True, tag="Script"):
     """A device's part in a trial, in order. It replaces any other."""
 
     trial: str
     patience_s: Duration
-    tasks: list[Task]
+    tasks: list[TrialRequest]
     manifests: list[SignedManifest]
 
 
@@ -274,7 +275,19 @@ class Roster(_Message, frozen=True):
     members: list[DeviceId]
 
 
-FromAgent = Hello | Capacity | Lookup | Browse | Want | Got | Report | Roll | Stock | Vitals | Follow
+FromAgent = (
+    Hello
+    | Capacity
+    | Lookup
+    | Browse
+    | Want
+    | Received
+    | Report
+    | RosterRequest
+    | InventoryChange
+    | HealthReport
+    | Subscribe
+)
 FromCoordinator = (
     Welcome
     | Seeding
@@ -285,11 +298,11 @@ FromCoordinator = (
     | Ack
     | Revoked
     | Roster
-    | Appraisal
+    | Worths
     | Withdrawn
     | News
     | Poll
-    | Script
+    | TrialSchedule
 )
 
 

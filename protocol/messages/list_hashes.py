@@ -8,22 +8,22 @@ from protocol.identity import DeviceId
 from protocol.manifest import Digest
 
 
-def roster_mark(members: list[DeviceId]) -> bytes:
-    return _mark(wire.encode(members))
+def roster_hash(members: list[DeviceId]) -> bytes:
+    return _hash(wire.encode(members))
 
 
-def listing_mark(versions: Iterable[tuple[str, int]]) -> bytes:
-    return _mark(wire.encode(sorted(versions)))
+def listing_hash(versions: Iterable[tuple[str, int]]) -> bytes:
+    return _hash(wire.encode(sorted(versions)))
 
 
-def stock_mark(digests: Iterable[Digest]) -> bytes:
-    return _mark(b"".join(sorted(digests)))
+def inventory_hash(digests: Iterable[Digest]) -> bytes:
+    return _hash(b"".join(sorted(digests)))
 
 
-def seeding_mark(orders: Iterable[tuple[str, int, list[int]]]) -> bytes:
+def seeding_hash(orders: Iterable[tuple[str, int, list[int]]]) -> bytes:
     """Each with its name, version and indexes."""
-    return _mark(wire.encode(sorted(orders)))
+    return _hash(wire.encode(sorted(orders)))
 
 
-def _mark(data: bytes) -> bytes:
+def _hash(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()[:12]

@@ -18,7 +18,7 @@ Note = Annotated[str, Meta(max_length=2000)]
 
 Purpose = Literal["get", "subscription", "trial", "stream"]
 Use = Literal["request", "relay", "seed", "wasted"]
-Shelf = Literal["pin", "seed", "relay", "spare", "dropped"]
+StoreRole = Literal["pin", "seed", "relay", "spare", "dropped"]
 Ending = Literal["done", "failed", "cancelled"]
 
 
@@ -66,12 +66,12 @@ class Arrival(Record, frozen=True, tag="A"):
     is_metered: bool
 
 
-class Shelving(Record, frozen=True, tag="S"):
+class StoreChange(Record, frozen=True, tag="S"):
     """A copy entered the store, or left it."""
 
     at_s: Moment
     digest: Digest
-    role: Shelf
+    role: StoreRole
 
 
 class Gap(Record, frozen=True, tag="G"):
@@ -98,6 +98,6 @@ class Health(Struct, frozen=True):
     withdrawal: Count
 
 
-LogEntry = Arrival | Shelving | Gap
+LogEntry = Arrival | StoreChange | Gap
 
 PAUSED, LOW_BATTERY = "paused", "low battery"

@@ -35,7 +35,7 @@ class Policy:
         return contacts
 
 
-class Adopted:
+class CustomPolicy:
     """A user's policy behind the coordinator's interface. It is held to the same storage as any other."""
 
     def __init__(self, policy: Policy) -> None:

@@ -12,7 +12,7 @@ from zeroconf import ServiceStateChange
 from agent.adapters import origin, power_and_metering
 from agent.adapters.https import FleetClient, new_session
 from agent.adapters.peers import mdns
-from agent.adapters.peers.peer_connections import Presence
+from agent.adapters.peers.peer_connections import PeerConnections
 from agent.requests.request import State
 from emulator.world.loop import VirtualLoop
 from machine.network.web import listening
@@ -88,13 +88,13 @@ def test_the_battery_is_still_watched_after_a_reading_that_fails(monkeypatch):
         bugs, tasks, battery = bugs_reported(s.world.loop), Tasks(), SimpleNamespace(power_plugged=False)
         monkeypatch.setattr("psutil.sensors_battery", lambda: battery)
         battery.percent = 90
-        watch = power_and_metering.Conditions(s["laptop"], SimpleNamespace(metered=True), True)
+        watch = power_and_metering.PowerAndMetering(s["laptop"], SimpleNamespace(metered=True), True)
         s.do(watch.read())
         tasks.spawn(watch.follow())
         monkeypatch.setattr("psutil.sensors_battery", failing_once(lambda: battery, ValueError()))
         battery.percent = 5
         s.wait(3 * power_and_metering.BATTERY_EVERY_S)
-        assert bugs == [ValueError] and s["laptop"].limits.resting
+        assert bugs == [ValueError] and s["laptop"].limits.pause_reason
         s.do(tasks.stop())
 
 
@@ -116,17 +116,17 @@ class ClosedChannel:
 
 
 def test_a_peer_that_hangs_up_at_once_is_dialled_ever_more_rarely_whatever_went_wrong_before(loop):
-    bugs, dials, presence = bugs_reported(loop), [], Presence(None, "own")
+    bugs, dials, connections = bugs_reported(loop), [], PeerConnections(None, "own")
 
     async def connect(address, name):
         dials.append(loop.now())
         return "peer", ClosedChannel()
 
-    presence._connect = failing_once(connect, ValueError())
-    presence.dial(LOOPBACK)
+    connections._connect = failing_once(connect, ValueError())
+    connections.dial(LOOPBACK)
     loop.advance(HOUR_S)
     assert bugs == [ValueError] and 200 < len(dials) < 300
-    loop.complete(presence.close())
+    loop.complete(connections.close())
 
 
 @pytest.mark.parametrize("is_renamed", [False, True])
@@ -184,5 +184,5 @@ def test_a_crowd_that_does_not_answer_holds_up_a_lookup_only_so_long(seed_comes_
         s["sub"].ports.peers.manifest = manifest
         began_s, found = s.world.loop.now(), None
         with suppress(Unreachable):
-            found = s.do(s["sub"].names.resolve("film", [*map(str, range(seed_comes_after)), "seed"]))
+            found = s.do(s["sub"].resolver.resolve("film", [*map(str, range(seed_comes_after)), "seed"]))
         assert s.world.loop.now() - began_s <= 60 and bool(found) == (seed_comes_after == 12)

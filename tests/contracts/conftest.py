@@ -21,7 +21,7 @@ class RealRig:
         self._coordinator = await stack.enter_async_context(AsyncExitStack())
         service = await self._coordinator.enter_async_context(coordinator_in(folder / "coordinator"))
         await service.publisher.publish_path(made_up(folder / "film", SIZE), None)
-        self.hub = service.hub
+        self.coordinator = service.coordinator
         self.holder = await stack.enter_async_context(agent_in(folder / "holder", service))
         self._gate = await stack.enter_async_context(Gate(self.holder.address))
         self.asker = await stack.enter_async_context(
@@ -52,7 +52,7 @@ class VirtualRig:
         s.add("holder", "asker")
         s.publish(film=1.5)
         s.pin("holder", "film")
-        self.holder, self.asker, self.hub = s["holder"], s["asker"], s.world.coordinator
+        self.holder, self.asker, self.coordinator = s["holder"], s["asker"], s.world.coordinator
 
     def meet(self):
         self._story.world.air.meet("holder", "asker")

@@ -14,7 +14,7 @@ UNKNOWN = Segment(b"?" * 32, 10)
 
 def on_the_rigs_loop(test):
     def run(rig):
-        rig.segments = rig.hub.catalogue.contents["film"].manifest.segments()
+        rig.segments = rig.coordinator.catalogue.contents["film"].manifest.segments()
         rig.run(test(rig))
 
     return run
@@ -105,11 +105,11 @@ async def test_discovery_tells_both_sides_of_a_contact_and_one_of_a_hail(rig):
     asker, holder = Listener(), Listener()
     rig.asker.ports.discovery.listen(asker)
     rig.holder.ports.discovery.listen(holder)
-    rig.holder.ports.discovery.hail(rig.asker_id)
+    rig.holder.ports.discovery.notify(rig.asker_id)
     await asyncio.sleep(0)
     rig.meet()
     await eventually(lambda: asker.heard and holder.heard)
-    rig.holder.ports.discovery.hail(rig.asker_id)
+    rig.holder.ports.discovery.notify(rig.asker_id)
     await eventually(lambda: len(asker.heard) == 2)
     rig.part()
     await eventually(lambda: len(asker.heard) == 3 and len(holder.heard) == 2)
@@ -142,7 +142,7 @@ async def test_a_peer_out_of_range_is_unreachable(rig):
 @on_the_rigs_loop
 async def test_a_revoked_device_is_refused_by_peers_coordinator_and_origin(rig):
     await in_range(rig)
-    revoke(rig.hub, rig.asker_id)
+    revoke(rig.coordinator, rig.asker_id)
     await eventually(lambda: not rig.holder.serving.admits(rig.asker_id))
     ports, chunks = rig.asker.ports, []
     for call in (
@@ -176,7 +176,7 @@ async def test_the_origin_sends_from_any_offset_while_it_is_up(rig):
 async def test_the_uplink_keeps_frames_in_order_and_closes_on_a_bad_one(rig):
     await rig.asker.stop()
     channel = await rig.asker.ports.uplink.connect()
-    for message in (Hello(rig.asker.seed.mark(), []), Lookup(1, "film"), Lookup(2, "other")):
+    for message in (Hello(rig.asker.seed.list_hash(), []), Lookup(1, "film"), Lookup(2, "other")):
         channel.send(wire.encode(message))
     channel.send(b"nonsense")
     _, first, second = [wire.decode_any(await channel.receive(), FromCoordinator) for _ in range(3)]

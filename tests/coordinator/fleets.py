@@ -19,7 +19,7 @@ def replan_for_free(s):
         s.world.coordinator.plan_soon()
         s.wait(2)
         for agent in s.world.agents.values():
-            agent.fallback.wake()
+            agent.fetcher.wake()
     s.wait(2)
 
 

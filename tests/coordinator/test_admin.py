@@ -9,10 +9,10 @@ from coordinator.adapters.trial_content import stop_trial
 from coordinator.admin import erase, revoke, withdraw
 from coordinator.policies.interface import Adaptive, Paper
 from coordinator.record.status_types import Period, Trial
-from coordinator.scheduling import RETRY_S, PatientClock
+from coordinator.scheduling import RETRY_S, RetryingClock
 from emulator.world.loop import VirtualLoop
 from protocol.errors import DiskFault
-from protocol.messages.control import Roll
+from protocol.messages.control import RosterRequest
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import chain, tables_that_name
 from tests.support.story import story
@@ -78,12 +78,12 @@ def test_a_revocation_that_was_cut_short_is_finished_when_repeated(policy):
     with story(policy) as s:
         chain(s, "friend")
         s.get("sub", "film", DAY_S)
-        hub = s.world.coordinator
-        hub.roster.answer(hub.fleet.member("friend"), Roll(0, b""))
+        coordinator = s.world.coordinator
+        coordinator.beacon_keys.answer(coordinator.fleet.member("friend"), RosterRequest(0, b""))
         with unwritable(s, "beacon_keys"), pytest.raises(DiskFault):
-            revoke(hub, "sub")
-        revoke(hub, "sub")
-        assert (hub.relays.open_requests(), s.rows("SELECT count(*) FROM beacon_keys")) == (0, [(2,)])
+            revoke(coordinator, "sub")
+        revoke(coordinator, "sub")
+        assert (coordinator.relays.open_requests(), s.rows("SELECT count(*) FROM beacon_keys")) == (0, [(2,)])
 
 
 def test_a_withdrawal_is_finished_although_its_relays_cannot_be_written_off():
@@ -102,12 +102,12 @@ def test_nobody_is_asked_for_withdrawn_content_that_a_subscriber_who_is_off_stil
     with story(Adaptive()) as s:
         chain(s, "friend")
         s.publish(leak=1)
-        hub, (digest,) = s.world.coordinator, s.digests("leak")
+        coordinator, (digest,) = s.world.coordinator, s.digests("leak")
         s.get("sub", "leak", DAY_S)
         s.world.stop_agent("sub", crash=True)
         assert not asked(s)
-        withdraw(hub, "leak")
-        hub.scheme._planner.holdings.set("seed", [digest])  # Its report was on the way.
+        withdraw(coordinator, "leak")
+        coordinator.scheme._planner.inventory.set("seed", [digest])  # Its report was on the way.
         s.wait(5)
         assert not asked(s)
 
@@ -115,14 +115,14 @@ def test_nobody_is_asked_for_withdrawn_content_that_a_subscriber_who_is_off_stil
 def test_a_trial_that_is_stopped_on_a_full_disk_ends_on_the_devices_and_then_gives_the_policy_back():
     with story(Paper(), records_s=DAY_S) as s:
         chain(s, "friend")
-        hub, period = s.world.coordinator, Period("adaptive", 0, s.world.loop.now() + DAY_S)
-        hub.trials.begin(Trial("t1", "t", [period], period.end_s, HOUR_S, 0, 10, 0.8, 1, ["film"]))
+        coordinator, period = s.world.coordinator, Period("adaptive", 0, s.world.loop.now() + DAY_S)
+        coordinator.trials.begin(Trial("t1", "t", [period], period.end_s, HOUR_S, 0, 10, 0.8, 1, ["film"]))
         s.get("sub", "film", DAY_S)
-        assert s["sub"].workload.left
+        assert s["sub"].trial_requests.left
         with unwritable(s, "wants"), suppress(DiskFault):
-            stop_trial(hub)
+            stop_trial(coordinator)
         s.wait(2 * RETRY_S)
-        assert (hub.settings.policy.name, len(s["sub"].workload.left)) == ("paper", 0)
+        assert (coordinator.settings.policy.name, len(s["sub"].trial_requests.left)) == ("paper", 0)
 
 
 def test_a_timer_that_waits_to_try_again_can_be_cancelled():
@@ -131,7 +131,7 @@ def test_a_timer_that_waits_to_try_again_can_be_cancelled():
         raise DiskFault("full")
 
     loop, calls = VirtualLoop(), []
-    timer = PatientClock(loop).call_at(0, write)
+    timer = RetryingClock(loop).call_at(0, write)
     loop.advance(RETRY_S)
     timer.cancel()
     loop.advance(HOUR_S)

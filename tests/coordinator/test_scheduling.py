@@ -93,7 +93,7 @@ def test_a_request_made_before_a_new_policy_has_its_first_plan_is_relayed(first,
     def interrupt(s):
         s.world.coordinator.use(then)
         s.request = s.get("sub", "film", DAY_S)
-        assert s.world.coordinator._stepper.is_busy and s.world.coordinator.records.predicted is None
+        assert s.world.coordinator._stepper.is_busy and s.world.coordinator.history.predicted is None
 
     def check(s):
         s.meet("friend", "seed")

@@ -17,7 +17,7 @@ from machine.network.frames import FrameChannel
 from machine.network.listener import Admission
 from machine.network.web import SEGMENT_ROUTE, Route, guarded_app, listening, segment_handler
 from protocol.errors import BadInput, Unreachable
-from protocol.messages.control import Got
+from protocol.messages.control import Received
 from protocol.names import clean_name
 from protocol.units import DAY_S
 from sidehop.cli.options.agent import AgentOptions
@@ -159,11 +159,11 @@ async def test_a_device_that_floods_is_slowed_down_and_one_that_says_too_much_is
     monkeypatch.setattr("protocol.wire.MAX_FRAME_BYTES", 10_000)
     async with coordinator_in(tmp_path / "hub") as service, agent_in(tmp_path / "a", service, 0) as agent:
         for _ in range(500):
-            agent.control.send(Got("none", bytes(32)))
-        assert await agent.names.browse("x" * 9_000) == []
+            agent.control.send(Received("none", bytes(32)))
+        assert await agent.resolver.browse("x" * 9_000) == []
         assert sum(naps_s) == pytest.approx(1.0, abs=0.03)
         with pytest.raises(Unreachable):
-            await agent.names.browse("x" * 11_000)
+            await agent.resolver.browse("x" * 11_000)
         assert not agent.control.is_online
 
 

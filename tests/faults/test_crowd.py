@@ -77,11 +77,11 @@ async def crowd(folder):
         ip link set path1 master side1 up
     """)
     async with AsyncExitStack() as stack:
-        hub = await stack.enter_async_context(
+        coordinator = await stack.enter_async_context(
             Process("coordinator", folder / "hub", "--listen", "198.51.100.1:7420")
         )
-        await hub.call("publish_path", source=str(film := made_up(folder / "film", SIZE)), name=None)
-        token = await hub.call("invite", valid_s=900, address=None, uses=CROWD)
+        await coordinator.call("publish_path", source=str(film := made_up(folder / "film", SIZE)), name=None)
+        token = await coordinator.call("invite", valid_s=900, address=None, uses=CROWD)
         agents, command = [], processes.SIDEHOP
         for number in range(CROWD):
             processes.SIDEHOP = [*in_own_namespace(number), *command]

@@ -86,7 +86,7 @@ async def test_a_segment_that_rots_after_it_was_served_is_dropped_and_fetched_ag
         scribble(
             rotten := tmp_path
             / "seed/segments"
-            / service.hub.catalogue.contents["film"].manifest.digests[0].hex()
+            / service.coordinator.catalogue.contents["film"].manifest.digests[0].hex()
         )
         request = await fetched(sub, "film", tmp_path / "copy", 3600)
         await eventually(lambda: rotten.exists())

@@ -96,7 +96,7 @@ async def agent_under_faults(root):
                 assert file.suffix == ".tmp" or hashlib.sha256(file.read_bytes()).hexdigest() == file.name, (
                     nth
                 )
-            erase(service.hub, agent.membership.device)
+            erase(service.coordinator, agent.membership.device)
             shutil.rmtree(folder)
             if not failed[0]:
                 break
@@ -132,10 +132,10 @@ def coordinator_under_faults(root, policy):
             s.world.database = open_state(folder / "coordinator.db")
             s.world.start_coordinator()
             s.wait(120)
-            hub = s.world.coordinator
-            assert "film" in hub.catalogue.contents or "published" not in done, nth
-            assert "other" not in hub.catalogue.contents or "withdrawn" not in done, nth
-            assert hub.fleet.revoked() == ["gone"] or "revoked" not in done, nth
+            coordinator = s.world.coordinator
+            assert "film" in coordinator.catalogue.contents or "published" not in done, nth
+            assert "other" not in coordinator.catalogue.contents or "withdrawn" not in done, nth
+            assert coordinator.fleet.revoked() == ["gone"] or "revoked" not in done, nth
             assert s.rows("SELECT state FROM requests") == [("done",)] * ("requested" in done), nth
             assert sum(size for _, size in s.rows("SELECT * FROM delivered")) == 2_000_000 * (
                 "requested" in done

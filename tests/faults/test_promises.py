@@ -7,15 +7,15 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.peers.serving import Serving
 from agent.peers.transfers import Transfers
 from agent.requests.assembly import Assembly
-from agent.requests.journal import RequestBook
+from agent.requests.journal import RequestJournal
 from agent.storage.retention import Room
 from agent.storage.store import Store
-from agent.uplink.control_link import Control
-from agent.uplink.origin_fetcher import Fallback
+from agent.uplink.control_link import ControlLink
+from agent.uplink.origin_fetcher import OriginFetcher
 from coordinator.admin import revoke
 from emulator.world.disk import MemoryStorage, StandIn
 from protocol import wire
@@ -64,7 +64,7 @@ def forgets_the_bytes(self, part):
     part.chunks, part.sources, part.holders = [], type(part.sources)(), {}
 
 
-def wanders(self, request, step, error, record_end=RequestBook.end, count=itertools.count()):  # noqa: B008
+def wanders(self, request, step, error, record_end=RequestJournal.end, count=itertools.count()):  # noqa: B008
     record_end(self, request, step, error or f"{next(count)}")
 
 
@@ -89,17 +89,17 @@ BREAKAGES = [
     (0, "1 .* were served", MemoryStorage, "read", serves_unread),
     (0, "1 .* has the wrong bytes", Assembly, "_start_bytes", lambda self, place: 0),
     (4, "2 .* is still", Transfers, "seize", waits_its_turn),
-    (0, "2 .* failed", Fallback, "_note_outage", gives_up_at_once),
+    (0, "2 .* failed", OriginFetcher, "_note_outage", gives_up_at_once),
     (0, "3 ", Room, "victims", lambda self, size_bytes: []),
     (0, "3 ", Store, "_evict", lambda self, digest: True),
-    (0, "4 .* is lost", Table, "commit", Table.note),
+    (0, "4 .* is lost", JournalTable, "commit", JournalTable.note),
     (0, "4 .* does not match its disk", MemoryStorage, "scan", lambda self: {}),
     (0, "5 .* told of wants", Serving, "revoke", lambda self, devices: None),
     (13, "5 .* was answered", Serving, "check", lambda self, peer: None),
     (0, "6 .* its sources", Assembly, "_count", counts_twice),
-    (0, "6 .* control messages", Control, "send", sends_uncounted),
+    (0, "6 .* control messages", ControlLink, "send", sends_uncounted),
     (0, "6 .* add up", Transfers, "_waste", forgets_the_bytes),
-    (0, "7 ", RequestBook, "end", wanders),
+    (0, "7 ", RequestJournal, "end", wanders),
 ]
 
 

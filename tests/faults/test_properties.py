@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 
-from coordinator.connection import Conversation
+from coordinator.connection import ConnectionHandler
 from coordinator.dashboard.overview import overview
 from coordinator.policies.interface import Adaptive, Paper
 from coordinator.record.export import Export
@@ -19,7 +19,7 @@ from emulator.traces.writers import as_csv, as_one
 from protocol import wire
 from protocol.errors import JobFailed, ProtocolError
 from protocol.manifest import Manifest, Segment, SignedManifest
-from protocol.messages.control import FromAgent, FromCoordinator, Hello, Script, Task
+from protocol.messages.control import FromAgent, FromCoordinator, Hello, TrialRequest, TrialSchedule
 from protocol.units import DAY_S
 from tests.faults.fuzzing import PARSERS, fuzz
 from tests.support.story import introduce, story
@@ -81,7 +81,7 @@ def test_a_message_survives_the_wire_and_no_part_of_it_passes_for_a_whole(union,
         wire.decode_any(frame[: data.draw(st.integers(0, len(frame) - 1))], union)
 
 
-class DeafLine:
+class DeafConnection:
     def send(self, frame):
         assert wire.decode_any(frame, FromCoordinator)
 
@@ -95,24 +95,24 @@ class DeafLine:
 def test_no_message_from_one_member_stops_the_coordinator_serving_the_others(policy, messages):
     with story(policy, records_s=DAY_S) as s:
         introduce(s, segments=1)
-        hub = s.world.coordinator
-        conversation = Conversation(hub, hub.fleet.admit("odd", "odd"), DeafLine())
+        coordinator = s.world.coordinator
+        handler = ConnectionHandler(coordinator, coordinator.fleet.admit("odd", "odd"), DeafConnection())
         for message in (Hello(b"", []), *messages):
             with suppress(JobFailed):
-                conversation.receive(wire.encode(message))
+                handler.receive(wire.encode(message))
             s.wait(1)
         request = s.get("sub", "film", 100)
         s.wait(200)
         assert request.bytes.origin == request.size_bytes
-        assert wire.encode(overview(hub, "")) and all(
-            list(rows) is not None for _, rows in Export(hub.database, b"key").tables().values()
+        assert wire.encode(overview(coordinator, "")) and all(
+            list(rows) is not None for _, rows in Export(coordinator.database, b"key").tables().values()
         )
 
 
 @settings(max_examples=30, phases=[Phase.explicit, Phase.generate], suppress_health_check=list(HealthCheck))
 @given(st.lists(values_of(types.type_info(FromCoordinator)), min_size=3, max_size=12))
-@example([Script("trial", 1.0, [Task(0, 1.0, "film")], [])])
-@example([Script("trial", 1.0, [Task(0, 1.0, "film")], [SignedManifest(b"", b"")])])
+@example([TrialSchedule("trial", 1.0, [TrialRequest(0, 1.0, "film")], [])])
+@example([TrialSchedule("trial", 1.0, [TrialRequest(0, 1.0, "film")], [SignedManifest(b"", b"")])])
 def test_no_message_from_the_coordinator_stops_an_agents_requests(messages):
     with story() as s:
         s.add("sub", upload_cap_bytes=10**9)

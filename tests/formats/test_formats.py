@@ -43,19 +43,24 @@ def test_both_databases_open_whole_and_their_fleet_carries_on(tmp_path, monkeypa
     database, journal = (database_from(f"{name}.sql", tmp_path / name) for name in ("coordinator", "agent"))
     monkeypatch.setattr("emulator.world.world.MemoryJournal", lambda: SqliteJournal(journal))
     with story(Adaptive(), database=open_state(database), start_s=SAVED_S, records_s=30 * DAY_S) as s:
-        hub, ann = (
+        coordinator, ann = (
             s.world.coordinator,
             s.world.enrol("ann", AgentSettings(4 * SEGMENT, cellular_budget_bytes=10**9)),
         )
-        assert sorted(hub.catalogue.contents) == ["film", "late", "news/1", "wanted"]
-        assert (hub.fleet.find("Bob's Pi").capacity.kind, hub.fleet.revoked()) == ("station", ["gone"])
-        assert (hub.trials.running.name, hub.relays.open_requests()) == ("spring", 2)
-        assert hub.invites.redeem(b"secret", "new", "new") and hub.contacts.most_met("ann") == ["bob"]
+        assert sorted(coordinator.catalogue.contents) == ["film", "late", "news/1", "wanted"]
+        assert (coordinator.fleet.find("Bob's Pi").capacity.kind, coordinator.fleet.revoked()) == (
+            "station",
+            ["gone"],
+        )
+        assert (coordinator.trials.running.name, coordinator.relays.open_requests()) == ("spring", 2)
+        assert coordinator.invites.redeem(b"secret", "new", "new") and coordinator.contacts.most_met(
+            "ann"
+        ) == ["bob"]
         assert ([pin.name for pin in ann.seed.pins], list(ann.subscriptions.all)) == (["news/1"], ["news/"])
         assert (
-            ann.limits.resting
+            ann.limits.pause_reason
             and ann.limits.cellular.spent_bytes
-            and ann.workload.left
+            and ann.trial_requests.left
             and ann.reports._queue
         )
         (request,) = [one for one in ann.subscriber.requests.values() if one.is_open]

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from protocol import direct_link
-from protocol.beacon import NONCES, NUMBERS, SERIALS, STOCK_MARKS, Beacon, BeaconKey, Step, is_later
+from protocol.beacon import INVENTORY_VERSIONS, NONCES, NUMBERS, SERIALS, Beacon, BeaconKey, Step, is_later
 
 KEY = BeaconKey(bytes(range(16)))
 
@@ -17,7 +17,7 @@ def below(limit):
 COMMON = {
     "number": below(NUMBERS),
     "serial": below(SERIALS),
-    "stock": below(STOCK_MARKS),
+    "inventory_version": below(INVENTORY_VERSIONS),
     "port": below(65_536),
     **dict.fromkeys(("wants", "in_cell", "can_join", "can_host"), st.booleans()),
 }
@@ -40,7 +40,13 @@ def test_a_beacon_is_one_uuid_that_only_its_key_opens(beacon):
 
 def test_the_layout_is_the_documented_one():
     beacon = Beacon(
-        number=0x0102, serial=0x030405, wants=True, can_host=True, stock=0x206, host="192.0.2.7", port=7421
+        number=0x0102,
+        serial=0x030405,
+        wants=True,
+        can_host=True,
+        inventory_version=0x206,
+        host="192.0.2.7",
+        port=7421,
     )
     assert KEY._decrypt(KEY.seal(beacon)).hex(" ") == "00 00 00 01 02 03 04 05 92 06 c0 00 02 07 1c fd"
 

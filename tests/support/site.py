@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 from agent.agent import Agent
 from agent.radio.ports import RadioFault, RadioPorts
-from agent.radio.radio_stack import Radios
+from agent.radio.radio_stack import RadioStack
 from agent.radio.settings import RadioSettings
 from agent.radio.status import radio_status, survey_peers
 from emulator.world.world import World
@@ -30,9 +30,9 @@ class Hardware:
         self.scans, self.resets, self.links, self.calls, self.records = [], [], [], [], []
         self.host = self.network = self.mode = None
         self.wifi_modes = {"adhoc", "ap", "infrastructure"}
-        self.lines = {}
+        self.connections = {}
         self._radio = site.world.air.radios[name]
-        self.listen, self.hail = self._radio.listen, self._radio.hail
+        self.listen, self.notify = self._radio.listen, self._radio.notify
         self.ask, self.manifest = self._radio.ask, self._radio.manifest
 
     @asynccontextmanager
@@ -102,10 +102,10 @@ class Hardware:
                 self.cut(peer)
 
     def address_of(self, peer):
-        return self.lines.get(peer)
+        return self.connections.get(peer)
 
     def peers_on(self, interface):
-        return [peer for peer, address in self.lines.items() if address.host.endswith(f"%{interface}")]
+        return [peer for peer, address in self.connections.items() if address.host.endswith(f"%{interface}")]
 
     async def call(self, peer, address):
         self.calls.append((peer, address.host))
@@ -117,20 +117,20 @@ class Hardware:
         )
         if not (on_lan or on_link) or address.port != PORT:
             raise Unreachable(f"{address}: no answer in time")
-        if peer not in self.lines:
-            self.lines[peer] = other.lines[self.name] = address
+        if peer not in self.connections:
+            self.connections[peer] = other.connections[self.name] = address
             self.site.world.air.meet(self.name, peer)
 
     def hang_up(self, peer):
         self.cut(peer)
 
     def cut(self, peer):
-        if self.lines.pop(peer, None):
-            del self.site.hardware[peer].lines[self.name]
+        if self.connections.pop(peer, None):
+            del self.site.hardware[peer].connections[self.name]
             self.site.world.air.part(self.name, peer)
 
     async def pull(self, peer, *rest):
-        with self.site.radios[peer].traffic.transfer(self.name):
+        with self.site.radios[peer].activity.transfer(self.name):
             await self._radio.pull(peer, *rest)
 
 
@@ -140,7 +140,7 @@ class _RadioWorld(World):
         hardware = site.hardware.setdefault(device, Hardware(site, device, site.next_settings))
         radio_ports = RadioPorts(hardware, hardware, hardware, hardware)
         random = Random(f"radio {device} {site.now} {site.seed}")
-        radios = site.radios[device] = Radios(
+        radios = site.radios[device] = RadioStack(
             hardware.settings, radio_ports, hardware, self.loop, random, ports.journal, device, b"fleet"
         )
         ports = replace(ports, discovery=radios.discovery, peers=radios.peers)
@@ -152,7 +152,7 @@ class _RadioWorld(World):
 
     def stop_agent(self, device, *, crash=False):
         self.loop.complete(self.site.radios[device].stop())
-        for peer in list(self.site.hardware[device].lines):
+        for peer in list(self.site.hardware[device].connections):
             self.site.hardware[device].cut(peer)
         super().stop_agent(device, crash=crash)
 

@@ -11,7 +11,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from zeroconf import Error, IPVersion, ServiceStateChange, Zeroconf
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZeroconf
 
-from agent.adapters.peers.peer_connections import MAX_DIALLED, Presence
+from agent.adapters.peers.peer_connections import MAX_DIALLED, PeerConnections
 from agent.adapters.wifi.lan import listening_hosts
 from machine.network.client import own_hosts
 from machine.tasks import Tasks, outlasting_bugs
@@ -32,8 +32,8 @@ MAX_HOSTS = 16
 
 
 class Mdns:
-    def __init__(self, presence: Presence, listen: Address, fleet_fingerprint: bytes) -> None:
-        self._presence = presence
+    def __init__(self, connections: PeerConnections, listen: Address, fleet_fingerprint: bytes) -> None:
+        self._connections = connections
         self._listen = listen
         self._fleet_fingerprint = fleet_fingerprint
         self._own_name = ""
@@ -126,9 +126,9 @@ class Mdns:
         for address in stale:
             # A restarted peer is at the same address under a new name.
             if not any(address in found for found in self._found.values()):
-                self._presence.forget(address)
+                self._connections.forget(address)
         for address in addresses:
-            self._presence.dial(address)
+            self._connections.dial(address)
 
 
 async def _keep_announcing(zeroconf: AsyncZeroconf, advert: AsyncServiceInfo) -> None:

@@ -23,15 +23,15 @@ from protocol.identity import ANY_DEVICE_NAME, DeviceId, device_name
 
 HEARTBEAT_S = 10.0
 MAX_DIALLED = 512
-MAX_LINES_PER_PEER = 8
+MAX_CONNECTIONS_PER_PEER = 8
 _DIAL_S = 5.0
 _STEADY_S = 1.0
 """A shorter line is no meeting: a peer that has lines enough accepts one, and then hangs up."""
-_HAIL = b"hail"
+_NOTICE = b"hail"
 
 
 @dataclass(eq=False)
-class _Line:
+class _Connection:
     channel: FrameChannel
     address: Address
     is_dialled: bool
@@ -43,14 +43,14 @@ class _Line:
         return self.address.host.partition("%")[2]
 
 
-class Presence:
+class PeerConnections:
     def __init__(self, client: FleetClient, device: DeviceId) -> None:
         self.port = 0
         """Where this device's peer server listens."""
         self._client = client
         self._device = device
         self._listener: ContactListener | None = None
-        self._lines: dict[DeviceId, list[_Line]] = {}
+        self._connections: dict[DeviceId, list[_Connection]] = {}
         self._dialling: dict[Address, asyncio.Event] = {}
         """The event hurries that address's dialler, which stops once it is no longer listed here."""
         self._fixed: set[Address] = set()
@@ -58,21 +58,23 @@ class Presence:
 
     def listen(self, listener: ContactListener) -> None:
         self._listener = listener
-        for peer in self._lines:
+        for peer in self._connections:
             listener.sighted(peer)
 
-    def hail(self, peer: DeviceId) -> None:
-        for line in self._lines.get(peer, [])[-1:]:
-            line.channel.send(_HAIL)
+    def notify(self, peer: DeviceId) -> None:
+        for connection in self._connections.get(peer, [])[-1:]:
+            connection.channel.send(_NOTICE)
 
     def address_of(self, peer: DeviceId) -> Address | None:
         """An address that this device dialled is known to work. One that called in may be firewalled."""
-        lines = sorted(self._lines.get(peer, []), key=lambda line: line.is_dialled)
-        return lines[-1].address if lines else None
+        connections = sorted(self._connections.get(peer, []), key=lambda connection: connection.is_dialled)
+        return connections[-1].address if connections else None
 
     def peers_on(self, interface: str) -> list[DeviceId]:
         return [
-            peer for peer, lines in self._lines.items() if any(one.interface == interface for one in lines)
+            peer
+            for peer, connections in self._connections.items()
+            if any(one.interface == interface for one in connections)
         ]
 
     async def call(self, peer: DeviceId, address: Address) -> None:
@@ -80,20 +82,20 @@ class Presence:
             _, channel = await self._connect(address, device_name(peer))
         except LINK_ERRORS as error:
             raise Unreachable(f"{address}: {link_fault(error)}") from error
-        self._tasks.spawn(self._attend(peer, _Line(channel, address, True, is_on_demand=True)))
+        self._tasks.spawn(self._attend(peer, _Connection(channel, address, True, is_on_demand=True)))
         await asyncio.sleep(0)  # The task's first step lists the line.
 
     def hang_up(self, peer: DeviceId) -> None:
-        for line in self._lines.get(peer, []):
-            if line.is_on_demand:
-                line.channel.hang_up()
+        for connection in self._connections.get(peer, []):
+            if connection.is_on_demand:
+                connection.channel.hang_up()
 
     def cut(self, interface: str) -> None:
         """That direct link is going down."""
-        for lines in self._lines.values():
-            for line in lines:
-                if line.interface == interface:
-                    line.channel.hang_up()
+        for connections in self._connections.values():
+            for connection in connections:
+                if connection.interface == interface:
+                    connection.channel.hang_up()
 
     def dial(self, address: Address, *, for_good: bool = False) -> None:
         """Keep in touch with whichever device is at this address, starting now."""
@@ -116,13 +118,13 @@ class Presence:
             raise web.HTTPBadRequest(text="give the port that you listen on")
         socket = web.WebSocketResponse(heartbeat=HEARTBEAT_S, max_msg_size=64)
         await socket.prepare(request)
-        await self._attend(peer, _Line(FrameChannel(socket), Address(host, int(port)), False))
+        await self._attend(peer, _Connection(FrameChannel(socket), Address(host, int(port)), False))
         return socket
 
     async def close(self) -> None:
-        for lines in self._lines.values():
-            for line in lines:
-                line.channel.hang_up()
+        for connections in self._connections.values():
+            for connection in connections:
+                connection.channel.hang_up()
         await self._tasks.stop()
 
     async def _keep_dialling(self, address: Address, hurry: asyncio.Event) -> None:
@@ -133,7 +135,7 @@ class Presence:
             with outlasting_bugs(), suppress(*LINK_ERRORS):
                 peer, channel = await self._connect(address, ANY_DEVICE_NAME)
                 opened_s = loop.time()
-                await self._attend(peer, _Line(channel, address, True))
+                await self._attend(peer, _Connection(channel, address, True))
                 if peer == self._device:
                     return
                 if loop.time() - opened_s >= _STEADY_S:
@@ -150,21 +152,25 @@ class Presence:
             )
         return device_of(socket.get_extra_info("peercert")), FrameChannel(socket)
 
-    async def _attend(self, peer: DeviceId | None, line: _Line) -> None:
-        if peer is None or peer == self._device or len(self._lines.get(peer, [])) >= MAX_LINES_PER_PEER:
-            await line.channel.close()
+    async def _attend(self, peer: DeviceId | None, connection: _Connection) -> None:
+        if (
+            peer is None
+            or peer == self._device
+            or len(self._connections.get(peer, [])) >= MAX_CONNECTIONS_PER_PEER
+        ):
+            await connection.channel.close()
             return
-        self._lines.setdefault(peer, []).append(line)
+        self._connections.setdefault(peer, []).append(connection)
         try:
             with suppress(Unreachable):
                 while True:
                     if self._listener:
                         self._listener.sighted(peer)
-                    await line.channel.receive()
+                    await connection.channel.receive()
         finally:
-            self._lines[peer].remove(line)
-            if not self._lines[peer]:
-                del self._lines[peer]
+            self._connections[peer].remove(connection)
+            if not self._connections[peer]:
+                del self._connections[peer]
                 if self._listener:
                     self._listener.lost(peer)
-            await line.channel.close()
+            await connection.channel.close()

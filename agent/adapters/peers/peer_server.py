@@ -5,9 +5,9 @@ from typing import cast
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from agent.adapters.peers.peer_connections import Presence
+from agent.adapters.peers.peer_connections import PeerConnections
 from agent.peers.serving import Serving
-from agent.radio.link_activity import Traffic
+from agent.radio.link_activity import LinkActivity
 from machine.network.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from protocol import wire
 from protocol.manifest import Digest
@@ -17,7 +17,9 @@ MAX_SENDING = 48
 _PRESENCE_ROUTE = "/v1/presence"
 
 
-def peer_app(serving: Serving, presence: Presence, traffic: Traffic | None) -> web.Application:
+def peer_app(
+    serving: Serving, connections: PeerConnections, activity: LinkActivity | None
+) -> web.Application:
     async def ask(request: web.Request) -> web.Response:
         digests = wire.decode(await request.read(), Ask).digests
         return web.Response(body=wire.encode(serving.offer(caller(request), digests)))
@@ -33,23 +35,23 @@ def peer_app(serving: Serving, presence: Presence, traffic: Traffic | None) -> w
         serving.check(caller(request))
 
     routes = [
-        Route("GET", _PRESENCE_ROUTE, presence.accept, member),
+        Route("GET", _PRESENCE_ROUTE, connections.accept, member),
         Route("POST", "/v1/ask", ask, member),
         Route("GET", SEGMENT_ROUTE, segment_handler(read, MAX_SENDING), member),
         Route("POST", "/v1/manifest", manifest, member),
     ]
     app = guarded_app(routes, 64 * MAX_ASK)
-    if traffic:
-        app.middlewares.append(_counting(traffic))
+    if activity:
+        app.middlewares.append(_counting(activity))
     return app
 
 
-def _counting(traffic: Traffic) -> Middleware:
+def _counting(activity: LinkActivity) -> Middleware:
     @web.middleware
     async def count(request: web.Request, handler: Handler) -> web.StreamResponse:
         if request.path == _PRESENCE_ROUTE:
             return await handler(request)
-        with (traffic.transfer if "digest" in request.match_info else traffic.call)(caller(request)):
+        with (activity.transfer if "digest" in request.match_info else activity.call)(caller(request)):
             return await handler(request)
 
     return count

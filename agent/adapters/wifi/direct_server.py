@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 
 from aiohttp import web
 
-from agent.adapters.peers.peer_connections import Presence
+from agent.adapters.peers.peer_connections import PeerConnections
 from agent.radio.ports import RadioFault
 
 _TRIES = 40
@@ -17,11 +17,11 @@ _TRIES = 40
 class DirectServer:
     runner: web.AppRunner
 
-    def __init__(self, host: str, context: ssl.SSLContext, presence: Presence) -> None:
+    def __init__(self, host: str, context: ssl.SSLContext, connections: PeerConnections) -> None:
         self.host = host
         """This device's link-local address."""
         self._context = context
-        self._presence = presence
+        self._connections = connections
 
     @asynccontextmanager
     async def serving_on(self, interface: str) -> AsyncIterator[None]:
@@ -29,13 +29,13 @@ class DirectServer:
         try:
             yield
         finally:
-            self._presence.cut(interface)
+            self._connections.cut(interface)
             await site.stop()
 
     async def _listen(self, interface: str) -> web.TCPSite:
         for tries_left in reversed(range(_TRIES)):
             site = web.TCPSite(
-                self.runner, f"{self.host}%{interface}", self._presence.port, ssl_context=self._context
+                self.runner, f"{self.host}%{interface}", self._connections.port, ssl_context=self._context
             )
             try:
                 await site.start()

@@ -11,7 +11,7 @@ from dbus_fast import Variant
 
 from agent.adapters.system_bus import BusError, Service
 from agent.adapters.wifi.direct_server import DirectServer
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.radio.ports import RadioFault, WifiLink
 from protocol.direct_link import DirectNetwork, Mode
 from protocol.errors import DiskFault
@@ -130,7 +130,7 @@ def profile(network: DirectNetwork, mode: Mode, channel: int, address: str) -> d
 
 class NetworkManagerWifi:
     def __init__(
-        self, interface: str | None, channel: int, displaced: Table[str], server: DirectServer
+        self, interface: str | None, channel: int, displaced: JournalTable[str], server: DirectServer
     ) -> None:
         self._interface = interface
         self._channel = channel
@@ -205,7 +205,7 @@ class NetworkManagerWifi:
         return link
 
 
-async def restore(manager: Service, displaced: Table[str], interface: str) -> bool:
+async def restore(manager: Service, displaced: JournalTable[str], interface: str) -> bool:
     """Go back to the displaced network, unless the owner or NetworkManager has since picked one."""
     uuid = displaced.load().get(interface)
     try:

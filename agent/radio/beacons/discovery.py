@@ -111,13 +111,13 @@ class Sightings:
 
 
 class Contacts:
-    def __init__(self, clock: Clock, lines: Discovery) -> None:
+    def __init__(self, clock: Clock, connections: Discovery) -> None:
         self._clock = clock
-        self._lines = lines
+        self._connections = connections
         self._listener: ContactListener | None = None
         self._sources: dict[DeviceId, set[_Source]] = {}
         self._last_s: dict[DeviceId, float] = {}
-        lines.listen(self.source())
+        connections.listen(self.source())
 
     def source(self) -> ContactListener:
         return _Source(self)
@@ -127,9 +127,9 @@ class Contacts:
         for peer in self._sources:
             listener.sighted(peer)
 
-    def hail(self, peer: DeviceId) -> None:
+    def notify(self, peer: DeviceId) -> None:
         """A peer with no line sees the change in this device's beacon."""
-        self._lines.hail(peer)
+        self._connections.notify(peer)
 
     def _sighted(self, source: "_Source", peer: DeviceId) -> None:
         self._sources.setdefault(peer, set()).add(source)

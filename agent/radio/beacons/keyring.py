@@ -3,14 +3,14 @@
 from contextlib import suppress
 from typing import NamedTuple
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Journal
 from machine.signal import Signal
 from protocol.beacon import SERIALS, Beacon, BeaconKey
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
-from protocol.messages.control import Roll, Roster
-from protocol.messages.list_hashes import roster_mark
+from protocol.messages.control import Roster, RosterRequest
+from protocol.messages.list_hashes import roster_hash
 
 SERIALS_PER_WRITE = 256
 
@@ -27,11 +27,11 @@ class Keyring:
         self.key_changed: Signal[[]] = Signal()
         self.number: int | None = None
         self._device = device
-        self._table = Table(journal, "roster", Roster)
+        self._table = JournalTable(journal, "roster", Roster)
         self._roster = Roster([], 0, [])
         self._keys: dict[int, BeaconKey] = {}
         self._adopt(self._table.load().get("whole", self._roster))
-        self._serial_table = Table(journal, "beacon serial", int)
+        self._serial_table = JournalTable(journal, "beacon serial", int)
         self._serial = self._reserved = self._serial_table.load().get("reserved", 0)
 
     @property
@@ -39,8 +39,8 @@ class Keyring:
         """The newest. There is one once this device has a number."""
         return self._keys[max(self._keys)]
 
-    def roll(self) -> Roll:
-        return Roll(len(self._roster.members), roster_mark(self._roster.members))
+    def request(self) -> RosterRequest:
+        return RosterRequest(len(self._roster.members), roster_hash(self._roster.members))
 
     def update(self, news: Roster) -> None:
         # News that skips members overtook the answer to our roll, which will fill the gap.

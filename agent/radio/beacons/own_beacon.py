@@ -9,19 +9,19 @@ from agent.radio.beacons.keyring import Keyring
 from agent.radio.ports import Lan
 from machine.clock import Clock
 from machine.signal import Signal
-from protocol.beacon import NONCES, STOCK_MARKS, Beacon, Step
+from protocol.beacon import INVENTORY_VERSIONS, NONCES, Beacon, Step
 from protocol.units import MINUTE_S
 
 ROTATE_S = 15 * MINUTE_S
 
 
-class Herald:
+class OwnBeacon:
     def __init__(self, clock: Clock, random: Random, keyring: Keyring, lan: Lan) -> None:
         self.is_urgent: Signal[[]] = Signal()
         """There is a change that cannot wait for the next scan."""
         self.wants: Callable[[], bool] = bool
         self.holds: Callable[[], bool] = bool
-        self.state = Beacon(number=0, stock=random.randrange(1, STOCK_MARKS))
+        self.state = Beacon(number=0, inventory_version=random.randrange(1, INVENTORY_VERSIONS))
         """What the other parts have set. `record` fills in the rest."""
         self._clock = clock
         self._random = random
@@ -50,13 +50,15 @@ class Herald:
             return None
         if self._has_gained:
             self._has_gained = False
-            self.state = replace(self.state, stock=self.state.stock % (STOCK_MARKS - 1) + 1)
+            self.state = replace(
+                self.state, inventory_version=self.state.inventory_version % (INVENTORY_VERSIONS - 1) + 1
+            )
         key, now_s = self._keyring.key, self._clock.now()
         beacon = replace(
             self.state,
             number=self._keyring.number,
             wants=self.wants(),
-            stock=self.state.stock if self.holds() else 0,
+            inventory_version=self.state.inventory_version if self.holds() else 0,
             host=self._lan.own_host(),
         )
         if (beacon, key.secret) != self._said or now_s >= self._rotate_at_s:

@@ -9,9 +9,9 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 
-from agent.radio.beacons.own_beacon import Herald
-from agent.radio.beacons.scan_outages import Blindness
-from agent.radio.link_activity import Traffic
+from agent.radio.beacons.own_beacon import OwnBeacon
+from agent.radio.beacons.scan_outages import ScanOutages
+from agent.radio.link_activity import LinkActivity
 from agent.radio.ports import Bluetooth, Ear, RadioFault
 from agent.radio.settings import RadioSettings
 from machine.clock import Clock
@@ -28,15 +28,15 @@ LONGEST_SILENCE_S = 6 * HOUR_S
 OVERSLEPT_S = 30.0
 
 
-class Watch:
+class ScanCycle:
     def __init__(
         self,
         clock: Clock,
         bluetooth: Bluetooth,
         settings: RadioSettings,
-        herald: Herald,
-        traffic: Traffic,
-        blindness: Blindness,
+        own_beacon: OwnBeacon,
+        activity: LinkActivity,
+        outages: ScanOutages,
         ear: Ear,
     ) -> None:
         self.scan_fault: RadioFault | None = None
@@ -45,9 +45,9 @@ class Watch:
         self._clock = clock
         self._bluetooth = bluetooth
         self._settings = settings
-        self._herald = herald
-        self._traffic = traffic
-        self._blindness = blindness
+        self._own_beacon = own_beacon
+        self._activity = activity
+        self._outages = outages
         self._ear = ear
         self._hurry = asyncio.Event()
         self._failures = self._stuck = self._silent_resets = 0
@@ -58,8 +58,8 @@ class Watch:
         self._has_slept = False
         self._may_run = asyncio.Event()
         self._may_run.set()
-        herald.is_urgent.connect(self._hurry.set)
-        traffic.changed.connect(self._traffic_changed)
+        own_beacon.is_urgent.connect(self._hurry.set)
+        activity.changed.connect(self._activity_changed)
 
     async def run(self) -> None:
         try:
@@ -68,11 +68,11 @@ class Watch:
                     await self._lie_low()
                     await self._scan()
                     await self._reset_if_silent()
-                    await self._rest()
+                    await self._idle()
                 except Exception as error:
                     await self._recover(RadioFault.of(error))
         finally:
-            self._blindness.end(self._clock.now())
+            self._outages.end(self._clock.now())
             await self._bluetooth.withdraw()
 
     def suspend(self, is_suspended: bool) -> None:
@@ -107,7 +107,7 @@ class Watch:
         if self._has_slept:
             self._has_slept = False
             await self._bluetooth.withdraw()
-        record = self._herald.record()
+        record = self._own_beacon.record()
         try:
             if record:
                 await self._bluetooth.advertise(record)
@@ -116,18 +116,18 @@ class Watch:
         else:
             self.is_advertising, self.advert_fault = bool(record), None
 
-    async def _rest(self) -> None:
+    async def _idle(self) -> None:
         settings = self._settings
-        if self._herald.state.step is Step.IDLE and not self._has_slept:
+        if self._own_beacon.state.step is Step.IDLE and not self._has_slept:
             await self._wait(self._hurry, settings.scan_every_s - settings.scan_for_s)
-        if settings.pause_scans and self._traffic.is_transferring:
+        if settings.pause_scans and self._activity.is_transferring:
             # Short enough that the other contacts outlast it.
             self._hurry.clear()
             await self._wait(self._hurry, (settings.contact_gap_s - settings.scan_every_s) / 2)
 
-    def _traffic_changed(self) -> None:
+    def _activity_changed(self) -> None:
         # The end of a transfer is when the beacon has news.
-        if self._settings.pause_scans or not self._traffic.is_transferring:
+        if self._settings.pause_scans or not self._activity.is_transferring:
             self._hurry.set()
 
     def _hear(self, records: Sequence[bytes], rssi_dbm: int) -> None:
@@ -135,7 +135,7 @@ class Watch:
         self._silent_resets = 0
         self._prove(self._working_s)
         if self._deaf_span:
-            self._blindness.add(*self._deaf_span, "the scanner went deaf")
+            self._outages.add(*self._deaf_span, "the scanner went deaf")
             self._deaf_span = None
         self._ear(records, rssi_dbm)
 
@@ -143,7 +143,7 @@ class Watch:
         if self.scan_fault:
             log.info("Bluetooth works again")
             self.scan_fault = None
-            self._blindness.end(since_s)
+            self._outages.end(since_s)
             self._silent_since_s = self._clock.now()
 
     async def _reset_if_silent(self) -> None:
@@ -160,7 +160,7 @@ class Watch:
         if not self.scan_fault:
             log.warning("no Bluetooth, so other discovery carries on alone: %s", fault)
         self.scan_fault, self.is_advertising = fault, False
-        self._blindness.begin(self._working_s, fault.cause)
+        self._outages.begin(self._working_s, fault.cause)
         self._failures += 1
         self._stuck += fault.is_stuck
         # On the 2nd, 4th, 8th failure and so on, since a reset also drops the owner's mouse and headset.
@@ -176,7 +176,7 @@ class Watch:
         await wait_for(event, self._clock, limit_s)
         now_s = self._clock.now()
         if now_s - began_s > limit_s + OVERSLEPT_S:
-            self._blindness.add(began_s, now_s, "asleep")
+            self._outages.add(began_s, now_s, "asleep")
             self._has_slept = True
             self._working_s = self._silent_since_s = now_s
             self._hurry.set()

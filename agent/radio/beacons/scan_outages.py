@@ -2,17 +2,17 @@
 
 from msgspec import Struct
 
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.ports import Journal
 from machine.clock import Clock
 from machine.signal import Signal
 from protocol.units import MINUTE_S
 
-SPELLS_KEPT = 100
+OUTAGES_KEPT = 100
 SAVE_EVERY_S = 10 * MINUTE_S
 
 
-class Spell(Struct, frozen=True):
+class ScanOutage(Struct, frozen=True):
     start_s: float
     duration_s: float
     cause: str
@@ -20,15 +20,15 @@ class Spell(Struct, frozen=True):
 
 class _Record(Struct, frozen=True):
     total_s: float
-    spells: list[Spell]
+    spells: list[ScanOutage]
 
 
-class Blindness:
+class ScanOutages:
     def __init__(self, clock: Clock, journal: Journal) -> None:
         self.began: Signal[[]] = Signal()
-        self.ended: Signal[[Spell]] = Signal()
+        self.ended: Signal[[ScanOutage]] = Signal()
         self._clock = clock
-        self._table = Table(journal, "blindness", _Record)
+        self._table = JournalTable(journal, "blindness", _Record)
         self._record = self._table.load().get("all", _Record(0.0, []))
         self._open: tuple[float, str] | None = None
         self._saved_s = clock.now()
@@ -38,7 +38,7 @@ class Blindness:
         return self._until(self._clock.now()).total_s
 
     @property
-    def spells(self) -> list[Spell]:
+    def spells(self) -> list[ScanOutage]:
         """The latest that have ended, oldest first."""
         return self._record.spells
 
@@ -67,5 +67,5 @@ class Blindness:
         if not self._open:
             return self._record
         start_s, cause = self._open
-        spell = Spell(start_s, max(0.0, end_s - start_s), cause)
-        return _Record(self._record.total_s + spell.duration_s, [*self.spells, spell][-SPELLS_KEPT:])
+        outage = ScanOutage(start_s, max(0.0, end_s - start_s), cause)
+        return _Record(self._record.total_s + outage.duration_s, [*self.spells, outage][-OUTAGES_KEPT:])

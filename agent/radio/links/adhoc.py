@@ -2,7 +2,7 @@
 
 import logging
 
-from agent.radio.beacons.own_beacon import Herald
+from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.ports import RadioFault, Wifi
 from machine.clock import Clock
 from machine.tasks import backoff_s, sleep
@@ -12,15 +12,15 @@ from protocol.units import MINUTE_S
 log = logging.getLogger(__name__)
 
 
-class Cell:
+class AdhocCell:
     """It stands while the agent runs, so it needs no call, and suits a device that only scans."""
 
-    def __init__(self, clock: Clock, wifi: Wifi, herald: Herald, network: DirectNetwork) -> None:
+    def __init__(self, clock: Clock, wifi: Wifi, own_beacon: OwnBeacon, network: DirectNetwork) -> None:
         self.interface: str | None = None
         self.fault: RadioFault | None = None
         self._clock = clock
         self._wifi = wifi
-        self._herald = herald
+        self._own_beacon = own_beacon
         self._network = network
 
     async def run(self) -> None:
@@ -41,9 +41,9 @@ class Cell:
         async with self._wifi.linked(self._network, "adhoc") as link:
             log.info("joined the ad-hoc cell %s on %s", self._network.ssid, link.interface)
             self.interface, self.fault = link.interface, None
-            self._herald.set(in_cell=True)
+            self._own_beacon.set(in_cell=True)
             try:
                 await link.dropped()
             finally:
                 self.interface = None
-                self._herald.set(in_cell=False)
+                self._own_beacon.set(in_cell=False)

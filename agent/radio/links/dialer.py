@@ -5,12 +5,12 @@ from contextlib import suppress
 from functools import partial
 
 from agent.radio.beacons.discovery import Sighting, Sightings
-from agent.radio.beacons.own_beacon import Herald
-from agent.radio.beacons.scan_cycle import Watch
-from agent.radio.link_activity import Traffic
-from agent.radio.links.adhoc import Cell
+from agent.radio.beacons.own_beacon import OwnBeacon
+from agent.radio.beacons.scan_cycle import ScanCycle
+from agent.radio.link_activity import LinkActivity
+from agent.radio.links.adhoc import AdhocCell
 from agent.radio.links.hotspots import Hotspots
-from agent.radio.ports import Lan, Lines
+from agent.radio.ports import Connections, Lan
 from machine.clock import Clock, Timer
 from machine.tasks import Tasks
 from protocol.address import Address
@@ -22,21 +22,23 @@ IDLE_S = 12.0
 """Long enough to hear the beacon that a transfer has changed, and to ask again while the link is still up."""
 
 
-class Routes:
-    def __init__(self, clock: Clock, lan: Lan, lines: Lines, sightings: Sightings, traffic: Traffic) -> None:
-        self.cell: Cell | None = None
+class Dialer:
+    def __init__(
+        self, clock: Clock, lan: Lan, connections: Connections, sightings: Sightings, activity: LinkActivity
+    ) -> None:
+        self.cell: AdhocCell | None = None
         self.hotspots: Hotspots | None = None
         self.is_advertising: Callable[[], bool] = bool
         self.must_stay_open: Callable[[DeviceId], bool] = lambda _: False
         self._clock = clock
         self._lan = lan
-        self._lines = lines
+        self._connections = connections
         self._heard = sightings.current
-        self._traffic = traffic
+        self._activity = activity
         self._timers: dict[DeviceId, Timer] = {}
 
     def is_open(self, peer: DeviceId) -> bool:
-        return self._lines.address_of(peer) is not None
+        return self._connections.address_of(peer) is not None
 
     async def open(self, peer: DeviceId, *, may_raise_hotspot: bool) -> bool:
         """Says whether it took a hotspot. Raises `Unreachable`, which says what was tried."""
@@ -63,8 +65,8 @@ class Routes:
 
     async def call(self, peer: DeviceId, address: Address) -> None:
         """Open a line that closes once it is idle."""
-        with self._traffic.call(peer):
-            await self._lines.call(peer, address)
+        with self._activity.call(peer):
+            await self._connections.call(peer, address)
         self._close_if_idle(peer)
 
     def stop(self) -> None:
@@ -94,11 +96,11 @@ class Routes:
         if timer := self._timers.pop(peer, None):
             timer.cancel()
         now_s = self._clock.now()
-        close_s = (now_s if self.must_stay_open(peer) else self._traffic.last_s(peer)) + IDLE_S
+        close_s = (now_s if self.must_stay_open(peer) else self._activity.last_s(peer)) + IDLE_S
         if now_s < close_s:
             self._timers[peer] = self._clock.call_at(close_s, partial(self._close_if_idle, peer))
         else:
-            self._lines.hang_up(peer)
+            self._connections.hang_up(peer)
 
 
 REDIAL_S = 30.0
@@ -106,29 +108,35 @@ REDIAL_S = 30.0
 
 class Unheard:
     def __init__(
-        self, clock: Clock, tasks: Tasks, watch: Watch, herald: Herald, sightings: Sightings, routes: Routes
+        self,
+        clock: Clock,
+        tasks: Tasks,
+        scan_cycle: ScanCycle,
+        own_beacon: OwnBeacon,
+        sightings: Sightings,
+        dialer: Dialer,
     ) -> None:
         self._clock = clock
         self._tasks = tasks
-        self._watch = watch
-        self._herald = herald
+        self._scan_cycle = scan_cycle
+        self._own_beacon = own_beacon
         self._heard = sightings.current
-        self._routes = routes
+        self._dialer = dialer
         self._next_dial_s: dict[DeviceId, float] = {}
         sightings.heard.connect(self._consider)
-        routes.must_stay_open = self._should_offer
+        dialer.must_stay_open = self._should_offer
 
     def _should_offer(self, peer: DeviceId) -> bool:
         is_wanting = peer in self._heard and self._heard[peer].beacon.wants
-        return is_wanting and not self._watch.is_advertising and self._herald.holds()
+        return is_wanting and not self._scan_cycle.is_advertising and self._own_beacon.holds()
 
     def _consider(self, sighting: Sighting) -> None:
         peer, now_s = sighting.peer, self._clock.now()
         is_due = now_s >= self._next_dial_s.get(peer, now_s)
-        if is_due and self._should_offer(peer) and not self._routes.is_open(peer):
+        if is_due and self._should_offer(peer) and not self._dialer.is_open(peer):
             self._next_dial_s[peer] = now_s + REDIAL_S
             self._tasks.spawn(self._dial(peer))
 
     async def _dial(self, peer: DeviceId) -> None:
         with suppress(Unreachable):
-            await self._routes.open(peer, may_raise_hotspot=False)
+            await self._dialer.open(peer, may_raise_hotspot=False)

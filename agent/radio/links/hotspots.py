@@ -12,8 +12,8 @@ from msgspec.structs import replace
 
 from agent.radio.beacons.discovery import Sighting, Sightings
 from agent.radio.beacons.keyring import Keyring
-from agent.radio.beacons.own_beacon import Herald
-from agent.radio.ports import Lines, RadioFault, Wifi, WifiLink
+from agent.radio.beacons.own_beacon import OwnBeacon
+from agent.radio.ports import Connections, RadioFault, Wifi, WifiLink
 from machine.clock import Clock
 from machine.tasks import Tasks, backoff_s, sleep
 from protocol import direct_link
@@ -77,9 +77,9 @@ class Hotspots:
         clock: Clock,
         random: Random,
         wifi: Wifi,
-        lines: Lines,
+        connections: Connections,
         keyring: Keyring,
-        herald: Herald,
+        own_beacon: OwnBeacon,
         sightings: Sightings,
         call: Callable[[DeviceId, Address], Awaitable[None]],
     ) -> None:
@@ -88,9 +88,9 @@ class Hotspots:
         self._clock = clock
         self._random = random
         self._wifi = wifi
-        self._lines = lines
+        self._connections = connections
         self._keyring = keyring
-        self._herald = herald
+        self._own_beacon = own_beacon
         self._sightings = sightings
         self._call = call
         self._wanted: dict[DeviceId, None] = {}
@@ -107,12 +107,12 @@ class Hotspots:
             while True:
                 try:
                     modes = await self._wifi.modes()
-                    if not self._herald.state.can_join:
+                    if not self._own_beacon.state.can_join:
                         self.fault = None
                 except Exception as error:
                     modes = set()
                     self._complain(RadioFault.of(error))
-                self._herald.set(can_join=bool(modes), can_host="ap" in modes)
+                self._own_beacon.set(can_join=bool(modes), can_host="ap" in modes)
                 await sleep(self._clock, MINUTE_S if modes else 15.0)
         finally:
             await self._tasks.stop()
@@ -120,13 +120,13 @@ class Hotspots:
     def obstacle(self, sighting: Sighting) -> str | None:
         """Why no hotspot can be raised with this peer now."""
         setback = self._setbacks.get(sighting.peer)
-        if not self._herald.state.can_join:
+        if not self._own_beacon.state.can_join:
             return self.fault.cause if self.fault else "Wi-Fi is not ready"
         if not sighting.beacon.can_join:
             return "it does not use hotspots"
         if sighting.key is not self._keyring.key:
             return "it has an old beacon key, and needs to reach the coordinator"
-        if not can_link(self._herald.state, sighting.beacon):
+        if not can_link(self._own_beacon.state, sighting.beacon):
             return "neither Wi-Fi adapter can host a hotspot"
         if setback and setback.until_s > self._clock.now():
             return (
@@ -141,20 +141,20 @@ class Hotspots:
         try:
             if peer in self._sightings.current and not self.obstacle(self._sightings.current[peer]):
                 self._consider(self._sightings.current[peer])
-            while not self._lines.address_of(peer):
-                if not (sighting := self._sightings.current.get(peer)) or not self._herald.wants():
+            while not self._connections.address_of(peer):
+                if not (sighting := self._sightings.current.get(peer)) or not self._own_beacon.wants():
                     raise Unreachable(f"peer {peer} is out of range, or no longer needed")
                 if left_s <= 0:
                     self._set_back(peer)
                 if obstacle := self.obstacle(sighting):
                     raise Unreachable(f"cannot reach peer {peer}: {obstacle}")
                 await sleep(self._clock, _TICK_S)
-                if self._herald.state.partner == sighting.beacon.number and self._herald.state.step:
+                if self._own_beacon.state.partner == sighting.beacon.number and self._own_beacon.state.step:
                     left_s -= _TICK_S
         finally:
             self._wanted.pop(peer, None)
-            if not self._is_busy and not self._wanted_numbers() & {self._herald.state.partner}:
-                self._herald.take_step(Step.IDLE)
+            if not self._is_busy and not self._wanted_numbers() & {self._own_beacon.state.partner}:
+                self._own_beacon.take_step(Step.IDLE)
 
     def _wanted_numbers(self) -> set[int]:
         heard = self._sightings.current
@@ -162,9 +162,9 @@ class Hotspots:
 
     def _consider(self, sighting: Sighting) -> None:
         peer, other = sighting.peer, sighting.beacon
-        if self._is_busy or self._keyring.number is None or self._lines.address_of(peer):
+        if self._is_busy or self._keyring.number is None or self._connections.address_of(peer):
             return
-        own = replace(self._herald.state, number=self._keyring.number)
+        own = replace(self._own_beacon.state, number=self._keyring.number)
         move = next_move(
             own,
             other,
@@ -173,7 +173,7 @@ class Hotspots:
         )
         if move is Move.CALL:
             if own.step is Step.IDLE:
-                self._herald.take_step(Step.CALLING, other.number)
+                self._own_beacon.take_step(Step.CALLING, other.number)
         elif move:
             self._taken_up[peer] = other.step, other.nonce
             self._is_busy = True
@@ -193,10 +193,10 @@ class Hotspots:
         if self._clock.now() >= self._left_s + BREATHER_S:
             self._due_back_s = self._clock.now() + LONGEST_S
         if is_host:
-            self._herald.take_step(Step.HOSTING, other.number)
-            network = direct_link.hotspot(self._keyring.key.secret, own.number, self._herald.state.nonce)
+            self._own_beacon.take_step(Step.HOSTING, other.number)
+            network = direct_link.hotspot(self._keyring.key.secret, own.number, self._own_beacon.state.nonce)
         else:
-            self._herald.take_step(Step.CALLING, other.number)
+            self._own_beacon.take_step(Step.CALLING, other.number)
             network = direct_link.hotspot(sighting.key.secret, other.number, other.nonce)
         self.doing = f"{'hosting' if is_host else 'joining'} the hotspot {network.ssid}"
         log.info("%s for peer %s", self.doing, peer)
@@ -206,7 +206,7 @@ class Hotspots:
                 self.fault = None
                 self._setbacks.pop(peer, None)
                 if not is_host:
-                    self._herald.take_step(Step.IDLE)
+                    self._own_beacon.take_step(Step.IDLE)
                 await self._stay(link, self._due_back_s)
             log.info("left the hotspot %s", network.ssid)
         except Exception as error:
@@ -214,7 +214,7 @@ class Hotspots:
             self._complain(RadioFault.of(error))
         finally:
             self.doing = None
-            self._herald.take_step(Step.IDLE)
+            self._own_beacon.take_step(Step.IDLE)
         self._left_s = self._clock.now()
         if self._left_s > self._due_back_s - MEET_S:
             await sleep(self._clock, BREATHER_S)
@@ -224,7 +224,7 @@ class Hotspots:
         """The guest dials the host."""
         peer, give_up_s = sighting.peer, self._clock.now() + MEET_S
         address = Address(f"{direct_link.link_local(peer)}%{link.interface}", sighting.beacon.port)
-        while not self._lines.peers_on(link.interface):
+        while not self._connections.peers_on(link.interface):
             latest = self._sightings.current.get(peer)
             if not latest or (latest.beacon.step is Step.HOSTING) == is_host or self._clock.now() > give_up_s:
                 raise RadioFault(f"peer {peer} did not come to the hotspot", "it will be tried again")
@@ -236,7 +236,11 @@ class Hotspots:
     async def _stay(self, link: WifiLink, until_s: float) -> None:
         dropped = asyncio.ensure_future(link.dropped())
         try:
-            while self._lines.peers_on(link.interface) and not dropped.done() and self._clock.now() < until_s:
+            while (
+                self._connections.peers_on(link.interface)
+                and not dropped.done()
+                and self._clock.now() < until_s
+            ):
                 await sleep(self._clock, _TICK_S)
         finally:
             dropped.cancel()

@@ -2,7 +2,7 @@
 
 The problem is not convex, so descent can stop at a local optimum. Instead, storage gets a price.
 
-1. At a given price each segment's best choice is found exactly, on its own (`menu.py`, `market.py`).
+1. At a given price each segment's best choice is found exactly, on its own (`option_set.py`, `market.py`).
 2. The price is searched until the choices just fit (`auction.py`).
 3. The segments that straddle it are settled (`rounding.py`, `trading.py`).
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from coordinator.planning.arrays import Floats, Ints
 from coordinator.planning.problem import Allocation, Price, Problem
-from coordinator.planning.solver.best_response import Market, Menu
+from coordinator.planning.solver.best_response import Market, OptionSet
 from coordinator.planning.solver.device_sizes import within_devices
 from coordinator.planning.solver.local_search import trade
 from coordinator.planning.solver.prices import clear
@@ -51,16 +51,16 @@ def _solve_sorted(problem: Problem) -> Allocation:
         trade(draft, (failure - bound) * requests)
         fill(draft, responses)
     seeds, relays = np.hsplit(_largest_first(market, draft.options), 2)
-    return Allocation(seeds, relays, market.budgets.price(draft.prices), bound)
+    return Allocation(seeds, relays, market.limits.price(draft.prices), bound)
 
 
 def choose_alone(problem: Problem, rate: float, price: Price) -> tuple[Ints, Ints]:
     """Section 5.2: an unpinned segment's seeds and relays. It needs nothing of the other segments."""
-    menu = Menu(problem, np.zeros(len(problem.kinds), dtype=np.int64))
+    option_set = OptionSet(problem, np.zeros(len(problem.kinds), dtype=np.int64))
     if rate:
-        menu.explore(price, rate, rate)
-    hull = menu.hull(price)
-    seeds, relays = np.hsplit(menu.options[hull.corners[hull.at(np.array(rate))]] * (rate > 0), 2)
+        option_set.explore(price, rate, rate)
+    hull = option_set.hull(price)
+    seeds, relays = np.hsplit(option_set.options[hull.corners[hull.at(np.array(rate))]] * (rate > 0), 2)
     return seeds, relays
 
 
@@ -100,9 +100,9 @@ def _spread_back(problem: Problem, segments: Ints, allocation: Allocation) -> Al
 
 def _largest_first(market: Market, options: Ints) -> Ints:
     """Among segments that are alike, the first in the problem's order get the most, so a plan holds still."""
-    for shelf in market.shelves:
-        is_repeat = shelf.rates[1:] == shelf.rates[:-1]
-        members = shelf.members[np.r_[is_repeat, False] | np.r_[False, is_repeat]]
+    for group in market.groups:
+        is_repeat = group.rates[1:] == group.rates[:-1]
+        members = group.members[np.r_[is_repeat, False] | np.r_[False, is_repeat]]
         alike = options[members]
         options[members] = alike[np.lexsort((*-alike.T[::-1], market.problem.demand[members]))]
     return options

@@ -12,7 +12,7 @@ import numpy as np
 
 from coordinator.planning.arrays import Floats, Ints
 from coordinator.planning.problem import Price, Problem
-from coordinator.planning.solver.slot_limits import Budgets
+from coordinator.planning.solver.slot_limits import SlotLimits
 
 LISTED_OPTIONS = 4096
 """With more, the menu starts from a geometric sample, and `explore` finds the others that matter."""
@@ -51,7 +51,7 @@ def lower_hull(x: Floats, y: Floats) -> Hull:
         corners = corners[np.r_[True, ~is_dent, True]]
 
 
-class Menu:
+class OptionSet:
     """The options of a segment with certain pins. Each is seeds by kind, followed by relays by kind."""
 
     def __init__(self, problem: Problem, pinned: Ints) -> None:
@@ -150,13 +150,13 @@ _LOWEST_PRICE = 1e-15
 """Of the highest rate. Storage is never quite free, so that none is taken for nothing."""
 
 
-class Shelf:
+class SegmentGroup:
     """The segments that have the same pins, least requested first."""
 
     def __init__(self, problem: Problem, members: Ints) -> None:
         self.members = members
         self.rates = problem.demand[members]
-        self.menu = Menu(problem, problem.pinned[members[0]])
+        self.option_set = OptionSet(problem, problem.pinned[members[0]])
         self._requests_below = np.r_[0.0, np.cumsum(self.rates)]
 
     def share_out(self, hull: Hull) -> tuple[Ints, Floats]:
@@ -184,34 +184,34 @@ class Market:
     def __init__(self, problem: Problem) -> None:
         """Its segments are all in demand, least requested first."""
         self.problem = problem
-        self.budgets = Budgets(problem)
+        self.limits = SlotLimits(problem)
         self.floor = float(problem.demand.max()) * _LOWEST_PRICE
         order = np.arange(len(problem.demand))
-        self.shelves = []
+        self.groups = []
         while len(order):
             is_alike = (problem.pinned.take(order, axis=0) == problem.pinned[order[0]]).all(axis=1)
-            self.shelves.append(Shelf(problem, order[is_alike]))
+            self.groups.append(SegmentGroup(problem, order[is_alike]))
             order = order[~is_alike]
 
     def respond(self, prices: Floats) -> Response:
         """`prices` has one for each budget."""
-        price, usage, failure, runs = self.budgets.price(prices + self.floor), 0 * prices, 0.0, []
-        for shelf in self.shelves:
-            hull = shelf.menu.hull(price)
-            counts, requests = shelf.share_out(hull)
-            options = shelf.menu.options[hull.corners]
+        price, usage, failure, runs = self.limits.price(prices + self.floor), 0 * prices, 0.0, []
+        for group in self.groups:
+            hull = group.option_set.hull(price)
+            counts, requests = group.share_out(hull)
+            options = group.option_set.options[hull.corners]
             loads = requests * self.problem.patience_days if self.problem.reuse else counts.astype(float)
-            usage += self.budgets.usage(options, counts.astype(float), loads).sum(axis=0)
-            failure += float(requests @ shelf.menu.failures[hull.corners])
+            usage += self.limits.usage(options, counts.astype(float), loads).sum(axis=0)
+            failure += float(requests @ group.option_set.failures[hull.corners])
             runs.append(Runs(options, counts))
         return Response(usage, failure, runs)
 
     def bound(self, prices: Floats) -> float:
         """The dual value: no plan that fits has fewer failures per day. It also completes the menus."""
         prices = prices + self.floor
-        bound = -float(prices @ self.budgets.limits)
-        for shelf in self.shelves:
-            hull = shelf.menu.explore(self.budgets.price(prices), shelf.rates[0], shelf.rates[-1])
-            counts, requests = shelf.share_out(hull)
+        bound = -float(prices @ self.limits.limits)
+        for group in self.groups:
+            hull = group.option_set.explore(self.limits.price(prices), group.rates[0], group.rates[-1])
+            counts, requests = group.share_out(hull)
             bound += float(counts @ hull.x + requests @ hull.y)
         return bound

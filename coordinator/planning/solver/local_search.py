@@ -65,13 +65,15 @@ def _most_promising(promise: Floats, loss: Floats, count: int) -> Ints:
 def _traders(draft: Draft, gap: float) -> list[_Trader]:
     """The segments whose second choice costs them least, most requested first."""
     market, candidates, traders = draft.market, draft.candidates(), []
-    for shelf in market.shelves:
-        x, y = shelf.menu.points(shelf.menu.options, shelf.menu.failures, market.budgets.price(draft.prices))
-        for segment in np.intersect1d(candidates, shelf.members).tolist():
+    for group in market.groups:
+        x, y = group.option_set.points(
+            group.option_set.options, group.option_set.failures, market.limits.price(draft.prices)
+        )
+        for segment in np.intersect1d(candidates, group.members).tolist():
             costs = market.problem.demand[segment] * y + x
             within = np.flatnonzero(costs <= costs.min() + gap)
             best = within[np.argsort(costs[within])[:OPTIONS_EACH]]
-            if (shelf.menu.options[best] != draft.options[segment]).any():
-                traders.append(_Trader(segment, shelf.menu.options[best], costs[best] - costs.min()))
+            if (group.option_set.options[best] != draft.options[segment]).any():
+                traders.append(_Trader(segment, group.option_set.options[best], costs[best] - costs.min()))
     traders.sort(key=lambda trader: trader.regrets[:2].max())
     return sorted(traders[:TRADERS], key=lambda trader: -market.problem.demand[trader.segment])

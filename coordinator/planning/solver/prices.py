@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
 
 
 def clear(market: Market) -> Outcome:
-    limits = market.budgets.limits
+    limits = market.limits.limits
     # Above this, neither a seed nor a relay can pay for itself.
     dearest = 2 * max(float(market.problem.demand.max()), 1 / market.problem.patience_days)
     mixture = _Mixture(limits, market.respond(np.full(len(limits), dearest)))

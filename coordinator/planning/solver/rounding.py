@@ -22,14 +22,14 @@ class Draft:
         self.loads = market.problem.relay_load(market.problem.demand)
         seeds, relays = np.hsplit(options, 2)
         totals = np.r_[seeds.sum(axis=0), self.loads @ relays]
-        self.room = market.budgets.limits - market.budgets.usage(totals, _ONE, _ONE)
+        self.room = market.limits.limits - market.limits.usage(totals, _ONE, _ONE)
 
     @property
     def fits(self) -> bool:
         return bool((self.room >= -SLACK).all())
 
     def take(self, segment: int, option: Ints) -> None:
-        self.room = self.room - self.market.budgets.usage(
+        self.room = self.room - self.market.limits.usage(
             option - self.options[segment], _ONE, self.loads[segment]
         )
         self.options[segment] = option
@@ -52,11 +52,11 @@ class Draft:
         is_within = (seeds <= problem.most_seeds(pinned)) & (relays <= problem.most_relays(pinned + seeds))
         is_allowed = (both >= 0).all(axis=-1) & is_within.all(axis=-1)
         loss = np.where(is_allowed, (failure - failure[:, :1]) * problem.demand[segments, None], np.inf)
-        return self.market.budgets.usage(options - both[:, :1], _ONE, self.loads[segments, None]), loss[:, 1:]
+        return self.market.limits.usage(options - both[:, :1], _ONE, self.loads[segments, None]), loss[:, 1:]
 
     def candidates(self) -> Ints:
         """Segments worth changing: where neighbours by demand differ, both are nearly indifferent."""
-        order = np.concatenate([shelf.members for shelf in self.market.shelves])
+        order = np.concatenate([group.members for group in self.market.groups])
         if len(order) <= CANDIDATES:
             return order
         options = self.options.take(order, axis=0)
@@ -76,8 +76,8 @@ def deal(market: Market, outcome: Outcome) -> tuple[Draft, list[Ints]]:
     problem, responses = market.problem, []
     for _, response in outcome.mixture:
         responses.append(np.c_[problem.nothing(), problem.nothing()])
-        for shelf, runs in zip(market.shelves, response.runs, strict=True):
-            responses[-1][shelf.members] = np.repeat(runs.options, runs.counts, axis=0)
+        for group, runs in zip(market.groups, response.runs, strict=True):
+            responses[-1][group.members] = np.repeat(runs.options, runs.counts, axis=0)
     options = responses[0].copy()
     straddling = np.unique(np.concatenate([np.nonzero(one != options)[0] for one in responses]))
     ends = np.cumsum([share for share, _ in outcome.mixture])[:-1]
@@ -93,7 +93,7 @@ def trim(draft: Draft, responses: list[Ints]) -> None:
         moves = _Moves(draft, draft.candidates(), responses)
         if not _relieve(draft, moves):
             # No usual candidate uses the budget that is over, so those that use most of it give way.
-            usage = draft.market.budgets.usage(draft.options, np.array(1.0), draft.loads)[
+            usage = draft.market.limits.usage(draft.options, np.array(1.0), draft.loads)[
                 :, draft.room.argmin()
             ]
             has_moved = _relieve(draft, _Moves(draft, np.argsort(-usage)[:CANDIDATES], responses))

@@ -6,7 +6,7 @@ from coordinator.planning.arrays import Floats, Ints
 from coordinator.planning.problem import Price, Problem
 
 
-class Budgets:
+class SlotLimits:
     """An option is one segment's seeds by kind, followed by its relays by kind."""
 
     def __init__(self, problem: Problem) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.estimates.contact_rates import SPELLS_PER_WINDOW, ContactRates
+from coordinator.estimates.contact_rates import QUARTERS_PER_WINDOW, ContactRates
 from coordinator.fleet.devices import Device
 from coordinator.planning.arrays import Floats, Ints
 from coordinator.policies.interface import Adaptive
@@ -75,13 +75,13 @@ class Reach:
 
     def about(self, device: int) -> float:
         """The chance that it meets anybody within one patience."""
-        spells = np.convolve(self._circle(device).is_about, np.ones(SPELLS_PER_WINDOW))
-        windows = spells[SPELLS_PER_WINDOW - 1 : 1 - SPELLS_PER_WINDOW] > 0
+        quarters = np.convolve(self._circle(device).is_about, np.ones(QUARTERS_PER_WINDOW))
+        windows = quarters[QUARTERS_PER_WINDOW - 1 : 1 - QUARTERS_PER_WINDOW] > 0
         return (int(windows.sum()) + 1.2) / (len(windows) + 2)
 
     def forget(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:
         """These have had meetings that should count at once. Returns whose reach is worked out anew."""
-        if self._contacts.spells() > 2 * len(self._weights):
+        if self._contacts.quarters() > 2 * len(self._weights):
             self._stale_s = self._clock.now()
         for device in devices:
             self._circles.pop(self.index.get(device, -1), None)
@@ -110,11 +110,11 @@ class Reach:
 
     def _circle(self, at: int) -> _Circle:
         if at not in self._circles:
-            self._circles[at] = self._weighed(at, *self._spells(at, len(self._weights)))
+            self._circles[at] = self._weighed(at, *self._quarters(at, len(self._weights)))
         return self._circles[at]
 
-    def _spells(self, at: int, count: int) -> tuple[Ints, NDArray[np.bool_]]:
-        peers, met = self._contacts.spells_of(self.ids[at], self.index, count)
+    def _quarters(self, at: int, count: int) -> tuple[Ints, NDArray[np.bool_]]:
+        peers, met = self._contacts.quarters_of(self.ids[at], self.index, count)
         return np.fromiter(map(self.index.__getitem__, peers), np.int64, len(peers)), met
 
     def _weighed(self, at: int, peers: Ints, met: NDArray[np.bool_]) -> _Circle:
@@ -123,7 +123,7 @@ class Reach:
             # Its owner's word is taken for a meeting in every spell.
             others = ~np.isin(peers, named)
             peers = np.r_[peers[others], np.unique(named)]
-            meetings = np.r_[meetings[others], np.full(len(set(named)), float(SPELLS_PER_WINDOW))]
+            meetings = np.r_[meetings[others], np.full(len(set(named)), float(QUARTERS_PER_WINDOW))]
         return _Circle(peers, meetings, np.asarray(met.any(axis=0)))
 
     def _note_activity(self, devices: Collection[int]) -> None:
@@ -133,14 +133,14 @@ class Reach:
         self._mixing: Floats = (self.activity + 0.2 * mean) / (1.2 * np.sqrt(mean * count))
 
     def _refresh(self) -> None:
-        count, everyone = self._contacts.spells(), range(len(self.ids))
-        ages = np.arange(count)[::-1] / SPELLS_PER_WINDOW
+        count, everyone = self._contacts.quarters(), range(len(self.ids))
+        ages = np.arange(count)[::-1] / QUARTERS_PER_WINDOW
         weights = 1 / (ages + 0.5) if self._policy.recency else np.ones(count)
         # A night or a holiday says nothing of who meets whom, so a spell counts by how busy the fleet was.
-        sample = {at: self._spells(at, count) for at in everyone[:: len(everyone) // 128 + 1]}
+        sample = {at: self._quarters(at, count) for at in everyone[:: len(everyone) // 128 + 1]}
         bustle = sum((met.sum(axis=0) for _, met in sample.values()), np.full(count, 1e-9))
-        self._weights: Floats = weights * SPELLS_PER_WINDOW * bustle.mean() / (weights * bustle).sum()
-        self._circles = {at: self._weighed(at, *spells) for at, spells in sample.items()}
+        self._weights: Floats = weights * QUARTERS_PER_WINDOW * bustle.mean() / (weights * bustle).sum()
+        self._circles = {at: self._weighed(at, *quarters) for at, quarters in sample.items()}
         self._known: dict[int, Floats] = {}
         self._note_activity(sample)
         self._stale_s = self._clock.now() + max(self._contacts.patience_s / 2, 10 * MINUTE_S)

@@ -24,24 +24,24 @@ class Bids:
         self._planner = planner
 
     def kind_of(self, digest: Digest) -> Hashable:
-        return tuple(self._planner.holdings.holders(digest))
+        return tuple(self._planner.inventory.holders(digest))
 
     def met_anew(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:
-        return self._planner.outlook.reach.forget(devices)
+        return self._planner.snapshot.reach.forget(devices)
 
     def bids(
         self, subscriber: DeviceId, digest: Digest, watching: Collection[DeviceId]
     ) -> dict[DeviceId, float]:
-        outlook, cost = self._planner.outlook, self._settings.transfer_cost
-        index, ids = outlook.reach.index, outlook.reach.ids
-        holders = [index[holder] for holder in self._planner.holdings.holders(digest) if holder in index]
-        if subscriber not in index or not (holders or outlook.access_points):
+        snapshot, cost = self._planner.snapshot, self._settings.transfer_cost
+        index, ids = snapshot.reach.index, snapshot.reach.ids
+        holders = [index[holder] for holder in self._planner.inventory.holders(digest) if holder in index]
+        if subscriber not in index or not (holders or snapshot.access_points):
             return {}
         # Whatever its own wait: meetings come in bursts, and a patient subscriber is still glad of it early.
-        chances = outlook.reach.toward(index[subscriber]).copy()
+        chances = snapshot.reach.toward(index[subscriber]).copy()
         theirs = chances[holders].tolist()
-        standing = sum(theirs) + sum(float(chances[at]) for at in outlook.access_points)
-        chances *= outlook.can_relay
+        standing = sum(theirs) + sum(float(chances[at]) for at in snapshot.access_points)
+        chances *= snapshot.can_relay
         chances[holders] = 0.0
         # No gain is larger than its chances, so most of a large fleet needs no sorting.
         near = np.flatnonzero(chances > cost * MARGIN)
@@ -66,10 +66,10 @@ class Bids:
 
     def _lasting(self, digest: Digest, gains: dict[int, float], *, is_held: bool) -> dict[DeviceId, float]:
         """Add what each copy is worth to later requests."""
-        outlook = self._planner.outlook
-        row, later = outlook.row.get(digest), [0.0] * len(gains)
+        snapshot = self._planner.snapshot
+        row, later = snapshot.row.get(digest), [0.0] * len(gains)
         if gains and row is not None:
-            worths = outlook.coverage.worths if is_held else outlook.coverage.gains
+            worths = snapshot.coverage.worths if is_held else snapshot.coverage.gains
             later = worths(list(gains), [row] * len(gains)).tolist()
         pairs = zip(gains.items(), later, strict=True)
-        return {outlook.reach.ids[at]: max(0.0, gain + worth) for (at, gain), worth in pairs}
+        return {snapshot.reach.ids[at]: max(0.0, gain + worth) for (at, gain), worth in pairs}

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from coordinator.content.catalogue import Catalogue
-from coordinator.estimates.inventory import Holdings
+from coordinator.estimates.inventory import Inventory
 from coordinator.fleet.devices import Device
 from coordinator.policies.adaptive.coverage import Audience, Coverage
 from coordinator.policies.adaptive.reach import Reach, missed
@@ -24,7 +24,7 @@ MOST_STEPS = 500_000_000
 MOST_CELLS = 4_000_000
 
 
-class Outlook:
+class Snapshot:
     coverage: Coverage
 
     def __init__(self, devices: Sequence[Device], catalogue: Catalogue, reach: Reach) -> None:
@@ -40,7 +40,7 @@ class Outlook:
         self._counted = 0
         """The devices whose holdings are in the coverage."""
 
-    def build(self, requests: Mapping[str, float], holdings: Holdings, *, by_contacts: bool) -> Steps[None]:
+    def build(self, requests: Mapping[str, float], inventory: Inventory, *, by_contacts: bool) -> Steps[None]:
         """`requests` are those of one patience, by name."""
         expected: list[float] = []
         for name, content in list(self._catalogue.contents.items()):
@@ -56,7 +56,7 @@ class Outlook:
         self.coverage = Coverage(audience, HORIZON * np.array(expected, dtype=np.float64))
         for at, device in enumerate(self.devices):
             self.coverage.add(
-                at, self.rows(self.digests if at in self.access_points else holdings.of(device.id))
+                at, self.rows(self.digests if at in self.access_points else inventory.of(device.id))
             )
             self._counted += 1
             yield None

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from coordinator.estimates.inventory import Holdings
+from coordinator.estimates.inventory import Inventory
 from coordinator.fleet.devices import Fleet
-from coordinator.policies.adaptive.snapshot import Outlook
+from coordinator.policies.adaptive.snapshot import Snapshot
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import Appraisal
+from protocol.messages.control import Worths
 
 DRIFT = 0.5
 _AT_ONCE = 4096
@@ -25,10 +25,10 @@ def is_news(told: float | None, worth: float) -> bool:
     return told is None or abs(worth - told) > DRIFT * max(worth, told) + 0.002
 
 
-class Appraiser:
-    def __init__(self, fleet: Fleet, holdings: Holdings) -> None:
+class WorthUpdates:
+    def __init__(self, fleet: Fleet, inventory: Inventory) -> None:
         self._devices = fleet.devices
-        self._holdings = holdings
+        self._inventory = inventory
         self._told: dict[DeviceId, dict[Digest, float]] = defaultdict(dict)
 
     def forget(self, device: DeviceId, digests: Iterable[Digest] | None = None) -> None:
@@ -38,36 +38,36 @@ class Appraiser:
         for digest in digests or ():
             self._told[device].pop(digest, None)
 
-    def review(self, outlook: Outlook, copies: Iterable[Copy]) -> None:
+    def review(self, snapshot: Snapshot, copies: Iterable[Copy]) -> None:
         """Appraise copies that are held. One that has left the catalogue is worth nothing."""
-        index, news = outlook.reach.index, defaultdict[DeviceId, dict[Digest, float]](dict)
+        index, news = snapshot.reach.index, defaultdict[DeviceId, dict[Digest, float]](dict)
         current: list[Copy] = []
         for device, digest in copies:
-            if self._devices[device].line and device in index:
-                if digest in outlook.row:
+            if self._devices[device].connection and device in index:
+                if digest in snapshot.row:
                     current.append((device, digest))
                 elif self._told[device].get(digest) != 0:
                     news[device][digest] = 0.0
         for start in range(0, len(current), _AT_ONCE):
             some = current[start : start + _AT_ONCE]
-            devices, rows = np.array([(index[device], outlook.row[digest]) for device, digest in some]).T
+            devices, rows = np.array([(index[device], snapshot.row[digest]) for device, digest in some]).T
             for (device, digest), worth in zip(
-                some, outlook.coverage.worths(devices, rows).tolist(), strict=True
+                some, snapshot.coverage.worths(devices, rows).tolist(), strict=True
             ):
                 if is_news(self._told[device].get(digest), worth):
                     news[device][digest] = worth
         for device, worths in news.items():
             self._told[device] |= worths
-            self._devices[device].send(Appraisal(worths))
+            self._devices[device].send(Worths(worths))
 
-    def quote(self, outlook: Outlook, device: DeviceId, digests: Iterable[Digest], cost: float) -> None:
+    def quote(self, snapshot: Snapshot, device: DeviceId, digests: Iterable[Digest], cost: float) -> None:
         """Appraise copies that the device may come by, net of the cost of getting them."""
-        held, at = self._holdings.of(device), outlook.reach.index.get(device)
-        rows = outlook.rows(digest for digest in digests if digest not in held)
+        held, at = self._inventory.of(device), snapshot.reach.index.get(device)
+        rows = snapshot.rows(digest for digest in digests if digest not in held)
         if rows and at is not None:
             gains = np.maximum(
-                _BETTER_THAN_NOTHING, outlook.coverage.gains([at] * len(rows), rows) - cost
+                _BETTER_THAN_NOTHING, snapshot.coverage.gains([at] * len(rows), rows) - cost
             ).tolist()
             self._devices[device].send(
-                Appraisal(dict(zip(map(outlook.digests.__getitem__, rows), gains, strict=True)))
+                Worths(dict(zip(map(snapshot.digests.__getitem__, rows), gains, strict=True)))
             )

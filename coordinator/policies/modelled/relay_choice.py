@@ -7,7 +7,7 @@ from itertools import zip_longest
 from coordinator.estimates.contact_rates import ContactRates
 from coordinator.estimates.demand import Demand
 from coordinator.fleet.devices import Device, Fleet
-from coordinator.orders.seed_orders import Seeds
+from coordinator.orders.seed_orders import SeedOrders
 from coordinator.policies.interface import Modelled
 from coordinator.policies.modelled.placement import Unit
 from coordinator.policies.modelled.renewal import Plan
@@ -40,7 +40,7 @@ class RelayChoice:
         settings: CoordinatorSettings,
         policy: Modelled,
         fleet: Fleet,
-        seeds: Seeds,
+        seeds: SeedOrders,
         plan: Plan,
         contacts: ContactRates,
         demand: Demand,

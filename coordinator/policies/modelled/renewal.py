@@ -12,7 +12,7 @@ from coordinator.content.catalogue import Catalogue
 from coordinator.estimates.contact_rates import ContactRates, Rates
 from coordinator.estimates.demand import Demand
 from coordinator.fleet.devices import Fleet
-from coordinator.orders.seed_orders import Seeds
+from coordinator.orders.seed_orders import SeedOrders
 from coordinator.planning.arrays import Ints
 from coordinator.planning.problem import Allocation, Problem
 from coordinator.policies.interface import Modelled
@@ -63,7 +63,7 @@ class Planner:
         catalogue: Catalogue,
         demand: Demand,
         contacts: ContactRates,
-        seeds: Seeds,
+        seeds: SeedOrders,
         random: Random,
     ) -> None:
         self.plan = Plan()

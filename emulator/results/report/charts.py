@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from emulator.results.confidence import Estimate, of_share, over_seeds
 from emulator.results.metrics import Run, measured
-from emulator.results.report.data import Evidence
+from emulator.results.report.data import ReportData
 from emulator.results.report.drawing import Axis, Line, legend, line_chart, stacked_bars
 from protocol.accounting import total
 from protocol.units import DAY_S, HOUR_S, show_size
@@ -40,21 +40,21 @@ def failure_of(runs: Sequence[Run]) -> Estimate:
     return over_seeds(rates) if rates[1:] else of_share(rates[0], sum(run.requests for run in runs))
 
 
-def charts(evidence: Evidence) -> Iterator[Chart]:
+def charts(data: ReportData) -> Iterator[Chart]:
     others = cycle(_OTHER_COLOURS)
-    colours = {policy: _OWN_COLOURS.get(policy) or next(others) for policy in evidence.details}
+    colours = {policy: _OWN_COLOURS.get(policy) or next(others) for policy in data.details}
     for chart in (_failure, _bytes, _delays, _popularity, _split, _load):
-        yield chart(evidence, colours)
+        yield chart(data, colours)
 
 
-def _failure(evidence: Evidence, colours: dict[str, str]) -> Chart:
+def _failure(data: ReportData, colours: dict[str, str]) -> Chart:
     lines = []
     # A patience that left no time for a request has no failure to draw.
-    drawn_s = sorted({run.patience_s for run in evidence.runs if run.segments})
+    drawn_s = sorted({run.patience_s for run in data.runs if run.segments})
     hours = [patience_s / HOUR_S for patience_s in drawn_s]
     for policy, colour in colours.items():
         groups = [
-            [run for run in evidence.runs if (run.policy, run.patience_s) == (policy, one)] for one in drawn_s
+            [run for run in data.runs if (run.policy, run.patience_s) == (policy, one)] for one in drawn_s
         ]
         failures = list(map(failure_of, groups))
         predicted = [fmean(measured(run.predicted_failure for run in runs)) for runs in groups]
@@ -63,15 +63,15 @@ def _failure(evidence: Evidence, colours: dict[str, str]) -> Chart:
         if any(predicted):
             lines.append(Line(policy, colour, list(zip(hours, predicted, strict=True)), dashed=True))
     picture = line_chart(
-        lines, Axis("patience (hours)", evidence.patience_s / HOUR_S), Axis("failure", 1, _SHARE)
+        lines, Axis("patience (hours)", data.patience_s / HOUR_S), Axis("failure", 1, _SHARE)
     )
     caption = "The share of segments from the origin, with 95% intervals. Dashed: what the model predicted."
     return Chart("Failure against patience", caption, legend(colours) + picture)
 
 
-def _bytes(evidence: Evidence, _: dict[str, str]) -> Chart:
+def _bytes(data: ReportData, _: dict[str, str]) -> Chart:
     bars = {}
-    for policy, detail in evidence.details.items():
+    for policy, detail in data.details.items():
         ledger, saving = (
             total(run.bytes for run in detail.runs),
             fmean(measured(run.cellular_saving for run in detail.runs)),
@@ -93,9 +93,9 @@ def _bytes(evidence: Evidence, _: dict[str, str]) -> Chart:
     return Chart("Bytes by source", caption, legend(used) + stacked_bars(bars, _SOURCES, show_size))
 
 
-def _delays(evidence: Evidence, colours: dict[str, str]) -> Chart:
-    lines, waits_s = [], [evidence.patience_s * step / _DELAY_STEPS for step in range(_DELAY_STEPS + 1)]
-    for policy, detail in evidence.details.items():
+def _delays(data: ReportData, colours: dict[str, str]) -> Chart:
+    lines, waits_s = [], [data.patience_s * step / _DELAY_STEPS for step in range(_DELAY_STEPS + 1)]
+    for policy, detail in data.details.items():
         delays_s, segments = sorted(detail.delays_s), max(1, sum(run.segments for run in detail.runs))
         lines.append(
             Line(
@@ -104,9 +104,7 @@ def _delays(evidence: Evidence, colours: dict[str, str]) -> Chart:
                 [(wait_s / HOUR_S, bisect_right(delays_s, wait_s) / segments) for wait_s in waits_s],
             )
         )
-    picture = line_chart(
-        lines, Axis("wait (hours)", evidence.patience_s / HOUR_S), Axis("delivered", 1, _SHARE)
-    )
+    picture = line_chart(lines, Axis("wait (hours)", data.patience_s / HOUR_S), Axis("delivered", 1, _SHARE))
     return Chart(
         "Delay",
         "The share of requested segments that had been offloaded after each wait.",
@@ -114,9 +112,9 @@ def _delays(evidence: Evidence, colours: dict[str, str]) -> Chart:
     )
 
 
-def _popularity(evidence: Evidence, colours: dict[str, str]) -> Chart:
+def _popularity(data: ReportData, colours: dict[str, str]) -> Chart:
     lines = []
-    for policy, detail in evidence.details.items():
+    for policy, detail in data.details.items():
         shares = {
             power: of_share(counts[True] / counts.total(), counts.total())
             for power, counts in sorted(detail.by_rank.items())
@@ -125,7 +123,7 @@ def _popularity(evidence: Evidence, colours: dict[str, str]) -> Chart:
         lines.append(
             Line(policy, colours[policy], points, [share[1:] for share in shares.values()], marked=True)
         )
-    last = max((power for detail in evidence.details.values() for power in detail.by_rank), default=0)
+    last = max((power for detail in data.details.values() for power in detail.by_rank), default=0)
     ranks = Axis(
         "rank, most popular first",
         last,
@@ -140,9 +138,9 @@ def _popularity(evidence: Evidence, colours: dict[str, str]) -> Chart:
     )
 
 
-def _split(evidence: Evidence, colours: dict[str, str]) -> Chart:
+def _split(data: ReportData, colours: dict[str, str]) -> Chart:
     lines, days = [], 0.0
-    for policy, detail in evidence.details.items():
+    for policy, detail in data.details.items():
         times = [(split.at_s - detail.splits[0].at_s) / DAY_S for split in detail.splits]
         seeds = [split.seeds / max(1, split.slots) for split in detail.splits]
         relays = [split.relays_reserved / max(1, split.slots) for split in detail.splits]
@@ -156,10 +154,8 @@ def _split(evidence: Evidence, colours: dict[str, str]) -> Chart:
     return Chart("Seed and relay slots", caption, legend(colours) + picture)
 
 
-def _load(evidence: Evidence, colours: dict[str, str]) -> Chart:
-    loads = {
-        policy: sorted(detail.uploads.values(), reverse=True) for policy, detail in evidence.details.items()
-    }
+def _load(data: ReportData, colours: dict[str, str]) -> Chart:
+    loads = {policy: sorted(detail.uploads.values(), reverse=True) for policy, detail in data.details.items()}
     lines = [Line(policy, colours[policy], list(enumerate(load, 1))) for policy, load in loads.items()]
     helpers, most = max(map(len, loads.values())), max(load[0] for load in loads.values())
     picture = line_chart(lines, Axis("helpers, busiest first", helpers), Axis("segments sent", max(5, most)))

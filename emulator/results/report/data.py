@@ -24,7 +24,7 @@ class Detail:
     journeys: list[Journey] = field(default_factory=list)
 
 
-class Evidence:
+class ReportData:
     def __init__(self, patience_s: float) -> None:
         self.patience_s = patience_s
         self.runs: list[Run] = []

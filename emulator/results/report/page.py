@@ -9,27 +9,27 @@ from statistics import fmean
 from string import Template
 
 from emulator.results.report.charts import charts, failure_of
-from emulator.results.report.data import Detail, Evidence
+from emulator.results.report.data import Detail, ReportData
 from emulator.results.report.replay import replay_data
 from protocol.units import show_count, show_duration
 
 
-def page(evidence: Evidence, options: Mapping[str, object]) -> str:
+def page(data: ReportData, options: Mapping[str, object]) -> str:
     """`options` are those that the user set."""
-    inputs, own = evidence.inputs, files("emulator.results.report")
+    inputs, own = data.inputs, files("emulator.results.report")
     assert inputs
-    seeds = len({run.seed for run in evidence.runs})
+    seeds = len({run.seed for run in data.runs})
     counts = [
         show_count(len(inputs.kinds), "node"),
         *([show_count(len(inputs.outside), "outside device")] if inputs.outside else []),
         show_count(len(inputs.meetings), "contact"),
         show_count(len(inputs.workload.asks), "request"),
-        f"patience {show_duration(evidence.patience_s)}",
+        f"patience {show_duration(data.patience_s)}",
         show_count(seeds, "random seed"),
     ]
     figures = (
         f"<figure><h2>{chart.title}</h2>{chart.picture}<figcaption>{chart.caption}</figcaption></figure>"
-        for chart in charts(evidence)
+        for chart in charts(data)
     )
     return Template((own / "page.html").read_text("utf-8")).substitute(
         style=(own / "page.css").read_text("utf-8"),
@@ -42,9 +42,9 @@ def page(evidence: Evidence, options: Mapping[str, object]) -> str:
             )
         ),
         over="the seeds" if seeds > 1 else "the requests of one run; give several seeds for a fairer one",
-        rows="".join(_row(policy, detail) for policy, detail in evidence.details.items()),
+        rows="".join(_row(policy, detail) for policy, detail in data.details.items()),
         figures="".join(figures),
-        data=json.dumps(replay_data(evidence, inputs), separators=(",", ":")).replace("<", "\\u003c"),
+        data=json.dumps(replay_data(data, inputs), separators=(",", ":")).replace("<", "\\u003c"),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from emulator.results.explain import Journey, tell
-from emulator.results.report.data import Evidence
+from emulator.results.report.data import ReportData
 from emulator.scenario.inputs import Inputs
 from emulator.traces.trace import Meeting
 from protocol.identity import DeviceId
@@ -18,8 +18,8 @@ STORIES_EACH = 12
 _LAYOUT_STEPS = 150
 
 
-def replay_data(evidence: Evidence, inputs: Inputs) -> dict[str, Any]:
-    chosen = {policy: _varied(detail.journeys) for policy, detail in evidence.details.items()}
+def replay_data(data: ReportData, inputs: Inputs) -> dict[str, Any]:
+    chosen = {policy: _varied(detail.journeys) for policy, detail in data.details.items()}
     followed = list(chain(*chosen.values()))
     first_s = min((journey.opened_s for journey in followed), default=0.0)
     last_s = max((journey.ended_s or 0.0 for journey in followed), default=0.0)

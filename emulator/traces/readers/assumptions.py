@@ -27,7 +27,7 @@ _UNIT_NAMES = {
 
 
 @dataclass
-class Reading:
+class Assumptions:
     unit: str | None = None
     sample_s: float | None = None
     assumed: dict[str, None] = field(default_factory=dict)

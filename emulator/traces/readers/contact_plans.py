@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from emulator.traces.readers.assumptions import Reading
+from emulator.traces.readers.assumptions import Assumptions
 from emulator.traces.readers.fields import Grid
 from emulator.traces.readers.headerless import misfit
 from emulator.traces.readers.times import read_times
@@ -19,7 +19,7 @@ def is_plan(grid: Grid) -> bool:
     )
 
 
-def read_plan(grid: Grid, reading: Reading) -> Trace:
+def read_plan(grid: Grid, assumptions: Assumptions) -> Trace:
     base_s, spans, ones, others, kept = 0.0, [], [], [], []
 
     def moment_s(row: int, text: str) -> float:
@@ -35,7 +35,7 @@ def read_plan(grid: Grid, reading: Reading) -> Trace:
         elif not kept[-1]:
             if not re.fullmatch(r"[a-z1]|@", fields[0].lower()):
                 raise misfit(grid, row, _CONTACT)
-            reading.left_out["other command"] += 1
+            assumptions.left_out["other command"] += 1
         elif len(fields) < (6 if command == "a contact" else 4):
             raise misfit(grid, row, _CONTACT)
         else:
@@ -51,6 +51,6 @@ def read_plan(grid: Grid, reading: Reading) -> Trace:
     if not len(known_s):
         return Trace.of([], "contact plan")
     if len(known_s) < times_s.size:
-        reading.assumed["fixed links last from the first contact to the last"] = None
+        assumptions.assumed["fixed links last from the first contact to the last"] = None
     starts_s, ends_s = np.clip(times_s, known_s.min(), known_s.max()).T
-    return reading.spans(grid.where(kept), starts_s, ends_s, ones, others, "contact plan")
+    return assumptions.spans(grid.where(kept), starts_s, ends_s, ones, others, "contact plan")

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from coordinator.planning.arrays import Floats
-from emulator.traces.readers.assumptions import Reading
+from emulator.traces.readers.assumptions import Assumptions
 from emulator.traces.readers.fields import Grid, is_comment
 from emulator.traces.readers.times import is_time, is_written_out, read_times
 from emulator.traces.trace import Trace
@@ -18,10 +18,10 @@ _UNIX_S = 1e8
 _SAMPLE_ROWS = 2000
 
 
-def read_one(grid: Grid, reading: Reading) -> Trace:
+def read_one(grid: Grid, assumptions: Assumptions) -> Trace:
     kinds = grid.column(1)
     if set(kinds) != {"CONN"}:
-        grid = reading.without(grid, [kind in MESSAGE_EVENTS for kind in kinds], "message row")
+        grid = assumptions.without(grid, [kind in MESSAGE_EVENTS for kind in kinds], "message row")
     kinds, states = grid.column(1), grid.column(4)
     is_up = {state: state.lower() == "up" for state in set(states) if state.lower() in ("up", "down")}
     if len(is_up) < len(set(states)) or {kind.upper() for kind in set(kinds)} - {"CONN"}:
@@ -29,56 +29,66 @@ def read_one(grid: Grid, reading: Reading) -> Trace:
         raise misfit(grid, row, "time CONN a b up|down")
     if not grid.rows:
         return Trace.of([], "The ONE")
-    times_s = reading.seconds(grid, grid.column(0))
-    return reading.events(
-        times_s, list(map(is_up.__getitem__, states)), reading.ids(grid, 2), reading.ids(grid, 3), "The ONE"
+    times_s = assumptions.seconds(grid, grid.column(0))
+    return assumptions.events(
+        times_s,
+        list(map(is_up.__getitem__, states)),
+        assumptions.ids(grid, 2),
+        assumptions.ids(grid, 3),
+        "The ONE",
     )
 
 
-def read_sociopatterns(grid: Grid, reading: Reading, time_at: int = 0) -> Trace:
+def read_sociopatterns(grid: Grid, assumptions: Assumptions, time_at: int = 0) -> Trace:
     _require(grid, 3, "i j t" if time_at else "t i j")
-    ones, others = (reading.ids(grid, at) for at in range(3) if at != time_at)
-    times_s = reading.seconds(grid, grid.column(time_at), whole=True)
-    return reading.samples(times_s, ones, others, "i j t" if time_at else "SocioPatterns", ending=True)
+    ones, others = (assumptions.ids(grid, at) for at in range(3) if at != time_at)
+    times_s = assumptions.seconds(grid, grid.column(time_at), whole=True)
+    return assumptions.samples(times_s, ones, others, "i j t" if time_at else "SocioPatterns", ending=True)
 
 
-def read_konect(grid: Grid, reading: Reading) -> Trace:
+def read_konect(grid: Grid, assumptions: Assumptions) -> Trace:
     _require(grid, 4, "from to weight timestamp")
-    times_s = reading.seconds(grid, grid.column(3))
-    return reading.samples(times_s, reading.ids(grid, 0), reading.ids(grid, 1), "KONECT", ending=True)
+    times_s = assumptions.seconds(grid, grid.column(3))
+    return assumptions.samples(
+        times_s, assumptions.ids(grid, 0), assumptions.ids(grid, 1), "KONECT", ending=True
+    )
 
 
-def read_hyccups(grid: Grid, reading: Reading) -> Trace:
+def read_hyccups(grid: Grid, assumptions: Assumptions) -> Trace:
     _require(grid, 4, "observer,seen,start,duration")
-    starts_s = reading.seconds(grid, grid.column(2))
-    ends_s = starts_s + reading.seconds(grid, grid.column(3))
-    return reading.spans(grid, starts_s, ends_s, reading.ids(grid, 0), reading.ids(grid, 1), "HYCCUPS")
+    starts_s = assumptions.seconds(grid, grid.column(2))
+    ends_s = starts_s + assumptions.seconds(grid, grid.column(3))
+    return assumptions.spans(
+        grid, starts_s, ends_s, assumptions.ids(grid, 0), assumptions.ids(grid, 1), "HYCCUPS"
+    )
 
 
-def read_spans(grid: Grid, reading: Reading, layout: str = "a b start end") -> Trace:
+def read_spans(grid: Grid, assumptions: Assumptions, layout: str = "a b start end") -> Trace:
     _require(grid, 4, "a b start end")
-    starts_s, ends_s = reading.seconds(grid, grid.column(2)), reading.seconds(grid, grid.column(3))
-    return reading.spans(grid, starts_s, ends_s, reading.ids(grid, 0), reading.ids(grid, 1), layout)
+    starts_s, ends_s = assumptions.seconds(grid, grid.column(2)), assumptions.seconds(grid, grid.column(3))
+    return assumptions.spans(
+        grid, starts_s, ends_s, assumptions.ids(grid, 0), assumptions.ids(grid, 1), layout
+    )
 
 
-def read_haggle(grid: Grid, reading: Reading) -> Trace:
-    return reading.observed_by(read_spans(grid, reading, "Haggle"), set(reading.ids(grid, 0)))
+def read_haggle(grid: Grid, assumptions: Assumptions) -> Trace:
+    return assumptions.observed_by(read_spans(grid, assumptions, "Haggle"), set(assumptions.ids(grid, 0)))
 
 
 def read_copenhagen(
-    grid: Grid, reading: Reading, columns: tuple[int, int, int] = (0, 1, 2), unit: str | None = None
+    grid: Grid, assumptions: Assumptions, columns: tuple[int, int, int] = (0, 1, 2), unit: str | None = None
 ) -> Trace:
     time_at, one_at, other_at = columns
-    scans_s = reading.seconds(grid, grid.column(time_at), unit)
+    scans_s = assumptions.seconds(grid, grid.column(time_at), unit)
     for mark, what in (("-1", "empty scan"), ("-2", "unnamed outside device")):
-        grid = reading.without(grid, [other == mark for other in reading.ids(grid, other_at)], what)
+        grid = assumptions.without(grid, [other == mark for other in assumptions.ids(grid, other_at)], what)
     if not grid.rows:
         return Trace.of([], "Copenhagen")
-    times_s = reading.seconds(grid, grid.column(time_at), unit)
-    return reading.samples(
+    times_s = assumptions.seconds(grid, grid.column(time_at), unit)
+    return assumptions.samples(
         times_s,
-        reading.ids(grid, one_at),
-        reading.ids(grid, other_at),
+        assumptions.ids(grid, one_at),
+        assumptions.ids(grid, other_at),
         "Copenhagen",
         ending=False,
         scans_s=scans_s,
@@ -95,7 +105,7 @@ def _unpadded(digits: str) -> str:
     return digits.lstrip("0") or "0"
 
 
-def read_per_device(texts: dict[str, str], path: Path, reading: Reading) -> Trace:
+def read_per_device(texts: dict[str, str], path: Path, assumptions: Assumptions) -> Trace:
     starts_s, ends_s, ones, others, observers = [np.zeros(0)], [np.zeros(0)], [], [], set()
     for name, text in texts.items():
         observer = observer_in(name)
@@ -103,25 +113,25 @@ def read_per_device(texts: dict[str, str], path: Path, reading: Reading) -> Trac
             raise BadInput(f"{path}: {name} is no device's only file; name each by its device, like 12.dat")
         observers.add(observer)
         grid = Grid.of(text, path / name if len(texts) > 1 else path, spaced=True)
-        grid = reading.without(grid, [is_comment(row[0]) for row in grid.rows], "comment row")
+        grid = assumptions.without(grid, [is_comment(row[0]) for row in grid.rows], "comment row")
         if grid.rows:
             _require(grid, 3, "seen first last")
-            starts_s.append(reading.seconds(grid, grid.column(1)))
-            ends_s.append(reading.seconds(grid, grid.column(2)))
+            starts_s.append(assumptions.seconds(grid, grid.column(1)))
+            ends_s.append(assumptions.seconds(grid, grid.column(2)))
             for row in np.flatnonzero(ends_s[-1] < starts_s[-1])[:1].tolist():
                 raise misfit(grid, row, "seen first last")
-            others += [_unpadded(seen) if seen.isdecimal() else seen for seen in reading.ids(grid, 0)]
+            others += [_unpadded(seen) if seen.isdecimal() else seen for seen in assumptions.ids(grid, 0)]
             ones += [observer] * len(grid.rows)
-    trace = reading.trace(
+    trace = assumptions.trace(
         np.concatenate(starts_s), np.concatenate(ends_s), ones, others, "Haggle, per device"
     )
-    return reading.observed_by(trace, observers)
+    return assumptions.observed_by(trace, observers)
 
 
-READERS: dict[str, Callable[[Grid, Reading], Trace]] = {
+READERS: dict[str, Callable[[Grid, Assumptions], Trace]] = {
     "one": read_one,
     "sociopatterns": read_sociopatterns,
-    "ijt": lambda grid, reading: read_sociopatterns(grid, reading, time_at=2),
+    "ijt": lambda grid, assumptions: read_sociopatterns(grid, assumptions, time_at=2),
     "konect": read_konect,
     "hyccups": read_hyccups,
     "spans": read_spans,

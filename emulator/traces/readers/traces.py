@@ -6,7 +6,7 @@ from pathlib import Path
 
 from emulator.run import seldom_collecting
 from emulator.traces.readers import headerless
-from emulator.traces.readers.assumptions import Reading
+from emulator.traces.readers.assumptions import Assumptions
 from emulator.traces.readers.contact_plans import is_plan, read_plan
 from emulator.traces.readers.fields import Grid, is_comment
 from emulator.traces.readers.times import UNITS_S, is_time
@@ -28,26 +28,26 @@ def read_trace(
     for option, value, choices in (("layout", layout, LAYOUTS), ("time-unit", unit, tuple(UNITS_S))):
         if value is not None and value not in choices:
             raise BadInput(f"--{option} cannot be {value!r}; choose from {', '.join(choices)}")
-    reading = Reading(unit, sample_s)
+    assumptions = Assumptions(unit, sample_s)
     with seldom_collecting():
-        trace = _read(read_texts(path), path, layout, reading)
+        trace = _read(read_texts(path), path, layout, assumptions)
     if trace is None or not trace.meetings:
         raise BadInput(f"{path} holds no contacts; it needs rows such as `start,end,a,b` under that header")
     notes = [
         f"{path.name}: left out {show_count(count, what)}"
-        for what, count in reading.left_out.items()
+        for what, count in assumptions.left_out.items()
         if count
     ]
     return replace(
         trace,
-        notes=(*notes, *(f"{path.name}: {text}" for text in reading.warnings)),
-        assumed=tuple(reading.assumed),
+        notes=(*notes, *(f"{path.name}: {text}" for text in assumptions.warnings)),
+        assumed=tuple(assumptions.assumed),
     )
 
 
-def _read(texts: dict[str, str], path: Path, layout: str | None, reading: Reading) -> Trace | None:
+def _read(texts: dict[str, str], path: Path, layout: str | None, assumptions: Assumptions) -> Trace | None:
     if layout == "haggle-devices" or (len(texts) > 1 and all(map(headerless.observer_in, texts))):
-        return headerless.read_per_device(texts, path, reading)
+        return headerless.read_per_device(texts, path, assumptions)
     text = sole_text(texts, path)
     grid = Grid.of(text, path, spaced=True)
     is_one = any("CONN" in row for row in grid.rows[: 2 * _MOST_HEADING_ROWS])
@@ -55,7 +55,7 @@ def _read(texts: dict[str, str], path: Path, layout: str | None, reading: Readin
     if header and text.lstrip().startswith("%") and grid.rows[header.row][0] == "%":
         header = None
     if header:
-        reading.left_out["title row"] = header.row
+        assumptions.left_out["title row"] = header.row
         grid = grid.after(header.row + 1)
     elif layout == "table":
         raise BadInput(f"{path} has no header that names two nodes and a time; add one like `start,end,a,b`")
@@ -65,28 +65,28 @@ def _read(texts: dict[str, str], path: Path, layout: str | None, reading: Readin
             is_comment(row[0]) and not (header and len(row) == len(header.units) and any(map(is_time, row)))
             for row in grid.rows
         ]
-        grid = reading.without(grid, is_note, "comment row")
+        grid = assumptions.without(grid, is_note, "comment row")
     if header:
-        return read_headed(grid, header, reading) if grid.rows else None
+        return read_headed(grid, header, assumptions) if grid.rows else None
     if layout == "plan" or (layout is None and is_plan(grid)):
-        return read_plan(grid, reading)
-    whole, grid = grid, _after_heading(grid, reading)
+        return read_plan(grid, assumptions)
+    whole, grid = grid, _after_heading(grid, assumptions)
     if not grid.rows:
         return None
     if layout is None:
         layout = headerless.detect(grid, has_konect_comment=bool(_KONECT.match(text)))
         above = whole.rows[: len(whole.rows) - len(grid.rows)][-1:]
         if above and len(above[0]) == len(grid.rows[0]):
-            reading.warnings.append(
+            assumptions.warnings.append(
                 f"the names in {' '.join(above[0])!r} are not known, so the layout was guessed to be {layout}"
             )
-        reading.assumed[f"the layout is {layout} (--layout)"] = None
+        assumptions.assumed[f"the layout is {layout} (--layout)"] = None
     if layout == "haggle-devices":
-        return headerless.read_per_device(texts, path, reading)
-    return headerless.READERS[layout](grid, reading)
+        return headerless.read_per_device(texts, path, assumptions)
+    return headerless.READERS[layout](grid, assumptions)
 
 
-def _after_heading(grid: Grid, reading: Reading) -> Grid:
+def _after_heading(grid: Grid, assumptions: Assumptions) -> Grid:
     """A row of data begins with a time, or holds two numbers, or is an event of The ONE."""
     count = int(_has_numbered_columns(grid))
     for row in grid.rows[count:_MOST_HEADING_ROWS]:
@@ -98,7 +98,7 @@ def _after_heading(grid: Grid, reading: Reading) -> Grid:
         ):
             break
         count += 1
-    reading.left_out["heading row"] += count
+    assumptions.left_out["heading row"] += count
     return grid.after(count)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from emulator.traces.readers.assumptions import Reading
+from emulator.traces.readers.assumptions import Assumptions
 from emulator.traces.readers.fields import Grid
 from emulator.traces.readers.headerless import read_copenhagen
 from emulator.traces.readers.times import is_time, is_written_out
@@ -91,7 +91,7 @@ def find_header(grid: Grid, most_rows: int) -> Header | None:
     return None
 
 
-def read_headed(grid: Grid, header: Header, reading: Reading) -> Trace:
+def read_headed(grid: Grid, header: Header, assumptions: Assumptions) -> Trace:
     """`grid` has the rows below the header."""
     width = len(header.units)
     for row, fields in enumerate(grid.rows):
@@ -104,8 +104,8 @@ def read_headed(grid: Grid, header: Header, reading: Reading) -> Trace:
             )
     at = {role: found[0] for role, found in header.columns.items()}
     start_at = at.get("start", at.get("time", at.get("date", 0)))
-    if not {"end", "duration"} & at.keys() and {"-1", "-2"} & set(reading.ids(grid, header.nodes[1])):
-        return read_copenhagen(grid, reading, (start_at, *header.nodes), header.units[start_at])
+    if not {"end", "duration"} & at.keys() and {"-1", "-2"} & set(assumptions.ids(grid, header.nodes[1])):
+        return read_copenhagen(grid, assumptions, (start_at, *header.nodes), header.units[start_at])
 
     def moments(column: int) -> list[str]:
         texts = grid.column(column)
@@ -116,8 +116,8 @@ def read_headed(grid: Grid, header: Header, reading: Reading) -> Trace:
             else texts
         )
 
-    ones, others = (reading.ids(grid, column) for column in header.nodes)
-    starts_s = reading.seconds(grid, moments(start_at), header.units[start_at])
+    ones, others = (assumptions.ids(grid, column) for column in header.nodes)
+    starts_s = assumptions.seconds(grid, moments(start_at), header.units[start_at])
     if "end" in at:
         texts = moments(at["end"])
         is_lasting = [text == "-1" for text in texts]
@@ -125,30 +125,30 @@ def read_headed(grid: Grid, header: Header, reading: Reading) -> Trace:
             start if lasts else end
             for start, end, lasts in zip(moments(start_at), texts, is_lasting, strict=True)
         ]
-        ends_s = reading.seconds(grid, texts, header.units[at["end"]] or header.units[start_at])
+        ends_s = assumptions.seconds(grid, texts, header.units[at["end"]] or header.units[start_at])
         if any(is_lasting):
-            reading.assumed["an end of -1 is a link that lasts to the end"] = None
-        return reading.spans(
+            assumptions.assumed["an end of -1 is a link that lasts to the end"] = None
+        return assumptions.spans(
             grid, starts_s, np.where(is_lasting, ends_s.max(), ends_s), ones, others, "table"
         )
     if "duration" in at:
         unit = header.units[at["duration"]] or header.units[start_at]
-        ends_s = starts_s + reading.seconds(grid, grid.column(at["duration"]), unit)
-        return reading.spans(grid, starts_s, ends_s, ones, others, "table")
+        ends_s = starts_s + assumptions.seconds(grid, grid.column(at["duration"]), unit)
+        return assumptions.spans(grid, starts_s, ends_s, ones, others, "table")
     for column in header.columns.get("state", ()):
         if is_up := _ups(grid, column):
-            return reading.events(starts_s, is_up, ones, others, "table")
+            return assumptions.events(starts_s, is_up, ones, others, "table")
     used = (*header.nodes, start_at, at.get("date"))
     if unused := ", ".join(
         repr(title) for place, title in enumerate(header.titles) if title and place not in used
     ):
-        if "start" in at and reading.sample_s is None:
+        if "start" in at and assumptions.sample_s is None:
             raise BadInput(
                 f"{grid.path} has a start but no end; if one of {unused} is its end or duration, "
                 "rename it so, or else set --sample"
             )
-        reading.warnings.append(f"each row is one scan, and {unused} went unused")
-    return reading.samples(starts_s, ones, others, "table", ending=False)
+        assumptions.warnings.append(f"each row is one scan, and {unused} went unused")
+    return assumptions.samples(starts_s, ones, others, "table", ending=False)
 
 
 def _ups(grid: Grid, column: int) -> list[bool] | None:

@@ -74,8 +74,8 @@ def _operations(running: RunningAgent, gateway: Gateway, device: str) -> Operati
 
     return {
         "status": status,
-        "peers": lambda: survey_peers(agent, running.presence, radios),
-        "catalogue": agent.names.browse,
+        "peers": lambda: survey_peers(agent, running.connections, radios),
+        "catalogue": agent.resolver.browse,
         "get": get,
         "follow": follow,
         "cancel": cancel,

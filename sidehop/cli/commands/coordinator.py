@@ -94,7 +94,7 @@ def coordinator(
             log.info(
                 "coordinator listens on %s, with the policy %s",
                 service.address,
-                service.hub.settings.policy.name,
+                service.coordinator.settings.policy.name,
             )
             log.info("its dashboard is %s; `sidehop dashboard` prints a login link", service.dashboard_url)
             await answer_locally(folder, _operations(service, folder.path), announce=json)
@@ -107,7 +107,7 @@ def coordinator(
 
 
 def _operations(service: Service, folder: Path) -> Operations:
-    hub = service.hub
+    coordinator = service.coordinator
 
     def invite(valid_s: float, address: str | None, uses: int = 1, kind: DeviceKind | None = None) -> str:
         return service.invite(valid_s, Address.parse(address) if address else None, uses, kind).token()
@@ -116,18 +116,20 @@ def _operations(service: Service, folder: Path) -> Operations:
         return Withdrawal(await service.publisher.withdraw(name), await service.poll())
 
     return {
-        "status": partial(coordinator_status, hub, str(service.address)),
-        "catalogue": lambda prefix: [content.entry() for content in hub.catalogue.starting_with(prefix)],
+        "status": partial(coordinator_status, coordinator, str(service.address)),
+        "catalogue": lambda prefix: [
+            content.entry() for content in coordinator.catalogue.starting_with(prefix)
+        ],
         "invite": invite,
         "publish_path": lambda source, **options: service.publisher.publish_path(Path(source), **options),
         "publish_url": lambda source, **options: service.publisher.publish_url(source, **options),
         "withdraw": withdraw,
-        "cancel_invites": hub.invites.cancel_all,
-        "describe": partial(describe, hub),
-        "revoke": lambda device: revoke(hub, device),
-        "erase": lambda device: erase(hub, device),
+        "cancel_invites": coordinator.invites.cancel_all,
+        "describe": partial(describe, coordinator),
+        "revoke": lambda device: revoke(coordinator, device),
+        "erase": lambda device: erase(coordinator, device),
         "dashboard": service.dashboard,
         "poll": service.poll,
         "start_trial": lambda terms: start_trial(service, msgspec.convert(terms, TrialTerms), folder),
-        "stop_trial": partial(stop_trial, hub),
+        "stop_trial": partial(stop_trial, coordinator),
     }

@@ -7,7 +7,7 @@ from pathlib import Path
 from emulator.results.event_log import new_log, write_run
 from emulator.results.metrics import Run
 from emulator.results.recording import Recording
-from emulator.results.report.data import Evidence
+from emulator.results.report.data import ReportData
 from emulator.results.report.page import page
 from emulator.scenario.inputs import Inputs
 from machine.files import check_distinct, replacing
@@ -42,7 +42,7 @@ def emulate(
         output.warn(note)
     policies, seeds, first = policies_named(options.policy), options.seeds(), options.scenario()
     patiences_s = options.patiences_s()
-    evidence = Evidence(max(patiences_s))
+    report_data = ReportData(max(patiences_s))
     with ExitStack() as stack:
         # Both are opened first, so that a bad path does not cost a whole run.
         page_file = stack.enter_context(replacing(report)) if report else None
@@ -50,7 +50,7 @@ def emulate(
 
         def keep(run: Run, inputs: Inputs, recording: Recording) -> None:
             if page_file:
-                evidence.add(run, inputs, recording)
+                report_data.add(run, inputs, recording)
             if log:
                 write_run(log, run, recording.entries, inputs.meetings)
 
@@ -59,8 +59,8 @@ def emulate(
         if page_file:
             if len(patiences_s) == 1 and first.patience_s and not first.record:
                 shorter = [replace(first, patience_s=first.patience_s * share) for share in (0.25, 0.5)]
-                evidence.runs += compare(shorter, policies, seeds)
-            page_file.write(page(evidence, changed_options(options)).encode(errors="xmlcharrefreplace"))
+                report_data.runs += compare(shorter, policies, seeds)
+            page_file.write(page(report_data, changed_options(options)).encode(errors="xmlcharrefreplace"))
     written = "".join(f"\nwrote {path}" for path in (report, events) if path)
     document, text = beside_measured(first.record, runs) if first.record else ({}, "")
     output.report(

@@ -21,8 +21,8 @@ def status(*, dir: Dir = None, json: Json = False) -> None:
             agent = client.call("status", AgentStatus)
             report({"role": "agent", **asdict(agent)}, _show_agent(agent), as_json=json)
         else:
-            hub = client.call("status", CoordinatorStatus)
-            report({"role": "coordinator", **asdict(hub)}, _show_coordinator(hub), as_json=json)
+            status = client.call("status", CoordinatorStatus)
+            report({"role": "coordinator", **asdict(status)}, _show_coordinator(status), as_json=json)
     except NotRunning as error:
         raise JobFailed(str(error)) from error
 
@@ -89,18 +89,21 @@ def _radio_rows(radio: RadioStatus) -> list[tuple[str, str]]:
     return rows
 
 
-def _show_coordinator(hub: CoordinatorStatus) -> str:
-    plan = hub.policy
-    if hub.predicted_failure is not None:
-        plan += f"; once its seeds are filled, the model sends {hub.predicted_failure:.0%} to the origin"
+def _show_coordinator(status: CoordinatorStatus) -> str:
+    plan = status.policy
+    if status.predicted_failure is not None:
+        plan += f"; once its seeds are filled, the model sends {status.predicted_failure:.0%} to the origin"
     summary = [
-        ("catalogue", f"{show_count(hub.contents, 'file')}, {show_size(hub.size_bytes)}"),
+        ("catalogue", f"{show_count(status.contents, 'file')}, {show_size(status.size_bytes)}"),
         ("plan", plan),
-        ("open requests", hub.open_requests),
-        ("delivered", show_sources(hub.bytes) or "nothing yet"),
+        ("open requests", status.open_requests),
+        ("delivered", show_sources(status.bytes) or "nothing yet"),
     ]
-    if hub.trial and hub.trial.end_s > hub.trial.now_s:
+    if status.trial and status.trial.end_s > status.trial.now_s:
         summary.append(
-            ("trial", f"{hub.trial.name}, for {show_duration(hub.trial.end_s - hub.trial.now_s)} more")
+            (
+                "trial",
+                f"{status.trial.name}, for {show_duration(status.trial.end_s - status.trial.now_s)} more",
+            )
         )
-    return table(("coordinator", hub.listen), summary, "<<") + "\n\n" + show_devices(hub.devices)
+    return table(("coordinator", status.listen), summary, "<<") + "\n\n" + show_devices(status.devices)

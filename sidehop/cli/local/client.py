@@ -27,7 +27,7 @@ _LIMITS_S = {
 }
 
 
-class Control(msgspec.Struct):
+class ControlLink(msgspec.Struct):
     """Where the program listens on loopback, and the secret that reading this file earns."""
 
     port: int
@@ -48,7 +48,7 @@ class LocalClient:
         self.folder.check_role(role)
         self.role = role
         self._chosen = chosen
-        self._control: Control | None = None
+        self._control: ControlLink | None = None
 
     @classmethod
     def of_either(cls, chosen: Path | None) -> "LocalClient":
@@ -96,12 +96,12 @@ class LocalClient:
             f"the {self.role} answers {response.status}; see its log, and restart it if it is older"
         )
 
-    def _find(self) -> Control:
+    def _find(self) -> ControlLink:
         give_up_s = time.monotonic() + _STARTING_S
         while self.folder.is_running():
             if self.folder.control_file.exists():
                 return read_state(
-                    self.folder.control_file, lambda data: msgspec.json.decode(data, type=Control)
+                    self.folder.control_file, lambda data: msgspec.json.decode(data, type=ControlLink)
                 )
             if time.monotonic() > give_up_s:
                 raise JobFailed(f"the {self.role} in {self.folder.path} is not ready; see its log")

@@ -10,7 +10,7 @@ from sidehop.cli.output import printable
 _PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 
 
-class Lines(logging.Formatter):
+class Connections(logging.Formatter):
     """A message is one line, whatever the names in it. journald adds the time, and reads a priority."""
 
     def __init__(self, *, for_journal: bool) -> None:
@@ -29,7 +29,7 @@ class Lines(logging.Formatter):
 
 def start_logging() -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(Lines(for_journal=_is_journal()))
+    handler.setFormatter(Connections(for_journal=_is_journal()))
     logging.basicConfig(handlers=[handler], level=logging.INFO)
 
 

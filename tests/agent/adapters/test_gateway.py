@@ -69,7 +69,7 @@ async def test_curl_reads_a_file_from_a_peer_and_an_idle_stream_leaves_nothing(r
 
 
 async def test_an_origin_that_fails_midway_gives_a_short_body_and_then_an_error(rig, tmp_path):
-    digest = rig.service.hub.catalogue.contents[NAME].manifest.digests[-1]
+    digest = rig.service.coordinator.catalogue.contents[NAME].manifest.digests[-1]
     (tmp_path / "hub/segments" / digest.hex()).write_bytes(b"rot")
     with pytest.raises(aiohttp.ClientPayloadError):
         await (await rig.session.get(rig.url)).read()

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.adapters.power_and_metering import Conditions
+from agent.adapters.power_and_metering import PowerAndMetering
 from tests.support.real import agent_in, coordinator_in, eventually
 
 
@@ -52,21 +52,21 @@ async def test_the_uplink_is_free_only_where_neither_the_owner_nor_the_system_sa
         service = await stack.enter_async_context(coordinator_in(tmp_path / "hub"))
         agent = await stack.enter_async_context(agent_in(tmp_path / "a", service))
         conditions, found = (
-            stack.enter_context(closing(Conditions(agent, agent.ports.origin._origin, said))),
+            stack.enter_context(closing(PowerAndMetering(agent, agent.ports.origin._origin, said))),
             [],
         )
         for manager.state in range(5):
             await conditions.read()
             found.append(agent.ports.origin.metered)
         assert found == expected
-        await eventually(lambda: service.hub.fleet.members()[0].capacity.unmetered != found[-1])
+        await eventually(lambda: service.coordinator.fleet.members()[0].capacity.unmetered != found[-1])
 
 
 @pytest.mark.parametrize(
-    ("percent", "plugged", "resting"), [(10, False, "low battery"), (10, True, None), (50, False, None)]
+    ("percent", "plugged", "pause_reason"), [(10, False, "low battery"), (10, True, None), (50, False, None)]
 )
 async def test_a_low_battery_counts_only_while_it_is_not_charging(
-    tmp_path, monkeypatch, percent, plugged, resting
+    tmp_path, monkeypatch, percent, plugged, pause_reason
 ):
     monkeypatch.setattr(
         "psutil.sensors_battery", lambda: SimpleNamespace(percent=percent, power_plugged=plugged)
@@ -75,4 +75,4 @@ async def test_a_low_battery_counts_only_while_it_is_not_charging(
         coordinator_in(tmp_path / "hub") as service,
         agent_in(tmp_path / "a", service, battery_floor=20) as agent,
     ):
-        assert agent.limits.resting == resting
+        assert agent.limits.pause_reason == pause_reason

@@ -11,7 +11,7 @@ from types import SimpleNamespace as Namespace
 import pytest
 
 from agent.adapters.wifi import lan
-from agent.journal_table import Table
+from agent.journal_table import JournalTable
 from agent.radio.ports import RadioFault
 from agent.radio.settings import RadioSettings
 from emulator.world.disk import MemoryJournal
@@ -56,10 +56,10 @@ async def test_a_beacon_leads_over_real_sockets_to_a_file_and_the_line_is_let_go
         await coordinator.publisher.publish_path(made_up(tmp_path / "film", 5_000_000), None)
         await pinned(seed, "film")
         served = []
-        seed.running.radios.traffic.changed.connect(lambda: served.append(True))
+        seed.running.radios.activity.changed.connect(lambda: served.append(True))
         request = await fetched(sub, "film", tmp_path / "copy", 3600)
         assert request.bytes.seed == 5_000_000 and served
-        await eventually(lambda: not seed.running.presence.address_of(sub.membership.device))
+        await eventually(lambda: not seed.running.connections.address_of(sub.membership.device))
         assert list(sub.encounters.in_range) == [seed.membership.device], "it is still heard"
 
 
@@ -120,7 +120,7 @@ async def test_the_way_back_is_not_forgotten_while_network_manager_is_not_ready(
     from agent.adapters.system_bus import Service
     from agent.adapters.wifi.network_manager import NM, restore
 
-    displaced = Table(MemoryJournal(), "displaced", str)
+    displaced = JournalTable(MemoryJournal(), "displaced", str)
     displaced.commit({"wlan0": "home"})
     with closing(Service(NM)) as manager, closing(Service(NM)) as unready:
         await (await unready.connection()).request_name(NM)

@@ -43,7 +43,7 @@ async def test_an_invite_admits_one_device_which_may_repeat_its_join(service, tm
     assert (await enrol(tmp_path / "a", token)).device == first.device
     with pytest.raises(BadInput, match="already used"):
         await enrol(folder(tmp_path, "b"), token)
-    assert list(service.hub.fleet.devices) == [first.device]
+    assert list(service.coordinator.fleet.devices) == [first.device]
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ async def test_an_invite_admits_one_device_which_may_repeat_its_join(service, tm
 async def test_a_bad_invite_admits_nobody(service, tmp_path, valid_s, change, cause):
     with pytest.raises(BadInput, match=cause):
         await enrol(folder(tmp_path, "a"), replace(service.invite(valid_s), **change).token())
-    assert service.hub.fleet.devices == {}
+    assert service.coordinator.fleet.devices == {}
 
 
 async def test_a_new_invite_tells_a_member_where_its_coordinator_moved(service, tmp_path):
@@ -69,7 +69,7 @@ async def test_a_new_invite_tells_a_member_where_its_coordinator_moved(service, 
 
 async def test_only_members_get_content(service, tmp_path):
     await service.publisher.publish_path(made_up(tmp_path / "film", 10), None)
-    path = f"/v1/segments/{service.hub.catalogue.contents['film'].manifest.digests[0].hex()}"
+    path = f"/v1/segments/{service.coordinator.catalogue.contents['film'].manifest.digests[0].hex()}"
     fleet_pem = service.authority.credentials.fleet_pem
     async with agent_in(tmp_path / "seed", service) as seed, coordinator_in(tmp_path / "other") as other:
         await pinned(seed, "film")

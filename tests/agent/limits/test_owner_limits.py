@@ -68,7 +68,7 @@ def test_a_device_that_may_send_no_more_picks_up_no_relay_work():
         s.restart("friend", replace(s["friend"].settings, upload_cap_bytes=0))
         s.get("sub", "film")
         s.meet("friend", "seed")
-        assert s["friend"].relay.errands and not s.disk("friend")
+        assert s["friend"].relay.orders and not s.disk("friend")
 
 
 def test_past_the_cellular_budget_a_request_says_why_it_waits_and_a_free_link_finishes_it():

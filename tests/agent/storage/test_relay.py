@@ -19,7 +19,7 @@ def test_a_friend_carries_a_file_from_a_seed_that_the_subscriber_never_meets():
         assert len(s.disk("friend")) == 3
         s.meet("friend", "sub")
         assert request.bytes == SourceBytes(relay=3 * SEGMENT)
-        assert (s.disk("friend"), s["friend"].relay.errands) == ({}, {})
+        assert (s.disk("friend"), s["friend"].relay.orders) == ({}, {})
         assert (s["friend"].ledger.relay_fill, s.unaccounted_bytes()) == (3 * SEGMENT, 0)
 
 
@@ -64,7 +64,7 @@ def test_a_friend_first_met_after_the_request_is_asked_then():
         s.add("sub", "friend")
         s.publish(film=1)
         s.get("sub", "film")
-        assert s["friend"].relay.errands == {}
+        assert s["friend"].relay.orders == {}
         s.meet("sub", "friend")
         assert len(s["friend"].store.claims.relays) == 1
 
@@ -169,7 +169,7 @@ def test_a_relay_whose_slots_go_to_a_pin_is_replaced():
         s.get("sub", "film")
         s.meet("sub", "other")
         s.pin("friend", "large")
-        assert (s["friend"].relay.errands, len(s["other"].store.claims.relays)) == ({}, 3)
+        assert (s["friend"].relay.orders, len(s["other"].store.claims.relays)) == ({}, 3)
 
 
 def test_a_relay_keeps_an_old_version_for_the_request_that_began_with_it():

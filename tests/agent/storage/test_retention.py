@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.storage.retention import Bid, Room
+from agent.storage.retention import Pickup, Room
 from agent.storage.store import Store
 from emulator.world.disk import MemoryStorage, StandIn
 from machine.clock import SystemClock
@@ -20,10 +20,10 @@ def full_store():
     storage = MemoryStorage()
     storage.segments = {one.digest: StandIn.whole(one.digest, MB) for one in HELD}
     store = Store(storage, SystemClock(), len(HELD) * MB)
-    store.follow(Rules(keeps=True, appraises=True))
+    store.follow(Rules(keeps=True, sends_worths=True))
     store.partition({one.digest: one for one in HELD[:2]}, HELD[2:6])
-    store.appraise({one.digest: float(10 - at) for at, one in enumerate(HELD)}, ())
-    store.watch({WATCHED.digest: Bid(4.5, WATCHED)})
+    store.set_worths({one.digest: float(10 - at) for at, one in enumerate(HELD)}, ())
+    store.set_pickups({WATCHED.digest: Pickup(4.5, WATCHED)})
     return store
 
 
@@ -31,10 +31,10 @@ def test_watches_on_copies_that_would_not_give_way_cost_no_pass_over_the_store(m
     store, passes, among = full_store(), [], Room.among
     monkeypatch.setattr(Room, "among", lambda *given: passes.append(1) or among(*given))
     for one in HELD[:7]:
-        store.watch({one.digest: Bid(20.0, one)})
-        store.watch({one.digest: None})
+        store.set_pickups({one.digest: Pickup(20.0, one)})
+        store.set_pickups({one.digest: None})
     assert not passes
-    store.watch({HELD[-1].digest: Bid(20.0, HELD[-1])})
+    store.set_pickups({HELD[-1].digest: Pickup(20.0, HELD[-1])})
     assert len(passes) == 1
 
 
@@ -43,8 +43,8 @@ def test_the_remembered_copies_are_those_that_a_new_pass_finds(changes):
     store = full_store()
     for one, is_bid, worth in changes:
         if is_bid:
-            store.watch({one.digest: Bid(worth, one) if worth else None})
+            store.set_pickups({one.digest: Pickup(worth, one) if worth else None})
         else:
-            store.appraise({one.digest: worth}, ())
+            store.set_worths({one.digest: worth}, ())
         remembered, store._known_room = store._room(), None
         assert remembered == store._room()

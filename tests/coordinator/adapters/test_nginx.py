@@ -90,10 +90,10 @@ async def test_an_origin_that_changes_is_followed_or_reported_to_both_and_never_
             assert copy.read_bytes() == film
         else:
             assert cause in request.error and not copy.exists()
-            await eventually(lambda: origin_faults(service.hub))
-            assert cause in origin_faults(service.hub)[0].error
+            await eventually(lambda: origin_faults(service.coordinator))
+            assert cause in origin_faults(service.coordinator)[0].error
             await service.publisher.publish_path(made_up(tmp_path / "film", 10), None)
-            assert origin_faults(service.hub) == []
+            assert origin_faults(service.coordinator) == []
 
 
 async def test_a_server_that_ignores_range_from_the_start_is_copied(tmp_path, nginx):

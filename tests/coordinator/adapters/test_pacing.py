@@ -2,7 +2,7 @@
 
 import asyncio
 
-from coordinator.adapters.pacing import PacedLine, Pacer
+from coordinator.adapters.pacing import PacedConnection, Pacer
 
 
 class Wire:
@@ -15,9 +15,9 @@ class Wire:
 
 async def test_an_answer_overtakes_the_news_for_others_and_all_of_that_follows_in_order():
     written, pacer = [], Pacer()
-    *others, asker = [PacedLine(Wire(written), pacer) for _ in range(1001)]
-    for number, line in enumerate(others):
-        line.send(number)
+    *others, asker = [PacedConnection(Wire(written), pacer) for _ in range(1001)]
+    for number, connection in enumerate(others):
+        connection.send(number)
     await asyncio.sleep(0)
     assert 0 < len(written) < 30
     asker.send("news")
@@ -31,7 +31,7 @@ async def test_an_answer_overtakes_the_news_for_others_and_all_of_that_follows_i
 
 
 async def test_what_is_held_goes_out_before_a_hang_up():
-    line = PacedLine(Wire(written := []), Pacer())
-    line.send("revoked")
-    line.hang_up()
+    connection = PacedConnection(Wire(written := []), Pacer())
+    connection.send("revoked")
+    connection.hang_up()
     assert written == ["revoked", "end"]

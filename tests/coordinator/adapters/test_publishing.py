@@ -67,7 +67,7 @@ async def test_a_folder_arrives_as_it_was(service, agent, tmp_path):
     assert tree(tmp_path / "out") == expected
     assert request.bytes.origin == request.size_bytes == 10_000_006
     assert agent.ledger.origin == 6_000_006  # The three segments of zeros travel once.
-    assert [entry.name for entry in await agent.names.browse("cours d'été/a")] == [
+    assert [entry.name for entry in await agent.resolver.browse("cours d'été/a")] == [
         "cours d'été/a b/c/exact",
         "cours d'été/a b/ü.bin",
     ]
@@ -132,7 +132,7 @@ async def test_a_dead_origin_holds_up_no_other_request(service, agent, tmp_path)
         await service.publisher.publish_url(f"{url}/files/gone", None)
     await service.publisher.publish_path(made_up(tmp_path / "film", 10), None)
     stuck = await agent.get("gone", Target(str(tmp_path / "a")), 0)
-    await eventually(lambda: agent.fallback.outages)
+    await eventually(lambda: agent.fetcher.outages)
     assert (await fetched(agent, "film", tmp_path / "b")).state is State.DONE
     assert stuck.state is State.FETCHING
 
@@ -150,7 +150,7 @@ async def test_a_bad_url_publishes_nothing(service, tmp_path):
         closed.bind(LOOPBACK)
         with pytest.raises(Unreachable, match="refused"):
             await service.publisher.publish_url(f"http://127.0.0.1:{closed.getsockname()[1]}/x", None)
-    assert service.hub.catalogue.contents == {}
+    assert service.coordinator.catalogue.contents == {}
 
 
 async def test_the_segment_size_is_fixed_only_by_the_first_publication(tmp_path):

@@ -50,21 +50,21 @@ async def test_each_route_admits_just_those_that_it_states(tmp_path, server):
         peer, revoked, member = [
             await enter(agent_in(tmp_path / name, service)) for name in ("peer", *CALLERS[1:])
         ]
-        revoke(service.hub, revoked.membership.device)
+        revoke(service.coordinator, revoked.membership.device)
         await eventually(lambda: not peer.serving.admits(revoked.membership.device))
         gateway = await enter(running_gateway(peer, tmp_path / "peer", 0))
         base, name, app = {
             "coordinator": (
                 f"https://{service.address}",
                 COORDINATOR_NAME,
-                coordinator_app(service.hub, None, None),
+                coordinator_app(service.coordinator, None, None),
             ),
             "peer": (
                 f"https://{peer.address}",
                 device_name(peer.membership.device),
-                peer_app(None, peer.running.presence, None),
+                peer_app(None, peer.running.connections, None),
             ),
-            "dashboard": (service.dashboard_url[:-1], None, dashboard_app(service.hub, None, "")),
+            "dashboard": (service.dashboard_url[:-1], None, dashboard_app(service.coordinator, None, "")),
             "gateway": (f"http://{gateway.address}", None, gateway_app(peer, "")),
         }[server]
         routes = {
@@ -94,7 +94,7 @@ async def test_each_route_admits_just_those_that_it_states(tmp_path, server):
 
 async def test_a_link_logs_in_once_a_forged_session_never_and_metrics_keep_names_as_text(tmp_path):
     async with coordinator_in(tmp_path / "hub") as service, agent_in(tmp_path / "a", service) as agent:
-        describe(service.hub, agent.membership.device, name := 'a"} 1\\ <b>', None)
+        describe(service.coordinator, agent.membership.device, name := 'a"} 1\\ <b>', None)
         access = service.dashboard()
         async with aiohttp.ClientSession(access.url, cookie_jar=aiohttp.DummyCookieJar()) as session:
             first, second = [

@@ -29,12 +29,12 @@ async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_name
         await pinned(far, NAME)
         sub = await enter(agent_in(tmp_path / "sub", service, 0, peers=[seed.address]))
         for agent, label in ((seed, NAME + "w" * 30), (sub, "sub"), (far, "far")):
-            describe(service.hub, agent.membership.device, label, None)
+            describe(service.coordinator, agent.membership.device, label, None)
         await fetched(sub, "film", tmp_path / "copy", 60)
         await fetched(far, "film", tmp_path / "second", 0)
         await sub.get(NAME, Target(str(tmp_path / "third")), 3600)
         far.limits.pause()
-        await eventually(lambda: service.hub.relays.open_requests() == 1 and seed.relay.errands)
+        await eventually(lambda: service.coordinator.relays.open_requests() == 1 and seed.relay.orders)
         await service.poll()
 
         page, access = await enter(browser_page()), service.dashboard()

@@ -13,12 +13,12 @@ def test_a_watcher_takes_a_slot_only_on_pick_up_and_its_copy_serves_anyone_and_o
     with story(Adaptive()) as s:
         chain(s, "friend")
         request, store = s.get("sub", "film", DAY_S), s["friend"].store
-        assert (len(store.claims.bids), store.relay_slots()) == (2, [])
+        assert (len(store.claims.pickups), store.relay_slots()) == (2, [])
         s.meet("friend", "seed", 5)
         assert len(store.relay_slots()) == s.world.coordinator.relays.reserved["friend"] == 2
         s.meet("friend", "sub")
         assert request.bytes.relay == 2 * SEGMENT
-        assert (s["friend"].relay.errands, store.relay_slots()) == ({}, [])
+        assert (s["friend"].relay.orders, store.relay_slots()) == ({}, [])
         later = s.get("stranger", "film")
         s.meet("friend", "stranger")
         assert later.bytes.seed == 2 * SEGMENT and s.unaccounted_bytes() == 0
@@ -136,7 +136,7 @@ def test_a_reconnection_sends_no_list_of_the_store_and_a_restart_gets_its_apprai
         assert s["helper"].control.is_online and s["helper"].ledger.control - before_bytes < 500
         s.restart("helper")
         s.wait(5)
-        assert len(s["helper"].store.claims.appraisals) == len(s["helper"].store.held) == 200
+        assert len(s["helper"].store.claims.worths) == len(s["helper"].store.held) == 200
 
 
 def test_a_new_version_replaces_the_old_in_a_full_store_however_little_it_is_wanted():
@@ -195,7 +195,7 @@ def test_a_subscriber_with_no_storage_that_joins_an_old_fleet_gets_watchers():
         s.add("late", slots=0)
         s.meet("late", "friend")
         s.get("late", "film")
-        assert s["friend"].store.claims.bids
+        assert s["friend"].store.claims.pickups
 
 
 def test_a_metered_device_is_given_seeds_that_it_can_get_before_those_that_nobody_holds():
@@ -222,9 +222,7 @@ def test_a_seed_evicts_nothing_before_its_appraisal_has_come(mishap):
         if mishap == "restart":
             s.restart("helper")
             s.wait(HOUR_S)
-        assert (
-            held(s, "helper") == ["old#0"] and s.digests("better")[0] in s["helper"].store.claims.appraisals
-        )
+        assert held(s, "helper") == ["old#0"] and s.digests("better")[0] in s["helper"].store.claims.worths
 
 
 def test_a_device_that_the_plan_had_to_leave_out_is_planned_for_on_its_return():
@@ -276,4 +274,4 @@ def test_a_seed_that_was_only_assumed_to_be_held_is_no_eviction():
         s.world.stop_coordinator()
         s.world.start_coordinator()
         s.wait(120)
-        assert s["friend"].store.claims.bids
+        assert s["friend"].store.claims.pickups

@@ -51,9 +51,9 @@ def test_under_random_events_the_quota_holds_and_every_store_wants_just_what_is_
                     one.digest for one in unheld if store.gain(one.digest, one.size_bytes) > 0
                 }
                 if isinstance(policy, Adaptive) and luck > 0.33:
-                    assert set(s.world.coordinator.scheme._planner.holdings.of(device)) == set(store.held)
+                    assert set(s.world.coordinator.scheme._planner.inventory.of(device)) == set(store.held)
         s.wait(2 * HOUR_S)
-        assert not any(s[device].subscriber.is_busy or s[device].relay.errands for device in devices)
+        assert not any(s[device].subscriber.is_busy or s[device].relay.orders for device in devices)
         assert any(event.holder for device in devices for event in s.told(device, Transferred))
         assert not any(s.world.coordinator.relays.reserved.values())
 
@@ -91,4 +91,4 @@ def test_with_no_relays_allowed_nobody_watches(policy):
     with story(policy, max_relays=0) as s:
         chain(s, "friend")
         s.get("sub", "film")
-        assert not s["friend"].relay.errands
+        assert not s["friend"].relay.orders

@@ -20,7 +20,7 @@ from tests.support.story import SEGMENT, SLOW, Dictated, introduce, story
 
 
 def relays_asked(s):
-    return sorted(device for device, agent in s.world.agents.items() if agent.relay.errands)
+    return sorted(device for device, agent in s.world.agents.items() if agent.relay.orders)
 
 
 @pytest.mark.parametrize(
@@ -185,4 +185,4 @@ async def test_real_agents_carry_a_file_from_an_access_point_through_two_named_f
             )
         request = await fetched(chain[-1], "film", tmp_path / "copy", 3600)
         assert request.bytes.relay == chain[0].ledger.passed_on == 3_000_000
-        assert service.hub.scheme.plan.demand["film"] == pytest.approx(7, abs=1.1)
+        assert service.coordinator.scheme.plan.demand["film"] == pytest.approx(7, abs=1.1)

@@ -116,7 +116,7 @@ def test_a_withdrawal_reaches_pins_seeds_relays_requests_and_a_device_that_was_o
         s.wait(120)
         assert {digest for device in s.world.agents for digest in s.disk(device)} == set(s.digests("kept"))
         assert (request.state, "withdrawn" in request.error) == (State.FAILED, True)
-        assert not (s["away"].seed.pins or s["friend"].relay.errands or device_status(s, "away").problems)
+        assert not (s["away"].seed.pins or s["friend"].relay.orders or device_status(s, "away").problems)
 
 
 def test_a_peer_that_has_not_heard_cannot_bring_withdrawn_content_back_but_the_organiser_can():
@@ -200,7 +200,7 @@ def test_a_trial_changes_policy_by_period_and_people_carry_it_out_once_through_o
         trial = Trial("t1", "spring", periods, periods[-1].end_s, HOUR_S, 2 * HOUR_S, 48, 0.8, 1, ["a", "b"])
         s.world.coordinator.trials.begin(trial)
         s.wait(1)
-        planned = {device: len(s[device].workload.left) for device in s.world.agents}
+        planned = {device: len(s[device].trial_requests.left) for device in s.world.agents}
         for _ in range(8):
             s.wait(3 * HOUR_S)
             s.world.stop_coordinator()
@@ -251,10 +251,10 @@ def test_a_clock_that_is_put_right_does_not_end_a_devices_part_in_a_trial(monkey
         restart_with_clock(s, monkeypatch, "pi", -90 * DAY_S)
         begin_trial(s, 5, ["film"])
         s.wait(DAY_S)
-        left = len(s["pi"].workload.left)
+        left = len(s["pi"].trial_requests.left)
         restart_with_clock(s, monkeypatch, "pi", 0)
         s.wait(5)
-        assert len(s["pi"].workload.left) == left > 20
+        assert len(s["pi"].trial_requests.left) == left > 20
 
 
 def test_a_trials_request_that_the_budget_refuses_counts_as_failed_and_does_not_linger():
@@ -262,7 +262,7 @@ def test_a_trials_request_that_the_budget_refuses_counts_as_failed_and_does_not_
         s.add("sub", slots=0, cellular_budget_bytes=3 * SEGMENT)
         s.publish(film=1)
         begin_trial(s, 2, ["film"])
-        planned = len(s["sub"].workload.left)
+        planned = len(s["sub"].trial_requests.left)
         s.wait(3 * DAY_S)
         (period,) = trial_status(s.world.coordinator).periods
         assert (period.requests, period.failure, s["sub"].subscriber.is_busy) == (planned, 1, False)

@@ -10,7 +10,7 @@ import pytest
 
 from protocol.errors import BadInput
 from sidehop.cli.options.trial_file import read_trial
-from sidehop.cli.output.logs import Lines, _is_journal
+from sidehop.cli.output.logs import Connections, _is_journal
 from tests.support.real import eventually, made_up, sidehop
 
 FORMULA = '=HYPERLINK("x")'
@@ -46,9 +46,11 @@ async def test_two_devices_join_by_one_invite_subscribe_are_exported_and_one_lea
     assert (named["label"], named["kind"]) == (FORMULA, "bus")
 
     assert (await fleet.run("pin", "seed", "film", "--wait", "0")).code == 0
-    got = await fleet.run("get", "sub", "film", "-o", tmp_path / "copy", "--by", "2099-01-01", "--json")
-    got.assert_refused("366d")
-    got = (await fleet.run("get", "sub", "film", "-o", tmp_path / "copy", "--wait", "1m", "--json")).json()
+    received = await fleet.run("get", "sub", "film", "-o", tmp_path / "copy", "--by", "2099-01-01", "--json")
+    received.assert_refused("366d")
+    received = (
+        await fleet.run("get", "sub", "film", "-o", tmp_path / "copy", "--wait", "1m", "--json")
+    ).json()
     assert (await fleet.run("subscribe", "sub", "@news/", "-o", tmp_path / "mirror", "--wait", "0")).code == 0
     await fleet.run("publish", "coordinator", made_up(tmp_path / "item", 100), "--name", "@news/today/item")
     await eventually((tmp_path / "mirror/today/item").exists)
@@ -59,7 +61,7 @@ async def test_two_devices_join_by_one_invite_subscribe_are_exported_and_one_lea
     text = "".join(path.read_text() for path in (tmp_path / "out").iterdir())
     assert not any(word in text for word in (seed_id, sub_id, "secret-label", "film", "news", "HYPERLINK"))
     assert [row["seed_bytes"] for row in rows_of(tmp_path / "out/requests.csv")] == [
-        str(got["bytes"]["seed"]),
+        str(received["bytes"]["seed"]),
         "0",
     ]
     assert (await fleet.run("export", "coordinator", "-o", tmp_path / "out", "--named")).code == 0
@@ -167,7 +169,7 @@ def test_a_bad_trial_file_names_the_cause(tmp_path, text, cause):
 
 def test_for_journald_a_message_is_one_line_with_a_priority_and_no_time(monkeypatch, tmp_path):
     record = logging.LogRecord("x", logging.WARNING, "", 0, "joined: %s", ("a\n<0>forged\x1b[2J",), None)
-    assert Lines(for_journal=True).format(record) == "<4>joined: a\\n<0>forged\\x1b[2J"
+    assert Connections(for_journal=True).format(record) == "<4>joined: a\\n<0>forged\\x1b[2J"
     with (tmp_path / "stream").open("w") as stream:
         monkeypatch.setattr("sys.stderr", stream)
         for inode, expected in ((os.fstat(stream.fileno()).st_ino, True), (0, False)):

@@ -154,12 +154,12 @@ async def test_an_agent_takes_its_options_from_a_file(fleet):
 
 def test_the_agent_loads_neither_numpy_nor_the_emulator():
     probe = (
-        "import sys, sidehop.cli as cli; cli.run(['agent', '--storage', 'bad']);"
-        "print([name for name in ('agent.device', 'numpy', 'emulator') if name in sys.modules])"
+        "import sys, sidehop.cli.main as cli; cli.run(['agent', '--storage', 'bad']);"
+        "print([name for name in ('agent.agent', 'numpy', 'emulator') if name in sys.modules])"
     )
     assert (
         subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout
-        == "['agent.device']\n"
+        == "['agent.agent']\n"
     )
 
 

@@ -42,8 +42,8 @@ async def test_with_no_bluetooth_the_agent_says_so_once_and_carries_on(fleet):
     seed = await fleet.join("seed", "--unmetered")
     sub = await fleet.join("sub", "--discovery", "ble", "--peer", seed.address, "--storage", "0")
     await fleet.run("pin", "seed", "film")
-    got = await fleet.run("get", "sub", "film", "-o", fleet.folder / "copy", "--json")
-    assert got.json()["bytes"]["seed"] == 7_000_000
+    received = await fleet.run("get", "sub", "film", "-o", fleet.folder / "copy", "--json")
+    assert received.json()["bytes"]["seed"] == 7_000_000
     await sub.until("it had tried several times", lambda status: status["radio"]["blind_s"] > 3.5)
     assert sub.log.read_text().count("bluetoothd is not running") == 1
 

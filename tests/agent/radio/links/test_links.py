@@ -31,7 +31,7 @@ def test_a_file_goes_from_seed_to_relay_to_subscriber_and_every_link_is_let_go(w
         s.wait(120)
         assert request.bytes.relay == 3 * SEGMENT
         assert [len(s.hardware[device].calls) for device in ("seed", "friend", "sub")] == [0, 1, 1]
-        assert not any(one.lines or one.mode == "ap" for one in s.hardware.values())
+        assert not any(one.connections or one.mode == "ap" for one in s.hardware.values())
 
 
 @every_way
@@ -82,7 +82,7 @@ def test_a_device_that_cannot_advertise_still_gives_and_takes(way, mute, caplog)
         s.wait(100)
         request = s.get("sub", "film")
         s.wait(100)
-        assert request.bytes.seed == 3 * SEGMENT and not s.hardware[mute].lines
+        assert request.bytes.seed == 3 * SEGMENT and not s.hardware[mute].connections
         assert caplog.text.count("only scans") == 1
 
 
@@ -163,7 +163,7 @@ def test_a_replayed_call_is_answered_once():
         with_film(s, "sub", direct="hotspot")
         s.near("sub", "seed")
         request = s.get("sub", "film")
-        while not s.radios["sub"].herald.state.step:
+        while not s.radios["sub"].own_beacon.state.step:
             s.wait(0.1)
         s.wait(3)
         s.stranger.record = s.hardware["sub"].record
@@ -211,11 +211,14 @@ def test_a_hotspot_that_costs_a_relay_its_uplink_does_not_bring_on_the_next():
         s.get("sub", "film")
         s.near("friend", "seed")
         s.wait(200)
-        stock = s.radios["friend"].herald.state.stock
+        inventory_version = s.radios["friend"].own_beacon.state.inventory_version
         s.world.stop_coordinator()
         s.world.start_coordinator()
         s.wait(200)
-        assert len(s["friend"].store.held) == 3 and s.radios["friend"].herald.state.stock == stock
+        assert (
+            len(s["friend"].store.held) == 3
+            and s.radios["friend"].own_beacon.state.inventory_version == inventory_version
+        )
 
 
 def test_a_peer_that_keeps_gaining_other_things_is_visited_less_and_less():
@@ -225,7 +228,7 @@ def test_a_peer_that_keeps_gaining_other_things_is_visited_less_and_less():
         s.near("sub", "seed")
         request = s.get("sub", "rare", 9 * HOUR_S)
         for _ in range(60):
-            s.radios["seed"].herald.gained()
+            s.radios["seed"].own_beacon.gained()
             s.wait(60)
         assert 3 <= len(s.hardware["sub"].links) <= 6
         s.pin("seed", "rare")

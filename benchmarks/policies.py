@@ -15,7 +15,9 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from coordinator.policies.interface import POLICIES, Adaptive, Policy
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.interface import Policy
+from coordinator.policies.names import POLICIES
 from emulator.results.confidence import over_seeds
 from emulator.results.metrics import Run
 from emulator.run import emulate
@@ -67,11 +69,10 @@ ELSEWHERE: dict[str, Options] = {
 }
 
 WITHOUT = {
-    "siting by who meets whom": Adaptive("no siting", siting=False),
-    "watching": Adaptive("no watching", watching=False),
+    "placing by who meets whom": Adaptive("no placing", places_by_contacts=False),
+    "relays": Adaptive("no relays", uses_relays=False),
     "friends of friends": Adaptive("one hop", friends_of_friends=False),
-    "keeping own downloads": Adaptive("no keeping", keeping=False),
-    "weight on recent contacts": Adaptive("no recency", recency=False),
+    "keeping own downloads": Adaptive("no keeping", keeps=False),
 }
 
 

@@ -42,7 +42,6 @@ def erase(coordinator: Coordinator, text: str) -> DeviceId:
     with transaction(database, durable=True):
         for table in ("demand", "wants"):
             database.execute(f"DELETE FROM {table} WHERE subscriber = ?", [device_id])
-        database.execute("DELETE FROM accusations WHERE ? IN (accused, accuser)", [device_id])
         coordinator.seeds.erase(device_id)
         coordinator.contacts.erase(device_id)
         coordinator.history.erase(device_id)
@@ -64,7 +63,7 @@ def withdraw(coordinator: Coordinator, name: str) -> Withdrawn:
     for device in coordinator.fleet.members():
         device.send(withdrawn)
     try:
-        coordinator.relays.withdraw(withdrawn.digests)
+        coordinator.relays.withdraw(set(withdrawn.digests))
     except DiskFault as fault:
         # The relays have dropped their copies by themselves, and the origin's must still be deleted.
         log.warning("relay slots stay reserved until their requests end: %s", fault)

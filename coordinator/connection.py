@@ -1,9 +1,5 @@
 """One connection from an agent, message by message. The transport only feeds it frames."""
 
-import logging
-
-from msgspec.structs import asdict
-
 from coordinator.coordinator import Coordinator
 from coordinator.fleet.devices import Connection, Device
 from machine.database import transaction
@@ -30,8 +26,6 @@ from protocol.messages.control import (
 )
 from protocol.messages.list_hashes import listing_hash
 
-log = logging.getLogger(__name__)
-
 
 class ConnectionHandler:
     def __init__(self, coordinator: Coordinator, device: Device, connection: Connection) -> None:
@@ -53,16 +47,17 @@ class ConnectionHandler:
         match message:
             case Report():
                 self._take_report(message)
-            case Want() if coordinator.relays.is_full(device.id, message.request):
+            case Want() if coordinator.requests.is_full(device.id, message.request):
                 pass  # It gets no relays, and still goes to the origin in time.
             case Want():
                 names = (file.name for file in message.files)
                 counted = coordinator.demand.count(device.id, message.request, names, coordinator.clock.now())
                 coordinator.history.add_want(device.id, message)
-                coordinator.scheme.want(device.id, message, counted)
+                coordinator.planner.requested(device.id, message, counted)
+                coordinator.relays.want(device.id, message)
                 coordinator.estimates_changed()
             case InventoryChange():
-                if coordinator.scheme.take_inventory(device.id, message):
+                if coordinator.planner.take_inventory(device.id, message):
                     coordinator.plan_soon()
             case Received():
                 coordinator.relays.received(device.id, message.request, message.digest)
@@ -97,7 +92,7 @@ class ConnectionHandler:
         if device.connection is not self._connection:
             device.hang_up()
         device.connection = self._connection
-        coordinator.relays.close_all(device.id, but=hello.waiting)
+        coordinator.relays.close_all(device.id, but=set(hello.waiting))
         device.follows = {}
         if revoked := coordinator.fleet.revoked():
             device.send(Revoked(revoked))
@@ -131,32 +126,17 @@ class ConnectionHandler:
             for outcome in report.outcomes:
                 coordinator.demand.count(device.id, outcome.request, outcome.names, made_s)
                 coordinator.relays.close(device.id, outcome.request)
-            devices, own = coordinator.fleet.devices, device.id
             contacts = [
                 (contact.peer, start_s := made_s + contact.start_s, start_s + contact.duration_s)
                 for contact in report.contacts
-                if contact.peer in devices and contact.peer != own and not devices[contact.peer].has_left
+                if contact.peer != device.id and coordinator.fleet.is_on_record(contact.peer)
             ]
             with transaction(coordinator.database):
                 new_peers = coordinator.contacts.record(device.id, contacts, is_dated=report.is_dated)
                 coordinator.history.add_report(device.id, report, made_s)
-                self._file(report)
+                coordinator.fleet.save_last_report(device, report.serial)
             device.last_report = report.serial
             if new_peers:
-                coordinator.relays.staff([device.id, *new_peers])
+                coordinator.relays.met_anew([device.id, *new_peers])
             coordinator.estimates_changed()
         device.send(Ack(report.serial))
-
-    def _file(self, report: Report) -> None:
-        database, device = self._coordinator.database, self._device
-        database.execute("UPDATE devices SET last_report = ? WHERE id = ?", [report.serial, device.id])
-        for outcome in report.outcomes:
-            database.executemany(
-                "INSERT INTO delivered VALUES (?1, ?2) "
-                "ON CONFLICT (source) DO UPDATE SET size_bytes = min(size_bytes + ?2, 1 << 56)",
-                [(source, size) for source, size in asdict(outcome.bytes).items() if size],
-            )
-        for liar in report.liars:
-            if liar in self._coordinator.fleet.devices and not self._coordinator.fleet.devices[liar].has_left:
-                log.warning("device %s reports bad data from %s", device.id, liar)
-                database.execute("INSERT OR IGNORE INTO accusations VALUES (?, ?)", [liar, device.id])

@@ -12,14 +12,14 @@ from coordinator.content.catalogue import Catalogue
 from coordinator.content.withdrawals import Withdrawals
 from coordinator.estimates.contact_rates import ContactRates
 from coordinator.estimates.demand import Demand
+from coordinator.estimates.inventory import Inventory
 from coordinator.fleet.beacon_keys import BeaconKeys
 from coordinator.fleet.devices import Device, Fleet
 from coordinator.fleet.invites import Invites
-from coordinator.orders.relay_orders import Relays
+from coordinator.orders.open_requests import OpenRequests
+from coordinator.orders.relay_orders import RelayOrders
 from coordinator.orders.seed_orders import SeedOrders
-from coordinator.orders.watching import Watches
-from coordinator.policies.interface import Policy
-from coordinator.policies.schemes import Parts, scheme_of
+from coordinator.policies.interface import FleetView, Planner, Policy
 from coordinator.record.history import History
 from coordinator.record.trials import Trials
 from coordinator.scheduling import RETRY_S, Offload, RetryingClock, Stepper, Steps, inline
@@ -64,27 +64,25 @@ class Coordinator:
         self.trials = Trials(database, clock, fleet, catalogue, self.use)
         self._own_policy = settings.policy
         self.settings = replace(settings, policy=self.trials.policy() or settings.policy)
-        self._parts = Parts(database, clock, random, fleet, catalogue, self.demand, self.contacts, self.seeds)
+        self._random = random
         self._started_s = self._tidy_at_s = clock.now()
         self._timer: Timer | None = None
         self._is_outdated = True
         self.history.add_settings(settings.as_options() | {"segment-size": catalogue.segment_bytes})
-        self.scheme = scheme_of(self.settings, self._parts)
+        self.inventory, self.requests, self.planner, self.relays = self._start_policy(self.settings)
         self._note_policy()
         self._stepper.finish(self._renew())  # Nobody is connected yet, and the first to come finds a plan.
         self.trials.follow()
 
-    @property
-    def relays(self) -> Relays | Watches:
-        return self.scheme.relays
-
     def use(self, policy: Policy | None) -> None:
-        """None is the one that it was started with."""
+        """None is the policy that it was started with."""
         if (policy := policy or self._own_policy).name != self.settings.policy.name:
             settings = replace(self.settings, policy=policy)
-            scheme = scheme_of(settings, self._parts)
-            self.scheme.stop()
-            self.settings, self.scheme = settings, scheme
+            started = self._start_policy(settings)  # First, so that a full disk leaves the old one in force.
+            self.planner.stop()
+            self.relays.stop()
+            self.settings = settings
+            self.inventory, self.requests, self.planner, self.relays = started
             self.history.predicted = None
             self._note_policy()
             self.replan_now()
@@ -92,12 +90,12 @@ class Coordinator:
                 self.welcome(device)
 
     def welcome(self, device: Device, inventory_hash: bytes = b"") -> None:
-        scheme, logs = self.scheme, bool(self.history.keep_s)
-        rules = structs.replace(scheme.rules, logs=logs, kind=device.given_kind)
+        logs = bool(self.history.keep_s)
+        rules = structs.replace(self.planner.rules, logs=logs, kind=device.given_kind)
         rules = structs.replace(rules, report_s=PROMPT_S) if logs else rules
         orders, inventory = (
             self.relays.orders_of(device.id),
-            scheme.inventory_request(device.id, inventory_hash),
+            self.planner.inventory_request(device.id, inventory_hash),
         )
         device.send(
             Welcome(
@@ -136,14 +134,26 @@ class Coordinator:
         self.clock.is_stopped = True
         self._stepper.abandon()
         self.trials.stop()
-        self.scheme.stop()
+        self.planner.stop()
+        self.relays.stop()
         self.fleet.hang_up()
+
+    def _start_policy(
+        self, settings: CoordinatorSettings
+    ) -> tuple[Inventory, OpenRequests, Planner, RelayOrders]:
+        """Each policy begins from what is on disk. Agents then repeat their wants and inventories."""
+        view = FleetView(
+            *(settings, self.clock, self._random, self.fleet, self.catalogue, self.demand, self.contacts),
+            *(Inventory(), self.seeds, OpenRequests(self.seeds)),
+        )
+        planner = settings.policy.start(view)
+        return view.inventory, view.requests, planner, RelayOrders(self.database, view, planner.relay_choice)
 
     def _renew(self) -> Steps[None]:
         must_adopt, self._is_outdated = self._is_outdated, False
         try:
-            yield from self.scheme.renew(must_adopt=must_adopt)
-            self.history.predicted = self.scheme.plan.failure
+            yield from self.planner.renew(must_adopt=must_adopt)
+            self.history.predicted = self.planner.plan.failure
             self.relays.follow_plan()
             if self.clock.now() >= self._tidy_at_s:
                 self._tidy_at_s = self.clock.now() + TIDY_S

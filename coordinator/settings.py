@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from coordinator.policies.interface import Policy
 from protocol.errors import BadInput
 from protocol.manifest import MAX_SEGMENT_BYTES, MIN_SEGMENT_BYTES
 from protocol.messages.control import MAX_PATIENCE_S
 from protocol.units import DAY_S, show_size
+
+if TYPE_CHECKING:
+    from coordinator.policies.interface import Policy
 
 MAX_HOPS = 6
 
 
 @dataclass(frozen=True)
 class CoordinatorSettings:
-    policy: Policy
+    policy: "Policy"
     patience_s: float = DAY_S
     """The wait that the plan is made for. Each request still has its own."""
     max_relays: int = 5

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from coordinator.admin import withdraw
-from coordinator.policies.interface import policy_named
+from coordinator.policies.names import policy_named
 from emulator.runner import Action, Runner
 from emulator.scenario.trial_record import AsRun, Happening, TrialRecord
 from protocol.errors import BadInput, SidehopError

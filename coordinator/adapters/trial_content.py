@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from coordinator.adapters.run import Service
 from coordinator.coordinator import Coordinator
-from coordinator.policies.interface import policy_named
+from coordinator.policies.names import policy_named
 from coordinator.record.status_types import Period, Trial, TrialTerms
 from protocol.errors import BadInput
 from protocol.units import DAY_S, show_duration, show_size

@@ -3,7 +3,7 @@
 import difflib
 import sqlite3
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -19,6 +19,9 @@ from protocol.units import DAY_S, show_size
 
 OLD_VERSIONS_S = 90 * DAY_S
 _MOST_COMPARED = 200
+
+Unit = tuple[str, int]
+"""A segment, by its content's name and its index there."""
 
 
 class Draft(NamedTuple):
@@ -57,10 +60,11 @@ class Catalogue:
         self._key = key
         self._changed = changed
         self.segment_bytes = _fleet_segment_bytes(database, segment_bytes)
-        self.contents: dict[str, Content] = {}
+        self._contents: dict[str, Content] = {}
+        self.contents: Mapping[str, Content] = self._contents
         for name, body, signature, published_s, hint in database.execute("SELECT * FROM contents"):
             signed = SignedManifest(body, signature)
-            self.contents[name] = Content(signed.read(), signed, published_s, hint)
+            self._contents[name] = Content(signed.read(), signed, published_s, hint)
         self._names = sorted(self.contents)
 
     def publish(self, drafts: Sequence[Draft]) -> list[Entry]:
@@ -89,7 +93,7 @@ class Catalogue:
                     for name, new in contents.items()
                 ],
             )
-        self.contents |= contents
+        self._contents |= contents
         self._names = sorted(self.contents)
         self._changed([one.manifest for one in news])
         return [content.entry() for content in contents.values()]
@@ -103,7 +107,7 @@ class Catalogue:
     def forget(self, names: Collection[str]) -> None:
         """They have left the database."""
         for name in names:
-            del self.contents[name]
+            del self._contents[name]
         self._names = sorted(self.contents)
 
     def check_names(self, names: Collection[str]) -> None:

@@ -86,8 +86,9 @@ def origin_faults(coordinator: Coordinator) -> list[OriginFault]:
 def _live(coordinator: Coordinator) -> list[LiveRequest]:
     live, now_s = [], coordinator.clock.now()
     query = "SELECT name, segments, opened_s + patience_s FROM requests WHERE subscriber = ? AND request = ?"
-    for subscriber, request, relays in coordinator.relays.listing()[:MOST_REQUESTS]:
-        for name, segments, deadline_s in coordinator.database.execute(query, [subscriber, request]):
+    for request in coordinator.requests.of()[:MOST_REQUESTS]:
+        subscriber, relays = request.subscriber, request.relays()
+        for name, segments, deadline_s in coordinator.database.execute(query, [subscriber, request.id]):
             carriers = [relay for relay, is_carrying in relays.items() if is_carrying]
             watchers = [relay for relay, is_carrying in relays.items() if not is_carrying]
             live.append(

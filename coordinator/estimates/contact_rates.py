@@ -24,7 +24,7 @@ from protocol.units import DAY_S
 
 WINDOW_TICKS = 32
 QUARTERS_PER_WINDOW = WINDOW_TICKS // 8
-"""A spell is one byte of a pair's history."""
+"""A quarter of a patience is one byte of a pair's history."""
 MEMORY_S = 28 * DAY_S
 LEAST_MEMORY_TICKS = 7 * WINDOW_TICKS
 MOST_MEMORY_TICKS = 128 * WINDOW_TICKS
@@ -92,7 +92,7 @@ class ContactRates:
     def quarters_of(
         self, device: DeviceId, among: Container[DeviceId], count: int
     ) -> tuple[list[DeviceId], NDArray[np.bool_]]:
-        """Its peers, and in which of the last so many spells it met each, oldest first."""
+        """Its peers, and in which of the last so many quarters it met each, oldest first."""
         skip = self._tick(self._clock.now()) + 1 - 8 * count - self._first_tick
         keep, pad, skip = (1 << 8 * count) - 1, max(0, -skip), max(0, skip)
         met = {

@@ -1,19 +1,18 @@
 """Who holds which segments, by the agents' own word. It is kept in memory, and asked for after a restart."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 
+from machine.signal import Signal
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 from protocol.messages.control import InventoryChange
 from protocol.messages.list_hashes import inventory_hash
 
-Changed = Callable[[DeviceId, list[Digest], list[Digest], bool], None]
-"""Takes the device, what it gained, what it lost, and whether that is an event rather than a correction."""
-
 
 class Inventory:
     def __init__(self) -> None:
-        self.listeners: list[Changed] = []
+        self.changed: Signal[[DeviceId, list[Digest], list[Digest], bool]] = Signal()
+        """With the device, what it gained, what it lost, and whether that is an event or a correction."""
         self.heard: set[DeviceId] = set()
         """The others are taken to hold what the plan gave them."""
         self._held: dict[DeviceId, dict[Digest, None]] = {}
@@ -49,5 +48,5 @@ class Inventory:
         gained = [digest for digest in dict.fromkeys(come) if digest not in held]
         for digest in gained:
             held[digest] = self._holders.setdefault(digest, {})[device] = None
-        for listener in self.listeners if gained or lost else ():
-            listener(device, gained, lost, device in self.heard)
+        if gained or lost:
+            self.changed.emit(device, gained, lost, device in self.heard)

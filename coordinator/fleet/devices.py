@@ -1,7 +1,7 @@
-"""The devices: their names and kinds, who has been shut out, and a line to each one that is connected."""
+"""The devices: their names and kinds, who has been shut out, and the connection to each that is online."""
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -65,12 +65,13 @@ class Fleet:
     def __init__(self, database: sqlite3.Connection, changed: Callable[[], None]) -> None:
         self._database = database
         self._changed = changed
-        self.devices: dict[DeviceId, Device] = {}
+        self._devices: dict[DeviceId, Device] = {}
+        self.devices: Mapping[DeviceId, Device] = self._devices
         for device_id, label, revoked, last_report, said, kind, has_left in database.execute(
             "SELECT * FROM devices"
         ):
             device = Device(device_id, label, bool(revoked), bool(has_left), last_report, kind)
-            self.devices[device_id], device.said = device, wire.decode(said, Capacity) if said else None
+            self._devices[device_id], device.said = device, wire.decode(said, Capacity) if said else None
             device.update_capacity()
 
     def members(self) -> list[Device]:
@@ -78,6 +79,10 @@ class Fleet:
 
     def revoked(self) -> list[DeviceId]:
         return [device.id for device in self.devices.values() if device.revoked]
+
+    def is_on_record(self, device_id: DeviceId) -> bool:
+        """Whether it has joined, and has not had its data erased."""
+        return device_id in self.devices and not self.devices[device_id].has_left
 
     def member(self, device_id: DeviceId) -> Device:
         device = self.devices.get(device_id)
@@ -99,7 +104,7 @@ class Fleet:
             self._database.execute(
                 "INSERT OR IGNORE INTO devices VALUES (?, ?, 0, 0, NULL, ?, 0)", [device_id, label, kind]
             )
-        return self.devices.setdefault(device_id, Device(device_id, label, given_kind=kind))
+        return self._devices.setdefault(device_id, Device(device_id, label, given_kind=kind))
 
     def describe(self, device: Device, label: str | None, kind: DeviceKind | None) -> None:
         """None leaves either as it is."""
@@ -132,7 +137,11 @@ class Fleet:
             "UPDATE devices SET label = '', capacity = NULL, kind = NULL, has_left = 1 WHERE id = ?",
             [device.id],
         )
-        self.devices[device.id] = Device(device.id, "", revoked=True, has_left=True)
+        self._devices[device.id] = Device(device.id, "", revoked=True, has_left=True)
+
+    def save_last_report(self, device: Device, serial: int) -> None:
+        """Inside the caller's transaction."""
+        self._database.execute("UPDATE devices SET last_report = ? WHERE id = ?", [serial, device.id])
 
     def hang_up(self) -> None:
         for device in self.devices.values():

@@ -1,85 +1,162 @@
-"""The requests that are waiting for peers, as both kinds of relaying keep them."""
+"""The requests that are waiting for peers, and the relay orders that stand for each."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from typing import Generic, Protocol, TypeVar
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from coordinator.content.catalogue import Unit
+from coordinator.fleet.devices import Device
+from coordinator.orders.seed_orders import SeedOrders
+from machine.clock import Timer
 from protocol.identity import DeviceId
-from protocol.manifest import Digest
-from protocol.messages.control import MAX_OPEN_REQUESTS, Want
+from protocol.manifest import Digest, Segment
+from protocol.messages.control import MAX_OPEN_REQUESTS
 from protocol.messages.report_entries import RequestId
 
 
-class _Request(Protocol):
+class Order(NamedTuple):
+    """The terms on which one relay is asked to carry one segment."""
+
+    worth: float | None = None
+    """The relay takes the segment if that is more than what it evicts.
+
+    With None the order is reserved: it has a slot from the start, and its copy is for its subscriber alone.
+    """
+    feeds: DeviceId | None = None
+    """For a friend of a friend, the relay that it fetches for."""
+
+
+@dataclass(eq=False)
+class Need:
+    """A segment that a request lacks, and who has been asked to carry it."""
+
+    segment: Segment
+    unit: Unit | None = None
+    """Unknown for an order that was saved without its want, until the subscriber repeats that."""
+    orders: dict[DeviceId, Order] = field(default_factory=dict)
+    in_slot: set[DeviceId] = field(default_factory=set)
+    """The relays on which it takes a slot: reserved, or picked up."""
+    evicted_by: set[DeviceId] = field(default_factory=set)
+    """These devices are not asked again, so that no copy goes back and forth."""
+    share: float = 1.0
+    """Of the relays that the plan gives it. It falls in a surge."""
+
+
+@dataclass(eq=False)
+class OpenRequest:
+    """What one subscriber is waiting for, and until when."""
+
     subscriber: DeviceId
     id: RequestId
-
-    @property
-    def needs(self) -> Mapping[Digest, object]: ...
+    deadline_s: float
+    timer: Timer | None = None
+    needs: dict[Digest, Need] = field(default_factory=dict)
+    short: dict[Need, None] = field(default_factory=dict)
+    """Needs with fewer relays than the plan gives, in turn, so that each has one before any has two."""
+    queued_for: list[DeviceId] = field(default_factory=list)
 
     def relays(self) -> dict[DeviceId, bool]:
-        """Those that have been asked, and whether each is known to have picked anything up."""
+        """Each relay that has been asked, and whether it is known to have picked anything up."""
+        needs = self.needs.values()
+        carriers = {one for need in needs for one in need.in_slot if need.orders[one].worth is not None}
+        return {relay: relay in carriers for need in needs for relay in need.orders}
 
 
-_R = TypeVar("_R", bound=_Request)
+class OpenRequests:
+    """The open requests by subscriber, segment and relay. `RelayOrders` changes them, and policies read."""
 
+    def __init__(self, seeds: SeedOrders) -> None:
+        self._seeds = seeds
+        self._open: dict[DeviceId, dict[RequestId, OpenRequest]] = defaultdict(dict)
+        self._needing: dict[Digest, dict[OpenRequest, None]] = {}
+        self._asked: dict[DeviceId, Counter[OpenRequest]] = defaultdict(Counter)
+        self._queues: dict[DeviceId, dict[OpenRequest, None]] = defaultdict(dict)
+        self._slots: Counter[DeviceId] = Counter()
+        self._peak_slots: Counter[DeviceId] = Counter()
 
-class OpenRequests(ABC, Generic[_R]):
-    def __init__(self) -> None:
-        self._open: dict[DeviceId, dict[RequestId, _R]] = {}
-
-    def open_requests(self) -> int:
+    def __len__(self) -> int:
         return sum(map(len, self._open.values()))
+
+    def of(self, subscribers: Iterable[DeviceId] | None = None) -> list[OpenRequest]:
+        """With no subscribers named, everyone's."""
+        chosen = self._open if subscribers is None else subscribers
+        return [request for subscriber in chosen for request in self._open.get(subscriber, {}).values()]
+
+    def find(self, subscriber: DeviceId, request_id: RequestId) -> OpenRequest | None:
+        return self._open.get(subscriber, {}).get(request_id)
 
     def is_full(self, subscriber: DeviceId, request_id: RequestId) -> bool:
         requests = self._open.get(subscriber, {})
         return len(requests) >= MAX_OPEN_REQUESTS and request_id not in requests
 
-    def listing(self) -> list[tuple[DeviceId, RequestId, dict[DeviceId, bool]]]:
-        return [(request.subscriber, request.id, request.relays()) for request in self._requests()]
+    def needing(self, digest: Digest) -> list[OpenRequest]:
+        return list(self._needing.get(digest, ()))
 
-    def want(self, subscriber: DeviceId, want: Want) -> None:
-        """One with no patience is already on its way from the origin."""
-        if want.patience_s:
-            self._want(subscriber, want)
+    def relayed_by(self, relay: DeviceId) -> list[OpenRequest]:
+        return list(self._asked.get(relay, ()))
 
-    def received(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
-        request = self._open.get(subscriber, {}).get(request_id)
-        if request and digest in request.needs:
-            self._drop(request, [digest])
+    def queued_for(self, relay: DeviceId) -> list[OpenRequest]:
+        return list(self._queues.get(relay, ()))
 
-    def close(self, subscriber: DeviceId, request_id: RequestId) -> None:
-        if request := self._open.get(subscriber, {}).get(request_id):
-            self._close(request)
+    def slots_used(self, relay: DeviceId) -> int:
+        return self._slots[relay]
 
-    def close_all(self, subscriber: DeviceId, but: Iterable[RequestId] = ()) -> None:
-        kept = set(but)
-        for request in self._requests([subscriber]):
-            if request.id not in kept:
-                self._close(request)
+    def peak_slots(self, relay: DeviceId) -> int:
+        """The most slots that it has lately used at one time."""
+        return self._peak_slots[relay]
 
-    def withdraw(self, digests: Iterable[Digest]) -> None:
-        gone = set(digests)
-        for request in self._requests():
-            if needed := [digest for digest in request.needs if digest in gone]:
-                self._drop(request, needed)
+    def free_slots(self, device: Device) -> int:
+        """Those that can be reserved now. A device that is offline has none."""
+        return max(0, self._seeds.relay_slots(device) - self._slots[device.id]) if device.connection else 0
 
-    @abstractmethod
-    def dismiss(self, relay: DeviceId) -> None:
-        """Take it off every request. Others are found for them shortly."""
+    def add(self, request: OpenRequest) -> None:
+        self._open[request.subscriber][request.id] = request
 
-    def _requests(self, subscribers: Iterable[DeviceId] | None = None) -> list[_R]:
-        chosen = self._open if subscribers is None else subscribers
-        return [request for subscriber in chosen for request in self._open.get(subscriber, {}).values()]
+    def remove(self, request: OpenRequest) -> None:
+        self.queue(request, [])
+        del self._open[request.subscriber][request.id]
 
-    @abstractmethod
-    def _want(self, subscriber: DeviceId, want: Want) -> None:
-        """Open the request, or bring its needs up to date, and find relays for them."""
+    def add_need(self, request: OpenRequest, need: Need) -> None:
+        """Or move it to the end, if the request has it already."""
+        digest = need.segment.digest
+        request.needs[digest] = request.needs.pop(digest, need)
+        self._needing.setdefault(digest, {})[request] = None
 
-    @abstractmethod
-    def _drop(self, request: _R, digests: list[Digest]) -> None:
-        """It needs these no more, so their relays are released."""
+    def remove_need(self, request: OpenRequest, digest: Digest) -> None:
+        request.short.pop(request.needs.pop(digest), None)
+        del self._needing[digest][request]
+        if not self._needing[digest]:
+            del self._needing[digest]
 
-    @abstractmethod
-    def _close(self, request: _R) -> None:
-        """Release all of its relays, and take it out of `_open`."""
+    def set_order(self, request: OpenRequest, need: Need, relay: DeviceId, order: Order | None) -> None:
+        """None ends the order."""
+        asked = self._asked[relay]
+        if order:
+            asked[request] += relay not in need.orders
+            need.orders[relay] = order
+        else:
+            del need.orders[relay]
+            asked[request] -= 1
+            if not asked[request]:
+                del asked[request]
+        if not order or order.worth is None:
+            self.set_in_slot(need, relay, bool(order))
+
+    def set_in_slot(self, need: Need, relay: DeviceId, is_in_slot: bool) -> None:
+        if is_in_slot != (relay in need.in_slot):
+            need.in_slot ^= {relay}
+            self._slots[relay] += 1 if is_in_slot else -1
+            self._peak_slots[relay] = max(self._peak_slots[relay], self._slots[relay])
+
+    def halve_peaks(self) -> None:
+        for relay, slots in self._peak_slots.items():
+            self._peak_slots[relay] = max(slots // 2, self._slots[relay])
+
+    def queue(self, request: OpenRequest, relays: list[DeviceId]) -> None:
+        """The request is reviewed when one of these has a free slot. It leaves any other queue."""
+        for relay in request.queued_for:
+            del self._queues[relay][request]
+        request.queued_for = relays
+        for relay in relays:
+            self._queues[relay][request] = None

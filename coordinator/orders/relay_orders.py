@@ -1,241 +1,241 @@
-"""Relays: reserve their slots for a request, and release them as its segments arrive or it ends."""
+"""Relay orders: ask the policy who should relay, tell those devices, and release them when it is done."""
 
 import sqlite3
-import zlib
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
-from functools import cache, partial
-from itertools import islice
+from functools import partial
 
-from coordinator.content.catalogue import Catalogue
-from coordinator.fleet.devices import Device, Fleet
-from coordinator.orders.open_requests import OpenRequests
-from coordinator.orders.seed_orders import SeedOrders
-from coordinator.policies.modelled.relay_choice import Need, RelayChoice
-from machine.clock import Clock, Timer
+from coordinator.orders.open_requests import Need, OpenRequest, Order
+from coordinator.policies.interface import FleetView, RelayChoice
+from machine.clock import Timer
 from machine.database import transaction
+from protocol import wire
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
 from protocol.messages.control import RelayOrder, Release, Want
 from protocol.messages.report_entries import RequestId
 
-
-@dataclass(eq=False)
-class _Request:
-    subscriber: DeviceId
-    id: RequestId
-    deadline_s: float
-    timer: Timer
-    needs: dict[Digest, Need] = field(default_factory=dict)
-    short: dict[Need, None] = field(default_factory=dict)
-    """Needs with too few relays, in turn, so that each has one before any has two."""
-    queues: list[DeviceId] = field(default_factory=list)
-
-    def relays(self) -> dict[DeviceId, bool]:
-        """None is known to be carrying, as they do not say."""
-        return {relay: False for need in self.needs.values() for relay in need.relays}
+REVIEWS = 3
+"""In a request's patience, beside those that follow a pick-up or a first meeting."""
+GATHER_S = 1.0
 
 
-class Relays(OpenRequests[_Request]):
-    def __init__(
-        self,
-        database: sqlite3.Connection,
-        clock: Clock,
-        fleet: Fleet,
-        catalogue: Catalogue,
-        seeds: SeedOrders,
-        choice: RelayChoice,
-    ) -> None:
-        super().__init__()
-        self.reserved: Counter[DeviceId] = Counter()
+class RelayOrders:
+    """The one relay mechanism, under every policy. Wants and reserved orders outlast a restart."""
+
+    def __init__(self, database: sqlite3.Connection, view: FleetView, choice: RelayChoice) -> None:
         self._database = database
-        self._clock = clock
-        self._fleet = fleet
-        self._catalogue = catalogue
-        self._seeds = seeds
+        self._clock = view.clock
+        self._fleet = view.fleet
+        self._catalogue = view.catalogue
+        self._seeds = view.seeds
+        self._requests = view.requests
         self._choice = choice
-        self._queues: dict[DeviceId, dict[_Request, None]] = {}
-        """Requests that are short of relays, by each device that was full or offline for them."""
-        for subscriber, request_id, digest, relay, size_bytes, deadline_s, feeds in database.execute(
-            "SELECT * FROM relays"
-        ):
-            request = self._request(subscriber, request_id, deadline_s)
-            request.needs.setdefault(digest, Need(Segment(digest, size_bytes))).relays[relay] = feeds
-            self.reserved[relay] += 1
+        self._dirty: dict[OpenRequest, None] = {}
+        self._timer: Timer | None = None
+        self._restore()
+        view.inventory.changed.connect(self._follow_inventory)
 
-    def follow_plan(self) -> None:
-        """Take back what devices no longer have slots for, and staff anew."""
-        devices = self._fleet.devices
-        excess = {
-            relay: count - self._seeds.relay_slots(devices[relay]) for relay, count in self.reserved.items()
-        }
-        for relay, count in excess.items():
-            self._take_back(relay, count)
-        share_now = cache(self._choice.share)
-        for request in self._requests():
-            for need in request.needs.values():
-                if need.unit and need.share < 1:  # The surge may have passed.
-                    need.share = max(need.share, share_now(need.unit[0]))
+    def want(self, subscriber: DeviceId, want: Want) -> None:
+        """Open a request, or bring its needs up to date. One with no patience is going to the origin."""
+        if want.patience_s:
+            request = self._open(
+                subscriber, want.request, self._clock.now() + want.patience_s, want.patience_s
+            )
+            freed = self._set_needs(request, want)
+            row = subscriber, want.request, request.deadline_s, wire.encode(want)
+            self._save("INSERT OR REPLACE INTO wants VALUES (?, ?, ?, ?)", [row])
+            self._choice.needs_changed(request)
             self._review(request)
+            self.offer(freed)
+
+    def received(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
+        if (request := self._requests.find(subscriber, request_id)) and digest in request.needs:
+            self.offer(self._drop(request, [digest]))
+
+    def close(self, subscriber: DeviceId, request_id: RequestId) -> None:
+        if request := self._requests.find(subscriber, request_id):
+            freed = self._drop(request, list(request.needs))
+            self._save("DELETE FROM wants WHERE subscriber = ? AND request = ?", [(subscriber, request_id)])
+            self._requests.remove(request)
+            if request.timer:
+                request.timer.cancel()
+            self.offer(freed)
+
+    def close_all(self, subscriber: DeviceId, but: Collection[RequestId] = ()) -> None:
+        for request in self._requests.of([subscriber]):
+            if request.id not in but:
+                self.close(subscriber, request.id)
+
+    def withdraw(self, digests: Collection[Digest]) -> None:
+        for request in self._requests.of():
+            self.offer(self._drop(request, [digest for digest in request.needs if digest in digests]))
 
     def dismiss(self, relay: DeviceId) -> None:
-        self._take_back(relay, self.reserved[relay])
+        """Take a device off every request."""
+        for request in (requests := self._requests.relayed_by(relay)):
+            self._take_off(request, relay, [need for need in request.needs.values() if relay in need.orders])
+        self._mark_dirty(requests)
 
-    def staff(self, subscribers: Collection[DeviceId]) -> None:
-        """Find relays for these subscribers' requests, where they have fewer than the plan gives."""
-        for request in self._requests(subscribers):
-            self._staff(request)
+    def follow_plan(self) -> None:
+        self._requests.halve_peaks()
+        for device in self._fleet.devices.values() if self._choice.reserves else ():
+            self._take_back(device.id, self._requests.slots_used(device.id) - self._seeds.relay_slots(device))
+        self._mark_dirty(filter(self._choice.plan_changed, self._requests.of()))
 
-    def stop(self) -> None:
-        for request in self._requests():
-            request.timer.cancel()
+    def met_anew(self, devices: Collection[DeviceId]) -> None:
+        self._mark_dirty(self._requests.of(self._choice.met_anew(devices)))
 
     def offer(self, relays: Iterable[DeviceId]) -> None:
-        """These devices may have room again, for the requests that are queued for them."""
+        """These devices may have free slots again, for the requests that are queued for them."""
         for relay in relays:
-            for request in list(self._queues.get(relay, ())):
-                if self._room(self._fleet.devices[relay]):
-                    self._staff(request)
+            for request in self._requests.queued_for(relay):
+                if self._requests.free_slots(self._fleet.devices[relay]):
+                    self._review(request)
 
     def orders_of(self, relay: DeviceId) -> list[RelayOrder]:
-        carried: dict[tuple[_Request, DeviceId | None], list[Segment]] = {}
-        for request in self._requests() if self.reserved[relay] else ():
+        alike: dict[tuple[OpenRequest, Order], list[Need]] = defaultdict(list)
+        for request in self._requests.relayed_by(relay):
             for need in request.needs.values():
-                if relay in need.relays:
-                    carried.setdefault((request, need.relays[relay]), []).append(need.segment)
-        return [self._order(request, segments, feeds) for (request, feeds), segments in carried.items()]
+                if order := need.orders.get(relay):
+                    alike[request, order].append(need)
+        return [self._message(request, needs, order) for (request, order), needs in alike.items()]
 
-    def _want(self, subscriber: DeviceId, want: Want) -> None:
-        request = self._request(subscriber, want.request, self._clock.now() + want.patience_s)
-        missing: dict[Digest, Need] = {}
+    def stop(self) -> None:
+        for timer in filter(None, [self._timer, *(request.timer for request in self._requests.of())]):
+            timer.cancel()
+
+    def _restore(self) -> None:
+        if not self._choice.reserves:
+            self._save("DELETE FROM relays", [()])  # Another policy left them.
+        for subscriber, request_id, digest, relay, size_bytes, deadline_s, feeds in self._database.execute(
+            "SELECT * FROM relays"
+        ):
+            request = self._open(subscriber, request_id, deadline_s, 0.0)
+            self._requests.add_need(request, Need(Segment(digest, size_bytes)))
+            self._requests.set_order(request, request.needs[digest], relay, Order(None, feeds))
+        for subscriber, _, deadline_s, encoded in self._database.execute("SELECT * FROM wants").fetchall():
+            want = wire.decode(encoded, Want)
+            self._set_needs(self._open(subscriber, want.request, deadline_s, want.patience_s), want)
+
+    def _open(
+        self, subscriber: DeviceId, key: RequestId, deadline_s: float, patience_s: float
+    ) -> OpenRequest:
+        if not (request := self._requests.find(subscriber, key)):
+            self._requests.add(request := OpenRequest(subscriber, key, deadline_s))
+            self._set_timer(request, max(patience_s / REVIEWS, GATHER_S))
+        return request
+
+    def _set_needs(self, request: OpenRequest, want: Want) -> Collection[DeviceId]:
+        """Returns the relays that this frees."""
+        needs: dict[Digest, Need] = {}
         for file in want.files:
             if (segments := self._catalogue.segments(file)) is None:
-                # It has been published anew. The relays that it has carry on.
-                missing |= request.needs
-                continue
-            share, luck = self._choice.share(file.name), zlib.crc32(want.request.encode()) / 2**32
-            for index, segment in segments.items():
+                # The file has been published anew. The relays that it has carry on.
+                old = request.needs.items()
+                needs |= {key: need for key, need in old if not need.unit or need.unit[0] == file.name}
+            for index, segment in (segments or {}).items():
                 need = request.needs.get(segment.digest) or Need(Segment(segment.digest, segment.size_bytes))
-                need.unit, need.share, need.luck = (file.name, index), share, luck
-                missing[segment.digest] = need
-        freed = self._release(request, [digest for digest in request.needs if digest not in missing])
-        request.needs = missing
+                needs[segment.digest], need.unit = need, (file.name, index)
+        freed = self._drop(request, [digest for digest in request.needs if digest not in needs])
+        for need in needs.values():
+            self._requests.add_need(request, need)
+        return freed
+
+    def _set_timer(self, request: OpenRequest, period_s: float) -> None:
+        due_s = self._clock.now() + period_s
+        if not self._choice.reserves and due_s + period_s / 2 < request.deadline_s:
+            request.timer = self._clock.call_at(due_s, partial(self._come_due, request, period_s))
+        else:
+            close = partial(self.close, request.subscriber, request.id)
+            request.timer = self._clock.call_at(request.deadline_s, close)
+
+    def _come_due(self, request: OpenRequest, period_s: float) -> None:
+        self._set_timer(request, period_s)
         self._review(request)
-        self.offer(freed)
 
-    def _drop(self, request: _Request, digests: list[Digest]) -> None:
-        self.offer(self._release(request, digests))
+    def _follow_inventory(
+        self, device: DeviceId, gained: list[Digest], lost: list[Digest], is_event: bool
+    ) -> None:
+        for digests, is_held in ((gained, True), (lost, False)):
+            for digest in digests:
+                for request in (requests := self._requests.needing(digest)):
+                    need = request.needs[digest]
+                    self._requests.set_in_slot(need, device, is_held and device in need.orders)
+                    if is_event and not is_held:
+                        need.evicted_by.add(device)
+                self._mark_dirty(requests)
 
-    def _close(self, request: _Request) -> None:
-        freed = self._release(request, list(request.needs))
-        request.timer.cancel()
-        self._leave_queues(request)
-        del self._open[request.subscriber][request.id]
-        self.offer(freed)
+    def _mark_dirty(self, requests: Iterable[OpenRequest]) -> None:
+        for request in requests:
+            if self._choice.reserves:
+                self._review(request)
+            else:
+                self._dirty[request] = None
+                self._timer = self._timer or self._clock.call_at(self._clock.now() + GATHER_S, self._flush)
 
-    def _request(self, subscriber: DeviceId, request_id: RequestId, deadline_s: float) -> _Request:
-        requests = self._open.setdefault(subscriber, {})
-        if request_id not in requests:
-            timer = self._clock.call_at(deadline_s, partial(self.close, subscriber, request_id))
-            requests[request_id] = _Request(subscriber, request_id, deadline_s, timer)
-        return requests[request_id]
+    def _flush(self) -> None:
+        dirty, self._dirty, self._timer = self._dirty, {}, None
+        for request in dirty:
+            self._review(request)
 
-    def _review(self, request: _Request) -> None:
-        short = [need for need in request.needs.values() if self._choice.is_short(need)]
-        request.short = dict.fromkeys(sorted(short, key=lambda need: len(need.relays)))
-        self._staff(request)
+    def _review(self, request: OpenRequest) -> None:
+        for relay, needs, order in self._choice.relays_for(request):
+            if not order:
+                self._release(request, relay, needs)
+            elif not self._fleet.devices[relay].revoked:  # The policy learns of that with the next plan.
+                self._assign(request, relay, needs, order)
 
-    def _staff(self, request: _Request) -> None:
-        self._leave_queues(request)
-        passed_over: dict[DeviceId, None] = {}
-        for device, feeds in (
-            self._choice.candidates(request.subscriber, request.short) if request.short else ()
-        ):
-            room = self._room(device)
-            if room and (needs := list(islice(self._choice.could_carry(device, feeds, request.short), room))):
-                self._assign(request, device, feeds, needs)
-                if not request.short:
-                    return
-            if not self._room(device):
-                passed_over[device.id] = None
-        request.queues = list(passed_over)
-        for relay in passed_over:
-            self._queues.setdefault(relay, {})[request] = None
+    def _assign(self, request: OpenRequest, relay: DeviceId, needs: list[Need], order: Order) -> None:
+        if order.worth is None:
+            key, terms = (request.subscriber, request.id), (request.deadline_s, order.feeds)
+            rows = [(*key, need.segment.digest, relay, need.segment.size_bytes, *terms) for need in needs]
+            self._save("INSERT INTO relays VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+        for need in needs:
+            self._requests.set_order(request, need, relay, order)
+        self._fleet.devices[relay].send(self._message(request, needs, order))
 
-    def _room(self, device: Device) -> int:
-        return max(0, self._seeds.relay_slots(device) - self.reserved[device.id]) if device.connection else 0
-
-    def _leave_queues(self, request: _Request) -> None:
-        while request.queues:
-            del self._queues[request.queues.pop()][request]
-
-    def _assign(self, request: _Request, device: Device, feeds: DeviceId | None, needs: list[Need]) -> None:
-        segments = [need.segment for need in needs]
-        with transaction(self._database):
-            self._database.executemany(
-                "INSERT INTO relays VALUES (?, ?, ?, ?, ?, ?, ?)",
-                [
-                    (
-                        request.subscriber,
-                        request.id,
-                        segment.digest,
-                        device.id,
-                        segment.size_bytes,
-                        request.deadline_s,
-                        feeds,
-                    )
-                    for segment in segments
-                ],
+    def _release(self, request: OpenRequest, relay: DeviceId, needs: list[Need]) -> None:
+        digests = [need.segment.digest for need in needs]
+        if self._choice.reserves:
+            rows = [(request.subscriber, request.id, digest, relay) for digest in digests]
+            self._save(
+                "DELETE FROM relays WHERE subscriber = ? AND request = ? AND digest = ? AND relay = ?", rows
             )
         for need in needs:
-            need.relays[device.id] = feeds
-            del request.short[need]
-            if self._choice.is_short(need):
-                request.short[need] = None
-        self.reserved[device.id] += len(needs)
-        device.send(self._order(request, segments, feeds))
+            self._requests.set_order(request, need, relay, None)
+        self._fleet.devices[relay].send(Release(request.subscriber, request.id, digests))
 
-    def _order(self, request: _Request, segments: list[Segment], feeds: DeviceId | None) -> RelayOrder:
-        return RelayOrder(
-            request.subscriber, request.id, segments, max(0.0, request.deadline_s - self._clock.now()), feeds
-        )
-
-    def _release(self, request: _Request, digests: list[Digest]) -> list[DeviceId]:
-        """Drop these needs, and return the relays that this frees."""
-        carried: dict[DeviceId, list[Need]] = {}
+    def _drop(self, request: OpenRequest, digests: list[Digest]) -> Collection[DeviceId]:
+        """The request needs these no more. Returns the relays that this frees."""
+        carried: dict[DeviceId, list[Need]] = defaultdict(list)
         for digest in digests:
-            for relay in request.needs[digest].relays:
-                carried.setdefault(relay, []).append(request.needs[digest])
+            for relay in request.needs[digest].orders:
+                carried[relay].append(request.needs[digest])
         for relay, needs in carried.items():
-            self._unassign(request, relay, needs)
+            self._release(request, relay, needs)
         for digest in digests:
-            request.short.pop(request.needs.pop(digest), None)
-        return list(carried)
+            self._requests.remove_need(request, digest)
+        return carried
 
     def _take_back(self, relay: DeviceId, slots: int) -> None:
-        """Latest deadline first."""
-        for request in sorted(self._requests(), key=lambda request: -request.deadline_s) if slots > 0 else ():
-            needs = [need for need in reversed(request.needs.values()) if relay in need.relays]
-            if needs := needs[:slots]:
-                self._dismiss(request, relay, needs)
+        """End the orders that a relay no longer has slots for, latest deadline first."""
+        for request in sorted(self._requests.of(), key=lambda one: -one.deadline_s) if slots > 0 else ():
+            if needs := [need for need in reversed(request.needs.values()) if relay in need.orders][:slots]:
+                self._take_off(request, relay, needs)
                 slots -= len(needs)
 
-    def _dismiss(self, request: _Request, relay: DeviceId, needs: list[Need]) -> None:
-        """Those who fetch for it go too."""
-        self._unassign(request, relay, needs)
+    def _take_off(self, request: OpenRequest, relay: DeviceId, needs: list[Need]) -> None:
+        """Release a relay, and those that fetch for it."""
+        self._release(request, relay, needs)
         for need in needs:
-            for feeder in [feeder for feeder, feeds in need.relays.items() if feeds == relay]:
-                self._dismiss(request, feeder, [need])
+            for feeder in [feeder for feeder, order in need.orders.items() if order.feeds == relay]:
+                self._take_off(request, feeder, [need])
 
-    def _unassign(self, request: _Request, relay: DeviceId, needs: list[Need]) -> None:
-        digests = [need.segment.digest for need in needs]
+    def _message(self, request: OpenRequest, needs: list[Need], order: Order) -> RelayOrder:
+        segments, left_s = [need.segment for need in needs], max(0.0, request.deadline_s - self._clock.now())
+        return RelayOrder(request.subscriber, request.id, segments, left_s, order.feeds, order.worth)
+
+    def _save(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
         with transaction(self._database):
-            self._database.executemany(
-                "DELETE FROM relays WHERE subscriber = ? AND request = ? AND digest = ? AND relay = ?",
-                [(request.subscriber, request.id, digest, relay) for digest in digests],
-            )
-        for need in needs:
-            del need.relays[relay]
-        self.reserved[relay] -= len(needs)
-        self._fleet.devices[relay].send(Release(request.subscriber, request.id, digests))
+            self._database.executemany(statement, rows)

@@ -2,11 +2,10 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 
-from coordinator.content.catalogue import Catalogue
+from coordinator.content.catalogue import Catalogue, Unit
 from coordinator.fleet.devices import Device, Fleet
-from coordinator.policies.modelled.placement import Placement, Unit
 from coordinator.scheduling import Steps
 from machine.database import transaction
 from protocol import wire
@@ -14,6 +13,7 @@ from protocol.identity import DeviceId
 from protocol.messages.control import Seeding, SeedOrder
 from protocol.messages.list_hashes import seeding_hash
 
+Placement = dict[DeviceId, dict[Unit, None]]
 _Files = dict[str, tuple[int, list[int]]]
 """By name: the version, and the indexes of the segments."""
 
@@ -23,11 +23,12 @@ class SeedOrders:
         self._database = database
         self._fleet = fleet
         self._catalogue = catalogue
-        self.placement: Placement = {}
+        self._placement: Placement = {}
+        self.placement: Mapping[DeviceId, Mapping[Unit, None]] = self._placement
         self._files: dict[DeviceId, _Files] = {}
         for device, name, encoded in database.execute("SELECT * FROM seeds"):
             indexes = wire.decode(encoded, list[int])
-            self.placement.setdefault(device, {}).update(dict.fromkeys((name, index) for index in indexes))
+            self._placement.setdefault(device, {}).update(dict.fromkeys((name, index) for index in indexes))
             self._files.setdefault(device, {})[name] = catalogue.contents[name].manifest.version, indexes
 
     def pins(self, device: Device) -> set[str]:
@@ -55,8 +56,8 @@ class SeedOrders:
             if changed or dropped:
                 self._save(device, changed, dropped)
                 self._fleet.devices[device].send(Seeding(False, self._orders(changed), dropped))
-            added += len(units.keys() - self.placement.get(device, {}).keys())
-            self.placement[device], self._files[device] = units, files
+            added += len(units.keys() - self._placement.get(device, {}).keys())
+            self._placement[device], self._files[device] = units, files
             yield None
         return added
 
@@ -64,13 +65,13 @@ class SeedOrders:
         """They have been withdrawn, which the devices hear of by itself."""
         for device, files in self._files.items():
             self._files[device] = {name: file for name, file in files.items() if name not in names}
-        for device, units in self.placement.items():
-            self.placement[device] = {unit: None for unit in units if unit[0] not in names}
+        for device, units in self._placement.items():
+            self._placement[device] = {unit: None for unit in units if unit[0] not in names}
 
     def erase(self, device: DeviceId) -> None:
         """Inside the caller's transaction."""
         self._database.execute("DELETE FROM seeds WHERE device = ?", [device])
-        self.placement.pop(device, None)
+        self._placement.pop(device, None)
         self._files.pop(device, None)
 
     def catch_up(self, device: Device, list_hash: bytes) -> None:
@@ -79,11 +80,11 @@ class SeedOrders:
             device.send(Seeding(True, self._orders(files), []))
 
     def copies(self, devices: Iterable[DeviceId] | None = None) -> Counter[Unit]:
-        chosen = self.placement if devices is None else devices
-        return Counter(unit for device in chosen for unit in self.placement.get(device, ()))
+        chosen = self._placement if devices is None else devices
+        return Counter(unit for device in chosen for unit in self._placement.get(device, ()))
 
     def count(self, device: DeviceId) -> int:
-        return len(self.placement.get(device, ()))
+        return len(self._placement.get(device, ()))
 
     def relay_slots(self, device: Device) -> int:
         """The relay partition: what pins and seeds leave."""

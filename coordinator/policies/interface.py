@@ -1,165 +1,119 @@
-"""Policies: how storage is shared between seeds and relays, and who is asked to relay."""
+"""The one interface between the coordinator and a policy. Nothing else asks which policy is in force."""
 
-from bisect import bisect_right
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from random import Random
+from typing import NamedTuple, Protocol
 
-import numpy as np
-
-from coordinator.estimates.contact_rates import ContactRates
-from coordinator.planning.arrays import Ints
-from coordinator.planning.contact_processes import Poisson
-from coordinator.planning.problem import Allocation, Kind, Problem
-from coordinator.planning.solver import solve
-from coordinator.planning.solver.device_sizes import within_devices
-from protocol.errors import BadInput
+from coordinator.content.catalogue import Catalogue, Unit
+from coordinator.estimates.contact_rates import ContactRates, Rates
+from coordinator.estimates.demand import Demand
+from coordinator.estimates.inventory import Inventory
+from coordinator.fleet.devices import Fleet
+from coordinator.orders.open_requests import Need, OpenRequest, OpenRequests, Order
+from coordinator.orders.seed_orders import SeedOrders
+from coordinator.scheduling import Steps
+from coordinator.settings import CoordinatorSettings
+from machine.clock import Clock
 from protocol.identity import DeviceId
+from protocol.messages.control import DeviceKind, InventoryChange, InventoryRequest, Rules, Want
 
 
-class Modelled(Protocol):
-    """A policy that goes by the model's mean rates."""
+class Policy(Protocol):
+    """A way to choose seeds and relays. It has no state, so one object serves any number of fleets."""
 
     @property
     def name(self) -> str: ...
 
-    @property
-    def uses_relays(self) -> bool: ...
-
-    def allocate(self, problem: Problem) -> Allocation: ...
-
-    def rank_relays(self, subscriber: DeviceId, rates: ContactRates) -> Sequence[DeviceId]:
-        """Whom to ask, best first. Those with no free relay slot are passed over."""
+    def start(self, view: "FleetView") -> "Planner": ...
 
 
-class _SeedsOnly:
-    uses_relays = False
+class FleetView(NamedTuple):
+    """What every policy works with."""
 
-    def rank_relays(self, subscriber: DeviceId, rates: ContactRates) -> Sequence[DeviceId]:
+    settings: CoordinatorSettings
+    clock: Clock
+    random: Random
+    fleet: Fleet
+    catalogue: Catalogue
+    demand: Demand
+    contacts: ContactRates
+    inventory: Inventory
+    seeds: SeedOrders
+    requests: OpenRequests
+
+
+@dataclass
+class Plan:
+    """What the latest renewal found and decided, beside the seeds that it ordered."""
+
+    rates: Rates | None = None
+    failure: float | None = None
+    """What equation (3) predicts."""
+    lower_bound: float | None = None
+    demand: dict[str, float] = field(default_factory=dict)
+    kinds: list[DeviceKind] = field(default_factory=list)
+    relays: dict[Unit, list[int]] = field(default_factory=dict)
+    """Per request, for each of `kinds`."""
+    seeds_moved: int = 0
+    """By the latest renewal that was adopted."""
+
+
+class Change(NamedTuple):
+    """A new order to one relay for some of a request's needs, or with None their release."""
+
+    relay: DeviceId
+    needs: list[Need]
+    order: Order | None
+
+
+class RelayChoice:
+    """How a policy chooses relays. This base chooses none."""
+
+    reserves = False
+    """Its orders are reserved. Slots go to whoever asks first, so reviews are made at once, and then stand.
+
+    Worths drift instead, so their reviews are gathered for a moment, and repeated on a timer.
+    """
+
+    def relays_for(self, request: OpenRequest) -> Iterable[Change]:
+        """Each change is made before the next is asked for."""
+        return ()
+
+    def needs_changed(self, request: OpenRequest) -> None:
+        """Its subscriber has said what it lacks. `relays_for` follows."""
+
+    def plan_changed(self, request: OpenRequest) -> bool:
+        """Whether to review it now. One that already has relays is looked at again on its own timer."""
+        return not any(need.orders for need in request.needs.values())
+
+    def met_anew(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:
+        """These devices have met someone new. Returns the subscribers whose relays that may change."""
         return ()
 
 
-class Uniform(_SeedsOnly):
-    """All storage is seeds, spread evenly."""
+class Planner(ABC):
+    """A policy at work on one fleet."""
 
-    name = "uniform"
+    rules: Rules
+    plan: Plan
+    relay_choice: RelayChoice
 
-    def allocate(self, problem: Problem) -> Allocation:
-        return within_devices(problem, self._spread)
+    @abstractmethod
+    def renew(self, *, must_adopt: bool) -> Steps[None]:
+        """Plan anew, and order the seeds. Without `must_adopt`, only the estimates have changed."""
 
-    def _spread(self, problem: Problem) -> Allocation:
-        most, pinned = problem.most_seeds(problem.pinned), problem.pinned
-        seeds = [_level(pinned[:, at], most[:, at], kind) for at, kind in enumerate(problem.kinds)]
-        return Allocation(np.array(seeds).T, problem.nothing())
+    def requested(self, subscriber: DeviceId, want: Want, new_names: list[str]) -> None:  # noqa: B027
+        """A want has come. `new_names` are its files that had not yet been counted as demand."""
 
+    def inventory_request(self, device: DeviceId, inventory_hash: bytes) -> InventoryRequest:
+        """How much of its inventory a device that says hello should send."""
+        return "none"
 
-def _level(pinned: Ints, most: Ints, kind: Kind) -> Ints:
-    """Raise every segment to the highest number of seeds that fits, and the first ones by one more."""
+    def take_inventory(self, device: DeviceId, change: InventoryChange) -> bool:
+        """Returns whether it calls for a new plan. Unless it was asked for, another policy wanted it."""
+        return False
 
-    def up_to(level: int) -> Ints:
-        return np.clip(level - pinned, 0, most)
-
-    level = bisect_right(range(kind.helpers + 1), kind.seed_slots, key=lambda level: up_to(level).sum()) - 1
-    seeds = up_to(level)
-    seeds[np.flatnonzero(up_to(level + 1) > seeds)[: kind.seed_slots - seeds.sum()]] += 1
-    return seeds
-
-
-class Static(_SeedsOnly):
-    """All storage is seeds, optimal for the demand."""
-
-    name = "static"
-
-    def allocate(self, problem: Problem) -> Allocation:
-        return solve(problem.without_relays())
-
-
-class Paper:
-    """The joint plan. A request reserves slots on the subscriber's most frequent contacts."""
-
-    name = "paper"
-    uses_relays = True
-
-    def allocate(self, problem: Problem) -> Allocation:
-        allocation = solve(problem)
-        # Slots that are kept for relays have no other use, so no request goes without them.
-        has_reserve = np.array(
-            [kind.slots > kind.seed_slots and kind.max_relays > 0 for kind in problem.kinds]
-        )
-        is_seeded = (problem.pinned + allocation.seeds).any(axis=1, keepdims=True) | bool(
-            problem.access_points
-        )
-        least = is_seeded & has_reserve
-        if (allocation.relays >= least).all():
-            return allocation
-        # These may queue for their slots, so the bound is no longer one for this plan.
-        return replace(allocation, relays=np.maximum(allocation.relays, least), lower_bound=None)
-
-    def rank_relays(self, subscriber: DeviceId, rates: ContactRates) -> Sequence[DeviceId]:
-        return rates.most_met(subscriber)
-
-
-class Lru(_SeedsOnly):
-    """No plan. A device keeps what it fetched, serves it, and evicts what has gone unused for longest."""
-
-    name = "lru"
-
-    def allocate(self, problem: Problem) -> Allocation:
-        return Allocation(problem.nothing(), problem.nothing())
-
-
-@dataclass(frozen=True)
-class Epidemic(_SeedsOnly):
-    """Every device picks up whatever anyone wants while it has room, and keeps it as `lru` does."""
-
-    name = "epidemic"
-    seed_share: float = 0.55
-    boost: float = 4.0
-    """A seed that everyone relays from serves as if it were met this many times as often."""
-
-    def allocate(self, problem: Problem) -> Allocation:
-        kinds = [
-            replace(
-                kind,
-                seed_slots=int(kind.seed_slots * (self.seed_share if kind.max_relays else 1)),
-                as_seed=Poisson(kind.as_seed.rate * self.boost),
-                sizes=None,
-            )
-            for kind in problem.kinds
-        ]
-        return replace(solve(replace(problem, kinds=tuple(kinds)).without_relays()), lower_bound=None)
-
-
-@dataclass(frozen=True)
-class Adaptive:
-    """Goes by who meets whom and who holds what, in `coordinator.adaptive`. Its parts can be left out."""
-
-    name: str = "adaptive"
-    siting: bool = True
-    watching: bool = True
-    keeping: bool = True
-    friends_of_friends: bool = True
-    recency: bool = True
-
-
-Policy = Modelled | Adaptive
-
-POLICIES: dict[str, Policy] = {
-    policy.name: policy
-    for policy in list[Policy]([Uniform(), Static(), Paper(), Adaptive(), Lru(), Epidemic()])
-}
-
-
-def modelled_policy(name: str) -> Modelled:
-    """One whose failure the model predicts."""
-    if not isinstance(policy := policy_named(name), Uniform | Static | Paper):
-        raise BadInput(
-            f"the model cannot predict {policy.name}; choose uniform, static or paper, or emulate it"
-        )
-    return policy
-
-
-def policy_named(name: str) -> Policy:
-    if name.lower() not in POLICIES:
-        raise BadInput(f"there is no policy {name!r}; choose from {', '.join(POLICIES)}")
-    return POLICIES[name.lower()]
+    def stop(self) -> None:  # noqa: B027
+        """Cancel any timers."""

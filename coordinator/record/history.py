@@ -9,7 +9,7 @@ import sqlite3
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from msgspec.structs import astuple
+from msgspec.structs import asdict, astuple
 
 from coordinator.content.catalogue import Content
 from coordinator.fleet.devices import Fleet
@@ -31,13 +31,13 @@ _TIMED = ("transfers", "placements", "gaps")
 
 class History:
     def __init__(self, database: sqlite3.Connection, clock: Clock, fleet: Fleet, keep_s: float) -> None:
-        """With no time to keep it for, nothing is recorded."""
+        """With no time to keep it for, only totals and accusations are recorded."""
         self.keep_s = keep_s
         self.predicted: float | None = None
         """By the plan in force."""
         self._database = database
         self._clock = clock
-        self._devices = fleet.devices
+        self._fleet = fleet
 
     def note(self, act: Act, device: DeviceId | None = None, name: str | None = None) -> None:
         self._add_history([(self._clock.now(), act, device, name, None)])
@@ -81,9 +81,18 @@ class History:
 
     def add_report(self, device: DeviceId, report: Report, made_s: float) -> None:
         """Inside the caller's transaction."""
+        execute = self._database.execute
+        for outcome in report.outcomes:
+            self._database.executemany(
+                "INSERT INTO delivered VALUES (?1, ?2) "
+                "ON CONFLICT (source) DO UPDATE SET size_bytes = min(size_bytes + ?2, 1 << 56)",
+                [(source, size) for source, size in asdict(outcome.bytes).items() if size],
+            )
+        for liar in filter(self._fleet.is_on_record, report.liars):
+            log.warning("device %s reports bad data from %s", device, liar)
+            execute("INSERT OR IGNORE INTO accusations VALUES (?, ?)", [liar, device])
         if not self.keep_s:
             return
-        execute = self._database.execute
         for outcome in report.outcomes:
             self._add_outcome(device, outcome, made_s, is_dated=report.is_dated)
         for entry in report.entries:
@@ -113,6 +122,7 @@ class History:
         for table in (*_TIMED, "history", "vitals"):
             self._database.execute(f"DELETE FROM {table} WHERE device = ?", [device])
         self._database.execute("DELETE FROM requests WHERE subscriber = ?", [device])
+        self._database.execute("DELETE FROM accusations WHERE ? IN (accused, accuser)", [device])
         self._database.execute("UPDATE transfers SET giver = NULL WHERE giver = ?", [device])
         for other, encoded in self._database.execute("SELECT device, health FROM vitals").fetchall():
             if encoded and device in (health := wire.decode(encoded, Health)).peers:
@@ -165,8 +175,7 @@ class History:
             )
 
     def _add_arrival(self, device: DeviceId, arrival: Arrival, at_s: float) -> None:
-        known = self._devices.get(arrival.giver or "")
-        giver = arrival.giver if known and not known.has_left else None
+        giver = arrival.giver if self._fleet.is_on_record(arrival.giver or "") else None
         self._database.execute(
             "INSERT INTO transfers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
             [

@@ -14,14 +14,14 @@ RIPE = "state = 'done' AND purpose != 'stream' AND segments AND opened_s + patie
 
 
 def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStatus:
-    plan = coordinator.scheme.plan
+    plan = coordinator.planner.plan
     return CoordinatorStatus(
         listen=listen,
         policy=coordinator.settings.policy.name,
         contents=len(coordinator.catalogue.contents),
         size_bytes=sum(content.manifest.size_bytes for content in coordinator.catalogue.contents.values()),
         segment_bytes=coordinator.catalogue.segment_bytes,
-        open_requests=coordinator.relays.open_requests(),
+        open_requests=len(coordinator.requests),
         seed_rate=plan.rates.seed if plan.rates else None,
         relay_rate=plan.rates.relay if plan.rates else None,
         predicted_failure=plan.failure,
@@ -92,8 +92,8 @@ def _device_status(
         revoked=device.revoked,
         pins=len(device.capacity.pins),
         seed_slots=coordinator.seeds.count(device.id),
-        relay_slots=max(coordinator.seeds.relay_slots(device), coordinator.relays.reserved[device.id]),
-        relay_slots_reserved=coordinator.relays.reserved[device.id],
+        relay_slots=max(coordinator.seeds.relay_slots(device), coordinator.requests.slots_used(device.id)),
+        relay_slots_reserved=coordinator.requests.slots_used(device.id),
         accused_by=accusers,
         metered=not device.capacity.unmetered,
         health=health,

@@ -7,7 +7,8 @@ from random import Random
 
 from coordinator.content.catalogue import Catalogue
 from coordinator.fleet.devices import Device, Fleet
-from coordinator.policies.interface import Policy, policy_named
+from coordinator.policies.interface import Policy
+from coordinator.policies.names import policy_named
 from coordinator.record.status_types import Trial
 from machine.clock import Clock, Timer
 from machine.database import transaction

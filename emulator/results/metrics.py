@@ -72,7 +72,7 @@ class Metrics:
             self._delivered[event.source] += event.places
         elif isinstance(event, RequestOpened):
             self._requests += 1
-            if world.network.coordinator and (failure := world.coordinator.scheme.plan.failure) is not None:
+            if world.network.coordinator and (failure := world.coordinator.planner.plan.failure) is not None:
                 self._predicted.append(failure)
         if self._recording:
             self._recording.add(world, node, event)

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from coordinator.policies.interface import Policy, Static
+from coordinator.policies.interface import Policy
+from coordinator.policies.static import Static
 from coordinator.settings import CoordinatorSettings
 from emulator.scenario.trial_record import TrialRecord
 from emulator.scenario.workload import Appetite, Ask

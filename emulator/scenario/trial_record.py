@@ -6,7 +6,9 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 
 from agent.settings import AgentSettings
-from coordinator.policies.interface import Policy, Static, policy_named
+from coordinator.policies.interface import Policy
+from coordinator.policies.names import policy_named
+from coordinator.policies.static import Static
 from protocol.identity import DeviceId
 
 Event = Literal["join", "revoke", "hint", "publish", "withdraw", "pin", "unpin", "policy", "rest", "request"]

@@ -11,7 +11,7 @@ import msgspec
 
 from emulator.scenario.trial_record import rival_named
 from protocol.errors import BadInput
-from sidehop.api.policy import CustomPolicy, Policy
+from sidehop.api.policy import Policy, for_the_coordinator
 from sidehop.cli.comparison import compare
 from sidehop.cli.options.scenario import DEFAULTS, ScenarioOptions, with_options
 from sidehop.cli.options.settings_file import read_settings
@@ -44,7 +44,7 @@ def emulate(
         if isinstance(policy, Sequence)
         else [policy]
     )
-    rivals = [rival_named(one) if isinstance(one, str) else CustomPolicy(one) for one in given]
+    rivals = [rival_named(one) if isinstance(one, str) else for_the_coordinator(one) for one in given]
     if not rivals or len({rival.name for rival in rivals}) < len(rivals):
         raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
     for note in idle_options(replace(chosen, policy=",".join(rival.name for rival in rivals))):

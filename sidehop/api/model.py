@@ -11,7 +11,9 @@ from coordinator.planning.arrays import Floats
 from coordinator.planning.contact_processes import Poisson, Process, check_rate
 from coordinator.planning.problem import NEVER, Kind, Price, Problem
 from coordinator.planning.solver import choose_alone, fit_to, in_categories
-from coordinator.policies.interface import Modelled, Static, modelled_policy
+from coordinator.policies.modelled.policy import Modelled
+from coordinator.policies.names import modelled_policy
+from coordinator.policies.static import Static
 from protocol.errors import BadInput
 from sidehop.api.demand import Demand, demand_columns
 from sidehop.api.plan import Plan, Share

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from statistics import fmean
 
-from coordinator.policies.interface import POLICIES
+from coordinator.policies.names import POLICIES
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.workload import Appetite
 from emulator.traces.statistics import contact_ratios

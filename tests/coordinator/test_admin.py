@@ -7,7 +7,8 @@ import pytest
 
 from coordinator.adapters.trial_content import stop_trial
 from coordinator.admin import erase, revoke, withdraw
-from coordinator.policies.interface import Adaptive, Paper
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.paper import Paper
 from coordinator.record.status_types import Period, Trial
 from coordinator.scheduling import RETRY_S, RetryingClock
 from emulator.world.loop import VirtualLoop
@@ -38,7 +39,7 @@ def unwritable(s, *tables):
 
 
 def asked(s):
-    return {relay for *_, relays in s.world.coordinator.relays.listing() for relay in relays}
+    return {relay for request in s.world.coordinator.requests.of() for relay in request.relays()}
 
 
 @BOTH
@@ -83,7 +84,7 @@ def test_a_revocation_that_was_cut_short_is_finished_when_repeated(policy):
         with unwritable(s, "beacon_keys"), pytest.raises(DiskFault):
             revoke(coordinator, "sub")
         revoke(coordinator, "sub")
-        assert (coordinator.relays.open_requests(), s.rows("SELECT count(*) FROM beacon_keys")) == (0, [(2,)])
+        assert (len(coordinator.requests), s.rows("SELECT count(*) FROM beacon_keys")) == (0, [(2,)])
 
 
 def test_a_withdrawal_is_finished_although_its_relays_cannot_be_written_off():
@@ -107,7 +108,7 @@ def test_nobody_is_asked_for_withdrawn_content_that_a_subscriber_who_is_off_stil
         s.world.stop_agent("sub", crash=True)
         assert not asked(s)
         withdraw(coordinator, "leak")
-        coordinator.scheme._planner.inventory.set("seed", [digest])  # Its report was on the way.
+        coordinator.inventory.set("seed", [digest])  # Its report was on the way.
         s.wait(5)
         assert not asked(s)
 

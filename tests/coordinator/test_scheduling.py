@@ -6,7 +6,9 @@ from itertools import count
 import pytest
 
 from coordinator.admin import erase, withdraw
-from coordinator.policies.interface import Adaptive, Paper, Static
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.paper import Paper
+from coordinator.policies.static import Static
 from coordinator.scheduling import BREATHER_S
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import chain, held, tables_that_name

@@ -7,7 +7,7 @@ from random import Random
 
 import pytest
 
-from coordinator.policies.interface import POLICIES
+from coordinator.policies.names import POLICIES
 from emulator.run import emulate
 from emulator.scenario.inputs import prepare
 from emulator.scenario.scenario import Scenario

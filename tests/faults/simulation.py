@@ -16,7 +16,7 @@ from msgspec.structs import astuple
 from agent.requests.request import State, Target
 from agent.settings import AgentSettings
 from coordinator.admin import revoke, withdraw
-from coordinator.policies.interface import POLICIES
+from coordinator.policies.names import POLICIES
 from coordinator.settings import CoordinatorSettings
 from emulator.world.disk import StandIn
 from emulator.world.links import Links

@@ -12,7 +12,8 @@ import pytest
 from aiohttp import web
 
 from coordinator.estimates import demand
-from coordinator.policies.interface import Adaptive, Paper
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.paper import Paper
 from machine.network.frames import FrameChannel
 from machine.network.listener import Admission
 from machine.network.web import SEGMENT_ROUTE, Route, guarded_app, listening, segment_handler
@@ -77,7 +78,7 @@ def test_past_its_open_requests_an_agent_refuses_and_a_coordinator_gives_no_rela
         requests = [s.get("sub", "film") for _ in range(3)]
         with pytest.raises(BadInput, match="3 requests are open"):
             s.get("sub", "film")
-        assert s.world.coordinator.relays.open_requests() == 2
+        assert len(s.world.coordinator.requests) == 2
         s.wait(DAY_S)
         assert not any(request.is_open for request in requests)
 

@@ -16,7 +16,8 @@ import pytest
 
 from agent.requests.request import State, Target
 from coordinator.admin import erase, withdraw
-from coordinator.policies.interface import Adaptive, Paper
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.paper import Paper
 from coordinator.schema import open_state
 from protocol.errors import SidehopError
 from protocol.units import DAY_S, HOUR_S

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from coordinator.connection import ConnectionHandler
 from coordinator.dashboard.overview import overview
-from coordinator.policies.interface import Adaptive, Paper
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.paper import Paper
 from coordinator.record.export import Export
 from emulator.traces.readers.traces import read_trace
 from emulator.traces.trace import Meeting, Trace

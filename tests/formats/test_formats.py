@@ -17,7 +17,7 @@ from agent.adapters.uplink import WebSocketUplink
 from agent.requests.request import State
 from agent.settings import AgentSettings
 from coordinator.adapters.authority import open_authority
-from coordinator.policies.interface import Adaptive
+from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.schema import open_state
 from machine.network.web import listening
 from protocol import wire
@@ -52,7 +52,7 @@ def test_both_databases_open_whole_and_their_fleet_carries_on(tmp_path, monkeypa
             "station",
             ["gone"],
         )
-        assert (coordinator.trials.running.name, coordinator.relays.open_requests()) == ("spring", 2)
+        assert (coordinator.trials.running.name, len(coordinator.requests)) == ("spring", 2)
         assert coordinator.invites.redeem(b"secret", "new", "new") and coordinator.contacts.most_met(
             "ann"
         ) == ["bob"]

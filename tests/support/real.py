@@ -15,7 +15,7 @@ from agent.adapters.run import Network, running_agent
 from agent.requests.request import Target
 from agent.settings import AgentSettings
 from coordinator.adapters.run import running_coordinator
-from coordinator.policies.interface import Paper
+from coordinator.policies.paper import Paper
 from coordinator.settings import CoordinatorSettings
 from protocol.address import Address
 from sidehop.demo.processes import SIDEHOP

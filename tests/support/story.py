@@ -9,7 +9,7 @@ from msgspec.structs import astuple
 from agent.requests.request import Target
 from agent.settings import AgentSettings
 from coordinator.planning.problem import Allocation
-from coordinator.policies.interface import Paper
+from coordinator.policies.paper import Paper
 from coordinator.settings import CoordinatorSettings
 from emulator.world.links import IDEAL, Links
 from emulator.world.world import World
@@ -95,6 +95,13 @@ class Story:
 
     def rows(self, query):
         return self.world.coordinator.database.execute(query).fetchall()
+
+    def relay_slots_used(self):
+        """By the coordinator's count, for the devices that use any."""
+        requests = self.world.coordinator.requests
+        return {
+            one: slots for one in self.world.coordinator.fleet.devices if (slots := requests.slots_used(one))
+        }
 
     def digests(self, name):
         return self.world.coordinator.catalogue.contents[name].manifest.digests

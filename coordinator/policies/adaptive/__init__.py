@@ -1,5 +1,5 @@
 """The `adaptive` policy. Each copy has a worth: the segments that it should spare the origin.
 
-`reach` says who gets to whom, and `inventory` who has what. From them `siting` places the seeds,
-`appraising` tells each device what its copies are worth, and `bidding` what a pick-up would be worth.
+`reach.py` says who gets to whom, and `coverage.py` what a copy adds to the others. From them `placement.py`
+chooses the seeds, `relay_choice.py` the relays, and `worth_updates.py` tells each device what to evict first.
 """

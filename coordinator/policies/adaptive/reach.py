@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from coordinator.estimates.contact_rates import QUARTERS_PER_WINDOW, ContactRates
 from coordinator.fleet.devices import Device
 from coordinator.planning.arrays import Floats, Ints
-from coordinator.policies.interface import Adaptive
 from coordinator.scheduling import Steps
 from machine.clock import Clock
 from protocol.identity import DeviceId
@@ -35,23 +34,23 @@ def missed(chances: _Number) -> _Number:
 class _Circle(NamedTuple):
     peers: Ints
     meetings: Floats
-    """Spells together in one patience."""
+    """Quarters together in one patience."""
     is_about: NDArray[np.bool_]
-    """By spell: whether it met anybody."""
+    """By quarter: whether it met anybody."""
 
 
 class Reach:
     """For one set of devices. Arrays have an entry for each, in the order of `ids`."""
 
     def __init__(
-        self, devices: Sequence[Device], contacts: ContactRates, clock: Clock, policy: Adaptive
+        self, devices: Sequence[Device], contacts: ContactRates, clock: Clock, *, two_hops: bool
     ) -> None:
         self.ids = [device.id for device in devices]
         self.index = {device: at for at, device in enumerate(self.ids)}
         self._devices = devices
         self._contacts = contacts
         self._clock = clock
-        self._policy = policy
+        self._two_hops = two_hops
         self._circles: dict[int, _Circle] = {}
         self.activity = np.zeros(len(devices))
         self._refresh()
@@ -95,7 +94,7 @@ class Reach:
         peers, meetings, _ = self._circle(subscriber)
         chances = UNSEEN * self._mixing[subscriber] * self._mixing
         chances[peers] += (1 - UNSEEN) * meetings
-        if self._policy.friends_of_friends and len(peers):
+        if self._two_hops and len(peers):
             closest = np.argsort(-meetings, kind="stable")[:MOST_GO_BETWEENS]
             circles = [self._circle(peer) for peer in peers[closest].tolist()]
             first = np.repeat(meetings[closest], [len(circle.peers) for circle in circles])
@@ -120,7 +119,7 @@ class Reach:
     def _weighed(self, at: int, peers: Ints, met: NDArray[np.bool_]) -> _Circle:
         meetings = np.einsum("ps,s->p", met, self._weights)
         if named := [self.index[one] for one in self._devices[at].capacity.friends if one in self.index]:
-            # Its owner's word is taken for a meeting in every spell.
+            # Its owner's word is taken for a meeting in every quarter.
             others = ~np.isin(peers, named)
             peers = np.r_[peers[others], np.unique(named)]
             meetings = np.r_[meetings[others], np.full(len(set(named)), float(QUARTERS_PER_WINDOW))]
@@ -135,8 +134,8 @@ class Reach:
     def _refresh(self) -> None:
         count, everyone = self._contacts.quarters(), range(len(self.ids))
         ages = np.arange(count)[::-1] / QUARTERS_PER_WINDOW
-        weights = 1 / (ages + 0.5) if self._policy.recency else np.ones(count)
-        # A night or a holiday says nothing of who meets whom, so a spell counts by how busy the fleet was.
+        weights = 1 / (ages + 0.5)
+        # A night or a holiday says nothing of who meets whom, so a quarter counts by how busy the fleet was.
         sample = {at: self._quarters(at, count) for at in everyone[:: len(everyone) // 128 + 1]}
         bustle = sum((met.sum(axis=0) for _, met in sample.values()), np.full(count, 1e-9))
         self._weights: Floats = weights * QUARTERS_PER_WINDOW * bustle.mean() / (weights * bustle).sum()

@@ -1,40 +1,57 @@
-"""Who should watch for a segment that is wanted, and what a copy is worth on each of them."""
+"""Choosing the relays for a segment that is wanted, by what a copy is worth on each of them."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Container, Hashable, Iterable
 
 import numpy as np
 
-from coordinator.policies.adaptive.policy import AdaptivePlanner
+from coordinator.orders.open_requests import Need, OpenRequest
 from coordinator.policies.adaptive.reach import missed
-from coordinator.settings import CoordinatorSettings
+from coordinator.policies.adaptive.snapshot import Snapshot
+from coordinator.policies.interface import Change, FleetView, RelayChoice
+from coordinator.policies.worth_orders import order_changes
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 
-MOST_WATCHERS = 32
+MOST_RELAYS = 32
 """For one segment at one time. It bounds the control traffic in a large fleet."""
 PICKS_UP = 0.08
-"""The share of the better watchers that each one counts on. A crowd picks up before it can be told."""
+"""The share of the better relays that each one counts on. A crowd picks up before it can be told."""
 MARGIN = 0.7
-"""A watch stands until its gain falls to this share of the cost, so that it is not begun over and over."""
+"""An order stands until its gain falls to this share of the cost, so that it is not begun over and over."""
 
 
-class Bids:
-    def __init__(self, settings: CoordinatorSettings, planner: AdaptivePlanner) -> None:
-        self._settings = settings
-        self._planner = planner
+class RelaysByWorth(RelayChoice):
+    """Asks each device on which a copy would spare the origin more than its transfer costs."""
 
-    def kind_of(self, digest: Digest) -> Hashable:
-        return tuple(self._planner.inventory.holders(digest))
+    def __init__(self, view: FleetView, snapshot: Callable[[], Snapshot]) -> None:
+        self._view = view
+        self._snapshot = snapshot
+
+    def relays_for(self, request: OpenRequest) -> Iterable[Change]:
+        known: dict[Hashable, dict[DeviceId, float]] = {}
+
+        def worths_of(need: Need) -> dict[DeviceId, float]:
+            # Segments of one file that have the same holders are worth the same.
+            digest = need.segment.digest
+            kind = need.unit and need.unit[0], tuple(self._view.inventory.holders(digest))
+            if kind not in known:
+                known[kind] = self._worths(request.subscriber, digest, need.orders)
+            return known[kind]
+
+        return order_changes(request, worths_of)
+
+    def needs_changed(self, request: OpenRequest) -> None:
+        self.met_anew([request.subscriber])  # Its latest contacts came just before its want.
 
     def met_anew(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:
-        return self._planner.snapshot.reach.forget(devices)
+        return self._snapshot().reach.forget(devices)
 
-    def bids(
-        self, subscriber: DeviceId, digest: Digest, watching: Collection[DeviceId]
+    def _worths(
+        self, subscriber: DeviceId, digest: Digest, asked: Container[DeviceId]
     ) -> dict[DeviceId, float]:
-        snapshot, cost = self._planner.snapshot, self._settings.transfer_cost
+        snapshot, cost = self._snapshot(), self._view.settings.transfer_cost
         index, ids = snapshot.reach.index, snapshot.reach.ids
-        holders = [index[holder] for holder in self._planner.inventory.holders(digest) if holder in index]
+        holders = [index[holder] for holder in self._view.inventory.holders(digest) if holder in index]
         if subscriber not in index or not (holders or snapshot.access_points):
             return {}
         # Whatever its own wait: meetings come in bursts, and a patient subscriber is still glad of it early.
@@ -45,28 +62,28 @@ class Bids:
         chances[holders] = 0.0
         # No gain is larger than its chances, so most of a large fleet needs no sorting.
         near = np.flatnonzero(chances > cost * MARGIN)
-        best = near[np.argsort(-chances[near], kind="stable")[:MOST_WATCHERS]]
+        best = near[np.argsort(-chances[near], kind="stable")[:MOST_RELAYS]]
         nets: dict[int, float] = {}
         ahead = standing
         for at, own in zip(best.tolist(), chances[best].tolist(), strict=True):
             gain = missed(ahead) - missed(ahead + own)
             if gain <= cost * MARGIN:
                 break
-            if gain > cost or ids[at] in watching:
+            if gain > cost or ids[at] in asked:
                 nets[at] = gain - cost
                 ahead += PICKS_UP * own
         worths = self._lasting(digest, nets, is_held=False)
         losses = {
             at: loss
             for at, own in zip(holders, theirs, strict=True)
-            if (own > cost or ids[at] in watching)
-            and ((loss := missed(max(0.0, standing - own)) - missed(standing)) > cost or ids[at] in watching)
+            if (own > cost or ids[at] in asked)
+            and ((loss := missed(max(0.0, standing - own)) - missed(standing)) > cost or ids[at] in asked)
         }
         return worths | self._lasting(digest, losses, is_held=True)
 
     def _lasting(self, digest: Digest, gains: dict[int, float], *, is_held: bool) -> dict[DeviceId, float]:
         """Add what each copy is worth to later requests."""
-        snapshot = self._planner.snapshot
+        snapshot = self._snapshot()
         row, later = snapshot.row.get(digest), [0.0] * len(gains)
         if gains and row is not None:
             worths = snapshot.coverage.worths if is_held else snapshot.coverage.gains

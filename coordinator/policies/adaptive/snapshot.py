@@ -4,12 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from coordinator.content.catalogue import Catalogue
+from coordinator.content.catalogue import Catalogue, Unit
 from coordinator.estimates.inventory import Inventory
 from coordinator.fleet.devices import Device
 from coordinator.policies.adaptive.coverage import Audience, Coverage
 from coordinator.policies.adaptive.reach import Reach, missed
-from coordinator.policies.modelled.placement import Unit
 from coordinator.scheduling import Steps
 from protocol.identity import DeviceId
 from protocol.manifest import Digest

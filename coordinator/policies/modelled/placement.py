@@ -5,19 +5,16 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from random import Random
 
+from coordinator.content.catalogue import Unit
+from coordinator.orders.seed_orders import Placement
 from protocol.identity import DeviceId
-
-Unit = tuple[str, int]
-"""A segment, by its content's name and its index there."""
-
-Placement = dict[DeviceId, dict[Unit, None]]
 
 
 def place(
     targets: Mapping[Unit, int],
     slots: Mapping[DeviceId, int],
     pins: Mapping[DeviceId, Collection[str]],
-    before: Placement,
+    before: Mapping[DeviceId, Mapping[Unit, None]],
     random: Random,
 ) -> Placement:
     """Give each segment its target of seeds, never two on one device, nor one where it is pinned.
@@ -56,7 +53,7 @@ class _Placer:
         self._random = random
         self._emptiest: list[tuple[int, float, DeviceId]] = []
 
-    def keep(self, before: Placement, targets: Mapping[Unit, int]) -> None:
+    def keep(self, before: Mapping[DeviceId, Mapping[Unit, None]], targets: Mapping[Unit, int]) -> None:
         """Start from the old placement, less what is over a target or a device's limit."""
         holders: dict[Unit, list[DeviceId]] = {}
         for device, held in self.placement.items():

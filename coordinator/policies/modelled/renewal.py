@@ -1,47 +1,31 @@
 """Renewing the plan: gather the estimates, ask the policy, and place the seeds."""
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from random import Random
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from coordinator.content.catalogue import Catalogue
-from coordinator.estimates.contact_rates import ContactRates, Rates
-from coordinator.estimates.demand import Demand
-from coordinator.fleet.devices import Fleet
-from coordinator.orders.seed_orders import SeedOrders
+from coordinator.content.catalogue import Unit
+from coordinator.orders.seed_orders import Placement
 from coordinator.planning.arrays import Ints
 from coordinator.planning.problem import Allocation, Problem
-from coordinator.policies.interface import Modelled
+from coordinator.policies.interface import FleetView, Plan, Planner
 from coordinator.policies.modelled.census import Census, take_census
-from coordinator.policies.modelled.placement import Placement, Unit, place
+from coordinator.policies.modelled.placement import place
 from coordinator.scheduling import Steps, aside
-from coordinator.settings import CoordinatorSettings
 from protocol.identity import DeviceId
-from protocol.messages.control import DeviceKind
+from protocol.messages.control import Rules
 from protocol.units import DAY_S
+
+if TYPE_CHECKING:
+    from coordinator.policies.modelled.policy import Modelled
 
 # Moving a seed costs a transfer, and leaves its slot empty until a holder is met.
 LEAST_GAIN = 0.005
 
 Pins = dict[DeviceId, set[str]]
-
-
-@dataclass
-class Plan:
-    rates: Rates | None = None
-    failure: float | None = None
-    """What equation (3) predicts."""
-    lower_bound: float | None = None
-    demand: dict[str, float] = field(default_factory=dict)
-    kinds: list[DeviceKind] = field(default_factory=list)
-    relays: dict[Unit, list[int]] = field(default_factory=dict)
-    """Per request, for each of `kinds`."""
-    seeds_moved: int = 0
-    """By the latest renewal that was adopted."""
 
 
 class _Standing(NamedTuple):
@@ -54,45 +38,30 @@ class _Standing(NamedTuple):
     placed: Ints
 
 
-class Planner:
-    def __init__(
-        self,
-        settings: CoordinatorSettings,
-        policy: Modelled,
-        fleet: Fleet,
-        catalogue: Catalogue,
-        demand: Demand,
-        contacts: ContactRates,
-        seeds: SeedOrders,
-        random: Random,
-    ) -> None:
-        self.plan = Plan()
-        self._settings = settings
+class ModelledPlanner(Planner):
+    """Places as many seeds as its policy allocates, and moves them only for a plan that is clearly better."""
+
+    def __init__(self, policy: "Modelled", view: FleetView) -> None:
+        self.rules, self.plan = Rules(keeps=policy.keeps), Plan()
+        self.relay_choice = policy.relay_choice(view, self.plan)
         self._policy = policy
-        self._fleet = fleet
-        self._catalogue = catalogue
-        self._demand = demand
-        self._contacts = contacts
-        self._seeds = seeds
-        self._random = random
+        self._view = view
         self._standing: _Standing | None = None
 
     def renew(self, *, must_adopt: bool) -> Steps[None]:
-        """Plan anew. While only the estimates have changed, the old plan stays unless it is clearly worse."""
-        members, standing = self._fleet.members(), None if must_adopt else self._standing
-        rates = self.plan.demand = self._demand.rates()
+        view = self._view
+        members, standing = view.fleet.members(), None if must_adopt else self._standing
+        rates = self.plan.demand = view.demand.rates()
         units = standing.units if standing else self._units()
         known = standing.pins if standing else {}
-        pins = {one.id: known[one.id] if one.id in known else self._seeds.pins(one) for one in members}
-        settings = self._settings if self._policy.uses_relays else replace(self._settings, relay_reserve=0.0)
-        census = take_census(
-            members, pins, self._catalogue.segment_bytes, len(units), self._contacts, settings
-        )
+        pins = {one.id: known[one.id] if one.id in known else view.seeds.pins(one) for one in members}
+        settings = view.settings if self._policy.uses_relays else replace(view.settings, relay_reserve=0.0)
+        census = take_census(members, pins, view.catalogue.segment_bytes, len(units), view.contacts, settings)
         problem = Problem(
             demand=np.array([rates[name] for name, _ in units], dtype=np.float64),
             pinned=standing.pinned if standing else _pinned(units, census, pins),
             kinds=tuple(census.kinds.values()),
-            patience_days=self._settings.patience_s / DAY_S,
+            patience_days=view.settings.patience_s / DAY_S,
             access_points=len(census.access_points),
             as_access_point=census.as_access_point,
         )
@@ -109,10 +78,12 @@ class Planner:
         else:
             self.plan.failure = _predicted(problem, standing.placed, standing.allocation.relays)
         self.plan.rates, self.plan.lower_bound = census.people, allocation.lower_bound
+        if self.rules.keeps:
+            self.plan.failure = None  # The model knows nothing of kept copies.
 
     def _units(self) -> list[Unit]:
         """The most seeded first."""
-        held, contents = self._seeds.copies(), self._catalogue.contents
+        held, contents = self._view.seeds.copies(), self._view.catalogue.contents
         units = [
             (name, index)
             for name, content in contents.items()
@@ -127,12 +98,12 @@ class Planner:
             targets = dict(zip(units, seeds, strict=True))
             targets = {unit: targets[unit] for unit in by_demand}
             placement |= yield from aside(
-                partial(place, targets, slots, pins, self._seeds.placement, self._random)
+                partial(place, targets, slots, pins, self._view.seeds.placement, self._view.random)
             )
-        self.plan.seeds_moved = yield from self._seeds.adopt(placement, census.access_points)
+        self.plan.seeds_moved = yield from self._view.seeds.adopt(placement, census.access_points)
         self.plan.kinds = list(census.kinds)
         self.plan.relays = dict(zip(units, allocation.relays.tolist(), strict=True))
-        placed = [self._seeds.copies(devices) for devices in census.seed_slots.values()]
+        placed = [self._view.seeds.copies(devices) for devices in census.seed_slots.values()]
         return np.array([[copies.get(unit, 0) for unit in units] for copies in placed], dtype=np.int64).T
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import cast, get_args
 
 from agent.settings import AgentSettings
-from coordinator.policies.interface import policy_named
+from coordinator.policies.names import policy_named
 from emulator.scenario.trial_record import Event, Happening, Measured, TrialRecord
 from emulator.traces.readers.fields import node_ids
 from emulator.traces.readers.sheet import Sheet

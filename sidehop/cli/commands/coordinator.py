@@ -10,7 +10,7 @@ import msgspec
 from coordinator.adapters.run import Service, running_coordinator
 from coordinator.adapters.trial_content import start_trial, stop_trial
 from coordinator.admin import describe, erase, revoke
-from coordinator.policies.interface import policy_named
+from coordinator.policies.names import policy_named
 from coordinator.record.status import coordinator_status
 from coordinator.record.status_types import TrialTerms, Withdrawal
 from coordinator.settings import CoordinatorSettings

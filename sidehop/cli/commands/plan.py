@@ -4,7 +4,7 @@ from pathlib import Path
 
 from coordinator.planning.contact_processes import Process, check_rate
 from coordinator.planning.fitting import as_poisson
-from coordinator.policies.interface import modelled_policy
+from coordinator.policies.names import modelled_policy
 from emulator.traces.readers.tables import read_demand
 from protocol.errors import BadInput
 from protocol.units import DAY_S, parse_duration

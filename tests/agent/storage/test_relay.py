@@ -5,7 +5,8 @@ import asyncio
 from agent.events import RelayOrdered
 from agent.requests.request import State
 from coordinator.admin import revoke
-from coordinator.policies.interface import Paper, Static
+from coordinator.policies.paper import Paper
+from coordinator.policies.static import Static
 from protocol.accounting import SourceBytes
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import SEGMENT, Dictated, introduce, story
@@ -107,7 +108,7 @@ def test_cancelling_releases_the_relay():
         s.do(s["sub"].subscriber.cancel(request.id))
         s.wait(0)
         assert s.disk("friend") == {}
-        assert s.world.coordinator.relays.reserved["friend"] == 0
+        assert s.world.coordinator.requests.slots_used("friend") == 0
 
 
 def test_a_relay_frees_its_slots_by_itself_when_patience_ends():

@@ -7,7 +7,7 @@ import pytest
 from agent.requests.request import State
 from agent.settings import AgentSettings
 from agent.status import agent_status, pin_status
-from coordinator.policies.interface import Paper
+from coordinator.policies.paper import Paper
 from emulator.world.disk import StandIn
 from emulator.world.links import Links
 from protocol.errors import BadInput, DiskFault
@@ -177,7 +177,7 @@ def test_in_a_jostling_crowd_the_quota_holds_every_byte_is_counted_and_every_req
         assert all(request.bytes.total == request.size_bytes for request in requests)
         assert s.world.air.carried_bytes > 0
         assert s.unaccounted_bytes() == 0
-        assert +s.world.coordinator.relays.reserved == {}
+        assert s.relay_slots_used() == {}
 
 
 def watch_quota(storage, quota_bytes):

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from agent.requests.request import State, Target
 from coordinator.adapters.run import running_coordinator
-from coordinator.policies.interface import Paper
+from coordinator.policies.paper import Paper
 from coordinator.settings import CoordinatorSettings
 from machine.network.web import listening
 from protocol.errors import BadInput, Unreachable

@@ -13,7 +13,7 @@ from coordinator.adapters.run import running_coordinator
 from coordinator.adapters.server import coordinator_app
 from coordinator.admin import describe, revoke
 from coordinator.dashboard.routes import dashboard_app
-from coordinator.policies.interface import Adaptive
+from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.settings import CoordinatorSettings
 from machine.network.tls import trusting
 from protocol.address import Address

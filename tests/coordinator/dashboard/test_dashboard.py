@@ -2,7 +2,7 @@ from contextlib import AsyncExitStack
 
 from agent.requests.request import Target
 from coordinator.admin import describe
-from coordinator.policies.interface import Adaptive
+from coordinator.policies.adaptive.policy import Adaptive
 from protocol.units import DAY_S
 from tests.support.browser import PHONE, browser_page
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
@@ -34,7 +34,7 @@ async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_name
         await fetched(far, "film", tmp_path / "second", 0)
         await sub.get(NAME, Target(str(tmp_path / "third")), 3600)
         far.limits.pause()
-        await eventually(lambda: service.coordinator.relays.open_requests() == 1 and seed.relay.orders)
+        await eventually(lambda: len(service.coordinator.requests) == 1 and seed.relay.orders)
         await service.poll()
 
         page, access = await enter(browser_page()), service.dashboard()

@@ -8,7 +8,7 @@ import pytest
 
 from coordinator.estimates import contact_rates
 from coordinator.estimates.contact_rates import ContactRates
-from coordinator.policies.interface import Static
+from coordinator.policies.static import Static
 from coordinator.schema import open_state
 from emulator.world.loop import VirtualLoop
 from protocol import wire
@@ -157,9 +157,9 @@ def test_a_restart_or_one_new_file_moves_few_seeds():
         s.publish(**{f"c{number}": 1 for number in range(40)})
         s.world.stop_coordinator()
         s.world.start_coordinator()
-        assert s.world.coordinator.scheme.plan.seeds_moved == 0
+        assert s.world.coordinator.planner.plan.seeds_moved == 0
         s.publish(newcomer=1)
-        assert s.world.coordinator.scheme.plan.seeds_moved == seeds_of(s, "newcomer") > 0
+        assert s.world.coordinator.planner.plan.seeds_moved == seeds_of(s, "newcomer") > 0
 
 
 def test_a_device_that_was_off_catches_up_and_one_that_is_current_is_sent_no_list():
@@ -189,7 +189,7 @@ def test_the_prediction_is_for_the_seeds_that_could_be_placed():
         s.add("large", slots=4)
         s.add("small", slots=0)
         s.publish(film=2)
-        plan = s.world.coordinator.scheme.plan
+        plan = s.world.coordinator.planner.plan
         assert plan.failure == pytest.approx(math.exp(-plan.rates.seed))
 
 

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from coordinator.planning.contact_processes import Pareto, Periodic, Poisson
 from coordinator.planning.problem import Kind, Problem
 from coordinator.planning.solver import best_response, solve
-from coordinator.policies.interface import Paper, Static, Uniform
 from coordinator.policies.modelled.placement import place
+from coordinator.policies.paper import Paper
+from coordinator.policies.static import Static
+from coordinator.policies.uniform import Uniform
 
 
 def kind(helpers, slots, seed_rate, relay_rate, max_relays, process=Poisson, is_carried=True):

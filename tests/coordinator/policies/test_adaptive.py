@@ -3,7 +3,7 @@ import pytest
 
 from agent.events import RelayOrdered
 from coordinator.policies.adaptive.coverage import Audience, Coverage
-from coordinator.policies.interface import Adaptive
+from coordinator.policies.adaptive.policy import Adaptive
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import befriend, chain, held, replan_for_free
 from tests.support.story import SEGMENT, SLOW, story
@@ -15,7 +15,7 @@ def test_a_watcher_takes_a_slot_only_on_pick_up_and_its_copy_serves_anyone_and_o
         request, store = s.get("sub", "film", DAY_S), s["friend"].store
         assert (len(store.claims.pickups), store.relay_slots()) == (2, [])
         s.meet("friend", "seed", 5)
-        assert len(store.relay_slots()) == s.world.coordinator.relays.reserved["friend"] == 2
+        assert len(store.relay_slots()) == s.world.coordinator.requests.slots_used("friend") == 2
         s.meet("friend", "sub")
         assert request.bytes.relay == 2 * SEGMENT
         assert (s["friend"].relay.orders, store.relay_slots()) == ({}, [])

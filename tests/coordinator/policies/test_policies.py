@@ -5,7 +5,10 @@ import pytest
 
 import sidehop
 from agent.events import Transferred
-from coordinator.policies.interface import Adaptive, Epidemic, Lru, Paper
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.epidemic import Epidemic
+from coordinator.policies.lru import Lru
+from coordinator.policies.paper import Paper
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import chain, held
 from tests.support.story import SEGMENT, SLOW, story
@@ -51,11 +54,11 @@ def test_under_random_events_the_quota_holds_and_every_store_wants_just_what_is_
                     one.digest for one in unheld if store.gain(one.digest, one.size_bytes) > 0
                 }
                 if isinstance(policy, Adaptive) and luck > 0.33:
-                    assert set(s.world.coordinator.scheme._planner.inventory.of(device)) == set(store.held)
+                    assert set(s.world.coordinator.inventory.of(device)) == set(store.held)
         s.wait(2 * HOUR_S)
         assert not any(s[device].subscriber.is_busy or s[device].relay.orders for device in devices)
         assert any(event.holder for device in devices for event in s.told(device, Transferred))
-        assert not any(s.world.coordinator.relays.reserved.values())
+        assert not s.relay_slots_used()
 
 
 def test_lru_evicts_what_has_gone_unused_for_longest():

@@ -7,7 +7,8 @@ from random import Random
 import pytest
 
 from coordinator.admin import revoke
-from coordinator.policies.interface import Paper, Static
+from coordinator.policies.paper import Paper
+from coordinator.policies.static import Static
 from emulator.run import emulate
 from emulator.scenario.inputs import prepare
 from emulator.scenario.scenario import Role, Scenario
@@ -56,7 +57,7 @@ def test_a_file_comes_down_a_chain_of_friends_of_friends(hops, relayed):
         s.meet("friend", "sub")
         assert request.bytes.relay == relayed * 3 * SEGMENT
         s.wait(2 * HOUR_S)
-        assert relays_asked(s) == [] and not +s.world.coordinator.relays.reserved
+        assert relays_asked(s) == [] and not s.relay_slots_used()
 
 
 def test_the_papers_own_plan_tries_a_whole_chain_and_mends_it_when_a_link_is_revoked():
@@ -68,7 +69,7 @@ def test_the_papers_own_plan_tries_a_whole_chain_and_mends_it_when_a_link_is_rev
         s.pin("seed", "film")
         for pair in (("sub", "near"), ("near", "idle"), ("near", "far"), ("other", "far")):
             s.meet(*pair)
-        s.world.coordinator.scheme.plan.relays["film", 0] = [1]
+        s.world.coordinator.planner.plan.relays["film", 0] = [1]
         request = s.get("sub", "film")
         assert relays_asked(s) == ["far", "near"]
         s.meet("sub", "other")
@@ -86,22 +87,21 @@ def test_a_surge_shares_out_its_relays_until_it_has_passed(factor, least, most):
         s.add(*"abcd", slots=41)
         s.add(*crowd, "other", slots=0, friends=tuple("abcd"))
         s.publish(hit=1, rare=1)
-        slots_taken = s.world.coordinator.relays.reserved
         for fan in crowd:
             s.get(fan, "hit", 5 * DAY_S)
-        assert least <= (in_surge := slots_taken.total()) <= most
+        assert least <= (in_surge := sum(s.relay_slots_used().values())) <= most
         s.get("other", "rare")
-        assert slots_taken.total() == in_surge + 4
+        assert sum(s.relay_slots_used().values()) == in_surge + 4
         s.wait(2 * DAY_S)
         s.world.coordinator.replan()
-        assert slots_taken.total() == 160
+        assert sum(s.relay_slots_used().values()) == 160
 
 
 def test_no_relay_is_counted_on_where_every_helper_is_a_seed():
     with story(Paper(), relay_reserve=0.1) as s:
         s.add("a", "b", "c")
         s.publish(film=2)
-        plan = s.world.coordinator.scheme.plan
+        plan = s.world.coordinator.planner.plan
         assert plan.failure == pytest.approx(math.exp(-3 * plan.rates.seed))
 
 
@@ -185,4 +185,4 @@ async def test_real_agents_carry_a_file_from_an_access_point_through_two_named_f
             )
         request = await fetched(chain[-1], "film", tmp_path / "copy", 3600)
         assert request.bytes.relay == chain[0].ledger.passed_on == 3_000_000
-        assert service.coordinator.scheme.plan.demand["film"] == pytest.approx(7, abs=1.1)
+        assert service.coordinator.planner.plan.demand["film"] == pytest.approx(7, abs=1.1)

@@ -6,7 +6,9 @@ from agent.agent import Agent
 from agent.requests.request import State
 from coordinator.admin import describe, erase, withdraw
 from coordinator.content.catalogue import Draft
-from coordinator.policies.interface import Adaptive, Paper, Static
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.paper import Paper
+from coordinator.policies.static import Static
 from coordinator.record.export import Export
 from coordinator.record.status import coordinator_status, trial_status
 from coordinator.record.status_types import Period, Trial

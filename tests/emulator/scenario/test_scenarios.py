@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from coordinator.planning.contact_processes import Pareto, Poisson
-from coordinator.policies.interface import POLICIES
+from coordinator.policies.names import POLICIES
 from emulator.results.confidence import of_share, over_seeds
 from emulator.results.explain import journeys, tell
 from emulator.results.recording import Recording

@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from agent.requests.request import State
-from coordinator.policies.interface import POLICIES
+from coordinator.policies.names import POLICIES
 from emulator.run import emulate
 from emulator.scenario.inputs import prepare
 from emulator.scenario.scenario import Scenario

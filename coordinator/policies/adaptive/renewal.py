@@ -1,0 +1,218 @@
+"""Renewing the adaptive plan, and keeping the devices' worths current in between."""
+
+import math
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from coordinator.content.catalogue import Unit
+from coordinator.fleet.devices import Device
+from coordinator.orders.seed_orders import Placement
+from coordinator.policies.adaptive.placement import Site, choose_seeds
+from coordinator.policies.adaptive.reach import Reach
+from coordinator.policies.adaptive.relay_choice import RelaysByWorth
+from coordinator.policies.adaptive.snapshot import Snapshot
+from coordinator.policies.adaptive.worth_updates import WorthUpdates
+from coordinator.policies.interface import FleetView, Plan, Planner, RelayChoice
+from coordinator.scheduling import Steps
+from machine.clock import Timer
+from protocol.identity import DeviceId
+from protocol.manifest import Digest
+from protocol.messages.control import InventoryChange, InventoryRequest, Rules, Want
+from protocol.units import DAY_S, HOUR_S, MINUTE_S
+
+if TYPE_CHECKING:
+    from coordinator.policies.adaptive.policy import Adaptive
+
+MOVE_COSTS = 5
+"""In transfers: what a new seed must gain over the copy that it replaces. Estimates of demand are noisy."""
+LAST_RESORT = 2.0**-40
+"""Where no device may use the origin, content that nobody holds is planned only for slots that are left."""
+FEW_HOLDERS = 128
+"""Among more holders, one copy or one request changes too little to tell them before the next renewal."""
+GATHER_S = 1.0
+
+
+class AdaptivePlanner(Planner):
+    """Places seeds where they add most, and follows each change in who holds what."""
+
+    def __init__(self, policy: "Adaptive", view: FleetView) -> None:
+        report_s = min(max(view.settings.patience_s / 8, 10 * MINUTE_S), 6 * HOUR_S)
+        self.rules, self.plan = Rules(keeps=policy.keeps, report_s=report_s, sends_worths=True), Plan()
+        has_relays = policy.uses_relays and view.settings.max_relays
+        self.relay_choice = RelaysByWorth(view, lambda: self.snapshot) if has_relays else RelayChoice()
+        self._policy = policy
+        self._view = view
+        self._inventory = view.inventory
+        self._updates = WorthUpdates(view.fleet, view.inventory)
+        self._passed_over: set[DeviceId] = set()
+        self._missed_worths: set[DeviceId] = set()
+        self._proposed: dict[DeviceId, list[Digest]] = {}
+        """Seeds whose worths are sent, and whose orders are not. A device that says hello now needs both."""
+        self._dirty: dict[Digest, None] = {}
+        self._timer: Timer | None = None
+        self.snapshot = self._coming = self._new_snapshot([])
+        view.inventory.changed.connect(self._follow)
+
+    def renew(self, *, must_adopt: bool) -> Steps[None]:
+        yield from self._assume_unheard()
+        snapshot = yield from self._look_ahead()
+        has_fillers = any(device.capacity.fills and device.can_relay for device in snapshot.devices)
+        self._passed_over.clear()
+        sites, planned = [], snapshot.coverage.copy()
+        held = {device.id: list(self._inventory.of(device.id)) for device in snapshot.devices}
+        is_orphan = np.array([not self._inventory.holders(digest) for digest in snapshot.digests], dtype=bool)
+        is_orphan &= not snapshot.access_points
+        placement: Placement = {}
+        for at in np.argsort(snapshot.reach.activity, kind="stable").tolist():
+            device = snapshot.devices[at]
+            if site := self._site(at, dict.fromkeys(held[device.id]), has_fillers=has_fillers):
+                sites.append(site)
+            elif device.capacity.kind != "access-point":
+                placement[device.id] = {
+                    unit: None for unit in self._view.seeds.placement[device.id] if self._digest(unit)
+                }
+            yield None
+        move_cost = MOVE_COSTS * self._view.settings.transfer_cost
+        chosen = yield from choose_seeds(planned, sites, is_orphan, move_cost, 3 if must_adopt else 1)
+        for site, rows in zip(sites, chosen, strict=True):
+            placement[snapshot.reach.ids[site.device]] = {snapshot.units[row]: None for row in rows.tolist()}
+        for device in snapshot.devices:
+            self._proposed[device.id] = list(map(self._digest, placement.get(device.id, ())))
+            self._send_worths(device.id, self._proposed[device.id])
+            yield None
+        placement = {device: placement[device] for device in snapshot.reach.ids if device in placement}
+        access_points = [snapshot.reach.ids[at] for at in snapshot.access_points]
+        self.plan.seeds_moved = yield from self._view.seeds.adopt(placement, access_points)
+        self._proposed.clear()
+        self.plan.failure = planned.failure()
+        yield from self._assume_unheard()
+
+    def take_inventory(self, device: DeviceId, change: InventoryChange) -> bool:
+        """Returns whether the last plan had to leave the device out."""
+        self._inventory.take(device, change)
+        if change.replace:
+            self._updates.forget(device)
+            self._resend_worths(device)
+        return device in self._passed_over
+
+    def inventory_request(self, device: DeviceId, inventory_hash: bytes) -> InventoryRequest:
+        if not self._inventory.agrees(device, inventory_hash):
+            return "all"
+        if device in self._missed_worths:
+            self._resend_worths(device)
+        return "changes"
+
+    def requested(self, subscriber: DeviceId, want: Want, new_names: list[str]) -> None:
+        """A request is news of demand, and its subscriber must know whether to keep what it gets."""
+        for name in new_names:
+            self.snapshot.expect(name, self._view.demand.step(name) * self._view.settings.patience_s / DAY_S)
+            self._mark_dirty(self._view.catalogue.contents[name].manifest.digests)
+        files = filter(None, map(self._view.catalogue.segments, want.files))
+        digests = [segment.digest for file in files for segment in file.values()]
+        self._updates.send_gains(self.snapshot, subscriber, digests, 0.0)
+
+    def stop(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def _new_snapshot(self, devices: list[Device]) -> Snapshot:
+        reach = Reach(
+            devices, self._view.contacts, self._view.clock, two_hops=self._policy.friends_of_friends
+        )
+        return Snapshot(devices, self._view.catalogue, reach)
+
+    def _look_ahead(self) -> Steps[Snapshot]:
+        members, days = self._view.fleet.members(), self._view.settings.patience_s / DAY_S
+        self.plan.demand = self._view.demand.rates()
+        requests = {name: rate * days for name, rate in self.plan.demand.items()}
+        coming = self._coming = self._new_snapshot(members)
+        yield from coming.build(requests, self._inventory, by_contacts=self._policy.places_by_contacts)
+        self.snapshot = coming
+        return coming
+
+    def _site(self, at: int, held: Collection[Digest], *, has_fillers: bool) -> Site | None:
+        """None for a device whose seeds stay as they are."""
+        snapshot, device = self.snapshot, self.snapshot.devices[at]
+        is_silent = device.id not in self._inventory.heard and self._view.seeds.count(device.id)
+        if is_silent:
+            self._passed_over.add(device.id)
+        if is_silent or device.capacity.kind == "access-point":
+            return None
+        pinned = dict.fromkeys(self._pinned(device))
+        slots = (
+            0
+            if device.capacity.relay_only
+            else device.capacity.free_bytes // self._view.catalogue.segment_bytes
+        )
+        reserve = math.floor(slots * self._view.settings.relay_reserve)
+        return Site(
+            at,
+            max(0, slots - max(reserve, self._view.requests.peak_slots(device.id))),
+            snapshot.rows(digest for digest in held if digest not in pinned),
+            snapshot.rows(pinned),
+            snapshot.rows(digest for digest in self._planned(device.id) if digest not in held),
+            orphan_weight=1.0 if device.capacity.fills else 0.0 if has_fillers else LAST_RESORT,
+        )
+
+    def _assume_unheard(self) -> Steps[None]:
+        for device in list(self._view.fleet.devices.values()):
+            if device.revoked:
+                self._inventory.set(device.id, ())
+            elif device.id not in self._inventory.heard:
+                self._inventory.set(device.id, [*self._pinned(device), *self._planned(device.id)])
+            yield None
+
+    def _pinned(self, device: Device) -> list[Digest]:
+        contents = self._view.catalogue.contents
+        return [
+            digest
+            for name in sorted(self._view.seeds.pins(device))
+            for digest in contents[name].manifest.digests
+        ]
+
+    def _planned(self, device: DeviceId) -> list[Digest]:
+        return list(filter(None, map(self._digest, self._view.seeds.placement.get(device, ()))))
+
+    def _digest(self, unit: Unit) -> Digest:
+        """Empty if a newer version of the file is shorter."""
+        digests = self._view.catalogue.contents[unit[0]].manifest.digests
+        return digests[unit[1]] if unit[1] < len(digests) else b""
+
+    def _resend_worths(self, device: DeviceId) -> None:
+        self._send_worths(device, [*self._planned(device), *self._proposed.get(device, ())])
+
+    def _send_worths(self, device: DeviceId, seeds: Iterable[Digest]) -> None:
+        self._missed_worths.add(device)
+        if self._view.fleet.devices[device].connection:
+            self._missed_worths.remove(device)
+            self._updates.send_worths(
+                self.snapshot, ((device, digest) for digest in self._inventory.of(device))
+            )
+            self._updates.send_gains(
+                self.snapshot, device, seeds, MOVE_COSTS * self._view.settings.transfer_cost
+            )
+
+    def _follow(self, device: DeviceId, gained: list[Digest], lost: list[Digest], _: bool) -> None:
+        for snapshot in dict.fromkeys([self.snapshot, self._coming]):
+            snapshot.follow(device, gained, lost)
+        self._updates.forget(device, lost)
+        self._mark_dirty(gained + lost)
+        if device in self._inventory.heard:
+            self._updates.send_worths(
+                self.snapshot,
+                ((device, digest) for digest in gained if len(self._inventory.holders(digest)) > FEW_HOLDERS),
+            )
+
+    def _mark_dirty(self, digests: Iterable[Digest]) -> None:
+        holders = self._inventory.holders
+        self._dirty |= {digest: None for digest in digests if len(holders(digest)) <= FEW_HOLDERS}
+        self._timer = self._timer or self._view.clock.call_at(self._view.clock.now() + GATHER_S, self._flush)
+
+    def _flush(self) -> None:
+        dirty, self._dirty, self._timer = self._dirty, {}, None
+        holders = self._inventory.holders
+        self._updates.send_worths(
+            self.snapshot, ((one, digest) for digest in dirty for one in holders(digest))
+        )

@@ -25,7 +25,7 @@ from agent.storage.seed import Seed
 from agent.storage.store import Store
 from agent.storage.withdrawals import Withdrawals
 from agent.uplink.control_link import ControlLink
-from agent.uplink.health import RadioHealth, RadioProbe, holding_back, slots_of
+from agent.uplink.health import holding_back, slots_of
 from agent.uplink.inventory import InventoryReporter
 from agent.uplink.metered_origin import MeteredOrigin
 from agent.uplink.origin_fetcher import OriginFetcher
@@ -64,7 +64,6 @@ class Agent:
         meter = MeteredOrigin(ports, limits.cellular)
         self.ports = ports = replace(ports, origin=meter)
         self.ledger = ledger = Ledger()
-        self.probe_radio: RadioProbe = RadioHealth
         self._tasks = tasks = Tasks()
         self._fleet_table = JournalTable(ports.journal, "fleet rules", tuple[int, Rules])
         self.segment_bytes, rules = self._fleet_table.load().get("last", (DEFAULT_SEGMENT_BYTES, Rules()))
@@ -149,7 +148,7 @@ class Agent:
                 self.control.send(health)
 
     def _health(self) -> HealthReport:
-        store, battery, radio = self.store, self.limits.battery, self.probe_radio()
+        store, battery, radio = self.store, self.limits.battery, self.ports.radio_health()
         seed, relay = slots_of(store, self.segment_bytes)
         problems = [*radio.problems, *["its store cannot be written"] * bool(store.fault)]
         return HealthReport(

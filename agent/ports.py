@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from agent.events import Event
 from machine.clock import Clock
@@ -132,6 +132,13 @@ class Journal(Protocol):
         """Apply all the changes or none; None erases a key. Raises `DiskFault`."""
 
 
+class RadioHealth(NamedTuple):
+    """How long Bluetooth has been unable to hear, and what is wrong with the radios now."""
+
+    blind_s: float = 0.0
+    problems: Sequence[str] = ()
+
+
 @dataclass(frozen=True)
 class Ports:
     clock: Clock
@@ -144,3 +151,4 @@ class Ports:
     outputs: Outputs
     journal: Journal
     observe: Callable[[Event], None]
+    radio_health: Callable[[], RadioHealth] = RadioHealth

@@ -4,8 +4,11 @@ import sys
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from random import Random
+
+from aiohttp.web import AppRunner
 
 from agent.adapters.bluetooth import system_bluetooth
 from agent.adapters.disk.journal import SqliteJournal
@@ -63,29 +66,23 @@ async def running_agent(
 ) -> AsyncIterator[RunningAgent]:
     """Yields once it is ready."""
     async with AsyncExitStack() as stack:
-        clock, random, fleet = SystemClock(), Random(), fingerprint(membership.fleet_key)
+        clock, fleet = SystemClock(), fingerprint(membership.fleet_key)
         journal = stack.enter_context(closing(SqliteJournal(folder / "agent.db")))
         session = await stack.enter_async_context(new_session())
         client = FleetClient(session, membership.credentials.client_context())
-        connections = PeerConnections(client, membership.device)
-        link = HttpsPeerLink(client, connections.address_of)
+        # The peer server's `address` and `runner` need the agent, so these two parts read them when used.
+        connections = PeerConnections(client, membership.device, lambda: address.port)
         context = membership.credentials.server_context()
-        direct_server = DirectServer(link_local(membership.device), context, connections)
+        direct_server = DirectServer(link_local(membership.device), context, connections, lambda: runner)
         tasks = Tasks()
         stack.push_async_callback(tasks.stop)
-        wifi, radios = _wifi(network.radio or RadioSettings(), journal, direct_server, tasks), None
-        if network.radio:
-            bluetooth = await stack.enter_async_context(system_bluetooth(network.radio.adapter))
-            radio_ports = RadioPorts(bluetooth, SystemLan(network.listen.host), connections, wifi)
-            radios = RadioStack(
-                network.radio, radio_ports, link, clock, random, journal, membership.device, fleet
-            )
+        wifi = _wifi(network.radio or RadioSettings(), journal, direct_server, tasks)
         origin = HttpOrigin(client, membership.coordinator, metered=True)
         ports = Ports(
             clock=clock,
-            random=random,
-            discovery=radios.discovery if radios else connections,
-            peers=radios.peers if radios else link,
+            random=Random(),
+            discovery=connections,
+            peers=HttpsPeerLink(client, connections.address_of),
             uplink=WebSocketUplink(client, membership.coordinator),
             origin=origin,
             storage=DiskStorage(folder / "segments"),
@@ -93,11 +90,15 @@ async def running_agent(
             journal=journal,
             observe=log_event,
         )
-        agent = Agent(settings, ports, membership.fleet_key)
+        make_agent, radios = partial(Agent, settings, fleet_key=membership.fleet_key), None
+        if network.radio:
+            bluetooth = await stack.enter_async_context(system_bluetooth(network.radio.adapter))
+            radio_ports = RadioPorts(bluetooth, SystemLan(network.listen.host), connections, wifi)
+            radios = RadioStack(network.radio, radio_ports, ports, make_agent, membership.device, fleet)
+        agent = radios.agent if radios else make_agent(ports)
         app = peer_app(agent.serving, connections, radios.activity if radios else None)
-        runner = direct_server.runner = await stack.enter_async_context(web.running(app))
-        address = await web.listen(runner, network.listen, context)
-        connections.port = address.port
+        runner: AppRunner = await stack.enter_async_context(web.running(app))
+        address: Address = await web.listen(runner, network.listen, context)
         conditions = stack.enter_context(closing(PowerAndMetering(agent, origin, network.metered)))
         await conditions.read()
         agent.start()
@@ -105,14 +106,12 @@ async def running_agent(
         stack.push_async_callback(agent.stop)
         stack.push_async_callback(connections.close)
         if radios:
-            radios.start(agent, address.port)
+            radios.start(address.port)
             stack.push_async_callback(radios.stop)
         for peer in network.peers:
             connections.dial(peer, for_good=True)
         if network.mdns:
-            from agent.adapters.peers.mdns import (
-                Mdns,  # zeroconf takes memory, so it is loaded only when used.
-            )
+            from agent.adapters.peers.mdns import Mdns  # zeroconf takes memory, so it loads only if used.
 
             discovery = Tasks()
             discovery.spawn(Mdns(connections, address, fleet).run())

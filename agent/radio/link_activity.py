@@ -1,11 +1,10 @@
 """What is passing between this device and its peers, in either direction."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from machine.clock import Clock, Timer
-from machine.signal import Signal
 from protocol.identity import DeviceId
 
 LINGER_S = 1.5
@@ -13,10 +12,10 @@ LINGER_S = 1.5
 
 
 class LinkActivity:
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, on_change: Callable[[], None]) -> None:
         self.is_transferring = False
-        self.changed: Signal[[]] = Signal()
         self._clock = clock
+        self._on_change = on_change
         self._calls: Counter[DeviceId] = Counter()
         self._ended_s: dict[DeviceId, float] = {}
         self._transfers = 0
@@ -51,4 +50,4 @@ class LinkActivity:
     def _set(self, is_transferring: bool) -> None:
         if is_transferring != self.is_transferring:
             self.is_transferring = is_transferring
-            self.changed.emit()
+            self._on_change()

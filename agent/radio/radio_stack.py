@@ -1,23 +1,23 @@
 """The radio parts wired together, and to an agent."""
 
-from random import Random
+import asyncio
+from collections.abc import Callable
+from dataclasses import replace
 
 from agent.agent import Agent
-from agent.ports import Journal, PeerLink
+from agent.ports import Ports, RadioHealth
 from agent.radio.beacons.discovery import Contacts, Sightings
 from agent.radio.beacons.keyring import Keyring
 from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.scan_cycle import ScanCycle
-from agent.radio.beacons.scan_outages import ScanOutages
+from agent.radio.beacons.scan_outages import ScanOutage, ScanOutages
 from agent.radio.link_activity import LinkActivity
 from agent.radio.links.adhoc import AdhocCell
-from agent.radio.links.dialer import Dialer, Unheard
+from agent.radio.links.dialer import Dialer
 from agent.radio.links.hotspots import Hotspots
 from agent.radio.links.peer_link import OnDemandPeerLink
 from agent.radio.ports import RadioPorts
 from agent.radio.settings import RadioSettings
-from agent.uplink.health import RadioHealth
-from machine.clock import Clock
 from machine.tasks import Tasks
 from protocol import direct_link
 from protocol.identity import DeviceId
@@ -26,85 +26,105 @@ from protocol.messages.report_entries import Gap
 
 
 class RadioStack:
-    """Give the agent `discovery` and `peers` as its ports, then `start` with that agent."""
+    """Builds an agent that finds peers by their beacons, and raises Wi-Fi only when it has to."""
 
     def __init__(
         self,
         settings: RadioSettings,
-        ports: RadioPorts,
-        link: PeerLink,
-        clock: Clock,
-        random: Random,
-        journal: Journal,
+        radio: RadioPorts,
+        ports: Ports,
+        make_agent: Callable[[Ports], Agent],
         device: DeviceId,
         fleet_fingerprint: bytes,
     ) -> None:
+        """`make_agent` is given `ports`, with the radios' own discovery, peer link and health.
+
+        The lambdas reach parts that are built further down. None is called during construction.
+        """
+        clock, random, hurry = ports.clock, ports.random, asyncio.Event()
         self.settings = settings
         self._tasks = Tasks()
-        self.discovery = Contacts(clock, ports.connections)
-        self.activity = activity = LinkActivity(clock)
-        self.keyring = keyring = Keyring(journal, device)
-        self.own_beacon = own_beacon = OwnBeacon(clock, random, keyring, ports.lan)
-        self.sightings = sightings = Sightings(clock, keyring, settings, self.discovery.source())
-        self.outages = ScanOutages(clock, journal)
+        discovery = Contacts(clock, radio.connections)
+        self.activity: LinkActivity = LinkActivity(clock, lambda: self.scan_cycle.follow_activity())
+        self.keyring = keyring = Keyring(ports.journal, device, hurry.set)
+        self.own_beacon = beacon = OwnBeacon(
+            clock, random, keyring, radio.lan, lambda: bool(self.agent.wants), self._holds, hurry.set
+        )
+        self.sightings = sightings = Sightings(
+            clock, keyring, settings, discovery.source(), lambda peer: self.agent.serving.admits(peer)
+        )
+        self.outages = ScanOutages(clock, ports.journal, lambda: self.agent.tell_health(), self._report)
         self.scan_cycle = ScanCycle(
-            clock, ports.bluetooth, settings, own_beacon, activity, self.outages, sightings.hear
+            clock, radio.bluetooth, settings, beacon, self.activity, self.outages, sightings.hear, hurry
         )
-        self.dialer = dialer = Dialer(clock, ports.lan, ports.connections, sightings, activity)
-        self.peers = OnDemandPeerLink(clock, link, dialer, sightings, activity)
-        if ports.wifi and settings.direct == "adhoc":
-            dialer.cell = AdhocCell(clock, ports.wifi, own_beacon, direct_link.cell(fleet_fingerprint))
-        if ports.wifi and settings.direct == "hotspot":
-            dialer.hotspots = Hotspots(
-                clock, random, ports.wifi, ports.connections, keyring, own_beacon, sightings, dialer.call
+        self.cell = self.hotspots = None
+        if radio.wifi and settings.direct == "adhoc":
+            self.cell = AdhocCell(clock, radio.wifi, beacon, direct_link.cell(fleet_fingerprint))
+        if radio.wifi and settings.direct == "hotspot":
+            self.hotspots = Hotspots(
+                clock,
+                random,
+                radio.wifi,
+                radio.connections,
+                keyring,
+                beacon,
+                sightings,
+                lambda peer, address: self.dialer.call(peer, address),
             )
-        dialer.is_advertising = lambda: self.scan_cycle.is_advertising
-        keyring.key_changed.connect(own_beacon.is_urgent.emit)
-        Unheard(clock, self._tasks, self.scan_cycle, own_beacon, sightings, dialer)
-
-    def start(self, agent: Agent, port: int) -> None:
-        def obey(message: FromCoordinator) -> None:
-            if isinstance(message, Welcome):
-                agent.control.send(self.keyring.request())
-            elif isinstance(message, Roster):
-                self.keyring.update(message)
-                agent.tell_health()
-
-        def follow_limits() -> None:
-            self.scan_cycle.suspend(bool(agent.limits.pause_reason))
-            self.own_beacon.gained()  # Peers may have been told that it has nothing.
-
-        agent.control.received.connect(obey)
-        agent.store.can_offer.connect(self.own_beacon.gained)
-        agent.access_point.can_offer.connect(self.own_beacon.gained)
-        agent.limits.changed.connect(follow_limits)
-        follow_limits()
-        self.outages.began.connect(agent.tell_health)
-        self.outages.ended.connect(
-            lambda outage: agent.reports.log(Gap(outage.start_s, outage.duration_s, outage.cause[:1000]))
+        self.dialer = Dialer(
+            clock,
+            self._tasks,
+            radio,
+            sightings,
+            beacon,
+            self.scan_cycle,
+            self.activity,
+            self.cell,
+            self.hotspots,
         )
-        agent.probe_radio = lambda: RadioHealth(self.outages.total_s, self.problems())
-        self.sightings.admits = agent.serving.admits
-        self.own_beacon.wants = lambda: bool(agent.wants)
-        self.own_beacon.holds = lambda: bool(agent.store.held or agent.access_point.segments)
+        peers = OnDemandPeerLink(clock, ports.peers, self.dialer, sightings, self.activity)
+        self.agent: Agent = make_agent(
+            replace(ports, discovery=discovery, peers=peers, radio_health=self.health)
+        )
+
+    def start(self, port: int) -> None:
+        """Call this once the agent has started, and serves peers on `port`."""
+        self.agent.control.received.connect(self._obey)
+        self.agent.store.can_offer.connect(self.own_beacon.gained)
+        self.agent.access_point.can_offer.connect(self.own_beacon.gained)
+        self.agent.limits.changed.connect(self._follow_limits)
+        self._follow_limits()
         self.own_beacon.set(port=port)
-        for part in (self.scan_cycle, self.dialer.cell, self.dialer.hotspots):
+        for part in (self.scan_cycle, self.cell, self.hotspots):
             if part:
                 self._tasks.spawn(part.run())
 
-    def problems(self) -> list[str]:
-        scan_cycle, cell, hotspots = self.scan_cycle, self.dialer.cell, self.dialer.hotspots
-        faults = [
-            scan_cycle.scan_fault or scan_cycle.advert_fault,
-            cell and cell.fault,
-            hotspots and hotspots.fault,
-        ]
+    def health(self) -> RadioHealth:
+        faults = [self.scan_cycle.scan_fault or self.scan_cycle.advert_fault]
+        faults += [part.fault for part in (self.cell, self.hotspots) if part]
         problems = [str(fault) for fault in faults if fault]
         if self.keyring.number is None:
             problems.append("this device has no beacon key yet; it needs to reach the coordinator once")
-        return problems
+        return RadioHealth(self.outages.total_s, problems)
 
     async def stop(self) -> None:
         await self._tasks.stop()
         self.sightings.stop()
         self.dialer.stop()
+
+    def _obey(self, message: FromCoordinator) -> None:
+        if isinstance(message, Welcome):
+            self.agent.control.send(self.keyring.request())
+        elif isinstance(message, Roster):
+            self.keyring.update(message)
+            self.agent.tell_health()
+
+    def _follow_limits(self) -> None:
+        self.scan_cycle.suspend(bool(self.agent.limits.pause_reason))
+        self.own_beacon.gained()  # Peers may have been told that this device has nothing.
+
+    def _holds(self) -> bool:
+        return bool(self.agent.store.held or self.agent.access_point.segments)
+
+    def _report(self, outage: ScanOutage) -> None:
+        self.agent.reports.log(Gap(outage.start_s, outage.duration_s, outage.cause[:1000]))

@@ -38,7 +38,7 @@ class PeerStatus(Struct):
 
 
 def radio_status(radios: RadioStack) -> RadioStatus:
-    scan_cycle, cell, hotspots = radios.scan_cycle, radios.dialer.cell, radios.dialer.hotspots
+    scan_cycle, cell, hotspots = radios.scan_cycle, radios.cell, radios.hotspots
     direct = "off"
     if cell:
         direct = f"in the ad-hoc cell on {cell.interface}" if cell.interface else "not in the ad-hoc cell"
@@ -51,7 +51,7 @@ def radio_status(radios: RadioStack) -> RadioStatus:
         outages.total_s,
         outages.spells,
         direct,
-        radios.problems(),
+        list(radios.health().problems),
         radios.settings,
     )
 

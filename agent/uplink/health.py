@@ -1,7 +1,5 @@
 """How the device is doing: for its owner's status, and for the organiser's dashboard."""
 
-from collections.abc import Callable, Sequence
-
 from msgspec import Struct
 
 from agent.limits.owner_limits import OwnerLimits
@@ -17,14 +15,6 @@ class RelaySlots(Slots):
     reserved: int
     watching: int
     """Segments that it looks out for, with no slot reserved."""
-
-
-class RadioHealth(Struct):
-    blind_s: float = 0.0
-    problems: Sequence[str] = ()
-
-
-RadioProbe = Callable[[], RadioHealth]
 
 
 def slots_of(store: Store, segment_bytes: int) -> tuple[Slots, RelaySlots]:

@@ -116,7 +116,7 @@ class ClosedChannel:
 
 
 def test_a_peer_that_hangs_up_at_once_is_dialled_ever_more_rarely_whatever_went_wrong_before(loop):
-    bugs, dials, connections = bugs_reported(loop), [], PeerConnections(None, "own")
+    bugs, dials, connections = bugs_reported(loop), [], PeerConnections(None, "own", lambda: 1)
 
     async def connect(address, name):
         dials.append(loop.now())

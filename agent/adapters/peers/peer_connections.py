@@ -5,6 +5,7 @@ too, shows when the contact ends, and carries hails.
 """
 
 import asyncio
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -44,9 +45,9 @@ class _Connection:
 
 
 class PeerConnections:
-    def __init__(self, client: FleetClient, device: DeviceId) -> None:
-        self.port = 0
-        """Where this device's peer server listens."""
+    def __init__(self, client: FleetClient, device: DeviceId, own_port: Callable[[], int]) -> None:
+        self.own_port = own_port
+        """Where this device's peer server listens. For port 0 that is known only once it does."""
         self._client = client
         self._device = device
         self._listener: ContactListener | None = None
@@ -148,7 +149,7 @@ class PeerConnections:
     async def _connect(self, address: Address, name: str) -> tuple[DeviceId | None, FrameChannel]:
         async with asyncio.timeout(_DIAL_S):
             socket = await self._client.socket(
-                address, name, f"presence?port={self.port}", heartbeat=HEARTBEAT_S, max_msg_size=64
+                address, name, f"presence?port={self.own_port()}", heartbeat=HEARTBEAT_S, max_msg_size=64
             )
         return device_of(socket.get_extra_info("peercert")), FrameChannel(socket)
 

@@ -3,7 +3,7 @@
 import asyncio
 import errno
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
@@ -15,13 +15,18 @@ _TRIES = 40
 
 
 class DirectServer:
-    runner: web.AppRunner
-
-    def __init__(self, host: str, context: ssl.SSLContext, connections: PeerConnections) -> None:
+    def __init__(
+        self,
+        host: str,
+        context: ssl.SSLContext,
+        connections: PeerConnections,
+        runner: Callable[[], web.AppRunner],
+    ) -> None:
         self.host = host
         """This device's link-local address."""
         self._context = context
         self._connections = connections
+        self._runner = runner
 
     @asynccontextmanager
     async def serving_on(self, interface: str) -> AsyncIterator[None]:
@@ -33,18 +38,15 @@ class DirectServer:
             await site.stop()
 
     async def _listen(self, interface: str) -> web.TCPSite:
+        runner, port = self._runner(), self._connections.own_port()
         for tries_left in reversed(range(_TRIES)):
-            site = web.TCPSite(
-                self.runner, f"{self.host}%{interface}", self._connections.port, ssl_context=self._context
-            )
+            site = web.TCPSite(runner, f"{self.host}%{interface}", port, ssl_context=self._context)
             try:
                 await site.start()
                 break
             except OSError as error:
                 # With --listen [::], the agent serves on every link already.
-                if error.errno == errno.EADDRINUSE and any(
-                    host == "::" for host, *_ in self.runner.addresses
-                ):
+                if error.errno == errno.EADDRINUSE and any(host == "::" for host, *_ in runner.addresses):
                     break
                 await site.stop()
                 if not tries_left:

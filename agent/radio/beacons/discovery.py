@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 from agent.ports import ContactListener, Discovery
@@ -23,7 +24,7 @@ REMEMBERED_S = 7 * DAY_S
 """A sender whose folder came back from a backup counts from lower down, and is heard again after this."""
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Sighting:
     peer: DeviceId
     beacon: Beacon
@@ -42,15 +43,22 @@ class _Newest(NamedTuple):
 
 class Sightings:
     def __init__(
-        self, clock: Clock, keyring: Keyring, settings: RadioSettings, listener: ContactListener
+        self,
+        clock: Clock,
+        keyring: Keyring,
+        settings: RadioSettings,
+        listener: ContactListener,
+        admits: Callable[[DeviceId], bool],
     ) -> None:
         self.heard: Signal[[Sighting]] = Signal()
-        self.current: dict[DeviceId, Sighting] = {}
-        self.admits: Callable[[DeviceId], bool] = bool
+        self._current: dict[DeviceId, Sighting] = {}
+        self.current = MappingProxyType(self._current)
+        """A read-only view of each peer's latest sighting."""
         self._clock = clock
         self._keyring = keyring
         self._settings = settings
         self._listener = listener
+        self._admits = admits
         self._newest: dict[DeviceId, _Newest] = {}
         self._timers: dict[DeviceId, Timer] = {}
 
@@ -60,11 +68,11 @@ class Sightings:
         for resolved in found:
             self._note(resolved)
         for resolved in found:
-            if self._is_live(resolved) and self.admits(resolved.peer):
+            if self._is_live(resolved) and self._admits(resolved.peer):
                 self._sight(resolved, rssi_dbm)
 
     def stop(self) -> None:
-        for peer in list(self.current):
+        for peer in list(self._current):
             self._timers[peer].cancel()
             self._end(peer)
 
@@ -85,11 +93,11 @@ class Sightings:
 
     def _sight(self, resolved: Resolved, rssi_dbm: int) -> None:
         peer, beacon = resolved.peer, resolved.beacon
-        before = self.current.get(peer)
+        before = self._current.get(peer)
         if rssi_dbm < self._settings.rssi_floor_dbm - (FADE_DB if before else 0):
             return
         host = before.host if before and beacon.step is not Step.IDLE else beacon.host
-        sighting = self.current[peer] = Sighting(
+        sighting = self._current[peer] = Sighting(
             peer, beacon, resolved.key, host, rssi_dbm, self._clock.now()
         )
         if not before:
@@ -99,7 +107,7 @@ class Sightings:
         self.heard.emit(sighting)
 
     def _end_if_silent(self, peer: DeviceId) -> None:
-        end_s = self.current[peer].heard_s + self._settings.contact_gap_s
+        end_s = self._current[peer].heard_s + self._settings.contact_gap_s
         if self._clock.now() < end_s:
             self._timers[peer] = self._clock.call_at(end_s, partial(self._end_if_silent, peer))
         else:
@@ -107,7 +115,7 @@ class Sightings:
 
     def _end(self, peer: DeviceId) -> None:
         del self._timers[peer]
-        self._listener.lost(peer, self._clock.now() - self.current.pop(peer).heard_s)
+        self._listener.lost(peer, self._clock.now() - self._current.pop(peer).heard_s)
 
 
 class Contacts:

@@ -1,11 +1,11 @@
 """The fleet's beacon keys and roster, as the coordinator last gave them."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 from agent.journal_table import JournalTable
 from agent.ports import Journal
-from machine.signal import Signal
 from protocol.beacon import SERIALS, Beacon, BeaconKey
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
@@ -23,10 +23,10 @@ class Resolved(NamedTuple):
 
 
 class Keyring:
-    def __init__(self, journal: Journal, device: DeviceId) -> None:
-        self.key_changed: Signal[[]] = Signal()
+    def __init__(self, journal: Journal, device: DeviceId, on_new_key: Callable[[], None]) -> None:
         self.number: int | None = None
         self._device = device
+        self._on_new_key = on_new_key
         self._table = JournalTable(journal, "roster", Roster)
         self._roster = Roster([], 0, [])
         self._keys: dict[int, BeaconKey] = {}
@@ -50,7 +50,7 @@ class Keyring:
             if self._roster != before:
                 self._table.note({"whole": self._roster})
             if self._roster.keys != before.keys:
-                self.key_changed.emit()
+                self._on_new_key()
 
     def resolve(self, record: bytes) -> Resolved | None:
         members = self._roster.members

@@ -8,7 +8,6 @@ from msgspec.structs import replace
 from agent.radio.beacons.keyring import Keyring
 from agent.radio.ports import Lan
 from machine.clock import Clock
-from machine.signal import Signal
 from protocol.beacon import INVENTORY_VERSIONS, NONCES, Beacon, Step
 from protocol.units import MINUTE_S
 
@@ -16,17 +15,26 @@ ROTATE_S = 15 * MINUTE_S
 
 
 class OwnBeacon:
-    def __init__(self, clock: Clock, random: Random, keyring: Keyring, lan: Lan) -> None:
-        self.is_urgent: Signal[[]] = Signal()
-        """There is a change that cannot wait for the next scan."""
-        self.wants: Callable[[], bool] = bool
-        self.holds: Callable[[], bool] = bool
+    def __init__(
+        self,
+        clock: Clock,
+        random: Random,
+        keyring: Keyring,
+        lan: Lan,
+        wants: Callable[[], bool],
+        holds: Callable[[], bool],
+        hurry: Callable[[], None],
+    ) -> None:
+        """`hurry` is called for a change that cannot wait for the next scan."""
+        self.wants = wants
+        self.holds = holds
         self.state = Beacon(number=0, inventory_version=random.randrange(1, INVENTORY_VERSIONS))
         """What the other parts have set. `record` fills in the rest."""
         self._clock = clock
         self._random = random
         self._keyring = keyring
         self._lan = lan
+        self._hurry = hurry
         self._has_gained = False
         self._said: tuple[Beacon, bytes] | None = None
         self._record = b""
@@ -35,7 +43,7 @@ class OwnBeacon:
     def set(self, **fields: object) -> None:
         if (state := replace(self.state, **fields)) != self.state:
             self.state = state
-            self.is_urgent.emit()
+            self._hurry()
 
     def take_step(self, step: Step, partner: int = 0) -> None:
         if (step, partner) != (self.state.step, self.state.partner):

@@ -38,7 +38,9 @@ class ScanCycle:
         activity: LinkActivity,
         outages: ScanOutages,
         ear: Ear,
+        hurry: asyncio.Event,
     ) -> None:
+        """Setting `hurry` cuts the present scan or wait short, so that a new beacon goes on the air."""
         self.scan_fault: RadioFault | None = None
         self.advert_fault: RadioFault | None = None
         self.is_advertising = False
@@ -49,7 +51,7 @@ class ScanCycle:
         self._activity = activity
         self._outages = outages
         self._ear = ear
-        self._hurry = asyncio.Event()
+        self._hurry = hurry
         self._failures = self._stuck = self._silent_resets = 0
         self._working_s = self._silent_since_s = clock.now()
         self._deaf_span: tuple[float, float] | None = None
@@ -58,8 +60,6 @@ class ScanCycle:
         self._has_slept = False
         self._may_run = asyncio.Event()
         self._may_run.set()
-        own_beacon.is_urgent.connect(self._hurry.set)
-        activity.changed.connect(self._activity_changed)
 
     async def run(self) -> None:
         try:
@@ -79,6 +79,11 @@ class ScanCycle:
         """Neither scan nor advertise."""
         if is_suspended == self._may_run.is_set():
             self._may_run.clear() if is_suspended else self._may_run.set()
+            self._hurry.set()
+
+    def follow_activity(self) -> None:
+        """A transfer's start may pause the scans, and at its end the beacon has news."""
+        if self._settings.pause_scans or not self._activity.is_transferring:
             self._hurry.set()
 
     async def _lie_low(self) -> None:
@@ -124,11 +129,6 @@ class ScanCycle:
             # Short enough that the other contacts outlast it.
             self._hurry.clear()
             await self._wait(self._hurry, (settings.contact_gap_s - settings.scan_every_s) / 2)
-
-    def _activity_changed(self) -> None:
-        # The end of a transfer is when the beacon has news.
-        if self._settings.pause_scans or not self._activity.is_transferring:
-            self._hurry.set()
 
     def _hear(self, records: Sequence[bytes], rssi_dbm: int) -> None:
         self._working_s = self._silent_since_s = self._clock.now()

@@ -1,11 +1,12 @@
 """The times in which this device could not hear. No contact in them is not the same as nobody there."""
 
+from collections.abc import Callable
+
 from msgspec import Struct
 
 from agent.journal_table import JournalTable
 from agent.ports import Journal
 from machine.clock import Clock
-from machine.signal import Signal
 from protocol.units import MINUTE_S
 
 OUTAGES_KEPT = 100
@@ -24,10 +25,16 @@ class _Record(Struct, frozen=True):
 
 
 class ScanOutages:
-    def __init__(self, clock: Clock, journal: Journal) -> None:
-        self.began: Signal[[]] = Signal()
-        self.ended: Signal[[ScanOutage]] = Signal()
+    def __init__(
+        self,
+        clock: Clock,
+        journal: Journal,
+        on_begin: Callable[[], None],
+        on_end: Callable[[ScanOutage], None],
+    ) -> None:
         self._clock = clock
+        self._on_begin = on_begin
+        self._on_end = on_end
         self._table = JournalTable(journal, "blindness", _Record)
         self._record = self._table.load().get("all", _Record(0.0, []))
         self._open: tuple[float, str] | None = None
@@ -46,7 +53,7 @@ class ScanOutages:
         """Or go on. A long spell is saved as it grows, since a power cut may be what ends it."""
         if not self._open:
             self._open = start_s, cause
-            self.began.emit()
+            self._on_begin()
         if self._clock.now() > self._saved_s + SAVE_EVERY_S:
             self._saved_s = self._clock.now()
             self._table.note({"all": self._until(self._saved_s)})
@@ -55,7 +62,7 @@ class ScanOutages:
         if self._open:
             self._record, self._open = self._until(end_s), None
             self._table.note({"all": self._record})
-            self.ended.emit(self.spells[-1])
+            self._on_end(self.spells[-1])
 
     def add(self, start_s: float, end_s: float, cause: str) -> None:
         """A spell that is known only afterwards. One that is still open covers it."""

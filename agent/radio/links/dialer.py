@@ -1,6 +1,5 @@
 """From a beacon to a line: by the shared network, the ad-hoc cell or a hotspot, in that order."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -10,7 +9,7 @@ from agent.radio.beacons.scan_cycle import ScanCycle
 from agent.radio.link_activity import LinkActivity
 from agent.radio.links.adhoc import AdhocCell
 from agent.radio.links.hotspots import Hotspots
-from agent.radio.ports import Connections, Lan
+from agent.radio.ports import RadioPorts
 from machine.clock import Clock, Timer
 from machine.tasks import Tasks
 from protocol.address import Address
@@ -20,22 +19,35 @@ from protocol.identity import DeviceId
 
 IDLE_S = 12.0
 """Long enough to hear the beacon that a transfer has changed, and to ask again while the link is still up."""
+REDIAL_S = 30.0
 
 
 class Dialer:
     def __init__(
-        self, clock: Clock, lan: Lan, connections: Connections, sightings: Sightings, activity: LinkActivity
+        self,
+        clock: Clock,
+        tasks: Tasks,
+        ports: RadioPorts,
+        sightings: Sightings,
+        own_beacon: OwnBeacon,
+        scan_cycle: ScanCycle,
+        activity: LinkActivity,
+        cell: AdhocCell | None,
+        hotspots: Hotspots | None,
     ) -> None:
-        self.cell: AdhocCell | None = None
-        self.hotspots: Hotspots | None = None
-        self.is_advertising: Callable[[], bool] = bool
-        self.must_stay_open: Callable[[DeviceId], bool] = lambda _: False
         self._clock = clock
-        self._lan = lan
-        self._connections = connections
-        self._heard = sightings.current
+        self._tasks = tasks
+        self._lan = ports.lan
+        self._connections = ports.connections
+        self._sightings = sightings
+        self._own_beacon = own_beacon
+        self._scan_cycle = scan_cycle
         self._activity = activity
+        self._cell = cell
+        self._hotspots = hotspots
         self._timers: dict[DeviceId, Timer] = {}
+        self._next_offer_s: dict[DeviceId, float] = {}
+        sightings.heard.connect(self._consider_offering)
 
     def is_open(self, peer: DeviceId) -> bool:
         return self._connections.address_of(peer) is not None
@@ -44,7 +56,7 @@ class Dialer:
         """Says whether it took a hotspot. Raises `Unreachable`, which says what was tried."""
         if self.is_open(peer):
             return False
-        if not (sighting := self._heard.get(peer)):
+        if not (sighting := self._sightings.current.get(peer)):
             raise Unreachable(f"peer {peer} is out of range")
         causes = []
         for address in self._addresses(sighting):
@@ -54,14 +66,19 @@ class Dialer:
                 causes.append(str(error))
             else:
                 return False
-        if self.hotspots and may_raise_hotspot and self.may_raise_hotspot(sighting):
-            await self.hotspots.bring(peer)
+        if self._hotspots and may_raise_hotspot and self.may_raise_hotspot(sighting):
+            await self._hotspots.bring(peer)
             return True
         causes = causes or ["no network in common"]
         raise Unreachable(", and ".join(filter(None, [*causes, self._direct_obstacle(sighting)])))
 
+    async def try_to_open(self, peer: DeviceId) -> None:
+        """Over the networks that are up already. Failing is no error."""
+        with suppress(Unreachable):
+            await self.open(peer, may_raise_hotspot=False)
+
     def may_raise_hotspot(self, sighting: Sighting) -> bool:
-        return bool(self.hotspots) and not self._direct_obstacle(sighting)
+        return bool(self._hotspots) and not self._direct_obstacle(sighting)
 
     async def call(self, peer: DeviceId, address: Address) -> None:
         """Open a line that closes once it is idle."""
@@ -77,66 +94,40 @@ class Dialer:
         hosts = []
         if sighting.host and self._lan.leads_to(sighting.host):
             hosts.append(sighting.host)
-        if self.cell and self.cell.interface and sighting.beacon.in_cell:
-            hosts.append(f"{link_local(sighting.peer)}%{self.cell.interface}")
+        if self._cell and self._cell.interface and sighting.beacon.in_cell:
+            hosts.append(f"{link_local(sighting.peer)}%{self._cell.interface}")
         return [Address(host, sighting.beacon.port) for host in hosts]
 
     def _direct_obstacle(self, sighting: Sighting) -> str | None:
-        if self.cell and not self.cell.interface:
+        if self._cell and not self._cell.interface:
             return "this device is not in the ad-hoc cell"
-        if self.cell:
+        if self._cell:
             return None if sighting.beacon.in_cell else "it is not in the ad-hoc cell"
-        if not self.hotspots:
+        if not self._hotspots:
             return "--direct is off here"
-        if not self.is_advertising():
+        if not self._scan_cycle.is_advertising:
             return "this device cannot advertise, so it cannot call for a hotspot"
-        return self.hotspots.obstacle(sighting)
+        return self._hotspots.obstacle(sighting)
 
     def _close_if_idle(self, peer: DeviceId) -> None:
         if timer := self._timers.pop(peer, None):
             timer.cancel()
         now_s = self._clock.now()
-        close_s = (now_s if self.must_stay_open(peer) else self._activity.last_s(peer)) + IDLE_S
+        close_s = (now_s if self._should_offer(peer) else self._activity.last_s(peer)) + IDLE_S
         if now_s < close_s:
             self._timers[peer] = self._clock.call_at(close_s, partial(self._close_if_idle, peer))
         else:
             self._connections.hang_up(peer)
 
-
-REDIAL_S = 30.0
-
-
-class Unheard:
-    def __init__(
-        self,
-        clock: Clock,
-        tasks: Tasks,
-        scan_cycle: ScanCycle,
-        own_beacon: OwnBeacon,
-        sightings: Sightings,
-        dialer: Dialer,
-    ) -> None:
-        self._clock = clock
-        self._tasks = tasks
-        self._scan_cycle = scan_cycle
-        self._own_beacon = own_beacon
-        self._heard = sightings.current
-        self._dialer = dialer
-        self._next_dial_s: dict[DeviceId, float] = {}
-        sightings.heard.connect(self._consider)
-        dialer.must_stay_open = self._should_offer
-
     def _should_offer(self, peer: DeviceId) -> bool:
-        is_wanting = peer in self._heard and self._heard[peer].beacon.wants
+        """Nobody hears a device that cannot advertise, so it dials the peers that want something."""
+        sighting = self._sightings.current.get(peer)
+        is_wanting = sighting is not None and sighting.beacon.wants
         return is_wanting and not self._scan_cycle.is_advertising and self._own_beacon.holds()
 
-    def _consider(self, sighting: Sighting) -> None:
+    def _consider_offering(self, sighting: Sighting) -> None:
         peer, now_s = sighting.peer, self._clock.now()
-        is_due = now_s >= self._next_dial_s.get(peer, now_s)
-        if is_due and self._should_offer(peer) and not self._dialer.is_open(peer):
-            self._next_dial_s[peer] = now_s + REDIAL_S
-            self._tasks.spawn(self._dial(peer))
-
-    async def _dial(self, peer: DeviceId) -> None:
-        with suppress(Unreachable):
-            await self._dialer.open(peer, may_raise_hotspot=False)
+        is_due = now_s >= self._next_offer_s.get(peer, now_s)
+        if is_due and self._should_offer(peer) and not self.is_open(peer):
+            self._next_offer_s[peer] = now_s + REDIAL_S
+            self._tasks.spawn(self.try_to_open(peer))

@@ -1,7 +1,6 @@
 """The peer link port for peers that are only heard: Wi-Fi is used when there may be something to fetch."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 
 from agent.ports import PeerLink, Sink
 from agent.radio.beacons.discovery import Sightings
@@ -9,7 +8,6 @@ from agent.radio.link_activity import LinkActivity
 from agent.radio.links.dialer import Dialer
 from agent.radio.links.miss_cache import MissCache
 from machine.clock import Clock
-from protocol.errors import Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.messages.peer import Offers
@@ -21,13 +19,13 @@ class OnDemandPeerLink:
     ) -> None:
         self._link = link
         self._dialer = dialer
-        self._heard = sightings.current
+        self._sightings = sightings
         self._activity = activity
         self._misses = MissCache(clock)
 
     def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
         """Over an open line the peer is asked anyway, so that it knows what to hail for."""
-        sighting = None if self._dialer.is_open(peer) else self._heard.get(peer)
+        sighting = None if self._dialer.is_open(peer) else self._sightings.current.get(peer)
         return sighting is not None and self._misses.is_known(
             peer, sighting.beacon.inventory_version, digests
         )
@@ -41,7 +39,7 @@ class OnDemandPeerLink:
                 peer, may_raise_hotspot=self._misses.is_worth_a_hotspot(peer, digests)
             )
         # The mark is read first, so that whatever the peer gains after its answer counts as news.
-        sighting = self._heard.get(peer)
+        sighting = self._sightings.current.get(peer)
         with self._activity.call(peer):
             offers = await self._link.ask(peer, digests)
         if sighting:
@@ -54,8 +52,7 @@ class OnDemandPeerLink:
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         """Someone is waiting at a prompt, so no hotspot is raised for this."""
-        if peer in self._heard and self._heard[peer].beacon.inventory_version:
-            with suppress(Unreachable):
-                await self._dialer.open(peer, may_raise_hotspot=False)
+        if (sighting := self._sightings.current.get(peer)) and sighting.beacon.inventory_version:
+            await self._dialer.try_to_open(peer)
         with self._activity.call(peer):
             return await self._link.manifest(peer, name)

@@ -56,7 +56,7 @@ async def test_a_beacon_leads_over_real_sockets_to_a_file_and_the_line_is_let_go
         await coordinator.publisher.publish_path(made_up(tmp_path / "film", 5_000_000), None)
         await pinned(seed, "film")
         served = []
-        seed.running.radios.activity.changed.connect(lambda: served.append(True))
+        monkeypatch.setattr(seed.running.radios.scan_cycle, "follow_activity", lambda: served.append(True))
         request = await fetched(sub, "film", tmp_path / "copy", 3600)
         assert request.bytes.seed == 5_000_000 and served
         await eventually(lambda: not seed.running.connections.address_of(sub.membership.device))

@@ -50,7 +50,7 @@ def test_an_error_that_nobody_foresaw_is_a_spell_of_blindness_that_outlasts_a_po
     s.hardware["a"].scan_fault = AssertionError("in the bindings")
     s.wait(HOUR_S)
     assert "in the bindings" in s.status("a").problems[0]
-    assert ScanOutages(s.world.loop, s["a"].ports.journal).total_s > HOUR_S - 700
+    assert ScanOutages(s.world.loop, s["a"].ports.journal, None, None).total_s > HOUR_S - 700
     s.hardware["a"].scan_fault = None
     s.wait(60)
     assert s.hears("a") == ["b"]

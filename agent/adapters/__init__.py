@@ -1,1 +1,1 @@
-"""The real world behind the ports: disk, SQLite, HTTPS and mDNS."""
+"""The real world behind the ports: disk, HTTPS, mDNS, Bluetooth and Wi-Fi. `run.py` wires them."""

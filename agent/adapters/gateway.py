@@ -40,6 +40,8 @@ _GUARDS = {
 
 
 class Gateway(NamedTuple):
+    """Where a running gateway listens, and the secret that its URLs need."""
+
     address: Address
     secret: str
 
@@ -119,10 +121,8 @@ async def _send(agent: Agent, request: web.Request, signed: SignedManifest) -> w
     }
     if part:
         headers["Content-Range"] = f"bytes {start}-{stop - 1}/{size_bytes}"
-    response, last = (
-        web.StreamResponse(status=206 if part else 200, headers=headers),
-        (stop - 1) // step_bytes,
-    )
+    response = web.StreamResponse(status=206 if part else 200, headers=headers)
+    last = (stop - 1) // step_bytes
     for index in range(start // step_bytes, last + 1) if request.method == "GET" else ():
         try:
             data = cast(bytes, await agent.streaming.read(signed, manifest, index, last))

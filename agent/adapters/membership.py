@@ -29,7 +29,7 @@ FORMAT = 1
 _KEY = "device.key"
 _CERTIFICATE = "device.crt"
 _FLEET = "fleet.json"
-IDENTITY_FILES = (_FLEET, _CERTIFICATE, _KEY)
+_JOURNAL_FILES = ("agent.db-wal", "agent.db-shm", "agent.db", "agent.db" + DAMAGED_SUFFIX)
 _MAX_ANSWER_BYTES = 16_384
 
 
@@ -41,16 +41,22 @@ class _Fleet(msgspec.Struct):
 
 @dataclass(frozen=True)
 class Membership:
+    """What a device has from joining a fleet: its identity, its coordinator and the key to trust."""
+
     device: identity.DeviceId
     coordinator: Address
     fleet_key: Ed25519PublicKey
     credentials: Credentials
 
 
+def has_joined(folder: Path) -> bool:
+    return (folder / _FLEET).exists()
+
+
 async def enrol(folder: Path, token: str | None, label: str | None = None) -> Membership:
     """The membership kept in this folder. With none yet, the invite is redeemed for one."""
     invite = Invite.parse(token) if token is not None else None
-    if not (folder / _FLEET).exists():
+    if not has_joined(folder):
         if invite is None:
             raise BadInput(f"{folder} has not joined a fleet; pass --join with a token from `sidehop invite`")
         await _join(folder, invite, label or socket.gethostname())
@@ -81,7 +87,7 @@ async def _join(folder: Path, invite: Invite, label: str) -> None:
                 f"https://{invite.coordinator}/v1/join",
                 data=wire.encode(Join(invite.secret, key.public_bytes_raw(), label[:64])),
                 ssl=trusting(fleet_pem),
-                server_hostname=identity.COORDINATOR_NAME,
+                server_hostname=COORDINATOR_NAME,
                 allow_redirects=False,
             ) as response:
                 answer = await read_limited(response, _MAX_ANSWER_BYTES)
@@ -113,12 +119,8 @@ async def _fleet_certificate(session: aiohttp.ClientSession, invite: Invite) -> 
     )
 
 
-def has_joined(folder: Path) -> bool:
-    return (folder / IDENTITY_FILES[0]).exists()
-
-
 async def tell_coordinator(folder: Path) -> None:
-    """Safe to repeat."""
+    """Tell the coordinator that this device leaves the fleet. Safe to repeat."""
     membership = await enrol(folder, None)
     who = f"the coordinator at {membership.coordinator}"
     async with new_session() as session:
@@ -133,24 +135,16 @@ async def tell_coordinator(folder: Path) -> None:
 
 
 def erase_here(folder: Path) -> None:
-    """Only what an agent wrote. Its identity goes last, so that this can be run again if it is cut short."""
+    """Erase only what an agent wrote. The identity goes last, so that a run cut short can be repeated."""
+    outputs = DiskOutputs(folder / "scratch")
     with suppress(SidehopError), closing(SqliteJournal(folder / "agent.db")) as journal:
         for request in JournalTable(journal, "requests", Request).load().values():
             if request.is_open:
                 with suppress(SidehopError):
-                    DiskOutputs(folder / "scratch").open(
-                        request.id, request.target, [], replace=request.replace
-                    ).discard()
+                    outputs.open(request.id, request.target, [], replace=request.replace).discard()
     with writing(folder):
         for name in ("segments", "scratch"):
             if (folder / name).exists():
                 shutil.rmtree(folder / name)
-        for name in (
-            "agent.db-wal",
-            "agent.db-shm",
-            "agent.db",
-            "agent.db" + DAMAGED_SUFFIX,
-            SECRET_FILE,
-            *IDENTITY_FILES,
-        ):
+        for name in (*_JOURNAL_FILES, SECRET_FILE, _FLEET, _CERTIFICATE, _KEY):
             (folder / name).unlink(missing_ok=True)

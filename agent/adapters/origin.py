@@ -16,6 +16,8 @@ LONGEST_PULL_S = 600.0
 
 
 class HttpOrigin:
+    """Downloads segments over the uplink, from the coordinator or the server that a manifest names."""
+
     def __init__(self, client: FleetClient, coordinator: Address, *, metered: bool) -> None:
         self.metered = metered
         self._client = client

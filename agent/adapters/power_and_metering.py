@@ -27,8 +27,10 @@ _NM_METERED = {1: True, 2: False, 3: True, 4: False}
 
 
 class PowerAndMetering:
+    """Polls the system, and tells the agent its battery level and whether its uplink is metered."""
+
     def __init__(self, agent: Agent, origin: HttpOrigin, said_metered: bool | None) -> None:
-        """The owner's word that it is metered stands. The word that it is free yields to the system's."""
+        """If the owner says that the uplink is metered, it is. If free, the system may still overrule."""
         self._agent = agent
         self._origin = origin
         self._said_metered = said_metered
@@ -65,7 +67,7 @@ class PowerAndMetering:
     async def _is_metered(self) -> bool | None:
         """None if the system does not say."""
         if sys.platform == "linux":
-            from agent.adapters import system_bus  # It is slow to load, and a metered device never asks.
+            from agent.adapters import system_bus  # D-Bus is slow to load, and a metered device never asks.
 
             self._manager = self._manager or system_bus.Service(_MANAGER)
             with suppress(system_bus.BusError):

@@ -44,6 +44,8 @@ _FIRST_CONNECTION_S = 3.0
 
 @dataclass(frozen=True)
 class Network:
+    """Where an agent listens, how it finds peers, and whether its uplink is metered."""
+
     listen: Address
     mdns: bool = False
     peers: Sequence[Address] = ()
@@ -54,6 +56,8 @@ class Network:
 
 @dataclass(frozen=True)
 class RunningAgent:
+    """A started agent, with the parts that the local commands ask about."""
+
     agent: Agent
     address: Address
     connections: PeerConnections
@@ -64,7 +68,7 @@ class RunningAgent:
 async def running_agent(
     folder: Path, membership: Membership, settings: AgentSettings, network: Network
 ) -> AsyncIterator[RunningAgent]:
-    """Yields once it is ready."""
+    """Yields once the agent is serving, and has had a moment to reach the coordinator."""
     async with AsyncExitStack() as stack:
         clock, fleet = SystemClock(), fingerprint(membership.fleet_key)
         journal = stack.enter_context(closing(SqliteJournal(folder / "agent.db")))

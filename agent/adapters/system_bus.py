@@ -16,6 +16,8 @@ _DENIED = ("AccessDenied", "PermissionDenied", "NotAuthorized")
 
 
 class BusError(Exception):
+    """A D-Bus call failed. It tells an absent daemon from a denied permission."""
+
     def __init__(self, name: str, text: str) -> None:
         super().__init__(text or name)
         self.name = name.rpartition(".")[2]

@@ -13,9 +13,12 @@ from protocol.wire import MAX_FRAME_BYTES
 
 # Short enough to keep a carrier's NAT mapping open.
 _HEARTBEAT_S = 120.0
+_OPTIONS = {"heartbeat": _HEARTBEAT_S, "max_msg_size": MAX_FRAME_BYTES}
 
 
 class WebSocketUplink:
+    """Opens channels to the coordinator, and says why when it cannot."""
+
     def __init__(self, client: FleetClient, coordinator: Address) -> None:
         self._client = client
         self._coordinator = coordinator
@@ -23,13 +26,7 @@ class WebSocketUplink:
     async def connect(self) -> Channel:
         who = f"the coordinator at {self._coordinator}"
         try:
-            socket = await self._client.socket(
-                self._coordinator,
-                COORDINATOR_NAME,
-                "control",
-                heartbeat=_HEARTBEAT_S,
-                max_msg_size=MAX_FRAME_BYTES,
-            )
+            socket = await self._client.socket(self._coordinator, COORDINATOR_NAME, "control", **_OPTIONS)
         except aiohttp.WSServerHandshakeError as error:
             if error.status == 403:
                 raise Refused(

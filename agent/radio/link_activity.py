@@ -12,6 +12,8 @@ LINGER_S = 1.5
 
 
 class LinkActivity:
+    """Tracks calls and transfers, so that scans can pause for them and idle connections can close."""
+
     def __init__(self, clock: Clock, on_change: Callable[[], None]) -> None:
         self.is_transferring = False
         self._clock = clock

@@ -11,11 +11,13 @@ from protocol.direct_link import DirectNetwork, Mode
 from protocol.errors import JobFailed
 from protocol.identity import DeviceId
 
-Ear = Callable[[Sequence[bytes], int], None]
+AdvertListener = Callable[[Sequence[bytes], int], None]
 """Takes each advert from anyone: the fields of it that may be beacons, and its strength in dBm."""
 
 
 class RadioFault(JobFailed):
+    """A radio does not work: the cause, and what the owner can do about it."""
+
     def __init__(self, cause: str, fix: str, *, is_stuck: bool = False) -> None:
         super().__init__(f"{cause}; {fix}")
         self.cause = cause
@@ -32,9 +34,9 @@ class RadioFault(JobFailed):
 
 
 class Bluetooth(Protocol):
-    """Each call but `withdraw` raises `RadioFault`."""
+    """Scans for adverts, and sends this device's own. Each call but `withdraw` raises `RadioFault`."""
 
-    def scanning(self, ear: Ear) -> AbstractAsyncContextManager[None]:
+    def scanning(self, on_advert: AdvertListener) -> AbstractAsyncContextManager[None]:
         """A new scanner, for the length of the context."""
 
     async def advertise(self, record: bytes) -> None:
@@ -47,6 +49,8 @@ class Bluetooth(Protocol):
 
 
 class WifiLink(Protocol):
+    """A direct Wi-Fi network that this device is on now."""
+
     @property
     def interface(self) -> str: ...
 
@@ -55,7 +59,7 @@ class WifiLink(Protocol):
 
 
 class Wifi(Protocol):
-    """Each call raises `RadioFault`."""
+    """Hosts or joins direct Wi-Fi networks. Each call raises `RadioFault`."""
 
     async def modes(self) -> set[Mode]: ...
 
@@ -64,6 +68,8 @@ class Wifi(Protocol):
 
 
 class Lan(Protocol):
+    """Tells which addresses are on a local network that this device shares with its neighbours."""
+
     def own_host(self) -> str | None:
         """The IPv4 address at which neighbours may reach this device."""
 
@@ -77,17 +83,19 @@ class Connections(Discovery, Protocol):
     def address_of(self, peer: DeviceId) -> Address | None: ...
 
     def peers_on(self, interface: str) -> list[DeviceId]:
-        """Those with a line over that direct link."""
+        """The peers that have a connection over that direct link."""
 
     async def call(self, peer: DeviceId, address: Address) -> None:
-        """Open a line. Raises `Unreachable`."""
+        """Open a connection. Raises `Unreachable`."""
 
     def hang_up(self, peer: DeviceId) -> None:
-        """Close the lines that `call` opened."""
+        """Close the connections that `call` opened."""
 
 
 @dataclass(frozen=True)
 class RadioPorts:
+    """The hardware and sockets that the radio logic runs on. Without `wifi` there are no direct links."""
+
     bluetooth: Bluetooth
     lan: Lan
     connections: Connections

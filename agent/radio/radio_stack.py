@@ -6,11 +6,12 @@ from dataclasses import replace
 
 from agent.agent import Agent
 from agent.ports import Ports, RadioHealth
-from agent.radio.beacons.discovery import Contacts, Sightings
+from agent.radio.beacons.discovery import RadioDiscovery
 from agent.radio.beacons.keyring import Keyring
 from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.scan_cycle import ScanCycle
 from agent.radio.beacons.scan_outages import ScanOutage, ScanOutages
+from agent.radio.beacons.sightings import Sightings
 from agent.radio.link_activity import LinkActivity
 from agent.radio.links.adhoc import AdhocCell
 from agent.radio.links.dialer import Dialer
@@ -20,6 +21,7 @@ from agent.radio.ports import RadioPorts
 from agent.radio.settings import RadioSettings
 from machine.tasks import Tasks
 from protocol import direct_link
+from protocol.address import Address
 from protocol.identity import DeviceId
 from protocol.messages.control import FromCoordinator, Roster, Welcome
 from protocol.messages.report_entries import Gap
@@ -39,13 +41,13 @@ class RadioStack:
     ) -> None:
         """`make_agent` is given `ports`, with the radios' own discovery, peer link and health.
 
-        The lambdas reach parts that are built further down. None is called during construction.
+        Some callbacks reach parts that are built further down. None is called during construction.
         """
         clock, random, hurry = ports.clock, ports.random, asyncio.Event()
         self.settings = settings
-        self._tasks = Tasks()
-        discovery = Contacts(clock, radio.connections)
-        self.activity: LinkActivity = LinkActivity(clock, lambda: self.scan_cycle.follow_activity())
+        self._tasks = tasks = Tasks()
+        discovery = RadioDiscovery(clock, radio.connections)
+        self.activity = activity = LinkActivity(clock, lambda: scan_cycle.follow_activity())
         self.keyring = keyring = Keyring(ports.journal, device, hurry.set)
         self.own_beacon = beacon = OwnBeacon(
             clock, random, keyring, radio.lan, lambda: bool(self.agent.wants), self._holds, hurry.set
@@ -54,44 +56,27 @@ class RadioStack:
             clock, keyring, settings, discovery.source(), lambda peer: self.agent.serving.admits(peer)
         )
         self.outages = ScanOutages(clock, ports.journal, lambda: self.agent.tell_health(), self._report)
-        self.scan_cycle = ScanCycle(
-            clock, radio.bluetooth, settings, beacon, self.activity, self.outages, sightings.hear, hurry
+        self.scan_cycle = scan_cycle = ScanCycle(
+            clock, radio.bluetooth, settings, beacon, activity, self.outages, sightings.hear, hurry
         )
         self.cell = self.hotspots = None
         if radio.wifi and settings.direct == "adhoc":
             self.cell = AdhocCell(clock, radio.wifi, beacon, direct_link.cell(fleet_fingerprint))
         if radio.wifi and settings.direct == "hotspot":
             self.hotspots = Hotspots(
-                clock,
-                random,
-                radio.wifi,
-                radio.connections,
-                keyring,
-                beacon,
-                sightings,
-                lambda peer, address: self.dialer.call(peer, address),
+                clock, random, radio.wifi, radio.connections, keyring, beacon, sightings, self._call
             )
         self.dialer = Dialer(
-            clock,
-            self._tasks,
-            radio,
-            sightings,
-            beacon,
-            self.scan_cycle,
-            self.activity,
-            self.cell,
-            self.hotspots,
+            clock, tasks, radio, sightings, beacon, scan_cycle, activity, self.cell, self.hotspots
         )
-        peers = OnDemandPeerLink(clock, ports.peers, self.dialer, sightings, self.activity)
-        self.agent: Agent = make_agent(
-            replace(ports, discovery=discovery, peers=peers, radio_health=self.health)
-        )
+        peers = OnDemandPeerLink(clock, ports.peers, self.dialer, sightings, activity)
+        self.agent = make_agent(replace(ports, discovery=discovery, peers=peers, radio_health=self.health))
 
     def start(self, port: int) -> None:
         """Call this once the agent has started, and serves peers on `port`."""
         self.agent.control.received.connect(self._obey)
-        self.agent.store.can_offer.connect(self.own_beacon.gained)
-        self.agent.access_point.can_offer.connect(self.own_beacon.gained)
+        self.agent.store.can_offer.connect(self.own_beacon.note_new_inventory)
+        self.agent.access_point.can_offer.connect(self.own_beacon.note_new_inventory)
         self.agent.limits.changed.connect(self._follow_limits)
         self._follow_limits()
         self.own_beacon.set(port=port)
@@ -121,7 +106,10 @@ class RadioStack:
 
     def _follow_limits(self) -> None:
         self.scan_cycle.suspend(bool(self.agent.limits.pause_reason))
-        self.own_beacon.gained()  # Peers may have been told that this device has nothing.
+        self.own_beacon.note_new_inventory()  # Peers may have been told that this device has nothing.
+
+    async def _call(self, peer: DeviceId, address: Address) -> None:
+        await self.dialer.call(peer, address)
 
     def _holds(self) -> bool:
         return bool(self.agent.store.held or self.agent.access_point.segments)

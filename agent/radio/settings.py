@@ -12,6 +12,8 @@ Direct = Literal["none", "adhoc", "hotspot"]
 
 @dataclass(frozen=True)
 class RadioSettings:
+    """How often to scan, what counts as a contact, and which kind of direct link to use."""
+
     scan_for_s: float = 8.0
     """Under ten seconds, when the kernel restarts a scan and BlueZ may lose track of a stop."""
     scan_every_s: float = 20.0

@@ -17,6 +17,8 @@ Reachable = Literal["yes", "on demand", "no"]
 
 
 class RadioStatus(Struct):
+    """The radio section of `sidehop status`."""
+
     scanning: bool
     advertising: bool
     blind_s: float
@@ -28,6 +30,8 @@ class RadioStatus(Struct):
 
 
 class PeerStatus(Struct):
+    """A row of `sidehop peers`: how well a peer is heard, and whether it can be reached."""
+
     id: DeviceId
     rssi_dbm: int | None
     """None for a peer that is known by the network alone."""
@@ -49,7 +53,7 @@ def radio_status(radios: RadioStack) -> RadioStatus:
         not scan_cycle.scan_fault,
         scan_cycle.is_advertising,
         outages.total_s,
-        outages.spells,
+        outages.latest,
         direct,
         list(radios.health().problems),
         radios.settings,

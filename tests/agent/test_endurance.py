@@ -88,9 +88,9 @@ def test_the_battery_is_still_watched_after_a_reading_that_fails(monkeypatch):
         bugs, tasks, battery = bugs_reported(s.world.loop), Tasks(), SimpleNamespace(power_plugged=False)
         monkeypatch.setattr("psutil.sensors_battery", lambda: battery)
         battery.percent = 90
-        watch = power_and_metering.PowerAndMetering(s["laptop"], SimpleNamespace(metered=True), True)
-        s.do(watch.read())
-        tasks.spawn(watch.follow())
+        conditions = power_and_metering.PowerAndMetering(s["laptop"], SimpleNamespace(metered=True), True)
+        s.do(conditions.read())
+        tasks.spawn(conditions.follow())
         monkeypatch.setattr("psutil.sensors_battery", failing_once(lambda: battery, ValueError()))
         battery.percent = 5
         s.wait(3 * power_and_metering.BATTERY_EVERY_S)

@@ -37,23 +37,23 @@ class Hardware:
         self.ask, self.manifest = self._radio.ask, self._radio.manifest
 
     @asynccontextmanager
-    async def scanning(self, ear):
+    async def scanning(self, on_advert):
         if self.scan_fault:
             raise self.scan_fault
         self.scans.append(self.site.now)
-        self.is_scanning, listening = True, asyncio.ensure_future(self._listen(ear))
+        self.is_scanning, listening = True, asyncio.ensure_future(self._listen(on_advert))
         try:
             yield
         finally:
             self.is_scanning = False
             listening.cancel()
 
-    async def _listen(self, ear):
+    async def _listen(self, on_advert):
         while True:
             await asyncio.sleep(1)
             for sender, rssi_dbm in self.site.audible(self.name):
                 if sender.record and not self.is_deaf:
-                    ear([sender.record], rssi_dbm)
+                    on_advert([sender.record], rssi_dbm)
 
     async def advertise(self, record):
         assert not self.is_scanning, "some controllers cannot change their address mid-scan"

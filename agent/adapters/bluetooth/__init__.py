@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 
 from agent.radio.ports import Bluetooth
 
@@ -21,8 +21,5 @@ async def system_bluetooth(adapter: str | None) -> AsyncIterator[Bluetooth]:
     else:
         from agent.adapters.bluetooth.bluez import Bluez
 
-        bluez = Bluez(adapter)
-        try:
+        with closing(Bluez(adapter)) as bluez:
             yield bluez
-        finally:
-            bluez.close()

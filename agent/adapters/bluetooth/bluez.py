@@ -13,7 +13,7 @@ from dbus_fast.service import ServiceInterface, dbus_method, dbus_property
 
 from agent.adapters.bluetooth.scanner import scanning
 from agent.adapters.system_bus import BusError, Service
-from agent.radio.ports import Ear, RadioFault
+from agent.radio.ports import AdvertListener, RadioFault
 
 _ADAPTER = "org.bluez.Adapter1"
 _ADVERTISING = "org.bluez.LEAdvertisingManager1"
@@ -23,6 +23,8 @@ _ADVERT_PATH = "/org/sidehop/beacon"
 
 @dataclass(frozen=True)
 class Adapter:
+    """One Bluetooth controller, as BlueZ described it at the last look-up."""
+
     daemon: str
     """The bus name of this run of bluetoothd. A killed one says no goodbye, but its successor has another."""
     path: str
@@ -61,6 +63,8 @@ class _Advert(ServiceInterface):
 
 
 class Bluez:
+    """Sends the beacon and resets the adapter over D-Bus, and scans with bleak."""
+
     def __init__(self, choice: str | None) -> None:
         self._choice = choice
         self._bluez = Service("org.bluez")
@@ -103,8 +107,8 @@ class Bluez:
         return adapter
 
     @asynccontextmanager
-    async def scanning(self, ear: Ear) -> AsyncIterator[None]:
-        async with scanning(ear, (await self.powered_adapter()).name):
+    async def scanning(self, on_advert: AdvertListener) -> AsyncIterator[None]:
+        async with scanning(on_advert, (await self.powered_adapter()).name):
             yield
 
     async def advertise(self, record: bytes) -> None:

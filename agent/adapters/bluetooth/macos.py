@@ -19,6 +19,8 @@ from agent.radio.ports import RadioFault
 
 # Objective-C has one namespace for the classes of a whole process.
 class SidehopPeripheralDelegate(NSObject, protocols=[objc.protocolNamed("CBPeripheralManagerDelegate")]):  # type: ignore[misc, call-arg]
+    """Receives CoreBluetooth's callbacks, to keep its reason for refusing an advert."""
+
     refusal: str | None = None
 
     def peripheralManagerDidUpdateState_(self, manager: Any) -> None:
@@ -29,6 +31,8 @@ class SidehopPeripheralDelegate(NSObject, protocols=[objc.protocolNamed("CBPerip
 
 
 class MacBluetooth(Unresettable):
+    """Sends the beacon through CoreBluetooth, and scans with bleak."""
+
     def __init__(self) -> None:
         # The manager's reference to its delegate is weak. Without a queue it would need the main run loop.
         self._delegate = SidehopPeripheralDelegate.alloc().init()

@@ -9,7 +9,7 @@ from bleak import BleakScanner
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError, BleakDBusError, BleakError
 
-from agent.radio.ports import Ear, RadioFault
+from agent.radio.ports import AdvertListener, RadioFault
 from protocol.beacon import COMPANY
 
 LIMIT_S = 15.0
@@ -31,13 +31,13 @@ def records_in(advert: AdvertisementData) -> list[bytes]:
 
 
 @asynccontextmanager
-async def scanning(ear: Ear, adapter: str | None = None) -> AsyncIterator[None]:
+async def scanning(on_advert: AdvertListener, adapter: str | None = None) -> AsyncIterator[None]:
     """Unfiltered: the UUID keeps changing, and a UUID filter that matches crashes BlueZ 5.87."""
 
     def detected(_: object, advert: AdvertisementData) -> None:
         # Without a strength, this is a change to a remembered device, and not an advert.
         if abs(advert.rssi) != _UNKNOWN_RSSI_DBM:
-            ear(records_in(advert), advert.rssi)
+            on_advert(records_in(advert), advert.rssi)
 
     async with _faults():
         scanner = BleakScanner(detected, bluez={"adapter": adapter} if adapter else {})
@@ -69,20 +69,16 @@ async def _faults() -> AsyncIterator[None]:
     except (BleakError, OSError, EOFError) as error:
         is_stuck = isinstance(error, BleakDBusError) and error.dbus_error.startswith("org.bluez.Error.")
         fix = "if this lasts, switch Bluetooth off and on"
-        has_gone = isinstance(error, BleakDBusError) and not is_stuck
-        cause = (
-            "bluetoothd or the adapter went away"
-            if has_gone
-            else f"the scanner failed ({str(error).strip()})"
-        )
-        raise RadioFault(cause, fix, is_stuck=is_stuck) from error
+        if isinstance(error, BleakDBusError) and not is_stuck:
+            raise RadioFault("bluetoothd or the adapter went away", fix) from error
+        raise RadioFault(f"the scanner failed ({str(error).strip()})", fix, is_stuck=is_stuck) from error
 
 
 class Unresettable:
     """The scanning half of the port, on systems that keep the adapter to themselves."""
 
-    def scanning(self, ear: Ear) -> AbstractAsyncContextManager[None]:
-        return scanning(ear)
+    def scanning(self, on_advert: AdvertListener) -> AbstractAsyncContextManager[None]:
+        return scanning(on_advert)
 
     async def reset(self, *, even_if_in_use: bool) -> bool:
         return False

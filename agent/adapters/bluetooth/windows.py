@@ -20,6 +20,8 @@ _FIX = "switch Bluetooth on, close other programs that advertise, or plug in ano
 
 
 class WindowsBluetooth(Unresettable):
+    """Sends the beacon through WinRT's advertisement publisher, and scans with bleak."""
+
     def __init__(self) -> None:
         self._publisher: BluetoothLEAdvertisementPublisher | None = None
         self._record = b""

@@ -17,6 +17,8 @@ _MIGRATIONS = [
 
 
 class SqliteJournal:
+    """Keeps the agent's small records in one database, and starts afresh if that is damaged."""
+
     def __init__(self, path: Path) -> None:
         try:
             self._database = open_database(path, _MIGRATIONS)

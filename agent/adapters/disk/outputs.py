@@ -15,6 +15,8 @@ from protocol.errors import BadInput, DiskFault
 
 
 class DiskOutputs:
+    """Opens the place where a request's files grow, and refuses a target that cannot be written."""
+
     def __init__(self, scratch: Path) -> None:
         self._scratch = scratch
 

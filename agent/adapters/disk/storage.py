@@ -12,6 +12,8 @@ from protocol.manifest import Digest
 
 
 class DiskStorage:
+    """Keeps each segment as a file, and hashes, reads and writes off the event loop."""
+
     depth = 3
 
     def __init__(self, folder: Path) -> None:

@@ -18,7 +18,7 @@ from machine.tasks import Tasks, outlasting_bugs
 from protocol.address import Address
 
 log = logging.getLogger(__name__)
-# It warns, with a traceback, of each send on a network that has just gone, and `run` deals with that.
+# zeroconf warns, with a traceback, of each send on a network that has just gone, and `run` deals with that.
 logging.getLogger("zeroconf").setLevel(logging.ERROR)
 
 SERVICE = "_sidehop._tcp.local."
@@ -28,10 +28,12 @@ ANNOUNCE_EVERY_S = 60.0
 """A browser asks again only after an hour, so loss or a mended partition would hide peers that long."""
 LOOKUP_S = 20.0
 MAX_HOSTS = 16
-"""Of one advert. Anyone on the network can send a copy of it with other addresses."""
+"""Addresses taken from one advert. Anyone on the network can send a copy of it with other addresses."""
 
 
 class Mdns:
+    """Advertises this device on its local networks, and has the fleet's other adverts dialled."""
+
     def __init__(self, connections: PeerConnections, listen: Address, fleet_fingerprint: bytes) -> None:
         self._connections = connections
         self._listen = listen

@@ -1,13 +1,14 @@
-"""Lines to peers: a line is an open WebSocket.
+"""Connections to peers: each is an open WebSocket.
 
 `--peer`, mDNS and beacons only suggest addresses. Dialling one proves who is there, tells the other side
-too, shows when the contact ends, and carries hails.
+too, shows when the contact ends, and carries `notify`.
 """
 
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 
 from aiohttp import web
 
@@ -27,8 +28,8 @@ MAX_DIALLED = 512
 MAX_CONNECTIONS_PER_PEER = 8
 _DIAL_S = 5.0
 _STEADY_S = 1.0
-"""A shorter line is no meeting: a peer that has lines enough accepts one, and then hangs up."""
-_NOTICE = b"hail"
+"""A shorter connection is no meeting: a peer that has too many accepts one, and then hangs up."""
+_NOTIFY = b"hail"
 
 
 @dataclass(eq=False)
@@ -45,6 +46,8 @@ class _Connection:
 
 
 class PeerConnections:
+    """Dials and accepts peers, and counts each as in contact while it has a connection."""
+
     def __init__(self, client: FleetClient, device: DeviceId, own_port: Callable[[], int]) -> None:
         self.own_port = own_port
         """Where this device's peer server listens. For port 0 that is known only once it does."""
@@ -53,7 +56,7 @@ class PeerConnections:
         self._listener: ContactListener | None = None
         self._connections: dict[DeviceId, list[_Connection]] = {}
         self._dialling: dict[Address, asyncio.Event] = {}
-        """The event hurries that address's dialler, which stops once it is no longer listed here."""
+        """The event hurries that address's task, which stops once it is no longer listed here."""
         self._fixed: set[Address] = set()
         self._tasks = Tasks()
 
@@ -64,7 +67,7 @@ class PeerConnections:
 
     def notify(self, peer: DeviceId) -> None:
         for connection in self._connections.get(peer, [])[-1:]:
-            connection.channel.send(_NOTICE)
+            connection.channel.send(_NOTIFY)
 
     def address_of(self, peer: DeviceId) -> Address | None:
         """An address that this device dialled is known to work. One that called in may be firewalled."""
@@ -83,8 +86,8 @@ class PeerConnections:
             _, channel = await self._connect(address, device_name(peer))
         except LINK_ERRORS as error:
             raise Unreachable(f"{address}: {link_fault(error)}") from error
-        self._tasks.spawn(self._attend(peer, _Connection(channel, address, True, is_on_demand=True)))
-        await asyncio.sleep(0)  # The task's first step lists the line.
+        self._tasks.spawn(self._hold_open(peer, _Connection(channel, address, True, is_on_demand=True)))
+        await asyncio.sleep(0)  # The task's first step lists the connection.
 
     def hang_up(self, peer: DeviceId) -> None:
         for connection in self._connections.get(peer, []):
@@ -92,11 +95,10 @@ class PeerConnections:
                 connection.channel.hang_up()
 
     def cut(self, interface: str) -> None:
-        """That direct link is going down."""
-        for connections in self._connections.values():
-            for connection in connections:
-                if connection.interface == interface:
-                    connection.channel.hang_up()
+        """Hang up every connection over a direct link that is going down."""
+        for connection in chain(*self._connections.values()):
+            if connection.interface == interface:
+                connection.channel.hang_up()
 
     def dial(self, address: Address, *, for_good: bool = False) -> None:
         """Keep in touch with whichever device is at this address, starting now."""
@@ -109,7 +111,7 @@ class PeerConnections:
             self._tasks.spawn(self._keep_dialling(address, hurry))
 
     def forget(self, address: Address) -> None:
-        """Stop dialling. A line that is open stays so while the peer answers."""
+        """Stop dialling. A connection that is open stays so while the peer answers."""
         if address not in self._fixed:
             self._dialling.pop(address, None)
 
@@ -119,13 +121,12 @@ class PeerConnections:
             raise web.HTTPBadRequest(text="give the port that you listen on")
         socket = web.WebSocketResponse(heartbeat=HEARTBEAT_S, max_msg_size=64)
         await socket.prepare(request)
-        await self._attend(peer, _Connection(FrameChannel(socket), Address(host, int(port)), False))
+        await self._hold_open(peer, _Connection(FrameChannel(socket), Address(host, int(port)), False))
         return socket
 
     async def close(self) -> None:
-        for connections in self._connections.values():
-            for connection in connections:
-                connection.channel.hang_up()
+        for connection in chain(*self._connections.values()):
+            connection.channel.hang_up()
         await self._tasks.stop()
 
     async def _keep_dialling(self, address: Address, hurry: asyncio.Event) -> None:
@@ -136,7 +137,7 @@ class PeerConnections:
             with outlasting_bugs(), suppress(*LINK_ERRORS):
                 peer, channel = await self._connect(address, ANY_DEVICE_NAME)
                 opened_s = loop.time()
-                await self._attend(peer, _Connection(channel, address, True))
+                await self._hold_open(peer, _Connection(channel, address, True))
                 if peer == self._device:
                     return
                 if loop.time() - opened_s >= _STEADY_S:
@@ -153,7 +154,7 @@ class PeerConnections:
             )
         return device_of(socket.get_extra_info("peercert")), FrameChannel(socket)
 
-    async def _attend(self, peer: DeviceId | None, connection: _Connection) -> None:
+    async def _hold_open(self, peer: DeviceId | None, connection: _Connection) -> None:
         if (
             peer is None
             or peer == self._device

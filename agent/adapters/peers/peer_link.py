@@ -21,6 +21,8 @@ _PULL = aiohttp.ClientTimeout(total=120, connect=5, sock_read=15)
 
 
 class HttpsPeerLink:
+    """Asks a connected peer for offers, segments and manifests, on the routes of `peer_server.py`."""
+
     def __init__(self, client: FleetClient, address_of: Callable[[DeviceId], Address | None]) -> None:
         self._client = client
         self._address_of = address_of
@@ -29,10 +31,7 @@ class HttpsPeerLink:
         return False
 
     async def ask(self, peer: DeviceId, digests: list[Digest]) -> Offers:
-        async with self._call(
-            peer, "POST", "ask", data=wire.encode(Ask(digests)), timeout=_QUESTION
-        ) as response:
-            offers: Offers = wire.decode_any(await read_limited(response, 64 * MAX_ASK), Offers)
+        offers: Offers = wire.decode_any(await self._post(peer, "ask", Ask(digests), 64 * MAX_ASK), Offers)
         return offers
 
     async def pull(self, peer: DeviceId, segment: Segment, offset_bytes: int, sink: Sink) -> None:
@@ -41,12 +40,13 @@ class HttpsPeerLink:
             await drain(response, sink)
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
-        async with self._call(
-            peer, "POST", "manifest", data=wire.encode(name), timeout=_QUESTION
-        ) as response:
-            body = await read_limited(response, wire.MAX_FRAME_BYTES)
+        body = await self._post(peer, "manifest", name, wire.MAX_FRAME_BYTES)
         signed: SignedManifest | None = wire.decode_any(body, SignedManifest | None)
         return signed
+
+    async def _post(self, peer: DeviceId, path: str, question: Ask | str, limit_bytes: int) -> bytes:
+        async with self._call(peer, "POST", path, data=wire.encode(question), timeout=_QUESTION) as response:
+            return await read_limited(response, limit_bytes)
 
     def _call(self, peer: DeviceId, method: str, path: str, **options: Any) -> Answer:
         address = self._address_of(peer)

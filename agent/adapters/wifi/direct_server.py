@@ -15,6 +15,8 @@ _TRIES = 40
 
 
 class DirectServer:
+    """Has the peer server listen on a direct link too, and cuts that link's connections at its end."""
+
     def __init__(
         self,
         host: str,

@@ -45,6 +45,8 @@ def _source_for(host: str) -> str | None:
 
 
 class SystemLan:
+    """Tells from the system's interfaces and routes which addresses are on a local network."""
+
     def __init__(self, listen_host: str) -> None:
         self._listen_host = listen_host
 

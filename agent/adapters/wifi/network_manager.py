@@ -40,6 +40,8 @@ _DENIED = (
 
 @dataclass(frozen=True)
 class WifiDevice:
+    """A Wi-Fi adapter that this user may put on a direct link, and the modes that it supports."""
+
     path: str
     interface: str
     modes: set[Mode]
@@ -129,6 +131,8 @@ def profile(network: DirectNetwork, mode: Mode, channel: int, address: str) -> d
 
 
 class NetworkManagerWifi:
+    """Puts a Wi-Fi adapter on a direct link, and afterwards back on the network that it left."""
+
     def __init__(
         self, interface: str | None, channel: int, displaced: JournalTable[str], server: DirectServer
     ) -> None:
@@ -183,16 +187,8 @@ class NetworkManagerWifi:
             previous = await _connection(manager, device.active)
             if previous and previous["Id"] != PROFILE_NAME:
                 self._displaced.commit({device.interface: previous["Uuid"]})
-            reply = await manager.reply(
-                _ROOT,
-                NM,
-                "AddAndActivateConnection2",
-                "a{sa{sv}}ooa{sv}",
-                settings,
-                device.path,
-                _NONE,
-                options,
-            )
+            body = settings, device.path, _NONE, options
+            reply = await manager.reply(_ROOT, NM, "AddAndActivateConnection2", "a{sa{sv}}ooa{sv}", *body)
         link = _Link(manager, device.interface, reply.body[1])
         with suppress(TimeoutError):
             async with asyncio.timeout(ACTIVATE_S):

@@ -1,124 +1,13 @@
-"""From adverts to contacts: resolve them, refuse recordings, and bridge the gaps between scans."""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from types import MappingProxyType
-from typing import NamedTuple
+"""The discovery port, from two sources: beacons and open connections."""
 
 from agent.ports import ContactListener, Discovery
-from agent.radio.beacons.keyring import Keyring, Resolved
-from agent.radio.beacons.own_beacon import ROTATE_S
-from agent.radio.settings import RadioSettings
-from machine.clock import Clock, Timer
-from machine.signal import Signal
-from protocol.beacon import Beacon, BeaconKey, Step, is_later
+from machine.clock import Clock
 from protocol.identity import DeviceId
-from protocol.units import DAY_S
-
-FADE_DB = 6
-"""A contact that has begun lasts this far below the floor, so that a peer at the edge does not flicker."""
-BELIEVED_S = 2 * ROTATE_S
-"""Its sender replaces a record well within this time. Whoever still sends it is playing a recording."""
-REMEMBERED_S = 7 * DAY_S
-"""A sender whose folder came back from a backup counts from lower down, and is heard again after this."""
 
 
-@dataclass(frozen=True, eq=False)
-class Sighting:
-    peer: DeviceId
-    beacon: Beacon
-    key: BeaconKey
-    host: str | None
-    """Kept while the beacon has no room for it."""
-    rssi_dbm: int
-    heard_s: float
+class RadioDiscovery:
+    """Keeps a peer in contact for as long as its beacon is heard or it has a connection."""
 
-
-class _Newest(NamedTuple):
-    generation: int
-    serial: int
-    first_heard_s: float
-
-
-class Sightings:
-    def __init__(
-        self,
-        clock: Clock,
-        keyring: Keyring,
-        settings: RadioSettings,
-        listener: ContactListener,
-        admits: Callable[[DeviceId], bool],
-    ) -> None:
-        self.heard: Signal[[Sighting]] = Signal()
-        self._current: dict[DeviceId, Sighting] = {}
-        self.current = MappingProxyType(self._current)
-        """A read-only view of each peer's latest sighting."""
-        self._clock = clock
-        self._keyring = keyring
-        self._settings = settings
-        self._listener = listener
-        self._admits = admits
-        self._newest: dict[DeviceId, _Newest] = {}
-        self._timers: dict[DeviceId, Timer] = {}
-
-    def hear(self, records: Sequence[bytes], rssi_dbm: int) -> None:
-        # BlueZ lists every UUID that an address has ever sent, so all are read before any is acted on.
-        found = [resolved for record in records if (resolved := self._keyring.resolve(record))]
-        for resolved in found:
-            self._note(resolved)
-        for resolved in found:
-            if self._is_live(resolved) and self._admits(resolved.peer):
-                self._sight(resolved, rssi_dbm)
-
-    def stop(self) -> None:
-        for peer in list(self._current):
-            self._timers[peer].cancel()
-            self._end(peer)
-
-    def _note(self, resolved: Resolved) -> None:
-        newest, now_s = self._newest.get(resolved.peer), self._clock.now()
-        if (
-            newest is None
-            or resolved.generation > newest.generation
-            or (resolved.generation == newest.generation and is_later(resolved.beacon.serial, newest.serial))
-            or now_s - newest.first_heard_s > REMEMBERED_S
-        ):
-            self._newest[resolved.peer] = _Newest(resolved.generation, resolved.beacon.serial, now_s)
-
-    def _is_live(self, resolved: Resolved) -> bool:
-        generation, serial, first_heard_s = self._newest[resolved.peer]
-        is_newest = (generation, serial) == (resolved.generation, resolved.beacon.serial)
-        return is_newest and self._clock.now() - first_heard_s <= BELIEVED_S
-
-    def _sight(self, resolved: Resolved, rssi_dbm: int) -> None:
-        peer, beacon = resolved.peer, resolved.beacon
-        before = self._current.get(peer)
-        if rssi_dbm < self._settings.rssi_floor_dbm - (FADE_DB if before else 0):
-            return
-        host = before.host if before and beacon.step is not Step.IDLE else beacon.host
-        sighting = self._current[peer] = Sighting(
-            peer, beacon, resolved.key, host, rssi_dbm, self._clock.now()
-        )
-        if not before:
-            self._end_if_silent(peer)
-        if not before or before.beacon != beacon:
-            self._listener.sighted(peer)
-        self.heard.emit(sighting)
-
-    def _end_if_silent(self, peer: DeviceId) -> None:
-        end_s = self._current[peer].heard_s + self._settings.contact_gap_s
-        if self._clock.now() < end_s:
-            self._timers[peer] = self._clock.call_at(end_s, partial(self._end_if_silent, peer))
-        else:
-            self._end(peer)
-
-    def _end(self, peer: DeviceId) -> None:
-        del self._timers[peer]
-        self._listener.lost(peer, self._clock.now() - self._current.pop(peer).heard_s)
-
-
-class Contacts:
     def __init__(self, clock: Clock, connections: Discovery) -> None:
         self._clock = clock
         self._connections = connections
@@ -128,6 +17,7 @@ class Contacts:
         connections.listen(self.source())
 
     def source(self) -> ContactListener:
+        """A listener for one more way of finding peers. A contact ends when every source has lost it."""
         return _Source(self)
 
     def listen(self, listener: ContactListener) -> None:
@@ -136,7 +26,7 @@ class Contacts:
             listener.sighted(peer)
 
     def notify(self, peer: DeviceId) -> None:
-        """A peer with no line sees the change in this device's beacon."""
+        """A peer with no connection sees the change in this device's beacon."""
         self._connections.notify(peer)
 
     def _sighted(self, source: "_Source", peer: DeviceId) -> None:
@@ -156,7 +46,7 @@ class Contacts:
 
 
 class _Source:
-    def __init__(self, contacts: Contacts) -> None:
+    def __init__(self, contacts: RadioDiscovery) -> None:
         self._contacts = contacts
 
     def sighted(self, peer: DeviceId) -> None:

@@ -16,6 +16,8 @@ SERIALS_PER_WRITE = 256
 
 
 class Resolved(NamedTuple):
+    """A beacon that one of the fleet's keys has opened, and the member that sent it."""
+
     peer: DeviceId
     beacon: Beacon
     generation: int
@@ -23,6 +25,8 @@ class Resolved(NamedTuple):
 
 
 class Keyring:
+    """Opens peers' beacons, and holds the key, number and serial that seal this device's own."""
+
     def __init__(self, journal: Journal, device: DeviceId, on_new_key: Callable[[], None]) -> None:
         self.number: int | None = None
         self._device = device
@@ -36,14 +40,14 @@ class Keyring:
 
     @property
     def key(self) -> BeaconKey:
-        """The newest. There is one once this device has a number."""
+        """The newest key. There is one once this device has a number."""
         return self._keys[max(self._keys)]
 
     def request(self) -> RosterRequest:
         return RosterRequest(len(self._roster.members), roster_hash(self._roster.members))
 
     def update(self, news: Roster) -> None:
-        # News that skips members overtook the answer to our roll, which will fill the gap.
+        # News that skips members overtook the answer to our `RosterRequest`, which will fill the gap.
         if news.start <= len(self._roster.members):
             before = self._roster
             self._adopt(Roster(news.keys, 0, before.members[: news.start] + news.members))

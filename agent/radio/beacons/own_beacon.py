@@ -15,6 +15,8 @@ ROTATE_S = 15 * MINUTE_S
 
 
 class OwnBeacon:
+    """Builds and seals the record that this device advertises."""
+
     def __init__(
         self,
         clock: Clock,
@@ -35,8 +37,8 @@ class OwnBeacon:
         self._keyring = keyring
         self._lan = lan
         self._hurry = hurry
-        self._has_gained = False
-        self._said: tuple[Beacon, bytes] | None = None
+        self._has_new_inventory = False
+        self._sealed: tuple[Beacon, bytes] | None = None
         self._record = b""
         self._rotate_at_s = 0.0
 
@@ -49,15 +51,15 @@ class OwnBeacon:
         if (step, partner) != (self.state.step, self.state.partner):
             self.set(step=step, partner=partner, nonce=self._random.randrange(NONCES) if step else 0)
 
-    def gained(self, *_: object) -> None:
-        self._has_gained = True
+    def note_new_inventory(self, *_: object) -> None:
+        self._has_new_inventory = True
 
     def record(self) -> bytes | None:
         """The same bytes until something in them changes, or they are due to rotate."""
         if self._keyring.number is None:
             return None
-        if self._has_gained:
-            self._has_gained = False
+        if self._has_new_inventory:
+            self._has_new_inventory = False
             self.state = replace(
                 self.state, inventory_version=self.state.inventory_version % (INVENTORY_VERSIONS - 1) + 1
             )
@@ -69,8 +71,8 @@ class OwnBeacon:
             inventory_version=self.state.inventory_version if self.holds() else 0,
             host=self._lan.own_host(),
         )
-        if (beacon, key.secret) != self._said or now_s >= self._rotate_at_s:
-            self._said = beacon, key.secret
+        if (beacon, key.secret) != self._sealed or now_s >= self._rotate_at_s:
+            self._sealed = beacon, key.secret
             self._record = key.seal(replace(beacon, serial=self._keyring.next_serial()))
             # At uneven times, so that the moment of a change does not link the old record to the new.
             self._rotate_at_s = now_s + ROTATE_S * self._random.uniform(0.5, 1.0)

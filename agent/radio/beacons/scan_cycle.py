@@ -12,7 +12,7 @@ from contextlib import suppress
 from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.scan_outages import ScanOutages
 from agent.radio.link_activity import LinkActivity
-from agent.radio.ports import Bluetooth, Ear, RadioFault
+from agent.radio.ports import AdvertListener, Bluetooth, RadioFault
 from agent.radio.settings import RadioSettings
 from machine.clock import Clock
 from machine.tasks import backoff_s, wait_for
@@ -29,6 +29,8 @@ OVERSLEPT_S = 30.0
 
 
 class ScanCycle:
+    """Advertises, scans and idles in turn, and resets an adapter that is stuck or deaf."""
+
     def __init__(
         self,
         clock: Clock,
@@ -37,7 +39,7 @@ class ScanCycle:
         own_beacon: OwnBeacon,
         activity: LinkActivity,
         outages: ScanOutages,
-        ear: Ear,
+        on_advert: AdvertListener,
         hurry: asyncio.Event,
     ) -> None:
         """Setting `hurry` cuts the present scan or wait short, so that a new beacon goes on the air."""
@@ -50,13 +52,13 @@ class ScanCycle:
         self._own_beacon = own_beacon
         self._activity = activity
         self._outages = outages
-        self._ear = ear
+        self._on_advert = on_advert
         self._hurry = hurry
         self._failures = self._stuck = self._silent_resets = 0
         self._working_s = self._silent_since_s = clock.now()
         self._deaf_span: tuple[float, float] | None = None
         """A silence that a reset has just ended, if the next scan hears anything."""
-        self._is_known_mute = False
+        self._has_warned_of_advert = False
         self._has_slept = False
         self._may_run = asyncio.Event()
         self._may_run.set()
@@ -65,7 +67,7 @@ class ScanCycle:
         try:
             while True:
                 try:
-                    await self._lie_low()
+                    await self._wait_while_suspended()
                     await self._scan()
                     await self._reset_if_silent()
                     await self._idle()
@@ -86,7 +88,7 @@ class ScanCycle:
         if self._settings.pause_scans or not self._activity.is_transferring:
             self._hurry.set()
 
-    async def _lie_low(self) -> None:
+    async def _wait_while_suspended(self) -> None:
         if not self._may_run.is_set():
             self.is_advertising = False
             await self._bluetooth.withdraw()
@@ -100,13 +102,13 @@ class ScanCycle:
         async with self._bluetooth.scanning(self._hear):
             await self._wait(asyncio.Event(), SHORTEST_SCAN_S)
             await self._wait(self._hurry, self._settings.scan_for_s - SHORTEST_SCAN_S)
-        self._prove(began_s)
+        self._note_working(began_s)
         self._failures = self._stuck = 0
         self._deaf_span = None
-        # Said only now, since with no Bluetooth at all it would be the wrong thing to say.
-        if self.advert_fault and not self._is_known_mute:
+        # The warning waits for a scan that works, since with no Bluetooth at all it would mislead.
+        if self.advert_fault and not self._has_warned_of_advert:
             log.warning("cannot advertise, so this device only scans: %s", self.advert_fault)
-        self._is_known_mute = bool(self.advert_fault)
+        self._has_warned_of_advert = bool(self.advert_fault)
 
     async def _advertise(self) -> None:
         if self._has_slept:
@@ -126,20 +128,20 @@ class ScanCycle:
         if self._own_beacon.state.step is Step.IDLE and not self._has_slept:
             await self._wait(self._hurry, settings.scan_every_s - settings.scan_for_s)
         if settings.pause_scans and self._activity.is_transferring:
-            # Short enough that the other contacts outlast it.
+            # The pause is short enough that the other contacts outlast it.
             self._hurry.clear()
             await self._wait(self._hurry, (settings.contact_gap_s - settings.scan_every_s) / 2)
 
     def _hear(self, records: Sequence[bytes], rssi_dbm: int) -> None:
         self._working_s = self._silent_since_s = self._clock.now()
         self._silent_resets = 0
-        self._prove(self._working_s)
+        self._note_working(self._working_s)
         if self._deaf_span:
             self._outages.add(*self._deaf_span, "the scanner went deaf")
             self._deaf_span = None
-        self._ear(records, rssi_dbm)
+        self._on_advert(records, rssi_dbm)
 
-    def _prove(self, since_s: float) -> None:
+    def _note_working(self, since_s: float) -> None:
         if self.scan_fault:
             log.info("Bluetooth works again")
             self.scan_fault = None
@@ -147,7 +149,7 @@ class ScanCycle:
             self._silent_since_s = self._clock.now()
 
     async def _reset_if_silent(self) -> None:
-        """An empty site is as silent as a deaf scanner, so each vain reset doubles the wait."""
+        """An empty site is as silent as a deaf scanner, so each reset that does not help doubles the wait."""
         now_s = self._clock.now()
         if now_s - self._silent_since_s >= backoff_s(self._silent_resets + 1, SILENCE_S, LONGEST_SILENCE_S):
             span, self._silent_since_s = (self._silent_since_s, now_s), now_s

@@ -14,6 +14,8 @@ SAVE_EVERY_S = 10 * MINUTE_S
 
 
 class ScanOutage(Struct, frozen=True):
+    """A stretch of time in which Bluetooth could not hear, and why."""
+
     start_s: float
     duration_s: float
     cause: str
@@ -22,9 +24,12 @@ class ScanOutage(Struct, frozen=True):
 class _Record(Struct, frozen=True):
     total_s: float
     spells: list[ScanOutage]
+    """The latest outages, under the name that journals already hold."""
 
 
 class ScanOutages:
+    """Keeps the total time without Bluetooth, and the latest outages, across restarts."""
+
     def __init__(
         self,
         clock: Clock,
@@ -45,12 +50,12 @@ class ScanOutages:
         return self._until(self._clock.now()).total_s
 
     @property
-    def spells(self) -> list[ScanOutage]:
-        """The latest that have ended, oldest first."""
+    def latest(self) -> list[ScanOutage]:
+        """The latest outages that have ended, oldest first."""
         return self._record.spells
 
     def begin(self, start_s: float, cause: str) -> None:
-        """Or go on. A long spell is saved as it grows, since a power cut may be what ends it."""
+        """Begin an outage, or go on with one. A long one is saved as it grows, in case the power is cut."""
         if not self._open:
             self._open = start_s, cause
             self._on_begin()
@@ -62,10 +67,10 @@ class ScanOutages:
         if self._open:
             self._record, self._open = self._until(end_s), None
             self._table.note({"all": self._record})
-            self._on_end(self.spells[-1])
+            self._on_end(self.latest[-1])
 
     def add(self, start_s: float, end_s: float, cause: str) -> None:
-        """A spell that is known only afterwards. One that is still open covers it."""
+        """An outage that is known only afterwards. One that is still open covers it."""
         if not self._open:
             self._open = start_s, cause
             self.end(end_s)
@@ -75,4 +80,4 @@ class ScanOutages:
             return self._record
         start_s, cause = self._open
         outage = ScanOutage(start_s, max(0.0, end_s - start_s), cause)
-        return _Record(self._record.total_s + outage.duration_s, [*self.spells, outage][-OUTAGES_KEPT:])
+        return _Record(self._record.total_s + outage.duration_s, [*self.latest, outage][-OUTAGES_KEPT:])

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 
 class AdhocCell:
-    """It stands while the agent runs, so it needs no call, and suits a device that only scans."""
+    """Keeps this device in the fleet's ad-hoc network, which suits even one that cannot advertise."""
 
     def __init__(self, clock: Clock, wifi: Wifi, own_beacon: OwnBeacon, network: DirectNetwork) -> None:
         self.interface: str | None = None

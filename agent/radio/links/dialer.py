@@ -1,11 +1,11 @@
-"""From a beacon to a line: by the shared network, the ad-hoc cell or a hotspot, in that order."""
+"""From a beacon to a connection: by the shared network, the ad-hoc cell or a hotspot, in that order."""
 
 from contextlib import suppress
 from functools import partial
 
-from agent.radio.beacons.discovery import Sighting, Sightings
 from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.scan_cycle import ScanCycle
+from agent.radio.beacons.sightings import Sighting, Sightings
 from agent.radio.link_activity import LinkActivity
 from agent.radio.links.adhoc import AdhocCell
 from agent.radio.links.hotspots import Hotspots
@@ -23,6 +23,8 @@ REDIAL_S = 30.0
 
 
 class Dialer:
+    """Opens a connection to a peer that is heard, and closes it once it is idle."""
+
     def __init__(
         self,
         clock: Clock,
@@ -67,7 +69,7 @@ class Dialer:
             else:
                 return False
         if self._hotspots and may_raise_hotspot and self.may_raise_hotspot(sighting):
-            await self._hotspots.bring(peer)
+            await self._hotspots.connect(peer)
             return True
         causes = causes or ["no network in common"]
         raise Unreachable(", and ".join(filter(None, [*causes, self._direct_obstacle(sighting)])))
@@ -81,7 +83,7 @@ class Dialer:
         return bool(self._hotspots) and not self._direct_obstacle(sighting)
 
     async def call(self, peer: DeviceId, address: Address) -> None:
-        """Open a line that closes once it is idle."""
+        """Open a connection that closes once it is idle."""
         with self._activity.call(peer):
             await self._connections.call(peer, address)
         self._close_if_idle(peer)

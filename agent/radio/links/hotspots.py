@@ -10,9 +10,9 @@ from random import Random
 
 from msgspec.structs import replace
 
-from agent.radio.beacons.discovery import Sighting, Sightings
 from agent.radio.beacons.keyring import Keyring
 from agent.radio.beacons.own_beacon import OwnBeacon
+from agent.radio.beacons.sightings import Sighting, Sightings
 from agent.radio.ports import Connections, RadioFault, Wifi, WifiLink
 from machine.clock import Clock
 from machine.tasks import Tasks, backoff_s, sleep
@@ -23,8 +23,20 @@ from protocol.errors import Unreachable
 from protocol.identity import DeviceId
 from protocol.units import HOUR_S, MINUTE_S, show_duration
 
+log = logging.getLogger(__name__)
+
+ANSWER_S = 4 * MINUTE_S
+"""From a call to a connection: the peer's next scan, its hotspot, this device's next scan, and joining."""
+MEET_S = 90.0
+LONGEST_S = 10 * MINUTE_S
+OWNER_TURN_S = MINUTE_S
+"""Links in a row last `LONGEST_S` at most. Then the owner's own network gets a turn of this length."""
+_TICK_S = 0.5
+
 
 class Move(Enum):
+    """What a device does next towards a hotspot. Both sides work it out from the two beacons."""
+
     CALL = auto()
     HOST = auto()
     JOIN = auto()
@@ -52,26 +64,17 @@ def next_move(own: Beacon, other: Beacon, *, is_wanted: bool, is_new_offer: bool
     return None
 
 
-log = logging.getLogger(__name__)
-
-ANSWER_S = 4 * MINUTE_S
-"""From a call to a line: the peer's next scan, its hotspot, this device's next scan, and joining."""
-MEET_S = 90.0
-LONGEST_S = 10 * MINUTE_S
-BREATHER_S = MINUTE_S
-"""Links in a row last `LONGEST_S` at most. Then comes this, so that the owner's own network gets a turn."""
-_TICK_S = 0.5
-
-
 @dataclass
-class _Setback:
+class _Backoff:
     failures: int
     until_s: float
     answer_at_s: float
-    """Sooner than the peer, which has backed off alike, will call again."""
+    """When the peer's calls are answered again: before it, having backed off alike, makes the next."""
 
 
 class Hotspots:
+    """Agrees on a hotspot with a peer through their beacons, and hosts or joins one at a time."""
+
     def __init__(
         self,
         clock: Clock,
@@ -93,9 +96,9 @@ class Hotspots:
         self._own_beacon = own_beacon
         self._sightings = sightings
         self._call = call
-        self._wanted: dict[DeviceId, None] = {}
-        self._taken_up: dict[DeviceId, tuple[Step, int]] = {}
-        self._setbacks: dict[DeviceId, _Setback] = {}
+        self._wanted: set[DeviceId] = set()
+        self._answered: dict[DeviceId, tuple[Step, int]] = {}
+        self._backoffs: dict[DeviceId, _Backoff] = {}
         self._is_busy = False
         self._left_s = self._due_back_s = float("-inf")
         self._tasks = Tasks()
@@ -111,7 +114,7 @@ class Hotspots:
                         self.fault = None
                 except Exception as error:
                     modes = set()
-                    self._complain(RadioFault.of(error))
+                    self._note_fault(RadioFault.of(error))
                 self._own_beacon.set(can_join=bool(modes), can_host="ap" in modes)
                 await sleep(self._clock, MINUTE_S if modes else 15.0)
         finally:
@@ -119,7 +122,7 @@ class Hotspots:
 
     def obstacle(self, sighting: Sighting) -> str | None:
         """Why no hotspot can be raised with this peer now."""
-        setback = self._setbacks.get(sighting.peer)
+        backoff = self._backoffs.get(sighting.peer)
         if not self._own_beacon.state.can_join:
             return self.fault.cause if self.fault else "Wi-Fi is not ready"
         if not sighting.beacon.can_join:
@@ -128,32 +131,30 @@ class Hotspots:
             return "it has an old beacon key, and needs to reach the coordinator"
         if not can_link(self._own_beacon.state, sighting.beacon):
             return "neither Wi-Fi adapter can host a hotspot"
-        if setback and setback.until_s > self._clock.now():
-            return (
-                f"the last hotspot failed, next try in {show_duration(setback.until_s - self._clock.now())}"
-            )
+        if backoff and (left_s := backoff.until_s - self._clock.now()) > 0:
+            return f"the last hotspot failed, next try in {show_duration(left_s)}"
         return None
 
-    async def bring(self, peer: DeviceId) -> None:
-        """Until that peer has a line. Raises `Unreachable`."""
+    async def connect(self, peer: DeviceId) -> None:
+        """Call for a hotspot, and wait until that peer has a connection. Raises `Unreachable`."""
         left_s = ANSWER_S
-        self._wanted[peer] = None
+        self._wanted.add(peer)
         try:
-            if peer in self._sightings.current and not self.obstacle(self._sightings.current[peer]):
-                self._consider(self._sightings.current[peer])
+            if (sighting := self._sightings.current.get(peer)) and not self.obstacle(sighting):
+                self._consider(sighting)
             while not self._connections.address_of(peer):
                 if not (sighting := self._sightings.current.get(peer)) or not self._own_beacon.wants():
                     raise Unreachable(f"peer {peer} is out of range, or no longer needed")
                 if left_s <= 0:
-                    self._set_back(peer)
+                    self._back_off(peer)
                 if obstacle := self.obstacle(sighting):
                     raise Unreachable(f"cannot reach peer {peer}: {obstacle}")
                 await sleep(self._clock, _TICK_S)
                 if self._own_beacon.state.partner == sighting.beacon.number and self._own_beacon.state.step:
                     left_s -= _TICK_S
         finally:
-            self._wanted.pop(peer, None)
-            if not self._is_busy and not self._wanted_numbers() & {self._own_beacon.state.partner}:
+            self._wanted.discard(peer)
+            if not self._is_busy and self._own_beacon.state.partner not in self._wanted_numbers():
                 self._own_beacon.take_step(Step.IDLE)
 
     def _wanted_numbers(self) -> set[int]:
@@ -165,38 +166,33 @@ class Hotspots:
         if self._is_busy or self._keyring.number is None or self._connections.address_of(peer):
             return
         own = replace(self._own_beacon.state, number=self._keyring.number)
-        move = next_move(
-            own,
-            other,
-            is_wanted=peer in self._wanted and not self.obstacle(sighting),
-            is_new_offer=self._may_answer(sighting),
-        )
+        is_wanted = peer in self._wanted and not self.obstacle(sighting)
+        move = next_move(own, other, is_wanted=is_wanted, is_new_offer=self._may_answer(sighting))
         if move is Move.CALL:
             if own.step is Step.IDLE:
                 self._own_beacon.take_step(Step.CALLING, other.number)
         elif move:
-            self._taken_up[peer] = other.step, other.nonce
+            self._answered[peer] = other.step, other.nonce
             self._is_busy = True
             self._tasks.spawn(self._link(sighting, own, is_host=move is Move.HOST))
 
     def _may_answer(self, sighting: Sighting) -> bool:
         """A revoked device can forge calls under an old key, and anyone can replay one."""
-        setback = self._setbacks.get(sighting.peer)
+        backoff = self._backoffs.get(sighting.peer)
         return (
             sighting.key is self._keyring.key
-            and self._taken_up.get(sighting.peer) != (sighting.beacon.step, sighting.beacon.nonce)
-            and not (setback and setback.answer_at_s > self._clock.now())
+            and self._answered.get(sighting.peer) != (sighting.beacon.step, sighting.beacon.nonce)
+            and not (backoff and backoff.answer_at_s > self._clock.now())
         )
 
     async def _link(self, sighting: Sighting, own: Beacon, *, is_host: bool) -> None:
         peer, other = sighting.peer, sighting.beacon
-        if self._clock.now() >= self._left_s + BREATHER_S:
+        if self._clock.now() >= self._left_s + OWNER_TURN_S:
             self._due_back_s = self._clock.now() + LONGEST_S
+        self._own_beacon.take_step(Step.HOSTING if is_host else Step.CALLING, other.number)
         if is_host:
-            self._own_beacon.take_step(Step.HOSTING, other.number)
             network = direct_link.hotspot(self._keyring.key.secret, own.number, self._own_beacon.state.nonce)
         else:
-            self._own_beacon.take_step(Step.CALLING, other.number)
             network = direct_link.hotspot(sighting.key.secret, other.number, other.nonce)
         self.doing = f"{'hosting' if is_host else 'joining'} the hotspot {network.ssid}"
         log.info("%s for peer %s", self.doing, peer)
@@ -204,20 +200,20 @@ class Hotspots:
             async with self._wifi.linked(network, "ap" if is_host else "infrastructure") as link:
                 await self._meet(sighting, link, is_host=is_host)
                 self.fault = None
-                self._setbacks.pop(peer, None)
+                self._backoffs.pop(peer, None)
                 if not is_host:
                     self._own_beacon.take_step(Step.IDLE)
                 await self._stay(link, self._due_back_s)
             log.info("left the hotspot %s", network.ssid)
         except Exception as error:
-            self._set_back(peer)
-            self._complain(RadioFault.of(error))
+            self._back_off(peer)
+            self._note_fault(RadioFault.of(error))
         finally:
             self.doing = None
             self._own_beacon.take_step(Step.IDLE)
         self._left_s = self._clock.now()
         if self._left_s > self._due_back_s - MEET_S:
-            await sleep(self._clock, BREATHER_S)
+            await sleep(self._clock, OWNER_TURN_S)
         self._is_busy = False
 
     async def _meet(self, sighting: Sighting, link: WifiLink, *, is_host: bool) -> None:
@@ -245,14 +241,14 @@ class Hotspots:
         finally:
             dropped.cancel()
 
-    def _set_back(self, peer: DeviceId) -> None:
-        failures = self._setbacks[peer].failures + 1 if peer in self._setbacks else 1
+    def _back_off(self, peer: DeviceId) -> None:
+        failures = self._backoffs[peer].failures + 1 if peer in self._backoffs else 1
         now_s, wait_s = self._clock.now(), backoff_s(failures, MINUTE_S, HOUR_S)
-        self._setbacks[peer] = _Setback(
+        self._backoffs[peer] = _Backoff(
             failures, now_s + wait_s * self._random.uniform(0.5, 1.0), now_s + wait_s / 3
         )
 
-    def _complain(self, fault: RadioFault) -> None:
+    def _note_fault(self, fault: RadioFault) -> None:
         if str(fault) != str(self.fault):
             log.warning("no hotspot: %s", fault)
         self.fault = fault

@@ -11,31 +11,32 @@ from protocol.units import DAY_S, MINUTE_S
 
 MAX_DIGESTS = 100_000
 TRUSTED_S = DAY_S
-"""Stock marks are few, and one may come round again."""
+"""Inventory versions are few, and one may come round again."""
 BACKOFF_S = 2 * MINUTE_S
 LONGEST_BACKOFF_S = 30 * MINUTE_S
 
 
 @dataclass
 class _Answers:
-    inventory_version: int = 0
+    version: int = 0
+    """Of the peer's inventory, when it was asked."""
     asked_s: float = 0.0
     digests: set[Digest] = field(default_factory=set)
-    vain_hotspots: int = 0
+    empty_hotspots: int = 0
     backoff_until_s: float = float("-inf")
 
 
 class MissCache:
+    """Remembers which segments a peer lacked, until its beacon shows a new inventory version."""
+
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._answers: dict[DeviceId, _Answers] = {}
 
-    def is_known(self, peer: DeviceId, inventory_version: int, digests: Iterable[Digest]) -> bool:
-        """Whether a peer with this stock mark is sure to offer none of these."""
+    def is_known(self, peer: DeviceId, version: int, digests: Iterable[Digest]) -> bool:
+        """Whether a peer with this inventory version is sure to offer none of these."""
         answers = self._answers.get(peer) or _Answers()
-        return not inventory_version or (
-            self._still_holds(answers, inventory_version) and answers.digests.issuperset(digests)
-        )
+        return not version or (self._is_fresh(answers, version) and answers.digests.issuperset(digests))
 
     def is_worth_a_hotspot(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
         """A peer that keeps gaining other things is asked for the same ones less and less often."""
@@ -45,27 +46,25 @@ class MissCache:
     def note(
         self,
         peer: DeviceId,
-        inventory_version: int,
+        version: int,
         asked: Iterable[Digest],
         offered: Collection[Digest],
         *,
         is_costly: bool,
     ) -> None:
         answers, now_s = self._answers.pop(peer, None) or _Answers(), self._clock.now()
-        if not self._still_holds(answers, inventory_version):
-            answers.inventory_version, answers.asked_s, answers.digests = inventory_version, now_s, set()
+        if not self._is_fresh(answers, version):
+            answers.version, answers.asked_s, answers.digests = version, now_s, set()
         answers.digests.update(asked)
         answers.digests.difference_update(offered)
         if offered:
-            answers.vain_hotspots, answers.backoff_until_s = 0, now_s
+            answers.empty_hotspots, answers.backoff_until_s = 0, now_s
         elif is_costly:
-            answers.vain_hotspots += 1
-            answers.backoff_until_s = now_s + backoff_s(answers.vain_hotspots, BACKOFF_S, LONGEST_BACKOFF_S)
+            answers.empty_hotspots += 1
+            answers.backoff_until_s = now_s + backoff_s(answers.empty_hotspots, BACKOFF_S, LONGEST_BACKOFF_S)
         self._answers[peer] = answers
         while sum(len(kept.digests) for kept in self._answers.values()) > MAX_DIGESTS:
             del self._answers[next(iter(self._answers))]
 
-    def _still_holds(self, answers: _Answers, inventory_version: int) -> bool:
-        return (
-            answers.inventory_version == inventory_version and self._clock.now() - answers.asked_s < TRUSTED_S
-        )
+    def _is_fresh(self, answers: _Answers, version: int) -> bool:
+        return answers.version == version and self._clock.now() - answers.asked_s < TRUSTED_S

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from agent.ports import PeerLink, Sink
-from agent.radio.beacons.discovery import Sightings
+from agent.radio.beacons.sightings import Sightings
 from agent.radio.link_activity import LinkActivity
 from agent.radio.links.dialer import Dialer
 from agent.radio.links.miss_cache import MissCache
@@ -14,6 +14,8 @@ from protocol.messages.peer import Offers
 
 
 class OnDemandPeerLink:
+    """Dials a peer before asking it, unless its beacon shows that it has nothing new."""
+
     def __init__(
         self, clock: Clock, link: PeerLink, dialer: Dialer, sightings: Sightings, activity: LinkActivity
     ) -> None:
@@ -24,7 +26,7 @@ class OnDemandPeerLink:
         self._misses = MissCache(clock)
 
     def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
-        """Over an open line the peer is asked anyway, so that it knows what to hail for."""
+        """Over an open connection the peer is asked anyway, so that it knows what to notify this device of."""
         sighting = None if self._dialer.is_open(peer) else self._sightings.current.get(peer)
         return sighting is not None and self._misses.is_known(
             peer, sighting.beacon.inventory_version, digests
@@ -38,7 +40,7 @@ class OnDemandPeerLink:
             is_costly = await self._dialer.open(
                 peer, may_raise_hotspot=self._misses.is_worth_a_hotspot(peer, digests)
             )
-        # The mark is read first, so that whatever the peer gains after its answer counts as news.
+        # The inventory version is read first, so that what the peer gains after its answer is news.
         sighting = self._sightings.current.get(peer)
         with self._activity.call(peer):
             offers = await self._link.ask(peer, digests)

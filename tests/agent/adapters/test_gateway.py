@@ -23,7 +23,7 @@ SIZE = 9_000_000
 async def rig(tmp_path):
     async with AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        service = await enter(coordinator_in(tmp_path / "hub"))
+        service = await enter(coordinator_in(tmp_path / "coordinator"))
         await service.publisher.publish_path(film := made_up(tmp_path / "film", SIZE), NAME)
         agent = await enter(agent_in(tmp_path / "a", service, 0))
         gateway, session = (
@@ -70,7 +70,7 @@ async def test_curl_reads_a_file_from_a_peer_and_an_idle_stream_leaves_nothing(r
 
 async def test_an_origin_that_fails_midway_gives_a_short_body_and_then_an_error(rig, tmp_path):
     digest = rig.service.coordinator.catalogue.contents[NAME].manifest.digests[-1]
-    (tmp_path / "hub/segments" / digest.hex()).write_bytes(b"rot")
+    (tmp_path / "coordinator/segments" / digest.hex()).write_bytes(b"rot")
     with pytest.raises(aiohttp.ClientPayloadError):
         await (await rig.session.get(rig.url)).read()
     response = await rig.session.get(rig.url, headers={"Range": "bytes=-5"})

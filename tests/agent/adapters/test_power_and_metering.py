@@ -49,7 +49,7 @@ async def test_the_uplink_is_free_only_where_neither_the_owner_nor_the_system_sa
     tmp_path, manager, said, expected
 ):
     async with AsyncExitStack() as stack:
-        service = await stack.enter_async_context(coordinator_in(tmp_path / "hub"))
+        service = await stack.enter_async_context(coordinator_in(tmp_path / "coordinator"))
         agent = await stack.enter_async_context(agent_in(tmp_path / "a", service))
         conditions, found = (
             stack.enter_context(closing(PowerAndMetering(agent, agent.ports.origin._origin, said))),
@@ -72,7 +72,7 @@ async def test_a_low_battery_counts_only_while_it_is_not_charging(
         "psutil.sensors_battery", lambda: SimpleNamespace(percent=percent, power_plugged=plugged)
     )
     async with (
-        coordinator_in(tmp_path / "hub") as service,
+        coordinator_in(tmp_path / "coordinator") as service,
         agent_in(tmp_path / "a", service, battery_floor=20) as agent,
     ):
         assert agent.limits.pause_reason == pause_reason

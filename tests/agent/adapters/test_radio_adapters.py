@@ -35,13 +35,13 @@ class Ether:
         yield Namespace(scanning=self._scanning, advertise=advertise, withdraw=withdraw)
 
     @asynccontextmanager
-    async def _scanning(self, ear):
+    async def _scanning(self, on_advert):
         for record in list(self.records.values()):
-            ear([record], -40)
+            on_advert([record], -40)
         yield
 
 
-async def test_a_beacon_leads_over_real_sockets_to_a_file_and_the_line_is_let_go(tmp_path, monkeypatch):
+async def test_a_beacon_leads_over_real_sockets_to_a_file_and_the_connection_is_let_go(tmp_path, monkeypatch):
     monkeypatch.setattr("agent.adapters.run.system_bluetooth", Ether().bluetooth)
     monkeypatch.setattr("agent.radio.links.dialer.IDLE_S", 0.3)
 

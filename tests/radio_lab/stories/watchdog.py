@@ -14,17 +14,17 @@ with world(Device("victim", 0, adapters="02"), "witness") as (lab, victim, witne
         return min((peer["heard_ago_s"] for peer in device.call("peers")), default=float("inf"))
 
     def recovers(what, cause=""):
-        """Both are heard after this moment, and the victim has recorded one more blind spell."""
-        began_s, spells = time.monotonic(), recovers.spells
+        """Both are heard after this moment, and the victim has recorded one more scan outage."""
+        began_s, outages = time.monotonic(), recovers.outages
         until(
             f"it has recovered from {what}",
             lambda: max(map(heard_ago_s, lab.devices)) < time.monotonic() - began_s - 3,
         )
-        until("its blind time is recorded", lambda: len(victim.radio()["blind_spells"]) > spells)
-        recovers.spells = len(victim.radio()["blind_spells"])
+        until("its blind time is recorded", lambda: len(victim.radio()["blind_spells"]) > outages)
+        recovers.outages = len(victim.radio()["blind_spells"])
         assert cause in victim.radio()["blind_spells"][-1]["cause"], victim.radio()
 
-    recovers.spells = 0
+    recovers.outages = 0
     for number in (signal.SIGTERM, signal.SIGKILL):
         until("it is scanning", victim.is_discovering)
         victim.signal("bluetoothd", number)

@@ -1,7 +1,7 @@
 import pytest
 
-from agent.radio.beacons.discovery import BELIEVED_S
 from agent.radio.beacons.own_beacon import ROTATE_S
+from agent.radio.beacons.sightings import BELIEVED_S
 from coordinator.admin import revoke
 from protocol.beacon import Beacon
 from protocol.messages.control import Roster

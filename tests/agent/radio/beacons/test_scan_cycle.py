@@ -40,13 +40,13 @@ def test_without_bluetooth_it_says_so_once_counts_the_time_and_comes_back(s, cap
     s.wait(60)
     assert (s.hears("a"), s.hears("b"), s.hardware["a"].resets) == (["b"], ["a"], [])
     s.restart("a")
-    (spell,) = s.status("a").blind_spells
-    assert spell.cause == ABSENT.cause and spell.duration_s == s.status("a").blind_s == pytest.approx(
+    (outage,) = s.status("a").blind_spells
+    assert outage.cause == ABSENT.cause and outage.duration_s == s.status("a").blind_s == pytest.approx(
         HOUR_S, abs=40
     )
 
 
-def test_an_error_that_nobody_foresaw_is_a_spell_of_blindness_that_outlasts_a_power_cut(s):
+def test_an_error_that_nobody_foresaw_is_an_outage_that_outlasts_a_power_cut(s):
     s.hardware["a"].scan_fault = AssertionError("in the bindings")
     s.wait(HOUR_S)
     assert "in the bindings" in s.status("a").problems[0]
@@ -72,7 +72,7 @@ def test_a_deaf_scanner_is_reset_and_the_silence_is_counted_as_blind(s):
     s.hardware["a"].is_deaf = True
     s.wait(180)
     assert s.hears("a") == ["b"] and len(s.hardware["a"].resets) == 1
-    assert [spell.cause for spell in s.status("a").blind_spells] == ["the scanner went deaf"]
+    assert [outage.cause for outage in s.status("a").blind_spells] == ["the scanner went deaf"]
     assert 120 <= s.status("a").blind_s <= 140
 
 
@@ -92,8 +92,8 @@ def test_sleep_is_counted_and_is_no_part_of_a_contact(s):
     s.hardware["a"].record = None
     loop._timers[:] = [(when_s + 2 * HOUR_S, *rest) for when_s, *rest in loop._timers]
     s.wait(2 * HOUR_S + 100)
-    (spell,) = s.status("a").blind_spells
-    assert spell.cause == "asleep" and spell.duration_s == pytest.approx(2 * HOUR_S, abs=30)
+    (outage,) = s.status("a").blind_spells
+    assert outage.cause == "asleep" and outage.duration_s == pytest.approx(2 * HOUR_S, abs=30)
     assert s.hardware["a"].record and s.hardware["a"].resets == []
     s["a"].reports.flush()
     s.wait(1)

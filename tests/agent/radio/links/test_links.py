@@ -35,7 +35,7 @@ def test_a_file_goes_from_seed_to_relay_to_subscriber_and_every_link_is_let_go(w
 
 
 @every_way
-def test_wifi_is_used_again_only_for_a_new_want_or_new_stock(way):
+def test_wifi_is_used_again_only_for_a_new_want_or_new_inventory(way):
     with site() as s:
         with_film(s, "sub", "empty", **WAYS[way])
         s.publish(rare=1, other=1)
@@ -228,7 +228,7 @@ def test_a_peer_that_keeps_gaining_other_things_is_visited_less_and_less():
         s.near("sub", "seed")
         request = s.get("sub", "rare", 9 * HOUR_S)
         for _ in range(60):
-            s.radios["seed"].own_beacon.gained()
+            s.radios["seed"].own_beacon.note_new_inventory()
             s.wait(60)
         assert 3 <= len(s.hardware["sub"].links) <= 6
         s.pin("seed", "rare")

@@ -26,7 +26,7 @@ class OnDemandPeerLink:
         self._misses = MissCache(clock)
 
     def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
-        """Over an open connection the peer is asked anyway, so that it knows what to notify this device of."""
+        """A connected peer is asked anyway, so that it knows what to notify this device of."""
         sighting = None if self._dialer.is_open(peer) else self._sightings.current.get(peer)
         return sighting is not None and self._misses.is_known(
             peer, sighting.beacon.inventory_version, digests

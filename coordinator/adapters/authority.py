@@ -13,6 +13,8 @@ from protocol.errors import BadInput
 
 @dataclass(frozen=True)
 class Authority:
+    """The key that signs the fleet's certificates and manifests, and the coordinator's TLS credentials."""
+
     key: Ed25519PrivateKey
     credentials: Credentials
 

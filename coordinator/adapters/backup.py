@@ -19,7 +19,7 @@ from protocol.errors import BadInput, JobFailed, check_format
 from protocol.manifest import Manifest
 
 FORMAT = 1
-_MARK = "sidehop backup, format "
+_HEADER = "sidehop backup, format "
 DATABASE = "coordinator.db"
 _NEEDED = ("fleet.key", "fleet.crt")
 _OPTIONAL = ("dashboard.password", "dashboard.pem")
@@ -31,7 +31,7 @@ def write_backup(folder: Path, file: IO[bytes]) -> int:
     """Returns the number of segments in it."""
     with closing(open_state(folder / DATABASE, as_copy=True)) as database:
         segments, data = _segments(database), database.serialize()
-    with tarfile.open(fileobj=file, mode="w|", pax_headers={"comment": f"{_MARK}{FORMAT}"}) as archive:
+    with tarfile.open(fileobj=file, mode="w|", pax_headers={"comment": f"{_HEADER}{FORMAT}"}) as archive:
         member = tarfile.TarInfo(DATABASE)
         member.size, member.mode, member.mtime = len(data), 0o600, time.time()
         archive.addfile(member, BytesIO(data))
@@ -52,8 +52,8 @@ def restore_backup(path: Path, folder: Path) -> int:
         (staged / "segments").mkdir()
         try:
             with tarfile.open(path) as archive:
-                if (mark := archive.pax_headers.get("comment", "")).startswith(_MARK):
-                    check_format(path, mark.removeprefix(_MARK), FORMAT)
+                if (header := archive.pax_headers.get("comment", "")).startswith(_HEADER):
+                    check_format(path, header.removeprefix(_HEADER), FORMAT)
                 for member in archive:
                     _unpack(archive, member, staged)
         except (tarfile.TarError, EOFError) as error:
@@ -90,7 +90,7 @@ def _unpack(archive: tarfile.TarFile, member: tarfile.TarInfo, staged: Path) -> 
 
 
 def _segments(database: sqlite3.Connection) -> list[str]:
-    """Those of which the coordinator is the origin. Older versions are left out."""
+    """The segments of which the coordinator is the origin. Older versions are left out."""
     manifests = [wire.decode(body, Manifest) for (body,) in database.execute("SELECT manifest FROM contents")]
     digests = {digest for manifest in manifests if not manifest.url for digest in manifest.digests}
     return [f"segments/{digest.hex()}" for digest in sorted(digests)]

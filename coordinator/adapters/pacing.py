@@ -1,6 +1,6 @@
 """Answers go before news.
 
-One request makes orders for up to 32 watchers, and later as many releases. Encrypting those is most of a
+One request makes orders for up to 32 relays, and later as many releases. Encrypting those is most of a
 busy coordinator's work, and nobody is waiting for them.
 """
 
@@ -11,11 +11,11 @@ from coordinator.fleet.devices import Connection
 
 FEWEST_IN_A_TURN = 4
 MOST_TURNS = 64
-"""A turn takes this fraction of the lines that wait, so that news keeps up however busy the loop is."""
+"""A turn takes this fraction of the waiting connections, so that news keeps up however busy the loop is."""
 
 
 class Pacer:
-    """Flushes a few lines in each turn of the event loop, the longest waiting first."""
+    """Flushes a few connections in each turn of the event loop, the longest waiting first."""
 
     def __init__(self) -> None:
         self._waiting: dict[PacedConnection, None] = {}

@@ -23,6 +23,8 @@ from protocol.names import clean_name
 
 
 class Publisher:
+    """Adds content to the catalogue and withdraws it, keeping the segment files in step."""
+
     def __init__(self, coordinator: Coordinator, files: SegmentFiles, state_folder: Path) -> None:
         self._coordinator = coordinator
         self._catalogue = coordinator.catalogue

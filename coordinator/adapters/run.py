@@ -38,6 +38,8 @@ ADMISSION = Admission(connections=16_000, per_s=120)
 
 @dataclass(frozen=True)
 class Service:
+    """A running coordinator, with what the organiser's commands need of it."""
+
     coordinator: Coordinator
     authority: Authority
     publisher: Publisher
@@ -95,9 +97,8 @@ async def running_coordinator(
         runner = await stack.enter_async_context(
             web.running(dashboard_app(coordinator, logins, str(address)))
         )
-        stack.callback(
-            coordinator.stop
-        )  # Agents are hung up on first, so that the server need not wait for them.
+        # Agents are hung up on first, so that the server need not wait for them.
+        stack.callback(coordinator.stop)
         is_local = dashboard is None or _is_loopback(dashboard.host)
         try:
             browsers = None if is_local else browser_context(folder)

@@ -53,7 +53,7 @@ def coordinator_app(coordinator: Coordinator, authority: Authority, files: Segme
             while True:
                 handler.receive(await channel.receive())
                 connection.flush()
-                # One that floods is slowed down, and the others get their turn.
+                # A device that floods is slowed down, so that other devices get their turn.
                 if (count := count + 1) % 10 == 0:
                     await asyncio.sleep(10 / MESSAGES_PER_S)
         except Unreachable:

@@ -16,9 +16,9 @@ from protocol.errors import BadInput
 from protocol.units import DAY_S, show_duration, show_size
 
 MAX_REQUESTS = 50_000
-"""For one device."""
+"""The most requests that a trial may ask of one device."""
 LEAD_S = 2.0
-"""For the devices to hear of it."""
+"""Time for the devices to hear of a trial before it starts."""
 
 
 async def start_trial(service: Service, terms: TrialTerms, folder: Path) -> list[str]:

@@ -16,6 +16,8 @@ SHORTEST_PASSWORD = 12
 
 
 class Logins:
+    """Checks the dashboard's password and one-time links, and signs its session cookies."""
+
     def __init__(self, folder: Path, clock: Clock) -> None:
         self.path = folder / PASSWORD_FILE
         if not self.path.exists():

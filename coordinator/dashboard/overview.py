@@ -16,16 +16,20 @@ STEPS = 16
 
 
 class LiveRequest(Struct):
+    """A request that is still open, and the relays that have orders for it."""
+
     subscriber: DeviceId
     name: str
     segments: int
     left_s: float
     carriers: list[DeviceId]
     watchers: list[DeviceId]
-    """Asked, and not known to have picked anything up."""
+    """Relays that have an order, and are not known to have picked anything up."""
 
 
 class Step(Struct):
+    """A point of the failure chart: the share of segments that came from the origin, and the forecast."""
+
     at_s: float
     requests: int
     measured: float
@@ -33,12 +37,16 @@ class Step(Struct):
 
 
 class OriginFault(Struct):
+    """A content whose origin has been failing requests."""
+
     name: str
     requests: int
     error: str
 
 
 class Overview(Struct):
+    """The answer to `/state`, from which the page draws everything."""
+
     now_s: float
     status: CoordinatorStatus
     saved_bytes: int
@@ -68,7 +76,7 @@ def overview(coordinator: Coordinator, listen: str) -> Overview:
 
 
 def origin_faults(coordinator: Coordinator) -> list[OriginFault]:
-    """Since each content was last published, or last came whole from its origin."""
+    """The failures since each content was last published, or last came whole from its origin."""
     query = """
         SELECT name, count(*), max(error) FROM requests AS failed WHERE error IS NOT NULL
         AND NOT EXISTS (

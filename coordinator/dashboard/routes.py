@@ -18,7 +18,7 @@ from protocol.messages.control import Poll
 from protocol.units import MINUTE_S
 
 POLL_EVERY_S = 5 * MINUTE_S
-"""While the dashboard is open. It costs each device a few hundred bytes."""
+"""How often devices are polled while the dashboard is open. A poll costs each device a few hundred bytes."""
 
 _ASSETS = {
     "/": ("page.html", "text/html"),

@@ -19,6 +19,8 @@ Pair = tuple[str, str]
 
 
 class Fit(NamedTuple):
+    """How strangers meet and how friends meet, as measured in a trace."""
+
     strangers: Measured
     """Any two nodes."""
     friends: Measured

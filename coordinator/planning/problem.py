@@ -24,10 +24,10 @@ class Kind:
     name: str
     helpers: int
     slots: int
-    """Of all of them together."""
+    """The slots of all these helpers together."""
     seed_helpers: int
     seed_slots: int
-    """Of those that accept seeds."""
+    """The slots of the helpers that accept seeds."""
     as_seed: Process
     """How any one of them meets any one subscriber."""
     as_relay: Process
@@ -48,6 +48,8 @@ class Price(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """All that a plan is made from: the demand, the pins, the helpers and the patience."""
+
     demand: Floats
     """Requests per day."""
     pinned: Ints
@@ -136,6 +138,8 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
+    """An answer to a `Problem`: how many seeds and relays of each kind every segment gets."""
+
     seeds: Ints
     """Seeds to place, beside the pinned ones."""
     relays: Ints

@@ -2,9 +2,9 @@
 
 The problem is not convex, so descent can stop at a local optimum. Instead, storage gets a price.
 
-1. At a given price each segment's best choice is found exactly, on its own (`option_set.py`, `market.py`).
-2. The price is searched until the choices just fit (`auction.py`).
-3. The segments that straddle it are settled (`rounding.py`, `trading.py`).
+1. At a given price each segment's best choice is found exactly, on its own (`best_response.py`).
+2. The price is searched until the choices just fit (`prices.py`).
+3. The segments that straddle it are settled (`rounding.py`, `local_search.py`).
 
 The dual value at that price bounds how far the answer is from the best.
 """
@@ -15,11 +15,11 @@ import numpy as np
 
 from coordinator.planning.arrays import Floats, Ints
 from coordinator.planning.problem import Allocation, Price, Problem
-from coordinator.planning.solver.best_response import Market, OptionSet
+from coordinator.planning.solver.best_response import DualProblem, OptionSet
 from coordinator.planning.solver.device_sizes import within_devices
-from coordinator.planning.solver.local_search import trade
-from coordinator.planning.solver.prices import clear
-from coordinator.planning.solver.rounding import Draft, deal, fill, trim
+from coordinator.planning.solver.local_search import search_locally
+from coordinator.planning.solver.prices import find_prices
+from coordinator.planning.solver.rounding import Draft, fill, round_mixture, trim
 
 FEW_SEGMENTS = 10
 CLOSE_ENOUGH = 1e-3
@@ -40,18 +40,18 @@ def _solve_pooled(problem: Problem) -> Allocation:
 def _solve_sorted(problem: Problem) -> Allocation:
     if not len(problem.demand):
         return Allocation(problem.nothing(), problem.nothing(), lower_bound=0.0)
-    market, requests = Market(problem), float(problem.demand.sum())
-    outcome = clear(market)
-    draft, responses = deal(market, outcome)
+    dual, requests = DualProblem(problem), float(problem.demand.sum())
+    pricing = find_prices(dual)
+    draft, responses = round_mixture(dual, pricing)
     trim(draft, responses)
     fill(draft, responses)
-    failure, bound = problem.mean_failure(*np.hsplit(draft.options, 2)), max(0.0, outcome.bound / requests)
+    failure, bound = problem.mean_failure(*np.hsplit(draft.options, 2)), max(0.0, pricing.bound / requests)
     tolerance = CLOSE_ENOUGH * max(failure, CLOSE_ENOUGH) if len(problem.demand) > FEW_SEGMENTS else 0.0
     if failure - bound > tolerance + _NEGLIGIBLE:
-        trade(draft, (failure - bound) * requests)
+        search_locally(draft, (failure - bound) * requests)
         fill(draft, responses)
-    seeds, relays = np.hsplit(_largest_first(market, draft.options), 2)
-    return Allocation(seeds, relays, market.limits.price(draft.prices), bound)
+    seeds, relays = np.hsplit(_largest_first(dual, draft.options), 2)
+    return Allocation(seeds, relays, dual.limits.price(draft.prices), bound)
 
 
 def choose_alone(problem: Problem, rate: float, price: Price) -> tuple[Ints, Ints]:
@@ -78,12 +78,12 @@ def fit_to(problem: Problem, allocation: Allocation) -> Allocation:
     if not problem.demand.any() or allocation.price is None:
         return allocation
     asked = _by_demand(problem)
-    market = Market(problem.only(asked))
-    outcome = clear(market)
-    draft = Draft(market, outcome.prices, np.c_[allocation.seeds, allocation.relays][asked])
+    dual = DualProblem(problem.only(asked))
+    pricing = find_prices(dual)
+    draft = Draft(dual, pricing.prices, np.c_[allocation.seeds, allocation.relays][asked])
     trim(draft, [])
     seeds, relays = np.hsplit(draft.options, 2)
-    bound = max(0.0, outcome.bound / float(problem.demand.sum()))
+    bound = max(0.0, pricing.bound / float(problem.demand.sum()))
     return _spread_back(problem, asked, Allocation(seeds, relays, allocation.price, bound))
 
 
@@ -98,11 +98,11 @@ def _spread_back(problem: Problem, segments: Ints, allocation: Allocation) -> Al
     return replace(allocation, seeds=seeds, relays=relays)
 
 
-def _largest_first(market: Market, options: Ints) -> Ints:
+def _largest_first(dual: DualProblem, options: Ints) -> Ints:
     """Among segments that are alike, the first in the problem's order get the most, so a plan holds still."""
-    for group in market.groups:
+    for group in dual.groups:
         is_repeat = group.rates[1:] == group.rates[:-1]
         members = group.members[np.r_[is_repeat, False] | np.r_[False, is_repeat]]
         alike = options[members]
-        options[members] = alike[np.lexsort((*-alike.T[::-1], market.problem.demand[members]))]
+        options[members] = alike[np.lexsort((*-alike.T[::-1], dual.problem.demand[members]))]
     return options

@@ -15,13 +15,17 @@ from coordinator.planning.problem import Price, Problem
 from coordinator.planning.solver.slot_limits import SlotLimits
 
 LISTED_OPTIONS = 4096
-"""With more, the menu starts from a geometric sample, and `explore` finds the others that matter."""
+"""With more, an `OptionSet` starts from a geometric sample, and `explore` finds the others that matter."""
 MAX_BOXES = 150_000
 MAX_INTEGRATED_BOXES = 30_000
 _TOLERANCE = 1e-10
+_LOWEST_PRICE = 1e-15
+"""As a share of the highest rate. Storage is never quite free, so that none is taken for nothing."""
 
 
 class Hull(NamedTuple):
+    """The lower convex hull of a segment's options: those that are best at some request rate."""
+
     corners: Ints
     """Indexes of the points, by rising `x`."""
     x: Floats
@@ -84,7 +88,7 @@ class OptionSet:
         """Branch and bound: add each unlisted option that is best at this price for a rate in this range.
 
         Failure falls with each helper, so no option in a box beats its top's failure at its bottom's price.
-        Returns a hull that no option lies below. It is the menu's own, unless the boxes grew too many.
+        Returns a hull that no option lies below. It is the option set's own, unless the boxes grew too many.
         """
         hull, (fixed, per_request) = self.hull(price), self._weights(price)
         is_cheap = all(efficiency.is_closed_form for efficiency in self._problem.relay_efficiencies)
@@ -105,10 +109,8 @@ class OptionSet:
                 return lower_hull(np.r_[hull.x, x[is_open]], np.r_[hull.y, y[is_open]])
             axis = ((high - low) * (fixed / rates[:, None] + per_request + _TOLERANCE)).argmax(axis=1)
             is_cut, middle = axis[:, None] == np.arange(len(fixed)), (low + high) // 2
-            low, high = (
-                np.r_[low, np.where(is_cut, middle + 1, low)],
-                np.r_[np.where(is_cut, middle, high), high],
-            )
+            low = np.r_[low, np.where(is_cut, middle + 1, low)]
+            high = np.r_[np.where(is_cut, middle, high), high]
         return hull
 
     def _admit(self, options: Ints, failures: Floats, price: Price, hull: Hull) -> Hull:
@@ -120,10 +122,8 @@ class OptionSet:
             return hull
         corners = lower_hull(np.r_[hull.x, x[below]], np.r_[hull.y, y[below]]).corners - len(hull.x)
         added = below[corners[corners >= 0]]
-        self.options, self.failures = (
-            np.r_[self.options, options[added]],
-            np.r_[self.failures, failures[added]],
-        )
+        self.options = np.r_[self.options, options[added]]
+        self.failures = np.r_[self.failures, failures[added]]
         return self.hull(price)
 
     def _weights(self, price: Price) -> tuple[Floats, Floats]:
@@ -146,10 +146,6 @@ class OptionSet:
         return [levels[axis] for axis in range(len(self._most))]
 
 
-_LOWEST_PRICE = 1e-15
-"""Of the highest rate. Storage is never quite free, so that none is taken for nothing."""
-
-
 class SegmentGroup:
     """The segments that have the same pins, least requested first."""
 
@@ -166,7 +162,7 @@ class SegmentGroup:
 
 
 class Runs(NamedTuple):
-    """A shelf's choices: each option, and how many segments in a row take it."""
+    """A segment group's choices: each option, and how many segments in a row take it."""
 
     options: Ints
     counts: Ints
@@ -174,15 +170,19 @@ class Runs(NamedTuple):
 
 @dataclass(frozen=True)
 class Response:
+    """What all the segments choose at one set of prices, with the slots used and the failures left."""
+
     usage: Floats
     failure: float
     """Failed segments per day."""
     runs: list[Runs]
 
 
-class Market:
+class DualProblem:
+    """The problem with prices in place of its slot limits, in which each segment chooses alone."""
+
     def __init__(self, problem: Problem) -> None:
-        """Its segments are all in demand, least requested first."""
+        """The problem's segments must all be in demand, least requested first."""
         self.problem = problem
         self.limits = SlotLimits(problem)
         self.floor = float(problem.demand.max()) * _LOWEST_PRICE
@@ -194,7 +194,7 @@ class Market:
             order = order[~is_alike]
 
     def respond(self, prices: Floats) -> Response:
-        """`prices` has one for each budget."""
+        """`prices` has one for each slot limit."""
         price, usage, failure, runs = self.limits.price(prices + self.floor), 0 * prices, 0.0, []
         for group in self.groups:
             hull = group.option_set.hull(price)
@@ -207,7 +207,7 @@ class Market:
         return Response(usage, failure, runs)
 
     def bound(self, prices: Floats) -> float:
-        """The dual value: no plan that fits has fewer failures per day. It also completes the menus."""
+        """The dual value: no plan that fits has fewer failures per day. It also completes the option sets."""
         prices = prices + self.floor
         bound = -float(prices @ self.limits.limits)
         for group in self.groups:

@@ -11,44 +11,38 @@ import numpy as np
 from coordinator.planning.arrays import Floats, Ints
 from coordinator.planning.solver.rounding import SLACK, Draft
 
-TRADERS = 40
+SEGMENTS_SEARCHED = 40
 OPTIONS_EACH = 48
 STATES = 12_000
-"""Kept over all the steps of the search."""
+"""States kept over all the steps of the search."""
 
 
-class _Trader(NamedTuple):
+class _Choices(NamedTuple):
     segment: int
     options: Ints
     regrets: Floats
-    """How much more each option costs it than its best, rising."""
+    """How much more each option costs the segment than its best, rising."""
 
 
-def trade(draft: Draft, gap: float) -> None:
+def search_locally(draft: Draft, gap: float) -> None:
     """`gap` is the draft's failures per day over the bound."""
-    traders = _traders(draft, gap)
+    searched = _worth_searching(draft, gap)
     room, loss, regret, picks = draft.room[None], np.zeros(1), np.zeros(1), np.zeros((1, 0), dtype=np.int64)
     best_picks, best_loss = picks[0], 0.0
-    for trader in traders:
-        usage, losses = draft.changes(np.array([trader.segment]), trader.options[None])
-        state, pick = np.nonzero(regret[:, None] + trader.regrets <= gap + best_loss)
+    for choices in searched:
+        usage, losses = draft.changes(np.array([choices.segment]), choices.options[None])
+        state, pick = np.nonzero(regret[:, None] + choices.regrets <= gap + best_loss)
         room, loss = room[state] - usage[0, pick], loss[state] + losses[0, pick]
-        regret, fitting = (
-            regret[state] + trader.regrets[pick],
-            np.where((room >= -SLACK).all(axis=1), loss, np.inf),
-        )
-        if fitting.min(initial=np.inf) < best_loss - draft.market.floor:
+        regret = regret[state] + choices.regrets[pick]
+        fitting = np.where((room >= -SLACK).all(axis=1), loss, np.inf)
+        if fitting.min(initial=np.inf) < best_loss - draft.dual.floor:
             best = fitting.argmin()
             best_picks, best_loss = np.r_[picks[state[best]], pick[best]], float(fitting[best])
-        kept = _most_promising(regret + np.abs(room) @ draft.prices, loss, STATES // len(traders))
-        room, loss, regret, picks = (
-            room[kept],
-            loss[kept],
-            regret[kept],
-            np.c_[picks[state[kept]], pick[kept]],
-        )
-    for trader, chosen in zip(traders, best_picks.tolist(), strict=False):
-        draft.take(trader.segment, trader.options[chosen])
+        kept = _most_promising(regret + np.abs(room) @ draft.prices, loss, STATES // len(searched))
+        room, loss, regret = room[kept], loss[kept], regret[kept]
+        picks = np.c_[picks[state[kept]], pick[kept]]
+    for choices, chosen in zip(searched, best_picks.tolist(), strict=False):
+        draft.take(choices.segment, choices.options[chosen])
 
 
 def _most_promising(promise: Floats, loss: Floats, count: int) -> Ints:
@@ -62,18 +56,18 @@ def _most_promising(promise: Floats, loss: Floats, count: int) -> Ints:
     return best[distinct[:count]]
 
 
-def _traders(draft: Draft, gap: float) -> list[_Trader]:
+def _worth_searching(draft: Draft, gap: float) -> list[_Choices]:
     """The segments whose second choice costs them least, most requested first."""
-    market, candidates, traders = draft.market, draft.candidates(), []
-    for group in market.groups:
+    dual, candidates, searched = draft.dual, draft.candidates(), []
+    for group in dual.groups:
         x, y = group.option_set.points(
-            group.option_set.options, group.option_set.failures, market.limits.price(draft.prices)
+            group.option_set.options, group.option_set.failures, dual.limits.price(draft.prices)
         )
         for segment in np.intersect1d(candidates, group.members).tolist():
-            costs = market.problem.demand[segment] * y + x
+            costs = dual.problem.demand[segment] * y + x
             within = np.flatnonzero(costs <= costs.min() + gap)
             best = within[np.argsort(costs[within])[:OPTIONS_EACH]]
             if (group.option_set.options[best] != draft.options[segment]).any():
-                traders.append(_Trader(segment, group.option_set.options[best], costs[best] - costs.min()))
-    traders.sort(key=lambda trader: trader.regrets[:2].max())
-    return sorted(traders[:TRADERS], key=lambda trader: -market.problem.demand[trader.segment])
+                searched.append(_Choices(segment, group.option_set.options[best], costs[best] - costs.min()))
+    searched.sort(key=lambda choices: choices.regrets[:2].max())
+    return sorted(searched[:SEGMENTS_SEARCHED], key=lambda choices: -dual.problem.demand[choices.segment])

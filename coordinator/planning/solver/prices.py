@@ -1,6 +1,6 @@
 """Searching for the prices at which the segments' choices just fit: Dantzig and Wolfe's method.
 
-The best mixture of the responses so far is a linear programme with a row for each budget. Its dual
+The best mixture of the responses so far is a linear programme with a row for each slot limit. Its dual
 values are the next prices to try, until the response to them is no better than the mixture.
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordinator.planning.arrays import Floats
-from coordinator.planning.solver.best_response import Market, Response
+from coordinator.planning.solver.best_response import DualProblem, Response
 
 _ROUNDS = 600
 _EXPLORATIONS = 8
@@ -17,7 +17,9 @@ _CLOSE = 1e-7
 _CLOSE_ENOUGH = 1e-5
 
 
-class Outcome(NamedTuple):
+class Pricing(NamedTuple):
+    """The prices that the search found, the bound that they prove, and the choices made at them."""
+
     prices: Floats
     bound: float
     """Failed segments per day."""
@@ -25,26 +27,26 @@ class Outcome(NamedTuple):
     """Shares that add up to one. A segment whose choice differs among them straddles the price."""
 
 
-def clear(market: Market) -> Outcome:
-    limits = market.limits.limits
+def find_prices(dual: DualProblem) -> Pricing:
+    limits = dual.limits.limits
     # Above this, neither a seed nor a relay can pay for itself.
-    dearest = 2 * max(float(market.problem.demand.max()), 1 / market.problem.patience_days)
-    mixture = _Mixture(limits, market.respond(np.full(len(limits), dearest)))
+    highest = 2 * max(float(dual.problem.demand.max()), 1 / dual.problem.patience_days)
+    mixture = _Mixture(limits, dual.respond(np.full(len(limits), highest)))
     best_prices, best_bound = 0 * limits, -np.inf
     for _ in range(_EXPLORATIONS):
-        prices = _settle(market, mixture)
-        if (bound := market.bound(prices)) > best_bound:
+        prices = _converge(dual, mixture)
+        if (bound := dual.bound(prices)) > best_bound:
             best_prices, best_bound = prices, bound
-        if _gain(mixture, market.respond(prices), prices) <= _CLOSE_ENOUGH * mixture.failure:
+        if _gain(mixture, dual.respond(prices), prices) <= _CLOSE_ENOUGH * mixture.failure:
             break
-    return Outcome(best_prices, best_bound, mixture.shares())
+    return Pricing(best_prices, best_bound, mixture.shares())
 
 
-def _settle(market: Market, mixture: "_Mixture") -> Floats:
-    """The prices, for the options that the menus now list."""
+def _converge(dual: DualProblem, mixture: "_Mixture") -> Floats:
+    """The prices, for the options that the option sets now list."""
     for _ in range(_ROUNDS):
         prices = mixture.prices
-        response = market.respond(prices)
+        response = dual.respond(prices)
         if _gain(mixture, response, prices) <= _CLOSE * mixture.failure or not mixture.add(response):
             break
     return prices
@@ -55,7 +57,7 @@ def _gain(mixture: "_Mixture", response: Response, prices: Floats) -> float:
 
 
 class _Mixture:
-    """The revised simplex method. The columns are a slack for each budget, and then the responses."""
+    """The revised simplex method. The columns are a slack for each slot limit, and then the responses."""
 
     def __init__(self, limits: Floats, nothing: Response) -> None:
         self.limits = limits

@@ -1,4 +1,4 @@
-"""From a mixture of responses to whole numbers that fit: deal it out, trim it, and fill it."""
+"""From a mixture of responses to whole numbers that fit: round it, trim it, and fill it."""
 
 from functools import cache
 from itertools import permutations
@@ -6,30 +6,33 @@ from itertools import permutations
 import numpy as np
 
 from coordinator.planning.arrays import Floats, Ints
-from coordinator.planning.solver.best_response import Market
-from coordinator.planning.solver.prices import Outcome
+from coordinator.planning.solver.best_response import DualProblem
+from coordinator.planning.solver.prices import Pricing
 
 CANDIDATES = 256
 SLACK = 1e-9
 _ONE = np.array(1.0)
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Draft:
-    def __init__(self, market: Market, prices: Floats, options: Ints) -> None:
-        self.market = market
-        self.prices = prices + market.floor
+    """A whole-number choice for each segment while it is being adjusted, and the room that it leaves."""
+
+    def __init__(self, dual: DualProblem, prices: Floats, options: Ints) -> None:
+        self.dual = dual
+        self.prices = prices + dual.floor
         self.options = options
-        self.loads = market.problem.relay_load(market.problem.demand)
+        self.loads = dual.problem.relay_load(dual.problem.demand)
         seeds, relays = np.hsplit(options, 2)
         totals = np.r_[seeds.sum(axis=0), self.loads @ relays]
-        self.room = market.limits.limits - market.limits.usage(totals, _ONE, _ONE)
+        self.room = dual.limits.limits - dual.limits.usage(totals, _ONE, _ONE)
 
     @property
     def fits(self) -> bool:
         return bool((self.room >= -SLACK).all())
 
     def take(self, segment: int, option: Ints) -> None:
-        self.room = self.room - self.market.limits.usage(
+        self.room = self.room - self.dual.limits.usage(
             option - self.options[segment], _ONE, self.loads[segment]
         )
         self.options[segment] = option
@@ -39,11 +42,9 @@ class Draft:
 
         An option that is not allowed adds infinitely many.
         """
-        problem = self.market.problem
-        both, pinned = (
-            np.concatenate([self.options[segments, None], options], axis=1),
-            problem.pinned[segments, None],
-        )
+        problem = self.dual.problem
+        both = np.concatenate([self.options[segments, None], options], axis=1)
+        pinned = problem.pinned[segments, None]
         seeds, relays = np.dsplit(np.maximum(both, 0), 2)
         shape = -1, len(problem.kinds)
         failure = problem.failure((pinned + seeds).reshape(shape), relays.reshape(shape)).reshape(
@@ -52,11 +53,11 @@ class Draft:
         is_within = (seeds <= problem.most_seeds(pinned)) & (relays <= problem.most_relays(pinned + seeds))
         is_allowed = (both >= 0).all(axis=-1) & is_within.all(axis=-1)
         loss = np.where(is_allowed, (failure - failure[:, :1]) * problem.demand[segments, None], np.inf)
-        return self.market.limits.usage(options - both[:, :1], _ONE, self.loads[segments, None]), loss[:, 1:]
+        return self.dual.limits.usage(options - both[:, :1], _ONE, self.loads[segments, None]), loss[:, 1:]
 
     def candidates(self) -> Ints:
         """Segments worth changing: where neighbours by demand differ, both are nearly indifferent."""
-        order = np.concatenate([group.members for group in self.market.groups])
+        order = np.concatenate([group.members for group in self.dual.groups])
         if len(order) <= CANDIDATES:
             return order
         options = self.options.take(order, axis=0)
@@ -68,23 +69,20 @@ class Draft:
         return candidates
 
 
-_GOLDEN = (5**0.5 - 1) / 2
-
-
-def deal(market: Market, outcome: Outcome) -> tuple[Draft, list[Ints]]:
+def round_mixture(dual: DualProblem, pricing: Pricing) -> tuple[Draft, list[Ints]]:
     """Each segment follows one response, spread evenly by their shares. Also returns the responses."""
-    problem, responses = market.problem, []
-    for _, response in outcome.mixture:
+    problem, responses = dual.problem, []
+    for _, response in pricing.mixture:
         responses.append(np.c_[problem.nothing(), problem.nothing()])
-        for group, runs in zip(market.groups, response.runs, strict=True):
+        for group, runs in zip(dual.groups, response.runs, strict=True):
             responses[-1][group.members] = np.repeat(runs.options, runs.counts, axis=0)
     options = responses[0].copy()
     straddling = np.unique(np.concatenate([np.nonzero(one != options)[0] for one in responses]))
-    ends = np.cumsum([share for share, _ in outcome.mixture])[:-1]
+    ends = np.cumsum([share for share, _ in pricing.mixture])[:-1]
     followed = np.searchsorted(ends, (np.arange(len(straddling)) * _GOLDEN + 0.5) % 1)
     for at, one in enumerate(responses):
         options[straddling[followed == at]] = one[straddling[followed == at]]
-    return Draft(market, outcome.prices, options), responses
+    return Draft(dual, pricing.prices, options), responses
 
 
 def trim(draft: Draft, responses: list[Ints]) -> None:
@@ -92,17 +90,15 @@ def trim(draft: Draft, responses: list[Ints]) -> None:
     while not draft.fits:
         moves = _Moves(draft, draft.candidates(), responses)
         if not _relieve(draft, moves):
-            # No usual candidate uses the budget that is over, so those that use most of it give way.
-            usage = draft.market.limits.usage(draft.options, np.array(1.0), draft.loads)[
-                :, draft.room.argmin()
-            ]
+            # No usual candidate uses the slot limit that is exceeded, so those that use most of it give way.
+            usage = draft.dual.limits.usage(draft.options, _ONE, draft.loads)[:, draft.room.argmin()]
             has_moved = _relieve(draft, _Moves(draft, np.argsort(-usage)[:CANDIDATES], responses))
             assert has_moved
 
 
 def fill(draft: Draft, responses: list[Ints]) -> None:
     """While a move fits and helps, make the one that saves most for its price."""
-    moves, floor = _Moves(draft, draft.candidates(), responses), draft.market.floor
+    moves, floor = _Moves(draft, draft.candidates(), responses), draft.dual.floor
     for _ in range(4 * CANDIDATES):
         helps = (moves.loss < -floor) & (moves.usage <= draft.room + SLACK).all(axis=-1)
         if not helps.any():
@@ -122,7 +118,7 @@ def _relieve(draft: Draft, moves: "_Moves") -> bool:
             break
         regret = np.maximum(0.0, moves.loss + moves.usage @ draft.prices)
         idled = np.maximum(0.0, draft.room - moves.usage) - np.maximum(0.0, draft.room)
-        waste = regret + np.maximum(0.0, idled) @ draft.prices + draft.market.floor
+        waste = regret + np.maximum(0.0, idled) @ draft.prices + draft.dual.floor
         moves.make(np.where(helps, -waste / np.maximum(relief, SLACK), -np.inf))
         has_moved = True
     return has_moved
@@ -146,7 +142,7 @@ class _Moves:
         self.usage[one], self.loss[one] = self._draft.changes(self._segments[one], self._options[one])
 
     def _alternatives(self, segments: Ints) -> Ints:
-        near = self._draft.options[segments, None] + _steps(len(self._draft.market.problem.kinds))
+        near = self._draft.options[segments, None] + _steps(len(self._draft.dual.problem.kinds))
         return np.concatenate([near, *(response[segments, None] for response in self._responses)], axis=1)
 
 

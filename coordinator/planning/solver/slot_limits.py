@@ -7,7 +7,7 @@ from coordinator.planning.problem import Price, Problem
 
 
 class SlotLimits:
-    """An option is one segment's seeds by kind, followed by its relays by kind."""
+    """Counts and prices the slots that an option takes: a segment's seeds by kind, then its relays."""
 
     def __init__(self, problem: Problem) -> None:
         kinds, each = problem.kinds, np.eye(len(problem.kinds))
@@ -19,12 +19,12 @@ class SlotLimits:
         self._relays = np.c_[each, 0 * each[:, narrower]]
 
     def usage(self, options: Ints, segments: Floats, relay_loads: Floats) -> Floats:
-        """What each option takes of each budget, when so many segments with so much load choose it."""
+        """What each option takes of each limit, when so many segments with so much load choose it."""
         seeds, relays = options[..., : len(self._seeds)], options[..., len(self._seeds) :]
         usage: Floats = (seeds * segments[..., None]) @ self._seeds + (
             relays * relay_loads[..., None]
         ) @ self._relays
         return usage
 
-    def price(self, budget_prices: Floats) -> Price:
-        return Price(self._seeds @ budget_prices, self._relays @ budget_prices)
+    def price(self, limit_prices: Floats) -> Price:
+        return Price(self._seeds @ limit_prices, self._relays @ limit_prices)

@@ -1,11 +1,7 @@
 """The agent: its parts wired together, and what its owner can ask of it."""
 
-from dataclasses import replace
-
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from agent.journal_table import JournalTable
-from agent.limits.budget import FillBudget
 from agent.limits.owner_limits import OwnerLimits
 from agent.peers.access_point import AccessPoint
 from agent.peers.encounters import Encounters
@@ -13,6 +9,7 @@ from agent.peers.serving import Serving
 from agent.peers.transfers import Transfers
 from agent.peers.wants import Wants
 from agent.ports import Ports
+from agent.requests.deadlines import Deadlines
 from agent.requests.request import Request, Target, Terms
 from agent.requests.resolver import Resolver
 from agent.requests.streaming import Streaming
@@ -25,25 +22,24 @@ from agent.storage.seed import Seed
 from agent.storage.store import Store
 from agent.storage.withdrawals import Withdrawals
 from agent.uplink.control_link import ControlLink
-from agent.uplink.health import holding_back, slots_of
+from agent.uplink.health import HealthReporter
 from agent.uplink.inventory import InventoryReporter
 from agent.uplink.metered_origin import MeteredOrigin
 from agent.uplink.origin_fetcher import OriginFetcher
 from agent.uplink.reports import Reports
 from machine.tasks import Tasks
 from protocol.accounting import Ledger
-from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest
+from protocol.identity import DeviceId
+from protocol.manifest import Digest
 from protocol.messages.control import (
     Ack,
     FromCoordinator,
-    HealthReport,
     Hello,
     News,
     Poll,
     RelayOrder,
     Release,
     Revoked,
-    Rules,
     Seeding,
     TrialSchedule,
     Welcome,
@@ -58,42 +54,40 @@ PIN_WAIT_S = 5.0
 
 
 class Agent:
+    """One device. Each part is given the parts above it, and a callback for anything below it."""
+
     def __init__(self, settings: AgentSettings, ports: Ports, fleet_key: Ed25519PublicKey) -> None:
-        self.settings = settings
-        self.limits = limits = OwnerLimits(ports, settings)
-        meter = MeteredOrigin(ports, limits.cellular)
-        self.ports = ports = replace(ports, origin=meter)
+        self.ports = ports
         self.ledger = ledger = Ledger()
         self._tasks = tasks = Tasks()
-        self._fleet_table = JournalTable(ports.journal, "fleet rules", tuple[int, Rules])
-        self.segment_bytes, rules = self._fleet_table.load().get("last", (DEFAULT_SEGMENT_BYTES, Rules()))
-        self._told_health: HealthReport | None = None
-
-        self.control = control = ControlLink(ports, ledger)
-        self.reports = Reports(ports, control, rules)
+        self.control = control = ControlLink(ports, ledger, self._greet)
+        self.reports = reports = Reports(ports, control, self.tell_health)
+        self.limits = limits = OwnerLimits(ports, settings, reports)
+        origin = MeteredOrigin(ports, limits)
         self.store = store = Store(ports.storage, ports.clock, settings.quota_bytes)
-        store.follow(rules)
+        store.follow(control.rules)
         self._inventory = InventoryReporter(ports.clock, control, store)
-        self.seed = Seed(ports, store, settings)
-        self.relay = Relay(ports, store)
-        self.subscriber = subscriber = Subscriber(ports, tasks, store, control, self.reports, ledger, meter)
-        self.wants = wants = Wants(subscriber, store, limits)
-        self.transfers = Transfers(ports, wants, ledger, self.reports)
-        self.access_point = AccessPoint(ports, tasks, ledger)
-        self.serving = Serving(ports, store, self.seed, self.relay, self.access_point, limits)
-        self.encounters = Encounters(ports, tasks, wants, self.transfers, self.reports, self.serving)
-        budget = FillBudget(ports, settings.fill_budget_bytes)
-        self.fetcher = OriginFetcher(ports, tasks, wants, self.seed, self.transfers, budget)
-        self.resolver = names = Resolver(ports, control, self.seed, fleet_key)
-        self.subscriptions = Subscriptions(ports, tasks, control, names, subscriber)
-        self.streaming = Streaming(ports, tasks, store, subscriber, self.encounters)
-        self.trial_requests = TrialRequests(ports, tasks, subscriber, names, limits)
-        self._withdrawals = Withdrawals(ports, wants, self.seed, names, self.transfers)
-        self._connect_parts()
+        self.seed = seed = Seed(ports, store, control, settings, self._wake_fetcher)
+        deadlines = Deadlines(ports.clock, origin, self._wake_fetcher)
+        subscriber = Subscriber(ports, tasks, store, control, reports, ledger, deadlines, self._ask_peers)
+        self.subscriber, self.wants = subscriber, Wants(subscriber, store, limits)
+        self.transfers = transfers = Transfers(ports, store, subscriber, ledger, reports, self._try_others)
+        self.relay = Relay(ports, store, transfers)
+        self.access_point = AccessPoint(ports, tasks, origin, ledger)
+        self.serving = Serving(ports, store, seed, self.relay, self.access_point, limits)
+        self.encounters = Encounters(ports, tasks, self.wants, limits, transfers, reports, self.serving)
+        self.fetcher = OriginFetcher(ports, tasks, origin, limits, store, seed, subscriber, transfers)
+        self.resolver = resolver = Resolver(ports, control, seed, fleet_key)
+        self.subscriptions = Subscriptions(ports, tasks, control, resolver, subscriber)
+        self.streaming = Streaming(ports, tasks, store, subscriber, deadlines, self.encounters)
+        self.trial_requests = TrialRequests(ports, tasks, subscriber, resolver, limits)
+        self._withdrawals = Withdrawals(ports, store, subscriber, seed, resolver, transfers)
+        self._health = HealthReporter(ports, control, store, limits, self.encounters, self._withdrawals)
+        self._connect_signals()
 
     def start(self) -> None:
         self.store.trim_after_start()
-        self._open_the_way_to_the_origin()
+        self._update_access_point()
         self.subscriber.resume()
         self.trial_requests.resume()
         self.ports.discovery.listen(self.encounters)
@@ -130,66 +124,50 @@ class Agent:
         manifests = await self.resolver.resolve(clean_name(name), self.encounters.in_range)
         if wait_s is None:
             wait_s = PIN_WAIT_S if self.encounters.in_range else 0.0
-        for segment in self.seed.pin(manifests, wait_s).values():
-            self.fetcher.refusals.pop(segment, None)
+        self.fetcher.forgive(self.seed.pin(manifests, wait_s).values())
         self.store.resume()
 
     def uplink_changed(self) -> None:
-        """It has become metered, or free."""
+        """The uplink has become metered, or free."""
         self.control.send(self.seed.capacity())
-        self._open_the_way_to_the_origin()
+        self._update_access_point()
         self.fetcher.retry_now()
 
-    def tell_health(self, *, even_if_same: bool = False) -> None:
-        if self.reports.rules.logs and self.control.is_online:
-            health = self._health()
-            if even_if_same or health != self._told_health:
-                self._told_health = health
-                self.control.send(health)
+    def tell_health(self) -> None:
+        self._health.tell()
 
-    def _health(self) -> HealthReport:
-        store, battery, radio = self.store, self.limits.battery, self.ports.radio_health()
-        seed, relay = slots_of(store, self.segment_bytes)
-        problems = [*radio.problems, *["its store cannot be written"] * bool(store.fault)]
-        return HealthReport(
-            *(store.quota_bytes, store.used_bytes, self.settings.fill_budget_bytes),
-            *(seed.slots, seed.filled, relay.slots, relay.filled),
-            peers=list(self.encounters.in_range),
-            holding_back=holding_back(self.limits),
-            battery=None if battery is None else min(100, round(battery)),
-            blind_s=round(radio.blind_s),
-            problems=[problem[:1000] for problem in problems],
-            withdrawal=self._withdrawals.serial,
-        )
-
-    def _connect_parts(self) -> None:
+    def _connect_signals(self) -> None:
+        """Each of these has several listeners, here or in the radios."""
         for follow in (self.encounters.follow_limits, self.fetcher.wake, self.tell_health):
             self.limits.changed.connect(follow)
-        self.limits.rested.connect(self.reports.log)
-        self.reports.sent.connect(self.tell_health)
-        self._withdrawals.done.connect(self.tell_health)
         self.store.changed.connect(self._log_store_change)
-        self.control.opened.connect(self._greet)
         self.control.received.connect(self._obey)
-        self.seed.pins_changed.connect(lambda: self.control.send(self.seed.capacity()))
-        self.seed.overdue_grew.connect(self.fetcher.wake)
-        self.subscriber.wants_more.connect(self.encounters.ask_all)
-        self.subscriber.overdue_grew.connect(self.fetcher.wake)
         self.subscriber.closed.connect(lambda _: self.transfers.drop_unwanted())
-        self.relay.released.connect(self.transfers.drop_unwanted)
         self.store.wants_more.connect(self.encounters.ask_all)
         self.store.wants_more.connect(self.fetcher.wake)
         self.store.can_offer.connect(self.serving.announce)
         self.access_point.can_offer.connect(self.serving.announce)
-        self.transfers.broke.connect(self.encounters.ask_all)
-        self.transfers.broke.connect(lambda _: self.fetcher.wake())
+
+    def _ask_peers(self) -> None:
+        self.encounters.ask_all()
+
+    def _wake_fetcher(self) -> None:
+        self.fetcher.wake()
+
+    def _try_others(self, but: DeviceId | None) -> None:
+        self.encounters.ask_all(but)
+        self.fetcher.wake()
+
+    async def _withdraw(self, withdrawn: Withdrawn) -> None:
+        if await self._withdrawals.carry_out(withdrawn):
+            self.tell_health()
 
     def _log_store_change(self, digest: Digest) -> None:
         role = self.store.claims.role(digest) if digest in self.store.held else "dropped"
         self.reports.log(StoreChange(self.ports.clock.now(), digest, role))
 
-    def _open_the_way_to_the_origin(self) -> None:
-        is_open = kind_of(self.seed.capacity(), self.reports.rules.kind) == "access-point"
+    def _update_access_point(self) -> None:
+        is_open = kind_of(self.seed.capacity(), self.control.rules.kind) == "access-point"
         self.access_point.learn(self.seed.planned if is_open else ())
 
     def _greet(self) -> None:
@@ -198,20 +176,18 @@ class Agent:
         self.control.send(self.seed.capacity())
 
     def _follow_welcome(self, welcome: Welcome) -> None:
-        self.segment_bytes, self.reports.rules = welcome.segment_bytes, welcome.rules
-        self._fleet_table.note({"last": (welcome.segment_bytes, welcome.rules)})
         # First, since the coordinator passes over any report that a later one has overtaken.
         self.reports.resend(welcome.last_report, welcome.now_s)
         self.limits.set_date(welcome.now_s)
         self.store.follow(welcome.rules)
-        self._open_the_way_to_the_origin()
+        self._update_access_point()
         self._inventory.follow(welcome.inventory)
         self.relay.replace(welcome.relaying)
         if welcome.rules.logs:
             self.reports.flush()
         self.subscriber.repeat_wants()
         self.fetcher.retry_now()
-        self.tell_health(even_if_same=True)
+        self._health.tell(even_if_same=True)
         if self.subscriptions.all:
             self.subscriptions.declare()
 
@@ -223,14 +199,14 @@ class Agent:
                 self.store.set_worths(message.worths, self.wants)
             case Seeding():
                 self.seed.follow(message)
-                self._open_the_way_to_the_origin()
+                self._update_access_point()
                 self.tell_health()
             case RelayOrder():
                 self.relay.accept(message)
             case Release():
                 self.relay.release(message)
             case Withdrawn():
-                self._tasks.spawn(self._withdrawals.carry_out(message))
+                self._tasks.spawn(self._withdraw(message))
             case News():
                 self.subscriptions.hear(message.prefix)
             case TrialSchedule():
@@ -238,7 +214,7 @@ class Agent:
             case Poll():
                 self.limits.log_pause()
                 self.reports.flush()
-                self.tell_health(even_if_same=True)
+                self._health.tell(even_if_same=True)
             case Ack():
                 self.reports.acknowledge(message.serial)
             case Revoked():

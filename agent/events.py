@@ -9,10 +9,12 @@ from protocol.messages.report_entries import RequestId
 
 
 class Event(Struct, frozen=True, tag=True, array_like=True, gc=False):
-    pass
+    """Something that happened on a device. Its class name is its tag in an event log."""
 
 
 class RequestOpened(Event, frozen=True):
+    """The owner's request has been accepted and saved."""
+
     request: RequestId
     name: str
     segments: int
@@ -20,6 +22,8 @@ class RequestOpened(Event, frozen=True):
 
 
 class RelayOrdered(Event, frozen=True):
+    """This device was asked to carry segments for a subscriber."""
+
     request: RequestId
     subscriber: DeviceId
     segments: int
@@ -34,12 +38,16 @@ class Transferred(Event, frozen=True):
 
 
 class TransferBroke(Event, frozen=True):
+    """A holder stopped before the end of a segment. What came is kept, to resume from."""
+
     digest: Digest
     holder: DeviceId | None
     have_bytes: int
 
 
 class PeerDropped(Event, frozen=True):
+    """A peer sent bad data, and is not asked again for a day."""
+
     peer: DeviceId
     reason: str
 
@@ -54,6 +62,8 @@ class Delivered(Event, frozen=True):
 
 
 class RequestEnded(Event, frozen=True):
+    """A request is done, has failed, or was cancelled."""
+
     request: RequestId
     name: str
     state: str

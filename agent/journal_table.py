@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 
 class JournalTable(Generic[T]):
+    """One table of the journal, whose values are encoded and checked as one type."""
+
     def __init__(self, journal: Journal, name: str, kind: type[T]) -> None:
         self._journal = journal
         self._name = name

@@ -27,14 +27,18 @@ Sink = Callable[[Payload], None]
 
 
 class ContactListener(Protocol):
+    """Is told when a contact with a peer begins and ends."""
+
     def sighted(self, peer: DeviceId) -> None:
-        """The peer came in range, or hailed this device."""
+        """The peer came in range, or notified this device."""
 
     def lost(self, peer: DeviceId, ago_s: float = 0.0) -> None:
         """The contact is over. Its last sign may have come a while ago."""
 
 
 class Discovery(Protocol):
+    """Finds the peers that are in range."""
+
     def listen(self, listener: ContactListener) -> None: ...
 
     def notify(self, peer: DeviceId) -> None:
@@ -67,11 +71,15 @@ class Channel(Protocol):
 
 
 class Uplink(Protocol):
+    """The way to the coordinator."""
+
     async def connect(self) -> Channel:
         """A channel to the coordinator. Raises `Unreachable` or `Refused`."""
 
 
 class Origin(Protocol):
+    """The source of every segment, over a link that may be metered."""
+
     @property
     def metered(self) -> bool: ...
 
@@ -115,6 +123,8 @@ class Output(Protocol):
 
 
 class Outputs(Protocol):
+    """Where requested files are written."""
+
     def open(self, request: str, target: str, files: Sequence[str], *, replace: bool = True) -> Output:
         """Begin, or take up again, files named from `target`, which is itself named "". Raises `BadInput`.
 
@@ -141,6 +151,8 @@ class RadioHealth(NamedTuple):
 
 @dataclass(frozen=True)
 class Ports:
+    """One adapter for each part of the world that an agent touches."""
+
     clock: Clock
     random: Random
     discovery: Discovery

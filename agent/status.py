@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from msgspec import Struct
 
 from agent.agent import Agent
-from agent.limits.budget import Allowance
+from agent.limits.budget import Budget
 from agent.radio.status import RadioStatus
 from agent.requests.request import Request, State
-from agent.uplink.health import RelaySlots, Slots, holding_back, slots_of
+from agent.storage.slots import RelaySlots, Slots, slots_of
 from protocol.accounting import Ledger, SourceBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest, Segment
@@ -24,6 +24,8 @@ class Obstacle(Struct):
 
 
 class RequestStatus(Struct):
+    """A request's progress, as `sidehop get` and `sidehop requests` show it."""
+
     id: str
     name: str
     output: str
@@ -37,6 +39,8 @@ class RequestStatus(Struct):
 
 
 class PinStatus(Struct):
+    """How much of a pinned file or folder is stored, and what holds up the remainder."""
+
     name: str
     size_bytes: int
     segments: int
@@ -54,6 +58,8 @@ class Usage(Struct):
 
 
 class AgentStatus(Struct):
+    """What `sidehop status` shows on a device."""
+
     id: DeviceId
     listen: str
     metered: bool
@@ -78,7 +84,7 @@ class AgentStatus(Struct):
 
 def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
     store = agent.store
-    limits, (seed, relay) = agent.limits, slots_of(store, agent.segment_bytes)
+    limits, (seed, relay) = agent.limits, slots_of(store, agent.control.segment_bytes)
     orders = [one for one in agent.relay.orders.values() if any(map(store.claims.is_relayed, one.segments))]
     return AgentStatus(
         id=device,
@@ -97,7 +103,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         open_requests=sum(request.is_open for request in agent.subscriber.requests.values()),
         bytes=agent.ledger,
         radio=radio,
-        holding_back=holding_back(limits),
+        holding_back=limits.holding_back,
         battery=limits.battery,
         uploads=_usage(limits.uploads),
         cellular=_usage(limits.cellular),
@@ -105,8 +111,8 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
     )
 
 
-def _usage(allowance: Allowance) -> Usage | None:
-    return None if allowance.monthly_bytes is None else Usage(allowance.spent_bytes, allowance.monthly_bytes)
+def _usage(budget: Budget) -> Usage | None:
+    return None if budget.size_bytes is None else Usage(budget.spent_bytes, budget.size_bytes)
 
 
 def request_status(agent: Agent, request: Request) -> RequestStatus:

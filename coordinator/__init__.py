@@ -1,5 +1,5 @@
-"""The operator's side: who is in the fleet, what is published, and who stores it.
+"""The organiser's side: who is in the fleet, what is published, and who stores it.
 
-`coordinator` wires the parts together. `planner` renews the plan, `seeding` and `relaying` carry it out,
-and `adapters` puts it all on disk and on the network.
+`coordinator.py` wires the parts together. `policies/` makes the plan from `estimates/`, `orders/` carries
+it out, and `adapters/` puts it all on disk and on the network.
 """

@@ -28,6 +28,8 @@ from protocol.messages.list_hashes import listing_hash
 
 
 class ConnectionHandler:
+    """Hands each of one agent's messages to the part of the coordinator that it concerns."""
+
     def __init__(self, coordinator: Coordinator, device: Device, connection: Connection) -> None:
         self._coordinator = coordinator
         self._device = device

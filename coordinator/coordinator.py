@@ -40,6 +40,8 @@ TIDY_S = 7 * DAY_S
 
 
 class Coordinator:
+    """One fleet's coordinator. It is synchronous, and needs only a database and a clock."""
+
     def __init__(
         self,
         settings: CoordinatorSettings,

@@ -47,6 +47,8 @@ def aside(work: Callable[[], T]) -> Steps[T]:
 
 
 class Stepper:
+    """Runs one piece of long work at a time, pausing so that the coordinator keeps answering."""
+
     def __init__(self, clock: Clock, offload: Offload) -> None:
         self._clock = clock
         self._offload = offload
@@ -106,6 +108,8 @@ class _Attempts:
 
 
 class RetryingClock:
+    """The coordinator's clock. A timer that finds the disk full is tried again later."""
+
     def __init__(self, clock: Clock) -> None:
         self.now = clock.now
         self.is_stopped = False

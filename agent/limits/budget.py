@@ -1,100 +1,92 @@
-"""Paying for a download out of a budget."""
+"""A number of bytes that may be spent in each day or month."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
-from typing import Self
+from typing import NamedTuple
 
 from agent.journal_table import JournalTable
 from agent.ports import Payload, Ports, Sink
-from protocol.errors import Unreachable
-from protocol.manifest import Segment
 from protocol.units import DAY_S
 
 
-class Prepaid:
-    """A sink. The whole is charged first, so that two hosts cannot spend the same bytes.
+class Period(NamedTuple):
+    """How time is cut up for a budget. Each stretch has a number, and a later one has a higher number."""
 
-    What has not come by the end of the context is refunded.
-    """
-
-    def __init__(self, spend: Callable[[int], None], size_bytes: int, sink: Sink) -> None:
-        self.received_bytes = 0
-        self._spend = spend
-        self._size_bytes = size_bytes
-        self._sink = sink
-
-    def __enter__(self) -> Self:
-        self._spend(self._size_bytes)
-        return self
-
-    def __call__(self, chunk: Payload) -> None:
-        self.received_bytes += len(chunk)
-        self._sink(chunk)
-
-    def __exit__(self, *_: object) -> None:
-        self._spend(self.received_bytes - self._size_bytes)
+    name: str
+    beginning_at: Callable[[float], float]
+    """The number of a stretch that begins at this time."""
+    end_s: Callable[[float], float]
 
 
-class Allowance:
-    def __init__(self, ports: Ports, name: str, monthly_bytes: int | None) -> None:
-        self.monthly_bytes = monthly_bytes
+def _month_at(at_s: float) -> int:
+    today = datetime.fromtimestamp(at_s, UTC)
+    return 12 * today.year + today.month - 1
+
+
+def _month_end_s(number: float) -> float:
+    year, month = divmod(int(number) + 1, 12)
+    return datetime(min(max(year, 1970), 9999), month + 1, 1, tzinfo=UTC).timestamp()
+
+
+MONTH = Period("month", _month_at, _month_end_s)
+"""By the calendar, in UTC."""
+DAY = Period("day", lambda at_s: at_s + DAY_S, float)
+"""From its first use, and numbered by its end."""
+
+
+class Budget:
+    """What has been spent outlasts a restart. With no size, there is no limit and nothing is counted."""
+
+    def __init__(self, ports: Ports, name: str, period: Period, size_bytes: int | None) -> None:
+        self.size_bytes = size_bytes
         self._clock = ports.clock
+        self._period = period
         self._ahead_s = 0.0
-        self._table = JournalTable(ports.journal, name, tuple[int, int])
-        self._month, self._spent_bytes = self._table.load().get("month", (0, 0))
+        self._table = JournalTable(ports.journal, name, tuple[int | float, int])
+        self._number, self._spent_bytes = self._table.load().get(period.name, (0, 0))
 
     @property
     def spent_bytes(self) -> int:
-        # A Pi may boot with an old date, and must not get a new allowance by that.
-        if (month := self._this_month()) > self._month:
-            self._month, self._spent_bytes = month, 0
+        # A Pi may boot with an old date, and must not get a new budget by that.
+        if self._clock.now() >= self.renews_s:
+            self._number, self._spent_bytes = self._beginning_now(), 0
         return self._spent_bytes
 
     @property
     def renews_s(self) -> float:
-        year, month = divmod(self._this_month() + 1, 12)
-        return datetime(year, month + 1, 1, tzinfo=UTC).timestamp() - self._ahead_s
+        return self._period.end_s(self._number) - self._ahead_s
 
     def set_date(self, true_s: float) -> None:
+        """Spending that was booked in the future, by a wrong clock, counts as of now."""
         self._ahead_s = true_s - self._clock.now()
-        if self.monthly_bytes is not None:
-            self._month = min(self._month, self._this_month())
+        if self._number > self._beginning_now():
+            self._number = self._beginning_now()
             self.spend(0)
 
     def allows(self, size_bytes: int) -> bool:
-        return self.monthly_bytes is None or self.spent_bytes + size_bytes <= self.monthly_bytes
+        return self.size_bytes is None or self.spent_bytes + size_bytes <= self.size_bytes
 
     def spend(self, size_bytes: int) -> None:
-        if self.monthly_bytes is not None:
+        if self.size_bytes is not None:
             self._spent_bytes = max(0, self.spent_bytes + size_bytes)
-            self._table.note({"month": (self._month, self._spent_bytes)})
+            self._table.note({self._period.name: (self._number, self._spent_bytes)})
 
-    def _this_month(self) -> int:
-        today = datetime.fromtimestamp(self._clock.now() + self._ahead_s, UTC)
-        return 12 * today.year + today.month - 1
+    @contextmanager
+    def charging(self, size_bytes: int, sink: Sink) -> Iterator[Sink]:
+        """Charge the whole at first, so that two downloads cannot spend the same bytes. Refund the rest."""
+        unused_bytes = size_bytes
 
+        def counting(chunk: Payload) -> None:
+            nonlocal unused_bytes
+            unused_bytes -= len(chunk)
+            sink(chunk)
 
-class FillBudget:
-    def __init__(self, ports: Ports, daily_bytes: int) -> None:
-        self.daily_bytes = daily_bytes
-        self._clock = ports.clock
-        self._origin = ports.origin
-        self._table = JournalTable(ports.journal, "fill budget", tuple[float, int])
-        renews_s, self._spent_bytes = self._table.load().get("day", (0.0, 0))
-        self.renews_s = min(renews_s, self._clock.now() + DAY_S)
+        self.spend(size_bytes)
+        try:
+            yield counting
+        finally:
+            self.spend(-unused_bytes)
 
-    def allows(self, size_bytes: int) -> bool:
-        if self._clock.now() >= self.renews_s:
-            self.renews_s, self._spent_bytes = self._clock.now() + DAY_S, 0
-        return self._spent_bytes + size_bytes <= self.daily_bytes
-
-    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        size_bytes = segment.size_bytes - offset_bytes
-        if not self.allows(size_bytes):
-            raise Unreachable("today's fill budget is spent")
-        with Prepaid(self._spend, size_bytes, sink) as paid:
-            await self._origin.pull(segment, offset_bytes, paid)
-
-    def _spend(self, size_bytes: int) -> None:
-        self._spent_bytes = max(0, self._spent_bytes + size_bytes)
-        self._table.note({"day": (self.renews_s, self._spent_bytes)})
+    def _beginning_now(self) -> float:
+        return self._period.beginning_at(self._clock.now() + self._ahead_s)

@@ -1,11 +1,12 @@
-"""The owner's limits: when the device rests, and how much it may send and spend in a month."""
+"""The owner's limits: when the device pauses, and how much it may send and spend."""
 
 import math
 
 from agent.journal_table import JournalTable
-from agent.limits.budget import Allowance
+from agent.limits.budget import DAY, MONTH, Budget
 from agent.ports import Ports
 from agent.settings import AgentSettings
+from agent.uplink.reports import Reports
 from machine.clock import Timer
 from machine.signal import Signal
 from protocol.manifest import MAX_SEGMENT_BYTES
@@ -13,11 +14,14 @@ from protocol.messages.report_entries import LOW_BATTERY, PAUSED, Gap
 
 
 class OwnerLimits:
-    def __init__(self, ports: Ports, settings: AgentSettings) -> None:
+    """Decides whether the device meets and helps peers now, from its pause, battery and budgets."""
+
+    def __init__(self, ports: Ports, settings: AgentSettings, reports: Reports) -> None:
         self.changed: Signal[[]] = Signal()
-        self.rested: Signal[[Gap]] = Signal()
-        self.uploads = Allowance(ports, "uploads", settings.upload_cap_bytes)
-        self.cellular = Allowance(ports, "cellular", settings.cellular_budget_bytes)
+        self.uploads = Budget(ports, "uploads", MONTH, settings.upload_cap_bytes)
+        self.cellular = Budget(ports, "cellular", MONTH, settings.cellular_budget_bytes)
+        self.fill = Budget(ports, "fill budget", DAY, settings.fill_budget_bytes)
+        self.fill.set_date(ports.clock.now())  # Any day will do, so the device's own clock is true enough.
         self.pause_reason: str | None = None
         """Why it meets nobody. Its owner's requests still go to the origin in time."""
         self.helps = True
@@ -25,12 +29,18 @@ class OwnerLimits:
         self.battery: float | None = None
         """In percent, while it runs on one."""
         self._clock = ports.clock
+        self._reports = reports
         self._floor = settings.battery_floor
         self._table = JournalTable(ports.journal, "pause", float)
         self.paused_until_s = self._table.load().get("until", -math.inf)
         self._since_s = self._clock.now()
         self._timer: Timer | None = None
         self._review()
+
+    @property
+    def holding_back(self) -> str | None:
+        """Why it does not help, in its owner's words."""
+        return self.pause_reason or (None if self.helps else "upload cap reached")
 
     def pause(self, for_s: float = math.inf) -> None:
         """With zero, resume."""
@@ -50,14 +60,14 @@ class OwnerLimits:
         self._review()
 
     def count_upload(self, size_bytes: int) -> None:
-        if self.uploads.monthly_bytes is not None:
+        if self.uploads.size_bytes is not None:
             self.uploads.spend(size_bytes)
             self._review()
 
     def log_pause(self) -> None:
         since_s, self._since_s = self._since_s, self._clock.now()
         if self.pause_reason:
-            self.rested.emit(Gap(since_s, self._since_s - since_s, self.pause_reason))
+            self._reports.log(Gap(since_s, self._since_s - since_s, self.pause_reason))
 
     def _review(self) -> None:
         now_s, is_low = self._clock.now(), self.battery is not None and self.battery < self._floor

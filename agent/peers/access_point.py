@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Iterable
 
 from agent.ports import Payload, Ports
+from agent.uplink.metered_origin import MeteredOrigin
 from machine.signal import Signal
 from machine.tasks import Tasks
 from protocol.accounting import Ledger
@@ -15,11 +16,14 @@ KEPT = 8
 
 
 class AccessPoint:
-    def __init__(self, ports: Ports, tasks: Tasks, ledger: Ledger) -> None:
+    """Offers the whole catalogue and stores none of it. On other kinds of device it offers nothing."""
+
+    def __init__(self, ports: Ports, tasks: Tasks, origin: MeteredOrigin, ledger: Ledger) -> None:
         self.can_offer: Signal[[Digest]] = Signal()
         self.segments: dict[Digest, Segment] = {}
         self._ports = ports
         self._tasks = tasks
+        self._origin = origin
         self._ledger = ledger
         self._recent: dict[Digest, asyncio.Future[Payload | None]] = {}
 
@@ -51,7 +55,7 @@ class AccessPoint:
                 raise ProtocolError("the origin sent more bytes than the manifest lists")
 
         try:
-            await self._ports.origin.pull(segment, 0, sink)
+            await self._origin.pull(segment, 0, sink)
             payload = await self._ports.storage.verify(segment.digest, chunks)
         except JobFailed:
             pass

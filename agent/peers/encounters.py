@@ -4,6 +4,7 @@ import asyncio
 from functools import partial
 
 from agent.events import PeerDropped
+from agent.limits.owner_limits import OwnerLimits
 from agent.peers.pipeline import Pipeline
 from agent.peers.serving import Serving
 from agent.peers.transfers import Pull, Transfers
@@ -37,11 +38,14 @@ class _Encounter:
 
 
 class Encounters:
+    """Keeps one task for each peer in range, which pulls whatever that peer has and this device wants."""
+
     def __init__(
         self,
         ports: Ports,
         tasks: Tasks,
         wants: Wants,
+        limits: OwnerLimits,
         transfers: Transfers,
         reports: Reports,
         serving: Serving,
@@ -50,12 +54,13 @@ class Encounters:
         self._ports = ports
         self._tasks = tasks
         self._wants = wants
+        self._limits = limits
         self._transfers = transfers
         self._reports = reports
         self._serving = serving
         self._shunned_until_s: dict[DeviceId, float] = {}
         self._ignored: dict[DeviceId, None] = {}
-        """In range while the device rests."""
+        """Peers in range while the device is paused."""
         self._pulls = asyncio.Semaphore(MAX_PULLS)
 
     def sighted(self, peer: DeviceId) -> None:
@@ -63,7 +68,7 @@ class Encounters:
         if encounter is None:
             if not self._serving.admits(peer):
                 return
-            if self._wants.limits.pause_reason:
+            if self._limits.pause_reason:
                 self._ignored[peer] = None
                 return
             encounter = self.in_range[peer] = _Encounter(peer)
@@ -89,7 +94,7 @@ class Encounters:
             self._serving.forget(peer)
 
     def follow_limits(self) -> None:
-        if self._wants.limits.pause_reason:
+        if self._limits.pause_reason:
             for peer in list(self.in_range):
                 self.lost(peer)
                 self._ignored[peer] = None
@@ -154,7 +159,7 @@ class Encounters:
 
     async def _fetch(self, encounter: _Encounter, segment: Segment, source: Source, pull: Pull) -> None:
         async with self._pulls:
-            is_due = not encounter.is_over and segment.digest in self._wants
+            is_due = not encounter.is_over and self._transfers.is_wanted(segment.digest)
             if is_due and not self._transfers.is_running(segment.digest):
                 await self._transfers.fetch(segment, source, encounter.peer, pull)
                 encounter.failures = 0

@@ -69,7 +69,7 @@ class Pipeline:
         first_s: float | None = None
         since_first_bytes = 0
 
-        def watch(chunk: Payload) -> None:
+        def timing(chunk: Payload) -> None:
             nonlocal first_s, left_bytes, since_first_bytes
             sink(chunk)
             now_s, left_bytes = self._clock.now(), left_bytes - len(chunk)
@@ -85,7 +85,7 @@ class Pipeline:
 
         self._on_link += 1
         try:
-            await self._pull(segment, offset_bytes, watch)
+            await self._pull(segment, offset_bytes, timing)
         finally:
             self._on_link -= 1
         is_time.set()

@@ -18,6 +18,8 @@ MAX_INTEREST = 16 * MAX_ASK
 
 
 class Serving:
+    """Decides what each peer may pull from this device, and notifies it when there is more."""
+
     def __init__(
         self,
         ports: Ports,
@@ -36,7 +38,7 @@ class Serving:
         self._revoked_table = JournalTable(ports.journal, "revoked", bool)
         self._revoked = self._revoked_table.load()
         self._interest: dict[DeviceId, set[Digest]] = {}
-        """What each peer in range has asked for, so that it can be hailed rather than poll."""
+        """What each peer in range has asked for, so that it can be notified rather than poll."""
 
     def admits(self, peer: DeviceId) -> bool:
         return peer not in self._revoked

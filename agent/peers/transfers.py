@@ -7,10 +7,10 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from agent.events import TransferBroke, Transferred
-from agent.peers.wants import Wants
 from agent.ports import Payload, Ports, Sink
+from agent.requests.subscriber import Subscriber
+from agent.storage.store import Store
 from agent.uplink.reports import Reports
-from machine.signal import Signal
 from protocol.accounting import Ledger, Source, SourceBytes
 from protocol.errors import JobFailed, ProtocolError, Unreachable
 from protocol.identity import DeviceId
@@ -42,15 +42,29 @@ class _Part:
 
 
 class Transfers:
-    def __init__(self, ports: Ports, wants: Wants, ledger: Ledger, reports: Reports) -> None:
-        self.broke: Signal[[DeviceId | None]] = Signal()
-        """A segment was let go unfinished by this holder, so another may try."""
+    """The segments on their way in, each from one holder at a time, and those that broke off."""
+
+    def __init__(
+        self,
+        ports: Ports,
+        store: Store,
+        subscriber: Subscriber,
+        ledger: Ledger,
+        reports: Reports,
+        on_broke: Callable[[DeviceId | None], None],
+    ) -> None:
+        """`on_broke` is told which holder let a segment go unfinished, so that another may try."""
         self._ports = ports
-        self._wants = wants
+        self._store = store
+        self._subscriber = subscriber
+        self._on_broke = on_broke
         self._ledger = ledger
         self._reports = reports
         self._running: dict[Digest, _Part] = {}
         self._broken: dict[Digest, _Part] = {}
+
+    def is_wanted(self, digest: Digest) -> bool:
+        return self._store.wants(digest) or self._subscriber.wants(digest)
 
     def is_running(self, digest: Digest) -> bool:
         return digest in self._running
@@ -99,9 +113,9 @@ class Transfers:
 
     def drop_unwanted(self) -> None:
         for digest, part in self._running.items():
-            if digest not in self._wants:
+            if not self.is_wanted(digest):
                 part.interrupt()
-        for digest in [digest for digest in self._broken if digest not in self._wants]:
+        for digest in [digest for digest in self._broken if not self.is_wanted(digest)]:
             self._waste(self._broken.pop(digest))
 
     async def _complete(self, part: _Part, segment: Segment, source: Source, pull: Pull) -> Payload:
@@ -142,7 +156,7 @@ class Transfers:
 
     async def _hand_over(self, part: _Part, payload: Payload, source: Source) -> Use:
         digest, sources, ledger = part.segment.digest, part.sources, self._ledger
-        store, subscriber = self._wants.store, self._wants.subscriber
+        store, subscriber = self._store, self._subscriber
         is_relayed = store.claims.is_relayed(digest)
         kept = store.wants(digest) and await store.keep(digest, payload)
         use: Use = "relay" if is_relayed else "seed"
@@ -174,7 +188,7 @@ class Transfers:
             if len(self._broken) > MAX_BROKEN:
                 self._waste(self._broken.pop(next(iter(self._broken))))
             self.drop_unwanted()
-        self.broke.emit(part.holder)
+        self._on_broke(part.holder)
 
     def _waste(self, part: _Part) -> None:
         self._ledger.wasted += part.sources.total

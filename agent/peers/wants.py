@@ -1,7 +1,6 @@
 """What a device wants from its peers, and in which order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import chain
 from operator import attrgetter
 
@@ -14,28 +13,27 @@ from protocol.manifest import Digest
 _MISSING = attrgetter("missing")
 
 
-@dataclass(frozen=True)
 class Wants:
-    subscriber: Subscriber
-    store: Store
-    limits: OwnerLimits
+    """The segments that the owner's requests and the store are waiting for, as one collection."""
+
+    def __init__(self, subscriber: Subscriber, store: Store, limits: OwnerLimits) -> None:
+        self._subscriber = subscriber
+        self._store = store
+        self._limits = limits
 
     def __bool__(self) -> bool:
-        return bool(self.subscriber.active or self._for_store())
-
-    def __contains__(self, digest: Digest) -> bool:
-        return self.store.wants(digest) or self.subscriber.wants(digest)
+        return bool(self._subscriber.active or self._for_store())
 
     def __iter__(self) -> Iterator[Digest]:
-        """Some may come twice."""
-        return chain(*map(_MISSING, self.subscriber.active), self._for_store())
+        """A digest may come twice."""
+        return chain(*map(_MISSING, self._subscriber.active), self._for_store())
 
     def in_order(self) -> Segments:
         """What is being read, then own requests by deadline, and then the store's."""
-        segments = {key: one for assembly in self.subscriber.active for key, one in assembly.first.items()}
-        for assembly in self.subscriber.active:
+        segments = {key: one for assembly in self._subscriber.active for key, one in assembly.first.items()}
+        for assembly in self._subscriber.active:
             segments |= assembly.missing
-        return segments | self.store.claims.in_order(self._for_store())
+        return segments | self._store.claims.in_order(self._for_store())
 
     def _for_store(self) -> Segments:
-        return self.store.wanted if self.limits.helps and not self.store.fault else {}
+        return self._store.wanted if self._limits.helps and not self._store.fault else {}

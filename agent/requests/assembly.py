@@ -1,6 +1,7 @@
 """Putting one request's files together, segment by segment."""
 
 import asyncio
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ class _Place(NamedTuple):
 
 
 class Assembly:
+    """An open request's unfinished files, and the segments that they still lack."""
+
     def __init__(self, ports: Ports, request: Request) -> None:
         self.request = request
         self.manifests = [signed.read() for signed in request.manifests]
@@ -34,7 +37,7 @@ class Assembly:
         self.first: dict[Digest, Segment] = {}
         """Missing segments that someone is reading."""
         self.due: dict[Digest, Segment] = {}
-        """Those of them that go to the origin now."""
+        """The segments of `first` that go to the origin now."""
         folder = request.name if request.within is None else request.within
         files = [below(manifest.name, folder) for manifest in self.manifests]
         self.output = ports.outputs.open(request.id, request.target, files, replace=request.replace)
@@ -52,6 +55,14 @@ class Assembly:
             await self.output.write(place.file, self._start_bytes(place), payload)
         self._progress.note({digest.hex(): sources})
         self._count(digest, sources)
+
+    def put_first(self, digest: Digest) -> None:
+        self.first[digest] = self.missing[digest]
+
+    def make_due(self, digests: Iterable[Digest]) -> bool:
+        """Returns whether any of them is still missing."""
+        self.due |= (due := {digest: self.missing[digest] for digest in digests if digest in self.missing})
+        return bool(due)
 
     async def recover(self) -> None:
         """Count what was written before a restart. It was not synced, so it is verified anew."""

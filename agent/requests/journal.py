@@ -14,6 +14,8 @@ _ENDINGS: dict[Step, Ending] = {"files are whole": "done", "fault": "failed", "c
 
 
 class RequestJournal:
+    """Saves each request as it opens and ends, and reports how it went."""
+
     def __init__(self, ports: Ports, reports: Reports) -> None:
         self._ports = ports
         self._reports = reports

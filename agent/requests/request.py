@@ -14,6 +14,8 @@ from protocol.units import show_duration
 
 
 class State(StrEnum):
+    """Where a request is in its life. `LIFE` lists the steps between states."""
+
     WAITING = "waiting"
     """Peers may deliver."""
     FETCHING = "fetching"
@@ -47,6 +49,8 @@ class Target(Struct, frozen=True):
 
 
 class Terms(Struct, frozen=True):
+    """How long a request waits, and what it is for."""
+
     patience_s: float
     includes_origin: bool = False
     """The files should be whole by the end of that time, so the origin starts before it."""

@@ -22,6 +22,8 @@ ASK_AROUND_S = 30.0
 
 
 class Resolver:
+    """Finds the signed manifests behind a name, and refuses versions that have been withdrawn."""
+
     def __init__(self, ports: Ports, control: ControlLink, seed: Seed, fleet_key: Ed25519PublicKey) -> None:
         self._control = control
         self._peers = ports.peers
@@ -45,7 +47,7 @@ class Resolver:
         if not found.manifests:
             hint = f"did you mean {found.similar!r}? " if found.similar else ""
             raise BadInput(f"nothing is published as {name!r}; {hint}`sidehop catalogue` lists what is")
-        # TLS has shown who sent these, as it does for the plan's. Those from peers are verified.
+        # TLS has shown that the coordinator sent these manifests. Only those from peers need verifying.
         if not all(is_within(signed.read().name, name) for signed in found.manifests):
             raise ProtocolError(f"the coordinator sent a manifest that is no part of {name!r}")
         for manifest in (signed.read() for signed in found.manifests) if self._barred else ():

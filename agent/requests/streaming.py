@@ -6,6 +6,7 @@ from functools import partial
 from agent.peers.encounters import Encounters
 from agent.ports import SCRATCH, Payload, Ports
 from agent.requests.assembly import Assembly
+from agent.requests.deadlines import Deadlines
 from agent.requests.request import Terms
 from agent.requests.subscriber import Subscriber
 from agent.storage.store import Store
@@ -35,18 +36,25 @@ class Streaming:
     """A stream is a request that goes to the origin only for what is being read. It ends once it is idle."""
 
     def __init__(
-        self, ports: Ports, tasks: Tasks, store: Store, subscriber: Subscriber, encounters: Encounters
+        self,
+        ports: Ports,
+        tasks: Tasks,
+        store: Store,
+        subscriber: Subscriber,
+        deadlines: Deadlines,
+        encounters: Encounters,
     ) -> None:
         self._clock = ports.clock
         self._random = ports.random
         self._tasks = tasks
         self._store = store
         self._subscriber = subscriber
+        self._deadlines = deadlines
         self._encounters = encounters
         self._streams: dict[SignedManifest, _Stream] = {}
 
     async def read(self, signed: SignedManifest, manifest: Manifest, index: int, last: int) -> Payload:
-        """One segment, verified. Those up to `last` will be read next."""
+        """One segment, verified. The segments up to `last` will be read next."""
         digest = manifest.digests[index]
         if (payload := await self._store.read(digest)) is not None:
             return payload
@@ -81,13 +89,13 @@ class Streaming:
         assembly = stream.assembly
         if digest in assembly.missing and digest not in stream.asked:
             stream.asked.add(digest)
-            assembly.first[digest] = assembly.missing[digest]
-            self._subscriber.wants_more.emit()
+            assembly.put_first(digest)
+            self._encounters.ask_all()
             # Peers that have supplied none of it so far are not waited for again.
             sources = assembly.request.bytes
             has_hope = self._encounters.in_range and (sources.seed + sources.relay or not sources.origin)
             due_s = self._clock.now() + (PEERS_FIRST_S if has_hope else 0.0)
-            self._clock.call_at(due_s, partial(self._subscriber.lose_patience_for, assembly, digest))
+            self._clock.call_at(due_s, partial(self._deadlines.hurry, assembly, digest))
 
     async def _await(self, assembly: Assembly, digest: Digest) -> Payload:
         request, give_up_s = assembly.request, self._clock.now() + GIVE_UP_S

@@ -1,17 +1,15 @@
 """The subscriber role: accept a request, take in its segments, and end it."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
 
 from agent.events import Delivered
 from agent.ports import SCRATCH, Payload, Ports
 from agent.requests.assembly import Assembly
-from agent.requests.deadlines import last_moment_s
+from agent.requests.deadlines import Deadlines
 from agent.requests.journal import RequestJournal
 from agent.requests.request import Request, State, Step, Terms, below
 from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
-from agent.uplink.metered_origin import MeteredOrigin
 from agent.uplink.reports import Reports
 from machine.signal import Signal
 from machine.tasks import Tasks, report_bug, wait_for
@@ -23,6 +21,8 @@ from protocol.messages.report_entries import RequestId
 
 
 class Subscriber:
+    """Owns the open requests, from their acceptance to their last segment."""
+
     def __init__(
         self,
         ports: Ports,
@@ -31,10 +31,9 @@ class Subscriber:
         control: ControlLink,
         reports: Reports,
         ledger: Ledger,
-        meter: MeteredOrigin,
+        deadlines: Deadlines,
+        on_wants_more: Callable[[], None],
     ) -> None:
-        self.wants_more: Signal[[]] = Signal()
-        self.overdue_grew: Signal[[]] = Signal()
         self.closed: Signal[[Request]] = Signal()
         self.active: list[Assembly] = []
         """Open requests that have had what was already here, earliest deadline first."""
@@ -44,11 +43,12 @@ class Subscriber:
         self._control = control
         self._reports = reports
         self._ledger = ledger
-        self._meter = meter
+        self._deadlines = deadlines
+        self._on_wants_more = on_wants_more
         self._journal = RequestJournal(ports, reports)
-        self.requests = self._journal.requests
+        self.requests: Mapping[RequestId, Request] = self._journal.requests
         self.assemblies: dict[RequestId, Assembly] = {}
-        """Of the open requests."""
+        """One for each open request."""
 
     @property
     def is_busy(self) -> bool:
@@ -77,13 +77,7 @@ class Subscriber:
         assembly = self.writing(name, target, terms)
         if assembly is None or assembly.request.name != name:
             return None
-        request, end_s = assembly.request, self._ports.clock.now() + terms.patience_s
-        if terms.includes_origin and request.finish_by_s is not None:
-            request.finish_by_s = min(request.finish_by_s, end_s)
-        elif terms.includes_origin:
-            request.deadline_s = min(request.deadline_s, self._last_moment_s(end_s, request))
-        elif end_s < request.deadline_s:
-            request.deadline_s, request.finish_by_s = end_s, None
+        self._deadlines.bring_forward(request := assembly.request, terms, self.active)
         self._journal.save(request)
         if assembly in self.active:
             self._schedule(assembly)
@@ -196,11 +190,6 @@ class Subscriber:
         for assembly in self.active:
             self._ask_for_relays(assembly)
 
-    def lose_patience_for(self, assembly: Assembly, digest: Digest) -> None:
-        if digest in assembly.missing:
-            assembly.due[digest] = assembly.missing[digest]
-            self.overdue_grew.emit()
-
     def _begin(self, assembly: Assembly) -> None:
         self.assemblies[assembly.request.id] = assembly
         self._tasks.spawn(self._start_or_fail(assembly))
@@ -226,48 +215,24 @@ class Subscriber:
             self.active.append(assembly)
             self._schedule(assembly)
             self._ask_for_relays(assembly)
-            self.wants_more.emit()
+            self._on_wants_more()
             if assembly.due:
-                self.overdue_grew.emit()
+                self._deadlines.hurry(assembly, *assembly.due)
         await self._finish_if_whole(assembly)
 
     def _schedule(self, changed: Assembly | None = None) -> None:
-        """A request that has a time to finish by moves with the others, and with the origin's speed."""
-        now_s, timed = self._ports.clock.now(), [one for one in self.active if one.request.finish_by_s]
-        for assembly in dict.fromkeys([*timed, changed] if changed else timed):
-            request = assembly.request
-            if request.finish_by_s:
-                request.deadline_s = max(request.opened_s, self._last_moment_s(request.finish_by_s, request))
-                if (
-                    request.state is State.FETCHING
-                    and request.deadline_s > (now_s + request.finish_by_s) / 2 > now_s
-                ):
-                    request.take("time is found")
-                    self._ask_for_relays(assembly)
-            if assembly.timer:
-                assembly.timer.cancel()
-            assembly.timer = self._ports.clock.call_at(
-                request.deadline_s, partial(self._lose_patience, request)
-            )
+        for assembly in self._deadlines.schedule(self.active, changed):
+            self._ask_for_relays(assembly)
         self.active.sort(key=lambda other: other.request.deadline_s)
-
-    def _last_moment_s(self, finish_by_s: float, request: Request) -> float:
-        others = [one.request for one in self.active if one.request is not request]
-        return last_moment_s(finish_by_s, request, others, self._meter.bytes_per_s)
 
     def _ask_for_relays(self, assembly: Assembly) -> None:
         request = assembly.request
         patience_s = (request.finish_by_s or request.deadline_s) - self._ports.clock.now()
-        # One that waits for nobody is told too, where the answer says whether to keep what comes.
-        is_told = patience_s > 0 or (self._reports.rules.sends_worths and request.state is State.WAITING)
+        # A request with no patience is sent too, where the answer says whether to keep what comes.
+        is_told = patience_s > 0 or (self._control.rules.sends_worths and request.state is State.WAITING)
         if is_told and request.purpose != "stream":
             self._reports.flush()  # Relays are chosen by contacts, so the latest go first.
             self._control.send(Want(request.id, assembly.missing_files(), max(0.0, patience_s)))
-
-    def _lose_patience(self, request: Request) -> None:
-        if request.state is State.WAITING:
-            request.take("patience ends")
-        self.overdue_grew.emit()
 
     async def _add(
         self, assembly: Assembly, digest: Digest, payload: Payload, sources: SourceBytes, source: Source

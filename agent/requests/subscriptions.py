@@ -24,11 +24,13 @@ RETRY_S = HOUR_S
 
 
 class Subscription(Struct):
+    """A prefix of the catalogue that is mirrored in a folder."""
+
     prefix: str
     folder: str
     patience_s: float
     versions: dict[str, int] = field(default_factory=dict)
-    """Of what has been requested, or passed over."""
+    """Of the files that have been requested, or passed over."""
     error: str | None = None
 
     @property
@@ -38,6 +40,8 @@ class Subscription(Struct):
 
 
 class Subscriptions:
+    """Opens a request for each new file or version under a subscribed prefix."""
+
     def __init__(
         self, ports: Ports, tasks: Tasks, control: ControlLink, resolver: Resolver, subscriber: Subscriber
     ) -> None:

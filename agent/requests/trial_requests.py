@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from agent.journal_table import JournalTable
 from agent.limits.owner_limits import OwnerLimits
@@ -22,10 +22,12 @@ LATEST_S = 5 * MINUTE_S
 
 class _Stored(Struct):
     received_s: float
-    script: TrialSchedule
+    schedule: TrialSchedule = field(name="script")
 
 
 class TrialRequests:
+    """Opens each request of this device's trial schedule when its time comes."""
+
     def __init__(
         self, ports: Ports, tasks: Tasks, subscriber: Subscriber, resolver: Resolver, limits: OwnerLimits
     ) -> None:
@@ -47,45 +49,47 @@ class TrialRequests:
         if stored := self._table.load().get("script"):
             self._begin(stored)
 
-    def follow(self, script: TrialSchedule) -> None:
-        # It is saved last, since one that cannot be read would then stop every start.
-        self._begin(stored := _Stored(self._clock.now(), script))
-        self.known = script.trial
-        self._table.note({"script": stored if script.tasks else None})
+    def follow(self, schedule: TrialSchedule) -> None:
+        # A schedule is saved last, since one that cannot be read would then stop every start.
+        self._begin(stored := _Stored(self._clock.now(), schedule))
+        self.known = schedule.trial
+        self._table.note({"script": stored if schedule.tasks else None})
 
     def _begin(self, stored: _Stored) -> None:
-        self._manifests = {signed.read().name: signed for signed in stored.script.manifests}
-        self._stored, done = stored, self._done[1] if self._done[0] == stored.script.trial else -1
+        self._manifests = {signed.read().name: signed for signed in stored.schedule.manifests}
+        self._stored, done = stored, self._done[1] if self._done[0] == stored.schedule.trial else -1
         self.left = [
-            task
-            for task in reversed(stored.script.tasks)
-            if task.number > done
-            and task.name in self._manifests
-            and stored.received_s + task.in_s >= self._clock.now()
+            planned
+            for planned in reversed(stored.schedule.tasks)
+            if planned.number > done
+            and planned.name in self._manifests
+            and stored.received_s + planned.in_s >= self._clock.now()
         ]
-        self._schedule()
+        self._set_timer()
 
-    def _schedule(self) -> None:
+    def _set_timer(self) -> None:
         if self._timer:
             self._timer.cancel()
         if self.left:
             self._timer = self._clock.call_at(self._stored.received_s + self.left[-1].in_s, self._come_due)
 
     def _come_due(self) -> None:
-        task, script = self.left.pop(), self._stored.script
+        planned, schedule = self.left.pop(), self._stored.schedule
         if (
-            self._clock.now() < self._stored.received_s + task.in_s + LATEST_S
+            self._clock.now() < self._stored.received_s + planned.in_s + LATEST_S
             and not self._limits.pause_reason
         ):
-            # One that only seems past, by a clock that has jumped, comes again with the next script.
-            self._done = script.trial, task.number
+            # A request that only seems past, by a clock that has jumped, comes again with the next schedule.
+            self._done = schedule.trial, planned.number
             self._done_table.note({"last": self._done})
-            self._tasks.spawn(self._request(script, task))
-        self._schedule()
+            self._tasks.spawn(self._request(schedule, planned))
+        self._set_timer()
 
-    async def _request(self, script: TrialSchedule, task: TrialRequest) -> None:
+    async def _request(self, schedule: TrialSchedule, planned: TrialRequest) -> None:
         # The content may have been withdrawn, or the disk be full. Nobody is waiting to be told.
         with suppress(SidehopError):
-            manifests = await self._resolver.resolve_or(task.name, self._manifests[task.name])
-            target = f"{SCRATCH}{script.trial}-{task.number}"
-            self._subscriber.open(task.name, manifests, target, Terms(script.patience_s, purpose="trial"))
+            manifests = await self._resolver.resolve_or(planned.name, self._manifests[planned.name])
+            target = f"{SCRATCH}{schedule.trial}-{planned.number}"
+            self._subscriber.open(
+                planned.name, manifests, target, Terms(schedule.patience_s, purpose="trial")
+            )

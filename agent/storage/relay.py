@@ -1,4 +1,4 @@
-"""The relay role: carry or watch for a subscriber's segments until released, or until its patience ends."""
+"""The relay role: carry a subscriber's segments until released, or until its patience ends."""
 
 from collections.abc import Container, Iterable
 from functools import partial
@@ -7,29 +7,33 @@ from msgspec import Struct, field
 
 from agent.events import RelayOrdered
 from agent.journal_table import JournalTable
+from agent.peers.transfers import Transfers
 from agent.ports import Ports
 from agent.storage.retention import Pickup
 from agent.storage.store import Store
 from machine.clock import Timer
-from machine.signal import Signal
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
 from protocol.messages.control import RelayOrder, Release
 
 
 class AcceptedOrder(Struct):
+    """All that this device has been asked to carry for one request, as the journal keeps it."""
+
     subscriber: DeviceId
     deadline_s: float
     patience_s: float
     segments: dict[Digest, Segment]
     feeds: set[DeviceId] = field(default_factory=set)
     worths: dict[Digest, float] | None = None
-    """For a watch. Otherwise it has slots reserved."""
+    """None for a reserved order, which has slots of its own."""
 
 
 class Relay:
-    def __init__(self, ports: Ports, store: Store) -> None:
-        self.released: Signal[[]] = Signal()
+    """Turns the coordinator's relay orders into claims on the store, and ends them in time."""
+
+    def __init__(self, ports: Ports, store: Store, transfers: Transfers) -> None:
+        self._transfers = transfers
         self._ports = ports
         self._store = store
         self._table = JournalTable(ports.journal, "relaying", AcceptedOrder)
@@ -43,7 +47,7 @@ class Relay:
 
     def accept(self, order: RelayOrder) -> None:
         added = self._add(order)
-        # A watch for what is here already only keeps it from being evicted.
+        # An order with a worth, for a copy that is here already, only keeps that from being evicted.
         if added and (
             order.worth is None or any(one.digest not in self._store.held for one in order.segments)
         ):
@@ -62,7 +66,7 @@ class Relay:
         self._claim_all()
         for order in orders:
             self._announce(order, but=known)
-        self.released.emit()
+        self._transfers.drop_unwanted()
 
     def release(self, release: Release) -> None:
         if (key := _key(release)) in self.orders:
@@ -75,7 +79,7 @@ class Relay:
         )
 
     def _add(self, order: RelayOrder) -> int:
-        """Returns the number of segments that are new to the errand."""
+        """Returns the number of segments that are new to the order."""
         key = _key(order)
         if key not in self.orders:
             deadline_s = self._ports.clock.now() + order.patience_s
@@ -108,7 +112,7 @@ class Relay:
         if not accepted.segments:
             self._remove(key)
         self._claim(accepted, digests)
-        self.released.emit()
+        self._transfers.drop_unwanted()
 
     def _remove(self, key: str) -> None:
         del self.orders[key]
@@ -124,20 +128,20 @@ class Relay:
         if accepted.worths is None:
             self._reserve()
         else:
-            self._watch(digests)
+            self._price(digests)
 
     def _claim_all(self) -> None:
         self._reserve()
-        watched = [digest for accepted in self.orders.values() for digest in accepted.worths or ()]
-        self._watch([*self._store.claims.pickups, *watched])
+        priced = [digest for accepted in self.orders.values() for digest in accepted.worths or ()]
+        self._price([*self._store.claims.pickups, *priced])
 
     def _reserve(self) -> None:
         reserving = [accepted for accepted in self.orders.values() if accepted.worths is None]
         reserving.sort(key=lambda accepted: accepted.deadline_s)
         self._store.reserve(segment for accepted in reserving for segment in accepted.segments.values())
 
-    def _watch(self, digests: Iterable[Digest]) -> None:
-        """Where several requests want one segment, the highest bid counts."""
+    def _price(self, digests: Iterable[Digest]) -> None:
+        """Where several requests want one segment, the highest worth counts."""
         pickups: dict[Digest, Pickup | None] = {}
         for digest in digests:
             offers = [

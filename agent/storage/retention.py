@@ -13,7 +13,7 @@ Segments = dict[Digest, Segment]
 
 
 class Pickup(NamedTuple):
-    """A watch: no slot is reserved, and the segment is taken if it is worth more than what it evicts."""
+    """A segment that a relay order wants picked up, if it is worth more than what it would evict."""
 
     worth: float
     segment: Segment
@@ -33,6 +33,8 @@ def admit(wishes: Iterable[Segment], room_bytes: int, free: Mapping[Digest, obje
 
 
 class Claims:
+    """The reasons to hold each segment: a pin, the plan or a relay order. They give it its worth."""
+
     def __init__(self) -> None:
         self.pins: Segments = {}
         self.seeds: Segments = {}
@@ -51,14 +53,14 @@ class Claims:
         return self.seeds.get(digest) or self.relays.get(digest) or (pickup.segment if pickup else None)
 
     def worth(self, digest: Digest) -> float:
-        """Infinite for what is never evicted: pins, reserved relay copies, and seeds with no appraisal."""
+        """Infinite for what is never evicted: pins, reserved relay copies, and seeds with no stated worth."""
         if digest in self.pins or digest in self.relays:
             return math.inf
         lasting = self.worths.get(digest, math.inf if digest in self.seeds else 0.0)
         return max(lasting, pickup.worth) if (pickup := self.pickups.get(digest)) else lasting
 
     def worth_to_get(self, digest: Digest) -> float:
-        """A seed whose appraisal is still to come may evict only what is worth nothing."""
+        """A seed whose worth is still to come may evict only what is worth nothing."""
         is_planned = digest in self.seeds and digest not in self.pins and digest not in self.relays
         if self.awaits_worths and is_planned and digest not in self.worths:
             return pickup.worth if (pickup := self.pickups.get(digest)) else math.ulp(0.0)
@@ -73,9 +75,9 @@ class Claims:
         return "relay" if self.is_relayed(digest) else "spare"
 
     def in_order(self, wanted: Segments) -> Segments:
-        """Reserved relay work by deadline, then watches by worth, then pins, then seed fill."""
-        watched = sorted((key for key in self.pickups if key in wanted), key=self.worth, reverse=True)
-        return {key: wanted[key] for key in chain(self.relays, watched) if key in wanted} | wanted
+        """Reserved relay work by deadline, then pickups by worth, then pins, then seed fill."""
+        priced = sorted((key for key in self.pickups if key in wanted), key=self.worth, reverse=True)
+        return {key: wanted[key] for key in chain(self.relays, priced) if key in wanted} | wanted
 
     def prune_worths(self, held: Collection[Digest], awaited: Iterable[Digest]) -> None:
         """Once there are enough to be worth a pass, drop those of segments that will not come."""

@@ -9,7 +9,7 @@ from agent.ports import Ports
 from agent.settings import AgentSettings
 from agent.storage.retention import Segments
 from agent.storage.store import Store
-from machine.signal import Signal
+from agent.uplink.control_link import ControlLink
 from protocol.errors import BadInput
 from protocol.manifest import Digest, Manifest, Segment, SignedManifest
 from protocol.messages.control import Capacity, Seeding, SeedOrder
@@ -19,9 +19,18 @@ from protocol.units import show_size
 
 
 class Seed:
-    def __init__(self, ports: Ports, store: Store, settings: AgentSettings) -> None:
-        self.pins_changed: Signal[[]] = Signal()
-        self.overdue_grew: Signal[[]] = Signal()
+    """Keeps the pins and the plan's seed orders, and sets the store's seed partition from them."""
+
+    def __init__(
+        self,
+        ports: Ports,
+        store: Store,
+        control: ControlLink,
+        settings: AgentSettings,
+        on_overdue: Callable[[], None],
+    ) -> None:
+        self._control = control
+        self._on_overdue = on_overdue
         self._clock = ports.clock
         self._origin = ports.origin
         self._store = store
@@ -137,13 +146,13 @@ class Seed:
 
     def _leave_to_peers(self, digests: Iterable[Digest], until_s: float) -> None:
         self._origin_at_s |= dict.fromkeys(digests, until_s)
-        self._clock.call_at(until_s, self.overdue_grew.emit)
+        self._clock.call_at(until_s, self._on_overdue)
 
     def _pins_did_change(self) -> None:
         self._pinned = _segments(self._pins)
         self._origin_at_s = {key: at_s for key, at_s in self._origin_at_s.items() if key in self._pinned}
         self._repartition()
-        self.pins_changed.emit()
+        self._control.send(self.capacity())
 
     def _repartition(self) -> None:
         planned = {} if self._settings.relay_only else _segments(self._orders)

@@ -23,7 +23,7 @@ class Store:
     """Seeds claim storage first, and what they leave is the relay partition.
 
     A copy in a reserved relay slot is deleted on release. Any other copy that loses its claim stays as a
-    spare, and is still served. When room is needed, the spares and appraised seeds of least worth give way.
+    spare, and is still served. When room is needed, the spare or seed of least worth gives way.
     """
 
     def __init__(self, storage: Storage, clock: Clock, quota_bytes: int) -> None:
@@ -32,19 +32,19 @@ class Store:
         self.used_bytes = sum(self.held.values())
         self.claims = Claims()
         self.carried: set[Digest] = set()
-        """Picked up on a watch that still stands."""
+        """Picked up for a relay order that still stands."""
         self.relay_room_bytes = quota_bytes
         self.unfilled_seeds: Segments = {}
         self.wanted: Segments = {}
-        """What it would take in now."""
+        """The segments that it would take in now."""
         self.keeps = False
         """Whether it also takes in what its owner fetched."""
         self.fault: str | None = None
-        """Why the store is resting. It takes nothing in meanwhile."""
+        """The disk fault that has stopped the store. It takes nothing in meanwhile."""
         self.wants_more: Signal[[]] = Signal()
         self.can_offer: Signal[[Digest]] = Signal()
         self.changed: Signal[[Digest]] = Signal()
-        """It has come or gone."""
+        """With a segment that has come or gone."""
         self._storage = storage
         self._clock = clock
         self._faults = 0
@@ -52,7 +52,7 @@ class Store:
         self._relay_wishes: list[Segment] = []
         self._known_room: Room | None = None
         self._prices: object = None
-        """Those that `wanted` was worked out for."""
+        """The prices of room that `wanted` was worked out for."""
         self._writing = asyncio.Lock()
 
     def partition(self, pins: Segments, planned: Iterable[Segment]) -> None:
@@ -87,7 +87,7 @@ class Store:
         self._reconsider([*before, *claims.relays])
 
     def set_pickups(self, pickups: Mapping[Digest, Pickup | None]) -> None:
-        """None ends a watch."""
+        """None ends one."""
         for digest, pickup in pickups.items():
             if pickup:
                 self.claims.pickups[digest] = pickup
@@ -190,7 +190,7 @@ class Store:
             self.wants_more.emit()
 
     def _reconsider(self, digests: Collection[Digest]) -> None:
-        """Their claims or worths have changed. A change in the price of room bears on the others too."""
+        """These segments' claims or worths have changed. A new price of room bears on all the others too."""
         claims, wanted, has_grown = self.claims, self.wanted, False
         if (room := self._known_room) and any(
             room.depends_on(digest, claims.worth(digest)) for digest in digests if digest in self.held
@@ -233,7 +233,7 @@ class Store:
 
     def _evict(self, digest: Digest) -> bool:
         if self._delete(digest) and (seed := self.claims.seeds.get(digest)):
-            # Its slot is lent until the next appraisal, so that two copies cannot keep trading places.
+            # The slot is lent until the seed has a new worth, so that two copies cannot keep trading places.
             self.claims.worths[digest], self.unfilled_seeds[digest] = 0.0, seed
         return digest not in self.held
 

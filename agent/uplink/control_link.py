@@ -2,14 +2,26 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 
+from agent.journal_table import JournalTable
 from agent.ports import Channel, Ports
 from machine.signal import Signal
 from machine.tasks import backoff_s, report_bug, wait_for
 from protocol import wire
 from protocol.accounting import Ledger
 from protocol.errors import JobFailed, Unreachable, unexpected
-from protocol.messages.control import Browse, Found, FromAgent, FromCoordinator, Listing, Lookup, Welcome
+from protocol.manifest import DEFAULT_SEGMENT_BYTES
+from protocol.messages.control import (
+    Browse,
+    Found,
+    FromAgent,
+    FromCoordinator,
+    Listing,
+    Lookup,
+    Rules,
+    Welcome,
+)
 
 log = logging.getLogger(__name__)
 
@@ -34,14 +46,20 @@ class _Question:
 
 
 class ControlLink:
-    def __init__(self, ports: Ports, ledger: Ledger) -> None:
-        self.opened: Signal[[]] = Signal()
+    """The connection to the coordinator. It reconnects with back-off, and matches answers to questions."""
+
+    def __init__(self, ports: Ports, ledger: Ledger, greet: Callable[[], None]) -> None:
+        """`greet` sends the first messages of each connection."""
         self.received: Signal[[FromCoordinator]] = Signal()
         self.is_online = False
         self.fault: str | None = None
         self.tried = asyncio.Event()
         """Set when the attempt to connect that is under way has succeeded or failed."""
+        self._table = JournalTable(ports.journal, "fleet rules", tuple[int, Rules])
+        self.segment_bytes, self.rules = self._table.load().get("last", (DEFAULT_SEGMENT_BYTES, Rules()))
+        """From the latest welcome. They hold offline too."""
         self._ports = ports
+        self._greet = greet
         self._ledger = ledger
         self._channel: Channel | None = None
         self._failures = 0
@@ -52,7 +70,7 @@ class ControlLink:
     async def run(self) -> None:
         while True:
             try:
-                await self._converse()
+                await self._stay_connected()
             except JobFailed as error:
                 if self.fault is None:
                     log.warning("%s; trading with peers meanwhile", error)
@@ -92,11 +110,11 @@ class ControlLink:
                 return question.answer
         raise Unreachable(self.fault or "the coordinator does not answer")
 
-    async def _converse(self) -> None:
+    async def _stay_connected(self) -> None:
         channel = self._channel = await self._ports.uplink.connect()
         opened_s = self._ports.clock.now()
         try:
-            self.opened.emit()
+            self._greet()
             while True:
                 frame = await (channel.receive() if self.is_online else _before_welcome(channel))
                 self._ledger.control += len(frame)
@@ -118,6 +136,8 @@ class ControlLink:
             if not self.is_online:
                 log.info("connected to the coordinator")
             self.is_online, self.fault = True, None
+            self.segment_bytes, self.rules = message.segment_bytes, message.rules
+            self._table.note({"last": (self.segment_bytes, self.rules)})
             self.tried.set()
         elif isinstance(message, Found | Listing) and (question := self._questions.get(message.ref)):
             question.answer = message

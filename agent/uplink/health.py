@@ -1,32 +1,53 @@
-"""How the device is doing: for its owner's status, and for the organiser's dashboard."""
-
-from msgspec import Struct
+"""Telling the coordinator how the device is doing, for the organiser's dashboard."""
 
 from agent.limits.owner_limits import OwnerLimits
+from agent.peers.encounters import Encounters
+from agent.ports import Ports
+from agent.storage.slots import slots_of
 from agent.storage.store import Store
+from agent.storage.withdrawals import Withdrawals
+from agent.uplink.control_link import ControlLink
+from protocol.messages.control import HealthReport
 
 
-class Slots(Struct):
-    slots: int
-    filled: int
+class HealthReporter:
+    """Sends the battery, the storage and any problems when they change, in a fleet that keeps records."""
 
+    def __init__(
+        self,
+        ports: Ports,
+        control: ControlLink,
+        store: Store,
+        limits: OwnerLimits,
+        encounters: Encounters,
+        withdrawals: Withdrawals,
+    ) -> None:
+        self._radio_health = ports.radio_health
+        self._control = control
+        self._store = store
+        self._limits = limits
+        self._encounters = encounters
+        self._withdrawals = withdrawals
+        self._told: HealthReport | None = None
 
-class RelaySlots(Slots):
-    reserved: int
-    watching: int
-    """Segments that it looks out for, with no slot reserved."""
+    def tell(self, *, even_if_same: bool = False) -> None:
+        if self._control.rules.logs and self._control.is_online:
+            health = self._health()
+            if even_if_same or health != self._told:
+                self._told = health
+                self._control.send(health)
 
-
-def slots_of(store: Store, segment_bytes: int) -> tuple[Slots, RelaySlots]:
-    """A seed slot that is lent to a relay copy counts as a relay slot."""
-    taken, seeds = store.relay_slots(), len(store.claims.seeds)
-    relay_slots = max(len(taken), store.relay_room_bytes // segment_bytes)
-    filled, all_slots = seeds - len(store.unfilled_seeds), max(seeds, store.quota_bytes // segment_bytes)
-    carried = sum(digest in store.held for digest in taken)
-    watching = sum(digest not in store.held for digest in store.claims.pickups)
-    seed = Slots(max(filled, min(seeds, all_slots - relay_slots)), filled)
-    return seed, RelaySlots(relay_slots, carried, len(taken), watching)
-
-
-def holding_back(limits: OwnerLimits) -> str | None:
-    return limits.pause_reason or (None if limits.helps else "upload cap reached")
+    def _health(self) -> HealthReport:
+        store, limits, radio = self._store, self._limits, self._radio_health()
+        seed, relay = slots_of(store, self._control.segment_bytes)
+        problems = [*radio.problems, *["its store cannot be written"] * bool(store.fault)]
+        return HealthReport(
+            *(store.quota_bytes, store.used_bytes, limits.fill.size_bytes or 0),
+            *(seed.slots, seed.filled, relay.slots, relay.filled),
+            peers=list(self._encounters.in_range),
+            holding_back=limits.holding_back,
+            battery=None if limits.battery is None else min(100, round(limits.battery)),
+            blind_s=round(radio.blind_s),
+            problems=[problem[:1000] for problem in problems],
+            withdrawal=self._withdrawals.serial,
+        )

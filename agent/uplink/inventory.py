@@ -9,6 +9,8 @@ from protocol.messages.list_hashes import inventory_hash
 
 
 class InventoryReporter:
+    """Sends the store's whole list when it is asked for, and from then on each change."""
+
     def __init__(self, clock: Clock, control: ControlLink, store: Store) -> None:
         self._clock = clock
         self._control = control
@@ -18,7 +20,7 @@ class InventoryReporter:
         store.changed.connect(self._note)
 
     def list_hash(self) -> bytes:
-        """Empty until it has been asked, since appraisals do not outlast a restart and must come anew."""
+        """Empty until it has been asked, since worths do not outlast a restart and must come anew."""
         self._untold.clear()
         return inventory_hash(self._store.held) if self._is_asked else b""
 
@@ -35,7 +37,7 @@ class InventoryReporter:
             self._untold[digest] = None
 
     def _tell(self) -> None:
-        """What is lost with the link shows in the next mark."""
+        """What is lost with the link shows in the next hash."""
         untold, self._untold, held = self._untold, {}, self._store.held
         if untold:
             gained = [digest for digest in untold if digest in held]

@@ -1,8 +1,10 @@
-"""The way to the origin, held to the cellular budget and timed."""
+"""Downloads from the origin, held to the owner's budgets and timed."""
+
+from contextlib import ExitStack
 
 from agent.journal_table import JournalTable
-from agent.limits.budget import Allowance, Prepaid
-from agent.ports import Ports, Sink
+from agent.limits.owner_limits import OwnerLimits
+from agent.ports import Payload, Ports, Sink
 from protocol.errors import Unreachable
 from protocol.manifest import Segment
 from protocol.units import show_size
@@ -13,42 +15,51 @@ KEPT_SHARE = 0.8
 
 
 class OverBudget(Unreachable):
-    pass
+    """The month's cellular budget does not cover a download."""
 
 
 class MeteredOrigin:
-    def __init__(self, ports: Ports, budget: Allowance) -> None:
+    """The origin port, with each metered download charged to the budgets and its speed remembered."""
+
+    def __init__(self, ports: Ports, limits: OwnerLimits) -> None:
         self._origin = ports.origin
         self._clock = ports.clock
-        self._budget = budget
+        self._limits = limits
         self._table = JournalTable(ports.journal, "origin speed", tuple[float, float])
         self._timings = self._table.load()
         """Recent bytes and their seconds, on the metered link and on the free one."""
 
     @property
-    def metered(self) -> bool:
-        return self._origin.metered
-
-    @property
     def bytes_per_s(self) -> float:
         """Of the slower link, since the device may be on either by the time that it matters."""
         speeds = [size_bytes / max(took_s, 1e-6) for size_bytes, took_s in self._timings.values()]
-        is_untried = self.metered and "metered" not in self._timings
+        is_untried = self._origin.metered and "metered" not in self._timings
         return min(speeds + [UNTRIED_BYTES_PER_S] * is_untried, default=UNTRIED_BYTES_PER_S)
 
-    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        is_metered, began_s, size_bytes = self.metered, self._clock.now(), segment.size_bytes - offset_bytes
-        if is_metered and not self._budget.allows(size_bytes):
-            budget = show_size(self._budget.monthly_bytes or 0)
+    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink, *, is_fill: bool = False) -> None:
+        is_metered, size_bytes = self._origin.metered, segment.size_bytes - offset_bytes
+        cellular, fill = self._limits.cellular, self._limits.fill
+        if is_metered and is_fill and not fill.allows(size_bytes):
+            raise Unreachable("today's fill budget is spent")
+        if is_metered and not cellular.allows(size_bytes):
+            budget = show_size(cellular.size_bytes or 0)
             raise OverBudget(f"this month's --cellular-budget of {budget} does not cover the next segment")
-        paid = Prepaid(self._budget.spend if is_metered else lambda _: None, size_bytes, sink)
+        began_s, received_bytes = self._clock.now(), 0
+
+        def counting(chunk: Payload) -> None:
+            nonlocal received_bytes
+            received_bytes += len(chunk)
+            sink(chunk)
+
         try:
-            with paid:
+            with ExitStack() as stack:
+                paid: Sink = counting
+                for payer in ([fill, cellular] if is_fill else [cellular]) if is_metered else ():
+                    paid = stack.enter_context(payer.charging(size_bytes, paid))
                 await self._origin.pull(segment, offset_bytes, paid)
         finally:
-            if paid.received_bytes:
-                took_s = self._clock.now() - began_s
-                self._time("metered" if is_metered else "free", paid.received_bytes, took_s)
+            if received_bytes:
+                self._time("metered" if is_metered else "free", received_bytes, self._clock.now() - began_s)
 
     def _time(self, link: str, size_bytes: int, took_s: float) -> None:
         old_bytes, old_s = self._timings.get(link, (0.0, 0.0))

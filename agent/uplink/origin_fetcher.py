@@ -1,19 +1,20 @@
 """Going to the origin: for requests out of patience, for pins, and for seed fill where that is allowed."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from agent.limits.budget import FillBudget
+from agent.limits.owner_limits import OwnerLimits
 from agent.peers.transfers import Transfers
-from agent.peers.wants import Wants
 from agent.ports import Ports
 from agent.requests.journal import ORIGIN_FAULT
+from agent.requests.subscriber import Subscriber
 from agent.storage.seed import Seed
-from agent.uplink.metered_origin import OverBudget
+from agent.storage.store import Store
+from agent.uplink.metered_origin import MeteredOrigin, OverBudget
 from machine.clock import Timer
 from machine.tasks import Tasks, backoff_s, report_bug
 from protocol.accounting import Source
@@ -36,6 +37,8 @@ class _Job(NamedTuple):
 
 
 class Outage(NamedTuple):
+    """An origin that cannot be reached, and when to try it again."""
+
     cause: str
     since_s: float
     failures: int
@@ -46,7 +49,15 @@ class OriginFetcher:
     """One segment at a time from each host, so that an origin that hangs holds up no other."""
 
     def __init__(
-        self, ports: Ports, tasks: Tasks, wants: Wants, seed: Seed, transfers: Transfers, budget: FillBudget
+        self,
+        ports: Ports,
+        tasks: Tasks,
+        origin: MeteredOrigin,
+        limits: OwnerLimits,
+        store: Store,
+        seed: Seed,
+        subscriber: Subscriber,
+        transfers: Transfers,
     ) -> None:
         self.outages: dict[str | None, Outage] = {}
         """By URL, or None for the coordinator."""
@@ -54,10 +65,12 @@ class OriginFetcher:
         """What its origin would not supply. Seed fill leaves these for a day."""
         self._ports = ports
         self._tasks = tasks
-        self._wants = wants
+        self._origin = origin
+        self._limits = limits
+        self._store = store
+        self._subscriber = subscriber
         self._seed = seed
         self._transfers = transfers
-        self._budget = budget
         self._working: set[str | None] = set()
         self._budget_timer: Timer | None = None
 
@@ -72,11 +85,17 @@ class OriginFetcher:
         self.outages = {url: outage._replace(retry_s=0.0) for url, outage in self.outages.items()}
         self.wake()
 
+    def forgive(self, segments: Iterable[Segment]) -> None:
+        """Their origin may be asked for these again."""
+        for segment in segments:
+            self.refusals.pop(segment, None)
+        self.wake()
+
     async def _work(self, host: str | None) -> None:
         try:
             while job := self._next(host):
                 await self._transfers.seize(job.segment.digest)
-                if job.segment.digest in self._wants:
+                if self._transfers.is_wanted(job.segment.digest):
                     await self._fetch(job)
         finally:
             self._working.remove(host)
@@ -101,8 +120,8 @@ class OriginFetcher:
         return busy or retry
 
     def _due(self) -> Iterator[_Job]:
-        store = self._wants.store
-        for segment in self._wants.subscriber.overdue():
+        store = self._store
+        for segment in self._subscriber.overdue():
             yield _Job(segment, _Purpose.REQUEST)
         if store.fault:
             return
@@ -110,7 +129,7 @@ class OriginFetcher:
             if segment not in self.refusals:
                 yield _Job(segment, _Purpose.PIN)
         is_metered = self._ports.origin.metered
-        if not self._wants.limits.helps or (is_metered and not self._budget.daily_bytes):
+        if not self._limits.helps or (is_metered and not self._limits.fill.size_bytes):
             return
         for digest, segment in store.unfilled_seeds.items():
             if segment in self.refusals or self._seed.is_pinned(digest) or not store.wants(digest):
@@ -118,20 +137,19 @@ class OriginFetcher:
             # A metered download that evicts another copy has to save more than itself.
             if is_metered and store.gain(digest, segment.size_bytes) < 1:
                 continue
-            if is_metered and not self._budget.allows(segment.size_bytes):
+            if is_metered and not self._limits.fill.allows(segment.size_bytes):
                 self._wake_when_budget_renews()
                 return
             yield _Job(segment, _Purpose.FILL)
 
     async def _fetch(self, job: _Job) -> None:
-        segment, origin = job.segment, self._ports.origin
-        pull = self._budget.pull if job.purpose is _Purpose.FILL and origin.metered else origin.pull
+        segment, pull = job.segment, partial(self._origin.pull, is_fill=job.purpose is _Purpose.FILL)
         try:
             await self._transfers.fetch(segment, Source.ORIGIN, None, pull)
         except Unreachable as error:
             if isinstance(error, OverBudget):
-                await self._wants.subscriber.forgo_synthetic()
-            if segment.digest in self._wants:
+                await self._subscriber.forgo_synthetic()
+            if self._transfers.is_wanted(segment.digest):
                 self._note_outage(segment, str(error))
         except ProtocolError as error:
             await self._give_up(segment, f"{error}; if its file has changed, publish it again")
@@ -164,17 +182,13 @@ class OriginFetcher:
         reason = ORIGIN_FAULT + cause
         self.refusals[segment] = reason
         self.outages.pop(segment.url, None)
-        self._ports.clock.call_at(self._ports.clock.now() + DAY_S, partial(self._forgive, segment))
-        await self._wants.subscriber.give_up(segment, reason)
-
-    def _forgive(self, segment: Segment) -> None:
-        self.refusals.pop(segment, None)
-        self.wake()
+        self._ports.clock.call_at(self._ports.clock.now() + DAY_S, partial(self.forgive, [segment]))
+        await self._subscriber.give_up(segment, reason)
 
     def _wake_when_budget_renews(self) -> None:
         if self._budget_timer:
             self._budget_timer.cancel()
-        self._budget_timer = self._ports.clock.call_at(self._budget.renews_s, self.wake)
+        self._budget_timer = self._ports.clock.call_at(self._limits.fill.renews_s, self.wake)
 
 
 def _host(segment: Segment) -> str | None:

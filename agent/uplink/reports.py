@@ -1,7 +1,7 @@
 """What the coordinator should hear of. It is kept on disk until the coordinator acknowledges it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import takewhile
 
@@ -12,10 +12,9 @@ from agent.journal_table import JournalTable
 from agent.ports import Ports
 from agent.uplink.control_link import ControlLink
 from machine.clock import Timer
-from machine.signal import Signal
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
-from protocol.messages.control import Report, Rules
+from protocol.messages.control import Report
 from protocol.messages.report_entries import Contact, LogEntry, Outcome
 from protocol.units import HOUR_S, MINUTE_S
 
@@ -51,9 +50,8 @@ class Reports:
     Past the first few peers it does so only after a quiet while, since in a crowd most meetings are firsts.
     """
 
-    def __init__(self, ports: Ports, control: ControlLink, rules: Rules) -> None:
-        self.rules = rules
-        self.sent: Signal[[]] = Signal()
+    def __init__(self, ports: Ports, control: ControlLink, on_sent: Callable[[], None]) -> None:
+        self._on_sent = on_sent
         self._clock = ports.clock
         self._control = control
         self._table = JournalTable(ports.journal, "unsent reports", _Queued)
@@ -92,12 +90,12 @@ class Reports:
 
     def log(self, entry: LogEntry) -> None:
         """Its time is by this device's clock."""
-        if self.rules.logs:
+        if self._control.rules.logs:
             self._entries.append(entry)
             self._flush_soon()
 
     def add_outcome(self, outcome: Outcome) -> None:
-        self.flush(outcomes=[outcome if self.rules.logs else replace(outcome, account=None)])
+        self.flush(outcomes=[outcome if self._control.rules.logs else replace(outcome, account=None)])
 
     def add_liar(self, peer: DeviceId) -> None:
         self.flush(liars=[peer])
@@ -118,7 +116,7 @@ class Reports:
         if self._timer:
             self._timer.cancel()
         if self._began_s:
-            self._flush_within(max(self.rules.report_s, ONGOING_S))
+            self._flush_within(max(self._control.rules.report_s, ONGOING_S))
         self._serial_table.note({"last": self._serial})
         queued = self._queue[str(report.serial)] = _Queued(now_s, self._ahead_s, self._is_measured, report)
         self._table.note({str(report.serial): queued})
@@ -127,7 +125,7 @@ class Reports:
             self.acknowledge(int(next(iter(self._queue))))
         if self._control.is_online:
             self._control.send(report)
-            self.sent.emit()
+            self._on_sent()
 
     def resend(self, last_received: int, coordinator_s: float) -> None:
         now_s = self._clock.now()
@@ -153,7 +151,9 @@ class Reports:
         if len(self._contacts) + len(self._entries) >= MAX_BATCH:
             self.flush()
         else:
-            self._flush_within(max(self.rules.report_s, 0.0 if self._control.is_online else OFFLINE_S))
+            self._flush_within(
+                max(self._control.rules.report_s, 0.0 if self._control.is_online else OFFLINE_S)
+            )
 
     def _flush_within(self, limit_s: float) -> None:
         if (due_s := self._clock.now() + limit_s) < self._due_s:

@@ -35,6 +35,8 @@ class Draft(NamedTuple):
 
 
 class Content(NamedTuple):
+    """The current version of one published file."""
+
     manifest: Manifest
     signed: SignedManifest
     published_s: float
@@ -47,6 +49,8 @@ class Content(NamedTuple):
 
 
 class Catalogue:
+    """Signs and versions what is published, and finds it by name or prefix."""
+
     def __init__(
         self,
         database: sqlite3.Connection,

@@ -13,6 +13,8 @@ from protocol.messages.control import Withdrawn
 
 
 class Withdrawals:
+    """Takes content out of the catalogue, and tells each device what it has missed of that."""
+
     def __init__(self, database: sqlite3.Connection, clock: Clock, catalogue: Catalogue) -> None:
         self._database = database
         self._clock = clock

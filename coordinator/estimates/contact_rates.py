@@ -47,6 +47,8 @@ class Rates(NamedTuple):
 
 
 class ContactRates:
+    """Who has met whom and when, from the agents' reports, and the rates that fit that."""
+
     def __init__(self, database: sqlite3.Connection, clock: Clock, patience_s: float) -> None:
         self._database = database
         self._clock = clock

@@ -21,6 +21,8 @@ PRIOR_REQUESTS = 0.5
 
 
 class Demand:
+    """Counts each request once, and estimates every content's requests per day."""
+
     def __init__(
         self,
         database: sqlite3.Connection,

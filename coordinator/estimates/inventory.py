@@ -10,11 +10,13 @@ from protocol.messages.list_hashes import inventory_hash
 
 
 class Inventory:
+    """The segments on each device, and the devices that hold each segment."""
+
     def __init__(self) -> None:
         self.changed: Signal[[DeviceId, list[Digest], list[Digest], bool]] = Signal()
         """With the device, what it gained, what it lost, and whether that is an event or a correction."""
         self.heard: set[DeviceId] = set()
-        """The others are taken to hold what the plan gave them."""
+        """The devices that have sent theirs. Any other is taken to hold what the plan gave it."""
         self._held: dict[DeviceId, dict[Digest, None]] = {}
         self._holders: dict[Digest, dict[DeviceId, None]] = {}
 

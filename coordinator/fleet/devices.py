@@ -17,6 +17,8 @@ MAX_LABEL = 64
 
 
 class Connection(Protocol):
+    """The sending end of a connection to one agent."""
+
     def send(self, frame: bytes) -> None: ...
 
     def hang_up(self) -> None: ...
@@ -24,6 +26,8 @@ class Connection(Protocol):
 
 @dataclass(eq=False)
 class Device:
+    """What the coordinator knows of one device, online or not."""
+
     id: DeviceId
     label: str
     revoked: bool = False
@@ -31,10 +35,10 @@ class Device:
     """Its data has been erased, and no more is taken in."""
     last_report: int = 0
     given_kind: DeviceKind | None = None
-    """By the organiser."""
+    """The kind that the organiser gave it."""
     said: Capacity | None = None
     capacity: Capacity = field(default_factory=lambda: Capacity(0, False, []))
-    """What it said, with the kind that counts."""
+    """The capacity that it said, with the kind that counts."""
     connection: Connection | None = None
     follows: dict[str, bytes] = field(default_factory=dict)
     answers: int = 0
@@ -62,6 +66,8 @@ class Device:
 
 
 class Fleet:
+    """Every device that has ever joined, kept in the database and in memory."""
+
     def __init__(self, database: sqlite3.Connection, changed: Callable[[], None]) -> None:
         self._database = database
         self._changed = changed

@@ -15,6 +15,8 @@ _EXPIRED_KEPT_S = 90 * DAY_S
 
 
 class Invites:
+    """Admits a device that brings a secret which is neither used up nor out of date."""
+
     def __init__(self, database: sqlite3.Connection, clock: Clock, fleet: Fleet) -> None:
         self._database = database
         self._clock = clock

@@ -19,6 +19,8 @@ _Files = dict[str, tuple[int, list[int]]]
 
 
 class SeedOrders:
+    """The placement in force. It sends each device only the files that change for it."""
+
     def __init__(self, database: sqlite3.Connection, fleet: Fleet, catalogue: Catalogue) -> None:
         self._database = database
         self._fleet = fleet
@@ -62,7 +64,7 @@ class SeedOrders:
         return added
 
     def forget(self, names: Container[str]) -> None:
-        """They have been withdrawn, which the devices hear of by itself."""
+        """These names have been withdrawn. The devices hear of that separately."""
         for device, files in self._files.items():
             self._files[device] = {name: file for name, file in files.items() if name not in names}
         for device, units in self._placement.items():

@@ -21,12 +21,16 @@ JOINED_S = 1.0
 Row = Iterable[object]
 
 
-class JournalTable(NamedTuple):
+class Table(NamedTuple):
+    """The columns of one CSV file, and the source of its rows."""
+
     header: str
     rows: Iterable[Row]
 
 
 class Export:
+    """Turns a copy of the database into the files of `sidehop export`."""
+
     def __init__(self, database: sqlite3.Connection, key: bytes | None) -> None:
         """With a key, devices and content get pseudonyms, which are the same in every export."""
         self._execute = database.execute
@@ -37,23 +41,23 @@ class Export:
             for index, digest in enumerate(manifest.digests):
                 self._units.setdefault(digest, (name, index))
 
-    def tables(self) -> dict[str, JournalTable]:
+    def tables(self) -> dict[str, Table]:
         return {
-            "contacts": JournalTable("start,end,a,b,dated", self._contacts()),
-            "requests": JournalTable(
+            "contacts": Table("start,end,a,b,dated", self._contacts()),
+            "requests": Table(
                 "time,node,content,patience,ended,state,purpose,policy,segments,from_origin,"
                 "local_bytes,seed_bytes,relay_bytes,origin_bytes,predicted_failure,dated",
                 self._requests(),
             ),
-            "transfers": JournalTable(
+            "transfers": Table(
                 "time,from,to,content,segment,bytes,seconds,source,use,metered", self._transfers()
             ),
-            "placements": JournalTable("time,node,content,segment,role", self._placements()),
-            "gaps": JournalTable("start,end,node,cause", self._gaps()),
-            "devices": JournalTable(
+            "placements": Table("time,node,content,segment,role", self._placements()),
+            "gaps": Table("start,end,node,cause", self._gaps()),
+            "devices": Table(
                 "node,kind,storage_bytes,relay_only,unmetered,fill_budget_bytes,friends,name", self._devices()
             ),
-            "history": JournalTable("time,event,node,content,policy,amount", self._history()),
+            "history": Table("time,event,node,content,policy,amount", self._history()),
         }
 
     def scenario(self) -> str:

@@ -30,6 +30,8 @@ _TIMED = ("transfers", "placements", "gaps")
 
 
 class History:
+    """Writes down what agents report and the organiser does, and forgets it after a set time."""
+
     def __init__(self, database: sqlite3.Connection, clock: Clock, fleet: Fleet, keep_s: float) -> None:
         """With no time to keep it for, only totals and accusations are recorded."""
         self.keep_s = keep_s

@@ -9,12 +9,16 @@ from protocol.messages.report_entries import Health
 
 
 class Published(Struct):
+    """What `sidehop publish` reports."""
+
     name: str
     files: list[Entry]
     notes: list[str]
 
 
 class DeviceStatus(Struct):
+    """One row of `sidehop devices` and of the dashboard."""
+
     id: DeviceId
     label: str
     kind: DeviceKind
@@ -38,6 +42,8 @@ class DeviceStatus(Struct):
 
 
 class DashboardAccess(Struct):
+    """Where the dashboard is, and the ways to log in."""
+
     url: str
     link: str
     """It logs in once."""
@@ -46,11 +52,15 @@ class DashboardAccess(Struct):
 
 
 class Withdrawal(Struct):
+    """What `sidehop withdraw` reports."""
+
     names: list[str]
     devices_pending: int
 
 
 class Period(Struct, frozen=True):
+    """A stretch of a trial under one policy."""
+
     policy: str
     start_s: float
     end_s: float
@@ -75,6 +85,8 @@ class TrialTerms(Struct, frozen=True):
 
 
 class Trial(Struct, frozen=True):
+    """A trial that has been started, as the database keeps it."""
+
     id: str
     name: str
     periods: list[Period]
@@ -92,12 +104,16 @@ class Trial(Struct, frozen=True):
 
 
 class PeriodResult(Period, frozen=True):
+    """A period's measured failure, beside what its plan predicted."""
+
     requests: int
     failure: float | None
     predicted: float | None
 
 
 class TrialStatus(Struct):
+    """How the latest trial is going, period by period."""
+
     name: str
     now_s: float
     end_s: float
@@ -105,6 +121,8 @@ class TrialStatus(Struct):
 
 
 class CoordinatorStatus(Struct):
+    """What `sidehop status` shows on the coordinator."""
+
     listen: str
     policy: str
     contents: int

@@ -21,6 +21,8 @@ NO_SCHEDULE = TrialSchedule("", 0.0, [], [])
 
 
 class Trials:
+    """Switches the policy at each period's start, and sends each device its schedule."""
+
     def __init__(
         self,
         database: sqlite3.Connection,

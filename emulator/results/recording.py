@@ -41,7 +41,7 @@ class Recording:
         seeds = reserved = slots = 0
         for agent in world.agents.values():
             store = agent.store
-            own_slots, relaying = store.quota_bytes // agent.segment_bytes, len(store.relay_slots())
+            own_slots, relaying = store.quota_bytes // agent.control.segment_bytes, len(store.relay_slots())
             seeds += min(len(store.claims.seeds), own_slots - relaying)
             reserved += relaying
             slots += own_slots

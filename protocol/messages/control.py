@@ -86,11 +86,15 @@ class Lookup(_Message, frozen=True):
 
 
 class Browse(_Message, frozen=True):
+    """Asks for the `Listing` of everything under a prefix."""
+
     ref: int
     prefix: str
 
 
 class Missing(Record, frozen=True):
+    """The segments of one version of a file that a request lacks."""
+
     name: str
     version: int
     indexes: list[Count]
@@ -105,6 +109,8 @@ class Want(_Message, frozen=True):
 
 
 class Received(_Message, frozen=True, tag="Got"):
+    """A waiting request has one more segment, so its relays can be released."""
+
     request: RequestId
     digest: Digest
 
@@ -123,7 +129,7 @@ class Report(_Message, frozen=True):
 
 
 class HealthReport(Health, frozen=True, array_like=True, tag="Vitals"):
-    """It also answers a `Poll`."""
+    """A device's battery, storage and problems. Sent when they change, and in answer to a `Poll`."""
 
 
 class Subscribe(_Message, frozen=True, tag="Follow"):
@@ -152,16 +158,18 @@ class RelayOrder(_Message, frozen=True):
     feeds: DeviceId | None = None
     """Another relay, nearer to the subscriber, that may have them too."""
     worth: Worth | None = None
-    """Makes it a watch: no slot is reserved, and a copy serves anyone and outlasts the request."""
+    """With a worth no slot is reserved, and a copy serves anyone and outlasts the request."""
 
 
 class Worths(_Message, frozen=True, tag="Appraisal"):
-    """What these copies are worth here, requests aside. A seed that has been appraised may be evicted."""
+    """What these copies are worth here, requests aside. A seed that has a worth may be evicted."""
 
     worths: dict[Digest, Worth]
 
 
 class Release(_Message, frozen=True):
+    """Ends a relay order for these segments."""
+
     subscriber: DeviceId
     request: RequestId
     digests: list[Digest]
@@ -196,6 +204,8 @@ class Welcome(_Message, frozen=True):
 
 
 class SeedOrder(Record, frozen=True):
+    """The segments of one file that a device should seed."""
+
     manifest: SignedManifest
     indexes: list[Count]
 
@@ -209,12 +219,16 @@ class Seeding(_Message, frozen=True):
 
 
 class Found(_Message, frozen=True):
+    """Answers a `Lookup`. With no manifests, it may suggest a similar name."""
+
     ref: int
     manifests: list[SignedManifest]
     similar: str | None = None
 
 
 class Entry(Struct, frozen=True):
+    """One published file, as `sidehop catalogue` lists it."""
+
     name: str
     size_bytes: int
     segments: int
@@ -222,15 +236,21 @@ class Entry(Struct, frozen=True):
 
 
 class Listing(_Message, frozen=True):
+    """Answers a `Browse`."""
+
     ref: int
     entries: list[Entry]
 
 
 class Ack(_Message, frozen=True):
+    """The reports up to this serial are saved, and need not be sent again."""
+
     serial: int
 
 
 class Revoked(_Message, frozen=True):
+    """These devices are shut out, and must no longer be served."""
+
     devices: list[DeviceId]
 
 
@@ -253,6 +273,8 @@ class Poll(_Message, frozen=True):
 
 
 class TrialRequest(Record, frozen=True):
+    """One synthetic request of a `TrialSchedule`."""
+
     number: Count
     in_s: Duration
     name: str

@@ -23,10 +23,12 @@ Ending = Literal["done", "failed", "cancelled"]
 
 
 class Record(Struct, frozen=True, array_like=True):
-    pass
+    """Encoded as an array, so its fields' order is fixed and their names are not sent."""
 
 
 class Contact(Record, frozen=True, gc=False):
+    """A time in which a peer was in range."""
+
     peer: DeviceId
     start_s: Moment
     duration_s: Duration
@@ -46,6 +48,8 @@ class Account(Record, frozen=True):
 
 
 class Outcome(Record, frozen=True):
+    """How a request ended, and where its bytes came from."""
+
     request: RequestId
     names: list[str]
     state: Ending
@@ -83,6 +87,8 @@ class Gap(Record, frozen=True, tag="G"):
 
 
 class Health(Struct, frozen=True):
+    """A device's storage, peers, battery and problems, as the database keeps them."""
+
     quota_bytes: Count
     used_bytes: Count
     fill_budget_bytes: Count

@@ -25,6 +25,8 @@ class Audience(NamedTuple):
 
 
 class Coverage:
+    """How well the copies of each segment serve its requests, and so what one more or less is worth."""
+
     def __init__(self, audience: Audience, requests: Floats) -> None:
         """`requests` is by segment."""
         self.requests = requests

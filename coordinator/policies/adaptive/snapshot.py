@@ -1,4 +1,4 @@
-"""The fleet and the catalogue at one renewal of the plan, in numbers. It goes on following the holdings."""
+"""The fleet and the catalogue at one renewal of the plan, in numbers. It goes on following the inventory."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -16,7 +16,7 @@ from protocol.manifest import Digest
 HORIZON = 4
 """In patiences: how far ahead a copy's worth is counted."""
 SEED_BOOST = 1.2
-"""Watchers give a seed more ways to a subscriber than the two hops that are counted."""
+"""Relays give a seed more ways to a subscriber than the two hops that are counted."""
 SUREST = 0.99
 MOST_GROUPS = 512
 MOST_STEPS = 500_000_000
@@ -24,6 +24,8 @@ MOST_CELLS = 4_000_000
 
 
 class Snapshot:
+    """Numbers the devices and segments of one renewal, and holds their reach and coverage."""
+
     coverage: Coverage
 
     def __init__(self, devices: Sequence[Device], catalogue: Catalogue, reach: Reach) -> None:
@@ -37,7 +39,7 @@ class Snapshot:
         self.can_relay = np.array([device.can_relay for device in devices], dtype=bool)
         self._catalogue = catalogue
         self._counted = 0
-        """The devices whose holdings are in the coverage."""
+        """The devices whose inventories are in the coverage."""
 
     def build(self, requests: Mapping[str, float], inventory: Inventory, *, by_contacts: bool) -> Steps[None]:
         """`requests` are those of one patience, by name."""

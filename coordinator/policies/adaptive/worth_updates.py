@@ -21,6 +21,8 @@ Copy = tuple[DeviceId, Digest]
 
 
 class WorthUpdates:
+    """Remembers the worths that each device was told, and sends those that have clearly changed."""
+
     def __init__(self, fleet: Fleet, inventory: Inventory) -> None:
         self._fleet = fleet
         self._inventory = inventory

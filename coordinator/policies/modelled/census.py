@@ -18,6 +18,8 @@ FIXED_RELAYS = 2
 
 @dataclass(frozen=True)
 class Census:
+    """The members, sorted into the kinds of helper that the model plans for."""
+
     kinds: dict[DeviceKind, Kind]
     """People first."""
     seed_slots: dict[DeviceKind, dict[DeviceId, int]]

@@ -52,7 +52,7 @@ async def test_the_uplink_is_free_only_where_neither_the_owner_nor_the_system_sa
         service = await stack.enter_async_context(coordinator_in(tmp_path / "coordinator"))
         agent = await stack.enter_async_context(agent_in(tmp_path / "a", service))
         conditions, found = (
-            stack.enter_context(closing(PowerAndMetering(agent, agent.ports.origin._origin, said))),
+            stack.enter_context(closing(PowerAndMetering(agent, agent.ports.origin, said))),
             [],
         )
         for manager.state in range(5):

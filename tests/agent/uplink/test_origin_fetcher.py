@@ -119,7 +119,8 @@ def test_a_coordinator_that_hangs_up_at_once_draws_no_storm():
         s.add("a", "b")
         s.world.coordinator.database.execute("PRAGMA query_only = ON")
         connections = []
-        s["a"].control.opened.connect(lambda: connections.append(s.world.loop.now()))
+        connect = s.world.modems["a"].connect
+        s.world.modems["a"].connect = lambda: connections.append(s.world.loop.now()) or connect()
         s.meet("a", "b")
         s.wait(HOUR_S)
         assert 60 <= len(connections) < 130

@@ -57,7 +57,7 @@ class Coordinator:
         self.fleet = fleet = Fleet(database, self.plan_soon)
         self.invites = Invites(database, clock, fleet)
         self.beacon_keys = BeaconKeys(database, fleet)
-        self.history = History(database, clock, fleet, settings.records_s)
+        self.history = History(database, clock, fleet, settings.history_s)
         self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
         self.withdrawals = Withdrawals(database, clock, catalogue)
         self.demand = Demand(database, clock, catalogue, settings)

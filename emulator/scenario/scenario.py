@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from agent.settings import AgentSettings
 from coordinator.policies.interface import Policy
 from coordinator.policies.static import Static
-from coordinator.settings import CoordinatorSettings
+from coordinator.settings import CoordinatorSettings, PlanSettings
 from emulator.scenario.trial_record import TrialRecord
 from emulator.scenario.workload import Appetite, Ask
 from emulator.traces.generators import Place
@@ -20,6 +21,14 @@ from protocol.messages.control import DeviceKind
 from protocol.units import DAY_S, MINUTE_S
 
 MAX_SEGMENTS = 1_000_000
+
+# An emulation differs from a live fleet in these three defaults, and in no other of the coordinator's.
+EMULATED_PATIENCE_S = 2 * DAY_S
+"""Saved scenarios that name no patience, and the figures measured with them, rest on two days."""
+EMULATED_PLAN = PlanSettings(relay_reserve=0.0)
+"""With no reserve, `paper` is the paper's own scheme, and can be held to the paper's results."""
+EMULATED_RECORDS_S = None
+"""Nothing exports an emulated record. Only a trial's replay makes one, since the real devices sent theirs."""
 
 Outside = Literal["seed", "member", "ignore"]
 
@@ -52,15 +61,10 @@ class Scenario:
     segment_bytes: int = DEFAULT_SEGMENT_BYTES
     slots: int = 20
     appetite: Appetite = field(default_factory=Appetite)
-    patience_s: float = 2 * DAY_S
-    max_relays: int = 5
-    relay_hops: int = 1
-    surge_factor: float | None = None
-    demand_alpha: float | None = None
-    relay_reserve: float = 0.0
-    transfer_cost: float = CoordinatorSettings.transfer_cost
+    patience_s: float = EMULATED_PATIENCE_S
+    plan: PlanSettings = EMULATED_PLAN
     known_demand: bool = False
-    fill_budget_bytes: int = 0
+    fill_budget_bytes: int = AgentSettings.fill_budget_bytes
     links: Links = field(default_factory=Links)
     real_bytes: bool = False
     crashes_per_day: float = 0.0
@@ -79,21 +83,16 @@ class Scenario:
         check_range("crashes-per-day", self.crashes_per_day, 0, 100)
         check_range("downtime (in seconds)", self.downtime_s, 0, 10**8)
         check_range("uplink-latency (in seconds)", self.links.uplink_latency_s, 0, 5)
-        self.coordinator_settings(Static(), {})  # It checks the rest.
+        self.coordinator_settings(Static(), {})  # The settings check the patience and the segment size.
 
     def coordinator_settings(self, policy: Policy, demand: Mapping[str, float]) -> CoordinatorSettings:
         return CoordinatorSettings(
             policy=policy,
             patience_s=max(self.patience_s, 1.0),
-            max_relays=self.max_relays,
-            relay_hops=self.relay_hops,
-            surge_factor=self.surge_factor,
-            demand_alpha=self.demand_alpha,
-            relay_reserve=self.relay_reserve,
-            transfer_cost=self.transfer_cost,
             segment_bytes=self.segment_bytes,
-            records_s=DAY_S if self.record else 0.0,
+            records_s=DAY_S if self.record else EMULATED_RECORDS_S,
             known_demand=demand if self.known_demand else None,
+            **vars(self.plan),
         )
 
     def role(self, node: DeviceId) -> Role:

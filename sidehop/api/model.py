@@ -21,6 +21,8 @@ from sidehop.api.plan import Plan, Share
 MAX_HELPERS = 10_000_000
 MAX_SLOTS = 100_000_000
 MAX_KINDS = 4
+MODEL_POLICY = "paper"
+"""The default here, since the model cannot predict the coordinator's."""
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class Model:
             )
         return float(self._empty.failure(*counts)[0])
 
-    def plan(self, demand: Demand, *, policy: str = "paper", categories: float | None = None) -> Plan:
+    def plan(self, demand: Demand, *, policy: str = MODEL_POLICY, categories: float | None = None) -> Plan:
         """`categories` rounds demand into classes that are that many times apart, as section 5.4 does."""
         names, rates, counts = demand_columns(demand)
         problem, chosen = self._problem(np.repeat(rates, counts)), _policy_named(policy)
@@ -158,7 +160,7 @@ class Model:
         seeds, relays = choose_alone(self._empty, rate, Price(prices, prices))
         return dict(zip(kinds, map(Share, seeds.tolist(), relays.tolist()), strict=True))
 
-    def slots_needed(self, demand: Demand, target: float, *, policy: str = "paper") -> int | None:
+    def slots_needed(self, demand: Demand, target: float, *, policy: str = MODEL_POLICY) -> int | None:
         """The fewest slots on each helper of the first kind that reach the target failure, if any do."""
         if not 0 < _number(target) <= 1:
             raise BadInput(

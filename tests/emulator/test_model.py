@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+from dataclasses import replace
 from random import Random
 
 import pytest
@@ -44,7 +45,7 @@ def poisson_scenario(seed, subscribers=20, warmup_days=14, days=100):
         trace=Trace.of(meetings, "Poisson"),
         slots=10,
         patience_s=DAY_S,
-        max_relays=RELAYS,
+        plan=replace(Scenario.plan, max_relays=RELAYS),
         links=IDEAL,
         requests=asks,
         placement=[(holder, "film") for holder in seeds],

@@ -44,7 +44,7 @@ class Simulation:
             patience_s=LONGEST_WAIT_S,
             relay_reserve=0.4,
             segment_bytes=SEGMENT,
-            records_s=random.choice([0, DAY_S]),
+            records_s=random.choice([None, DAY_S]),
         )
         self.world = FaultyWorld(settings, LINKS, seed, self.observe)
         self.world.message_faults = random.choice([0, 0.05, 0.3])

@@ -6,14 +6,14 @@ from itertools import count
 import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec import inspect
+from protocol.peering import Ask, Offers
+from protocol.records import LogEntry
 
 from protocol import wire
 from protocol.beacon import Beacon, BeaconKey, Step
 from protocol.invite import Join
 from protocol.manifest import Manifest, SignedManifest
 from protocol.messages import FromAgent, FromCoordinator
-from protocol.peering import Ask, Offers
-from protocol.records import LogEntry
 
 TYPES = {
     "from agent": FromAgent,

@@ -16,9 +16,9 @@ from agent.requests.request import Target
 from agent.settings import AgentSettings
 from coordinator.adapters.run import running_coordinator
 from coordinator.policies.paper import Paper
-from coordinator.settings import CoordinatorSettings
 from protocol.address import Address
 from sidehop.demo.processes import SIDEHOP
+from tests.support.story import bare_settings
 
 LOOPBACK = Address("127.0.0.1", 0)
 SHARED = Path(__file__).parents[3] / "shared"
@@ -70,7 +70,7 @@ async def eventually(holds, limit_s=30):
 def coordinator_in(folder, policy=None, **settings):
     """A real coordinator in this process."""
     folder.mkdir(exist_ok=True)
-    return running_coordinator(folder, CoordinatorSettings(policy or Paper(), **settings), LOOPBACK)
+    return running_coordinator(folder, bare_settings(policy or Paper(), **settings), LOOPBACK)
 
 
 @asynccontextmanager

@@ -21,6 +21,11 @@ SEGMENT = 2_000_000
 SLOW = Links(discovery_s=0, setup_s=0, wifi_bytes_per_s=1e6, uplink_bytes_per_s=5e5, uplink_latency_s=0)
 
 
+def bare_settings(policy, **settings):
+    """With no relay reserve and no record, unless the test asks for them."""
+    return CoordinatorSettings(policy, **{"relay_reserve": 0.0, "records_s": None} | settings)
+
+
 class Dictated(Paper):
     """A plan that the test sets: the same seeds and relays for every segment."""
 
@@ -37,7 +42,7 @@ class Story:
     def __init__(self, policy, links, database=None, start_s=0.0, **settings):
         self.events = defaultdict(list)
         self.world = self.world_kind(
-            CoordinatorSettings(policy, **settings),
+            bare_settings(policy, **settings),
             links,
             1,
             lambda node, event: self.events[node].append(event),

@@ -13,11 +13,12 @@ from coordinator.admin import describe, erase, revoke
 from coordinator.policies.names import policy_named
 from coordinator.record.status import coordinator_status
 from coordinator.record.status_types import TrialTerms, Withdrawal
-from coordinator.settings import CoordinatorSettings
+from coordinator.settings import DEFAULT_POLICY, CoordinatorSettings
 from machine.network.tls import use_small_buffers
 from protocol.address import Address
+from protocol.defaults import COORDINATOR_LISTEN
 from protocol.messages.control import DeviceKind
-from protocol.units import DAY_S, parse_duration, parse_size
+from protocol.units import parse_duration, parse_size, show_duration
 from sidehop.cli.local.server import Operations, answer_locally, run_until_stopped
 from sidehop.cli.local.state_folder import StateFolder
 from sidehop.cli.options.shared import (
@@ -38,18 +39,18 @@ log = logging.getLogger(__name__)
 def coordinator(
     *,
     dir: Dir = None,
-    listen: str = "0.0.0.0:7420",
-    policy: str = "adaptive",
-    patience: str = "24h",
+    listen: str = str(COORDINATOR_LISTEN),
+    policy: str = DEFAULT_POLICY,
+    patience: str = show_duration(CoordinatorSettings.patience_s),
     transfer_cost: TransferCost = CoordinatorSettings.transfer_cost,
-    max_relays: MaxRelays = 5,
-    relay_hops: RelayHops = 1,
-    surge_factor: SurgeFactor = None,
-    demand_alpha: DemandAlpha = None,
-    relay_reserve: float = 0.1,
+    max_relays: MaxRelays = CoordinatorSettings.max_relays,
+    relay_hops: RelayHops = CoordinatorSettings.relay_hops,
+    surge_factor: SurgeFactor = CoordinatorSettings.surge_factor,
+    demand_alpha: DemandAlpha = CoordinatorSettings.demand_alpha,
+    relay_reserve: float = CoordinatorSettings.relay_reserve,
     segment_size: str | None = None,
     dashboard: str | None = None,
-    keep_records: str = "180d",
+    keep_records: str = show_duration(CoordinatorSettings.records_s or 0),
     config: Config = None,
     json: Json = False,
 ) -> None:
@@ -82,7 +83,7 @@ def coordinator(
         demand_alpha=demand_alpha,
         relay_reserve=relay_reserve,
         transfer_cost=transfer_cost,
-        records_s=max(DAY_S, parsed("keep-records", parse_duration, keep_records)),
+        records_s=parsed("keep-records", parse_duration, keep_records),
         segment_bytes=None if segment_size is None else parsed("segment-size", parse_size, segment_size),
     )
     address = parsed("listen", Address.parse, listen)

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 
 from emulator.scenario.scenario import Scenario
 from protocol.errors import BadInput
-from protocol.units import DAY_S, MINUTE_S
+from protocol.units import DAY_S, HOUR_S, MINUTE_S
 from sidehop.cli.comparison import compare, policies_named
 from sidehop.cli.options.shared import Flag, Json
 from sidehop.cli.output import emit_json
@@ -46,9 +46,14 @@ def demo(file: Path | None = None, /, *, dashboard: Flag = False, json: Json = F
             if json:
                 emit_json(story)
             return
-    say("\nNow the same agent and coordinator on 100 emulated nodes: a campus, for eight days.")
-    say("Each node has 20 slots and waits up to 48 hours. There are 1,000 contents, of known popularity.")
-    runs = compare([Scenario(until_s=8 * DAY_S, known_demand=True)], policies_named(_RIVALS), [1])
+    campus = Scenario(until_s=8 * DAY_S, known_demand=True)
+    nodes, slots, hours = campus.place.nodes, campus.slots, campus.patience_s / HOUR_S
+    say(f"\nNow the same agent and coordinator on {nodes} emulated nodes: a campus, for eight days.")
+    say(
+        f"Each node has {slots} slots and waits up to {hours:g} hours. "
+        f"There are {campus.contents:,} contents, of known popularity."
+    )
+    runs = compare([campus], policies_named(_RIVALS), [1])
     say(show_runs(runs))
     say("\nuniform spreads seeds evenly, static places them by demand, and paper adds relays.")
     say("adaptive, the default, goes by who meets whom, and keeps each copy while it is worth its slot.")

@@ -11,6 +11,7 @@ from cyclopts import Parameter
 
 from agent.requests.request import State, Target
 from agent.status import RequestStatus
+from protocol.defaults import PATIENCE_S
 from protocol.errors import BadInput, JobFailed
 from protocol.names import clean_name
 from protocol.units import parse_duration, show_duration, show_size
@@ -53,11 +54,8 @@ def get(
     """
     if by is not None and wait is not None:
         raise BadInput("--by and --wait both say when to use the origin; give one")
-    patience_s = (
-        parsed("wait", parse_duration, "24h" if wait is None else wait)
-        if by is None
-        else parsed("by", seconds_until, by)
-    )
+    wait_s = PATIENCE_S if wait is None else parsed("wait", parse_duration, wait)
+    patience_s = wait_s if by is None else parsed("by", seconds_until, by)
     name = clean_name(name)
     client = LocalClient(dir, "agent")
     status = client.call(

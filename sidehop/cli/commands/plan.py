@@ -5,17 +5,16 @@ from pathlib import Path
 from coordinator.planning.contact_processes import Process, check_rate
 from coordinator.planning.fitting import as_poisson
 from coordinator.policies.names import modelled_policy
+from coordinator.settings import CoordinatorSettings
 from emulator.traces.readers.tables import read_demand
 from protocol.errors import BadInput
 from protocol.units import DAY_S, parse_duration
-from sidehop.api.model import AccessPoints, Helpers, Model
+from sidehop.api.model import MODEL_POLICY, AccessPoints, Helpers, Model
 from sidehop.cli.options.plan_inputs import contact_process, fit_trace, read_kinds
 from sidehop.cli.options.shared import Flag, Json, Whole, WholeOrNone, parsed
 from sidehop.cli.options.trace import DETECT, From, TraceFormat, Until, trace_part
 from sidehop.cli.output import emit_json, warn
 from sidehop.cli.output.plan_report import Answer, Target, show_answer
-
-TRACE_FRIENDS = 5
 
 
 def plan(
@@ -28,7 +27,7 @@ def plan(
     seed_rate: float | None = None,
     relay_rate: float | None = None,
     max_relays: WholeOrNone = None,
-    policy: str = "paper",
+    policy: str = MODEL_POLICY,
     target: float | None = None,
     trace: Path | None = None,
     from_: From = "0",
@@ -97,7 +96,7 @@ def plan(
     rows, days = read_demand(demand), patience_s / DAY_S
     part, fitted = trace_part(trace, form, from_, until), None
     if part:
-        max_relays = TRACE_FRIENDS if max_relays is None else max_relays
+        max_relays = CoordinatorSettings.max_relays if max_relays is None else max_relays
         helpers = len(part.nodes) if helpers is None else helpers
         fitted = fit_trace(part, patience_s, max_relays)
     if helpers is None:

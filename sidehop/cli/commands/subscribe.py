@@ -8,6 +8,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from agent.requests.subscriptions import Subscription
+from protocol.defaults import PATIENCE_S
 from protocol.errors import BadInput
 from protocol.units import parse_duration, show_count, show_duration
 from sidehop.cli.local.client import LocalClient
@@ -20,7 +21,7 @@ def subscribe(
     /,
     *,
     output: Annotated[Path, Parameter(alias="-o")],
-    wait: str = "24h",
+    wait: str = show_duration(PATIENCE_S),
     new_only: Flag = False,
     dir: Dir = None,
     json: Json = False,

@@ -11,6 +11,7 @@ from agent.adapters.run import Network
 from agent.radio.settings import Direct, RadioSettings
 from agent.settings import AgentSettings
 from protocol.address import Address
+from protocol.defaults import AGENT_LISTEN
 from protocol.errors import BadInput, check_range
 from protocol.messages.control import MAX_FRIENDS, DeviceKind
 from protocol.units import parse_duration, parse_size, show_duration
@@ -31,9 +32,9 @@ _RADIO = Parameter(group="Radios")
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class AgentOptions:
-    storage: str = "1GB"
+    storage: str = f"{AgentSettings.quota_bytes / 1e9:g}GB"
     """The most that seeds and relay copies may take. With 0, this device only subscribes."""
-    listen: str = "0.0.0.0:7421"
+    listen: str = str(AGENT_LISTEN)
     """Where peers reach this device."""
     discovery: str = "ble,mdns"
     """ble, mdns, both with a comma, or none."""
@@ -43,11 +44,11 @@ class AgentOptions:
     """This uplink is free, so seed slots may be filled from the origin, unless the system says otherwise."""
     detect_metered: Flag = False
     """Take the system's word on whether each network is free (NetworkManager, Windows)."""
-    fill_budget: str = "0"
+    fill_budget: str = str(AgentSettings.fill_budget_bytes)
     """Seed fill allowed from the origin in a day, over a metered uplink."""
-    relay_only: Flag = False
+    relay_only: Flag = AgentSettings.relay_only
     """Take no seeds from the plan: all storage that is not pinned is for relaying."""
-    kind: DeviceKind = "person"
+    kind: DeviceKind = AgentSettings.kind
     """How this device moves. An `access-point` fetches from the origin whatever its peers want."""
     friend: Annotated[list[str] | None, Parameter(negative="")] = None
     """The id of a device to ask first, to relay for this one. May be repeated."""
@@ -59,7 +60,7 @@ class AgentOptions:
     """The most to send to peers in a calendar month."""
     cellular_budget: Annotated[str | None, _LIMITS] = None
     """The most content to fetch over a metered uplink in a calendar month. Past it, requests wait."""
-    direct: Annotated[Direct, _RADIO] = "none"
+    direct: Annotated[Direct, _RADIO] = RadioSettings.direct
     """Make a Wi-Fi link where no network is shared (Linux). `adhoc` keeps an adapter in the fleet's open
     cell. `hotspot` leaves your Wi-Fi network for the length of each transfer."""
     wifi_interface: Annotated[str | None, _RADIO] = None
@@ -72,7 +73,7 @@ class AgentOptions:
     """How long each Bluetooth scan lasts."""
     scan_every: Annotated[str, _RADIO] = show_duration(RadioSettings.scan_every_s)
     """How often one begins."""
-    scan_during_transfers: Annotated[Flag, _RADIO] = False
+    scan_during_transfers: Annotated[Flag, _RADIO] = not RadioSettings.pause_scans
     """Do not pause scans for transfers. A Raspberry Pi's scans disturb its 2.4 GHz Wi-Fi."""
     contact_gap: Annotated[str, _RADIO] = show_duration(RadioSettings.contact_gap_s)
     """The silence that ends a contact."""
@@ -82,7 +83,6 @@ class AgentOptions:
     def settings(self) -> AgentSettings:
         if self.kind == "access-point" and not self.unmetered:
             raise BadInput("an access point spends its uplink on its peers; add --unmetered if that is free")
-        check_range("battery-floor", self.battery_floor, 0, 100)
         check_range("gateway-port", self.gateway_port, 0, 65_535)
         return AgentSettings(
             quota_bytes=parsed("storage", parse_size, self.storage),

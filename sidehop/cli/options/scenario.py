@@ -9,6 +9,7 @@ from typing import Annotated, Any, get_type_hints
 import msgspec
 from cyclopts import Parameter
 
+from coordinator.settings import PlanSettings
 from emulator.scenario.scenario import Outside, Scenario
 from emulator.scenario.workload import Appetite
 from emulator.traces import generators
@@ -17,7 +18,7 @@ from emulator.traces.readers.exports import read_export
 from emulator.traces.readers.tables import read_demand, read_devices, read_placement, read_requests
 from emulator.world.links import IDEAL, Links
 from protocol.errors import BadInput
-from protocol.units import parse_duration, parse_size, parse_speed
+from protocol.units import HOUR_S, parse_duration, parse_size, parse_speed
 from sidehop.cli.options.shared import (
     DemandAlpha,
     Flag,
@@ -45,7 +46,7 @@ class ScenarioOptions(TraceFormat):
     """Policies to compare, with commas between. There are also lru and epidemic."""
     seed: str = "1"
     """Random seeds, with commas between."""
-    patience: str = "48h"
+    patience: str = f"{Scenario.patience_s / HOUR_S:g}h"
     """How long each request waits for peers. Several, with commas between, are run in turn."""
 
     trace: Annotated[Path | None, _CONTACTS] = None
@@ -86,7 +87,7 @@ class ScenarioOptions(TraceFormat):
     """The catalogue's size."""
     segments: Annotated[Whole, _DEMAND] = Scenario.segments
     """Per content."""
-    segment_size: Annotated[str, _DEMAND] = "2MB"
+    segment_size: Annotated[str, _DEMAND] = f"{Scenario.segment_bytes / 1e6:g}MB"
     """From 1MB to 2MiB."""
     zipf: Annotated[float, _DEMAND] = Appetite.zipf
     """The exponent of popularity."""
@@ -111,14 +112,14 @@ class ScenarioOptions(TraceFormat):
     """A table of `name,rate`: the requests per day that publishers expect."""
     placement: Annotated[Path | None, _PLAN] = None
     """A table of `node,content`: fixed seeds, in place of planned ones."""
-    fill_budget: Annotated[str, _PLAN] = "0"
+    fill_budget: Annotated[str, _PLAN] = str(Scenario.fill_budget_bytes)
     """Seed fill that each node may take from the origin in a day, after the first placement."""
-    transfer_cost: Annotated[TransferCost, _PLAN] = Scenario.transfer_cost
-    max_relays: Annotated[MaxRelays, _PLAN] = Scenario.max_relays
-    relay_hops: Annotated[RelayHops, _PLAN] = Scenario.relay_hops
-    surge_factor: Annotated[SurgeFactor, _PLAN] = None
-    demand_alpha: Annotated[DemandAlpha, _PLAN] = None
-    relay_reserve: Annotated[float, _PLAN] = Scenario.relay_reserve
+    transfer_cost: Annotated[TransferCost, _PLAN] = Scenario.plan.transfer_cost
+    max_relays: Annotated[MaxRelays, _PLAN] = Scenario.plan.max_relays
+    relay_hops: Annotated[RelayHops, _PLAN] = Scenario.plan.relay_hops
+    surge_factor: Annotated[SurgeFactor, _PLAN] = Scenario.plan.surge_factor
+    demand_alpha: Annotated[DemandAlpha, _PLAN] = Scenario.plan.demand_alpha
+    relay_reserve: Annotated[float, _PLAN] = Scenario.plan.relay_reserve
     """As for `sidehop coordinator`. With 0, `paper` is the paper's own scheme."""
 
     ideal_links: Annotated[Flag, _LINKS] = False
@@ -172,12 +173,14 @@ class ScenarioOptions(TraceFormat):
                 self.flash_share,
             ),
             patience_s=self.patiences_s()[0],
-            max_relays=self.max_relays,
-            relay_hops=self.relay_hops,
-            surge_factor=self.surge_factor,
-            demand_alpha=self.demand_alpha,
-            relay_reserve=self.relay_reserve,
-            transfer_cost=self.transfer_cost,
+            plan=PlanSettings(
+                max_relays=self.max_relays,
+                relay_hops=self.relay_hops,
+                surge_factor=self.surge_factor,
+                demand_alpha=self.demand_alpha,
+                relay_reserve=self.relay_reserve,
+                transfer_cost=self.transfer_cost,
+            ),
             known_demand=self.known_demand,
             fill_budget_bytes=parsed("fill-budget", parse_size, self.fill_budget),
             links=self._links(),

@@ -6,7 +6,9 @@ from pathlib import Path
 import msgspec
 
 from coordinator.record.status_types import TrialTerms
+from emulator.scenario.workload import Appetite
 from protocol.errors import BadInput
+from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.messages.control import MAX_PATIENCE_S
 from protocol.names import clean_name
 from protocol.units import parse_duration, parse_size
@@ -27,8 +29,8 @@ class _File(msgspec.Struct, forbid_unknown_fields=True, rename="kebab"):
     start: str | None = None
     patience: str | None = None
     washout: str = "0"
-    requests_per_day: float = 1.0
-    zipf: float = 0.8
+    requests_per_day: float = Appetite.requests_per_day
+    zipf: float = Appetite.zipf
     seed: int = 1
     prefix: str | None = None
     contents: int | None = None
@@ -53,7 +55,8 @@ def read_trial(path: Path) -> TrialTerms:
 def _terms(file: _File) -> TrialTerms:
     if file.prefix is not None and (file.contents is not None or file.size is not None):
         raise BadInput("prefix requests published files, and contents and size make some up; keep one way")
-    contents, size_bytes = 100 if file.contents is None else file.contents, parse_size(file.size or "2MB")
+    contents = 100 if file.contents is None else file.contents
+    size_bytes = parse_size(file.size) if file.size else DEFAULT_SEGMENT_BYTES
     periods = [(period.policy, parse_duration(period.lasts)) for period in file.period]
     patience_s = None if file.patience is None else parse_duration(file.patience)
     for name, value, least, most in (

@@ -5,6 +5,7 @@ from heapq import nlargest
 
 from msgspec import Struct
 
+from coordinator.settings import CoordinatorSettings
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.units import show_count, show_duration, show_size
 from sidehop.api.model import Helpers
@@ -12,7 +13,6 @@ from sidehop.api.plan import Group, Split
 from sidehop.cli.output import table
 
 SHOWN_GROUPS = 15
-USUAL_FRIENDS = 5
 
 
 class Target(Struct):
@@ -108,7 +108,7 @@ def _groups(answer: Answer, kinds: Sequence[Helpers]) -> str:
             ),
             default=0,
         )
-        if most > USUAL_FRIENDS:
+        if most > CoordinatorSettings.max_relays:
             lines.append(
                 f"some requests get {most:,} relays; if people have fewer close contacts, set --max-relays"
             )

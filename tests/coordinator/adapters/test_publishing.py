@@ -10,10 +10,10 @@ from aiohttp import web
 from agent.requests.request import State, Target
 from coordinator.adapters.run import running_coordinator
 from coordinator.policies.paper import Paper
-from coordinator.settings import CoordinatorSettings
 from machine.network.web import listening
 from protocol.errors import BadInput, Unreachable
 from tests.support.real import LOOPBACK, agent_in, coordinator_in, eventually, fetched, made_up
+from tests.support.story import bare_settings
 
 
 @pytest.fixture
@@ -156,7 +156,7 @@ async def test_a_bad_url_publishes_nothing(service, tmp_path):
 async def test_the_segment_size_is_fixed_only_by_the_first_publication(tmp_path):
     def start(segment_bytes):
         return running_coordinator(
-            tmp_path / "c", CoordinatorSettings(Paper(), segment_bytes=segment_bytes), LOOPBACK
+            tmp_path / "c", bare_settings(Paper(), segment_bytes=segment_bytes), LOOPBACK
         )
 
     (tmp_path / "c").mkdir()

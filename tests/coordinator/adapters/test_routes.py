@@ -14,11 +14,11 @@ from coordinator.adapters.server import coordinator_app
 from coordinator.admin import describe, revoke
 from coordinator.dashboard.routes import dashboard_app
 from coordinator.policies.adaptive.policy import Adaptive
-from coordinator.settings import CoordinatorSettings
 from machine.network.tls import trusting
 from protocol.address import Address
 from protocol.identity import COORDINATOR_NAME, device_name
 from tests.support.real import LOOPBACK, agent_in, coordinator_in, eventually
+from tests.support.story import bare_settings
 
 CALLERS = ("stranger", "revoked", "member")
 ANYONE, MEMBERS, NO_DEVICE = set(CALLERS), {"member"}, set()
@@ -125,7 +125,7 @@ async def test_a_link_logs_in_once_a_forged_session_never_and_metrics_keep_names
 async def test_off_loopback_the_dashboard_speaks_https(tmp_path, monkeypatch):
     monkeypatch.setattr("coordinator.adapters.run._is_loopback", lambda host: False)
     async with running_coordinator(
-        tmp_path, CoordinatorSettings(Adaptive()), LOOPBACK, Address("127.0.0.1", 0)
+        tmp_path, bare_settings(Adaptive()), LOOPBACK, Address("127.0.0.1", 0)
     ) as service:
         context = ssl.create_default_context(cafile=tmp_path / "dashboard.pem")
         context.check_hostname = False

@@ -9,6 +9,7 @@ import pytest
 
 from coordinator.planning.contact_processes import Pareto, Poisson
 from coordinator.policies.names import POLICIES
+from coordinator.settings import PlanSettings
 from emulator.results.confidence import of_share, over_seeds
 from emulator.results.explain import journeys, tell
 from emulator.results.recording import Recording
@@ -232,7 +233,7 @@ MET_FRIEND, PICK_UP = Meeting(10, 20, "friend", "sub"), Meeting(300, 310, "frien
     ],
 )
 def test_a_requests_story_says_why(meetings, outcome):
-    scenario, recording = pair(*meetings, relay_reserve=0.1), Recording()
+    scenario, recording = pair(*meetings, plan=PlanSettings(relay_reserve=0.1)), Recording()
     run_of(scenario, recording=recording)
     lines, told = tell(*journeys(recording.entries), scenario.trace.meetings)
     assert outcome in told and ("friend picks it up from the seed seed" in dict(lines).values()) == (

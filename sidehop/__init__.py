@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from coordinator.planning.contact_processes import Measured, Pareto, Periodic, Poisson
+    from protocol import __version__
     from protocol.errors import BadInput
     from sidehop.api.emulate import emulate
     from sidehop.api.model import AccessPoints, Helpers, Model
     from sidehop.api.plan import Plan
     from sidehop.api.policy import Policy
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AccessPoints",
@@ -30,6 +29,7 @@ __all__ = [
 
 # Loaded on first use, so that an agent never loads numpy.
 _HOMES = (
+    "protocol",
     "protocol.errors",
     "coordinator.planning.contact_processes",
     "sidehop.api.plan",

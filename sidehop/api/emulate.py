@@ -1,6 +1,5 @@
 """The emulator as Python sees it."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
@@ -10,15 +9,13 @@ from typing import Any
 import msgspec
 
 from emulator.scenario.trial_record import rival_named
+from emulator.sweeps.compare import Progress, compare
 from protocol.errors import BadInput
-from sidehop.api.policy import Policy, for_the_coordinator
-from sidehop.cli.comparison import compare
+from sidehop.api.policy import CustomPolicy, Policy
 from sidehop.cli.options.scenario import DEFAULTS, ScenarioOptions, with_options
 from sidehop.cli.options.settings_file import read_settings
 from sidehop.cli.options.shared import comma_list
 from sidehop.cli.options.unused import idle_options
-
-log = logging.getLogger(__name__)
 
 
 def emulate(
@@ -37,21 +34,15 @@ def emulate(
     written = read_settings(Path(scenario), ScenarioOptions) if scenario else {}
     chosen = with_options(with_options(DEFAULTS, written), options)
     policy = chosen.policy if policy is None else policy
-    given = (
-        comma_list(policy)
-        if isinstance(policy, str)
-        else policy
-        if isinstance(policy, Sequence)
-        else [policy]
-    )
-    rivals = [rival_named(one) if isinstance(one, str) else for_the_coordinator(one) for one in given]
+    policy = comma_list(policy) if isinstance(policy, str) else policy
+    given = policy if isinstance(policy, Sequence) else [policy]
+    rivals = [rival_named(one) if isinstance(one, str) else CustomPolicy(one) for one in given]
     if not rivals or len({rival.name for rival in rivals}) < len(rivals):
         raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
+    progress = Progress()
     for note in idle_options(replace(chosen, policy=",".join(rival.name for rival in rivals))):
-        log.warning("%s", note)
+        progress.warn(note)
     first = chosen.scenario()
     scenarios = [replace(first, patience_s=patience_s) for patience_s in chosen.patiences_s()]
-    records: list[dict[str, Any]] = msgspec.to_builtins(
-        compare(scenarios, rivals, chosen.seeds(), quiet=True)
-    )
+    records: list[dict[str, Any]] = msgspec.to_builtins(compare(scenarios, rivals, chosen.seeds(), progress))
     return records

@@ -10,6 +10,7 @@ import numpy as np
 from coordinator.planning.arrays import Floats
 from coordinator.planning.contact_processes import Poisson, Process, check_rate
 from coordinator.planning.problem import NEVER, Kind, Price, Problem
+from coordinator.planning.sizing import slots_needed
 from coordinator.planning.solver import choose_alone, fit_to, in_categories
 from coordinator.policies.modelled.policy import Modelled
 from coordinator.policies.names import modelled_policy
@@ -167,26 +168,7 @@ class Model:
                 f"the target cannot be {_shown(target)}; give a share above 0 and up to 1, such as 0.2"
             )
         _, rates, counts = demand_columns(demand)
-        problem, chosen = self._problem(np.repeat(rates, counts)), _policy_named(policy)
-        first, *others = problem.kinds
-
-        def is_enough(slots: int) -> bool:
-            total = first.helpers * slots
-            sized = replace(problem, kinds=(replace(first, slots=total, seed_slots=total), *others))
-            allocation = chosen.allocate(sized)
-            return sized.mean_failure(allocation.seeds, allocation.relays) <= target
-
-        # With this many, every helper could seed or relay everything.
-        most = math.ceil(np.maximum(1.0, problem.relay_load(problem.demand)).sum())
-        too_few, enough = -1, min(most, max(1, first.slots // max(1, first.helpers)))
-        while not is_enough(enough):
-            if enough == most:
-                return None
-            too_few, enough = enough, min(most, 4 * enough)
-        while enough - too_few > 1:
-            middle = (too_few + enough) // 2
-            too_few, enough = (too_few, middle) if is_enough(middle) else (middle, enough)
-        return enough
+        return slots_needed(self._problem(np.repeat(rates, counts)), _policy_named(policy).allocate, target)
 
     def _problem(self, demand: Floats) -> Problem:
         return replace(

@@ -8,8 +8,8 @@ import sys
 from cyclopts import App, CycloptsError, Group
 from cyclopts.config import Dict
 
+from protocol import __version__
 from protocol.errors import BadInput, SidehopError
-from sidehop import __version__
 from sidehop.cli.output import emit_json, warn
 
 # A command's module is loaded only when it runs, so that an agent never loads numpy or the emulator.

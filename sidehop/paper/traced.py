@@ -7,11 +7,12 @@ from statistics import fmean
 from coordinator.policies.names import POLICIES
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.workload import Appetite
+from emulator.sweeps.compare import compare
 from emulator.traces.statistics import contact_ratios
 from emulator.traces.trace import Trace
 from emulator.world.links import IDEAL
 from protocol.units import DAY_S, HOUR_S
-from sidehop.cli.comparison import compare
+from sidehop.cli.output.run_tables import PrintedProgress
 from sidehop.paper import Figure
 
 PATIENCES_H = (6, 24, 48, 72, 96, 120)
@@ -56,7 +57,7 @@ def figure_5f(trace: Trace, seeds: Sequence[int]) -> Figure:
             known_demand=True,
             links=IDEAL,
         )
-        runs = compare([scenario], [POLICIES[policy] for policy in labels], seeds)
+        runs = compare([scenario], [POLICIES[policy] for policy in labels], seeds, PrintedProgress())
         for policy, label in labels.items():
             own = [run.failure_rate for run in runs if run.policy == policy and run.failure_rate is not None]
             curves[label].append(fmean(own) if own else math.nan)

@@ -8,9 +8,9 @@ import pytest
 from agent.adapters.disk.journal import SqliteJournal
 from agent.requests.request import State
 from emulator.results.event_log import read_run
+from emulator.sweeps.results import RunJournal
 from machine.files import read_state
 from protocol.errors import BadInput, DiskFault
-from sidehop.cli.sweeps.results import RunJournal
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
 from tests.support.story import story
 

@@ -12,16 +12,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from emulator.scenario.scenario import Scenario
+from emulator.sweeps.compare import compare
 from protocol.errors import BadInput
 from protocol.units import DAY_S, HOUR_S, MINUTE_S
-from sidehop.cli.comparison import compare, policies_named
+from sidehop.cli.options.scenario import DEFAULTS
 from sidehop.cli.options.shared import Flag, Json
 from sidehop.cli.output import emit_json
-from sidehop.cli.output.run_tables import show_runs
+from sidehop.cli.output.run_tables import PrintedProgress, show_runs
 from sidehop.demo.story import tell_story
 from sidehop.demo.town import Town
-
-_RIVALS = "uniform,static,paper,adaptive"
 
 
 def demo(file: Path | None = None, /, *, dashboard: Flag = False, json: Json = False) -> None:
@@ -53,7 +52,7 @@ def demo(file: Path | None = None, /, *, dashboard: Flag = False, json: Json = F
         f"Each node has {slots} slots and waits up to {hours:g} hours. "
         f"There are {campus.contents:,} contents, of known popularity."
     )
-    runs = compare([campus], policies_named(_RIVALS), [1])
+    runs = compare([campus], DEFAULTS.policies(), DEFAULTS.seeds(), PrintedProgress())
     say(show_runs(runs))
     say("\nuniform spreads seeds evenly, static places them by demand, and paper adds relays.")
     say("adaptive, the default, goes by who meets whom, and keeps each copy while it is worth its slot.")

@@ -10,13 +10,13 @@ from emulator.results.recording import Recording
 from emulator.results.report.data import ReportData
 from emulator.results.report.page import page
 from emulator.scenario.inputs import Inputs
+from emulator.sweeps.compare import compare
 from machine.files import check_distinct, replacing
 from sidehop.cli import output
-from sidehop.cli.comparison import compare, policies_named
 from sidehop.cli.options.scenario import DEFAULTS, ScenarioFile, ScenarioOptions
 from sidehop.cli.options.shared import Json, changed_options
 from sidehop.cli.options.unused import idle_options
-from sidehop.cli.output.run_tables import beside_measured, show_runs
+from sidehop.cli.output.run_tables import PrintedProgress, beside_measured, show_runs
 
 
 def emulate(
@@ -40,7 +40,7 @@ def emulate(
     check_distinct([report, events], [scenario, *options.files()])
     for note in idle_options(options):
         output.warn(note)
-    policies, seeds, first = policies_named(options.policy), options.seeds(), options.scenario()
+    policies, seeds, first = options.policies(), options.seeds(), options.scenario()
     patiences_s = options.patiences_s()
     report_data = ReportData(max(patiences_s))
     with ExitStack() as stack:
@@ -55,11 +55,11 @@ def emulate(
                 write_run(log, run, recording.entries, inputs.meetings)
 
         scenarios = [replace(first, patience_s=patience_s) for patience_s in patiences_s]
-        runs = compare(scenarios, policies, seeds, keep=keep if report or events else None)
+        runs = compare(scenarios, policies, seeds, PrintedProgress(), keep if report or events else None)
         if page_file:
             if len(patiences_s) == 1 and first.patience_s and not first.record:
                 shorter = [replace(first, patience_s=first.patience_s * share) for share in (0.25, 0.5)]
-                report_data.runs += compare(shorter, policies, seeds)
+                report_data.runs += compare(shorter, policies, seeds, PrintedProgress())
             page_file.write(page(report_data, changed_options(options)).encode(errors="xmlcharrefreplace"))
     written = "".join(f"\nwrote {path}" for path in (report, events) if path)
     document, text = beside_measured(first.record, runs) if first.record else ({}, "")

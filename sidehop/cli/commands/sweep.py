@@ -1,7 +1,6 @@
 """`sidehop sweep`."""
 
 import os
-import sys
 import time
 from contextlib import closing
 from pathlib import Path
@@ -10,16 +9,17 @@ from typing import Annotated
 import msgspec
 from cyclopts import Parameter
 
+from emulator.sweeps.grid import Job
+from emulator.sweeps.results import RunJournal, tidy_rows
+from emulator.sweeps.workers import Results, on_cluster, on_cores
 from machine.files import check_distinct, replacing
 from machine.tables import csv_text
 from protocol.errors import check_range
 from protocol.units import show_count, show_duration
 from sidehop.cli.options.scenario import DEFAULTS, ScenarioFile, ScenarioOptions
 from sidehop.cli.options.shared import Json, WholeOrNone
-from sidehop.cli.output import printable, report, table, warn
-from sidehop.cli.sweeps.grid import Job, axes_of, jobs_of
-from sidehop.cli.sweeps.results import RunJournal, tidy_rows
-from sidehop.cli.sweeps.workers import Results, on_cluster, on_cores
+from sidehop.cli.options.sweep import axes_of, grid_jobs
+from sidehop.cli.output import remark, report, table, warn
 
 
 def sweep(
@@ -49,21 +49,14 @@ def sweep(
     check_range("workers", 1 if workers is None else workers, 1, 1024)
     check_distinct([output], [scenario, *options.files()])
     axes = axes_of(vary or (), options)
-    jobs = list(jobs_of(options, axes))
+    jobs = grid_jobs(options, axes)
     with replacing(output) as file:
         journal = RunJournal(output.with_suffix(".runs.jsonl"))
         left = list({job.key: job for job in jobs if job.key not in journal.runs}.values())
-        print(
-            f"{show_count(len(jobs), 'run')}, {len(jobs) - len(left):,} done before",
-            file=sys.stderr,
-            flush=True,
-        )
+        remark(f"{show_count(len(jobs), 'run')}, {len(jobs) - len(left):,} done before")
         if left:
-            _follow(
-                on_cluster(left, scheduler) if scheduler else on_cores(left, workers or os.cpu_count() or 1),
-                left,
-                journal,
-            )
+            workers = workers or os.cpu_count() or 1
+            _follow(on_cluster(left, scheduler) if scheduler else on_cores(left, workers), left, journal)
         rows = list(tidy_rows(jobs, journal.runs))
         file.write(csv_text(rows[0], (row.values() for row in rows)).encode())
     failures = [
@@ -88,8 +81,7 @@ def _follow(results: Results, left: list[Job], journal: RunJournal) -> None:
                 journal.add(job, run)
                 left_s = (time.monotonic() - began_s) / done * (len(left) - done)
                 what = " ".join([*(f"{name}={value}" for name, value in job.point.items()), job.policy])
-                line = f"{done}/{len(left)}, about {show_duration(left_s)} left: {what} seed {job.seed}"
-                print(printable(line), file=sys.stderr, flush=True)
+                remark(f"{done}/{len(left)}, about {show_duration(left_s)} left: {what} seed {job.seed}")
     except KeyboardInterrupt:
         warn("stopped; the same command takes up from here")
         raise

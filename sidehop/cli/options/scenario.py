@@ -9,8 +9,10 @@ from typing import Annotated, Any, get_type_hints
 import msgspec
 from cyclopts import Parameter
 
+from coordinator.policies.interface import Policy
 from coordinator.settings import PlanSettings
 from emulator.scenario.scenario import Outside, Scenario
+from emulator.scenario.trial_record import rival_named
 from emulator.scenario.workload import Appetite
 from emulator.traces import generators
 from emulator.traces.generators import Place
@@ -138,6 +140,10 @@ class ScenarioOptions(TraceFormat):
     """Per node. It restarts from what it had saved."""
     downtime: Annotated[str, _LINKS] = f"{Scenario.downtime_s / 60:g}m"
     """The mean, after a crash."""
+
+    def policies(self) -> list[Policy]:
+        names = comma_list(self.policy.lower()) or [self.policy]
+        return [parsed("policy", rival_named, name) for name in names]
 
     def seeds(self) -> list[int]:
         return parsed("seed", parse_seeds, self.seed)

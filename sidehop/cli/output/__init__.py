@@ -30,9 +30,13 @@ def report(document: object, text: str, *, as_json: bool) -> None:
         print(text, flush=True)
 
 
-def warn(text: str) -> None:
+def remark(text: str) -> None:
     """One line on standard error."""
-    print("sidehop:", printable(text), file=sys.stderr, flush=True)
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def warn(text: str) -> None:
+    remark(f"sidehop: {text}")
 
 
 def printable(text: str) -> str:

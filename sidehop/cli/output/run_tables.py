@@ -1,13 +1,32 @@
-"""Emulated runs side by side, as text."""
+"""Emulated runs as text: their progress, and then their results side by side."""
 
 from collections.abc import Sequence
 from statistics import fmean
 
 from emulator.results.metrics import Run, measured
+from emulator.scenario.inputs import Inputs
+from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import TrialRecord
+from emulator.sweeps.compare import Progress
 from protocol.accounting import total
-from protocol.units import show_duration
-from sidehop.cli.output import table
+from protocol.units import show_count, show_duration
+from sidehop.cli.output import remark, table, warn
+
+
+class PrintedProgress(Progress):
+    """Shows on standard error how a comparison is going."""
+
+    def warn(self, note: str) -> None:
+        warn(note)
+
+    def prepared(self, scenario: Scenario, seed: int, inputs: Inputs) -> None:
+        counted = {"node": inputs.kinds, "outside device": inputs.outside, "contact": inputs.meetings}
+        sizes = [show_count(len(some), noun) for noun, some in counted.items() if some]
+        sizes.append(show_count(len(inputs.workload.asks), "request"))
+        remark(f"seed {seed}, patience {show_duration(scenario.patience_s)}: {', '.join(sizes)}")
+
+    def finished(self, run: Run, took_s: float) -> None:
+        remark(f"  {run.policy} ran in {took_s:.1f} s")
 
 
 def show_runs(runs: Sequence[Run]) -> str:

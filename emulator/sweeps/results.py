@@ -11,9 +11,9 @@ from msgspec.structs import asdict
 
 from emulator.results.confidence import Estimate, over_seeds
 from emulator.results.metrics import Run
+from emulator.sweeps.grid import Job
 from machine.files import writing
 from protocol.errors import BadInput
-from sidehop.cli.sweeps.grid import Job
 
 
 class _Line(msgspec.Struct):
@@ -23,7 +23,7 @@ class _Line(msgspec.Struct):
 
 
 class RunJournal:
-    """JSON lines. One that an interruption cut short is passed over, and its job is run again."""
+    """A sweep's finished runs, as JSON lines. A line that was cut short is skipped, so its job runs again."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

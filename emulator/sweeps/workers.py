@@ -14,9 +14,9 @@ from emulator.results.metrics import Run
 from emulator.run import emulate
 from emulator.scenario.inputs import prepare
 from emulator.scenario.trial_record import rival_named
+from emulator.sweeps.grid import Job
+from protocol import __version__
 from protocol.errors import BadInput, JobFailed, SidehopError
-from sidehop import __version__
-from sidehop.cli.sweeps.grid import Job
 
 Results = Generator[tuple[Job, Run], None, None]
 
@@ -33,7 +33,7 @@ def run_job(scenario: bytes, trace: bytes, policy: str, seed: int, version: str 
 def on_cores(jobs: Sequence[Job], workers: int) -> Results:
     context = multiprocessing.get_context("spawn")
     lifeline, own_end = context.Pipe(duplex=False)
-    with ProcessPoolExecutor(min(workers, len(jobs)), context, _begin, (lifeline,)) as pool:
+    with ProcessPoolExecutor(min(workers, len(jobs)), context, _start_worker, (lifeline,)) as pool:
         try:
             waiting = {
                 pool.submit(run_job, job.scenario, job.trace, job.policy, job.seed): job for job in jobs
@@ -76,7 +76,7 @@ def on_cluster(jobs: Sequence[Job], address: str) -> Results:
         ) from error
 
 
-def _begin(lifeline: Any) -> None:
+def _start_worker(lifeline: Any) -> None:
     """A worker leaves Ctrl-C to its parent, and ends with it however that ends."""
 
     def end_with_parent() -> None:

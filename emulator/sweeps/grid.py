@@ -1,0 +1,61 @@
+"""The jobs of a sweep."""
+
+import hashlib
+import pickle
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import msgspec
+
+from coordinator.policies.interface import Policy
+from emulator.scenario.inputs import prepare
+from emulator.scenario.scenario import Scenario
+from protocol import __version__
+from protocol.errors import BadInput
+
+Point = dict[str, str]
+"""The values of the options that vary, as they were typed."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run of a sweep, packed for a worker."""
+
+    point: Point
+    policy: str
+    seed: int
+    scenario: bytes
+    """Pickled, without its trace, so that a worker needs none of the files."""
+    trace: bytes
+    key: str
+    """The same for the same run, however the grid or the files' names change."""
+
+
+def jobs_of(
+    points: Iterable[tuple[Point, Scenario]], policies: Sequence[Policy], seeds: Sequence[int]
+) -> Iterator[Job]:
+    trace, packed_trace, trace_hash = None, pickle.dumps(None), b""
+    for point, scenario in points:
+        if scenario.trace is not trace:
+            trace, packed_trace = scenario.trace, pickle.dumps(scenario.trace)
+            trace_hash = _hashed(trace and (trace.meetings, sorted(trace.outside)))
+        bare = replace(scenario, trace=None)
+        packed, identity = pickle.dumps(bare), _hashed((__version__, trace_hash, bare))
+        for seed, policy in product(seeds, policies):
+            yield Job(
+                point, policy.name, seed, packed, packed_trace, _hashed((identity, policy.name, seed)).hex()
+            )
+
+
+def check_point(point: Point, scenario: Scenario, seed: int) -> list[str]:
+    """Refuse a bad point before hours are spent on the others. Returns the warnings about a good one."""
+    try:
+        return prepare(scenario, seed).notes
+    except BadInput as error:
+        where = ", ".join(f"{name}={value}" for name, value in point.items())
+        raise BadInput(f"with {where}: {error}" if point else str(error)) from error
+
+
+def _hashed(value: object) -> bytes:
+    return hashlib.sha256(msgspec.msgpack.encode(value)).digest()[:16]

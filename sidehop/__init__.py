@@ -1,7 +1,10 @@
 """sidehop: device-to-device content offloading. The public Python API is what this module exports."""
 
 from importlib import import_module
+from runpy import run_path
 from typing import TYPE_CHECKING
+
+from sidehop.shadowing import ROOT, own_packages_only
 
 if TYPE_CHECKING:
     from coordinator.planning.contact_processes import Measured, Pareto, Periodic, Poisson
@@ -28,21 +31,22 @@ __all__ = [
 ]
 
 # Loaded on first use, so that an agent never loads numpy.
-_HOMES = (
-    "protocol",
-    "protocol.errors",
-    "coordinator.planning.contact_processes",
-    "sidehop.api.plan",
-    "sidehop.api.model",
-    "sidehop.api.policy",
-    "sidehop.api.emulate",
-)
+_HOMES = {
+    "BadInput": "protocol.errors",
+    **dict.fromkeys(("Measured", "Pareto", "Periodic", "Poisson"), "coordinator.planning.contact_processes"),
+    **dict.fromkeys(("AccessPoints", "Helpers", "Model"), "sidehop.api.model"),
+    "Plan": "sidehop.api.plan",
+    "Policy": "sidehop.api.policy",
+    "emulate": "sidehop.api.emulate",
+}
 
 
 def __getattr__(name: str) -> object:
-    for home in map(import_module, _HOMES if name in __all__ else ()):
-        if hasattr(home, name):
-            return getattr(home, name)
+    if name == "__version__":  # By its path, so that even a hidden `protocol` leaves it readable.
+        return run_path(str(ROOT / "protocol" / "__init__.py"))[name]
+    if name in _HOMES:
+        with own_packages_only():
+            return globals().setdefault(name, getattr(import_module(_HOMES[name]), name))
     raise AttributeError(f"module 'sidehop' has no attribute {name!r}")
 
 

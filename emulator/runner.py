@@ -7,6 +7,7 @@ from contextlib import suppress
 from enum import IntEnum
 from operator import itemgetter
 
+from agent.events import Event
 from agent.requests.request import Target
 from agent.settings import AgentSettings
 from coordinator.admin import revoke
@@ -54,17 +55,11 @@ class Runner:
         self._policy = policy
         self._recording = recording
         self._demand = dict(inputs.workload.demand)
-        self._metrics = Metrics(policy.name, seed, scenario.patience_s, recording)
         settings = scenario.coordinator_settings(policy, self._demand)
         self._world = World(
-            settings,
-            scenario.links,
-            seed,
-            self._metrics.observe,
-            inputs.start_s,
-            real_bytes=scenario.real_bytes,
+            settings, scenario.links, seed, self._observe, inputs.start_s, real_bytes=scenario.real_bytes
         )
-        self._metrics.watch(self._world)
+        self._metrics = Metrics(self._world, policy.name, seed, scenario.patience_s, recording)
         self._users: dict[DeviceId, Tasks] = defaultdict(Tasks)
         self._unasked: dict[DeviceId, dict[str, tuple[str, float]]] = defaultdict(dict)
         """What each owner means to request and has not yet had accepted, by its target."""
@@ -102,6 +97,9 @@ class Runner:
                 since(world.ledger(), self._before_opening),
                 met_nobody(inputs.meetings, inputs.workload.asks, scenario.patience_s),
             )
+
+    def _observe(self, node: DeviceId, event: Event) -> None:
+        self._metrics.observe(node, event)
 
     def _actions(self) -> list[tuple[float, Action, str, str]]:
         inputs, part, sighting, meet = self._inputs, Action.PART, Action.PART_AFTER_SIGHTING, Action.MEET

@@ -3,27 +3,32 @@
 from contextlib import suppress
 
 from coordinator.admin import withdraw
+from coordinator.policies.interface import Policy
 from coordinator.policies.names import policy_named
+from emulator.results.recording import Recording
 from emulator.runner import Action, Runner
-from emulator.scenario.trial_record import AsRun, Happening, TrialRecord
+from emulator.scenario.inputs import Inputs
+from emulator.scenario.scenario import Scenario
+from emulator.scenario.trial_record import AsRun, Happening
 from protocol.errors import BadInput, SidehopError
 
 
 class TrialRunner(Runner):
-    @property
-    def _record(self) -> TrialRecord:
-        assert self._scenario.record
-        return self._scenario.record
+    def __init__(
+        self, scenario: Scenario, inputs: Inputs, policy: Policy, seed: int, recording: Recording | None
+    ) -> None:
+        super().__init__(scenario, inputs, policy, seed, recording)
+        assert scenario.record
+        self._record = scenario.record
+        self._hints: dict[str, float] = {}
 
     def _script(self) -> list[tuple[float, Action, str, str]]:
         return [(one.at_s, Action.HAPPEN, str(at), "") for at, one in enumerate(self._record.happenings)]
 
     def _join(self, node: str, _: str = "") -> None:
-        record = self._record
-        self._world.enrol(node, record.devices[node], unmetered=node in record.unmetered)
+        self._world.enrol(node, self._record.devices[node], unmetered=node in self._record.unmetered)
 
     def _open(self, *_: str) -> None:
-        self._hints: dict[str, float] = {}
         self._metrics.begin()
 
     def _happen(self, number: str, _: str) -> None:

@@ -43,16 +43,16 @@ class Run(Struct):
 
 
 class Metrics:
-    def __init__(self, policy: str, seed: int, patience_s: float, recording: Recording | None) -> None:
+    def __init__(
+        self, world: World, policy: str, seed: int, patience_s: float, recording: Recording | None
+    ) -> None:
+        self._world = world
         self._title = policy, seed, patience_s
         self._recording = recording
         self._requests = self._d2d_transfers = 0
         self._predicted: list[float] = []
         self._delivered: Counter[Source] = Counter()
         self._log = hashlib.sha256()
-
-    def watch(self, world: World) -> None:
-        self._world = world
 
     def begin(self) -> None:
         """The first placement is done."""

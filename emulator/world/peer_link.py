@@ -97,6 +97,13 @@ class Radio:
     def listen(self, listener: ContactListener) -> None:
         self.listener = listener
 
+    def attach(self, serving: Server) -> None:
+        """Answer peers from `serving`, until detached."""
+        self.serving = serving
+
+    def detach(self) -> None:
+        self.listener = self.serving = None
+
     def notify(self, peer: DeviceId) -> None:
         self._air.loop.call_soon(self._air.radios[peer]._hear, self.device)
 

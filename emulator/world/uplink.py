@@ -28,6 +28,12 @@ class Network:
         self.published: dict[Digest, Payload] = {}
         self.origin_bytes = 0
 
+    def attach(self, coordinator: Coordinator) -> None:
+        self.coordinator = coordinator
+
+    def detach(self) -> None:
+        self.coordinator = None
+
 
 class Modem:
     def __init__(
@@ -61,13 +67,8 @@ class Modem:
         if network.links.uplink_bytes_per_s == INSTANT:
             counting(rest)
         else:
-            flow = Flow(
-                network.loop,
-                [self._antenna],
-                len(rest),
-                self._bytes_per_s or network.links.uplink_bytes_per_s,
-            )
-            await flow.carry(rest, counting)
+            bytes_per_s = self._bytes_per_s or network.links.uplink_bytes_per_s
+            await Flow(network.loop, [self._antenna], len(rest), bytes_per_s).carry(rest, counting)
 
     async def _round_trip(self) -> Coordinator:
         if latency_s := self._network.links.uplink_latency_s:

@@ -64,7 +64,6 @@ class World:
         database: sqlite3.Connection | None = None,
     ) -> None:
         self.loop = VirtualLoop(start_s)
-        self.coordinator_clock: Clock = self.loop
         self.air = Air(self.loop, links, Random(f"air {seed}"))
         self.network = Network(self.loop, links)
         self.modems: dict[DeviceId, Modem] = {}
@@ -98,14 +97,14 @@ class World:
         assert self.network.coordinator, "the coordinator is down"
         return self.network.coordinator
 
-    def start_coordinator(self) -> None:
-        self.network.coordinator = Coordinator(
-            self._settings, self.database, self.coordinator_clock, self._planning_random, self._key
+    def start_coordinator(self, clock: Clock | None = None) -> None:
+        self.network.attach(
+            Coordinator(self._settings, self.database, clock or self.loop, self._planning_random, self._key)
         )
 
     def stop_coordinator(self) -> None:
         self.coordinator.stop()
-        self.network.coordinator = None
+        self.network.detach()
 
     def enrol(
         self,
@@ -116,11 +115,8 @@ class World:
         unmetered: bool = False,
     ) -> Agent:
         self.coordinator.fleet.admit(device, device)
-        radio, modem = (
-            self.air.add(device),
-            Modem(self.network, device, uplink_bytes_per_s, unmetered=unmetered),
-        )
-        self.modems[device] = modem
+        radio = self.air.add(device)
+        modem = self.modems[device] = Modem(self.network, device, uplink_bytes_per_s, unmetered=unmetered)
         ports = Ports(
             clock=self.loop,
             random=Random(f"agent {self._seed} {device}"),
@@ -141,8 +137,8 @@ class World:
         enrolled_with, ports = self._devices[device]
         clock = self._clocks[device] = _Lifetime(self.loop)
         own_ports = self.ports_for_run(device, replace(ports, clock=clock))
-        agent = Agent(settings or enrolled_with, own_ports, self._key.public_key())
-        self.agents[device], self.air.radios[device].serving = agent, agent.serving
+        agent = self.agents[device] = Agent(settings or enrolled_with, own_ports, self._key.public_key())
+        self.air.radios[device].attach(agent.serving)
         agent.start()
         self.air.renew(device)
         return agent
@@ -153,8 +149,8 @@ class World:
 
     def stop_agent(self, device: DeviceId, *, crash: bool = False) -> None:
         """Its peers lose it, though they stay in range."""
-        agent, radio = self.agents.pop(device), self.air.radios[device]
-        radio.listener = radio.serving = None
+        agent = self.agents.pop(device)
+        self.air.radios[device].detach()
         self.air.renew(device)
         if clock := self._clocks.pop(device, None):
             clock.is_over = True
@@ -167,7 +163,9 @@ class World:
         fleet.set_capacity(
             fleet.admit(device, device), Capacity(quota_bytes, False, [], "seed-only", fills=True)
         )
-        radio.listener = radio.serving = self._passive_seeds[device] = PassiveSeed()
+        passive_seed = self._passive_seeds[device] = PassiveSeed()
+        radio.listen(passive_seed)
+        radio.attach(passive_seed)
 
     def fill_passive_seeds(self) -> None:
         contents, placement = self.coordinator.catalogue.contents, self.coordinator.seeds.placement

@@ -47,6 +47,7 @@ class Simulation:
             records_s=random.choice([None, DAY_S]),
         )
         self.world = FaultyWorld(settings, LINKS, seed, self.observe)
+        self.coordinator_clock = self.world.loop
         self.world.message_faults = random.choice([0, 0.05, 0.3])
 
     def observe(self, device, event):
@@ -148,8 +149,8 @@ class Simulation:
         if world.network.coordinator:
             world.stop_coordinator()
         if not world.network.coordinator and self.random.random() < 0.7:
-            world.coordinator_clock = Skewed(world.loop, self.random.choice([0, 0, -DAY_S, DAY_S]))
-            world.start_coordinator()
+            self.coordinator_clock = Skewed(world.loop, self.random.choice([0, 0, -DAY_S, DAY_S]))
+            world.start_coordinator(self.coordinator_clock)
 
     def fill_disk(self, device):
         self.world.full_disks ^= {device}
@@ -180,7 +181,7 @@ class Simulation:
         self.wait(31)
         self.world.message_faults = 0
         if not self.world.network.coordinator:
-            self.world.start_coordinator()
+            self.world.start_coordinator(self.coordinator_clock)
         for _ in DEVICES:
             self.restart(None)
         self.wait(LONGEST_WAIT_S + 900)

@@ -65,6 +65,11 @@ def replacing(path: Path, *, private: bool = False) -> Iterator[BufferedWriter]:
         temporary.unlink(missing_ok=True)
 
 
+def write_output(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)
+
+
 def sync_folder(folder: Path) -> None:
     """Make renames durable. Windows, and some mounted file systems, cannot sync a folder."""
     if sys.platform != "win32":

@@ -13,6 +13,9 @@ from protocol.identity import DeviceId
 from protocol.messages.control import DeviceKind
 from protocol.units import show_duration
 
+UNIX_S = 1e8
+"""A time past this is taken to count from 1970."""
+
 
 class Meeting(NamedTuple):
     """A contact. One of zero length is a single sighting."""

@@ -2,11 +2,9 @@
 
 import re
 
-from emulator.traces.trace import Trace
+from emulator.traces.trace import UNIX_S, Trace
 from machine.tables import csv_text
 from protocol.identity import DeviceId
-
-_UNIX_S = 1e8
 
 
 def as_csv(trace: Trace) -> str:
@@ -24,7 +22,7 @@ def as_one(trace: Trace) -> tuple[str, dict[DeviceId, DeviceId], float]:
     matches = [re.fullmatch(r"[A-Za-z_]*([0-9]{1,6})", node) for node in trace.nodes]
     is_fit = len({int(match[1]) for match in matches if match}) == len(trace.nodes)
     ids = {} if is_fit else {node: str(number) for number, node in enumerate(trace.nodes)}
-    shift_s = 0.0 if 0 <= trace.start_s < _UNIX_S else trace.start_s
+    shift_s = 0.0 if 0 <= trace.start_s < UNIX_S else trace.start_s
     events = [(start_s, False, a, b) for start_s, _, a, b in trace.meetings]
     events += [(end_s, True, a, b) for _, end_s, a, b in trace.meetings]
     lines = (

@@ -109,9 +109,8 @@ def _dispatch(words: list[str]) -> int:
     try:
         command, bound, _ = app.parse_args(words)
         if path := bound.arguments.get("config") or bound.arguments.get("scenario"):
-            from sidehop.cli.options.settings_file import (
-                read_settings,  # Its unpackers would slow every start.
-            )
+            # Imported only here, since its unpackers would slow every start.
+            from sidehop.cli.options.settings_file import read_settings
 
             settings = read_settings(path, command)
             for name in reversed(app.parse_commands(words)[0]):

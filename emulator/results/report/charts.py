@@ -72,10 +72,8 @@ def _failure(data: ReportData, colours: dict[str, str]) -> Chart:
 def _bytes(data: ReportData, _: dict[str, str]) -> Chart:
     bars = {}
     for policy, detail in data.details.items():
-        ledger, saving = (
-            total(run.bytes for run in detail.runs),
-            fmean(measured(run.cellular_saving for run in detail.runs)),
-        )
+        ledger = total(run.bytes for run in detail.runs)
+        saving = fmean(measured(run.cellular_saving for run in detail.runs))
         sizes = (
             ledger.local,
             ledger.seed,

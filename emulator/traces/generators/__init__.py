@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from coordinator.planning.contact_processes import Pareto
 from emulator.traces.generators.campus import campus
 from emulator.traces.generators.pairs import meeting_pairs
 from emulator.traces.generators.waypoint import random_waypoint
@@ -27,7 +28,7 @@ class Place:
     friend_rate: float = 2.0
     stranger_rate: float | None = None
     """For one pair, per day. None makes it ten strangers a day, however many there are."""
-    shape: float = 1.5
+    shape: float = Pareto.shape
     side_m: float = 2000.0
     range_m: float = 50.0
 

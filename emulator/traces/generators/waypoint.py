@@ -45,11 +45,9 @@ def within_range(one: Walk, other: Walk, span_s: float, range_m: float) -> Float
     times_s = np.unique(np.minimum(np.r_[one[0], other[0]], span_s))
     apart = np.interp(times_s, *one) - np.interp(times_s, *other)
     at, drift = apart[:-1], np.diff(apart)
-    a, half_b, c = (
-        np.maximum(abs(drift) ** 2, 1e-18),
-        (at * drift.conjugate()).real,
-        abs(at) ** 2 - range_m**2,
-    )
+    a = np.maximum(abs(drift) ** 2, 1e-18)
+    half_b = (at * drift.conjugate()).real
+    c = abs(at) ** 2 - range_m**2
     legs = np.flatnonzero(half_b**2 > a * c)
     root = np.sqrt(half_b[legs] ** 2 - a[legs] * c[legs])
     shares = np.clip((-half_b[legs] + np.array([-root, root])) / a[legs], 0, 1)

@@ -65,14 +65,10 @@ def _devices(path: Path) -> tuple[dict[DeviceId, AgentSettings], list[DeviceId]]
 
 def _history(path: Path) -> Iterator[Happening]:
     sheet = Sheet(path, ["time", "event", "node", "content", "policy", "amount"], numeric=["amount"])
-    events, amounts = (
-        [text.lower() for text in sheet.texts("event")],
-        sheet.amounts("amount", _MOST_BYTES, default="0"),
-    )
-    nodes, policies = (
-        node_ids(sheet.texts("node", "")),
-        sheet.parsed("policy", lambda text: text and policy_named(text).name, ""),
-    )
+    events = [text.lower() for text in sheet.texts("event")]
+    amounts = sheet.amounts("amount", _MOST_BYTES, default="0")
+    nodes = node_ids(sheet.texts("node", ""))
+    policies = sheet.parsed("policy", lambda text: text and policy_named(text).name, "")
     rows = zip(times_of(sheet, "time"), events, nodes, contents_of(sheet, ""), amounts, strict=True)
     for line, policy, (at_s, event, node, name, amount) in zip(sheet.lines, policies, rows, strict=True):
         if event not in _HISTORY:

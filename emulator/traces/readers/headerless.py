@@ -10,11 +10,10 @@ from coordinator.planning.arrays import Floats
 from emulator.traces.readers.assumptions import Assumptions
 from emulator.traces.readers.fields import Grid, is_comment
 from emulator.traces.readers.times import is_time, is_written_out, read_times
-from emulator.traces.trace import Trace
+from emulator.traces.trace import UNIX_S, Trace
 from protocol.errors import BadInput
 
 MESSAGE_EVENTS = ("C", "S", "DE", "A", "DR", "R")
-_UNIX_S = 1e8
 _SAMPLE_ROWS = 2000
 
 
@@ -169,7 +168,7 @@ def detect(grid: Grid, *, has_konect_comment: bool) -> str:
             and _overlap(*columns[:2]) >= _overlap(*columns[2:4]) / 2 * (width == 4)
         ):
             return "haggle" if width == 6 else "spans"
-        if width == 4 and (third > _UNIX_S).mean() > 0.9 and (fourth < third / 10).mean() > 0.9:
+        if width == 4 and (third > UNIX_S).mean() > 0.9 and (fourth < third / 10).mean() > 0.9:
             return "hyccups"
     raise grid.fault(
         0, f"cannot read {_shown(grid, 0)}; add a header that names the columns, or set --layout"
@@ -182,11 +181,7 @@ def misfit(grid: Grid, row: int, layout: str) -> BadInput:
 
 def _of_three(columns: list[list[str]], values: list[Floats | None]) -> str:
     first, second, third = values[:3]
-    if (
-        second is not None
-        and third is not None
-        and min(second.min(), third.min()) > _UNIX_S > _largest(first)
-    ):
+    if second is not None and third is not None and min(second.min(), third.min()) > UNIX_S > _largest(first):
         return "haggle-devices"
     is_last_a_time = third is not None and (
         first is None or _overlap(*columns[:2]) > _overlap(*columns[1:3]) + 0.3

@@ -1,20 +1,17 @@
 """`sidehop backup` and `restore`."""
 
 from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
 
 from coordinator.adapters.backup import DATABASE, restore_backup, write_backup
 from machine.files import replacing
 from protocol.errors import BadInput, SidehopError
 from protocol.units import show_count, show_size
 from sidehop.cli.local.state_folder import StateFolder
-from sidehop.cli.options.shared import Dir, Json
+from sidehop.cli.options.shared import Dir, Json, Output
 from sidehop.cli.output import report, warn
 
 
-def backup(*, output: Annotated[Path, Parameter(alias="-o")], dir: Dir = None, json: Json = False) -> None:
+def backup(*, output: Output, dir: Dir = None, json: Json = False) -> None:
     """Save the coordinator's keys, database and content in one file, whether or not it is running.
 
     Parameters

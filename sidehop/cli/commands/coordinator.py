@@ -31,6 +31,7 @@ from sidehop.cli.options.shared import (
     SurgeFactor,
     TransferCost,
     parsed,
+    parsed_or_none,
 )
 
 log = logging.getLogger(__name__)
@@ -84,19 +85,16 @@ def coordinator(
         relay_reserve=relay_reserve,
         transfer_cost=transfer_cost,
         records_s=parsed("keep-records", parse_duration, keep_records),
-        segment_bytes=None if segment_size is None else parsed("segment-size", parse_size, segment_size),
+        segment_bytes=parsed_or_none("segment-size", parse_size, segment_size),
     )
     address = parsed("listen", Address.parse, listen)
-    shown = None if dashboard is None else parsed("dashboard", Address.parse, dashboard)
+    shown = parsed_or_none("dashboard", Address.parse, dashboard)
     folder = StateFolder.of(dir, "coordinator")
 
     async def main() -> None:
         async with running_coordinator(folder.path, settings, address, shown) as service:
-            log.info(
-                "coordinator listens on %s, with the policy %s",
-                service.address,
-                service.coordinator.settings.policy.name,
-            )
+            in_use = service.coordinator.settings.policy.name
+            log.info("coordinator listens on %s, with the policy %s", service.address, in_use)
             log.info("its dashboard is %s; `sidehop dashboard` prints a login link", service.dashboard_url)
             await answer_locally(folder, _operations(service, folder.path), announce=json)
 
@@ -118,9 +116,7 @@ def _operations(service: Service, folder: Path) -> Operations:
 
     return {
         "status": partial(coordinator_status, coordinator, str(service.address)),
-        "catalogue": lambda prefix: [
-            content.entry() for content in coordinator.catalogue.starting_with(prefix)
-        ],
+        "catalogue": lambda prefix: [one.entry() for one in coordinator.catalogue.starting_with(prefix)],
         "invite": invite,
         "publish_path": lambda source, **options: service.publisher.publish_path(Path(source), **options),
         "publish_url": lambda source, **options: service.publisher.publish_url(source, **options),

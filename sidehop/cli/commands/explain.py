@@ -8,7 +8,7 @@ from emulator.results.event_log import read_run
 from emulator.results.explain import journeys, tell
 from protocol.errors import BadInput
 from protocol.units import parse_duration, show_count, show_duration
-from sidehop.cli.options.shared import Json, WholeOrNone, parsed
+from sidehop.cli.options.shared import Json, WholeOrNone, parsed_or_none
 from sidehop.cli.output import printable, report, table
 
 SHOWN = 20
@@ -39,12 +39,7 @@ def explain(
     patience
         Of the run.
     """
-    run = read_run(
-        log,
-        policy and policy.lower(),
-        seed,
-        None if patience is None else parsed("patience", parse_duration, patience),
-    )
+    run = read_run(log, policy and policy.lower(), seed, parsed_or_none("patience", parse_duration, patience))
     try:
         found = journeys(run.entries)
     except (LookupError, TypeError) as error:

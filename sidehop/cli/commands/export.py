@@ -3,31 +3,22 @@
 import hashlib
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
 
 from coordinator.record.export import Export
 from coordinator.schema import open_state
-from machine.files import read_state, replacing
+from machine.files import read_state, write_output
 from machine.tables import csv_text
 from protocol.errors import BadInput
 from protocol.units import show_count
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.local.state_folder import StateFolder
-from sidehop.cli.options.shared import Dir, Flag, Json
+from sidehop.cli.options.shared import Dir, Flag, Json, Output
 from sidehop.cli.output import report, table, warn
 
 SCENARIO = "scenario.toml"
 
 
-def export(
-    *,
-    output: Annotated[Path, Parameter(alias="-o")],
-    named: Flag = False,
-    dir: Dir = None,
-    json: Json = False,
-) -> None:
+def export(*, output: Output, named: Flag = False, dir: Dir = None, json: Json = False) -> None:
     """Write the fleet's record as CSV files, with a scenario that `sidehop emulate FOLDER` replays.
 
     Parameters
@@ -46,12 +37,10 @@ def export(
         record = Export(database, None if named else key)
         tables, scenario = record.tables(), record.scenario()
         _prepare(output, [SCENARIO, *(f"{name}.csv" for name in tables)], scenario.partition(".")[0])
-        with replacing(output / SCENARIO) as file:
-            file.write(scenario.encode())
+        write_output(output / SCENARIO, scenario.encode())
         for name, (header, rows) in tables.items():
             counts[name] = len(rows := list(rows))
-            with replacing(output / f"{name}.csv") as file:
-                file.write(csv_text(header.split(","), rows).encode())
+            write_output(output / f"{name}.csv", csv_text(header.split(","), rows).encode())
     listing = table(("file", "rows"), [(f"{name}.csv", f"{count:,}") for name, count in counts.items()], "<>")
     text = f"{listing}\nwrote {output}, {'with real names' if named else 'with pseudonyms'}"
     report({"folder": str(output), "named": named, "rows": counts}, text, as_json=json)

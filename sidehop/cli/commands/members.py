@@ -10,7 +10,7 @@ from protocol.invite import Invite
 from protocol.messages.control import DeviceKind
 from protocol.units import parse_duration, show_count, show_duration, show_size
 from sidehop.cli.local.client import LocalClient
-from sidehop.cli.options.shared import Dir, Flag, Json, Whole, parsed
+from sidehop.cli.options.shared import Dir, Flag, Json, Whole, parsed, parsed_or_none
 from sidehop.cli.output import report, table, warn
 from sidehop.cli.output.qr import check_qr_file, save_qr, show_qr
 
@@ -56,8 +56,7 @@ def invite(
         return
     check_range("uses", uses, 1, 100_000)
     check_range("count", count, 1, 1000)
-    if address is not None:
-        parsed("address", Address.parse, address)
+    parsed_or_none("address", Address.parse, address)
     if qr_file:
         check_qr_file(qr_file, count)
     tokens = [

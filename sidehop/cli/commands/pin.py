@@ -6,7 +6,7 @@ from agent.status import PinStatus
 from protocol.errors import JobFailed
 from protocol.units import parse_duration, show_count, show_size
 from sidehop.cli.local.client import LocalClient
-from sidehop.cli.options.shared import Dir, Json, parsed
+from sidehop.cli.options.shared import Dir, Json, parsed_or_none
 from sidehop.cli.output import report
 from sidehop.cli.output.progress import POLL_S, origin_stage, progress
 
@@ -21,7 +21,7 @@ def pin(name: str, /, *, wait: str | None = None, dir: Dir = None, json: Json = 
     wait
         How long peers get to supply it, before the origin does. The default is 5s if any are in range.
     """
-    wait_s = None if wait is None else parsed("wait", parse_duration, wait)
+    wait_s = parsed_or_none("wait", parse_duration, wait)
     client = LocalClient(dir, "agent")
     status = client.call("pin", PinStatus, name=name, wait_s=wait_s)
     stays = "it stays pinned, and the agent keeps trying until you unpin it"

@@ -87,10 +87,8 @@ def plan(
     categories
         Round demand into classes that are this many times apart, such as 2.
     """
-    patience_s, chosen = (
-        parsed("patience", parse_duration, patience),
-        parsed("policy", modelled_policy, policy),
-    )
+    patience_s = parsed("patience", parse_duration, patience)
+    chosen = parsed("policy", modelled_policy, policy)
     if not patience_s:
         raise BadInput("--patience cannot be 0, since then nobody is met; give a time such as 24h")
     rows, days = read_demand(demand), patience_s / DAY_S

@@ -1,19 +1,15 @@
 """`sidehop reproduce`."""
 
 import re
-import sys
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
 
 from protocol.errors import BadInput
-from sidehop.cli.options.shared import Json, comma_list, parse_seeds, parsed
+from sidehop.cli.options.shared import Json, Output, comma_list, parse_seeds, parsed
 from sidehop.cli.options.trace import DETECT, From, TraceFormat, Until, trace_part
-from sidehop.cli.output import report, warn
+from sidehop.cli.output import remark, report, warn
 from sidehop.paper import Figure, numerical, traced
 from sidehop.paper.saving import save_picture, save_table
 
@@ -23,7 +19,7 @@ _TRACED = ("2", "5f")
 
 def reproduce(
     *,
-    output: Annotated[Path, Parameter(alias="-o")] = Path("figures"),
+    output: Output = Path("figures"),
     only: str | None = None,
     trace: Path | None = None,
     from_: From = "0",
@@ -61,7 +57,7 @@ def reproduce(
         raise BadInput(f"cannot make {output}: {error.strerror}; choose another place with -o") from error
     files = []
     for number in [number for number in numbers if number in makers]:
-        print(f"Figure {number}", file=sys.stderr, flush=True)
+        remark(f"Figure {number}")
         figure = makers[number]()
         files.append(output / f"figure-{number}.csv")
         save_table(figure, files[-1])

@@ -99,11 +99,6 @@ def _show_coordinator(status: CoordinatorStatus) -> str:
         ("open requests", status.open_requests),
         ("delivered", show_sources(status.bytes) or "nothing yet"),
     ]
-    if status.trial and status.trial.end_s > status.trial.now_s:
-        summary.append(
-            (
-                "trial",
-                f"{status.trial.name}, for {show_duration(status.trial.end_s - status.trial.now_s)} more",
-            )
-        )
+    if (trial := status.trial) and trial.end_s > trial.now_s:
+        summary.append(("trial", f"{trial.name}, for {show_duration(trial.end_s - trial.now_s)} more"))
     return table(("coordinator", status.listen), summary, "<<") + "\n\n" + show_devices(status.devices)

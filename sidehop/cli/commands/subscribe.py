@@ -2,17 +2,13 @@
 
 import os
 import unicodedata
-from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
 
 from agent.requests.subscriptions import Subscription
 from protocol.defaults import PATIENCE_S
 from protocol.errors import BadInput
 from protocol.units import parse_duration, show_count, show_duration
 from sidehop.cli.local.client import LocalClient
-from sidehop.cli.options.shared import Dir, Flag, Json, parsed
+from sidehop.cli.options.shared import Dir, Flag, Json, Output, parsed
 from sidehop.cli.output import printable, report, table, warn
 
 
@@ -20,7 +16,7 @@ def subscribe(
     prefix: str,
     /,
     *,
-    output: Annotated[Path, Parameter(alias="-o")],
+    output: Output,
     wait: str = show_duration(PATIENCE_S),
     new_only: Flag = False,
     dir: Dir = None,

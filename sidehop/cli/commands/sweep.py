@@ -17,7 +17,7 @@ from machine.tables import csv_text
 from protocol.errors import check_range
 from protocol.units import show_count, show_duration
 from sidehop.cli.options.scenario import DEFAULTS, ScenarioFile, ScenarioOptions
-from sidehop.cli.options.shared import Json, WholeOrNone
+from sidehop.cli.options.shared import Json, Output, WholeOrNone
 from sidehop.cli.options.sweep import axes_of, grid_jobs
 from sidehop.cli.output import remark, report, table, warn
 
@@ -27,7 +27,7 @@ def sweep(
     /,
     *,
     vary: Annotated[list[str] | None, Parameter(negative="")] = None,
-    output: Annotated[Path, Parameter(alias="-o")] = Path("sweep.csv"),
+    output: Output = Path("sweep.csv"),
     workers: WholeOrNone = None,
     scheduler: str | None = None,
     options: ScenarioOptions = DEFAULTS,

@@ -9,7 +9,7 @@ from cyclopts import App, Parameter
 
 from emulator.traces.statistics import PERCENTILES, Facts, Spread, facts_of
 from emulator.traces.writers import as_csv, as_one
-from machine.files import check_distinct, replacing
+from machine.files import check_distinct, write_output
 from machine.tables import csv_text
 from protocol.units import show_count, show_duration
 from sidehop.cli.options.shared import Json
@@ -53,12 +53,10 @@ def convert(
     check_distinct([output], [file])
     is_csv = to == "csv" or (to is None and output.name.lower().removesuffix(".gz").endswith(".csv"))
     text, ids, shift_s = (as_csv(part), {}, 0.0) if is_csv else as_one(part)
-    with replacing(output) as written:
-        written.write(gzip.compress(text.encode(), 5) if output.suffix.lower() == ".gz" else text.encode())
+    write_output(output, gzip.compress(text.encode(), 5) if output.suffix.lower() == ".gz" else text.encode())
     if ids:
         files.append(output.with_name(f"{output.name}.ids.csv"))
-        with replacing(files[-1]) as written:
-            written.write(csv_text(("id", "was"), ((new, old) for old, new in ids.items())).encode())
+        write_output(files[-1], csv_text(("id", "was"), ((new, old) for old, new in ids.items())).encode())
         warn(f"The ONE needs numbered hosts, so {files[-1]} says which is which")
     if shift_s:
         warn(f"times now count from the first contact, which was at {shift_s:.15g} s")

@@ -15,7 +15,7 @@ from protocol.defaults import AGENT_LISTEN
 from protocol.errors import BadInput, check_range
 from protocol.messages.control import MAX_FRIENDS, DeviceKind
 from protocol.units import parse_duration, parse_size, show_duration
-from sidehop.cli.options.shared import Flag, Whole, changed_options, comma_list, parsed
+from sidehop.cli.options.shared import Flag, Whole, changed_options, comma_list, parsed, parsed_or_none
 
 Join = Annotated[str | None, Parameter(help="A token from `sidehop invite`. Needed once.")]
 Label = Annotated[
@@ -91,8 +91,8 @@ class AgentOptions:
             kind=self.kind,
             friends=parsed("friend", _device_ids, ",".join(self.friend or ())),
             battery_floor=self.battery_floor,
-            upload_cap_bytes=_size("upload-cap", self.upload_cap),
-            cellular_budget_bytes=_size("cellular-budget", self.cellular_budget),
+            upload_cap_bytes=parsed_or_none("upload-cap", parse_size, self.upload_cap),
+            cellular_budget_bytes=parsed_or_none("cellular-budget", parse_size, self.cellular_budget),
         )
 
     def network(self) -> Network:
@@ -132,10 +132,6 @@ class AgentOptions:
 
 
 DEFAULTS = AgentOptions()
-
-
-def _size(option: str, text: str | None) -> int | None:
-    return None if text is None else parsed(option, parse_size, text)
 
 
 def _device_ids(text: str) -> tuple[str, ...]:

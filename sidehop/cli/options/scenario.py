@@ -32,6 +32,7 @@ from sidehop.cli.options.shared import (
     comma_list,
     parse_seeds,
     parsed,
+    parsed_or_none,
 )
 from sidehop.cli.options.trace import From, TraceFormat, Until
 
@@ -156,7 +157,7 @@ class ScenarioOptions(TraceFormat):
         return list(dict.fromkeys(parsed("patience", parse_duration, text) for text in texts))
 
     def scenario(self) -> Scenario:
-        """With the first patience."""
+        """The scenario with the first patience. This reads the files that the options name."""
         trace, record = read_export(self.trial) if self.trial else (None, None)
         return Scenario(
             place=Place(
@@ -165,8 +166,8 @@ class ScenarioOptions(TraceFormat):
             ),
             outside=self.outside,
             from_s=parsed("from", parse_duration, self.from_),
-            until_s=_duration("until", self.until),
-            warmup_s=_duration("warmup", self.warmup),
+            until_s=parsed_or_none("until", parse_duration, self.until),
+            warmup_s=parsed_or_none("warmup", parse_duration, self.warmup),
             contents=self.contents,
             segments=self.segments,
             segment_bytes=parsed("segment-size", parse_size, self.segment_size),
@@ -174,7 +175,7 @@ class ScenarioOptions(TraceFormat):
             appetite=Appetite(
                 self.zipf,
                 self.requests_per_day,
-                _duration("drift", self.drift),
+                parsed_or_none("drift", parse_duration, self.drift),
                 self.flash_crowds,
                 self.flash_share,
             ),
@@ -213,20 +214,15 @@ class ScenarioOptions(TraceFormat):
 
 
 DEFAULTS = ScenarioOptions()
+_FIELD_TYPES = get_type_hints(ScenarioOptions)
 ScenarioFile = Annotated[
     Path | None,
     Parameter(help="A TOML file of options, by their names here, or a folder from `sidehop export`."),
 ]
 
 
-def _duration(option: str, text: str | None) -> float | None:
-    return None if text is None else parsed(option, parse_duration, text)
-
-
-_KINDS = get_type_hints(ScenarioOptions)
-
-
 def field_named(name: str) -> str:
+    """The field of `ScenarioOptions` that an option's name means, however it is spelled."""
     known = {field.name.strip("_"): field.name for field in fields(ScenarioOptions)}
     key = name.strip("_- ").lower().replace("-", "_")
     if key not in known:
@@ -237,7 +233,7 @@ def field_named(name: str) -> str:
 
 
 def with_options(options: ScenarioOptions, given: Mapping[str, Any]) -> ScenarioOptions:
-    """A value may be what one would type, or a number, a path or a list."""
+    """A copy with some options set by name. A value may be text as typed, a number, a path or a list."""
     changes: dict[str, Any] = {}
     for name, value in given.items():
         field = field_named(name)
@@ -246,7 +242,7 @@ def with_options(options: ScenarioOptions, given: Mapping[str, Any]) -> Scenario
         try:
             typed = value if value is None else str(value)
             changes[field] = msgspec.convert(
-                typed, _KINDS[field], strict=False, dec_hook=lambda _, text: Path(text)
+                typed, _FIELD_TYPES[field], strict=False, dec_hook=lambda _, text: Path(text)
             )
         except (msgspec.ValidationError, TypeError) as error:
             raise BadInput(f"{name} cannot be {value!r}; see `sidehop emulate --help`") from error

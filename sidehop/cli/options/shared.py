@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""What several commands share: the types of their options, and the parsing of values."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -40,34 +40,10 @@ Json = Annotated[Flag, Parameter(help="Print one JSON document on standard outpu
 Dir = Annotated[
     Path | None, Parameter(converter=_folder, help="The state folder. Each user has a default one.")
 ]
+Output = Annotated[Path, Parameter(alias="-o")]
 Config = Annotated[Path | None, Parameter(help="A TOML file of options, by their names here.")]
 
-
-def parsed(option: str, parse: Callable[[str], T], text: str) -> T:
-    """Parse an option's value, naming the option in any error."""
-    try:
-        return parse(text)
-    except BadInput as error:
-        raise BadInput(f"--{option}: {error}") from error
-
-
-def comma_list(text: str) -> list[str]:
-    return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))
-
-
-def parse_seeds(text: str) -> list[int]:
-    seeds = comma_list(text)
-    if not seeds or not all(re.fullmatch(r"[0-9]{1,18}", seed) for seed in seeds):
-        raise BadInput(f"{text!r} is not a list of whole numbers; write it like 1,2,3")
-    return list(dict.fromkeys(map(int, seeds)))
-
-
-def changed_options(options: Any) -> dict[str, object]:
-    """Those fields of a dataclass of options that differ from their defaults, by their names as options."""
-    changed = (field.name for field in fields(options) if getattr(options, field.name) != field.default)
-    return {name.strip("_").replace("_", "-"): getattr(options, name) for name in changed}
-
-
+# The plan's options, which `sidehop coordinator` and a scenario both take.
 TransferCost = Annotated[
     float,
     Parameter(
@@ -91,3 +67,32 @@ DemandAlpha = Annotated[
         help="Estimate demand by the paper's hourly average, which keeps this share of itself each hour."
     ),
 ]
+
+
+def parsed(option: str, parse: Callable[[str], T], text: str) -> T:
+    """Parse an option's value, naming the option in any error."""
+    try:
+        return parse(text)
+    except BadInput as error:
+        raise BadInput(f"--{option}: {error}") from error
+
+
+def parsed_or_none(option: str, parse: Callable[[str], T], text: str | None) -> T | None:
+    return None if text is None else parsed(option, parse, text)
+
+
+def comma_list(text: str) -> list[str]:
+    return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))
+
+
+def parse_seeds(text: str) -> list[int]:
+    seeds = comma_list(text)
+    if not seeds or not all(re.fullmatch(r"[0-9]{1,18}", seed) for seed in seeds):
+        raise BadInput(f"{text!r} is not a list of whole numbers; write it like 1,2,3")
+    return list(dict.fromkeys(map(int, seeds)))
+
+
+def changed_options(options: Any) -> dict[str, object]:
+    """Those fields of a dataclass of options that differ from their defaults, by their names as options."""
+    changed = (field.name for field in fields(options) if getattr(options, field.name) != field.default)
+    return {name.strip("_").replace("_", "-"): getattr(options, name) for name in changed}

@@ -12,7 +12,7 @@ from emulator.traces.readers.traces import read_trace
 from emulator.traces.trace import Trace
 from protocol.errors import BadInput
 from protocol.units import parse_duration
-from sidehop.cli.options.shared import parsed
+from sidehop.cli.options.shared import parsed, parsed_or_none
 from sidehop.cli.output import warn
 
 _READING = Parameter(group="Reading a trace")
@@ -33,7 +33,7 @@ class TraceFormat:
     """How long a row with one time lasts. With 0 it is a sighting."""
 
     def read(self, path: Path) -> Trace:
-        sample_s = None if self.sample is None else parsed("sample", parse_duration, self.sample)
+        sample_s = parsed_or_none("sample", parse_duration, self.sample)
         try:
             edition = path.resolve(), path.stat().st_mtime_ns, path.stat().st_size
         except OSError:

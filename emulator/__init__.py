@@ -1,4 +1,5 @@
 """The real agents and coordinator in one process. Only time, radio, links and disk are virtual.
 
-`run` plays a `scenario` on a `world`. The world's parts are `loop`, `radio`, `cellular` and `disk`.
+`run.py` plays a scenario (`scenario/`) on contacts (`traces/`) in a virtual world (`world/`), and
+gives `results/`. `sweeps/` makes many runs.
 """

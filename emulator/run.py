@@ -1,4 +1,4 @@
-"""One run: a scenario under one policy."""
+"""One run: a scenario under one policy, with the garbage collector held back meanwhile."""
 
 import gc
 from collections.abc import Iterator
@@ -18,6 +18,7 @@ from protocol.errors import BadInput
 def emulate(
     scenario: Scenario, inputs: Inputs, policy: Policy, seed: int, recording: Recording | None = None
 ) -> Run:
+    """Play the inputs that `prepare` made of the scenario. A `recording` is filled with the details."""
     if isinstance(policy, AsRun) and not scenario.record:
         raise BadInput("the policy as-run follows a field trial; give the folder from `sidehop export`")
     with seldom_collecting():
@@ -26,7 +27,7 @@ def emulate(
 
 @contextmanager
 def seldom_collecting() -> Iterator[None]:
-    """Reading and running make few cycles, and by default the collector would walk the trace often."""
+    """Collect garbage seldom: reading and running make few cycles, and each collection walks the trace."""
     thresholds = gc.get_threshold()
     gc.set_threshold(1_000_000, *thresholds[1:])
     try:

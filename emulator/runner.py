@@ -1,4 +1,4 @@
-"""Playing a scenario's cues to a world, in order."""
+"""Playing a scenario's actions in a world, in order."""
 
 import math
 from collections import defaultdict
@@ -27,7 +27,7 @@ SPLIT_SAMPLES = 60
 
 
 class Action(IntEnum):
-    """In the order that they take within one instant, after any deadline that falls on it.
+    """What a scenario does to its world, in their order within one instant, after any deadline on it.
 
     So a contact that ends as a request is made, or begins as its patience ends, is of no use to it.
     """
@@ -40,13 +40,15 @@ class Action(IntEnum):
     OPEN = 5
     SWAP = 6
     ASK = 7
-    HAPPEN = 8
+    REPLAY = 8
     MEET = 9
     PART_AFTER_SIGHTING = 10
     SAMPLE = 11
 
 
 class Runner:
+    """Plays one scenario under one policy: it builds the world, acts on it in order, and counts."""
+
     def __init__(
         self, scenario: Scenario, inputs: Inputs, policy: Policy, seed: int, recording: Recording | None
     ) -> None:
@@ -67,11 +69,11 @@ class Runner:
         self._before_opening = Ledger()
 
     def play(self) -> Run:
-        """Play every cue and let the last request end."""
+        """Play every action and let the last request end."""
         world, scenario, inputs = self._world, self._scenario, self._inputs
-        act: list[Callable[[str, str], None]] = [
+        handlers: list[Callable[[str, str], None]] = [
             *(world.air.part, self._leave, self._crash, self._join, self._restart, self._open),
-            *(self._swap, self._ask, self._happen, world.air.meet, world.air.part, self._sample),
+            *(self._swap, self._ask, self._replay, world.air.meet, world.air.part, self._sample),
         ]
         with world.running():
             for node in inputs.kinds:
@@ -88,7 +90,7 @@ class Runner:
             advance = world.loop.advance
             for at_s, action, one, other in self._actions():
                 advance(at_s)
-                act[action](one, other)
+                handlers[action](one, other)
             while any(self._unasked.values()) or any(
                 agent.subscriber.is_busy for agent in world.agents.values()
             ):
@@ -104,7 +106,7 @@ class Runner:
     def _actions(self) -> list[tuple[float, Action, str, str]]:
         inputs, part, sighting, meet = self._inputs, Action.PART, Action.PART_AFTER_SIGHTING, Action.MEET
         actions = [(inputs.opening_s, Action.OPEN, "", "")]
-        actions += self._script()
+        actions += self._workload_actions()
         actions += [(start_s, meet, a, b) for start_s, _, a, b in inputs.meetings]
         actions += [
             (end_s, part if end_s > start_s else sighting, a, b) for start_s, end_s, a, b in inputs.meetings
@@ -123,13 +125,13 @@ class Runner:
         actions.sort(key=itemgetter(0))
         return actions
 
-    def _script(self) -> list[tuple[float, Action, str, str]]:
+    def _workload_actions(self) -> list[tuple[float, Action, str, str]]:
         workload = self._inputs.workload
         asks = [(ask.at_s, Action.ASK, ask.node, ask.content) for ask in workload.asks]
         return asks + [(at_s, Action.SWAP, one, other) for at_s, one, other in workload.swaps]
 
-    def _happen(self, number: str, _: str) -> None:
-        raise NotImplementedError("only a trial's record has such cues")
+    def _replay(self, number: str, _: str) -> None:
+        raise NotImplementedError("only a trial's record has events to replay")
 
     def _join(self, node: str, _: str = "") -> None:
         scenario, role = self._scenario, self._scenario.role(node)
@@ -151,12 +153,12 @@ class Runner:
         if node in self._world.agents:
             self._world.loop.complete(self._users.pop(node, Tasks()).stop())
             self._world.stop_agent(node, crash=True)
-            self._mark(node, "Stopped")
+            self._note(node, "Stopped")
 
     def _restart(self, node: str, _: str) -> None:
         device = self._world.coordinator.fleet.devices.get(node)
         if device and not device.revoked and node not in self._world.agents:
-            self._mark(node, "Restarted")
+            self._note(node, "Restarted")
             self._world.start_agent(node)
             for target in self._unasked[node]:
                 self._users[node].spawn(self._get(node, target))
@@ -203,9 +205,9 @@ class Runner:
                     await agent.get(unasked[target][0], Target(target), unasked[target][1])
                 del unasked[target]
 
-    def _mark(self, node: DeviceId, event: str) -> None:
+    def _note(self, node: DeviceId, event: str) -> None:
         if self._recording:
-            self._recording.mark(self._world, node, event)
+            self._recording.note(self._world, node, event)
 
     def _sample(self, *_: str) -> None:
         if self._recording:

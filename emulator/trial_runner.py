@@ -9,11 +9,13 @@ from emulator.results.recording import Recording
 from emulator.runner import Action, Runner
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
-from emulator.scenario.trial_record import AsRun, Happening
+from emulator.scenario.trial_record import AsRun, TrialEvent
 from protocol.errors import BadInput, SidehopError
 
 
 class TrialRunner(Runner):
+    """A runner whose devices, content and requests come from a field trial's record."""
+
     def __init__(
         self, scenario: Scenario, inputs: Inputs, policy: Policy, seed: int, recording: Recording | None
     ) -> None:
@@ -22,8 +24,8 @@ class TrialRunner(Runner):
         self._record = scenario.record
         self._hints: dict[str, float] = {}
 
-    def _script(self) -> list[tuple[float, Action, str, str]]:
-        return [(one.at_s, Action.HAPPEN, str(at), "") for at, one in enumerate(self._record.happenings)]
+    def _workload_actions(self) -> list[tuple[float, Action, str, str]]:
+        return [(one.at_s, Action.REPLAY, str(at), "") for at, one in enumerate(self._record.events)]
 
     def _join(self, node: str, _: str = "") -> None:
         self._world.enrol(node, self._record.devices[node], unmetered=node in self._record.unmetered)
@@ -31,36 +33,36 @@ class TrialRunner(Runner):
     def _open(self, *_: str) -> None:
         self._metrics.begin()
 
-    def _happen(self, number: str, _: str) -> None:
-        happening = self._record.happenings[int(number)]
+    def _replay(self, number: str, _: str) -> None:
+        event = self._record.events[int(number)]
         # A record whose start has been forgotten may withdraw or unpin what it never had.
         with suppress(BadInput):
-            self._at_device(happening) if happening.node else self._at_coordinator(happening)
+            self._at_device(event) if event.node else self._at_coordinator(event)
 
-    def _at_coordinator(self, happening: Happening) -> None:
-        at_s, event, _, name, amount = happening
-        if event == "hint":
+    def _at_coordinator(self, event: TrialEvent) -> None:
+        at_s, kind, _, name, amount = event
+        if kind == "hint":
             self._hints[name] = amount
-        elif event == "publish":
+        elif kind == "publish":
             self._world.publish({name: int(amount)}, self._hints, edition=f"{at_s} ")
-        elif event == "withdraw":
+        elif kind == "withdraw":
             withdraw(self._world.coordinator, name)
         elif isinstance(self._policy, AsRun):
             self._world.coordinator.use(policy_named(name))
 
-    def _at_device(self, happening: Happening) -> None:
-        _, event, node, name, amount = happening
+    def _at_device(self, event: TrialEvent) -> None:
+        _, kind, node, name, amount = event
         if not (agent := self._world.agents.get(node)):
             return
-        if event == "request":
+        if kind == "request":
             self._request(node, name, amount)
-        elif event == "pin":
+        elif kind == "pin":
             self._users[node].spawn(self._pin(node, name))
-        elif event == "unpin":
+        elif kind == "unpin":
             agent.seed.unpin(name)
-        elif event == "rest":
+        elif kind == "pause":
             agent.limits.pause(amount)
-        elif event == "revoke":
+        elif kind == "revoke":
             self._leave(node, "")
 
     async def _pin(self, node: str, name: str) -> None:

@@ -10,10 +10,14 @@ _LONGEST_NAP_S = 60.0
 
 
 class Timer(Protocol):
+    """A callback that is due later, and can be cancelled."""
+
     def cancel(self) -> None: ...
 
 
 class Clock(Protocol):
+    """The time and timers, real or virtual."""
+
     def now(self) -> float:
         """Seconds on a scale that outlasts a restart, and never steps while the process runs."""
 

@@ -11,7 +11,7 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class Damaged(BadInput):
-    pass
+    """A database file cannot be read as one."""
 
 
 def open_database(

@@ -18,7 +18,7 @@ _NAME = re.compile("[0-9a-f]{64}")
 
 
 class SegmentFiles:
-    """Blocking, so `read` and `write` belong in a thread."""
+    """A folder of segments. It blocks, so `read` and `write` belong in a thread."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder

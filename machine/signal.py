@@ -7,6 +7,8 @@ P = ParamSpec("P")
 
 
 class Signal(Generic[P]):
+    """Calls each connected receiver, in the order that they were connected."""
+
     def __init__(self) -> None:
         self._receivers: list[Callable[P, object]] = []
 

@@ -11,6 +11,8 @@ Size = Annotated[int, Meta(ge=0, le=2**56)]
 
 
 class Source(StrEnum):
+    """Where a subscriber's bytes came from."""
+
     LOCAL = "local"
     SEED = "seed"
     RELAY = "relay"

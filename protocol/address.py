@@ -10,6 +10,8 @@ _NAME = r"[\w-]{1,63}(?:\.[\w-]{1,63})*\.?"
 
 
 class Address(NamedTuple):
+    """A host and a port, written as HOST:PORT."""
+
     host: str
     port: int
 

@@ -19,7 +19,7 @@ NONCES = 2**16
 COMPANY = 0xFFFF
 """Windows sends the record as manufacturer data, under the id that belongs to no company."""
 
-# Number, serial, four flags, step, stock, place and port. The 24 bits above them are zero.
+# Number, serial, four flags, step, inventory version, place and port. The 24 bits above them are zero.
 _WIDTHS = (16, 24, 1, 1, 1, 1, 2, 10, 32, 16)
 
 
@@ -32,6 +32,8 @@ class Step(IntEnum):
 
 
 class Beacon(Struct, frozen=True, kw_only=True):
+    """What a device tells those in Bluetooth range: who it is, and how to reach it."""
+
     number: int
     """The sender's place in the fleet's roster."""
     serial: int = 0
@@ -51,6 +53,8 @@ class Beacon(Struct, frozen=True, kw_only=True):
 
 
 class BeaconKey:
+    """The fleet's shared key, which seals beacons and opens them."""
+
     def __init__(self, secret: bytes) -> None:
         # ECB is sound for one block that never repeats, and the zero bits authenticate it.
         cipher = Cipher(algorithms.AES(secret), modes.ECB())

@@ -15,6 +15,8 @@ CHANNELS = (*range(1, 14), 36, 40, 44, 48, 149, 153, 157, 161, 165)
 
 
 class DirectNetwork(Struct, frozen=True):
+    """The name and credentials of a hotspot or an ad-hoc cell."""
+
     ssid: str
     passphrase: str | None = None
     bssid: bytes | None = None

@@ -30,7 +30,7 @@ class ProtocolError(JobFailed):
 
 
 def unexpected(error: Exception) -> str:
-    """Its own words are left to the log, since they may name a path on this device."""
+    """A bug as a user is told of it. The error's own words, which may name a path, are left to the log."""
     return f"unexpected {type(error).__name__}; see the agent's log, and report it as a bug"
 
 

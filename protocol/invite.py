@@ -15,6 +15,8 @@ _PREFIX = "sidehop1-"
 
 
 class Invite(Struct, frozen=True, array_like=True):
+    """What a device needs to join: the coordinator's address, its key's fingerprint and a secret."""
+
     coordinator: Address
     fingerprint: bytes
     secret: bytes
@@ -39,6 +41,8 @@ class Invite(Struct, frozen=True, array_like=True):
 
 
 class Join(Struct, frozen=True):
+    """A device's request to turn an invite's secret into a certificate."""
+
     secret: bytes
     public_key: Annotated[bytes, Meta(min_length=32, max_length=32)]
     label: Annotated[str, Meta(max_length=64)]

@@ -10,6 +10,8 @@ _STUDENT = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.22
 
 
 class Estimate(NamedTuple):
+    """A mean, with its 95% interval if there is one."""
+
     mean: float
     low: float | None
     high: float | None

@@ -23,6 +23,8 @@ _MAX_LINE_BYTES = 10_000_000
 
 @dataclass
 class LoggedRun:
+    """One run, as read back from an event log."""
+
     policy: str
     seed: int
     patience_s: float

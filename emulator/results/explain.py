@@ -10,8 +10,12 @@ from emulator.traces.trace import Meeting
 from protocol.identity import DeviceId
 from protocol.units import show_count, show_duration
 
+_NAMES_SHOWN = 6
+
 
 class Hop(NamedTuple):
+    """One segment's move to a relay or to the subscriber."""
+
     at_s: float
     giver: DeviceId | None
     """None is the origin, or with the source "local" the subscriber's own store."""
@@ -22,6 +26,8 @@ class Hop(NamedTuple):
 
 @dataclass
 class Journey:
+    """What became of one request: its seeds, its relays and each hop."""
+
     number: int
     subscriber: DeviceId
     content: str
@@ -29,7 +35,7 @@ class Journey:
     opened_s: float
     deadline_s: float
     seeds: list[DeviceId]
-    """When it was made."""
+    """The content's seeds when the request was made."""
     relays: dict[DeviceId, float] = field(default_factory=dict)
     pickups: list[Hop] = field(default_factory=list)
     deliveries: list[Hop] = field(default_factory=list)
@@ -43,6 +49,7 @@ class Journey:
 
 
 def journeys(entries: Iterable[Entry]) -> list[Journey]:
+    """Each request in a run's event log, in the order that they were made."""
     found: list[Journey] = []
     unended: dict[tuple[DeviceId, str], Journey] = {}
     relaying: dict[tuple[DeviceId, str], list[Journey]] = defaultdict(list)
@@ -78,13 +85,10 @@ def journeys(entries: Iterable[Entry]) -> list[Journey]:
     return found
 
 
-_NAMES_SHOWN = 6
-
-
-def tell(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list[tuple[float, str]], str]:
-    """What happened, by the time since the request, and how it came out."""
+def explain_journey(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list[tuple[float, str]], str]:
+    """A journey in words: its steps, by the time since the request, and how it came out."""
     subscriber, seeds = journey.subscriber, journey.seeds
-    held = f"{show_count(len(seeds), 'seed')}: {_some(seeds)}" if seeds else "no seed"
+    held = f"{show_count(len(seeds), 'seed')}: {_name_some(seeds)}" if seeds else "no seed"
     patience = show_duration(journey.deadline_s - journey.opened_s)
     lines = [
         (
@@ -95,7 +99,9 @@ def tell(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list[tuple[floa
     asked: dict[float, list[DeviceId]] = defaultdict(list)
     for relay, at_s in journey.relays.items():
         asked[round(at_s - journey.opened_s)].append(relay)
-    lines += [(journey.relays[relays[0]], f"asked to relay: {_some(relays)}") for relays in asked.values()]
+    lines += [
+        (journey.relays[relays[0]], f"asked to relay: {_name_some(relays)}") for relays in asked.values()
+    ]
     lines += [(at_s, f"{node} {what}") for at_s, node, what in journey.outages if node == subscriber]
     for hop in journey.pickups + journey.deliveries:
         what = hop.segment if journey.segments > 1 else "it"
@@ -112,10 +118,10 @@ def tell(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list[tuple[floa
     part = (
         "It" if journey.failed == journey.segments else f"{journey.failed} of its {journey.segments} segments"
     )
-    return lines, f"{part} came from the origin: {_why(journey, meetings)}."
+    return lines, f"{part} came from the origin: {_failure_cause(journey, meetings)}."
 
 
-def _why(journey: Journey, meetings: Sequence[Meeting]) -> str:
+def _failure_cause(journey: Journey, meetings: Sequence[Meeting]) -> str:
     subscriber, last_met_s = journey.subscriber, {}
     for start_s, end_s, a, b in meetings:
         if (
@@ -139,12 +145,12 @@ def _why(journey: Journey, meetings: Sequence[Meeting]) -> str:
             *["while one was down"] * was_down,
             "when they did not hold what it lacked",
         ]
-        return f"{subscriber} met {_some(sorted(set(chances)))}, but {', or '.join(causes)}"
+        return f"{subscriber} met {_name_some(sorted(set(chances)))}, but {', or '.join(causes)}"
     if carriers:
-        return f"{missed}, and did not meet {_some(carriers)} after the pick-up"
+        return f"{missed}, and did not meet {_name_some(carriers)} after the pick-up"
     return f"{missed}, and no relay picked it up" if journey.relays else f"{missed}, and it had no relay"
 
 
-def _some(nodes: Sequence[DeviceId]) -> str:
+def _name_some(nodes: Sequence[DeviceId]) -> str:
     more = len(nodes) - _NAMES_SHOWN
     return ", ".join(nodes[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")

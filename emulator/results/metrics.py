@@ -1,4 +1,4 @@
-"""Counting what happened in a run, from the agents' own events and ledgers."""
+"""A run's figures: counted from the agents' own events and ledgers, and set beside the trace's floor."""
 
 import hashlib
 from bisect import bisect_left
@@ -22,6 +22,8 @@ from protocol.identity import DeviceId
 
 
 class Run(Struct):
+    """The figures of one finished run, as `sidehop emulate --json` gives them."""
+
     policy: str
     seed: int
     patience_s: float
@@ -43,6 +45,8 @@ class Run(Struct):
 
 
 class Metrics:
+    """Counts the agents' events during a run, and makes a `Run` of them at its end."""
+
     def __init__(
         self, world: World, policy: str, seed: int, patience_s: float, recording: Recording | None
     ) -> None:
@@ -55,10 +59,10 @@ class Metrics:
         self._log = hashlib.sha256()
 
     def begin(self) -> None:
-        """The first placement is done."""
+        """Count transfers from here on, since the first placement is done."""
         self._d2d_transfers = 0
         if self._recording:
-            self._recording.mark(self._world, None, "Placed")
+            self._recording.note(self._world, None, "Placed")
 
     def observe(self, node: DeviceId, event: Event) -> None:
         world = self._world
@@ -101,16 +105,20 @@ class Metrics:
 
 
 def measured(values: Iterable[float | None]) -> list[float]:
-    """Those of the runs that had requests, or else a lone zero to draw."""
+    """A figure's values in the runs that had requests, or else a lone zero to draw."""
     return [value for value in values if value is not None] or [0.0]
 
 
 def since(now: Ledger, before: Ledger) -> Ledger:
+    """The bytes that were counted after `before`."""
     return Ledger(*(new - old for new, old in zip(astuple(now), astuple(before), strict=True)))
 
 
 def met_nobody(meetings: Iterable[Meeting], asks: Sequence[Ask], patience_s: float) -> float | None:
-    """Their share. A contact that ends as one is made is too early, unless it is a single sighting."""
+    """The floor: the share of requests whose subscriber had no contact while it waited.
+
+    A contact that ends as the request is made is too early, unless it is a single sighting.
+    """
     spans_s: dict[str, list[tuple[float, float]]] = {ask.node: [] for ask in asks}
     for start_s, end_s, *pair in meetings:
         for node in pair:

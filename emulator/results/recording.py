@@ -23,11 +23,13 @@ class Split(NamedTuple):
 
 
 class Recording:
+    """Every event of a run, with samples of how its slots were split."""
+
     def __init__(self) -> None:
         self.entries: list[Entry] = []
         self.splits: list[Split] = []
 
-    def mark(self, world: World, node: DeviceId | None, event: str) -> None:
+    def note(self, world: World, node: DeviceId | None, event: str) -> None:
         self.entries.append({"t": world.loop.now(), "node": node, "event": event})
 
     def add(self, world: World, node: DeviceId, event: Event) -> None:

@@ -23,6 +23,8 @@ MAX_REAL_BYTES = 4_000_000_000
 
 @dataclass(frozen=True)
 class Inputs:
+    """The nodes, contacts, requests and crashes that one seed draws for a scenario."""
+
     kinds: dict[DeviceId, DeviceKind]
     """Of every node that runs an agent."""
     outside: list[DeviceId]
@@ -54,7 +56,7 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
         raise BadInput(
             f"--warmup takes all {show_duration(part.end_s - part.start_s)} of the run; shorten it"
         )
-    kinds, outside = _cast(scenario, trace, notes)
+    kinds, outside = _sort_nodes(scenario, trace, notes)
     meetings = part.meetings
     if scenario.outside == "ignore":
         meetings = [meeting for meeting in meetings if meeting.a in kinds and meeting.b in kinds]
@@ -95,15 +97,13 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
 
 
 def _as_recorded(record: TrialRecord, trace: Trace) -> Inputs:
-    asks = [
-        Ask(one.at_s, one.node, one.name, one.amount) for one in record.happenings if one.event == "request"
-    ]
-    start_s = min([record.happenings[0].at_s, *(meeting.start_s for meeting in trace.meetings[:1])])
-    end_s = max(record.happenings[-1].at_s, trace.end_s, start_s + 1)
+    asks = [Ask(one.at_s, one.node, one.name, one.amount) for one in record.events if one.kind == "request"]
+    start_s = min([record.events[0].at_s, *(meeting.start_s for meeting in trace.meetings[:1])])
+    end_s = max(record.events[-1].at_s, trace.end_s, start_s + 1)
     workload = replayed_workload(asks, sorted({ask.content for ask in asks}), end_s - start_s)
     # A report that could not be dated may seem to come before its device joined.
-    firsts = {one.node: one for one in reversed(record.happenings) if one.node}
-    stays_s = {node: (one.at_s, math.inf) for node, one in firsts.items() if one.event == "join"}
+    firsts = {one.node: one for one in reversed(record.events) if one.node}
+    stays_s = {node: (one.at_s, math.inf) for node, one in firsts.items() if one.kind == "join"}
     kinds = {node: settings.kind for node, settings in record.devices.items()}
     return Inputs(
         kinds, [], trace.meetings, workload, stays_s, [], start_s, start_s, end_s, list(trace.notes)
@@ -121,7 +121,7 @@ def _check_overlap(asks: list[Ask], span_s: tuple[float, float], notes: list[str
         notes.append(f"{show_count(lonely, 'request')} fell wholly before or after the contacts")
 
 
-def _cast(
+def _sort_nodes(
     scenario: Scenario, trace: Trace, notes: list[str]
 ) -> tuple[dict[DeviceId, DeviceKind], list[DeviceId]]:
     """A node that a file names runs an agent. One that is not in the trace meets nobody."""
@@ -178,9 +178,12 @@ def _generate(
             f"a patience of {show_duration(scenario.patience_s)} leaves no time for requests, which stop "
             "one patience before the end; shorten --patience or --warmup"
         )
-    if scenario.appetite.events(len(people), len(contents), span_s[1] - span_s[0]) > MAX_REQUESTS:
+    if (
+        scenario.request_pattern.expected_events(len(people), len(contents), span_s[1] - span_s[0])
+        > MAX_REQUESTS
+    ):
         raise BadInput(f"that would make over {MAX_REQUESTS:,} requests or drifts; lower --requests-per-day")
-    return scenario.appetite.workload(people, contents, span_s, seed)
+    return scenario.request_pattern.workload(people, contents, span_s, seed)
 
 
 def _while_present(

@@ -10,7 +10,7 @@ from coordinator.policies.interface import Policy
 from coordinator.policies.static import Static
 from coordinator.settings import CoordinatorSettings, PlanSettings
 from emulator.scenario.trial_record import TrialRecord
-from emulator.scenario.workload import Appetite, Ask
+from emulator.scenario.workload import Ask, RequestPattern
 from emulator.traces.generators import Place
 from emulator.traces.trace import Trace
 from emulator.world.links import Links
@@ -48,6 +48,8 @@ class Role(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenario:
+    """All that an emulation is told, but for its policy and its random seed."""
+
     trace: Trace | None = None
     """None is `place`."""
     place: Place = field(default_factory=Place)
@@ -60,7 +62,7 @@ class Scenario:
     segments: int = 1
     segment_bytes: int = DEFAULT_SEGMENT_BYTES
     slots: int = 20
-    appetite: Appetite = field(default_factory=Appetite)
+    request_pattern: RequestPattern = field(default_factory=RequestPattern)
     patience_s: float = EMULATED_PATIENCE_S
     plan: PlanSettings = EMULATED_PLAN
     known_demand: bool = False

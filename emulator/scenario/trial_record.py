@@ -11,7 +11,9 @@ from coordinator.policies.names import policy_named
 from coordinator.policies.static import Static
 from protocol.identity import DeviceId
 
-Event = Literal["join", "revoke", "hint", "publish", "withdraw", "pin", "unpin", "policy", "rest", "request"]
+EventKind = Literal[
+    "join", "revoke", "hint", "publish", "withdraw", "pin", "unpin", "policy", "pause", "request"
+]
 
 
 class AsRun(Static):
@@ -24,17 +26,21 @@ def rival_named(name: str) -> Policy:
     return AsRun() if name.lower() == AsRun.name else policy_named(name)
 
 
-class Happening(NamedTuple):
+class TrialEvent(NamedTuple):
+    """One thing that a device or the organiser did in a field trial."""
+
     at_s: float
-    event: Event
+    kind: EventKind
     node: DeviceId
     name: str
     """Of the content, or of the policy."""
     amount: float
-    """A size, a hint, a patience or the length of a rest."""
+    """A size, a hint, a patience or the length of a pause."""
 
 
 class Measured(Struct):
+    """The requests that real devices finished, and how many of their segments were offloaded."""
+
     requests: int = 0
     segments: int = 0
     offloaded: int = 0
@@ -49,15 +55,17 @@ class Measured(Struct):
 
 @dataclass(frozen=True)
 class TrialRecord:
+    """A field trial's devices and events, with what was measured in it."""
+
     devices: dict[DeviceId, AgentSettings]
     unmetered: list[DeviceId]
-    happenings: list[Happening]
+    events: list[TrialEvent]
     """By time."""
     measured: Measured
     by_policy: dict[str, Measured]
 
     @property
     def own_policy(self) -> str:
-        """The one that replays it."""
-        names = {one.name for one in self.happenings if one.event == "policy"}
+        """The name of the policy that replays the trial as it was run."""
+        names = {one.name for one in self.events if one.kind == "policy"}
         return names.pop() if len(names) == 1 else AsRun.name

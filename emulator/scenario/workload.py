@@ -15,6 +15,8 @@ FLASH_S = 2 * HOUR_S
 
 
 class Ask(NamedTuple):
+    """A request that a node is to make."""
+
     at_s: float
     node: DeviceId
     content: str
@@ -32,6 +34,8 @@ class Swap(NamedTuple):
 
 @dataclass(frozen=True)
 class Workload:
+    """The requests of one run, and the demand that they were drawn from."""
+
     asks: list[Ask]
     demand: dict[str, float]
     """The true requests per day at first, for every content. Flash crowds are no part of it."""
@@ -39,7 +43,9 @@ class Workload:
 
 
 @dataclass(frozen=True)
-class Appetite:
+class RequestPattern:
+    """How often people make requests and for what, from which a workload is drawn."""
+
     zipf: float = 0.8
     requests_per_day: float = 1.0
     drift_s: float | None = None
@@ -54,7 +60,7 @@ class Appetite:
         check_range("flash-crowds", self.flash_crowds, 0, 10_000)
         check_range("flash-share", self.flash_share, 0, 1)
 
-    def events(self, people: int, contents: int, span_s: float) -> float:
+    def expected_events(self, people: int, contents: int, span_s: float) -> float:
         """About how many requests and swaps `workload` makes."""
         asks = people * (self.requests_per_day * span_s / DAY_S + self.flash_crowds * self.flash_share)
         return asks + (contents * span_s / self.drift_s / 2 if self.drift_s else 0)

@@ -15,7 +15,9 @@ Spread = dict[str, float]
 """By percentile, as `p50`."""
 
 
-class Facts(Struct):
+class TraceStatistics(Struct):
+    """What `sidehop trace info` says of a trace."""
+
     layout: str
     nodes: int
     contacts: int
@@ -45,12 +47,12 @@ def contact_ratios(trace: Trace, rank: int) -> list[float]:
     return [met.most_common(rank)[-1][1] / mean if len(met) >= rank else 0.0 for met in inside]
 
 
-def facts_of(trace: Trace) -> Facts:
+def statistics_of(trace: Trace) -> TraceStatistics:
     starts, ends, ones, others = zip(*trace.meetings, strict=True)
     starts_s, ends_s, pairs = np.array(starts), np.array(ends), number_pairs(ones, others)[1]
     order = np.argsort(pairs, kind="stable")
     gaps_s = (starts_s[order][1:] - ends_s[order][:-1])[np.diff(pairs[order]) == 0]
-    return Facts(
+    return TraceStatistics(
         layout=trace.layout,
         nodes=len(trace.nodes),
         contacts=len(trace.meetings),

@@ -28,6 +28,8 @@ class Meeting(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
+    """Who was in range of whom, and when, whether read from a file or generated."""
+
     nodes: list[DeviceId]
     meetings: list[Meeting]
     """By start. Two of one pair never overlap or touch."""
@@ -43,7 +45,7 @@ class Trace:
     """Nodes that were only ever seen by the others."""
 
     def part(self, from_s: float, until_s: float) -> Self:
-        """Both count from the first event."""
+        """The trace between two times, which count from its first event."""
         start_s, end_s = self.start_s + from_s, min(self.end_s, self.start_s + until_s)
         if (start_s, end_s) == (self.start_s, self.end_s) and start_s < end_s:
             return self

@@ -15,7 +15,7 @@ def as_csv(trace: Trace) -> str:
 
 
 def as_one(trace: Trace) -> tuple[str, dict[DeviceId, DeviceId], float]:
-    """Also returns the new ids, if they had to change, and what was taken off every time.
+    """The text for The ONE, the new ids if they had to change, and what was taken off every time.
 
     The ONE counts time from zero, and knows a host by the number at the end of its id.
     """

@@ -34,6 +34,8 @@ class StandIn:
 
 
 class MemoryStorage:
+    """An agent's segments in memory, as stand-ins that have a size but no bytes."""
+
     depth = 0
 
     def __init__(self) -> None:
@@ -63,7 +65,7 @@ class MemoryStorage:
 
 
 class HashingStorage(MemoryStorage):
-    """For real bytes."""
+    """An agent's segments in memory, as real bytes that are really hashed."""
 
     def __init__(self, published: Mapping[Digest, Payload]) -> None:
         super().__init__()
@@ -71,11 +73,13 @@ class HashingStorage(MemoryStorage):
 
     async def verify(self, digest: Digest, chunks: Sequence[Payload]) -> Payload | None:
         data = b"".join(cast(Sequence[bytes], chunks))
-        # Once it is known to be equal, all the nodes can share one copy.
+        # Once the data is known to be the published segment, all the nodes can share one copy.
         return self._published[digest] if hashlib.sha256(data).digest() == digest else None
 
 
 class MemoryOutputs:
+    """An agent's downloads, which are kept only while they are unfinished."""
+
     def __init__(self) -> None:
         self.unfinished: dict[str, dict[tuple[int, int], Payload]] = {}
 
@@ -105,6 +109,8 @@ class _MemoryOutput:
 
 
 class MemoryJournal:
+    """An agent's journal in memory. It outlives the agent's crashes, as a file would."""
+
     def __init__(self) -> None:
         self._tables: dict[str, dict[str, bytes]] = {}
 

@@ -13,6 +13,8 @@ INSTANT = float("inf")
 
 @dataclass(frozen=True)
 class Links:
+    """The speeds and delays of the peer links and uplinks."""
+
     discovery_s: float = 5.0
     """The mean. Each contact's delay is uniform between zero and twice this."""
     setup_s: float = 2.0

@@ -31,7 +31,7 @@ _PartialLoop: Any = asyncio.AbstractEventLoop
 
 
 class VirtualLoop(_PartialLoop):  # type: ignore[misc]
-    """Also the clock port. Each timer's consequences play out in full before the next timer fires.
+    """An event loop and clock on virtual time. A timer's consequences play out before the next fires.
 
     An error that would only be logged by a real loop stops the emulation.
     """

@@ -1,4 +1,4 @@
-"""Outside devices, which hold seeds as in the paper but run no agent."""
+"""Passive seeds: a trace's outside devices, which hold seeds as in the paper but run no agent."""
 
 from agent.ports import Payload
 from protocol.identity import DeviceId
@@ -7,7 +7,7 @@ from protocol.messages.peer import Offers
 
 
 class PassiveSeed:
-    """It serves the first placement for good. With no uplink, it never hears of a later one."""
+    """A device that serves the first placement for good. With no uplink, it hears of no later one."""
 
     __slots__ = ("held",)
 
@@ -24,7 +24,7 @@ class PassiveSeed:
         return None
 
     def sighted(self, peer: DeviceId) -> None:
-        """It wants nothing, and reports nothing."""
+        """A passive seed wants nothing, and reports nothing."""
 
     def lost(self, peer: DeviceId, ago_s: float = 0.0) -> None:
         pass

@@ -16,7 +16,7 @@ from protocol.messages.peer import Offers
 
 
 class Server(Protocol):
-    """An agent's `Serving`, or an outside device."""
+    """An agent's `Serving`, or a `PassiveSeed`."""
 
     def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers: ...
 
@@ -36,6 +36,8 @@ class _Contact:
 
 
 class Air:
+    """All the virtual radios, and the contacts that begin and end between them."""
+
     def __init__(self, loop: VirtualLoop, links: Links, random: Random) -> None:
         self.loop = loop
         self.links = links
@@ -72,7 +74,7 @@ class Air:
             other.listener.lost(a)
 
     def renew(self, device: DeviceId) -> None:
-        """It has been switched on or off, so its contacts begin anew."""
+        """Begin a device's contacts anew, since it has been switched on or off."""
         for peer in list(self.radios[device].contacts):
             self.part(device, peer)
             self.meet(device, peer)
@@ -85,6 +87,8 @@ class Air:
 
 
 class Radio:
+    """One device's discovery and peer link. It outlives the restarts of its agent."""
+
     def __init__(self, air: Air, device: DeviceId, bytes_per_s: float | None) -> None:
         self.device = device
         self.contacts: dict[DeviceId, _Contact] = {}
@@ -108,7 +112,7 @@ class Radio:
         self._air.loop.call_soon(self._air.radios[peer]._hear, self.device)
 
     def has_none(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
-        """Where asking takes no time, the answer is at hand."""
+        """Whether the peer is known to hold none of these. It is known only where asking takes no time."""
         serving = None if self._air.links.setup_s else self._air.radios[peer].serving
         try:
             return serving is not None and not serving.offer(self.device, list(digests))
@@ -131,18 +135,21 @@ class Radio:
             air.carried_bytes += len(chunk)
             sink(chunk)
 
-        rest = payload[offset_bytes:]
+        remainder = payload[offset_bytes:]
         if air.links.wifi_bytes_per_s == INSTANT:
-            counting(rest)
+            counting(remainder)
             return
         other = air.radios[peer]
         flow = Flow(
-            air.loop, [self.antenna, other.antenna], len(rest), min(self._bytes_per_s, other._bytes_per_s)
+            air.loop,
+            [self.antenna, other.antenna],
+            len(remainder),
+            min(self._bytes_per_s, other._bytes_per_s),
         )
         flows = self.contacts[peer].flows
         flows.append(flow)
         try:
-            await flow.carry(rest, counting)
+            await flow.carry(remainder, counting)
         finally:
             flows.remove(flow)
 

@@ -36,6 +36,8 @@ class Network:
 
 
 class Modem:
+    """One device's uplink: its control channel, and its way to the origin."""
+
     def __init__(
         self, network: Network, device: DeviceId, bytes_per_s: float | None = None, *, unmetered: bool = False
     ) -> None:
@@ -63,12 +65,12 @@ class Modem:
             network.origin_bytes += len(chunk)
             sink(chunk)
 
-        rest = network.published[segment.digest][offset_bytes:]
+        remainder = network.published[segment.digest][offset_bytes:]
         if network.links.uplink_bytes_per_s == INSTANT:
-            counting(rest)
+            counting(remainder)
         else:
             bytes_per_s = self._bytes_per_s or network.links.uplink_bytes_per_s
-            await Flow(network.loop, [self._antenna], len(rest), bytes_per_s).carry(rest, counting)
+            await Flow(network.loop, [self._antenna], len(remainder), bytes_per_s).carry(remainder, counting)
 
     async def _round_trip(self) -> Coordinator:
         if latency_s := self._network.links.uplink_latency_s:

@@ -50,7 +50,7 @@ class _Lifetime:
 
 
 class World:
-    """Use inside `running()`."""
+    """A coordinator and its agents on virtual ports, to be used inside `running()`."""
 
     def __init__(
         self,
@@ -144,11 +144,11 @@ class World:
         return agent
 
     def ports_for_run(self, device: DeviceId, ports: Ports) -> Ports:
-        """A world with faults stands between an agent and these."""
+        """The ports for one life of an agent. A world with faults overrides this to wrap them."""
         return ports
 
     def stop_agent(self, device: DeviceId, *, crash: bool = False) -> None:
-        """Its peers lose it, though they stay in range."""
+        """Stop an agent. Its peers lose it, though they stay in range."""
         agent = self.agents.pop(device)
         self.air.radios[device].detach()
         self.air.renew(device)
@@ -190,13 +190,13 @@ class World:
         ]
 
     def ledger(self) -> Ledger:
-        """Of all agents, those that have stopped too."""
+        """The sum of all agents' ledgers, with those of agents that have stopped."""
         return total([self._former, *(agent.ledger for agent in self.agents.values())])
 
     def publish(
         self, sizes_bytes: Mapping[str, int], hints: Mapping[str, float] | None = None, edition: str = ""
     ) -> None:
-        """Another edition has other bytes."""
+        """Publish made-up content of these sizes. Another `edition` of a name has other bytes."""
         segment_bytes = self.coordinator.catalogue.segment_bytes
         drafts = []
         for name, size_bytes in sizes_bytes.items():

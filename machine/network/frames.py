@@ -17,6 +17,8 @@ _FLUSH_S = 1.0
 
 
 class FrameChannel:
+    """Sends and receives frames in order over a WebSocket, with a bounded backlog."""
+
     def __init__(self, socket: WebSocket) -> None:
         self._socket = socket
         self._backlog: asyncio.Queue[bytes | None] = asyncio.Queue()

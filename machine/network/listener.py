@@ -19,6 +19,8 @@ _SPARE_FILES = 1024
 
 
 class Admission(NamedTuple):
+    """How many connections a listener keeps, and how many new ones it takes in a second."""
+
     connections: int = 512
     per_s: float = math.inf
 
@@ -34,7 +36,7 @@ class _Connection(socket.socket):
 
 
 class Listener(socket.socket):
-    """It counts before TLS, whose buffers are what takes the memory. Windows's loop accepts past it."""
+    """A socket that admits connections before TLS, whose buffers take the memory. Windows bypasses it."""
 
     connections = 0
     most = 0

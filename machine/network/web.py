@@ -28,6 +28,8 @@ _PIECE_BYTES = 2**18
 
 
 class Route(NamedTuple):
+    """An HTTP route, with the check on who may call it."""
+
     method: str
     path: str
     handle: Handler

@@ -18,7 +18,7 @@ Demand = Mapping[str, float] | Iterable[tuple[str, float] | tuple[str, float, in
 
 
 def demand_columns(demand: Demand) -> tuple[Sequence[str] | None, Floats, Ints]:
-    """Its names, if it has any, its rates and its counts."""
+    """The demand's names, if it has any, its rates and its counts."""
     try:
         if isinstance(demand, str | bytes | PathLike):
             raise TypeError("it is a text or a path")

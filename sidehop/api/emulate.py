@@ -15,7 +15,7 @@ from sidehop.api.policy import CustomPolicy, Policy
 from sidehop.cli.options.scenario import DEFAULTS, ScenarioOptions, with_options
 from sidehop.cli.options.settings_file import read_settings
 from sidehop.cli.options.shared import comma_list
-from sidehop.cli.options.unused import idle_options
+from sidehop.cli.options.unused import unused_options
 
 
 def emulate(
@@ -40,7 +40,7 @@ def emulate(
     if not rivals or len({rival.name for rival in rivals}) < len(rivals):
         raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
     progress = Progress()
-    for note in idle_options(replace(chosen, policy=",".join(rival.name for rival in rivals))):
+    for note in unused_options(replace(chosen, policy=",".join(rival.name for rival in rivals))):
         progress.warn(note)
     first = chosen.scenario()
     scenarios = [replace(first, patience_s=patience_s) for patience_s in chosen.patiences_s()]

@@ -11,6 +11,8 @@ from coordinator.planning.problem import Allocation, Problem
 
 
 class Share(Struct, frozen=True, gc=False):
+    """The seeds and relays that one content gets from one kind of helper."""
+
     seeds: int
     relays: int
     """For each request."""
@@ -39,7 +41,7 @@ class Split(Struct, frozen=True):
 
 
 class Plan:
-    """Made by `Model.plan`."""
+    """The seeds and relays for each content, and the failure that they give. `Model.plan` makes one."""
 
     def __init__(
         self,

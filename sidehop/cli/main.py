@@ -83,7 +83,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(20_000)  # Loading and starting make many objects, and next to no garbage.
     code = run(sys.argv[1:])
-    gc.freeze()  # Or the exit would first walk all that an emulation has left.
+    gc.freeze()  # Otherwise the exit would first walk all that an emulation has left.
     sys.exit(code)
 
 

@@ -7,6 +7,8 @@ from protocol.address import Address
 
 
 class Gate:
+    """Forwards connections to one agent, but only while it is open."""
+
     def __init__(self, target: Address) -> None:
         self.address = Address("127.0.0.1", 0)
         self._target = target

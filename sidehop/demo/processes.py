@@ -20,6 +20,8 @@ LIMIT_S = 60.0
 
 
 class Process:
+    """A real agent or coordinator as a child process, on loopback unless told otherwise."""
+
     def __init__(self, role: Role, folder: Path, *options: str) -> None:
         self.role = role
         self.folder = folder
@@ -52,12 +54,12 @@ class Process:
         await asyncio.to_thread(self.stop)
 
     async def call(self, operation: str, **arguments: object) -> Any:
-        """What the command line would ask of it."""
+        """Call an operation of the process, as the command line would."""
         client = LocalClient(self.folder, self.role)
         return await asyncio.to_thread(lambda: client.call(operation, object, **arguments))
 
     async def until(self, what: str, holds: Callable[[Any], object], limit_s: float = LIMIT_S) -> Any:
-        """Its status, once that is as expected."""
+        """The process's status, once `holds` accepts it."""
         loop = asyncio.get_running_loop()
         give_up_s = loop.time() + limit_s
         while self.child.poll() is None and loop.time() < give_up_s:

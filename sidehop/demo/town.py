@@ -66,14 +66,14 @@ class Town:
         await self._stack.aclose()
 
     async def start_trial(self, periods: Sequence[tuple[str, float]], every_s: float) -> None:
-        """Each device makes a request that often."""
+        """Start a trial in which each device makes a request about every `every_s`."""
         terms = TrialTerms(
             "town", list(periods), None, None, 0.0, DAY_S / every_s, 0.8, 1, None, 40, SEGMENT_BYTES
         )
         await self.coordinator.call("start_trial", terms=terms)
 
     async def mingle(self, seed: int = 1) -> None:
-        """Until cancelled."""
+        """Open and close the agents' contacts, until cancelled."""
 
         async def meet(gate: Gate, apart_s: float, random: Random) -> None:
             try:

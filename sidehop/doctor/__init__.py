@@ -8,6 +8,8 @@ from protocol.errors import SidehopError
 
 
 class Check(Struct, frozen=True):
+    """One thing that the doctor looked at: what it found, and the fix if that is wrong."""
+
     name: str
     ok: bool
     found: str

@@ -39,7 +39,7 @@ def check_port(listen: Address) -> Check:
 
 
 async def check_coordinator(folder: Path) -> tuple[Check, float | None]:
-    """Also returns the coordinator's time, if it answers."""
+    """The check of the coordinator, and its time if it answers."""
     name = "coordinator"
     try:
         membership = await enrol(folder, None)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Figure:
+    """The curves of one of the paper's figures, ready to be saved or drawn."""
+
     title: str
     x_label: str
     y_label: str

@@ -6,7 +6,7 @@ from statistics import fmean
 
 from coordinator.policies.names import POLICIES
 from emulator.scenario.scenario import Scenario
-from emulator.scenario.workload import Appetite
+from emulator.scenario.workload import RequestPattern
 from emulator.sweeps.compare import compare
 from emulator.traces.statistics import contact_ratios
 from emulator.traces.trace import Trace
@@ -52,7 +52,7 @@ def figure_5f(trace: Trace, seeds: Sequence[int]) -> Figure:
             warmup_s=WARMUP_S * scale,
             contents=100,
             slots=2,
-            appetite=Appetite(requests_per_day=min(REQUESTS_PER_DAY / scale, 1e5)),
+            request_pattern=RequestPattern(requests_per_day=min(REQUESTS_PER_DAY / scale, 1e5)),
             patience_s=patience_h * HOUR_S,
             known_demand=True,
             links=IDEAL,

@@ -29,13 +29,15 @@ _DELAY_STEPS = 120
 
 
 class Chart(NamedTuple):
+    """One picture of the report, as SVG, with its title and caption."""
+
     title: str
     caption: str
     picture: str
 
 
 def failure_of(runs: Sequence[Run]) -> Estimate:
-    """Over the seeds, or with one seed over its requests."""
+    """The failure rate's interval: over the seeds, or with one seed over its requests."""
     rates = measured(run.failure_rate for run in runs)
     return over_seeds(rates) if rates[1:] else of_share(rates[0], sum(run.requests for run in runs))
 

@@ -25,6 +25,8 @@ class Detail:
 
 
 class ReportData:
+    """Gathers from each run what the report will show."""
+
     def __init__(self, patience_s: float) -> None:
         self.patience_s = patience_s
         self.runs: list[Run] = []

@@ -13,6 +13,8 @@ Show = Callable[[float], str]
 
 @dataclass(frozen=True)
 class Line:
+    """One curve of a line chart."""
+
     label: str
     colour: str
     points: Sequence[tuple[float, float]]
@@ -23,6 +25,8 @@ class Line:
 
 @dataclass(frozen=True)
 class Axis:
+    """One axis of a chart, which runs from zero to `most`."""
+
     title: str
     most: float
     show: Show = "{:,g}".format
@@ -60,7 +64,7 @@ def line_chart(lines: Sequence[Line], x: Axis, y: Axis) -> str:
     for drawn, (line, spots) in enumerate(zip(lines, courses, strict=True), 1):
         path = " ".join(f"{across},{up}" for across, up in spots)
         dash = ' stroke-dasharray="4 4" opacity=".7"' if line.dashed else ""
-        # One that a later line would hide shows on both sides of it.
+        # A line that a later line would hide shows on both sides of it.
         kind = "line covered" if spots in courses[drawn:] else "line"
         parts.append(f'<polyline class="{kind}" stroke="{line.colour}"{dash} points="{path}"/>')
         for (across, _), (low, high) in zip(spots, line.intervals, strict=False):

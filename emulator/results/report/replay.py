@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from emulator.results.explain import Journey, tell
+from emulator.results.explain import Journey, explain_journey
 from emulator.results.report.data import ReportData
 from emulator.scenario.inputs import Inputs
 from emulator.traces.trace import Meeting
@@ -68,8 +68,8 @@ def _varied(journeys: list[Journey]) -> list[Journey]:
 def _story(
     policy: str, journey: Journey, number: dict[DeviceId, int], first_s: float, meetings: list[Meeting]
 ) -> dict[str, Any]:
-    """Its times count from the request. The replay follows the segment that arrived first."""
-    lines, outcome = tell(journey, meetings)
+    """One request's replay, timed from when it was made. It follows the segment that arrived first."""
+    lines, outcome = explain_journey(journey, meetings)
     arrival = journey.deliveries[0]
     source = {"local": "already there", "origin": "from the origin"}.get(
         arrival.source, f"from a {arrival.source}"

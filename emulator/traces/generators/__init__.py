@@ -20,6 +20,8 @@ STRANGERS_A_DAY = 10.0
 
 @dataclass(frozen=True)
 class Place:
+    """A built-in world and its parameters, from which a trace is generated."""
+
     name: Name = "campus"
     nodes: int = 100
     buses: int = 0

@@ -1,4 +1,4 @@
-"""One reading of a trace: the user's overrides, and what was assumed and left out on the way."""
+"""Turning a trace's rows into contacts, with the user's overrides and a note of each guess."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -28,6 +28,8 @@ _UNIT_NAMES = {
 
 @dataclass
 class Assumptions:
+    """The user's overrides for reading one trace, and what the reader assumed or left out."""
+
     unit: str | None = None
     sample_s: float | None = None
     assumed: dict[str, None] = field(default_factory=dict)

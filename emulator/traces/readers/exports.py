@@ -8,7 +8,7 @@ from typing import cast, get_args
 
 from agent.settings import AgentSettings
 from coordinator.policies.names import policy_named
-from emulator.scenario.trial_record import Event, Happening, Measured, TrialRecord
+from emulator.scenario.trial_record import EventKind, Measured, TrialEvent, TrialRecord
 from emulator.traces.readers.fields import node_ids
 from emulator.traces.readers.sheet import Sheet
 from emulator.traces.readers.tables import contents_of, kind_named, times_of
@@ -21,14 +21,14 @@ from protocol.messages.control import MAX_PATIENCE_S
 from protocol.messages.report_entries import LOW_BATTERY, PAUSED
 
 _MOST_BYTES = 1e15
-_HISTORY = [event for event in get_args(Event) if event not in ("rest", "request")]
+_HISTORY = [event for event in get_args(EventKind) if event not in ("pause", "request")]
 
 
 def read_export(folder: Path) -> tuple[Trace, TrialRecord]:
     measured, by_policy = Measured(), defaultdict[str, Measured](Measured)
-    happenings = [*_history(folder / "history.csv"), *_rests(folder / "gaps.csv")]
+    events = [*_history(folder / "history.csv"), *_pauses(folder / "gaps.csv")]
     for request, policy, counts in _requests(folder / "requests.csv"):
-        happenings.append(request)
+        events.append(request)
         measured.add(*counts)
         by_policy[policy].add(*counts)
     if not measured.requests:
@@ -39,10 +39,10 @@ def read_export(folder: Path) -> tuple[Trace, TrialRecord]:
     trace = (
         read_trace(folder / "contacts.csv") if _has_rows(folder / "contacts.csv") else Trace.of([], "table")
     )
-    if unknown := sorted({*trace.nodes, *(one.node for one in happenings if one.node)} - devices.keys()):
+    if unknown := sorted({*trace.nodes, *(one.node for one in events if one.node)} - devices.keys()):
         raise BadInput(f"{folder / 'devices.csv'} lacks the node {unknown[0]!r}; use the files of one export")
-    happenings.sort(key=lambda happening: happening.at_s)
-    return trace, TrialRecord(devices, unmetered, happenings, measured, dict(by_policy))
+    events.sort(key=lambda event: event.at_s)
+    return trace, TrialRecord(devices, unmetered, events, measured, dict(by_policy))
 
 
 def _has_rows(path: Path) -> bool:
@@ -63,7 +63,7 @@ def _devices(path: Path) -> tuple[dict[DeviceId, AgentSettings], list[DeviceId]]
     return devices, unmetered
 
 
-def _history(path: Path) -> Iterator[Happening]:
+def _history(path: Path) -> Iterator[TrialEvent]:
     sheet = Sheet(path, ["time", "event", "node", "content", "policy", "amount"], numeric=["amount"])
     events = [text.lower() for text in sheet.texts("event")]
     amounts = sheet.amounts("amount", _MOST_BYTES, default="0")
@@ -79,11 +79,11 @@ def _history(path: Path) -> Iterator[Happening]:
             raise sheet.fault(
                 line, f"the {'node' if lacks_node else 'content or policy'} is missing; fill it in"
             )
-        yield Happening(at_s, cast(Event, event), node, name, amount)
+        yield TrialEvent(at_s, cast(EventKind, event), node, name, amount)
 
 
-def _rests(path: Path) -> Iterator[Happening]:
-    """Peers on a shared network still see a device that rests, so its contacts may go on."""
+def _pauses(path: Path) -> Iterator[TrialEvent]:
+    """Peers on a shared network still see a paused device, so its contacts may go on."""
     if _has_rows(path):
         sheet = Sheet(path, ["start", "end", "node", "cause"])
         columns = (
@@ -94,11 +94,11 @@ def _rests(path: Path) -> Iterator[Happening]:
         )
         for start_s, end_s, node, cause in zip(*columns, strict=True):
             if cause.lower() in (PAUSED, LOW_BATTERY) and end_s > start_s:
-                yield Happening(start_s, "rest", node, "", end_s - start_s)
+                yield TrialEvent(start_s, "pause", node, "", end_s - start_s)
 
 
-def _requests(path: Path) -> Iterator[tuple[Happening, str, tuple[int, int]]]:
-    """Those that waited for peers, and finished."""
+def _requests(path: Path) -> Iterator[tuple[TrialEvent, str, tuple[int, int]]]:
+    """The requests that waited for peers, and finished."""
     if not _has_rows(path):
         return
     numbers = ["patience", "segments", "from_origin"]
@@ -112,5 +112,5 @@ def _requests(path: Path) -> Iterator[tuple[Happening, str, tuple[int, int]]]:
         *asks, sheet.amounts("patience", math.ceil(MAX_PATIENCE_S) + 1), counts, *texts, strict=True
     ):
         if state == "done" and purpose != "stream":
-            request = Happening(at_s, "request", node, name, min(patience_s, MAX_PATIENCE_S))
+            request = TrialEvent(at_s, "request", node, name, min(patience_s, MAX_PATIENCE_S))
             yield request, policy, (segments, failed)

@@ -95,7 +95,7 @@ def read_copenhagen(
 
 
 def observer_in(name: str) -> str | None:
-    """Of a file that holds one device's sightings."""
+    """The observer of a file that holds one device's sightings."""
     match = re.fullmatch(r"\D*(\d+)(\.(dat|txt|csv))?", PurePosixPath(name).name, re.IGNORECASE)
     return _unpadded(match[1]) if match else None
 

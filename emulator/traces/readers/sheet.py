@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 
 class Sheet:
-    """Columns may come in any order and case, among others. `numeric` names those that hold numbers."""
+    """A table read by its columns' names, in any order and case. `numeric` names those of numbers."""
 
     def __init__(
         self, path: Path, required: Sequence[str], optional: Sequence[str] = (), numeric: Sequence[str] = ()
@@ -60,7 +60,7 @@ class Sheet:
         return name in self._columns
 
     def texts(self, name: str, default: str | None = None) -> list[str]:
-        """Without a default, none may be blank."""
+        """A column's cells. Without a default, none may be blank."""
         column = self._columns.get(name) or [""] * len(self.lines)
         if default is None and "" in column:
             raise self.fault(self.lines[column.index("")], f"the {name} is missing; fill it in")

@@ -25,6 +25,8 @@ _TOTAL = re.compile(r"((grand )?totals?|totale|sum(me|a)?|gesamt(summe|ergebnis)
 
 
 class DemandRow(NamedTuple):
+    """One row of a demand table: so many contents that are requested alike."""
+
     name: str
     rate: float
     """Requests per day, for each of them."""

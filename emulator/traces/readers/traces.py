@@ -10,7 +10,7 @@ from emulator.traces.readers.assumptions import Assumptions
 from emulator.traces.readers.contact_plans import is_plan, read_plan
 from emulator.traces.readers.fields import Grid, is_comment
 from emulator.traces.readers.times import UNITS_S, is_time
-from emulator.traces.readers.with_header import find_header, read_headed
+from emulator.traces.readers.with_header import find_header, read_with_header
 from emulator.traces.trace import Trace
 from machine.text import read_texts, sole_text
 from protocol.errors import BadInput
@@ -67,7 +67,7 @@ def _read(texts: dict[str, str], path: Path, layout: str | None, assumptions: As
         ]
         grid = assumptions.without(grid, is_note, "comment row")
     if header:
-        return read_headed(grid, header, assumptions) if grid.rows else None
+        return read_with_header(grid, header, assumptions) if grid.rows else None
     if layout == "plan" or (layout is None and is_plan(grid)):
         return read_plan(grid, assumptions)
     whole, grid = grid, _after_heading(grid, assumptions)

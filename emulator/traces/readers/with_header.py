@@ -59,6 +59,8 @@ _STATES = (
 
 @dataclass(frozen=True)
 class Header:
+    """Where a trace's header is, and what it says that each column holds."""
+
     row: int
     nodes: tuple[int, int]
     columns: dict[str, list[int]]
@@ -91,7 +93,7 @@ def find_header(grid: Grid, most_rows: int) -> Header | None:
     return None
 
 
-def read_headed(grid: Grid, header: Header, assumptions: Assumptions) -> Trace:
+def read_with_header(grid: Grid, header: Header, assumptions: Assumptions) -> Trace:
     """`grid` has the rows below the header."""
     width = len(header.units)
     for row, fields in enumerate(grid.rows):

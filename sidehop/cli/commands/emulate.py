@@ -15,7 +15,7 @@ from machine.files import check_distinct, replacing
 from sidehop.cli import output
 from sidehop.cli.options.scenario import DEFAULTS, ScenarioFile, ScenarioOptions
 from sidehop.cli.options.shared import Json, changed_options
-from sidehop.cli.options.unused import idle_options
+from sidehop.cli.options.unused import unused_options
 from sidehop.cli.output.run_tables import PrintedProgress, beside_measured, show_runs
 
 
@@ -38,7 +38,7 @@ def emulate(
         Save the event log to this file, for `sidehop explain`. A name that ends in .gz is packed.
     """
     check_distinct([report, events], [scenario, *options.files()])
-    for note in idle_options(options):
+    for note in unused_options(options):
         output.warn(note)
     policies, seeds, first = options.policies(), options.seeds(), options.scenario()
     patiences_s = options.patiences_s()

@@ -5,7 +5,7 @@ from pathlib import Path
 from msgspec import to_builtins
 
 from emulator.results.event_log import read_run
-from emulator.results.explain import journeys, tell
+from emulator.results.explain import explain_journey, journeys
 from protocol.errors import BadInput
 from protocol.units import parse_duration, show_count, show_duration
 from sidehop.cli.options.shared import Json, WholeOrNone, parsed_or_none
@@ -64,7 +64,7 @@ def explain(
         return
     if not 1 <= request <= len(found):
         raise BadInput(f"there is no request {request}; this run made {len(found):,}")
-    lines, outcome = tell(found[request - 1], run.meetings)
+    lines, outcome = explain_journey(found[request - 1], run.meetings)
     story = table(
         (f"request {request}", title), ((f"after {show_duration(at_s)}", text) for at_s, text in lines), "<<"
     )

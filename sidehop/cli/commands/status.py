@@ -83,8 +83,8 @@ def _radio_rows(radio: RadioStatus) -> list[tuple[str, str]]:
     )
     rows = [("bluetooth", state), ("direct link", radio.direct)]
     if radio.blind_s >= 1:
-        spell = radio.blind_spells[-1] if radio.blind_spells and radio.scanning else None
-        last = f"; last for {show_duration(spell.duration_s)}: {spell.cause}" if spell else ""
+        outage = radio.blind_spells[-1] if radio.blind_spells and radio.scanning else None
+        last = f"; last for {show_duration(outage.duration_s)}: {outage.cause}" if outage else ""
         rows.insert(1, ("blind so far", show_duration(radio.blind_s) + last))
     return rows
 

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
-from emulator.traces.statistics import PERCENTILES, Facts, Spread, facts_of
+from emulator.traces.statistics import PERCENTILES, Spread, TraceStatistics, statistics_of
 from emulator.traces.writers import as_csv, as_one
 from machine.files import check_distinct, write_output
 from machine.tables import csv_text
@@ -28,8 +28,8 @@ def info(
     """Say what a contact trace holds, and what was assumed in reading it."""
     part = trace_part(file, form, from_, until)
     assert part
-    facts = facts_of(part)
-    report(facts, _show(facts), as_json=json)
+    stats = statistics_of(part)
+    report(stats, _show(stats), as_json=json)
 
 
 @trace.command
@@ -67,23 +67,23 @@ def convert(
     report(document, f"wrote {show_count(len(part.meetings), 'contact')} to {output}, {layout}", as_json=json)
 
 
-def _show(facts: Facts) -> str:
+def _show(stats: TraceStatistics) -> str:
     def row(title: str, spread: Spread, show: Callable[[float], str]) -> list[str]:
         return [title, *map(show, spread.values())]
 
-    nodes = show_count(facts.nodes, "node") + (f" ({facts.outside:,} outside)" if facts.outside else "")
-    span, instant = show_duration(facts.span_s), facts.sightings / facts.contacts
-    rows = [row("length of a contact", facts.duration_s, show_duration)]
-    rows += [row("gap until the pair meets again", facts.gap_s, show_duration)] if facts.gap_s else []
-    for rank, spread in facts.top_contacts.items():
+    nodes = show_count(stats.nodes, "node") + (f" ({stats.outside:,} outside)" if stats.outside else "")
+    span, instant = show_duration(stats.span_s), stats.sightings / stats.contacts
+    rows = [row("length of a contact", stats.duration_s, show_duration)]
+    rows += [row("gap until the pair meets again", stats.gap_s, show_duration)] if stats.gap_s else []
+    for rank, spread in stats.top_contacts.items():
         closest = "closest" if rank == "1" else f"{rank}th closest"
         rows.append(row(f"a node's {closest} peer, over the mean pair", spread, "{:,.1f}x".format))
     return "\n".join(
         [
-            f"{facts.layout}: {nodes}, {show_count(facts.contacts, 'contact')}, {span}",
-            f"{show_count(facts.pairs, 'pair')} ever met; {instant:.0%} of the contacts have no length\n",
+            f"{stats.layout}: {nodes}, {show_count(stats.contacts, 'contact')}, {span}",
+            f"{show_count(stats.pairs, 'pair')} ever met; {instant:.0%} of the contacts have no length\n",
             table(("percentile", *map(str, PERCENTILES)), rows, "<>>>>"),
-            *([""] if facts.assumed else []),
-            *(f"assumed: {assumption}" for assumption in facts.assumed),
+            *([""] if stats.assumed else []),
+            *(f"assumed: {assumption}" for assumption in stats.assumed),
         ]
     )

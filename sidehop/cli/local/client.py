@@ -27,7 +27,7 @@ _LIMITS_S = {
 }
 
 
-class ControlLink(msgspec.Struct):
+class ControlFile(msgspec.Struct):
     """Where the program listens on loopback, and the secret that reading this file earns."""
 
     port: int
@@ -35,20 +35,22 @@ class ControlLink(msgspec.Struct):
 
 
 class NotRunning(BadInput):
-    pass
+    """No agent or coordinator is running in the folder."""
 
 
 class Stopped(JobFailed):
-    pass
+    """The agent or coordinator stopped before it answered."""
 
 
 class LocalClient:
+    """Calls the operations of the agent or coordinator that runs in a state folder."""
+
     def __init__(self, chosen: Path | None, role: Role) -> None:
         self.folder = StateFolder.to_call(chosen, role)
         self.folder.check_role(role)
         self.role = role
         self._chosen = chosen
-        self._control: ControlLink | None = None
+        self._control: ControlFile | None = None
 
     @classmethod
     def of_either(cls, chosen: Path | None) -> "LocalClient":
@@ -96,12 +98,12 @@ class LocalClient:
             f"the {self.role} answers {response.status}; see its log, and restart it if it is older"
         )
 
-    def _find(self) -> ControlLink:
+    def _find(self) -> ControlFile:
         give_up_s = time.monotonic() + _STARTING_S
         while self.folder.is_running():
             if self.folder.control_file.exists():
                 return read_state(
-                    self.folder.control_file, lambda data: msgspec.json.decode(data, type=ControlLink)
+                    self.folder.control_file, lambda data: msgspec.json.decode(data, type=ControlFile)
                 )
             if time.monotonic() > give_up_s:
                 raise JobFailed(f"the {self.role} in {self.folder.path} is not ready; see its log")

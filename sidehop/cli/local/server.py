@@ -20,7 +20,7 @@ from machine.files import write_private
 from machine.network.web import Route, guarded_app, listening
 from protocol.address import Address
 from protocol.errors import BadInput, SidehopError
-from sidehop.cli.local.client import ControlLink
+from sidehop.cli.local.client import ControlFile
 from sidehop.cli.local.state_folder import StateFolder
 from sidehop.cli.output import emit_json
 from sidehop.cli.output.logs import start_logging
@@ -93,7 +93,7 @@ async def answer_locally(folder: StateFolder, operations: Operations, *, announc
 
     app = guarded_app([Route("POST", "/{operation}", handle, knows_secret)], 2**20)
     async with listening(app, Address("127.0.0.1", 0), abandon=True) as address:
-        write_private(folder.control_file, msgspec.json.encode(ControlLink(address.port, secret)))
+        write_private(folder.control_file, msgspec.json.encode(ControlFile(address.port, secret)))
         try:
             if announce:
                 emit_json(operations["status"]())

@@ -23,6 +23,8 @@ _LOCK_WAIT_S = 0.5
 
 @dataclass(frozen=True)
 class StateFolder:
+    """The folder where an agent or a coordinator keeps its state, and which it locks while it runs."""
+
     path: Path
 
     @classmethod
@@ -39,7 +41,7 @@ class StateFolder:
 
     @classmethod
     def of_coordinator(cls, chosen: Path | None) -> "StateFolder":
-        """One that a coordinator has run in."""
+        """A folder that a coordinator has run in."""
         folder = cls.of(chosen, "coordinator")
         folder.check_role("coordinator")
         if not (folder.role() and (folder.path / "coordinator.db").exists()):

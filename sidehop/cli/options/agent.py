@@ -32,6 +32,8 @@ _RADIO = Parameter(group="Radios")
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class AgentOptions:
+    """An agent's options as they were typed, and their parsing."""
+
     storage: str = f"{AgentSettings.quota_bytes / 1e9:g}GB"
     """The most that seeds and relay copies may take. With 0, this device only subscribes."""
     listen: str = str(AGENT_LISTEN)

@@ -13,7 +13,7 @@ from coordinator.policies.interface import Policy
 from coordinator.settings import PlanSettings
 from emulator.scenario.scenario import Outside, Scenario
 from emulator.scenario.trial_record import rival_named
-from emulator.scenario.workload import Appetite
+from emulator.scenario.workload import RequestPattern
 from emulator.traces import generators
 from emulator.traces.generators import Place
 from emulator.traces.readers.exports import read_export
@@ -45,6 +45,8 @@ _LINKS = Parameter(group="Links and faults")
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class ScenarioOptions(TraceFormat):
+    """A scenario's options as they were typed, and their parsing."""
+
     policy: str = "uniform,static,paper,adaptive"
     """Policies to compare, with commas between. There are also lru and epidemic."""
     seed: str = "1"
@@ -92,15 +94,15 @@ class ScenarioOptions(TraceFormat):
     """Per content."""
     segment_size: Annotated[str, _DEMAND] = f"{Scenario.segment_bytes / 1e6:g}MB"
     """From 1MB to 2MiB."""
-    zipf: Annotated[float, _DEMAND] = Appetite.zipf
+    zipf: Annotated[float, _DEMAND] = RequestPattern.zipf
     """The exponent of popularity."""
-    requests_per_day: Annotated[float, _DEMAND] = Appetite.requests_per_day
+    requests_per_day: Annotated[float, _DEMAND] = RequestPattern.requests_per_day
     """Per person."""
     drift: Annotated[str | None, _DEMAND] = None
     """The mean time for which a content keeps its popularity. The default is for good."""
-    flash_crowds: Annotated[Whole, _DEMAND] = Appetite.flash_crowds
+    flash_crowds: Annotated[Whole, _DEMAND] = RequestPattern.flash_crowds
     """How many times a crowd asks for one content within two hours."""
-    flash_share: Annotated[float, _DEMAND] = Appetite.flash_share
+    flash_share: Annotated[float, _DEMAND] = RequestPattern.flash_share
     """The share of the people in each crowd."""
     requests: Annotated[Path | None, _DEMAND] = None
     """A table of `time,node,content`, in the trace's own seconds and ids, in place of generated requests."""
@@ -172,7 +174,7 @@ class ScenarioOptions(TraceFormat):
             segments=self.segments,
             segment_bytes=parsed("segment-size", parse_size, self.segment_size),
             slots=self.slots,
-            appetite=Appetite(
+            request_pattern=RequestPattern(
                 self.zipf,
                 self.requests_per_day,
                 parsed_or_none("drift", parse_duration, self.drift),

@@ -21,7 +21,7 @@ _COMMA_LISTS = ("policy", "seed", "patience", "discovery")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Its keys as options are spelled: in lower case, with hyphens."""
+    """A TOML file, with its keys spelled as options are: in lower case, with hyphens."""
     try:
         written = tomllib.loads(read_text(path, _MAX_BYTES))
         _check_numbers(written)

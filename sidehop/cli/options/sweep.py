@@ -10,7 +10,7 @@ from emulator.sweeps.grid import Job, Point, check_point, jobs_of
 from protocol.errors import BadInput
 from sidehop.cli.options.scenario import ScenarioOptions, field_named, with_options
 from sidehop.cli.options.shared import comma_list
-from sidehop.cli.options.unused import idle_options
+from sidehop.cli.options.unused import unused_options
 from sidehop.cli.output import warn
 
 MAX_JOBS = 100_000
@@ -39,7 +39,7 @@ def grid_jobs(options: ScenarioOptions, axes: dict[str, list[str]]) -> list[Job]
             point = dict(zip(axes, values, strict=True))
             chosen = with_options(options, point)
             scenario = chosen.scenario()
-            for note in [*idle_options(chosen), *check_point(point, scenario, seeds[0])]:
+            for note in [*unused_options(chosen), *check_point(point, scenario, seeds[0])]:
                 warn_once(note)
             yield point, scenario
 

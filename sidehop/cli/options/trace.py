@@ -24,6 +24,8 @@ Until = Annotated[str | None, Parameter(help="Where to stop, from the trace's fi
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class TraceFormat:
+    """The options that say how to read a trace, where detection would go wrong."""
+
     layout: Annotated[str | None, _READING] = None
     """one, sociopatterns, ijt, konect, hyccups, spans, haggle, haggle-devices, copenhagen, plan or table.
     The default is to detect it."""

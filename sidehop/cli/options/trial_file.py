@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 
 from coordinator.record.status_types import TrialTerms
-from emulator.scenario.workload import Appetite
+from emulator.scenario.workload import RequestPattern
 from protocol.errors import BadInput
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.messages.control import MAX_PATIENCE_S
@@ -29,8 +29,8 @@ class _File(msgspec.Struct, forbid_unknown_fields=True, rename="kebab"):
     start: str | None = None
     patience: str | None = None
     washout: str = "0"
-    requests_per_day: float = Appetite.requests_per_day
-    zipf: float = Appetite.zipf
+    requests_per_day: float = RequestPattern.requests_per_day
+    zipf: float = RequestPattern.zipf
     seed: int = 1
     prefix: str | None = None
     contents: int | None = None

@@ -6,10 +6,10 @@ from sidehop.cli.options.scenario import ScenarioOptions
 from sidehop.cli.options.shared import changed_options, comma_list
 
 
-def idle_options(options: ScenarioOptions) -> Iterator[str]:
-    """A warning for each. They are no error, since a command may override part of a scenario file."""
+def unused_options(options: ScenarioOptions) -> Iterator[str]:
+    """A warning for each such option. It is no error, since a command may override part of a file."""
     world = None if options.trace else options.world
-    idle = {
+    unused = {
         "on a field trial": (
             options.trial,
             "trace world nodes buses stations from until warmup devices contents segments zipf "
@@ -38,7 +38,7 @@ def idle_options(options: ScenarioOptions) -> Iterator[str]:
         ),
     }
     changed = changed_options(options)
-    for where, (applies, names) in idle.items():
+    for where, (applies, names) in unused.items():
         yield from (
             f"--{name} has no effect {where}" for name in names.split() if applies and name in changed
         )

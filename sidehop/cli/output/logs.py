@@ -10,8 +10,8 @@ from sidehop.cli.output import printable
 _PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 
 
-class Connections(logging.Formatter):
-    """A message is one line, whatever the names in it. journald adds the time, and reads a priority."""
+class LogFormatter(logging.Formatter):
+    """Keeps a message to one line, whatever the names in it. For journald, a priority replaces the time."""
 
     def __init__(self, *, for_journal: bool) -> None:
         super().__init__(datefmt="%Y-%m-%d %H:%M:%S")
@@ -29,7 +29,7 @@ class Connections(logging.Formatter):
 
 def start_logging() -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(Connections(for_journal=_is_journal()))
+    handler.setFormatter(LogFormatter(for_journal=_is_journal()))
     logging.basicConfig(handlers=[handler], level=logging.INFO)
 
 

@@ -16,6 +16,8 @@ SHOWN_GROUPS = 15
 
 
 class Target(Struct):
+    """The storage that brings failure down to `--target`."""
+
     failure: float
     slots: int | None
     """On each helper. None if no amount is enough."""
@@ -23,6 +25,8 @@ class Target(Struct):
 
 
 class Answer(Struct):
+    """All that `sidehop plan` found, as `--json` gives it."""
+
     policy: str
     failure: float
     lower_bound: float

@@ -62,7 +62,7 @@ def show_runs(runs: Sequence[Run]) -> str:
 
 
 def beside_measured(record: TrialRecord, runs: Sequence[Run]) -> tuple[dict[str, object], str]:
-    """For a program, and for a person."""
+    """A trial's measured failure beside its replay's, as a JSON document and as a table."""
     replays = [run for run in runs if run.policy == record.own_policy]
     emulated = fmean(measured(run.failure_rate for run in replays)) if replays else None
     figures = {

@@ -12,7 +12,7 @@ from coordinator.policies.static import Static
 from emulator.run import emulate
 from emulator.scenario.inputs import prepare
 from emulator.scenario.scenario import Role, Scenario
-from emulator.scenario.workload import Appetite
+from emulator.scenario.workload import RequestPattern
 from emulator.traces.trace import Meeting, Trace
 from emulator.world.links import IDEAL
 from protocol.units import DAY_S, HOUR_S
@@ -116,7 +116,7 @@ def commute(station_kind, policy):
         warmup_s=10 * DAY_S,
         contents=60,
         slots=10,
-        appetite=Appetite(requests_per_day=0.2),
+        request_pattern=RequestPattern(requests_per_day=0.2),
         known_demand=True,
         links=IDEAL,
         devices={"station": Role(station_kind)},

@@ -11,12 +11,12 @@ from coordinator.planning.contact_processes import Pareto, Poisson
 from coordinator.policies.names import POLICIES
 from coordinator.settings import PlanSettings
 from emulator.results.confidence import of_share, over_seeds
-from emulator.results.explain import journeys, tell
+from emulator.results.explain import explain_journey, journeys
 from emulator.results.recording import Recording
 from emulator.run import emulate
 from emulator.scenario.inputs import prepare
 from emulator.scenario.scenario import Role, Scenario
-from emulator.scenario.workload import FLASH_S, Appetite, Ask
+from emulator.scenario.workload import FLASH_S, Ask, RequestPattern
 from emulator.traces.generators import Place, waypoint
 from emulator.traces.readers.tables import read_devices
 from emulator.traces.trace import Meeting, Trace
@@ -81,18 +81,19 @@ def test_popularity_drifts_and_crowds_flash():
         (0, 40 * DAY_S),
     )
 
-    def favourites(appetite):
-        asks = appetite.workload(people, contents, span_s, 1).asks
+    def favourites(request_pattern):
+        asks = request_pattern.workload(people, contents, span_s, 1).asks
         return {
             Counter(ask.content for ask in asks if ask.at_s // DAY_S == day).most_common(1)[0][0]
             for day in range(40)
         }
 
     assert (
-        favourites(Appetite(2, 3)) == {"c0"} and 4 <= len(favourites(Appetite(2, 3, drift_s=5 * DAY_S))) <= 16
+        favourites(RequestPattern(2, 3)) == {"c0"}
+        and 4 <= len(favourites(RequestPattern(2, 3, drift_s=5 * DAY_S))) <= 16
     )
     crowd = (
-        Appetite(requests_per_day=0, flash_crowds=1, flash_share=0.3)
+        RequestPattern(requests_per_day=0, flash_crowds=1, flash_share=0.3)
         .workload(people, contents, span_s, 1)
         .asks
     )
@@ -103,12 +104,12 @@ def test_popularity_drifts_and_crowds_flash():
 def test_the_plan_follows_known_demand_as_it_drifts():
     drifting = replace(
         SMALL,
-        appetite=Appetite(3, 2, drift_s=DAY_S),
+        request_pattern=RequestPattern(3, 2, drift_s=DAY_S),
         until_s=9 * DAY_S,
         known_demand=True,
         fill_budget_bytes=10**9,
     )
-    steady = replace(drifting, appetite=Appetite(3, 2))
+    steady = replace(drifting, request_pattern=RequestPattern(3, 2))
     assert (
         run_of(drifting, "static").bytes.seed_fill_origin
         > 3 * run_of(steady, "static").bytes.seed_fill_origin
@@ -127,7 +128,7 @@ def test_outside_devices_seed_but_never_relay_or_request():
         patience_s=DAY_S,
         known_demand=True,
         links=IDEAL,
-        appetite=Appetite(requests_per_day=3),
+        request_pattern=RequestPattern(requests_per_day=3),
     )
     seeded, ignored = (
         run_of(scenario, recording=(recording := Recording())),
@@ -235,7 +236,7 @@ MET_FRIEND, PICK_UP = Meeting(10, 20, "friend", "sub"), Meeting(300, 310, "frien
 def test_a_requests_story_says_why(meetings, outcome):
     scenario, recording = pair(*meetings, plan=PlanSettings(relay_reserve=0.1)), Recording()
     run_of(scenario, recording=recording)
-    lines, told = tell(*journeys(recording.entries), scenario.trace.meetings)
+    lines, told = explain_journey(*journeys(recording.entries), scenario.trace.meetings)
     assert outcome in told and ("friend picks it up from the seed seed" in dict(lines).values()) == (
         PICK_UP in meetings
     )

@@ -13,7 +13,7 @@ from coordinator.policies.names import POLICIES
 from emulator.run import emulate
 from emulator.scenario.inputs import prepare
 from emulator.scenario.scenario import Scenario
-from emulator.scenario.workload import Appetite, Ask
+from emulator.scenario.workload import Ask, RequestPattern
 from emulator.traces.generators import Place
 from emulator.traces.generators.campus import campus
 from emulator.traces.trace import Meeting, Trace
@@ -105,7 +105,9 @@ def test_one_seed_gives_one_digest_in_any_process():
 
 
 def test_generated_requests_begin_after_the_warm_up_and_stop_a_patience_early():
-    asks = prepare(replace(SMALL, warmup_s=DAY_S, appetite=Appetite(requests_per_day=50)), 1).workload.asks
+    asks = prepare(
+        replace(SMALL, warmup_s=DAY_S, request_pattern=RequestPattern(requests_per_day=50)), 1
+    ).workload.asks
     assert DAY_S < asks[0].at_s < 1.01 * DAY_S
     assert 4.99 * DAY_S < asks[-1].at_s < 5 * DAY_S
     popularity = Counter(ask.content for ask in asks)

@@ -10,7 +10,7 @@ import pytest
 
 from protocol.errors import BadInput
 from sidehop.cli.options.trial_file import read_trial
-from sidehop.cli.output.logs import Connections, _is_journal
+from sidehop.cli.output.logs import LogFormatter, _is_journal
 from tests.support.real import eventually, made_up, sidehop
 
 FORMULA = '=HYPERLINK("x")'
@@ -169,7 +169,7 @@ def test_a_bad_trial_file_names_the_cause(tmp_path, text, cause):
 
 def test_for_journald_a_message_is_one_line_with_a_priority_and_no_time(monkeypatch, tmp_path):
     record = logging.LogRecord("x", logging.WARNING, "", 0, "joined: %s", ("a\n<0>forged\x1b[2J",), None)
-    assert Connections(for_journal=True).format(record) == "<4>joined: a\\n<0>forged\\x1b[2J"
+    assert LogFormatter(for_journal=True).format(record) == "<4>joined: a\\n<0>forged\\x1b[2J"
     with (tmp_path / "stream").open("w") as stream:
         monkeypatch.setattr("sys.stderr", stream)
         for inode, expected in ((os.fstat(stream.fileno()).st_ino, True), (0, False)):

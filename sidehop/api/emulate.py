@@ -11,7 +11,7 @@ import msgspec
 from emulator.scenario.trial_record import rival_named
 from emulator.sweeps.compare import Progress, compare
 from protocol.errors import BadInput
-from sidehop.api.policy import CustomPolicy, Policy
+from sidehop.api.policy import Policy, for_the_coordinator
 from sidehop.cli.options.scenario import DEFAULTS, ScenarioOptions, with_options
 from sidehop.cli.options.settings_file import read_settings
 from sidehop.cli.options.shared import comma_list
@@ -36,7 +36,7 @@ def emulate(
     policy = chosen.policy if policy is None else policy
     policy = comma_list(policy) if isinstance(policy, str) else policy
     given = policy if isinstance(policy, Sequence) else [policy]
-    rivals = [rival_named(one) if isinstance(one, str) else CustomPolicy(one) for one in given]
+    rivals = [rival_named(one) if isinstance(one, str) else for_the_coordinator(one) for one in given]
     if not rivals or len({rival.name for rival in rivals}) < len(rivals):
         raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
     progress = Progress()

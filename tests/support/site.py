@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import replace
+from functools import partial
 from random import Random
 from types import SimpleNamespace
 
@@ -140,11 +141,11 @@ class _RadioWorld(World):
         hardware = site.hardware.setdefault(device, Hardware(site, device, site.next_settings))
         radio_ports = RadioPorts(hardware, hardware, hardware, hardware)
         random = Random(f"radio {device} {site.now} {site.seed}")
-        radios = site.radios[device] = RadioStack(
-            hardware.settings, radio_ports, hardware, self.loop, random, ports.journal, device, b"fleet"
-        )
-        ports = replace(ports, discovery=radios.discovery, peers=radios.peers)
-        agent = self.agents[device] = Agent(settings or enrolled_with, ports, self._key.public_key())
+        ports = replace(ports, peers=hardware, random=random)
+        make_agent = partial(Agent, settings or enrolled_with, fleet_key=self._key.public_key())
+        radios = RadioStack(hardware.settings, radio_ports, ports, make_agent, device, b"fleet")
+        site.radios[device] = radios
+        agent = self.agents[device] = radios.agent
         self.air.radios[device].attach(agent.serving)
         agent.start()
         radios.start(PORT)

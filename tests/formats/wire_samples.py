@@ -6,14 +6,14 @@ from itertools import count
 import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec import inspect
-from protocol.peering import Ask, Offers
-from protocol.records import LogEntry
 
 from protocol import wire
 from protocol.beacon import Beacon, BeaconKey, Step
 from protocol.invite import Join
 from protocol.manifest import Manifest, SignedManifest
-from protocol.messages import FromAgent, FromCoordinator
+from protocol.messages.control import FromAgent, FromCoordinator
+from protocol.messages.peer import Ask, Offers
+from protocol.messages.report_entries import LogEntry
 
 TYPES = {
     "from agent": FromAgent,
@@ -45,7 +45,7 @@ def samples():
         {"wants": True, "in_cell": True, "step": Step.CALLING, "partner": 513, "nonce": 40_000},
         {"wants": True, "can_join": True, "step": Step.HOSTING, "partner": 514, "nonce": 40_001},
     ):
-        beacon = Beacon(number=33_000, serial=9_000_000, stock=777, port=47_421, **more)
+        beacon = Beacon(number=33_000, serial=9_000_000, inventory_version=777, port=47_421, **more)
         yield "beacon", THROWAWAY_BEACON_KEY.seal(beacon), fields_of(beacon)
 
 

@@ -57,7 +57,7 @@ class Agent:
     """One device. Each part is given the parts above it, and a callback for anything below it."""
 
     def __init__(self, settings: AgentSettings, ports: Ports, fleet_key: Ed25519PublicKey) -> None:
-        self.ports = ports
+        self.settings, self.ports = settings, ports
         self.ledger = ledger = Ledger()
         self._tasks = tasks = Tasks()
         self.control = control = ControlLink(ports, ledger, self._greet)

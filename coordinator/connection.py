@@ -74,13 +74,8 @@ class ConnectionHandler:
                 coordinator.beacon_keys.answer(device, message)
             case Lookup():
                 manifests = [content.signed for content in coordinator.catalogue.lookup(message.name)]
-                device.send(
-                    Found(
-                        message.ref,
-                        manifests,
-                        None if manifests else coordinator.catalogue.similar(message.name),
-                    )
-                )
+                similar = None if manifests else coordinator.catalogue.similar(message.name)
+                device.send(Found(message.ref, manifests, similar))
             case Browse():
                 entries = [content.entry() for content in coordinator.catalogue.starting_with(message.prefix)]
                 device.send(Listing(message.ref, entries))
@@ -114,9 +109,9 @@ class ConnectionHandler:
             self._is_briefed = True
             coordinator.trials.brief(device, self._known_trial)
 
-    def _take_subscriptions(self, follow: Subscribe) -> None:
-        self._device.follows = follow.hashes
-        for prefix, list_hash in follow.hashes.items():
+    def _take_subscriptions(self, message: Subscribe) -> None:
+        self._device.follows = message.hashes
+        for prefix, list_hash in message.hashes.items():
             manifests = (content.manifest for content in self._coordinator.catalogue.starting_with(prefix))
             if list_hash != listing_hash((manifest.name, manifest.version) for manifest in manifests):
                 self._device.send(News(prefix))

@@ -1,6 +1,7 @@
 """Meeting peers: ask each for what this device wants, and pull what it offers."""
 
 import asyncio
+from dataclasses import dataclass
 from functools import partial
 
 from agent.events import PeerDropped
@@ -37,27 +38,20 @@ class _Encounter:
         self.retry: Timer | None = None
 
 
+@dataclass(eq=False)
 class Encounters:
     """Keeps one task for each peer in range, which pulls whatever that peer has and this device wants."""
 
-    def __init__(
-        self,
-        ports: Ports,
-        tasks: Tasks,
-        wants: Wants,
-        limits: OwnerLimits,
-        transfers: Transfers,
-        reports: Reports,
-        serving: Serving,
-    ) -> None:
+    _ports: Ports
+    _tasks: Tasks
+    _wants: Wants
+    _limits: OwnerLimits
+    _transfers: Transfers
+    _reports: Reports
+    _serving: Serving
+
+    def __post_init__(self) -> None:
         self.in_range: dict[DeviceId, _Encounter] = {}
-        self._ports = ports
-        self._tasks = tasks
-        self._wants = wants
-        self._limits = limits
-        self._transfers = transfers
-        self._reports = reports
-        self._serving = serving
         self._shunned_until_s: dict[DeviceId, float] = {}
         self._ignored: dict[DeviceId, None] = {}
         """Peers in range while the device is paused."""

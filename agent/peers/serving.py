@@ -1,6 +1,7 @@
 """Answering peers. A copy in a reserved relay slot goes only toward its subscriber; the rest serve anyone."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 from agent.journal_table import JournalTable
 from agent.limits.owner_limits import OwnerLimits
@@ -17,25 +18,20 @@ from protocol.messages.peer import MAX_ASK, Offers, Role
 MAX_INTEREST = 16 * MAX_ASK
 
 
+@dataclass(eq=False)
 class Serving:
     """Decides what each peer may pull from this device, and notifies it when there is more."""
 
-    def __init__(
-        self,
-        ports: Ports,
-        store: Store,
-        seed: Seed,
-        relay: Relay,
-        access_point: AccessPoint,
-        limits: OwnerLimits,
-    ) -> None:
-        self._discovery = ports.discovery
-        self._store = store
-        self._seed = seed
-        self._limits = limits
-        self._relay = relay
-        self._access_point = access_point
-        self._revoked_table = JournalTable(ports.journal, "revoked", bool)
+    _ports: Ports
+    _store: Store
+    _seed: Seed
+    _relay: Relay
+    _access_point: AccessPoint
+    _limits: OwnerLimits
+
+    def __post_init__(self) -> None:
+        self._discovery = self._ports.discovery
+        self._revoked_table = JournalTable(self._ports.journal, "revoked", bool)
         self._revoked = self._revoked_table.load()
         self._interest: dict[DeviceId, set[Digest]] = {}
         """What each peer in range has asked for, so that it can be notified rather than poll."""

@@ -5,6 +5,7 @@ A segment is gathered in memory, so nothing unverified touches the disk or the q
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 
 from agent.events import TransferBroke, Transferred
 from agent.ports import Payload, Ports, Sink
@@ -41,25 +42,19 @@ class _Part:
             self.scope.reschedule(asyncio.get_running_loop().time())
 
 
+@dataclass(eq=False)
 class Transfers:
     """The segments on their way in, each from one holder at a time, and those that broke off."""
 
-    def __init__(
-        self,
-        ports: Ports,
-        store: Store,
-        subscriber: Subscriber,
-        ledger: Ledger,
-        reports: Reports,
-        on_broke: Callable[[DeviceId | None], None],
-    ) -> None:
-        """`on_broke` is told which holder let a segment go unfinished, so that another may try."""
-        self._ports = ports
-        self._store = store
-        self._subscriber = subscriber
-        self._on_broke = on_broke
-        self._ledger = ledger
-        self._reports = reports
+    _ports: Ports
+    _store: Store
+    _subscriber: Subscriber
+    _ledger: Ledger
+    _reports: Reports
+    _on_broke: Callable[[DeviceId | None], None]
+    """Is told which holder let a segment go unfinished, so that another may try."""
+
+    def __post_init__(self) -> None:
         self._running: dict[Digest, _Part] = {}
         self._broken: dict[Digest, _Part] = {}
 

@@ -32,25 +32,20 @@ class _Stream:
     asked: set[Digest] = field(default_factory=set)
 
 
+@dataclass(eq=False)
 class Streaming:
     """A stream is a request that goes to the origin only for what is being read. It ends once it is idle."""
 
-    def __init__(
-        self,
-        ports: Ports,
-        tasks: Tasks,
-        store: Store,
-        subscriber: Subscriber,
-        deadlines: Deadlines,
-        encounters: Encounters,
-    ) -> None:
-        self._clock = ports.clock
-        self._random = ports.random
-        self._tasks = tasks
-        self._store = store
-        self._subscriber = subscriber
-        self._deadlines = deadlines
-        self._encounters = encounters
+    _ports: Ports
+    _tasks: Tasks
+    _store: Store
+    _subscriber: Subscriber
+    _deadlines: Deadlines
+    _encounters: Encounters
+
+    def __post_init__(self) -> None:
+        self._clock = self._ports.clock
+        self._random = self._ports.random
         self._streams: dict[SignedManifest, _Stream] = {}
 
     async def read(self, signed: SignedManifest, manifest: Manifest, index: int, last: int) -> Payload:

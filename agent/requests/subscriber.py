@@ -1,6 +1,7 @@
 """The subscriber role: accept a request, take in its segments, and end it."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 
 from agent.events import Delivered
 from agent.ports import SCRATCH, Payload, Ports
@@ -20,32 +21,24 @@ from protocol.messages.control import MAX_OPEN_REQUESTS, Received, Want
 from protocol.messages.report_entries import RequestId
 
 
+@dataclass(eq=False)
 class Subscriber:
     """Owns the open requests, from their acceptance to their last segment."""
 
-    def __init__(
-        self,
-        ports: Ports,
-        tasks: Tasks,
-        store: Store,
-        control: ControlLink,
-        reports: Reports,
-        ledger: Ledger,
-        deadlines: Deadlines,
-        on_wants_more: Callable[[], None],
-    ) -> None:
+    _ports: Ports
+    _tasks: Tasks
+    _store: Store
+    _control: ControlLink
+    _reports: Reports
+    _ledger: Ledger
+    _deadlines: Deadlines
+    _on_wants_more: Callable[[], None]
+
+    def __post_init__(self) -> None:
         self.closed: Signal[[Request]] = Signal()
         self.active: list[Assembly] = []
         """Open requests that have had what was already here, earliest deadline first."""
-        self._ports = ports
-        self._tasks = tasks
-        self._store = store
-        self._control = control
-        self._reports = reports
-        self._ledger = ledger
-        self._deadlines = deadlines
-        self._on_wants_more = on_wants_more
-        self._journal = RequestJournal(ports, reports)
+        self._journal = RequestJournal(self._ports, self._reports)
         self.requests: Mapping[RequestId, Request] = self._journal.requests
         self.assemblies: dict[RequestId, Assembly] = {}
         """One for each open request."""

@@ -1,6 +1,7 @@
 """The seed role: what the owner pinned, then what the plan assigned."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 
 from msgspec import Struct
 
@@ -18,25 +19,21 @@ from protocol.names import is_within
 from protocol.units import show_size
 
 
+@dataclass(eq=False)
 class Seed:
     """Keeps the pins and the plan's seed orders, and sets the store's seed partition from them."""
 
-    def __init__(
-        self,
-        ports: Ports,
-        store: Store,
-        control: ControlLink,
-        settings: AgentSettings,
-        on_overdue: Callable[[], None],
-    ) -> None:
-        self._control = control
-        self._on_overdue = on_overdue
-        self._clock = ports.clock
-        self._origin = ports.origin
-        self._store = store
-        self._settings = settings
-        self._pin_table = JournalTable(ports.journal, "pins", _Pin)
-        self._order_table = JournalTable(ports.journal, "seeding", SeedOrder)
+    _ports: Ports
+    _store: Store
+    _control: ControlLink
+    _settings: AgentSettings
+    _on_overdue: Callable[[], None]
+
+    def __post_init__(self) -> None:
+        self._clock = self._ports.clock
+        self._origin = self._ports.origin
+        self._pin_table = JournalTable(self._ports.journal, "pins", _Pin)
+        self._order_table = JournalTable(self._ports.journal, "seeding", SeedOrder)
         pins = self._pin_table.load()
         self._pins = {name: _File.whole(pin.manifest) for name, pin in pins.items()}
         self._orders = {name: _File.ordered(order) for name, order in self._order_table.load().items()}
@@ -47,10 +44,10 @@ class Seed:
             at_s = min(pin.origin_at_s, self._clock.now() + pin.wait_s)
             if at_s > self._clock.now():
                 self._leave_to_peers(self._pins[name].manifest.digests, at_s)
-        if (needed_bytes := _size_bytes(self._pinned)) > store.quota_bytes:
+        if (needed_bytes := _size_bytes(self._pinned)) > self._store.quota_bytes:
             raise BadInput(
                 f"the pins here take {show_size(needed_bytes)}, more than --storage "
-                f"{show_size(store.quota_bytes)}; start with more, and `sidehop unpin` some first"
+                f"{show_size(self._store.quota_bytes)}; start with more, and `sidehop unpin` some first"
             )
         self._repartition()
 

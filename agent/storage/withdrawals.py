@@ -1,6 +1,7 @@
 """Withdrawn content: it leaves the pins, the open requests and the store."""
 
 import asyncio
+from dataclasses import dataclass
 
 from agent.journal_table import JournalTable
 from agent.peers.transfers import Transfers
@@ -13,24 +14,19 @@ from protocol.errors import DiskFault
 from protocol.messages.control import Withdrawn
 
 
+@dataclass(eq=False)
 class Withdrawals:
     """Carries out the organiser's withdrawals one at a time, and remembers how far it has come."""
 
-    def __init__(
-        self,
-        ports: Ports,
-        store: Store,
-        subscriber: Subscriber,
-        seed: Seed,
-        resolver: Resolver,
-        transfers: Transfers,
-    ) -> None:
-        self._store = store
-        self._subscriber = subscriber
-        self._seed = seed
-        self._resolver = resolver
-        self._transfers = transfers
-        self._table = JournalTable(ports.journal, "withdrawals", int)
+    _ports: Ports
+    _store: Store
+    _subscriber: Subscriber
+    _seed: Seed
+    _resolver: Resolver
+    _transfers: Transfers
+
+    def __post_init__(self) -> None:
+        self._table = JournalTable(self._ports.journal, "withdrawals", int)
         self.serial = self._table.load().get("serial", 0)
         """Of the last withdrawal carried out. One that fails is sent again on the next connection."""
         self._has_failed = False

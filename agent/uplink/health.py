@@ -1,5 +1,7 @@
 """Telling the coordinator how the device is doing, for the organiser's dashboard."""
 
+from dataclasses import dataclass
+
 from agent.limits.owner_limits import OwnerLimits
 from agent.peers.encounters import Encounters
 from agent.ports import Ports
@@ -10,24 +12,19 @@ from agent.uplink.control_link import ControlLink
 from protocol.messages.control import HealthReport
 
 
+@dataclass(eq=False)
 class HealthReporter:
     """Sends the battery, the storage and any problems when they change, in a fleet that keeps records."""
 
-    def __init__(
-        self,
-        ports: Ports,
-        control: ControlLink,
-        store: Store,
-        limits: OwnerLimits,
-        encounters: Encounters,
-        withdrawals: Withdrawals,
-    ) -> None:
-        self._radio_health = ports.radio_health
-        self._control = control
-        self._store = store
-        self._limits = limits
-        self._encounters = encounters
-        self._withdrawals = withdrawals
+    _ports: Ports
+    _control: ControlLink
+    _store: Store
+    _limits: OwnerLimits
+    _encounters: Encounters
+    _withdrawals: Withdrawals
+
+    def __post_init__(self) -> None:
+        self._radio_health = self._ports.radio_health
         self._told: HealthReport | None = None
 
     def tell(self, *, even_if_same: bool = False) -> None:

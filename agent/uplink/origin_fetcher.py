@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
@@ -45,32 +46,24 @@ class Outage(NamedTuple):
     retry_s: float
 
 
+@dataclass(eq=False)
 class OriginFetcher:
     """One segment at a time from each host, so that an origin that hangs holds up no other."""
 
-    def __init__(
-        self,
-        ports: Ports,
-        tasks: Tasks,
-        origin: MeteredOrigin,
-        limits: OwnerLimits,
-        store: Store,
-        seed: Seed,
-        subscriber: Subscriber,
-        transfers: Transfers,
-    ) -> None:
+    _ports: Ports
+    _tasks: Tasks
+    _origin: MeteredOrigin
+    _limits: OwnerLimits
+    _store: Store
+    _seed: Seed
+    _subscriber: Subscriber
+    _transfers: Transfers
+
+    def __post_init__(self) -> None:
         self.outages: dict[str | None, Outage] = {}
         """By URL, or None for the coordinator."""
         self.refusals: dict[Segment, str] = {}
         """What its origin would not supply. Seed fill leaves these for a day."""
-        self._ports = ports
-        self._tasks = tasks
-        self._origin = origin
-        self._limits = limits
-        self._store = store
-        self._subscriber = subscriber
-        self._seed = seed
-        self._transfers = transfers
         self._working: set[str | None] = set()
         self._budget_timer: Timer | None = None
 

@@ -6,6 +6,7 @@ The paper's hourly average, equation (16), forgets rare content within a day. Th
 import math
 import sqlite3
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from coordinator.content.catalogue import Catalogue
 from coordinator.settings import CoordinatorSettings
@@ -20,20 +21,16 @@ KEPT_S = 6 * MEMORY_S
 PRIOR_REQUESTS = 0.5
 
 
+@dataclass(eq=False)
 class Demand:
     """Counts each request once, and estimates every content's requests per day."""
 
-    def __init__(
-        self,
-        database: sqlite3.Connection,
-        clock: Clock,
-        catalogue: Catalogue,
-        settings: CoordinatorSettings,
-    ) -> None:
-        self._database = database
-        self._clock = clock
-        self._catalogue = catalogue
-        self._settings = settings
+    _database: sqlite3.Connection
+    _clock: Clock
+    _catalogue: Catalogue
+    _settings: CoordinatorSettings
+
+    def __post_init__(self) -> None:
         self._steps: dict[str, float] = {}
 
     def count(self, subscriber: DeviceId, request: RequestId, names: Iterable[str], at_s: float) -> list[str]:

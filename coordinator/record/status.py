@@ -34,17 +34,11 @@ def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStat
 
 
 def device_statuses(coordinator: Coordinator) -> list[DeviceStatus]:
-    accusers = dict(
-        coordinator.database.execute("SELECT accused, count(*) FROM accusations GROUP BY accused")
-    )
-    vitals = {device: rest for device, *rest in coordinator.database.execute("SELECT * FROM vitals")}
+    execute, unheard = coordinator.database.execute, [None, None, None, 0, 0, 0]
+    accusers = dict(execute("SELECT accused, count(*) FROM accusations GROUP BY accused"))
+    vitals = {device: rest for device, *rest in execute("SELECT * FROM vitals")}
     return [
-        _device_status(
-            coordinator,
-            device,
-            accusers.get(device.id, 0),
-            vitals.get(device.id, [None, None, None, 0, 0, 0]),
-        )
+        _device_status(coordinator, device, accusers.get(device.id, 0), vitals.get(device.id, unheard))
         for device in coordinator.fleet.devices.values()
         if not device.has_left
     ]
@@ -57,18 +51,11 @@ def trial_status(coordinator: Coordinator) -> TrialStatus | None:
         "SELECT count(*), total(from_origin) / total(segments), avg(predicted) FROM requests "
         f"WHERE {RIPE} AND purpose = 'trial' AND opened_s >= ?2 AND opened_s < ?3"
     )
-    periods = [
-        PeriodResult(
-            one.policy,
-            one.start_s,
-            one.end_s,
-            *coordinator.database.execute(
-                query, [coordinator.clock.now(), one.start_s, one.end_s]
-            ).fetchone(),
-        )
-        for one in trial.periods
-    ]
-    return TrialStatus(trial.name, coordinator.clock.now(), trial.end_s, periods)
+    now_s, periods = coordinator.clock.now(), []
+    for one in trial.periods:
+        result = coordinator.database.execute(query, [now_s, one.start_s, one.end_s]).fetchone()
+        periods.append(PeriodResult(one.policy, one.start_s, one.end_s, *result))
+    return TrialStatus(trial.name, now_s, trial.end_s, periods)
 
 
 def _device_status(

@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import accumulate
 from random import Random
 
@@ -20,25 +21,20 @@ from protocol.units import DAY_S
 NO_SCHEDULE = TrialSchedule("", 0.0, [], [])
 
 
+@dataclass(eq=False)
 class Trials:
     """Switches the policy at each period's start, and sends each device its schedule."""
 
-    def __init__(
-        self,
-        database: sqlite3.Connection,
-        clock: Clock,
-        fleet: Fleet,
-        catalogue: Catalogue,
-        use: Callable[[Policy | None], None],
-    ) -> None:
-        """`use` is given each period's policy, and None at the end."""
-        self._database = database
-        self._clock = clock
-        self._fleet = fleet
-        self._catalogue = catalogue
-        self._use = use
+    _database: sqlite3.Connection
+    _clock: Clock
+    _fleet: Fleet
+    _catalogue: Catalogue
+    _use: Callable[[Policy | None], None]
+    """Is given each period's policy, and None at the end."""
+
+    def __post_init__(self) -> None:
         self._timer: Timer | None = None
-        row = database.execute("SELECT trial FROM trial").fetchone()
+        row = self._database.execute("SELECT trial FROM trial").fetchone()
         self.latest = wire.decode(row[0], Trial) if row else None
 
     @property

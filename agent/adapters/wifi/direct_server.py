@@ -5,6 +5,7 @@ import errno
 import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 
 from aiohttp import web
 
@@ -14,21 +15,17 @@ from agent.radio.ports import RadioFault
 _TRIES = 40
 
 
+@dataclass(eq=False)
 class DirectServer:
     """Has the peer server listen on a direct link too, and cuts that link's connections at its end."""
 
-    def __init__(
-        self,
-        host: str,
-        context: ssl.SSLContext,
-        connections: PeerConnections,
-        runner: Callable[[], web.AppRunner],
-    ) -> None:
-        self.host = host
+    host: str
+    _context: ssl.SSLContext
+    _connections: PeerConnections
+    _runner: Callable[[], web.AppRunner]
+
+    def __post_init__(self) -> None:
         """This device's link-local address."""
-        self._context = context
-        self._connections = connections
-        self._runner = runner
 
     @asynccontextmanager
     async def serving_on(self, interface: str) -> AsyncIterator[None]:

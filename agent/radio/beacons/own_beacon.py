@@ -1,6 +1,7 @@
 """This device's own beacon: what it says, and when it changes."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from random import Random
 
 from msgspec.structs import replace
@@ -14,29 +15,22 @@ from protocol.units import MINUTE_S
 ROTATE_S = 15 * MINUTE_S
 
 
+@dataclass(eq=False)
 class OwnBeacon:
     """Builds and seals the record that this device advertises."""
 
-    def __init__(
-        self,
-        clock: Clock,
-        random: Random,
-        keyring: Keyring,
-        lan: Lan,
-        wants: Callable[[], bool],
-        holds: Callable[[], bool],
-        hurry: Callable[[], None],
-    ) -> None:
-        """`hurry` is called for a change that cannot wait for the next scan."""
-        self.wants = wants
-        self.holds = holds
-        self.state = Beacon(number=0, inventory_version=random.randrange(1, INVENTORY_VERSIONS))
+    _clock: Clock
+    _random: Random
+    _keyring: Keyring
+    _lan: Lan
+    wants: Callable[[], bool]
+    holds: Callable[[], bool]
+    _hurry: Callable[[], None]
+    """Is called for a change that cannot wait for the next scan."""
+
+    def __post_init__(self) -> None:
+        self.state = Beacon(number=0, inventory_version=self._random.randrange(1, INVENTORY_VERSIONS))
         """What the other parts have set. `record` fills in the rest."""
-        self._clock = clock
-        self._random = random
-        self._keyring = keyring
-        self._lan = lan
-        self._hurry = hurry
         self._has_new_inventory = False
         self._sealed: tuple[Beacon, bytes] | None = None
         self._record = b""

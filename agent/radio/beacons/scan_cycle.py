@@ -8,6 +8,7 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.scan_outages import ScanOutages
@@ -28,34 +29,26 @@ LONGEST_SILENCE_S = 6 * HOUR_S
 OVERSLEPT_S = 30.0
 
 
+@dataclass(eq=False)
 class ScanCycle:
     """Advertises, scans and idles in turn, and resets an adapter that is stuck or deaf."""
 
-    def __init__(
-        self,
-        clock: Clock,
-        bluetooth: Bluetooth,
-        settings: RadioSettings,
-        own_beacon: OwnBeacon,
-        activity: LinkActivity,
-        outages: ScanOutages,
-        on_advert: AdvertListener,
-        hurry: asyncio.Event,
-    ) -> None:
+    _clock: Clock
+    _bluetooth: Bluetooth
+    _settings: RadioSettings
+    _own_beacon: OwnBeacon
+    _activity: LinkActivity
+    _outages: ScanOutages
+    _on_advert: AdvertListener
+    _hurry: asyncio.Event
+
+    def __post_init__(self) -> None:
         """Setting `hurry` cuts the present scan or wait short, so that a new beacon goes on the air."""
         self.scan_fault: RadioFault | None = None
         self.advert_fault: RadioFault | None = None
         self.is_advertising = False
-        self._clock = clock
-        self._bluetooth = bluetooth
-        self._settings = settings
-        self._own_beacon = own_beacon
-        self._activity = activity
-        self._outages = outages
-        self._on_advert = on_advert
-        self._hurry = hurry
         self._failures = self._stuck = self._silent_resets = 0
-        self._working_s = self._silent_since_s = clock.now()
+        self._working_s = self._silent_since_s = self._clock.now()
         self._deaf_span: tuple[float, float] | None = None
         """A silence that a reset has just ended, if the next scan hears anything."""
         self._has_warned_of_advert = False

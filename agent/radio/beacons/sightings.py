@@ -43,26 +43,21 @@ class _Newest(NamedTuple):
     first_heard_s: float
 
 
+@dataclass(eq=False)
 class Sightings:
     """Knows which peers are in Bluetooth range, and tells its listener as they come, change and go."""
 
-    def __init__(
-        self,
-        clock: Clock,
-        keyring: Keyring,
-        settings: RadioSettings,
-        listener: ContactListener,
-        admits: Callable[[DeviceId], bool],
-    ) -> None:
+    _clock: Clock
+    _keyring: Keyring
+    _settings: RadioSettings
+    _listener: ContactListener
+    _admits: Callable[[DeviceId], bool]
+
+    def __post_init__(self) -> None:
         self.heard: Signal[[Sighting]] = Signal()
         self._current: dict[DeviceId, Sighting] = {}
         self.current = MappingProxyType(self._current)
         """A read-only view of each peer's latest sighting."""
-        self._clock = clock
-        self._keyring = keyring
-        self._settings = settings
-        self._listener = listener
-        self._admits = admits
         self._newest: dict[DeviceId, _Newest] = {}
         self._timers: dict[DeviceId, Timer] = {}
 

@@ -1,6 +1,7 @@
 """From a beacon to a connection: by the shared network, the ad-hoc cell or a hotspot, in that order."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 from agent.radio.beacons.own_beacon import OwnBeacon
@@ -22,34 +23,26 @@ IDLE_S = 12.0
 REDIAL_S = 30.0
 
 
+@dataclass(eq=False)
 class Dialer:
     """Opens a connection to a peer that is heard, and closes it once it is idle."""
 
-    def __init__(
-        self,
-        clock: Clock,
-        tasks: Tasks,
-        ports: RadioPorts,
-        sightings: Sightings,
-        own_beacon: OwnBeacon,
-        scan_cycle: ScanCycle,
-        activity: LinkActivity,
-        cell: AdhocCell | None,
-        hotspots: Hotspots | None,
-    ) -> None:
-        self._clock = clock
-        self._tasks = tasks
-        self._lan = ports.lan
-        self._connections = ports.connections
-        self._sightings = sightings
-        self._own_beacon = own_beacon
-        self._scan_cycle = scan_cycle
-        self._activity = activity
-        self._cell = cell
-        self._hotspots = hotspots
+    _clock: Clock
+    _tasks: Tasks
+    _ports: RadioPorts
+    _sightings: Sightings
+    _own_beacon: OwnBeacon
+    _scan_cycle: ScanCycle
+    _activity: LinkActivity
+    _cell: AdhocCell | None
+    _hotspots: Hotspots | None
+
+    def __post_init__(self) -> None:
+        self._lan = self._ports.lan
+        self._connections = self._ports.connections
         self._timers: dict[DeviceId, Timer] = {}
         self._next_offer_s: dict[DeviceId, float] = {}
-        sightings.heard.connect(self._consider_offering)
+        self._sightings.heard.connect(self._consider_offering)
 
     def is_open(self, peer: DeviceId) -> bool:
         return self._connections.address_of(peer) is not None

@@ -72,37 +72,29 @@ class _Backoff:
     """When the peer's calls are answered again: before it, having backed off alike, makes the next."""
 
 
+@dataclass(eq=False)
 class Hotspots:
     """Agrees on a hotspot with a peer through their beacons, and hosts or joins one at a time."""
 
-    def __init__(
-        self,
-        clock: Clock,
-        random: Random,
-        wifi: Wifi,
-        connections: Connections,
-        keyring: Keyring,
-        own_beacon: OwnBeacon,
-        sightings: Sightings,
-        call: Callable[[DeviceId, Address], Awaitable[None]],
-    ) -> None:
+    _clock: Clock
+    _random: Random
+    _wifi: Wifi
+    _connections: Connections
+    _keyring: Keyring
+    _own_beacon: OwnBeacon
+    _sightings: Sightings
+    _call: Callable[[DeviceId, Address], Awaitable[None]]
+
+    def __post_init__(self) -> None:
         self.fault: RadioFault | None = None
         self.doing: str | None = None
-        self._clock = clock
-        self._random = random
-        self._wifi = wifi
-        self._connections = connections
-        self._keyring = keyring
-        self._own_beacon = own_beacon
-        self._sightings = sightings
-        self._call = call
         self._wanted: set[DeviceId] = set()
         self._answered: dict[DeviceId, tuple[Step, int]] = {}
         self._backoffs: dict[DeviceId, _Backoff] = {}
         self._is_busy = False
         self._left_s = self._due_back_s = float("-inf")
         self._tasks = Tasks()
-        sightings.heard.connect(self._consider)
+        self._sightings.heard.connect(self._consider)
 
     async def run(self) -> None:
         """Keep the beacon true to what the Wi-Fi adapter can do, as it comes and goes."""

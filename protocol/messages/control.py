@@ -68,6 +68,8 @@ class Capacity(_Message, frozen=True):
     fills: bool = False
     """It may fill its seeds from the origin."""
     unmetered: bool = False
+    allows_early: bool = False
+    """It may be sent a `FetchEarly`."""
 
 
 class InventoryChange(_Message, frozen=True, tag="Stock"):
@@ -106,6 +108,8 @@ class Want(_Message, frozen=True):
     request: RequestId
     files: list[Missing]
     patience_s: Duration
+    refuses_early: bool = False
+    """The request is not to turn to the origin before its patience ends."""
 
 
 class Received(_Message, frozen=True, tag="Got"):
@@ -167,6 +171,14 @@ class Worths(_Message, frozen=True, tag="Appraisal"):
     worths: dict[Digest, Worth]
 
 
+class FetchEarly(_Message, frozen=True):
+    """Get these from the origin now, so that they spread. For others, only as the fill budget allows."""
+
+    segments: list[Segment]
+    within_s: Duration
+    """After this the coordinator counts on another device."""
+
+
 class Release(_Message, frozen=True):
     """Ends a relay order for these segments."""
 
@@ -188,6 +200,8 @@ class Rules(Record, frozen=True):
     """In place of its owner's word."""
     sends_worths: bool = False
     """A seed waits for its `Worths` before it evicts anything."""
+    shares_downloads: bool = False
+    """Peers in range come before the origin and split its bytes, and a free uplink does not wait."""
 
 
 class Welcome(_Message, frozen=True):
@@ -314,6 +328,7 @@ FromCoordinator = (
     Welcome
     | Seeding
     | RelayOrder
+    | FetchEarly
     | Release
     | Found
     | Listing

@@ -68,6 +68,8 @@ class Arrival(Record, frozen=True, tag="A"):
     source: Source
     use: Use
     is_metered: bool
+    is_early: bool = False
+    """It came from the origin for the device's own request, before that had run out of patience."""
 
 
 class StoreChange(Record, frozen=True, tag="S"):

@@ -1,11 +1,14 @@
 """The agent: its parts wired together, and what its owner can ask of it."""
 
+from collections.abc import Iterable
+
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from agent.limits.owner_limits import OwnerLimits
 from agent.peers.access_point import AccessPoint
 from agent.peers.encounters import Encounters
 from agent.peers.serving import Serving
+from agent.peers.sharing import Sharing
 from agent.peers.transfers import Transfers
 from agent.peers.wants import Wants
 from agent.ports import Ports
@@ -21,6 +24,7 @@ from agent.storage.relay import Relay
 from agent.storage.seed import Seed
 from agent.storage.store import Store
 from agent.storage.withdrawals import Withdrawals
+from agent.uplink.backlog import Backlog
 from agent.uplink.control_link import ControlLink
 from agent.uplink.health import HealthReporter
 from agent.uplink.inventory import InventoryReporter
@@ -33,6 +37,7 @@ from protocol.identity import DeviceId
 from protocol.manifest import Digest
 from protocol.messages.control import (
     Ack,
+    FetchEarly,
     FromCoordinator,
     Hello,
     News,
@@ -47,6 +52,7 @@ from protocol.messages.control import (
     Worths,
     kind_of,
 )
+from protocol.messages.peer import Downloads
 from protocol.messages.report_entries import StoreChange
 from protocol.names import clean_name
 
@@ -68,15 +74,26 @@ class Agent:
         store.follow(control.rules)
         self._inventory = InventoryReporter(ports.clock, control, store)
         self.seed = seed = Seed(ports, store, control, settings, self._wake_fetcher)
-        deadlines = Deadlines(ports.clock, origin, self._wake_fetcher)
+        deadlines = Deadlines(ports.clock, control, origin, self._wake_fetcher)
         subscriber = Subscriber(ports, tasks, store, control, reports, ledger, deadlines, self._ask_peers)
         self.subscriber, self.wants = subscriber, Wants(subscriber, store, limits)
         self.transfers = transfers = Transfers(ports, store, subscriber, ledger, reports, self._try_others)
         self.relay = Relay(ports, store, transfers)
         self.access_point = AccessPoint(ports, tasks, origin, ledger)
-        self.serving = Serving(ports, store, seed, self.relay, self.access_point, limits)
-        self.encounters = Encounters(ports, tasks, self.wants, limits, transfers, reports, self.serving)
-        self.fetcher = OriginFetcher(ports, tasks, origin, limits, store, seed, subscriber, transfers)
+        self.serving = serving = Serving(
+            ports, store, seed, self.relay, self.access_point, limits, self._share
+        )
+        self.encounters = Encounters(
+            ports, tasks, self.wants, limits, transfers, reports, serving, self._recheck
+        )
+        self._backlog = Backlog(ports, settings, control, limits, store, seed, subscriber, self._wake_fetcher)
+        self._sharing = Sharing(
+            *(ports, tasks, control, limits, origin, transfers, serving, self.encounters),
+            *(self._due_by, self._wake_fetcher),
+        )
+        self.fetcher = OriginFetcher(
+            ports, tasks, origin, limits, self._backlog, self._sharing, subscriber, transfers
+        )
         self.resolver = resolver = Resolver(ports, control, seed, fleet_key)
         self.subscriptions = Subscriptions(ports, tasks, control, resolver, subscriber)
         self.streaming = Streaming(ports, tasks, store, subscriber, deadlines, self.encounters)
@@ -106,10 +123,19 @@ class Agent:
         await self._tasks.stop()
 
     async def get(
-        self, name: str, target: Target, patience_s: float, *, includes_origin: bool = False
+        self,
+        name: str,
+        target: Target,
+        patience_s: float,
+        *,
+        includes_origin: bool = False,
+        refuses_early: bool = False,
     ) -> Request:
         """Accept a request. It goes on in the background."""
-        name, terms = clean_name(name), Terms(patience_s, includes_origin, target.replace)
+        name, terms = (
+            clean_name(name),
+            Terms(patience_s, includes_origin, target.replace, refuses_early=refuses_early),
+        )
         # Following a request again must not need the coordinator.
         for path in filter(None, (target.path_if_file, target.path)):
             if request := self.subscriber.join(name, path, terms):
@@ -150,6 +176,17 @@ class Agent:
 
     def _ask_peers(self) -> None:
         self.encounters.ask_all()
+        if self._backlog.is_free_to_start:
+            self.fetcher.wake()
+
+    def _share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
+        return self._sharing.answer(peer, downloads)
+
+    def _due_by(self, until_s: float) -> Iterable[Digest]:
+        return self.fetcher.due_by(until_s)
+
+    def _recheck(self) -> None:
+        self._sharing.recheck()
 
     def _wake_fetcher(self) -> None:
         self.fetcher.wake()
@@ -203,6 +240,8 @@ class Agent:
                 self.tell_health()
             case RelayOrder():
                 self.relay.accept(message)
+            case FetchEarly():
+                self._backlog.ask_early(message)
             case Release():
                 self.relay.release(message)
             case Withdrawn():

@@ -26,6 +26,8 @@ class AgentSettings:
     """Sent to peers in a month."""
     cellular_budget_bytes: int | None = None
     """Content fetched over a metered uplink in a month."""
+    allows_early: bool = True
+    """Its requests may go to the origin before their patience ends: on a free uplink, or for a crowd."""
 
     def __post_init__(self) -> None:
         check_range("battery-floor", self.battery_floor, 0, 100)

@@ -147,6 +147,7 @@ class Coordinator:
         view = FleetView(
             *(settings, self.clock, self._random, self.fleet, self.catalogue, self.demand, self.contacts),
             *(Inventory(), self.seeds, OpenRequests(self.seeds)),
+            review=lambda requests: self.relays.mark_dirty(requests),
         )
         planner = settings.policy.start(view)
         return view.inventory, view.requests, planner, RelayOrders(self.database, view, planner.relay_choice)

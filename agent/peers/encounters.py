@@ -1,6 +1,7 @@
 """Meeting peers: ask each for what this device wants, and pull what it offers."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,8 +18,8 @@ from machine.tasks import Tasks, backoff_s
 from protocol.accounting import Source
 from protocol.errors import ProtocolError, Refused, Unreachable
 from protocol.identity import DeviceId
-from protocol.manifest import Segment
-from protocol.messages.peer import MAX_ASK
+from protocol.manifest import Digest, Segment
+from protocol.messages.peer import MAX_ASK, Offers
 from protocol.units import DAY_S
 
 MAX_PULLS = 8
@@ -26,7 +27,17 @@ SHUN_S = DAY_S
 
 
 class _Encounter:
-    __slots__ = ("failures", "is_over", "is_trading", "must_ask", "must_reorder", "peer", "retry")
+    __slots__ = (
+        "failures",
+        "is_over",
+        "is_trading",
+        "must_ask",
+        "must_reorder",
+        "offers",
+        "peer",
+        "pulled",
+        "retry",
+    )
 
     def __init__(self, peer: DeviceId) -> None:
         self.peer = peer
@@ -34,7 +45,9 @@ class _Encounter:
         self.must_reorder = False
         self.is_trading = False
         self.is_over = False
-        self.failures = 0
+        self.offers: Offers | None = None
+        """None while a question is on its way."""
+        self.pulled = self.failures = 0
         self.retry: Timer | None = None
 
 
@@ -49,6 +62,8 @@ class Encounters:
     _transfers: Transfers
     _reports: Reports
     _serving: Serving
+    _on_news: Callable[[], None]
+    """Is called when `is_asking` or `offers` may have changed."""
 
     def __post_init__(self) -> None:
         self.in_range: dict[DeviceId, _Encounter] = {}
@@ -107,11 +122,25 @@ class Encounters:
                 encounter.must_reorder = True
                 self._ask(encounter)
 
+    def is_asking(self, peer: DeviceId) -> bool:
+        """Whether the peer's first answer is still to come. One that has failed before is not waited for."""
+        encounter = self.in_range[peer]
+        return encounter.is_trading and encounter.offers is None and not encounter.failures
+
+    def offers(self, peer: DeviceId, digest: Digest) -> bool:
+        """Whether it is about to be pulled from that peer."""
+        encounter = self.in_range[peer]
+        return encounter.is_trading and digest in (encounter.offers or ())
+
+    def pulled(self, peer: DeviceId) -> int:
+        """The segments that have come from the peer in this contact."""
+        return self.in_range[peer].pulled
+
     def _ask(self, encounter: _Encounter) -> None:
         encounter.must_ask = True
         is_idle = not encounter.is_trading and not encounter.retry
         if is_idle and not self._ports.peers.has_none(encounter.peer, self._wants):
-            encounter.is_trading = True
+            encounter.is_trading, encounter.offers = True, None
             self._tasks.spawn(self._trade(encounter))
 
     async def _trade(self, encounter: _Encounter) -> None:
@@ -134,6 +163,7 @@ class Encounters:
             self._reports.add_liar(peer)
         finally:
             encounter.is_trading = False
+            self._on_news()
 
     async def _pull_offers(self, encounter: _Encounter) -> None:
         wanted = self._wants.in_order()
@@ -142,7 +172,8 @@ class Encounters:
         async with Pipeline(pull, self._ports.clock, self._ports.storage.depth) as pipeline:
             for start in range(0, len(digests), MAX_ASK):
                 page = digests[start : start + MAX_ASK]
-                offers = await self._ports.peers.ask(encounter.peer, page)
+                offers = encounter.offers = await self._ports.peers.ask(encounter.peer, page)
+                self._on_news()
                 for digest in page if offers else ():
                     if digest in offers:
                         await pipeline.feed(
@@ -156,7 +187,7 @@ class Encounters:
             is_due = not encounter.is_over and self._transfers.is_wanted(segment.digest)
             if is_due and not self._transfers.is_running(segment.digest):
                 await self._transfers.fetch(segment, source, encounter.peer, pull)
-                encounter.failures = 0
+                encounter.failures, encounter.pulled = 0, encounter.pulled + 1
 
     def _retry_at(self, encounter: _Encounter, when_s: float) -> None:
         if not encounter.is_over:

@@ -1,5 +1,6 @@
 """Answering peers. A copy in a reserved relay slot goes only toward its subscriber; the rest serve anyone."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -13,9 +14,11 @@ from agent.storage.store import Store
 from protocol.errors import DiskFault, Refused
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import MAX_ASK, Offers, Role
+from protocol.messages.peer import MAX_ASK, Downloads, Offers, Role
 
 MAX_INTEREST = 16 * MAX_ASK
+MOST_LENT = 8
+LENT_S = 60.0
 
 
 @dataclass(eq=False)
@@ -28,6 +31,7 @@ class Serving:
     _relay: Relay
     _access_point: AccessPoint
     _limits: OwnerLimits
+    _on_share: Callable[[DeviceId, Downloads], Downloads]
 
     def __post_init__(self) -> None:
         self._discovery = self._ports.discovery
@@ -35,6 +39,8 @@ class Serving:
         self._revoked = self._revoked_table.load()
         self._interest: dict[DeviceId, set[Digest]] = {}
         """What each peer in range has asked for, so that it can be notified rather than poll."""
+        self._lent: dict[Digest, Payload] = {}
+        """Downloads that the store did not keep, in memory for a moment, for the peers that want them too."""
 
     def admits(self, peer: DeviceId) -> bool:
         return peer not in self._revoked
@@ -53,9 +59,9 @@ class Serving:
         else:
             self._interest[peer] = set(digests)
         held, reachable = self._store.held, self._access_point.segments
-        if not reachable and held.keys().isdisjoint(digests):
+        if not reachable and not self._lent and held.keys().isdisjoint(digests):
             return {}
-        here = [digest for digest in digests if digest in held or digest in reachable]
+        here = [digest for digest in digests if digest in held or digest in reachable or digest in self._lent]
         return {digest: role for digest in here if (role := self._role(peer, digest))}
 
     async def read(self, peer: DeviceId, digest: Digest) -> Payload | None:
@@ -63,11 +69,25 @@ class Serving:
         if not self._role(peer, digest):
             return None
         self._limits.count_upload(self._size_bytes(digest))
+        if digest in self._lent:
+            return self._lent[digest]
         return await (self._store if digest in self._store.held else self._access_point).read(digest)
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         self.check(peer)
         return self._seed.manifest(name)
+
+    def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
+        self.check(peer)
+        return self._on_share(peer, downloads)
+
+    def lend(self, digest: Digest, payload: Payload) -> None:
+        if digest not in self._store.held and any(digest in asked for asked in self._interest.values()):
+            self._lent[digest], clock = payload, self._ports.clock
+            if len(self._lent) > MOST_LENT:
+                del self._lent[next(iter(self._lent))]
+            clock.call_at(clock.now() + LENT_S, lambda: self._lent.pop(digest, None))
+            self.announce(digest)
 
     def announce(self, digest: Digest) -> None:
         for peer, interest in list(self._interest.items()):
@@ -88,13 +108,15 @@ class Serving:
             return None
         if digest in self._store.carried:
             return "relay"
-        if self._store.can_seed(digest) or digest in self._access_point.segments:
+        if self._store.can_seed(digest) or digest in self._access_point.segments or digest in self._lent:
             return "seed"
         return "relay" if self._relay.carries_for(peer, digest) else None
 
     def _size_bytes(self, digest: Digest) -> int:
         segment = self._access_point.segments.get(digest)
-        return segment.size_bytes if segment else self._store.held.get(digest, 0)
+        return (
+            segment.size_bytes if segment else self._store.held.get(digest) or len(self._lent.get(digest, ()))
+        )
 
     def check(self, peer: DeviceId) -> None:
         if not self.admits(peer):

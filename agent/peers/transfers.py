@@ -68,7 +68,9 @@ class Transfers:
     def partial_bytes(self) -> int:
         return sum(part.sources.total for part in (*self._running.values(), *self._broken.values()))
 
-    async def fetch(self, segment: Segment, source: Source, holder: DeviceId | None, pull: Pull) -> None:
+    async def fetch(
+        self, segment: Segment, source: Source, holder: DeviceId | None, pull: Pull, *, is_early: bool = False
+    ) -> Payload:
         """Take what is missing of a segment from one holder. Raises what `pull` raises, or `BadBytes`."""
         digest = segment.digest
         assert digest not in self._running
@@ -87,8 +89,11 @@ class Transfers:
             now_s, is_metered = self._ports.clock.now(), holder is None and self._ports.origin.metered
             use = await self._hand_over(part, payload, source)
             self._reports.log(
-                Arrival(now_s, now_s - began_s, digest, len(payload), holder, source, use, is_metered)
+                Arrival(
+                    now_s, now_s - began_s, digest, len(payload), holder, source, use, is_metered, is_early
+                )
             )
+            return payload
         finally:
             if self._running.pop(digest, None):
                 self._waste(part)  # Nothing, unless the agent is stopping.

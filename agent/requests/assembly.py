@@ -1,6 +1,7 @@
 """Putting one request's files together, segment by segment."""
 
 import asyncio
+import math
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
@@ -47,6 +48,8 @@ class Assembly:
         self.progressed = asyncio.Event()
         """Set, and replaced, as each of `first` comes, and at the end."""
         self.timer: Timer | None = None
+        self.looks_around_until_s = -math.inf
+        """Although overdue, it gives discovery until then to find the peers that are in range."""
         self._storage = ports.storage
         self._progress = JournalTable(ports.journal, f"progress/{request.id}", SourceBytes)
 

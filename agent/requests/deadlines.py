@@ -5,6 +5,7 @@ from functools import partial
 
 from agent.requests.assembly import Assembly
 from agent.requests.request import Request, State, Terms
+from agent.uplink.control_link import ControlLink
 from agent.uplink.metered_origin import MeteredOrigin
 from machine.clock import Clock
 from protocol.manifest import Digest
@@ -12,13 +13,18 @@ from protocol.manifest import Digest
 SLOWDOWN = 1.5
 """The link may be this much slower than it was."""
 SPARE_S = 30.0
+LOOK_AROUND_S = 25.0
+"""A Bluetooth scan cycle, and a little more."""
 
 
 class Deadlines:
     """A request that must be whole by some time moves with the others, and with the origin's speed."""
 
-    def __init__(self, clock: Clock, origin: MeteredOrigin, on_overdue: Callable[[], None]) -> None:
+    def __init__(
+        self, clock: Clock, control: ControlLink, origin: MeteredOrigin, on_overdue: Callable[[], None]
+    ) -> None:
         self._clock = clock
+        self._control = control
         self._origin = origin
         self._on_overdue = on_overdue
 
@@ -44,7 +50,7 @@ class Deadlines:
                     waiting.append(assembly)
             if assembly.timer:
                 assembly.timer.cancel()
-            assembly.timer = self._clock.call_at(request.deadline_s, partial(self._lose_patience, request))
+            assembly.timer = self._clock.call_at(request.deadline_s, partial(self._lose_patience, assembly))
         return waiting
 
     def hurry(self, assembly: Assembly, *digests: Digest) -> None:
@@ -59,7 +65,13 @@ class Deadlines:
         missing_bytes = sum(one.size_bytes - one.bytes.total for one in sharing)
         return finish_by_s - SLOWDOWN * missing_bytes / self._origin.bytes_per_s - SPARE_S
 
-    def _lose_patience(self, request: Request) -> None:
+    def _lose_patience(self, assembly: Assembly) -> None:
+        request, now_s = assembly.request, self._clock.now()
         if request.state is State.WAITING:
             request.take("patience ends")
+            # A timer that is late means that the device was asleep or off, and has yet to see its peers.
+            wait_s = min(now_s - request.deadline_s, request.deadline_s - request.opened_s, LOOK_AROUND_S)
+            if wait_s > 1 and self._control.rules.shares_downloads and not request.finish_by_s:
+                assembly.looks_around_until_s = now_s + wait_s
+                self._clock.call_at(now_s + wait_s, self._on_overdue)
         self._on_overdue()

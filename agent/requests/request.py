@@ -58,6 +58,8 @@ class Terms(Struct, frozen=True):
     purpose: Purpose = "get"
     within: str | None = None
     """The published folder that the target stands for. The default is the name that is requested."""
+    refuses_early: bool = False
+    """The origin is left alone until the patience ends, even where that would be free or help others."""
 
     def check(self) -> None:
         if not 0 <= self.patience_s <= MAX_PATIENCE_S:
@@ -87,6 +89,7 @@ class Request(Struct):
     within: str | None = None
     segments: int = 0
     from_origin: int = 0
+    refuses_early: bool = False
 
     @property
     def is_open(self) -> bool:

@@ -1,6 +1,6 @@
 """The subscriber role: accept a request, take in its segments, and end it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from agent.events import Delivered
@@ -71,6 +71,7 @@ class Subscriber:
         if assembly is None or assembly.request.name != name:
             return None
         self._deadlines.bring_forward(request := assembly.request, terms, self.active)
+        request.refuses_early |= terms.refuses_early
         self._journal.save(request)
         if assembly in self.active:
             self._schedule(assembly)
@@ -103,6 +104,7 @@ class Subscriber:
             finish_by_s=now_s + terms.patience_s if terms.includes_origin else None,
             purpose=terms.purpose,
             within=terms.within,
+            refuses_early=terms.refuses_early,
         )
         assembly = Assembly(self._ports, request)
         try:
@@ -170,12 +172,6 @@ class Subscriber:
     def wants(self, digest: Digest) -> bool:
         return any(digest in assembly.missing for assembly in self.active)
 
-    def overdue(self) -> Iterator[Segment]:
-        for assembly in self.active:
-            if assembly.request.state is State.FETCHING:
-                yield from assembly.missing.values()
-            yield from assembly.due.values()
-
     def waiting(self) -> list[RequestId]:
         return [key for key, assembly in self.assemblies.items() if assembly.request.state is State.WAITING]
 
@@ -225,7 +221,8 @@ class Subscriber:
         is_told = patience_s > 0 or (self._control.rules.sends_worths and request.state is State.WAITING)
         if is_told and request.purpose != "stream":
             self._reports.flush()  # Relays are chosen by contacts, so the latest go first.
-            self._control.send(Want(request.id, assembly.missing_files(), max(0.0, patience_s)))
+            files = assembly.missing_files()
+            self._control.send(Want(request.id, files, max(0.0, patience_s), request.refuses_early))
 
     async def _add(
         self, assembly: Assembly, digest: Digest, payload: Payload, sources: SourceBytes, source: Source

@@ -109,13 +109,12 @@ class Seed:
     def is_pinned(self, digest: Digest) -> bool:
         return digest in self._pinned
 
-    def overdue(self) -> Iterator[Segment]:
-        """Pinned segments that peers did not supply in time."""
-        now_s = self._clock.now()
+    def overdue(self, at_s: float) -> Iterator[Segment]:
+        """Pinned segments that peers have not supplied by the time that they were given."""
         for digest, segment in self._store.unfilled_seeds.items():
             if digest not in self._pinned:
                 return  # Pins come first in the partition.
-            if self._origin_at_s.get(digest, now_s) <= now_s:
+            if self._origin_at_s.get(digest, at_s) <= at_s:
                 yield segment
 
     def manifest(self, name: str) -> SignedManifest | None:
@@ -134,6 +133,7 @@ class Seed:
             settings.friends,
             fills,
             not self._origin.metered,
+            settings.allows_early,
         )
 
     def list_hash(self) -> bytes:

@@ -1,40 +1,28 @@
-"""Going to the origin: for requests out of patience, for pins, and for seed fill where that is allowed."""
+"""Downloading the backlog from the origin, and riding out the origin's faults."""
 
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from agent.limits.owner_limits import OwnerLimits
+from agent.peers.sharing import Sharing
 from agent.peers.transfers import Transfers
 from agent.ports import Ports
 from agent.requests.journal import ORIGIN_FAULT
 from agent.requests.subscriber import Subscriber
-from agent.storage.seed import Seed
-from agent.storage.store import Store
+from agent.uplink.backlog import Backlog, Job, Reason
 from agent.uplink.metered_origin import MeteredOrigin, OverBudget
-from machine.clock import Timer
 from machine.tasks import Tasks, backoff_s, report_bug
 from protocol.accounting import Source
 from protocol.errors import ProtocolError, Refused, Unreachable, unexpected
-from protocol.manifest import Segment
+from protocol.manifest import Digest, Segment
 from protocol.units import DAY_S
 
 log = logging.getLogger(__name__)
-
-
-class _Purpose(IntEnum):
-    REQUEST = 0
-    PIN = 1
-    FILL = 2
-
-
-class _Job(NamedTuple):
-    segment: Segment
-    purpose: _Purpose
 
 
 class Outage(NamedTuple):
@@ -54,8 +42,8 @@ class OriginFetcher:
     _tasks: Tasks
     _origin: MeteredOrigin
     _limits: OwnerLimits
-    _store: Store
-    _seed: Seed
+    _backlog: Backlog
+    _sharing: Sharing
     _subscriber: Subscriber
     _transfers: Transfers
 
@@ -65,7 +53,6 @@ class OriginFetcher:
         self.refusals: dict[Segment, str] = {}
         """What its origin would not supply. Seed fill leaves these for a day."""
         self._working: set[str | None] = set()
-        self._budget_timer: Timer | None = None
 
     def wake(self) -> None:
         for job in self._due():
@@ -84,6 +71,15 @@ class OriginFetcher:
             self.refusals.pop(segment, None)
         self.wake()
 
+    def due_by(self, until_s: float) -> Iterator[Digest]:
+        """What peers can count on this device to download by then."""
+        jobs = (job.segment for job in self._backlog.jobs(self.refusals) if job.reason is not Reason.FILL)
+        is_metered = self._ports.origin.metered
+        for segment in chain(jobs, self._backlog.due_by(until_s)):
+            is_covered = not is_metered or self._limits.cellular.allows(segment.size_bytes)
+            if is_covered and segment.url not in self.outages and segment not in self.refusals:
+                yield segment.digest
+
     async def _work(self, host: str | None) -> None:
         try:
             while job := self._next(host):
@@ -93,15 +89,15 @@ class OriginFetcher:
         finally:
             self._working.remove(host)
 
-    def _next(self, host: str | None) -> _Job | None:
+    def _next(self, host: str | None) -> Job | None:
         """The most urgent job that no peer is busy with; else one that a peer is; else the oldest retry."""
         busy = retry = None
         retry_s = self._ports.clock.now()
         for job in self._due():
-            if busy and job.purpose > busy.purpose:
+            if busy and job.reason > busy.reason:
                 break
             is_running = self._transfers.is_running(job.segment.digest)
-            if _host(job.segment) != host or (is_running and job.purpose is _Purpose.FILL):
+            if _host(job.segment) != host or (is_running and job.reason is Reason.FILL):
                 continue
             if outage := self.outages.get(job.segment.url):
                 if outage.retry_s < retry_s or (outage.retry_s == retry_s and not retry):
@@ -112,33 +108,18 @@ class OriginFetcher:
                 return job
         return busy or retry
 
-    def _due(self) -> Iterator[_Job]:
-        store = self._store
-        for segment in self._subscriber.overdue():
-            yield _Job(segment, _Purpose.REQUEST)
-        if store.fault:
-            return
-        for segment in self._seed.overdue():
-            if segment not in self.refusals:
-                yield _Job(segment, _Purpose.PIN)
-        is_metered = self._ports.origin.metered
-        if not self._limits.helps or (is_metered and not self._limits.fill.size_bytes):
-            return
-        for digest, segment in store.unfilled_seeds.items():
-            if segment in self.refusals or self._seed.is_pinned(digest) or not store.wants(digest):
-                continue
-            # A metered download that evicts another copy has to save more than itself.
-            if is_metered and store.gain(digest, segment.size_bytes) < 1:
-                continue
-            if is_metered and not self._limits.fill.allows(segment.size_bytes):
-                self._wake_when_budget_renews()
-                return
-            yield _Job(segment, _Purpose.FILL)
+    def _due(self) -> Iterator[Job]:
+        """The backlog, less what peers in range are about to supply."""
+        for job in self._backlog.jobs(self.refusals):
+            if not self._sharing.holds_back(job, may_ask=job.segment.url not in self.outages):
+                yield job
 
-    async def _fetch(self, job: _Job) -> None:
-        segment, pull = job.segment, partial(self._origin.pull, is_fill=job.purpose is _Purpose.FILL)
+    async def _fetch(self, job: Job) -> None:
+        segment, pull = job.segment, partial(self._origin.pull, is_fill=job.reason is Reason.FILL)
         try:
-            await self._transfers.fetch(segment, Source.ORIGIN, None, pull)
+            payload = await self._transfers.fetch(
+                segment, Source.ORIGIN, None, pull, is_early=job.reason is Reason.EARLY
+            )
         except Unreachable as error:
             if isinstance(error, OverBudget):
                 await self._subscriber.forgo_synthetic()
@@ -154,6 +135,7 @@ class OriginFetcher:
             await self._give_up(segment, unexpected(error))
         else:
             self.outages.pop(segment.url, None)
+            self._sharing.downloaded(segment.digest, payload)
 
     def _note_outage(self, segment: Segment, cause: str) -> None:
         now_s = self._ports.clock.now()
@@ -167,7 +149,7 @@ class OriginFetcher:
 
     def _retry(self, url: str | None) -> None:
         """An outage that nothing waits on is forgotten, so that it is not held against a later job."""
-        if not any(job.segment.url == url for job in self._due()):
+        if not any(job.segment.url == url for job in self._backlog.jobs(self.refusals)):
             self.outages.pop(url, None)
         self.wake()
 
@@ -177,11 +159,6 @@ class OriginFetcher:
         self.outages.pop(segment.url, None)
         self._ports.clock.call_at(self._ports.clock.now() + DAY_S, partial(self.forgive, [segment]))
         await self._subscriber.give_up(segment, reason)
-
-    def _wake_when_budget_renews(self) -> None:
-        if self._budget_timer:
-            self._budget_timer.cancel()
-        self._budget_timer = self._ports.clock.call_at(self._limits.fill.renews_s, self.wake)
 
 
 def _host(segment: Segment) -> str | None:

@@ -56,7 +56,7 @@ class ContactRates:
         self._tick_s = patience_s / WINDOW_TICKS
         self._memory_ticks = min(max(round(MEMORY_S / self._tick_s), LEAST_MEMORY_TICKS), MOST_MEMORY_TICKS)
         self._met: dict[DeviceId, dict[DeviceId, int]] = defaultdict(dict)
-        self._first_tick = self._tick(clock.now()) - self._memory_ticks
+        self._first_tick = self.tick(clock.now()) - self._memory_ticks
         self._watched_from: int | None = None
         for observer, contacts in database.execute(
             "SELECT observer, contacts FROM sightings WHERE end_s >= ?", [self._first_tick * self._tick_s]
@@ -87,7 +87,7 @@ class ContactRates:
 
     def quarters(self) -> int:
         """The length of the history."""
-        now = self._tick(self._clock.now())
+        now = self.tick(self._clock.now())
         watched = now - (now if self._watched_from is None else self._watched_from)
         return min(watched, self._memory_ticks - 1) // 8 + 1
 
@@ -95,7 +95,7 @@ class ContactRates:
         self, device: DeviceId, among: Container[DeviceId], count: int
     ) -> tuple[list[DeviceId], NDArray[np.bool_]]:
         """Its peers, and in which of the last so many quarters it met each, oldest first."""
-        skip = self._tick(self._clock.now()) + 1 - 8 * count - self._first_tick
+        skip = self.tick(self._clock.now()) + 1 - 8 * count - self._first_tick
         keep, pad, skip = (1 << 8 * count) - 1, max(0, -skip), max(0, skip)
         met = {
             peer: recent.to_bytes(count, "little")
@@ -103,6 +103,19 @@ class ContactRates:
             if (recent := ticks << pad >> skip & keep) and peer in among
         }
         return list(met), np.frombuffer(b"".join(met.values()), np.uint8).reshape(len(met), count) > 0
+
+    def pairs_by_tick(self, devices: Sequence[DeviceId]) -> list[list[tuple[int, int]]]:
+        """Which of these met in each tick of the history, by their indexes. The last tick is the present."""
+        now, index = self.tick(self._clock.now()), {device: at for at, device in enumerate(devices)}
+        first = max(now if self._watched_from is None else self._watched_from, now - self._memory_ticks + 1)
+        skip, pairs = first - self._first_tick, [list[tuple[int, int]]() for _ in range(now - first + 1)]
+        for at, device in enumerate(devices):
+            for peer, ticks in self._met.get(device, {}).items():
+                recent = ticks >> skip if index.get(peer, -1) > at else 0
+                while recent:
+                    pairs[tick := recent.bit_length() - 1].append((at, index[peer]))
+                    recent ^= 1 << tick
+        return pairs
 
     def fit(
         self, devices: Sequence[DeviceId], friends: int, among: Sequence[DeviceId] | None = None
@@ -113,7 +126,7 @@ class ContactRates:
         """
         peers = set(devices if among is None else among)
         self._slide()
-        now = self._tick(self._clock.now())
+        now = self.tick(self._clock.now())
         watched_from = now if self._watched_from is None else self._watched_from
         first_end = max(watched_from, now - self._memory_ticks) + WINDOW_TICKS - 1
         windows = max(0, now - first_end + 1)
@@ -164,7 +177,7 @@ class ContactRates:
             self._tick_s,
             self._first_tick,
             self._met[observer],
-            self._tick(self._clock.now()),
+            self.tick(self._clock.now()),
         )
         for peer, start_s, end_s in contacts:
             first, last = int(start_s // tick_s), int(end_s // tick_s)
@@ -190,9 +203,9 @@ class ContactRates:
                 }
 
     def _forgotten_ticks(self) -> int:
-        return self._tick(self._clock.now()) - self._memory_ticks - self._first_tick
+        return self.tick(self._clock.now()) - self._memory_ticks - self._first_tick
 
-    def _tick(self, at_s: float) -> int:
+    def tick(self, at_s: float) -> int:
         return int(at_s // self._tick_s)
 
 

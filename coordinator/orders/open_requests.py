@@ -51,6 +51,7 @@ class OpenRequest:
     id: RequestId
     deadline_s: float
     timer: Timer | None = None
+    refuses_early: bool = False
     needs: dict[Digest, Need] = field(default_factory=dict)
     short: dict[Need, None] = field(default_factory=dict)
     """Needs with fewer relays than the plan gives, in turn, so that each has one before any has two."""

@@ -75,16 +75,24 @@ class RelayOrders:
         """Take a device off every request."""
         for request in (requests := self._requests.relayed_by(relay)):
             self._take_off(request, relay, [need for need in request.needs.values() if relay in need.orders])
-        self._mark_dirty(requests)
+        self.mark_dirty(requests)
 
     def follow_plan(self) -> None:
         self._requests.halve_peaks()
         for device in self._fleet.devices.values() if self._choice.reserves else ():
             self._take_back(device.id, self._requests.slots_used(device.id) - self._seeds.relay_slots(device))
-        self._mark_dirty(filter(self._choice.plan_changed, self._requests.of()))
+        self.mark_dirty(filter(self._choice.plan_changed, self._requests.of()))
 
     def met_anew(self, devices: Collection[DeviceId]) -> None:
-        self._mark_dirty(self._requests.of(self._choice.met_anew(devices)))
+        self.mark_dirty(self._requests.of(self._choice.met_anew(devices)))
+
+    def mark_dirty(self, requests: Iterable[OpenRequest]) -> None:
+        for request in requests:
+            if self._choice.reserves:
+                self._review(request)
+            else:
+                self._dirty[request] = None
+                self._timer = self._timer or self._clock.call_at(self._clock.now() + GATHER_S, self._flush)
 
     def offer(self, relays: Iterable[DeviceId]) -> None:
         """These devices may have free slots again, for the requests that are queued for them."""
@@ -102,6 +110,7 @@ class RelayOrders:
         return [self._message(request, needs, order) for (request, order), needs in alike.items()]
 
     def stop(self) -> None:
+        self._choice.stop()
         for timer in filter(None, [self._timer, *(request.timer for request in self._requests.of())]):
             timer.cancel()
 
@@ -128,6 +137,7 @@ class RelayOrders:
 
     def _set_needs(self, request: OpenRequest, want: Want) -> Collection[DeviceId]:
         """Returns the relays that this frees."""
+        request.refuses_early = want.refuses_early
         needs: dict[Digest, Need] = {}
         for file in want.files:
             if (segments := self._catalogue.segments(file)) is None:
@@ -164,15 +174,7 @@ class RelayOrders:
                     self._requests.set_in_slot(need, device, is_held and device in need.orders)
                     if is_event and not is_held:
                         need.evicted_by.add(device)
-                self._mark_dirty(requests)
-
-    def _mark_dirty(self, requests: Iterable[OpenRequest]) -> None:
-        for request in requests:
-            if self._choice.reserves:
-                self._review(request)
-            else:
-                self._dirty[request] = None
-                self._timer = self._timer or self._clock.call_at(self._clock.now() + GATHER_S, self._flush)
+                self.mark_dirty(requests)
 
     def _flush(self) -> None:
         dirty, self._dirty, self._timer = self._dirty, {}, None

@@ -11,6 +11,7 @@ from coordinator.planning.solver import solve
 from coordinator.policies.interface import Change, FleetView, Plan, RelayChoice
 from coordinator.policies.modelled.policy import Modelled
 from coordinator.policies.worth_orders import order_changes
+from protocol.identity import DeviceId
 
 SEED_SHARE = 0.55
 SEED_BOOST = 4.0
@@ -36,16 +37,18 @@ class Epidemic(Modelled):
         return replace(solve(replace(problem, kinds=tuple(kinds)).without_relays()), lower_bound=None)
 
     def relay_choice(self, view: FleetView, plan: Plan) -> RelayChoice:
-        return _Everyone(view.fleet) if view.settings.max_relays else RelayChoice()
+        return Everyone(view.fleet) if view.settings.max_relays else RelayChoice()
 
 
-class _Everyone(RelayChoice):
+class Everyone(RelayChoice):
     """Every device relays everything. All copies are worth the same, so a full store takes no more."""
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
 
     def relays_for(self, request: OpenRequest) -> Iterable[Change]:
-        members = self._fleet.members()
-        worths = {one.id: 1.0 for one in members if one.id != request.subscriber and one.can_relay}
+        worths = self.worths(but=request.subscriber)
         return order_changes(request, lambda _: worths)
+
+    def worths(self, but: DeviceId | None = None) -> dict[DeviceId, float]:
+        return {one.id: 1.0 for one in self._fleet.members() if one.id != but and one.can_relay}

@@ -1,7 +1,7 @@
 """The one interface between the coordinator and a policy. Nothing else asks which policy is in force."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from random import Random
 from typing import NamedTuple, Protocol
@@ -42,6 +42,8 @@ class FleetView(NamedTuple):
     inventory: Inventory
     seeds: SeedOrders
     requests: OpenRequests
+    review: Callable[[Iterable[OpenRequest]], None]
+    """Has the policy asked again, shortly, for these requests' relays."""
 
 
 @dataclass
@@ -91,6 +93,9 @@ class RelayChoice:
     def met_anew(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:
         """These devices have met someone new. Returns the subscribers whose relays that may change."""
         return ()
+
+    def stop(self) -> None:
+        """Cancel any timers."""
 
 
 class Planner(ABC):

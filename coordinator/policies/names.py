@@ -6,13 +6,15 @@ from coordinator.policies.interface import Policy
 from coordinator.policies.lru import Lru
 from coordinator.policies.modelled.policy import Modelled
 from coordinator.policies.paper import Paper
+from coordinator.policies.push_and_track import PushAndTrack
 from coordinator.policies.static import Static
 from coordinator.policies.uniform import Uniform
 from protocol.errors import BadInput
 
 _PREDICTABLE = {policy.name: policy for policy in (Uniform(), Static(), Paper())}
 POLICIES: dict[str, Policy] = {
-    policy.name: policy for policy in list[Policy]([*_PREDICTABLE.values(), Adaptive(), Lru(), Epidemic()])
+    policy.name: policy
+    for policy in list[Policy]([*_PREDICTABLE.values(), Adaptive(), Lru(), Epidemic(), PushAndTrack()])
 }
 
 

@@ -3,7 +3,7 @@
 from agent.ports import Payload
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import Offers
+from protocol.messages.peer import Downloads, Offers
 
 
 class PassiveSeed:
@@ -22,6 +22,9 @@ class PassiveSeed:
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         return None
+
+    def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
+        return Downloads([], list(self.offer(peer, downloads.due)), b"", False)
 
     def sighted(self, peer: DeviceId) -> None:
         """A passive seed wants nothing, and reports nothing."""

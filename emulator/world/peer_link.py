@@ -12,7 +12,7 @@ from machine.clock import Timer
 from protocol.errors import Refused, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages.peer import Offers
+from protocol.messages.peer import Downloads, Offers
 
 
 class Server(Protocol):
@@ -23,6 +23,8 @@ class Server(Protocol):
     async def read(self, peer: DeviceId, digest: Digest) -> Payload | None: ...
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
+
+    def share(self, peer: DeviceId, downloads: Downloads) -> Downloads: ...
 
 
 class _Contact:
@@ -124,6 +126,9 @@ class Radio:
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         return (await self._reach(peer)).manifest(self.device, name)
+
+    async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
+        return (await self._reach(peer)).share(self.device, downloads)
 
     async def pull(self, peer: DeviceId, segment: Segment, offset_bytes: int, sink: Sink) -> None:
         air = self._air

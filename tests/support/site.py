@@ -34,7 +34,7 @@ class Hardware:
         self.connections = {}
         self._radio = site.world.air.radios[name]
         self.listen, self.notify = self._radio.listen, self._radio.notify
-        self.ask, self.manifest = self._radio.ask, self._radio.manifest
+        self.ask, self.manifest, self.share = self._radio.ask, self._radio.manifest, self._radio.share
 
     @asynccontextmanager
     async def scanning(self, on_advert):

@@ -13,7 +13,7 @@ from protocol.address import Address
 from protocol.errors import Unreachable
 from protocol.identity import DeviceId, device_name
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages.peer import MAX_ASK, Ask, Offers
+from protocol.messages.peer import MAX_ASK, Ask, Downloads, Offers
 
 _QUESTION = aiohttp.ClientTimeout(total=10)
 # The total bounds a peer that drips. A slow honest one loses nothing, because the segment is resumed.
@@ -44,7 +44,10 @@ class HttpsPeerLink:
         signed: SignedManifest | None = wire.decode_any(body, SignedManifest | None)
         return signed
 
-    async def _post(self, peer: DeviceId, path: str, question: Ask | str, limit_bytes: int) -> bytes:
+    async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
+        return wire.decode(await self._post(peer, "share", downloads, 128 * MAX_ASK), Downloads)
+
+    async def _post(self, peer: DeviceId, path: str, question: object, limit_bytes: int) -> bytes:
         async with self._call(peer, "POST", path, data=wire.encode(question), timeout=_QUESTION) as response:
             return await read_limited(response, limit_bytes)
 

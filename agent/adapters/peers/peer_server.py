@@ -11,7 +11,7 @@ from agent.radio.link_activity import LinkActivity
 from machine.network.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from protocol import wire
 from protocol.manifest import Digest
-from protocol.messages.peer import MAX_ASK, Ask
+from protocol.messages.peer import MAX_ASK, Ask, Downloads
 
 MAX_SENDING = 48
 _PRESENCE_ROUTE = "/v1/presence"
@@ -31,6 +31,10 @@ def peer_app(
         name = wire.decode(await request.read(), str)
         return web.Response(body=wire.encode(serving.manifest(caller(request), name)))
 
+    async def share(request: web.Request) -> web.Response:
+        downloads = wire.decode(await request.read(), Downloads)
+        return web.Response(body=wire.encode(serving.share(caller(request), downloads)))
+
     def member(request: web.Request) -> None:
         serving.check(caller(request))
 
@@ -39,8 +43,9 @@ def peer_app(
         Route("POST", "/v1/ask", ask, member),
         Route("GET", SEGMENT_ROUTE, segment_handler(read, MAX_SENDING), member),
         Route("POST", "/v1/manifest", manifest, member),
+        Route("POST", "/v1/share", share, member),
     ]
-    app = guarded_app(routes, 64 * MAX_ASK)
+    app = guarded_app(routes, 128 * MAX_ASK)
     if activity:
         app.middlewares.append(_counting(activity))
     return app

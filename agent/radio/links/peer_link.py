@@ -10,7 +10,7 @@ from agent.radio.links.miss_cache import MissCache
 from machine.clock import Clock
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages.peer import Offers
+from protocol.messages.peer import Downloads, Offers
 
 
 class OnDemandPeerLink:
@@ -58,3 +58,10 @@ class OnDemandPeerLink:
             await self._dialer.try_to_open(peer)
         with self._activity.call(peer):
             return await self._link.manifest(peer, name)
+
+    async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
+        """No hotspot is raised for this either: it would take away the uplink that is to be shared."""
+        if (sighting := self._sightings.current.get(peer)) and sighting.beacon.wants:
+            await self._dialer.try_to_open(peer)
+        with self._activity.call(peer):
+            return await self._link.share(peer, downloads)

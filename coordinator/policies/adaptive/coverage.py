@@ -35,19 +35,16 @@ class Coverage:
         self._log_misses = np.log1p(-audience.arrives)
         self._log_failure = np.zeros((len(requests), len(audience.shares)))
         self._failure = np.ones_like(self._log_failure)
-        self._served_alone = np.zeros(len(requests))
 
     def copy(self) -> Self:
         twin = copy(self)
         twin._log_failure, twin._failure = self._log_failure.copy(), self._failure.copy()
-        twin._served_alone = self._served_alone.copy()
         return twin
 
     def add(self, device: int, segments: Indexes, copies: int = 1) -> None:
         """With -1, take them away."""
         self._log_failure[segments] = logs = self._log_failure[segments] + copies * self._log_misses[device]
         self._failure[segments] = np.exp(logs)
-        self._served_alone[segments] += copies * self._audience.alone[device]
 
     def all_gains(self, device: int) -> Floats:
         """The requests that a new copy of each segment on this device would serve."""
@@ -65,11 +62,6 @@ class Coverage:
         return self._served(
             devices, segments, np.exp(self._log_failure[segments] - self._log_misses[devices])
         )
-
-    def failure(self) -> float | None:
-        failures = np.einsum("sg,g->s", self._failure, self._audience.shares)
-        failures += self._audience.alone.sum() - self._served_alone
-        return float(np.average(failures, weights=self.requests)) if self.requests.any() else None
 
     def _served(self, devices: Indexes, segments: Indexes, failures: Floats) -> Floats:
         served: Floats = (

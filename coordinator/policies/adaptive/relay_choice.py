@@ -1,12 +1,14 @@
 """Choosing the relays for a segment that is wanted, by what a copy is worth on each of them."""
 
-from collections.abc import Callable, Collection, Container, Hashable, Iterable
+from collections.abc import Callable, Collection, Container, Hashable, Iterable, Mapping
 
 import numpy as np
 
 from coordinator.orders.open_requests import Need, OpenRequest
+from coordinator.policies.adaptive.early_downloads import REVIEWS, EarlyDownloads
 from coordinator.policies.adaptive.reach import missed
 from coordinator.policies.adaptive.snapshot import Snapshot
+from coordinator.policies.crowds import Crowds
 from coordinator.policies.interface import Change, FleetView, RelayChoice
 from coordinator.policies.worth_orders import order_changes
 from protocol.identity import DeviceId
@@ -24,13 +26,16 @@ class RelaysByWorth(RelayChoice):
     """Asks each device on which a copy would spare the origin more than its transfer costs."""
 
     def __init__(self, view: FleetView, snapshot: Callable[[], Snapshot]) -> None:
+        self._crowds = Crowds(view, EarlyDownloads(view).decide, REVIEWS)
         self._view = view
         self._snapshot = snapshot
 
     def relays_for(self, request: OpenRequest) -> Iterable[Change]:
         known: dict[Hashable, dict[DeviceId, float]] = {}
 
-        def worths_of(need: Need) -> dict[DeviceId, float]:
+        def worths_of(need: Need) -> Mapping[DeviceId, float]:
+            if (in_crowd := self._crowds.worths(request, need)) is not None:
+                return in_crowd
             # Segments of one file that have the same holders are worth the same.
             digest = need.segment.digest
             kind = need.unit and need.unit[0], tuple(self._view.inventory.holders(digest))
@@ -42,9 +47,13 @@ class RelaysByWorth(RelayChoice):
 
     def needs_changed(self, request: OpenRequest) -> None:
         self.met_anew([request.subscriber])  # Its latest contacts came just before its want.
+        self._crowds.note(request)
 
     def met_anew(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:
         return self._snapshot().reach.forget(devices)
+
+    def stop(self) -> None:
+        self._crowds.stop()
 
     def _worths(
         self, subscriber: DeviceId, digest: Digest, asked: Container[DeviceId]

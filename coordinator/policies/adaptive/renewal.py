@@ -39,7 +39,8 @@ class AdaptivePlanner(Planner):
 
     def __init__(self, policy: "Adaptive", view: FleetView) -> None:
         report_s = min(max(view.settings.patience_s / 8, 10 * MINUTE_S), 6 * HOUR_S)
-        self.rules, self.plan = Rules(keeps=policy.keeps, report_s=report_s, sends_worths=True), Plan()
+        self.rules = Rules(keeps=policy.keeps, report_s=report_s, sends_worths=True, shares_downloads=True)
+        self.plan = Plan()
         has_relays = policy.uses_relays and view.settings.max_relays
         self.relay_choice = RelaysByWorth(view, lambda: self.snapshot) if has_relays else RelayChoice()
         self._policy = policy
@@ -86,7 +87,6 @@ class AdaptivePlanner(Planner):
         access_points = [snapshot.reach.ids[at] for at in snapshot.access_points]
         self.plan.seeds_moved = yield from self._view.seeds.adopt(placement, access_points)
         self._proposed.clear()
-        self.plan.failure = planned.failure()
         yield from self._assume_unheard()
 
     def take_inventory(self, device: DeviceId, change: InventoryChange) -> bool:

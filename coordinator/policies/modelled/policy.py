@@ -19,6 +19,7 @@ class Modelled(ABC):
     """Whether `allocate` gives any."""
     keeps = False
     """Whether devices keep what they fetched for themselves."""
+    shares_downloads = False
 
     @abstractmethod
     def allocate(self, problem: Problem) -> Allocation: ...

@@ -42,7 +42,7 @@ class ModelledPlanner(Planner):
     """Places as many seeds as its policy allocates, and moves them only for a plan that is clearly better."""
 
     def __init__(self, policy: "Modelled", view: FleetView) -> None:
-        self.rules, self.plan = Rules(keeps=policy.keeps), Plan()
+        self.rules, self.plan = Rules(keeps=policy.keeps, shares_downloads=policy.shares_downloads), Plan()
         self.relay_choice = policy.relay_choice(view, self.plan)
         self._policy = policy
         self._view = view

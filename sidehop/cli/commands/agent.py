@@ -54,13 +54,9 @@ def _operations(running: RunningAgent, gateway: Gateway, device: str) -> Operati
     def status() -> AgentStatus:
         return agent_status(agent, device, str(running.address), radio_status(radios) if radios else None)
 
-    async def get(
-        name: str, target: object, patience_s: float, includes_origin: bool = False
-    ) -> RequestStatus:
+    async def get(name: str, target: object, patience_s: float, **terms: bool) -> RequestStatus:
         where = msgspec.convert(target, Target)
-        return request_status(
-            agent, await agent.get(name, where, patience_s, includes_origin=includes_origin)
-        )
+        return request_status(agent, await agent.get(name, where, patience_s, **terms))
 
     async def follow(request: str, limit_s: float) -> RequestStatus:
         return request_status(agent, await subscriber.wait(request, limit_s))

@@ -30,6 +30,7 @@ def get(
     output: Annotated[str | None, Parameter(alias="-o")] = None,
     wait: str | None = None,
     by: str | None = None,
+    no_early: Flag = False,
     background: Flag = False,
     dir: Dir = None,
     json: Json = False,
@@ -47,6 +48,8 @@ def get(
         The default is its own name, here.
     wait
         How long to wait for peers. The default is 24h.
+    no_early
+        Leave the origin alone until then, even on a free uplink or to supply a crowd.
     by
         When it must be whole, such as 18:00 or 2027-03-01T18:00. The origin starts early enough for that.
     background
@@ -65,6 +68,7 @@ def get(
         target=_target(name, output),
         patience_s=patience_s,
         includes_origin=by is not None,
+        refuses_early=no_early,
     )
     if background:
         report(

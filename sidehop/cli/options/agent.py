@@ -43,7 +43,7 @@ class AgentOptions:
     peer: Annotated[list[str] | None, Parameter(negative="")] = None
     """A peer's HOST:PORT, to be in contact with whenever it answers. May be repeated."""
     unmetered: Flag = False
-    """This uplink is free, so seed slots may be filled from the origin, unless the system says otherwise."""
+    """This uplink is free, unless the system says otherwise: requests do not wait, and seeds are filled."""
     detect_metered: Flag = False
     """Take the system's word on whether each network is free (NetworkManager, Windows)."""
     fill_budget: str = str(AgentSettings.fill_budget_bytes)
@@ -62,6 +62,8 @@ class AgentOptions:
     """The most to send to peers in a calendar month."""
     cellular_budget: Annotated[str | None, _LIMITS] = None
     """The most content to fetch over a metered uplink in a calendar month. Past it, requests wait."""
+    no_early: Annotated[Flag, _LIMITS] = not AgentSettings.allows_early
+    """Never go to the origin before a request's wait ends, even on a free uplink or to supply a crowd."""
     direct: Annotated[Direct, _RADIO] = RadioSettings.direct
     """Make a Wi-Fi link where no network is shared (Linux). `adhoc` keeps an adapter in the fleet's open
     cell. `hotspot` leaves your Wi-Fi network for the length of each transfer."""
@@ -93,6 +95,7 @@ class AgentOptions:
             kind=self.kind,
             friends=parsed("friend", _device_ids, ",".join(self.friend or ())),
             battery_floor=self.battery_floor,
+            allows_early=not self.no_early,
             upload_cap_bytes=parsed_or_none("upload-cap", parse_size, self.upload_cap),
             cellular_budget_bytes=parsed_or_none("cellular-budget", parse_size, self.cellular_budget),
         )

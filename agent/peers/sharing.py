@@ -1,0 +1,198 @@
+"""Sharing one download among the devices in range. It needs no coordinator.
+
+Before a segment comes from the origin, the peers are asked whether they hold it, or are about to download it
+too. Each segment then falls to one of them by lot, and the others pull it from that one.
+"""
+
+import asyncio
+import hashlib
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+
+from msgspec.structs import replace
+
+from agent.limits.owner_limits import OwnerLimits
+from agent.peers.encounters import Encounters
+from agent.peers.serving import Serving
+from agent.peers.transfers import Transfers
+from agent.ports import Payload, Ports
+from agent.uplink.backlog import Job
+from agent.uplink.control_link import ControlLink
+from agent.uplink.metered_origin import MeteredOrigin
+from machine.tasks import Tasks
+from protocol.errors import JobFailed
+from protocol.identity import DeviceId
+from protocol.manifest import MAX_SEGMENT_BYTES, Digest
+from protocol.messages.peer import MAX_ASK, Downloads
+from protocol.units import MINUTE_S
+
+SOON_S = 5.0
+"""Deadlines this close together count as one."""
+ANSWER_S = 8.0
+FRESH_S = MINUTE_S
+CHECK_S = 3.0
+STALL_S = 30.0
+"""How long a peer may send nothing, beside the time that its own download should take."""
+STREAM_STALL_S = 20.0
+DISTRUST_S = 10 * MINUTE_S
+
+
+@dataclass(eq=False)
+class _Peer:
+    takes: set[Digest] = field(default_factory=set)
+    """The segments that it holds, or that have fallen to it."""
+    heard_s: float = -math.inf
+    is_silent: bool = False
+    """Its last answer did not come. It is still asked, but the answer is not waited for."""
+    waited: tuple[float, int] | None = None
+    """Since when it has been waited for, and how many segments it had sent by then."""
+    limit_s: float | None = None
+    """Set while some download has been left to it since the last check."""
+    distrusted_until_s: float = -math.inf
+
+
+@dataclass(eq=False)
+class Sharing:
+    """Holds a download back while a peer is about to supply it, unless that peer stalls."""
+
+    _ports: Ports
+    _tasks: Tasks
+    _control: ControlLink
+    _limits: OwnerLimits
+    _origin: MeteredOrigin
+    _transfers: Transfers
+    _serving: Serving
+    _encounters: Encounters
+    _due_by: Callable[[float], Iterable[Digest]]
+    """What this device will be able and due to download by a time."""
+    _on_release: Callable[[], None]
+
+    def __post_init__(self) -> None:
+        self._peers: dict[DeviceId, _Peer] = {}
+        self._asked_s: dict[Digest, float] = {}
+        self._unasked: dict[Digest, None] = {}
+        self._is_asking = self._is_holding = False
+
+    def holds_back(self, job: Job, *, may_ask: bool) -> bool:
+        """If so, `on_release` is called when that may have changed."""
+        if job.waits == "no" or not self._encounters.in_range or not self._control.rules.shares_downloads:
+            return False
+        digest, now_s = job.segment.digest, self._ports.clock.now()
+        if may_ask and self._limits.helps and self._asked_s.get(digest, -math.inf) < now_s - FRESH_S:
+            self._unasked[digest] = None
+            self._ask_soon()
+            return True
+        suppliers = [device for device in self._encounters.in_range if self._waits_for(device, job)]
+        if suppliers and not self._is_holding:
+            self._is_holding = True
+            self._ports.clock.call_at(now_s + CHECK_S, self._check)
+        return bool(suppliers)
+
+    def answer(self, device: DeviceId, theirs: Downloads) -> Downloads:
+        if not (self._control.rules.shares_downloads and self._limits.helps):
+            return Downloads([], [], b"", False)
+        self._take(device, theirs, theirs.due)
+        own = self._own(theirs.due)
+        return replace(
+            own, coming=list({**self._serving.offer(device, theirs.due), **dict.fromkeys(own.coming)})
+        )
+
+    def downloaded(self, digest: Digest, payload: Payload) -> None:
+        if self._control.rules.shares_downloads:
+            self._serving.lend(digest, payload)
+
+    def recheck(self) -> None:
+        if self._is_holding:
+            self._on_release()
+
+    @cached_property
+    def _ticket(self) -> bytes:
+        return self._ports.random.randbytes(8)
+
+    def _waits_for(self, device: DeviceId, job: Job) -> bool:
+        digest, now_s, peer = job.segment.digest, self._ports.clock.now(), self._peer(device)
+        is_theirs = digest in peer.takes and peer.heard_s >= now_s - FRESH_S
+        is_unknown = job.waits == "yes" and self._encounters.is_asking(device)
+        if now_s < peer.distrusted_until_s or not (
+            is_theirs or is_unknown or self._encounters.offers(device, digest)
+        ):
+            return False
+        limit_s = STALL_S + is_theirs * 2 * MAX_SEGMENT_BYTES / self._origin.bytes_per_s
+        peer.limit_s = min(peer.limit_s or math.inf, limit_s if job.waits == "yes" else STREAM_STALL_S)
+        peer.waited = peer.waited or (now_s, self._encounters.pulled(device))
+        return True
+
+    def _check(self) -> None:
+        """Whether the peers that are waited for still deliver, and still mean to."""
+        now_s, self._is_holding = self._ports.clock.now(), False
+        for device, peer in self._peers.items():
+            limit_s, peer.limit_s = peer.limit_s, None
+            is_here = device in self._encounters.in_range
+            if not (limit_s and peer.waited and is_here) or self._encounters.pulled(device) > peer.waited[1]:
+                peer.waited = None
+            elif now_s - peer.waited[0] > limit_s:
+                peer.waited, peer.distrusted_until_s = None, now_s + DISTRUST_S
+            elif due := [digest for digest in self._due_by(now_s) if digest in peer.takes]:
+                self._tasks.spawn(self._ask(device, self._own(due[:MAX_ASK])))
+        self._on_release()
+
+    def _ask_soon(self) -> None:
+        if not self._is_asking:
+            self._is_asking = True
+            self._tasks.spawn(self._ask_all())
+
+    async def _ask_all(self) -> None:
+        digests, self._unasked = list(islice(self._unasked, MAX_ASK)), {}
+        own, now_s = self._own(digests), self._ports.clock.now()
+        in_range = self._encounters.in_range
+        self._peers = {
+            key: one for key, one in self._peers.items() if key in in_range or one.distrusted_until_s > now_s
+        }
+        try:
+            devices = [one for one in in_range if self._peer(one).distrusted_until_s < now_s]
+            for device in [one for one in devices if self._peer(one).is_silent]:
+                devices.remove(device)
+                self._tasks.spawn(self._ask(device, own))
+            await asyncio.gather(*(self._ask(device, own) for device in devices))
+        finally:
+            self._is_asking, now_s = False, self._ports.clock.now()
+            self._asked_s = {key: at_s for key, at_s in self._asked_s.items() if at_s >= now_s - FRESH_S}
+            self._asked_s |= dict.fromkeys(digests, now_s)
+            self._unasked.clear()
+        self._on_release()
+
+    async def _ask(self, device: DeviceId, own: Downloads) -> None:
+        try:
+            async with asyncio.timeout(ANSWER_S):
+                self._take(device, await self._ports.peers.share(device, own), own.due)
+        except (JobFailed, TimeoutError) as error:  # An agent of release 0.1.0 refuses the question.
+            peer = self._peer(device)
+            peer.is_silent, peer.takes = isinstance(error, TimeoutError), set()
+
+    def _own(self, digests: list[Digest]) -> Downloads:
+        mine = set(self._due_by(self._ports.clock.now() + SOON_S))
+        due = [digest for digest in digests if digest in mine]
+        coming = list(filter(self._transfers.is_running, due))
+        return Downloads(due, coming, self._ticket, not self._ports.origin.metered)
+
+    def _take(self, device: DeviceId, theirs: Downloads, named: list[Digest]) -> None:
+        """Note which of the named segments are left to that peer."""
+        peer, now_s, is_free = self._peer(device), self._ports.clock.now(), not self._ports.origin.metered
+        if peer.heard_s < now_s - FRESH_S or len(peer.takes) > 16 * MAX_ASK:
+            peer.takes = set()
+        peer.takes.difference_update(named)
+        peer.takes.update(theirs.coming)
+        for digest in theirs.due:
+            if (theirs.is_free, _draw(theirs.ticket, digest)) > (is_free, _draw(self._ticket, digest)):
+                peer.takes.add(digest)
+        peer.heard_s, peer.is_silent = now_s, False
+
+    def _peer(self, device: DeviceId) -> _Peer:
+        return self._peers.get(device) or self._peers.setdefault(device, _Peer())
+
+
+def _draw(ticket: bytes, digest: Digest) -> bytes:
+    return hashlib.sha256(ticket + digest).digest()

@@ -1,0 +1,148 @@
+"""Crowds: many requests for one file that few devices hold. Some download it early, and it spreads."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from coordinator.fleet.devices import Device
+from coordinator.orders.open_requests import Need, OpenRequest
+from coordinator.policies.interface import FleetView
+from machine.clock import Timer
+from protocol.identity import DeviceId
+from protocol.manifest import Digest, Segment
+from protocol.messages.control import FetchEarly
+
+LEAST_CROWD = 3
+GATHER_S = 1.0
+"""The wants for a new file come together, and one review serves them all."""
+SLOWEST_BYTES_PER_S = 20_000
+
+
+class Progress(NamedTuple):
+    """How far a file has spread through its crowd."""
+
+    waiting: dict[DeviceId, float]
+    """The subscribers that have no copy and none on its way, each with its deadline."""
+    served: int
+    """The subscribers that have one, or are downloading it."""
+    sources: list[DeviceId]
+    """The devices that hold the file, or are downloading it."""
+    able: list[Device]
+    """The devices that could be asked to download it now, subscribers first."""
+    began_s: float
+
+
+class Decision(NamedTuple):
+    """Who downloads a crowd's file now, and what a copy is worth on each device that should carry one."""
+
+    downloaders: list[DeviceId]
+    worths: dict[DeviceId, float]
+
+
+@dataclass(eq=False)
+class _Crowd:
+    began_s: float
+    timer: Timer | None = None
+    due_s: float = 0.0
+    subscribers: set[DeviceId] = field(default_factory=set)
+    asked_until_s: dict[DeviceId, float] = field(default_factory=dict)
+    worths: Mapping[DeviceId, float] = field(default_factory=dict)
+    leads: dict[Digest, OpenRequest] = field(default_factory=dict)
+    """One request's relay orders serve all who need that segment."""
+
+
+class Crowds:
+    """Notices each crowd, and has the policy decide on it so many times in a patience, until it is served."""
+
+    def __init__(self, view: FleetView, decide: Callable[[Progress], Decision], reviews: int) -> None:
+        self._view = view
+        self._decide = decide
+        self._reviews = reviews
+        self._crowds: dict[str, _Crowd] = {}
+
+    def note(self, request: OpenRequest) -> None:
+        """A want has come, which may begin a crowd or add to one."""
+        view, now_s = self._view, self._view.clock.now()
+        for name, digest in {need.unit[0]: key for key, need in request.needs.items() if need.unit}.items():
+            wanting, holding = len(view.requests.needing(digest)), len(view.inventory.holders(digest))
+            if name not in self._crowds and wanting >= LEAST_CROWD and wanting > holding:
+                self._crowds[name] = _Crowd(now_s)
+            if (crowd := self._crowds.get(name)) and request.subscriber not in crowd.subscribers:
+                self._review_by(name, now_s + GATHER_S)
+
+    def worths(self, request: OpenRequest, need: Need) -> Mapping[DeviceId, float] | None:
+        """The relay orders that this need should have, or None if it is no part of a crowd."""
+        if not need.unit or not (crowd := self._crowds.get(need.unit[0])):
+            return None
+        digest = need.segment.digest
+        if digest not in crowd.leads or digest not in crowd.leads[digest].needs:
+            # The request that is likely to stay open longest, so that the orders seldom have to move.
+            crowd.leads[digest] = min(
+                self._view.requests.needing(digest), key=lambda one: crowd.worths.get(one.subscriber, 0.0)
+            )
+        return crowd.worths if crowd.leads[digest] is request else {}
+
+    def stop(self) -> None:
+        for timer in filter(None, (crowd.timer for crowd in self._crowds.values())):
+            timer.cancel()
+
+    def _review_by(self, name: str, due_s: float) -> None:
+        crowd = self._crowds[name]
+        if not crowd.timer or due_s < crowd.due_s:
+            if crowd.timer:
+                crowd.timer.cancel()
+            crowd.due_s, crowd.timer = due_s, self._view.clock.call_at(due_s, partial(self._review, name))
+
+    def _review(self, name: str) -> None:
+        view, crowd, now_s = self._view, self._crowds[name], self._view.clock.now()
+        content, crowd.timer = view.catalogue.contents.get(name), None
+        segments = [
+            one
+            for one in (content.manifest.segments() if content else ())
+            if view.requests.needing(one.digest)
+        ]
+        requests = list({one: None for segment in segments for one in view.requests.needing(segment.digest)})
+        if not requests:
+            del self._crowds[name]
+            return
+        crowd.subscribers.update(request.subscriber for request in requests)
+        first_s = min(request.deadline_s for request in requests)
+        period_s = max((first_s - crowd.began_s) / self._reviews, (first_s - now_s) / self._reviews, GATHER_S)
+        self._review_by(name, now_s + period_s)
+        downloaders, crowd.worths = self._decide(self._progress(crowd, requests, segments))
+        within_s = period_s + sum(segment.size_bytes for segment in segments) / SLOWEST_BYTES_PER_S
+        for device in downloaders:
+            crowd.asked_until_s[device] = now_s + within_s
+            view.fleet.devices[device].send(FetchEarly(segments, within_s))
+        view.review(requests)
+
+    def _progress(self, crowd: _Crowd, requests: list[OpenRequest], segments: list[Segment]) -> Progress:
+        view, size_bytes = self._view, sum(segment.size_bytes for segment in segments)
+        holders = [
+            device
+            for device in view.inventory.holders(segments[0].digest)
+            if all(segment.digest in view.inventory.of(device) for segment in segments)
+        ]
+        members = view.fleet.members()
+        sources = dict.fromkeys(holders + [one.id for one in members if one.capacity.kind == "access-point"])
+        sources |= {
+            device: None for device, until_s in crowd.asked_until_s.items() if until_s > view.clock.now()
+        }
+        waiting = {one.subscriber: one.deadline_s for one in requests if one.subscriber not in sources}
+        willing = {one.subscriber for one in requests if not one.refuses_early}
+        able = [
+            device
+            for device in members
+            if device.connection
+            and device.capacity.allows_early
+            and (
+                device.id in willing
+                or (device.capacity.fills and device.can_relay and device.id not in waiting)
+            )
+            and device.capacity.free_bytes >= size_bytes
+            and device.id not in sources
+            and device.id not in crowd.asked_until_s
+        ]
+        able.sort(key=lambda device: device.id not in waiting)
+        return Progress(waiting, len(crowd.subscribers) - len(waiting), list(sources), able, crowd.began_s)

@@ -51,7 +51,7 @@ class PinStatus(Struct):
 
 
 class Usage(Struct):
-    """This month's."""
+    """How much of a monthly budget is spent."""
 
     spent_bytes: int
     limit_bytes: int

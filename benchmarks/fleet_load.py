@@ -1,7 +1,7 @@
 """One real coordinator process under thousands of scripted devices, each with its own certificate.
 
 The devices are not whole agents, which would not fit beside it. They send what an agent would: a hello,
-a stock, contacts, and for each request a lookup, a want and an outcome.
+an inventory, contacts, and for each request a lookup, a want and an outcome.
 """
 
 import asyncio

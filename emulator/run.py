@@ -10,7 +10,7 @@ from emulator.results.recording import Recording
 from emulator.runner import Runner
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
-from emulator.scenario.trial_record import AsRun
+from emulator.scenario.trial_record import follows_trial
 from emulator.trial_runner import TrialRunner
 from protocol.errors import BadInput
 
@@ -19,7 +19,7 @@ def emulate(
     scenario: Scenario, inputs: Inputs, policy: Policy, seed: int, recording: Recording | None = None
 ) -> Run:
     """Play the inputs that `prepare` made of the scenario. A `recording` is filled with the details."""
-    if isinstance(policy, AsRun) and not scenario.record:
+    if follows_trial(policy) and not scenario.record:
         raise BadInput("the policy as-run follows a field trial; give the folder from `sidehop export`")
     with seldom_collecting():
         return (TrialRunner if scenario.record else Runner)(scenario, inputs, policy, seed, recording).play()

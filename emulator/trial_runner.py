@@ -9,7 +9,7 @@ from emulator.results.recording import Recording
 from emulator.runner import Action, Runner
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
-from emulator.scenario.trial_record import AsRun, TrialEvent
+from emulator.scenario.trial_record import TrialEvent, follows_trial
 from protocol.errors import BadInput, SidehopError
 
 
@@ -47,7 +47,7 @@ class TrialRunner(Runner):
             self._world.publish({name: int(amount)}, self._hints, edition=f"{at_s} ")
         elif kind == "withdraw":
             withdraw(self._world.coordinator, name)
-        elif isinstance(self._policy, AsRun):
+        elif follows_trial(self._policy):
             self._world.coordinator.use(policy_named(name))
 
     def _at_device(self, event: TrialEvent) -> None:

@@ -128,7 +128,7 @@ class Store:
         return not self.fault and digest in self.wanted
 
     def gain(self, digest: Digest, size_bytes: int) -> float:
-        """Its worth, less that of what it would evict. Room that is free or claimed makes it infinite."""
+        """A segment's worth, less that of what it would evict. Infinite in free or claimed room."""
         worth = self.claims.worth_to_get(digest)
         return worth if worth == math.inf else worth - self._room().price(size_bytes)
 

@@ -109,7 +109,7 @@ class Catalogue:
         return {digest for (body,) in bodies for digest in wire.decode(body, Manifest).digests}
 
     def forget(self, names: Collection[str]) -> None:
-        """They have left the database."""
+        """Drop names that have already left the database."""
         for name in names:
             del self._contents[name]
         self._names = sorted(self.contents)

@@ -33,14 +33,14 @@ class Need:
 
     segment: Segment
     unit: Unit | None = None
-    """Unknown for an order that was saved without its want, until the subscriber repeats that."""
+    """Unknown for a reserved order after a restart, until the subscriber repeats its want."""
     orders: dict[DeviceId, Order] = field(default_factory=dict)
     in_slot: set[DeviceId] = field(default_factory=set)
     """The relays on which it takes a slot: reserved, or picked up."""
     evicted_by: set[DeviceId] = field(default_factory=set)
     """These devices are not asked again, so that no copy goes back and forth."""
     share: float = 1.0
-    """Of the relays that the plan gives it. It falls in a surge."""
+    """The share of its planned relays that the segment gets. It falls in a surge."""
 
 
 @dataclass(eq=False)
@@ -65,7 +65,7 @@ class OpenRequest:
 
 
 class OpenRequests:
-    """The open requests by subscriber, segment and relay. `RelayOrders` changes them, and policies read."""
+    """The open requests by subscriber, segment and relay. Only `RelayOrders` adds or ends an order."""
 
     def __init__(self, seeds: SeedOrders) -> None:
         self._seeds = seeds
@@ -108,7 +108,7 @@ class OpenRequests:
         return self._peak_slots[relay]
 
     def free_slots(self, device: Device) -> int:
-        """Those that can be reserved now. A device that is offline has none."""
+        """The slots that can be reserved now. A device that is offline has none."""
         return max(0, self._seeds.relay_slots(device) - self._slots[device.id]) if device.connection else 0
 
     def add(self, request: OpenRequest) -> None:

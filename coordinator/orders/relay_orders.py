@@ -3,6 +3,7 @@
 import sqlite3
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from functools import partial
 
 from coordinator.orders.open_requests import Need, OpenRequest, Order
@@ -10,6 +11,7 @@ from coordinator.policies.interface import FleetView, RelayChoice
 from machine.clock import Timer
 from machine.database import transaction
 from protocol import wire
+from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
 from protocol.messages.control import RelayOrder, Release, Want
@@ -21,7 +23,10 @@ GATHER_S = 1.0
 
 
 class RelayOrders:
-    """The one relay mechanism, under every policy. Wants and reserved orders outlast a restart."""
+    """The one relay mechanism, under every policy.
+
+    Reserved orders are saved as they are. Orders with a worth are worked out anew, from the saved wants.
+    """
 
     def __init__(self, database: sqlite3.Connection, view: FleetView, choice: RelayChoice) -> None:
         self._database = database
@@ -44,7 +49,7 @@ class RelayOrders:
             )
             freed = self._set_needs(request, want)
             row = subscriber, want.request, request.deadline_s, wire.encode(want)
-            self._save("INSERT OR REPLACE INTO wants VALUES (?, ?, ?, ?)", [row])
+            self._save_want("INSERT OR REPLACE INTO wants VALUES (?, ?, ?, ?)", row)
             self._choice.needs_changed(request)
             self._review(request)
             self.offer(freed)
@@ -56,7 +61,9 @@ class RelayOrders:
     def close(self, subscriber: DeviceId, request_id: RequestId) -> None:
         if request := self._requests.find(subscriber, request_id):
             freed = self._drop(request, list(request.needs))
-            self._save("DELETE FROM wants WHERE subscriber = ? AND request = ?", [(subscriber, request_id)])
+            self._save_want(
+                "DELETE FROM wants WHERE subscriber = ? AND request = ?", (subscriber, request_id)
+            )
             self._requests.remove(request)
             if request.timer:
                 request.timer.cancel()
@@ -115,8 +122,7 @@ class RelayOrders:
             timer.cancel()
 
     def _restore(self) -> None:
-        if not self._choice.reserves:
-            self._save("DELETE FROM relays", [()])  # Another policy left them.
+        self._save(f"DELETE FROM {'wants' if self._choice.reserves else 'relays'}", [()])  # Another policy's.
         for subscriber, request_id, digest, relay, size_bytes, deadline_s, feeds in self._database.execute(
             "SELECT * FROM relays"
         ):
@@ -237,6 +243,12 @@ class RelayOrders:
     def _message(self, request: OpenRequest, needs: list[Need], order: Order) -> RelayOrder:
         segments, left_s = [need.segment for need in needs], max(0.0, request.deadline_s - self._clock.now())
         return RelayOrder(request.subscriber, request.id, segments, left_s, order.feeds, order.worth)
+
+    def _save_want(self, statement: str, row: tuple[object, ...]) -> None:
+        """A full disk must not cost the connection: subscribers repeat their wants, and old ones expire."""
+        if not self._choice.reserves:
+            with suppress(DiskFault):
+                self._save(statement, [row])
 
     def _save(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
         with transaction(self._database):

@@ -74,7 +74,7 @@ class RelayChoice:
     """How a policy chooses relays. This base chooses none."""
 
     reserves = False
-    """Its orders are reserved. Slots go to whoever asks first, so reviews are made at once, and then stand.
+    """Whether the orders are reserved. Slots go to whoever asks first, so relays are chosen at once.
 
     Worths drift instead, so their reviews are gathered for a moment, and repeated on a timer.
     """
@@ -84,10 +84,10 @@ class RelayChoice:
         return ()
 
     def needs_changed(self, request: OpenRequest) -> None:
-        """Its subscriber has said what it lacks. `relays_for` follows."""
+        """The subscriber has said what the request lacks. `relays_for` follows."""
 
     def plan_changed(self, request: OpenRequest) -> bool:
-        """Whether to review it now. One that already has relays is looked at again on its own timer."""
+        """Whether to review the request now. One that already has relays is looked at again on its own timer."""
         return not any(need.orders for need in request.needs.values())
 
     def met_anew(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:

@@ -22,6 +22,10 @@ class AsRun(Static):
     name = "as-run"
 
 
+def follows_trial(policy: Policy) -> bool:
+    return isinstance(policy, AsRun)
+
+
 def rival_named(name: str) -> Policy:
     return AsRun() if name.lower() == AsRun.name else policy_named(name)
 

@@ -38,12 +38,13 @@ class Action(IntEnum):
     JOIN = 3
     RESTART = 4
     OPEN = 5
-    SWAP = 6
-    ASK = 7
-    REPLAY = 8
-    MEET = 9
-    PART_AFTER_SIGHTING = 10
-    SAMPLE = 11
+    PUBLISH = 6
+    SWAP = 7
+    ASK = 8
+    REPLAY = 9
+    MEET = 10
+    PART_AFTER_SIGHTING = 11
+    SAMPLE = 12
 
 
 class Runner:
@@ -66,6 +67,10 @@ class Runner:
         self._unasked: dict[DeviceId, dict[str, tuple[str, float]]] = defaultdict(dict)
         """What each owner means to request and has not yet had accepted, by its target."""
         self._asked = 0
+        self._due: dict[float, list[str]] = defaultdict(list)
+        """The names to publish at each time. What is older than the opening is published then."""
+        for name in self._demand:
+            self._due[max(inputs.opening_s, scenario.publication(name).at_s)].append(name)
         self._before_opening = Ledger()
 
     def play(self) -> Run:
@@ -73,15 +78,15 @@ class Runner:
         world, scenario, inputs = self._world, self._scenario, self._inputs
         handlers: list[Callable[[str, str], None]] = [
             *(world.air.part, self._leave, self._crash, self._join, self._restart, self._open),
-            *(self._swap, self._ask, self._replay, world.air.meet, world.air.part, self._sample),
+            *(self._publish_due, self._swap, self._ask, self._replay),
+            *(world.air.meet, world.air.part, self._sample),
         ]
         with world.running():
             for node in inputs.kinds:
                 world.air.add(node, scenario.role(node).wifi_bytes_per_s)
             for node in inputs.outside:
-                world.add_passive_seed(
-                    node, 0 if scenario.placement else scenario.slots * scenario.segment_bytes
-                )
+                is_empty = scenario.placement or scenario.cold_start
+                world.add_passive_seed(node, 0 if is_empty else scenario.slots * scenario.segment_bytes)
             with world.free_of_charge(metered=True):
                 for node in inputs.kinds:
                     joins_s, leaves_s = inputs.stays_s.get(node, (-math.inf, math.inf))
@@ -128,7 +133,9 @@ class Runner:
     def _workload_actions(self) -> list[tuple[float, Action, str, str]]:
         workload = self._inputs.workload
         asks = [(ask.at_s, Action.ASK, ask.node, ask.content) for ask in workload.asks]
-        return asks + [(at_s, Action.SWAP, one, other) for at_s, one, other in workload.swaps]
+        swaps = [(at_s, Action.SWAP, one, other) for at_s, one, other in workload.swaps]
+        later_s = [at_s for at_s in self._due if self._inputs.opening_s < at_s <= self._inputs.end_s]
+        return asks + swaps + [(at_s, Action.PUBLISH, repr(at_s), "") for at_s in later_s]
 
     def _replay(self, number: str, _: str) -> None:
         raise NotImplementedError("only a trial's record has events to replay")
@@ -164,25 +171,40 @@ class Runner:
                 self._users[node].spawn(self._get(node, target))
 
     def _open(self, *_: str) -> None:
-        """Publish, and let the agents fetch the first placement for free."""
-        world, scenario = self._world, self._scenario
+        """Publish what is there from the start, and count from here on."""
+        world, names = self._world, self._due[self._inputs.opening_s]
+        if not self._scenario.cold_start:
+            self._place_for_free(names)
+        self._before_opening = world.ledger()
+        self._metrics.begin()
+        if self._scenario.cold_start:
+            self._publish(names)
+
+    def _place_for_free(self, names: list[str]) -> None:
+        world = self._world
         with world.free_of_charge():
-            world.publish(
-                dict.fromkeys(self._demand, scenario.segments * scenario.segment_bytes), scenario.hints
-            )
-            contents = world.coordinator.catalogue.contents
-            pins: dict[DeviceId, list[str]] = defaultdict(list)
-            for node, content in scenario.placement or ():
-                pins[node].append(content)
-            for node in [node for node in pins if node in world.agents]:
-                world.agents[node].seed.pin([contents[name].signed for name in pins[node]], 0.0)
+            self._publish(names)
             for agent in world.agents.values():
                 agent.reports.flush()
             world.loop.advance(world.loop.now())
             world.coordinator.replan()
             world.fill_passive_seeds()
-        self._before_opening = world.ledger()
-        self._metrics.begin()
+
+    def _publish_due(self, at_s: str, _: str) -> None:
+        self._publish(self._due[float(at_s)])
+
+    def _publish(self, names: list[str]) -> None:
+        """Publish them, and pin them where the placement says."""
+        world, scenario = self._world, self._scenario
+        sizes_bytes = {name: scenario.publication(name).size_bytes for name in names}
+        world.publish(sizes_bytes, scenario.hints)
+        contents = world.coordinator.catalogue.contents
+        pins: dict[DeviceId, list[str]] = defaultdict(list)
+        for node, name in scenario.placement or ():
+            if name in sizes_bytes and node in world.agents:
+                pins[node].append(name)
+        for node, pinned in pins.items():
+            world.agents[node].seed.pin([contents[name].signed for name in pinned], 0.0)
 
     def _swap(self, one: str, other: str) -> None:
         self._demand[one], self._demand[other] = self._demand[other], self._demand[one]

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from random import Random
 
+from emulator.scenario.catalogue import check_listed, check_published
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import TrialRecord
 from emulator.scenario.workload import Ask, Workload, replayed_workload
@@ -77,10 +78,13 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
             )
         _check_overlap(asks, (part.start_s - scenario.patience_s, part.end_s), notes)
         opening_s = min(opening_s, min(asks).at_s)
-        contents = sorted({*placed, *(ask.content for ask in asks)})
+        if scenario.catalogue:
+            check_listed("requests", (ask.content for ask in asks), scenario.catalogue)
+            check_published(asks, scenario.catalogue)
+        contents = sorted(scenario.catalogue or {*placed, *(ask.content for ask in asks)})
         workload = replayed_workload(asks, contents, part.end_s - opening_s)
     _check_known("hints", "content", scenario.hints, list(workload.demand))
-    size_bytes = len(workload.demand) * scenario.segments * scenario.segment_bytes
+    size_bytes = sum(scenario.publication(name).size_bytes for name in workload.demand)
     if scenario.real_bytes and size_bytes > MAX_REAL_BYTES:
         raise BadInput(
             f"--real-bytes would keep {show_size(size_bytes)} in memory; lower --contents, to 4 GB at most"
@@ -170,7 +174,7 @@ def _placed_contents(scenario: Scenario) -> list[str]:
 def _generate(
     scenario: Scenario, people: list[DeviceId], placed: list[str], span_s: tuple[float, float], seed: int
 ) -> Workload:
-    contents = placed or [f"c{rank}" for rank in range(1, scenario.contents + 1)]
+    contents = list(scenario.catalogue or placed) or [f"c{rank}" for rank in range(1, scenario.contents + 1)]
     if not people:
         raise BadInput("no node is a person, and only people make requests; change a kind in --devices")
     if span_s[0] >= span_s[1]:

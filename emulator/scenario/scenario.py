@@ -9,6 +9,7 @@ from agent.settings import AgentSettings
 from coordinator.policies.interface import Policy
 from coordinator.policies.static import Static
 from coordinator.settings import CoordinatorSettings, PlanSettings
+from emulator.scenario.catalogue import Publication
 from emulator.scenario.trial_record import TrialRecord
 from emulator.scenario.workload import Ask, RequestPattern
 from emulator.traces.generators import Place
@@ -60,6 +61,10 @@ class Scenario:
     """None is a third of a built-in world's run, a week at most, and nothing with a trace or `requests`."""
     contents: int = 1000
     segments: int = 1
+    catalogue: dict[str, Publication] | None = None
+    """It takes the place of `contents` and `segments`."""
+    cold_start: bool = False
+    """Stores start empty. Otherwise the first placement is free, as in the paper."""
     segment_bytes: int = DEFAULT_SEGMENT_BYTES
     slots: int = 20
     request_pattern: RequestPattern = field(default_factory=RequestPattern)
@@ -96,6 +101,12 @@ class Scenario:
             known_demand=demand if self.known_demand else None,
             **vars(self.plan),
         )
+
+    def publication(self, name: str) -> Publication:
+        return self.catalogue[name] if self.catalogue else Publication(self.segments * self.segment_bytes)
+
+    def segments_of(self, name: str) -> int:
+        return -(-self.publication(name).size_bytes // self.segment_bytes)
 
     def role(self, node: DeviceId) -> Role:
         return self.devices.get(node, _USUAL)

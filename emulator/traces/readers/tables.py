@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast, get_args
 
 from coordinator.planning.contact_processes import MAX_RATE
+from emulator.scenario.catalogue import Publication
 from emulator.scenario.scenario import Role
 from emulator.scenario.workload import Ask
 from emulator.traces.readers.fields import node_ids
@@ -16,7 +17,7 @@ from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages.control import MAX_FRIENDS, DeviceKind
 from protocol.names import clean_name
-from protocol.units import parse_duration, parse_speed
+from protocol.units import parse_duration, parse_size, parse_speed
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,21 @@ def times_of(sheet: Sheet, column: str) -> list[float]:
     moments = read_times(sheet.texts(column), sheet.lines, sheet.path)
     moments_s: list[float] = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
     return moments_s
+
+
+def read_catalogue(path: Path) -> dict[str, Publication]:
+    sheet = Sheet(path, ["name", "size"], ["published"])
+    names = sheet.unique("name", sheet.parsed("name", clean_name))
+    dated = {line: text for line, text in zip(sheet.lines, sheet.texts("published", ""), strict=True) if text}
+    times_s = (
+        dict(zip(dated, read_times(list(dated.values()), list(dated), path).tolist(), strict=True))
+        if dated
+        else {}
+    )
+    return {
+        name: Publication(size_bytes, times_s.get(line, float("-inf")))
+        for line, name, size_bytes in zip(sheet.lines, names, sheet.parsed("size", parse_size), strict=True)
+    }
 
 
 def read_placement(path: Path) -> list[tuple[DeviceId, str]]:

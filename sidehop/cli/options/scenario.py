@@ -17,7 +17,13 @@ from emulator.scenario.workload import RequestPattern
 from emulator.traces import generators
 from emulator.traces.generators import Place
 from emulator.traces.readers.exports import read_export
-from emulator.traces.readers.tables import read_demand, read_devices, read_placement, read_requests
+from emulator.traces.readers.tables import (
+    read_catalogue,
+    read_demand,
+    read_devices,
+    read_placement,
+    read_requests,
+)
 from emulator.world.links import IDEAL, Links
 from protocol.errors import BadInput
 from protocol.units import HOUR_S, parse_duration, parse_size, parse_speed
@@ -92,6 +98,8 @@ class ScenarioOptions(TraceFormat):
     """The catalogue's size."""
     segments: Annotated[Whole, _DEMAND] = Scenario.segments
     """Per content."""
+    catalogue: Annotated[Path | None, _DEMAND] = None
+    """A table of `name,size,published`, in place of --contents and --segments. A blank time is the start."""
     segment_size: Annotated[str, _DEMAND] = f"{Scenario.segment_bytes / 1e6:g}MB"
     """From 1MB to 2MiB."""
     zipf: Annotated[float, _DEMAND] = RequestPattern.zipf
@@ -111,6 +119,8 @@ class ScenarioOptions(TraceFormat):
 
     slots: Annotated[Whole, _PLAN] = Scenario.slots
     """Per node."""
+    cold_start: Annotated[Flag, _PLAN] = False
+    """Start from empty stores, and charge every metered byte. Otherwise the first placement is free."""
     known_demand: Annotated[Flag, _PLAN] = False
     """Give the planner the true request rates. Otherwise it learns them from nothing."""
     hints: Annotated[Path | None, _PLAN] = None
@@ -152,7 +162,7 @@ class ScenarioOptions(TraceFormat):
         return parsed("seed", parse_seeds, self.seed)
 
     def files(self) -> list[Path | None]:
-        return [self.trace, self.requests, self.placement, self.devices, self.hints]
+        return [self.trace, self.requests, self.placement, self.devices, self.hints, self.catalogue]
 
     def patiences_s(self) -> list[float]:
         texts = comma_list(self.patience) or [self.patience]
@@ -172,6 +182,8 @@ class ScenarioOptions(TraceFormat):
             warmup_s=parsed_or_none("warmup", parse_duration, self.warmup),
             contents=self.contents,
             segments=self.segments,
+            catalogue=read_catalogue(self.catalogue) if self.catalogue else None,
+            cold_start=self.cold_start,
             segment_bytes=parsed("segment-size", parse_size, self.segment_size),
             slots=self.slots,
             request_pattern=RequestPattern(

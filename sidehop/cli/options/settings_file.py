@@ -16,7 +16,10 @@ from sidehop.cli.options.shared import MAX_WHOLE, comma_list
 FORMAT = 1
 """A file need not state it. An export does, for its tables too."""
 _MAX_BYTES = 1_000_000
-_PATHS = ("dir", "trace", "requests", "placement", "devices", "hints", "output", "report", "events", "trial")
+_PATHS = (
+    *("dir", "trace", "requests", "catalogue", "placement", "devices", "hints"),
+    *("output", "report", "events", "trial"),
+)
 _COMMA_LISTS = ("policy", "seed", "patience", "discovery")
 
 

@@ -1,0 +1,34 @@
+"""The files of a run: how large each is, and when it is published."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from emulator.scenario.workload import Ask
+from protocol.errors import BadInput
+from protocol.units import show_duration
+
+
+class Publication(NamedTuple):
+    """One file's size, and when it is published: in the trace's seconds, and by default at the start."""
+
+    size_bytes: int
+    at_s: float = -math.inf
+
+
+def check_listed(option: str, names: Iterable[str], catalogue: Mapping[str, Publication]) -> None:
+    for name in names:
+        if name not in catalogue:
+            similar = difflib.get_close_matches(name, catalogue, n=1)
+            remedy = f"did you mean {similar[0]!r}?" if similar else "add it there, with its size"
+            raise BadInput(f"--{option} names {name!r}, which is not in the catalogue; {remedy}")
+
+
+def check_published(asks: Iterable[Ask], catalogue: Mapping[str, Publication]) -> None:
+    for ask in asks:
+        if (early_s := catalogue[ask.content].at_s - ask.at_s) > 0:
+            raise BadInput(
+                f"node {ask.node!r} requests {ask.content!r} at {ask.at_s:.15g} s, {show_duration(early_s)} "
+                "before it is published; correct either time, and give both as the trace does"
+            )

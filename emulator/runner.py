@@ -67,6 +67,8 @@ class Runner:
         self._unasked: dict[DeviceId, dict[str, tuple[str, float]]] = defaultdict(dict)
         """What each owner means to request and has not yet had accepted, by its target."""
         self._asked = 0
+        self._unpinned: dict[DeviceId, list[str]] = defaultdict(list)
+        """What the placement gives each node, from its publication until the node is up to pin it."""
         self._due: dict[float, list[str]] = defaultdict(list)
         """The names to publish at each time. What is older than the opening is published then."""
         for name in self._demand:
@@ -134,7 +136,8 @@ class Runner:
         workload = self._inputs.workload
         asks = [(ask.at_s, Action.ASK, ask.node, ask.content) for ask in workload.asks]
         swaps = [(at_s, Action.SWAP, one, other) for at_s, one, other in workload.swaps]
-        later_s = [at_s for at_s in self._due if self._inputs.opening_s < at_s <= self._inputs.end_s]
+        last_s = max([self._inputs.end_s, *(ask.at_s for ask in workload.asks[-1:])])
+        later_s = [at_s for at_s in self._due if self._inputs.opening_s < at_s <= last_s]
         return asks + swaps + [(at_s, Action.PUBLISH, repr(at_s), "") for at_s in later_s]
 
     def _replay(self, number: str, _: str) -> None:
@@ -149,7 +152,7 @@ class Runner:
             kind=self._inputs.kinds[node],
             friends=role.friends,
         )
-        self._world.enrol(node, settings, role.uplink_bytes_per_s)
+        self._world.enrol(node, settings, role.uplink_bytes_per_s, unmetered=role.has_free_uplink)
 
     def _leave(self, node: str, _: str) -> None:
         self._crash(node)
@@ -167,6 +170,7 @@ class Runner:
         if device and not device.revoked and node not in self._world.agents:
             self._note(node, "Restarted")
             self._world.start_agent(node)
+            self._pin_placed(node)
             for target in self._unasked[node]:
                 self._users[node].spawn(self._get(node, target))
 
@@ -198,13 +202,16 @@ class Runner:
         world, scenario = self._world, self._scenario
         sizes_bytes = {name: scenario.publication(name).size_bytes for name in names}
         world.publish(sizes_bytes, scenario.hints)
-        contents = world.coordinator.catalogue.contents
-        pins: dict[DeviceId, list[str]] = defaultdict(list)
         for node, name in scenario.placement or ():
-            if name in sizes_bytes and node in world.agents:
-                pins[node].append(name)
-        for node, pinned in pins.items():
-            world.agents[node].seed.pin([contents[name].signed for name in pinned], 0.0)
+            if name in sizes_bytes:
+                self._unpinned[node].append(name)
+        for node in [node for node in self._unpinned if node in world.agents]:
+            self._pin_placed(node)
+
+    def _pin_placed(self, node: DeviceId) -> None:
+        contents = self._world.coordinator.catalogue.contents
+        if names := self._unpinned.pop(node, None):
+            self._world.agents[node].seed.pin([contents[name].signed for name in names], 0.0)
 
     def _swap(self, one: str, other: str) -> None:
         self._demand[one], self._demand[other] = self._demand[other], self._demand[one]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from emulator.scenario.workload import Ask
 from protocol.errors import BadInput
-from protocol.units import show_duration
+from protocol.units import show_count, show_duration
 
 
 class Publication(NamedTuple):
@@ -23,6 +23,17 @@ def check_listed(option: str, names: Iterable[str], catalogue: Mapping[str, Publ
             similar = difflib.get_close_matches(name, catalogue, n=1)
             remedy = f"did you mean {similar[0]!r}?" if similar else "add it there, with its size"
             raise BadInput(f"--{option} names {name!r}, which is not in the catalogue; {remedy}")
+
+
+def check_dates(catalogue: Mapping[str, Publication], end_s: float, notes: list[str]) -> None:
+    late = [name for name, one in catalogue.items() if one.at_s > end_s]
+    if len(late) == len(catalogue):
+        raise BadInput(
+            f"no file of the catalogue is published before the run ends at {end_s:.15g} s: the first is at "
+            f"{min(one.at_s for one in catalogue.values()):.15g} s; give times as the trace does"
+        )
+    if late:
+        notes.append(f"the run ends before it publishes {show_count(len(late), 'file')}, such as {late[0]!r}")
 
 
 def check_published(asks: Iterable[Ask], catalogue: Mapping[str, Publication]) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from random import Random
 
-from emulator.scenario.catalogue import check_listed, check_published
+from emulator.scenario.catalogue import check_dates, check_listed, check_published
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import TrialRecord
 from emulator.scenario.workload import Ask, Workload, replayed_workload
@@ -83,11 +83,14 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
             check_published(asks, scenario.catalogue)
         contents = sorted(scenario.catalogue or {*placed, *(ask.content for ask in asks)})
         workload = replayed_workload(asks, contents, part.end_s - opening_s)
+    if scenario.catalogue:
+        check_dates(scenario.catalogue, max([part.end_s, *(ask.at_s for ask in workload.asks[-1:])]), notes)
     _check_known("hints", "content", scenario.hints, list(workload.demand))
     size_bytes = sum(scenario.publication(name).size_bytes for name in workload.demand)
     if scenario.real_bytes and size_bytes > MAX_REAL_BYTES:
+        remedy = "shorten the catalogue" if scenario.catalogue else "lower --contents"
         raise BadInput(
-            f"--real-bytes would keep {show_size(size_bytes)} in memory; lower --contents, to 4 GB at most"
+            f"--real-bytes would keep {show_size(size_bytes)} in memory; {remedy}, to 4 GB at most"
         )
     stays_s = {
         node: (trace.start_s + role.joins_s, trace.start_s + role.leaves_s)
@@ -145,6 +148,11 @@ def _sort_nodes(
     outside = frozenset() if scenario.outside == "member" else trace.outside - named - scenario.devices.keys()
     if scenario.outside != "member" and (promoted := len(trace.outside - outside)):
         notes.append(f"{show_count(promoted, 'outside device')} took part in full, being named in a file")
+    if scenario.cold_start and scenario.outside == "seed" and outside:
+        notes.append(
+            f"{show_count(len(outside), 'outside device')} held nothing, with no free placement and no "
+            "uplink; see --outside member"
+        )
     kinds = {
         node: scenario.role(node).kind or trace.kinds.get(node, "person")
         for node in trace.nodes + strangers
@@ -162,10 +170,15 @@ def _check_known(option: str, what: str, named: Iterable[str], known: list[str])
 
 def _placed_contents(scenario: Scenario) -> list[str]:
     placement = dict.fromkeys(scenario.placement or ())
-    for node, count in Counter(node for node, _ in placement).most_common():
-        if count * scenario.segments > scenario.slots_of(node):
+    if scenario.catalogue:
+        check_listed("placement", (content for _, content in placement), scenario.catalogue)
+    sizes_bytes: Counter[DeviceId] = Counter()
+    for node, content in placement:
+        sizes_bytes[node] += scenario.publication(content).size_bytes
+    for node, size_bytes in sizes_bytes.most_common():
+        if (segments := -(-size_bytes // scenario.segment_bytes)) > scenario.slots_of(node):
             raise BadInput(
-                f"the placement puts {count * scenario.segments} segments on node {node!r}, "
+                f"the placement puts {segments} segments on node {node!r}, "
                 f"which has {scenario.slots_of(node)} slots; raise --slots"
             )
     return list(dict.fromkeys(content for _, content in placement))
@@ -187,7 +200,8 @@ def _generate(
         > MAX_REQUESTS
     ):
         raise BadInput(f"that would make over {MAX_REQUESTS:,} requests or drifts; lower --requests-per-day")
-    return scenario.request_pattern.workload(people, contents, span_s, seed)
+    published_s = {name: one.at_s for name, one in (scenario.catalogue or {}).items()}
+    return scenario.request_pattern.workload(people, contents, span_s, seed, published_s)
 
 
 def _while_present(

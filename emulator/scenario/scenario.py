@@ -15,7 +15,7 @@ from emulator.scenario.workload import Ask, RequestPattern
 from emulator.traces.generators import Place
 from emulator.traces.trace import Trace
 from emulator.world.links import Links
-from protocol.errors import check_range
+from protocol.errors import BadInput, check_range
 from protocol.identity import DeviceId
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.messages.control import DeviceKind
@@ -45,6 +45,7 @@ class Role(NamedTuple):
     joins_s: float = -math.inf
     leaves_s: float = math.inf
     """Both count from the trace's first event."""
+    has_free_uplink: bool = False
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,10 @@ class Scenario:
         check_range("downtime (in seconds)", self.downtime_s, 0, 10**8)
         check_range("uplink-latency (in seconds)", self.links.uplink_latency_s, 0, 5)
         self.coordinator_settings(Static(), {})  # The settings check the patience and the segment size.
+        if (segments := sum(map(self.segments_of, self.catalogue or ()))) > MAX_SEGMENTS:
+            raise BadInput(
+                f"the catalogue has {segments:,} segments, and the most is {MAX_SEGMENTS:,}; check its sizes"
+            )
 
     def coordinator_settings(self, policy: Policy, demand: Mapping[str, float]) -> CoordinatorSettings:
         return CoordinatorSettings(
@@ -103,7 +108,7 @@ class Scenario:
         )
 
     def publication(self, name: str) -> Publication:
-        return self.catalogue[name] if self.catalogue else Publication(self.segments * self.segment_bytes)
+        return (self.catalogue or {}).get(name) or Publication(self.segments * self.segment_bytes)
 
     def segments_of(self, name: str) -> int:
         return -(-self.publication(name).size_bytes // self.segment_bytes)

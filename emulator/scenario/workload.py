@@ -1,7 +1,8 @@
 """Who asks for what, and when."""
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from random import Random
@@ -66,9 +67,18 @@ class RequestPattern:
         return asks + (contents * span_s / self.drift_s / 2 if self.drift_s else 0)
 
     def workload(
-        self, people: Sequence[DeviceId], contents: Sequence[str], span_s: tuple[float, float], seed: int
+        self,
+        people: Sequence[DeviceId],
+        contents: Sequence[str],
+        span_s: tuple[float, float],
+        seed: int,
+        published_s: Mapping[str, float] | None = None,
     ) -> Workload:
-        """Poisson requests from everyone. The first content begins as the most popular."""
+        """Poisson requests from everyone. The first content begins as the most popular.
+
+        A content draws its share of the requests from its publication on, and until then nobody makes them.
+        """
+        since_s = dict.fromkeys(contents, -math.inf) | dict(published_s or {})
         random, per_day = Random(f"workload {seed}"), self.requests_per_day * len(people)
         weights = [rank**-self.zipf for rank in range(1, len(contents) + 1)]
         cumulative, ranked = list(accumulate(weights)), list(contents)
@@ -80,7 +90,8 @@ class RequestPattern:
                 swaps.append(Swap(when_s, ranked[one], ranked[other]))
                 ranked[one], ranked[other] = ranked[other], ranked[one]
             asks.append(Ask(at_s, random.choice(people), random.choices(ranked, cum_weights=cumulative)[0]))
-        asks += self._crowds(people, contents, span_s, Random(f"flash {seed}"))
+        asks = [ask for ask in asks if ask.at_s >= since_s[ask.content]]
+        asks += self._crowds(people, since_s, span_s, Random(f"flash {seed}"))
         demand = {
             name: per_day * weight / cumulative[-1] for name, weight in zip(contents, weights, strict=True)
         }
@@ -96,11 +107,17 @@ class RequestPattern:
         return drifts[::-1]
 
     def _crowds(
-        self, people: Sequence[DeviceId], contents: Sequence[str], span_s: tuple[float, float], random: Random
+        self,
+        people: Sequence[DeviceId],
+        since_s: Mapping[str, float],
+        span_s: tuple[float, float],
+        random: Random,
     ) -> list[Ask]:
         asks, lasts_s = [], min(FLASH_S, span_s[1] - span_s[0])
-        for _ in range(self.flash_crowds):
+        contents = [name for name, at_s in since_s.items() if at_s <= span_s[1] - lasts_s]
+        for _ in range(self.flash_crowds if contents else 0):
             at_s, content = random.uniform(span_s[0], span_s[1] - lasts_s), random.choice(contents)
+            at_s = max(at_s, since_s[content])
             crowd = random.sample(people, round(self.flash_share * len(people)))
             asks += [Ask(at_s + random.uniform(0, lasts_s), node, content) for node in crowd]
         return asks

@@ -14,10 +14,12 @@ from emulator.traces.readers.fields import Grid
 from emulator.traces.readers.numbers import decimal_marks, number
 from machine.text import read_text
 from protocol.errors import BadInput
+from protocol.units import parse_size
 
 log = logging.getLogger(__name__)
 
 _MOST_TITLE_ROWS = 20
+_SIZE = re.compile(r"(.*?)\s*(?:([kmgt]i?b|[kmgtb])|bytes?)?", re.IGNORECASE | re.DOTALL)
 
 T = TypeVar("T")
 
@@ -100,6 +102,23 @@ class Sheet:
                 flaw = "is not a whole number" if 0 <= value <= most else flaw
                 raise self.fault(line, f"the {name} {text!r} {flaw}; give one from 0 to {most:,.0f}")
         return values
+
+    def sizes(self, name: str) -> list[int]:
+        """Bytes: a whole number of them, or any number with a unit."""
+        texts, sizes_bytes = self.texts(name), []
+        parts = [match.groups("b") for match in map(_SIZE.fullmatch, texts) if match]
+        marks = decimal_marks(digits for digits, _ in parts)
+        for line, text, (digits, unit) in zip(self.lines, texts, parts, strict=True):
+            scale = parse_size(f"1{unit}")
+            # Bytes have no fraction, so a mark before three digits sets the thousands apart.
+            if scale == 1 and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits):
+                digits = re.sub("[.,]", "", digits)
+            is_plain = not marks and self.grid.separator == "," and "," not in digits
+            value = number(digits, {"."} if is_plain and scale > 1 else marks, self.path, line)
+            if not 0 <= value < 1e18 or (scale == 1 and value % 1):
+                raise self.fault(line, f"{text!r} is not a size; write whole bytes, or like 1.5MB or 2GiB")
+            sizes_bytes.append(round(value * scale))
+        return sizes_bytes
 
     def fault(self, line: int, text: str) -> BadInput:
         return BadInput(f"{self.path}, line {line}: {text}")

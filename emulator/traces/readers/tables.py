@@ -1,9 +1,10 @@
 """Request logs, placements, devices and demand."""
 
 import logging
+import math
 import re
 from collections.abc import Callable
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple, cast, get_args
 
 from coordinator.planning.contact_processes import MAX_RATE
@@ -17,7 +18,7 @@ from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages.control import MAX_FRIENDS, DeviceKind
 from protocol.names import clean_name
-from protocol.units import parse_duration, parse_size, parse_speed
+from protocol.units import parse_duration, parse_speed
 
 log = logging.getLogger(__name__)
 
@@ -40,23 +41,35 @@ def read_requests(path: Path) -> list[Ask]:
 
 
 def times_of(sheet: Sheet, column: str) -> list[float]:
-    moments = read_times(sheet.texts(column), sheet.lines, sheet.path)
+    return _seconds(sheet.texts(column), sheet.lines, sheet.path)
+
+
+def _seconds(texts: list[str], lines: list[int], path: Path) -> list[float]:
+    moments = read_times(texts, lines, path)
     moments_s: list[float] = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
     return moments_s
 
 
 def read_catalogue(path: Path) -> dict[str, Publication]:
     sheet = Sheet(path, ["name", "size"], ["published"])
+    if sheet.unused and not sheet.has("published"):
+        log.warning("%s: %s went unused; a column of times must be named published", path, sheet.unused)
     names = sheet.unique("name", sheet.parsed("name", clean_name))
+    _refuse_totals(sheet, names)
+    lines = dict(zip(names, sheet.lines, strict=True))
+    for name, line in lines.items():
+        for folder in map(str, PurePosixPath(name).parents):
+            if folder in lines:
+                raise sheet.fault(
+                    line, f"{folder!r} is a folder here and a file in line {lines[folder]}; rename one"
+                )
     dated = {line: text for line, text in zip(sheet.lines, sheet.texts("published", ""), strict=True) if text}
     times_s = (
-        dict(zip(dated, read_times(list(dated.values()), list(dated), path).tolist(), strict=True))
-        if dated
-        else {}
+        dict(zip(dated, _seconds(list(dated.values()), list(dated), path), strict=True)) if dated else {}
     )
     return {
-        name: Publication(size_bytes, times_s.get(line, float("-inf")))
-        for line, name, size_bytes in zip(sheet.lines, names, sheet.parsed("size", parse_size), strict=True)
+        name: Publication(size_bytes, times_s.get(lines[name], -math.inf))
+        for name, size_bytes in zip(names, sheet.sizes("size"), strict=True)
     }
 
 
@@ -72,6 +85,7 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
         "slots": ("slots", _slots),
         "wifi_speed": ("wifi_bytes_per_s", parse_speed),
         "uplink_speed": ("uplink_bytes_per_s", parse_speed),
+        "uplink": ("has_free_uplink", _is_free),
         "joins": ("joins_s", parse_duration),
         "leaves": ("leaves_s", parse_duration),
     }
@@ -100,6 +114,12 @@ def kind_named(text: str) -> DeviceKind:
     return cast(DeviceKind, kind)
 
 
+def _is_free(text: str) -> bool:
+    if text.lower() not in ("metered", "free", "unmetered"):
+        raise BadInput(f"an uplink cannot be {text!r}; write metered or free")
+    return text.lower() != "metered"
+
+
 def _friends(text: str) -> tuple[DeviceId, ...]:
     if len(friends := node_ids(text.replace(",", " ").split())) > MAX_FRIENDS:
         raise BadInput(f"that names {len(friends)} friends; name at most {MAX_FRIENDS}")
@@ -116,11 +136,15 @@ def read_demand(path: Path) -> list[DemandRow]:
     sheet = Sheet(path, ["name", "rate"], ["count"], numeric=["rate", "count"])
     counts = sheet.amounts("count", MAX_COUNT, whole=True, default=None if sheet.has("count") else "1")
     names = sheet.unique("name", sheet.texts("name"))
+    _refuse_totals(sheet, names)
+    return list(map(DemandRow, names, sheet.amounts("rate", MAX_RATE), map(int, counts)))
+
+
+def _refuse_totals(sheet: Sheet, names: list[str]) -> None:
+    """Such a row adds up the others, and would count them twice."""
     for line, name in zip(sheet.lines, names, strict=True):
-        # Such a row adds up the others, and would double the demand.
         if len(names) > 1 and _TOTAL.fullmatch(name):
             raise sheet.fault(line, f"{name!r} looks like a total; delete that row, or rename it")
-    return list(map(DemandRow, names, sheet.amounts("rate", MAX_RATE), map(int, counts)))
 
 
 def contents_of(sheet: Sheet, default: str | None = None) -> list[str]:

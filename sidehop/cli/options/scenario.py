@@ -92,7 +92,7 @@ class ScenarioOptions(TraceFormat):
     """Contacts are observed, and nothing is requested. The default is 0 with --trace or --requests,
     and otherwise a third of the run, up to 7d."""
     devices: Annotated[Path | None, _CONTACTS] = None
-    """A table of `node`, and any of `kind,friends,slots,wifi_speed,uplink_speed,joins,leaves`."""
+    """A table of `node`, and any of `kind,friends,slots,wifi_speed,uplink_speed,uplink,joins,leaves`."""
 
     contents: Annotated[Whole, _DEMAND] = Scenario.contents
     """The catalogue's size."""
@@ -128,7 +128,7 @@ class ScenarioOptions(TraceFormat):
     placement: Annotated[Path | None, _PLAN] = None
     """A table of `node,content`: fixed seeds, in place of planned ones."""
     fill_budget: Annotated[str, _PLAN] = str(Scenario.fill_budget_bytes)
-    """Seed fill that each node may take from the origin in a day, after the first placement."""
+    """Seed fill that each node may take from the origin in a day, a free first placement aside."""
     transfer_cost: Annotated[TransferCost, _PLAN] = Scenario.plan.transfer_cost
     max_relays: Annotated[MaxRelays, _PLAN] = Scenario.plan.max_relays
     relay_hops: Annotated[RelayHops, _PLAN] = Scenario.plan.relay_hops
@@ -182,7 +182,7 @@ class ScenarioOptions(TraceFormat):
             warmup_s=parsed_or_none("warmup", parse_duration, self.warmup),
             contents=self.contents,
             segments=self.segments,
-            catalogue=read_catalogue(self.catalogue) if self.catalogue else None,
+            catalogue=read_catalogue(self.catalogue) if self.catalogue and not record else None,
             cold_start=self.cold_start,
             segment_bytes=parsed("segment-size", parse_size, self.segment_size),
             slots=self.slots,

@@ -13,7 +13,8 @@ def unused_options(options: ScenarioOptions) -> Iterator[str]:
         "on a field trial": (
             options.trial,
             "trace world nodes buses stations from until warmup devices contents segments zipf "
-            "requests-per-day drift flash-crowds requests slots hints placement fill-budget crashes-per-day",
+            "requests-per-day drift flash-crowds requests slots hints placement fill-budget crashes-per-day "
+            "catalogue cold-start",
         ),
         "with --trace": (options.trace, "world nodes buses stations"),
         "without --trace": (not options.trace, "layout time-unit sample outside"),
@@ -24,7 +25,8 @@ def unused_options(options: ScenarioOptions) -> Iterator[str]:
         "outside the heavy-tailed world": (world != "heavy-tailed", "shape"),
         "outside the waypoint world": (world != "waypoint", "side range"),
         "with --requests": (options.requests, "contents zipf requests-per-day drift flash-crowds"),
-        "with --placement": (options.placement and not options.requests, "contents"),
+        "with --catalogue": (options.catalogue, "segments" if options.requests else "contents segments"),
+        "with --placement": (options.placement and not (options.requests or options.catalogue), "contents"),
         "without --flash-crowds": (not options.flash_crowds, "flash-share"),
         "without --crashes-per-day": (not options.crashes_per_day, "downtime"),
         "with --known-demand": (options.known_demand, "hints demand-alpha"),

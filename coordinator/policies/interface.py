@@ -74,7 +74,7 @@ class RelayChoice:
     """How a policy chooses relays. This base chooses none."""
 
     reserves = False
-    """Whether the orders are reserved. Slots go to whoever asks first, so relays are chosen at once.
+    """Whether the orders are reserved. Slots go to whoever asks first, so reviews are made at once.
 
     Worths drift instead, so their reviews are gathered for a moment, and repeated on a timer.
     """

@@ -76,7 +76,7 @@ class RelayChoice:
     reserves = False
     """Whether the orders are reserved. Slots go to whoever asks first, so reviews are made at once.
 
-    Worths drift instead, so their reviews are gathered for a moment, and repeated on a timer.
+    Worths drift instead, so their reviews are gathered, and repeated on a timer.
     """
 
     def relays_for(self, request: OpenRequest) -> Iterable[Change]:

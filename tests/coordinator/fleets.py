@@ -1,5 +1,8 @@
 """What the coordinator's stories share."""
 
+import sqlite3
+from contextlib import contextmanager
+
 from protocol.units import DAY_S
 
 
@@ -29,6 +32,23 @@ def chain(s, *relays):
     s.publish(film=2)
     s.pin("seed", "film")
     befriend(s, *zip(relays, [*relays[1:], "sub"], strict=True))
+
+
+@contextmanager
+def unwritable(s, *tables):
+    """SQLite reports a function that raises as it does a full disk."""
+
+    def fail():
+        raise sqlite3.OperationalError
+
+    database = s.world.database
+    database.create_function("fail", 0, fail)
+    triggers = [(f"{event}_{table}", event, table) for table in tables for event in ("INSERT", "DELETE")]
+    for name, event, table in triggers:
+        database.execute(f"CREATE TEMP TRIGGER {name} BEFORE {event} ON {table} BEGIN SELECT fail(); END")
+    yield
+    for name, *_ in triggers:
+        database.execute(f"DROP TRIGGER {name}")
 
 
 def tables_that_name(s, device):

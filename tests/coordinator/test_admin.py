@@ -1,7 +1,6 @@
 """The organiser's acts are carried through, whatever else fails."""
 
-import sqlite3
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import pytest
 
@@ -15,27 +14,10 @@ from emulator.world.loop import VirtualLoop
 from protocol.errors import DiskFault
 from protocol.messages.control import RosterRequest
 from protocol.units import DAY_S, HOUR_S
-from tests.coordinator.fleets import chain, tables_that_name
+from tests.coordinator.fleets import chain, tables_that_name, unwritable
 from tests.support.story import story
 
 BOTH = pytest.mark.parametrize("policy", [Paper(), Adaptive()], ids=lambda policy: policy.name)
-
-
-@contextmanager
-def unwritable(s, *tables):
-    """SQLite reports a function that raises as it does a full disk."""
-
-    def fail():
-        raise sqlite3.OperationalError
-
-    database = s.world.database
-    database.create_function("fail", 0, fail)
-    triggers = [(f"{event}_{table}", event, table) for table in tables for event in ("INSERT", "DELETE")]
-    for name, event, table in triggers:
-        database.execute(f"CREATE TEMP TRIGGER {name} BEFORE {event} ON {table} BEGIN SELECT fail(); END")
-    yield
-    for name, *_ in triggers:
-        database.execute(f"DROP TRIGGER {name}")
 
 
 def asked(s):

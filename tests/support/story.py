@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from contextlib import contextmanager
+from itertools import combinations
 
 import numpy as np
 from msgspec.structs import astuple
@@ -143,6 +144,13 @@ def introduce(s, segments=3):
     s.publish(film=segments)
     s.pin("seed", "film")
     s.meet("sub", "friend")
+
+
+def room(s, *devices, **settings):
+    """Devices that all stay in range of each other."""
+    s.add(*devices, **settings)
+    for pair in combinations(devices, 2):
+        s.meet(*pair, None)
 
 
 def contacts_on_file(s, observer):

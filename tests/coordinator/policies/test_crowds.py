@@ -1,0 +1,125 @@
+"""Who downloads early when many want what few hold."""
+
+import pytest
+
+from agent.requests.request import State
+from agent.settings import AgentSettings
+from coordinator.admin import withdraw
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.push_and_track import PushAndTrack
+from protocol.units import DAY_S, HOUR_S, MINUTE_S
+from tests.support.story import SEGMENT, room, story
+
+CLASS = ["ann", "bob", "cat", "dan"]
+
+
+def payers(s):
+    spent = {name: one.ledger.origin + one.ledger.seed_fill_origin for name, one in s.world.agents.items()}
+    return {name: size_bytes / SEGMENT for name, size_bytes in spent.items() if size_bytes}
+
+
+def ask(s, name, devices=CLASS, **terms):
+    s.publish(**{name: 2})
+    requests = [s.get(device, name, DAY_S, **terms) for device in devices]
+    s.wait(MINUTE_S)
+    return requests
+
+
+def day(s, *meetings):
+    """Each pair meets in turn, two hours apart."""
+    for pair in meetings:
+        s.wait(2 * HOUR_S)
+        s.meet(*pair)
+    s.wait(DAY_S - len(meetings) * (2 * HOUR_S + 1))
+
+
+def test_a_room_gets_each_file_at_once_for_one_download_and_takes_turns_to_pay():
+    with story(Adaptive()) as s:
+        room(s, *CLASS)
+        for number in range(4):
+            assert all(request.state is State.DONE for request in ask(s, f"file{number}"))
+        assert payers(s) == dict.fromkeys(CLASS, 2)
+
+
+@pytest.mark.parametrize("order", [CLASS, CLASS[::-1]])
+def test_the_copy_goes_to_the_start_of_the_days_path_and_others_carry_it(order):
+    first, second, third, last = order
+    path = [(first, "courier"), ("courier", second), ("courier", third), (third, last)]
+    with story(Adaptive()) as s:
+        s.add(*CLASS, "courier", relay_only=True)
+        for _ in range(3):
+            day(s, *path)
+        requests = ask(s, "news")
+        day(s, *path)
+        assert all(request.state is State.DONE for request in requests) and payers(s) == {first: 2}
+
+
+def test_another_copy_is_sent_where_the_spread_lags():
+    with story(Adaptive()) as s:
+        s.add(*CLASS, relay_only=True)
+        for _ in range(3):
+            day(s, ("ann", "bob"), ("bob", "cat"), *[("ann", "bob")] * 4, ("cat", "dan"))
+        ask(s, "news")
+        assert len(payers(s)) == 1
+        day(s, *[("ann", "bob")] * 6, ("cat", "dan"))  # Today bob misses cat.
+        s.wait(HOUR_S)
+        assert sum(payers(s).values()) == 4
+
+
+def test_nobody_downloads_early_among_people_who_never_meet():
+    with story(Adaptive()) as s:
+        s.add(*CLASS)
+        ask(s, "news")
+        s.wait(DAY_S - HOUR_S)
+        assert not payers(s)
+
+
+@pytest.mark.parametrize(
+    ("settings", "terms"),
+    [({"allows_early": False}, {}), ({}, {"refuses_early": True}), ({"cellular_budget_bytes": SEGMENT}, {})],
+)
+def test_nobody_pays_early_against_the_owners_word_or_for_what_it_did_not_request(settings, terms):
+    with story(Adaptive()) as s:
+        s.add("bystander")
+        room(s, *CLASS, **settings)
+        s.meet("bystander", "ann", None)
+        ask(s, "news", **terms)
+        s.wait(DAY_S - HOUR_S)
+        assert not payers(s)
+
+
+@pytest.mark.parametrize(("budget_bytes", "expected"), [(2 * SEGMENT, {"helper": 2}), (SEGMENT, {})])
+def test_a_fill_budget_that_covers_the_file_pays_for_others(budget_bytes, expected):
+    with story(Adaptive()) as s:
+        s.add("helper", relay_only=True, fill_budget_bytes=budget_bytes)
+        room(s, *CLASS, allows_early=False)
+        s.meet("helper", "ann", None)
+        ask(s, "news")
+        assert payers(s) == expected
+
+
+def test_a_free_uplink_is_the_first_choice_even_if_it_wants_nothing():
+    with story(Adaptive()) as s:
+        s.world.enrol("free", AgentSettings(10 * SEGMENT, relay_only=True), unmetered=True)
+        room(s, *CLASS)
+        s.meet("free", "ann", None)
+        assert all(request.state is State.DONE for request in ask(s, "news"))
+        assert payers(s) == {"free": 2}
+
+
+def test_a_file_that_is_withdrawn_ends_its_crowd():
+    with story(Adaptive()) as s:
+        s.add(*CLASS)
+        requests = ask(s, "news")
+        withdraw(s.world.coordinator, "news")
+        s.wait(2 * DAY_S)
+        assert all(request.state is State.FAILED for request in requests) and not payers(s)
+
+
+def test_push_and_track_sends_one_copy_and_then_keeps_up_with_the_clock():
+    with story(PushAndTrack()) as s:
+        s.add(*(people := [f"person{number}" for number in range(16)]))
+        ask(s, "news", people)
+        assert len(payers(s)) == 1
+        s.wait(DAY_S / 2)
+        assert len(payers(s)) in (7, 8)

@@ -34,6 +34,10 @@ SOON_S = 5.0
 ANSWER_S = 8.0
 FRESH_S = MINUTE_S
 CHECK_S = 3.0
+REMIND_S = 8.0
+"""A peer that has sent nothing for so long is asked whether it still means to."""
+AT_ONCE = 64
+"""Segments in one question. The next are asked about when this device has done its share of these."""
 STALL_S = 30.0
 """How long a peer may send nothing, beside the time that its own download should take."""
 STREAM_STALL_S = 20.0
@@ -135,8 +139,9 @@ class Sharing:
                 peer.waited = None
             elif now_s - peer.waited[0] > limit_s:
                 peer.waited, peer.distrusted_until_s = None, now_s + DISTRUST_S
-            elif due := [digest for digest in self._due_by(now_s) if digest in peer.takes]:
-                self._tasks.spawn(self._ask(device, self._own(due[:MAX_ASK])))
+            elif now_s - max(peer.waited[0], peer.heard_s) > REMIND_S and peer.takes:
+                due = (digest for digest in self._due_by(now_s) if digest in peer.takes)
+                self._tasks.spawn(self._ask(device, self._own(list(islice(due, AT_ONCE)))))
         self._on_release()
 
     def _ask_soon(self) -> None:
@@ -145,7 +150,7 @@ class Sharing:
             self._tasks.spawn(self._ask_all())
 
     async def _ask_all(self) -> None:
-        digests, self._unasked = list(islice(self._unasked, MAX_ASK)), {}
+        digests, self._unasked = list(islice(self._unasked, AT_ONCE)), {}
         own, now_s = self._own(digests), self._ports.clock.now()
         in_range = self._encounters.in_range
         self._peers = {
@@ -173,15 +178,14 @@ class Sharing:
             peer.is_silent, peer.takes = isinstance(error, TimeoutError), set()
 
     def _own(self, digests: list[Digest]) -> Downloads:
-        mine = set(self._due_by(self._ports.clock.now() + SOON_S))
-        due = [digest for digest in digests if digest in mine]
+        due = sorted(set(digests).intersection(self._due_by(self._ports.clock.now() + SOON_S)))
         coming = list(filter(self._transfers.is_running, due))
         return Downloads(due, coming, self._ticket, not self._ports.origin.metered)
 
     def _take(self, device: DeviceId, theirs: Downloads, named: list[Digest]) -> None:
         """Note which of the named segments are left to that peer."""
         peer, now_s, is_free = self._peer(device), self._ports.clock.now(), not self._ports.origin.metered
-        if peer.heard_s < now_s - FRESH_S or len(peer.takes) > 16 * MAX_ASK:
+        if peer.heard_s < now_s - FRESH_S or len(peer.takes) > MAX_ASK:
             peer.takes = set()
         peer.takes.difference_update(named)
         peer.takes.update(theirs.coming)

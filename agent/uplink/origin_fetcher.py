@@ -55,8 +55,8 @@ class OriginFetcher:
         self._working: set[str | None] = set()
 
     def wake(self) -> None:
-        for job in self._due():
-            if (host := _host(job.segment)) not in self._working:
+        for job in self._backlog.jobs(self.refusals):
+            if (host := _host(job.segment)) not in self._working and not self._is_left_to_peers(job):
                 self._working.add(host)
                 self._tasks.spawn(self._work(host))
 
@@ -93,11 +93,15 @@ class OriginFetcher:
         """The most urgent job that no peer is busy with; else one that a peer is; else the oldest retry."""
         busy = retry = None
         retry_s = self._ports.clock.now()
-        for job in self._due():
+        for job in self._backlog.jobs(self.refusals):
             if busy and job.reason > busy.reason:
                 break
             is_running = self._transfers.is_running(job.segment.digest)
-            if _host(job.segment) != host or (is_running and job.reason is Reason.FILL):
+            if (
+                _host(job.segment) != host
+                or (is_running and job.reason is Reason.FILL)
+                or self._is_left_to_peers(job)
+            ):
                 continue
             if outage := self.outages.get(job.segment.url):
                 if outage.retry_s < retry_s or (outage.retry_s == retry_s and not retry):
@@ -108,11 +112,8 @@ class OriginFetcher:
                 return job
         return busy or retry
 
-    def _due(self) -> Iterator[Job]:
-        """The backlog, less what peers in range are about to supply."""
-        for job in self._backlog.jobs(self.refusals):
-            if not self._sharing.holds_back(job, may_ask=job.segment.url not in self.outages):
-                yield job
+    def _is_left_to_peers(self, job: Job) -> bool:
+        return self._sharing.holds_back(job, may_ask=job.segment.url not in self.outages)
 
     async def _fetch(self, job: Job) -> None:
         segment, pull = job.segment, partial(self._origin.pull, is_fill=job.reason is Reason.FILL)

@@ -87,7 +87,7 @@ class RelayChoice:
         """The subscriber has said what the request lacks. `relays_for` follows."""
 
     def plan_changed(self, request: OpenRequest) -> bool:
-        """Whether to review the request now. One that already has relays is looked at again on its own timer."""
+        """Whether to review the request now. One that already has relays waits for its own timer."""
         return not any(need.orders for need in request.needs.values())
 
     def met_anew(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:

@@ -33,7 +33,9 @@ MAY_CALL = {
         SEGMENT: MEMBERS,
         "POST /v1/leave": {"revoked", "member"},
     },
-    "peer": dict.fromkeys(["GET /v1/presence", "POST /v1/ask", SEGMENT, "POST /v1/manifest"], MEMBERS),
+    "peer": dict.fromkeys(
+        ["GET /v1/presence", "POST /v1/ask", SEGMENT, "POST /v1/manifest", "POST /v1/share"], MEMBERS
+    ),
     "dashboard": {
         **{f"GET /{name}": ANYONE for name in ("", "page.css", "page.js", "figures.js", "text.js", "health")},
         **dict.fromkeys(["POST /login", "POST /logout", "GET /state", "GET /metrics"], NO_DEVICE),

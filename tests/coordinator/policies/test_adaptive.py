@@ -182,13 +182,15 @@ def test_a_copys_worth_is_the_rise_in_failure_without_it():
         coverage.add(device, [0, 1])
     without = coverage.copy()
     without.add(1, [0], -1)
-    rise = (without.failure() - coverage.failure()) * 4
+    misses = 1 - audience.arrives
+    failures = [misses[holders].prod(axis=0) @ audience.shares for holders in ([0, 2], [0, 1, 2])]
+    rise = 3.0 * (failures[0] - failures[1] + audience.alone[1])
     assert [*coverage.worths([1], [0]), *without.gains([1], [0]), without.all_gains(1)[0]] == pytest.approx(
         [rise] * 3
     )
 
 
-def test_a_subscriber_with_no_storage_that_joins_an_old_fleet_gets_watchers():
+def test_a_subscriber_with_no_storage_that_joins_an_old_fleet_gets_relays():
     with story(Adaptive()) as s:
         chain(s, "friend")
         s.wait(5 * DAY_S)

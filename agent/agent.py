@@ -13,6 +13,7 @@ from agent.peers.transfers import Transfers
 from agent.peers.wants import Wants
 from agent.ports import Ports
 from agent.requests.deadlines import Deadlines
+from agent.requests.pushes import Pushes
 from agent.requests.request import Request, Target, Terms
 from agent.requests.resolver import Resolver
 from agent.requests.streaming import Streaming
@@ -42,6 +43,7 @@ from protocol.messages.control import (
     Hello,
     News,
     Poll,
+    Pushed,
     RelayOrder,
     Release,
     Revoked,
@@ -95,7 +97,8 @@ class Agent:
             ports, tasks, origin, limits, self._backlog, self._sharing, subscriber, transfers
         )
         self.resolver = resolver = Resolver(ports, control, seed, fleet_key)
-        self.subscriptions = Subscriptions(ports, tasks, control, resolver, subscriber)
+        self._pushes = Pushes(ports.journal, settings.push_folder)
+        self.subscriptions = Subscriptions(ports, tasks, control, resolver, subscriber, self._pushes)
         self.streaming = Streaming(ports, tasks, store, subscriber, deadlines, self.encounters)
         self.trial_requests = TrialRequests(ports, tasks, subscriber, resolver, limits)
         self._withdrawals = Withdrawals(ports, store, subscriber, seed, resolver, transfers)
@@ -106,6 +109,7 @@ class Agent:
         self.store.trim_after_start()
         self._update_access_point()
         self.subscriber.resume()
+        self.subscriptions.follow_pushes()
         self.trial_requests.resume()
         self.ports.discovery.listen(self.encounters)
         self._tasks.spawn(self.control.run())
@@ -209,7 +213,8 @@ class Agent:
 
     def _greet(self) -> None:
         hashes = self.seed.list_hash(), self.subscriber.waiting(), self._inventory.list_hash()
-        self.control.send(Hello(*hashes, self._withdrawals.start_over(), self.trial_requests.known))
+        withdrawal, trial = self._withdrawals.start_over(), self.trial_requests.known
+        self.control.send(Hello(*hashes, withdrawal, trial, self._pushes.list_hash()))
         self.control.send(self.seed.capacity())
 
     def _follow_welcome(self, welcome: Welcome) -> None:
@@ -225,7 +230,7 @@ class Agent:
         self.subscriber.repeat_wants()
         self.fetcher.retry_now()
         self._health.tell(even_if_same=True)
-        if self.subscriptions.all:
+        if self.subscriptions.all or self._pushes.offered:
             self.subscriptions.declare()
 
     def _obey(self, message: FromCoordinator) -> None:
@@ -248,6 +253,10 @@ class Agent:
                 self._tasks.spawn(self._withdraw(message))
             case News():
                 self.subscriptions.hear(message.prefix)
+            case Pushed():
+                self._pushes.replace(message.patiences_s)
+                self.subscriptions.follow_pushes()
+                self.subscriptions.declare()
             case TrialSchedule():
                 self.trial_requests.follow(message)
             case Poll():

@@ -28,6 +28,8 @@ class AgentSettings:
     """Content fetched over a metered uplink in a month."""
     allows_early: bool = True
     """Its requests may go to the origin before their patience ends: on a free uplink, or for a crowd."""
+    push_folder: str | None = None
+    """Where the organiser's pushes land. With None, the device accepts none."""
 
     def __post_init__(self) -> None:
         check_range("battery-floor", self.battery_floor, 0, 100)

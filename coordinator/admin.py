@@ -44,6 +44,7 @@ def erase(coordinator: Coordinator, text: str) -> DeviceId:
             database.execute(f"DELETE FROM {table} WHERE subscriber = ?", [device_id])
         coordinator.seeds.erase(device_id)
         coordinator.contacts.erase(device_id)
+        coordinator.pushes.erase(device_id)
         coordinator.history.erase(device_id)
         coordinator.fleet.erase(device)
     # Rows that were deleted earlier may linger in free pages, and in the log.

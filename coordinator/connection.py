@@ -96,6 +96,7 @@ class ConnectionHandler:
         coordinator.withdrawals.catch_up(device, hello.withdrawal)
         coordinator.seeds.catch_up(device, hello.seeding_hash)
         coordinator.welcome(device, hello.inventory_hash)
+        coordinator.pushes.catch_up(device, hello.pushes_hash)
         self._known_trial, self._is_briefed = hello.trial, False
 
     def _take_capacity(self, capacity: Capacity) -> None:
@@ -111,6 +112,7 @@ class ConnectionHandler:
 
     def _take_subscriptions(self, message: Subscribe) -> None:
         self._device.follows = message.hashes
+        self._coordinator.pushes.take_answers(self._device.id, message.pushes)
         for prefix, list_hash in message.hashes.items():
             manifests = (content.manifest for content in self._coordinator.catalogue.starting_with(prefix))
             if list_hash != listing_hash((manifest.name, manifest.version) for manifest in manifests):

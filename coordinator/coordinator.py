@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec import structs
 
 from coordinator.content.catalogue import Catalogue
+from coordinator.content.pushes import Pushes
 from coordinator.content.withdrawals import Withdrawals
 from coordinator.estimates.contact_rates import ContactRates
 from coordinator.estimates.demand import Demand
@@ -60,6 +61,7 @@ class Coordinator:
         self.history = History(database, clock, fleet, settings.history_s)
         self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
         self.withdrawals = Withdrawals(database, clock, catalogue)
+        self.pushes = Pushes(database, fleet, catalogue)
         self.demand = Demand(database, clock, catalogue, settings)
         self.contacts = ContactRates(database, clock, settings.patience_s)
         self.seeds = SeedOrders(database, fleet, catalogue)

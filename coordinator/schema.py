@@ -84,6 +84,11 @@ _MIGRATIONS = [
         metered_fill_bytes INTEGER NOT NULL DEFAULT 0
     )
     """,
+    """
+    -- A push with no recipients is for all. A device has a row of answers while it accepts pushes.
+    CREATE TABLE pushes (prefix TEXT PRIMARY KEY, patience_s REAL NOT NULL, recipients BLOB);
+    CREATE TABLE push_answers (device TEXT PRIMARY KEY, answers BLOB NOT NULL)
+    """,
 ]
 
 

@@ -16,7 +16,7 @@ from coordinator.coordinator import Coordinator
 from coordinator.dashboard.login import Logins
 from coordinator.dashboard.routes import dashboard_app
 from coordinator.dashboard.tls import browser_context
-from coordinator.record.status_types import DashboardAccess
+from coordinator.record.status_types import DashboardAccess, PushStatus
 from coordinator.schema import open_state
 from coordinator.settings import CoordinatorSettings
 from machine.clock import SystemClock
@@ -68,11 +68,19 @@ class Service:
         before = {device: device.answers for device in self.coordinator.fleet.members()}
         for device in before:
             device.send(Poll())
-        with suppress(TimeoutError):
-            async with asyncio.timeout(ANSWER_S):
-                while any(device.connection and device.answers == count for device, count in before.items()):
-                    await asyncio.sleep(0.05)
+        await _wait_while(
+            lambda: any(one.connection and one.answers == count for one, count in before.items())
+        )
         return sum(device.answers == count for device, count in before.items())
+
+    async def push(self, prefix: str, patience_s: float, to: list[str] | None = None) -> PushStatus:
+        """Push a subscription, and give the connected devices a moment to answer."""
+        pushes = self.coordinator.pushes
+        push = pushes.add(prefix, patience_s, to)
+        await _wait_while(
+            lambda: any(one.online and one.state == "pending" for one in pushes.status(push).devices)
+        )
+        return pushes.status(push)
 
 
 @asynccontextmanager
@@ -109,6 +117,13 @@ async def running_coordinator(
             shown = await web.listen(runner, Address(USUAL_DASHBOARD.host, 0), None, "dashboard")
         url = f"{'http' if is_local else 'https'}://{_reachable(shown)}/"
         yield Service(coordinator, authority, publisher, address, logins, url)
+
+
+async def _wait_while(is_unanswered: Callable[[], bool]) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(ANSWER_S):
+            while is_unanswered():
+                await asyncio.sleep(0.05)
 
 
 def _on_a_thread(job: Callable[[], None], then: Callable[[], None]) -> None:

@@ -1,1 +1,1 @@
-"""What is published, and what has been withdrawn."""
+"""What is published, what is pushed, and what has been withdrawn."""

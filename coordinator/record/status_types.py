@@ -1,11 +1,15 @@
 """What a coordinator tells its organiser. Apart from the logic, so that a command need not load numpy."""
 
+from typing import Literal
+
 from msgspec import Struct
 
 from protocol.accounting import SourceBytes
 from protocol.identity import DeviceId
-from protocol.messages.control import DeviceKind, Entry
+from protocol.messages.control import DeviceKind, Entry, PushAnswer
 from protocol.messages.report_entries import Health
+
+PushState = PushAnswer | Literal["pending", "not-allowed"]
 
 
 class Published(Struct):
@@ -56,6 +60,36 @@ class Withdrawal(Struct):
 
     names: list[str]
     devices_pending: int
+
+
+class Push(Struct, frozen=True):
+    """A subscription that the organiser asks of the devices that allow it."""
+
+    prefix: str
+    patience_s: float
+    to: list[DeviceId] | None
+    """None is every device, with those that join later."""
+
+    def is_for(self, device: DeviceId) -> bool:
+        return self.to is None or device in self.to
+
+
+class Recipient(Struct):
+    """A device that a push is for, and what it last made of it."""
+
+    id: DeviceId
+    label: str
+    online: bool
+    state: PushState
+
+
+class PushStatus(Struct):
+    """What `sidehop push` reports, and `sidehop pushes` lists."""
+
+    prefix: str
+    patience_s: float
+    to_all: bool
+    devices: list[Recipient]
 
 
 class Period(Struct, frozen=True):

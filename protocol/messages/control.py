@@ -30,12 +30,15 @@ MAX_PATIENCE_S = 366 * DAY_S
 MAX_FRIENDS = 100
 
 MAX_PREFIXES = 100
+MAX_PUSHES = 50
 MAX_OPEN_REQUESTS = 10_000
 
 DeviceKind = Literal["person", "bus", "station", "access-point", "seed-only"]
 Worth = Annotated[float, Meta(ge=0, le=1e15)]
 """The segments that a copy is expected to spare the origin."""
 InventoryRequest = Literal["none", "changes", "all"]
+PushAnswer = Literal["takes", "own", "ended", "full"]
+"""Unless a device takes a push, its owner subscribes to those files, has ended it, or has left no room."""
 
 
 class _Message(Record, frozen=True, tag=True):
@@ -54,6 +57,8 @@ class Hello(_Message, frozen=True):
     withdrawal: Count = 0
     """The serial of the last that it carried out."""
     trial: str | None = None
+    pushes_hash: bytes | None = None
+    """Of the pushes that it knows. With None it accepts none, and must not be sent `Pushed`."""
 
 
 class Capacity(_Message, frozen=True):
@@ -140,6 +145,8 @@ class Subscribe(_Message, frozen=True, tag="Follow"):
     """All the prefixes that it subscribes to, each with the `listing_hash` of what it knows there."""
 
     hashes: Annotated[dict[Note, bytes], Meta(max_length=MAX_PREFIXES)]
+    pushes: Annotated[dict[Note, PushAnswer], Meta(max_length=MAX_PUSHES)] = field(default_factory=dict)
+    """What it makes of each prefix in the latest `Pushed`."""
 
 
 class RosterRequest(_Message, frozen=True, tag="Roll"):
@@ -282,6 +289,12 @@ class News(_Message, frozen=True):
     prefix: str
 
 
+class Pushed(_Message, frozen=True):
+    """All the prefixes that the organiser would have this device subscribe to, each with its patience."""
+
+    patiences_s: Annotated[dict[Note, Duration], Meta(max_length=MAX_PUSHES)]
+
+
 class Poll(_Message, frozen=True):
     """Report now."""
 
@@ -338,6 +351,7 @@ FromCoordinator = (
     | Worths
     | Withdrawn
     | News
+    | Pushed
     | Poll
     | TrialSchedule
 )

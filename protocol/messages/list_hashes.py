@@ -1,7 +1,7 @@
 """Short sums of long lists, so that a reconnection need not send a list that both ends have."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from protocol import wire
 from protocol.identity import DeviceId
@@ -14,6 +14,10 @@ def roster_hash(members: list[DeviceId]) -> bytes:
 
 def listing_hash(versions: Iterable[tuple[str, int]]) -> bytes:
     return _hash(wire.encode(sorted(versions)))
+
+
+def pushes_hash(patiences_s: Mapping[str, float]) -> bytes:
+    return _hash(wire.encode(sorted((prefix, float(wait_s)) for prefix, wait_s in patiences_s.items())))
 
 
 def inventory_hash(digests: Iterable[Digest]) -> bytes:

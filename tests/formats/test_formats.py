@@ -115,7 +115,7 @@ def test_a_backup_is_restored_unless_it_is_newer(cli, tmp_path, version):
 
 @pytest.mark.parametrize(("name", "open_it"), [("agent.sql", SqliteJournal), ("coordinator.sql", open_state)])
 @pytest.mark.parametrize(
-    ("version", "cause"), [(2, "upgrade sidehop"), (-1, "upgrade sidehop"), (0, "another program")]
+    ("version", "cause"), [(99, "upgrade sidehop"), (-1, "upgrade sidehop"), (0, "another program")]
 )
 def test_a_database_of_a_newer_or_unknown_format_is_refused_and_untouched(
     tmp_path, name, open_it, version, cause

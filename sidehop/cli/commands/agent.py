@@ -2,9 +2,11 @@
 
 import logging
 import math
+from pathlib import Path
 
 import msgspec
 
+from agent.adapters.disk.push_folder import claim_push_folder
 from agent.adapters.gateway import Gateway, running_gateway
 from agent.adapters.membership import enrol
 from agent.adapters.run import RunningAgent, running_agent
@@ -35,6 +37,8 @@ def agent(
     folder = StateFolder.of(dir, "agent")
 
     async def main() -> None:
+        if settings.push_folder:
+            claim_push_folder(Path(settings.push_folder), folder.path)
         membership = await enrol(folder.path, join, label)
         async with (
             running_agent(folder.path, membership, settings, network) as running,

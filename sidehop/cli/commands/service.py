@@ -1,10 +1,13 @@
 """`sidehop service install` and `uninstall`."""
 
 import sys
+from dataclasses import replace
+from pathlib import Path
 from typing import Annotated
 
 from cyclopts import App, Parameter
 
+from protocol.errors import BadInput
 from sidehop.cli.local.state_folder import SERVICE_FOLDER
 from sidehop.cli.options.agent import DEFAULTS, AgentOptions, Join, Label
 from sidehop.cli.options.shared import Config, Flag, Json
@@ -31,7 +34,13 @@ def install(
 
     It takes the agent's options. To change them, run it again with all that you want.
     """
-    options.settings()
+    if folder := options.settings().push_folder:
+        if (downloads := DOWNLOADS.resolve()) not in Path(folder).parents:
+            raise BadInput(
+                f"--accept-pushes: the service needs a folder of its own below {downloads}, "
+                f"as it can write nowhere else; choose one such as {downloads / 'pushed'}"
+            )
+        options = replace(options, accept_pushes=folder)
     options.network()
     contents = service_files(sys.executable, options.words(), changes_networks=options.direct != "none")
     if dry_run:

@@ -51,6 +51,8 @@ def subscribe(
 def unsubscribe(prefix: str, /, *, dir: Dir = None, json: Json = False) -> None:
     """End a subscription. Its files stay, and its open requests go on.
 
+    One that the organiser pushed is ended for good, and its open requests are cancelled.
+
     Parameters
     ----------
     prefix
@@ -59,14 +61,18 @@ def unsubscribe(prefix: str, /, *, dir: Dir = None, json: Json = False) -> None:
     ended = LocalClient(dir, "agent").call(
         "unsubscribe", Subscription, prefix=unicodedata.normalize("NFC", prefix)
     )
-    report(ended, f"no longer subscribed to {ended.prefix!r}", as_json=json)
+    for_good = "; no push will bring it back" * ended.pushed
+    report(ended, f"no longer subscribed to {ended.prefix!r}{for_good}", as_json=json)
 
 
 def subscriptions(*, dir: Dir = None, json: Json = False) -> None:
     """List the subscriptions."""
     listed = LocalClient(dir, "agent").call("subscriptions", list[Subscription])
     rows = [
-        (one.prefix, len(one.versions), show_duration(one.patience_s), one.folder, one.error or "")
+        (
+            *(one.prefix, len(one.versions), show_duration(one.patience_s), one.folder),
+            "; ".join(filter(None, ["pushed" * one.pushed, one.error])),
+        )
         for one in listed
     ]
     text = table(("prefix", "files", "wait", "folder", ""), rows, "<>><<") if rows else "no subscriptions"

@@ -1,5 +1,6 @@
 """The agent's options, which `sidehop agent` and `sidehop service install` share."""
 
+import os
 import re
 import sys
 from dataclasses import dataclass
@@ -54,6 +55,8 @@ class AgentOptions:
     """How this device moves. An `access-point` fetches from the origin whatever its peers want."""
     friend: Annotated[list[str] | None, Parameter(negative="")] = None
     """The id of a device to ask first, to relay for this one. May be repeated."""
+    accept_pushes: str | None = None
+    """Let the organiser subscribe this device to content, which lands in this folder: a new or empty one."""
     gateway_port: Whole = 0
     """The loopback port of `sidehop url`. The default is any free one."""
     battery_floor: Annotated[Whole, _LIMITS] = AgentSettings.battery_floor
@@ -98,6 +101,7 @@ class AgentOptions:
             allows_early=not self.no_early,
             upload_cap_bytes=parsed_or_none("upload-cap", parse_size, self.upload_cap),
             cellular_budget_bytes=parsed_or_none("cellular-budget", parse_size, self.cellular_budget),
+            push_folder=parsed_or_none("accept-pushes", _folder, self.accept_pushes),
         )
 
     def network(self) -> Network:
@@ -147,6 +151,12 @@ def _device_ids(text: str) -> tuple[str, ...]:
     if len(devices) > MAX_FRIENDS:
         raise BadInput(f"that names {len(devices)} devices; name at most {MAX_FRIENDS}")
     return tuple(devices)
+
+
+def _folder(text: str) -> str:
+    if not text or not text.isprintable():
+        raise BadInput(f"{text!r} is not a folder's name; name one, or leave the option out")
+    return os.path.realpath(os.path.expanduser(text))  # noqa: PTH111 (it never raises)
 
 
 def _discovery_kinds(text: str) -> list[str]:

@@ -58,7 +58,6 @@ class Coordinator:
         self.fleet = fleet = Fleet(database, self.plan_soon)
         self.invites = Invites(database, clock, fleet)
         self.beacon_keys = BeaconKeys(database, fleet)
-        self.history = History(database, clock, fleet, settings.history_s)
         self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
         self.withdrawals = Withdrawals(database, clock, catalogue)
         self.pushes = Pushes(database, fleet, catalogue)
@@ -66,6 +65,7 @@ class Coordinator:
         self.contacts = ContactRates(database, clock, settings.patience_s)
         self.seeds = SeedOrders(database, fleet, catalogue)
         self.trials = Trials(database, clock, fleet, catalogue, self.use)
+        self.history = History(database, clock, fleet, catalogue, self.trials, settings.history_s)
         self._own_policy = settings.policy
         self.settings = replace(settings, policy=self.trials.policy() or settings.policy)
         self._random = random

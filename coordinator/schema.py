@@ -87,7 +87,48 @@ _MIGRATIONS = [
     """
     -- A push with no recipients is for all. A device has a row of answers while it accepts pushes.
     CREATE TABLE pushes (prefix TEXT PRIMARY KEY, patience_s REAL NOT NULL, recipients BLOB);
-    CREATE TABLE push_answers (device TEXT PRIMARY KEY, answers BLOB NOT NULL)
+    CREATE TABLE push_answers (device TEXT PRIMARY KEY, answers BLOB NOT NULL);
+
+    -- Running totals, begun from the record so far. `downloads` takes over from vitals.metered_fill_bytes.
+    ALTER TABLE transfers ADD COLUMN is_early INTEGER NOT NULL DEFAULT 0;
+    CREATE TABLE downloads (
+        device TEXT PRIMARY KEY, metered_bytes INTEGER NOT NULL, early_bytes INTEGER NOT NULL,
+        for_others_bytes INTEGER NOT NULL, free_bytes INTEGER NOT NULL, free_requested_bytes INTEGER NOT NULL
+    );
+    INSERT INTO downloads SELECT device, sum(metered), 0, sum(fill), sum(free), sum(free * is_own) FROM (
+        SELECT device, size_bytes * is_metered * (use = 'request') AS metered, 0 AS fill,
+            size_bytes * (NOT is_metered) AS free, use = 'request' AS is_own
+        FROM transfers WHERE source = 'origin'
+        UNION ALL SELECT device, metered_fill_bytes, metered_fill_bytes, 0, 0 FROM vitals
+    ) GROUP BY device;
+    CREATE TABLE segment_costs (
+        digest BLOB PRIMARY KEY, at_s REAL NOT NULL,
+        peer_bytes INTEGER NOT NULL, metered_bytes INTEGER NOT NULL, free_bytes INTEGER NOT NULL
+    ) WITHOUT ROWID;
+    INSERT INTO segment_costs SELECT digest, max(at_s), sum(size_bytes * (source != 'origin')),
+        sum(size_bytes * (source = 'origin' AND is_metered)),
+        sum(size_bytes * (source = 'origin' AND NOT is_metered))
+    FROM transfers GROUP BY digest;
+    CREATE TABLE period_costs (
+        trial TEXT NOT NULL, start_s REAL NOT NULL,
+        requested_bytes INTEGER NOT NULL, metered_bytes INTEGER NOT NULL, free_bytes INTEGER NOT NULL,
+        PRIMARY KEY (trial, start_s)
+    );
+
+    -- `request` is one that is open. It is for the version that was current at `wanted_s`, and the device
+    -- has received the one that was current at `got_s`.
+    CREATE TABLE receipts (
+        name TEXT NOT NULL, device TEXT NOT NULL, at_s REAL NOT NULL, request TEXT, wanted_s REAL, got_s REAL,
+        PRIMARY KEY (name, device)
+    ) WITHOUT ROWID;
+    INSERT INTO receipts SELECT contents.name, subscriber, max(coalesce(ended_s, opened_s)),
+        max(CASE WHEN state = 'open' THEN request END), max(CASE WHEN state = 'open' THEN opened_s END),
+        max(CASE WHEN state = 'done' THEN opened_s END)
+    FROM requests JOIN contents ON contents.name >= requests.name AND contents.name < requests.name || '0'
+    WHERE (contents.name = requests.name OR contents.name > requests.name || '/')
+        AND published_s <= opened_s + 1
+        AND (state = 'open' OR state = 'done' AND purpose IN ('get', 'subscription'))
+    GROUP BY contents.name, subscriber
     """,
 ]
 

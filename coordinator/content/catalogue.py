@@ -2,7 +2,7 @@
 
 import difflib
 import sqlite3
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import takewhile
 from typing import NamedTuple
@@ -138,6 +138,12 @@ class Catalogue:
     def starting_with(self, prefix: str) -> Iterator[Content]:
         later = (self._names[at] for at in range(bisect_left(self._names, prefix), len(self._names)))
         return (self.contents[name] for name in takewhile(lambda name: name.startswith(prefix), later))
+
+    def page(self, prefix: str, after: str, most: int) -> tuple[list[Content], int]:
+        """The first contents under a prefix that follow a name, and how many follow it in all."""
+        start = max(bisect_left(self._names, prefix), bisect_right(self._names, after))
+        end = bisect_left(self._names, True, start, key=lambda name: not name.startswith(prefix))
+        return [self.contents[name] for name in self._names[start : min(end, start + most)]], end - start
 
     def similar(self, name: str) -> str | None:
         """Among its neighbours in the alphabet, because comparing is slow and holds up the fleet."""

@@ -26,7 +26,9 @@ export function failureChart(steps) {
       parts.push(make("circle", { class: kind, cx: x(step.at_s), cy: y(step[kind]), r: 3 }, title));
     }
   }
-  return [picture("Failure over time", parts), legend({ measured: "measured", predicted: "predicted" })];
+  const isPredicted = steps.some((step) => step.predicted !== null);
+  const key = isPredicted ? [legend({ measured: "measured", predicted: "predicted, with every seed filled" })] : [];
+  return [picture("Failure over time", parts), ...key];
 }
 
 // Linked devices pull together and all push apart. It starts from a ring, so the same fleet gets the same picture.

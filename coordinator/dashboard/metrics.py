@@ -1,5 +1,6 @@
 """Prometheus metrics."""
 
+import math
 from collections.abc import Iterator
 
 from msgspec.structs import asdict
@@ -8,9 +9,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from coordinator.coordinator import Coordinator
-from coordinator.dashboard.overview import origin_faults, saved_bytes
+from coordinator.dashboard.overview import origin_faults
 from coordinator.record.status import coordinator_status
-from coordinator.record.status_types import DeviceStatus
+from coordinator.record.status_types import DeviceStatus, Downloads
 
 
 def metrics_text(coordinator: Coordinator) -> bytes:
@@ -32,15 +33,16 @@ class _Fleet(Collector):
             "catalogue_bytes": ("The size of all that is published", status.size_bytes),
             "open_requests": ("Requests that are waiting for peers", status.open_requests),
             "predicted_failure_ratio": (
-                "The share that the plan sends to the origin",
-                status.predicted_failure,
+                "The share that the plan sends to the origin, or NaN if the policy predicts none",
+                math.nan if status.predicted_failure is None else status.predicted_failure,
             ),
-            "saved_bytes": ("Cellular bytes saved, net of seed fill", saved_bytes(status)),
+            "saved_bytes": ("Cellular bytes saved, net of seed fill", status.saved_bytes),
             "origin_faults": ("Contents whose origin fails", len(origin_faults(self._coordinator))),
         }
         for name, (meaning, value) in gauges.items():
-            if value is not None:
-                yield GaugeMetricFamily(f"sidehop_{name}", meaning, value)
+            yield GaugeMetricFamily(f"sidehop_{name}", meaning, value)
+        for name, meaning, value in _of_downloads(status.downloads):
+            yield CounterMetricFamily(f"sidehop_{name}", meaning, value)
         policy = GaugeMetricFamily("sidehop_policy", "The policy in force", labels=["policy"])
         policy.add_metric([status.policy], 1)
         delivered = CounterMetricFamily(
@@ -60,10 +62,18 @@ class _Fleet(Collector):
         yield from families.values()
 
 
+def _of_downloads(downloads: Downloads) -> Iterator[tuple[str, str, float]]:
+    yield "metered_bytes_total", "From the origin over a metered uplink", downloads.metered_bytes
+    yield "metered_early_bytes_total", "Of those, early downloads", downloads.early_bytes
+    yield "metered_for_others_bytes_total", "Of those, for no own request", downloads.for_others_bytes
+    yield "free_bytes_total", "From the origin over a free uplink", downloads.free_bytes
+
+
 def _of_device(device: DeviceStatus) -> Iterator[tuple[str, str, float]]:
     yield "online", "Whether it is connected", device.online
     yield "problems", "What the dashboard lists against it", len(device.problems)
     yield "sent_bytes_total", "Sent to its peers", device.delivered_bytes + device.passed_bytes
+    yield from _of_downloads(device.downloads)
     if device.contact_ago_s is not None:
         yield "contact_age_seconds", "Since its last contact", device.contact_ago_s
     if health := device.health:

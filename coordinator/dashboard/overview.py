@@ -5,11 +5,13 @@ from heapq import nlargest
 from msgspec import Struct
 
 from coordinator.coordinator import Coordinator
+from coordinator.record.files import newest_files
 from coordinator.record.status import RIPE, coordinator_status
-from coordinator.record.status_types import CoordinatorStatus
+from coordinator.record.status_types import CoordinatorStatus, FilePage
 from protocol.identity import DeviceId
 
 MOST_REQUESTS = 200
+MOST_FILES = 20
 MOST_DRAWN = 120
 MOST_LINKS = 600
 STEPS = 16
@@ -55,23 +57,21 @@ class Overview(Struct):
     links: list[tuple[DeviceId, DeviceId, int]]
     """Pairs that have met, each with a measure of their time together."""
     faults: list[OriginFault]
+    files: FilePage
 
 
-def saved_bytes(status: CoordinatorStatus) -> int:
-    """Requested bytes that no uplink carried, less the seed fill that metered ones did."""
-    return status.bytes.total - status.bytes.origin - sum(one.metered_fill_bytes for one in status.devices)
-
-
-def overview(coordinator: Coordinator, listen: str) -> Overview:
+def overview(coordinator: Coordinator, listen: str, prefix: str = "") -> Overview:
+    """The prefix chooses among the files."""
     status = coordinator_status(coordinator, listen)
     return Overview(
         coordinator.clock.now(),
         status,
-        saved_bytes(status),
+        status.saved_bytes,
         _live(coordinator),
         _failure(coordinator),
         _links(coordinator),
         origin_faults(coordinator),
+        newest_files(coordinator, prefix, MOST_FILES),
     )
 
 

@@ -3,9 +3,10 @@
 import { contactGraph, failureChart } from "./figures.js";
 import { bar, duration, legend, make, moment, note, percent, size, table } from "./text.js";
 
-const REFRESH_MS = 3000;
+const REFRESH_MS = 3000, TYPING_MS = 250;
 const MOST_NAMES = 4;
-const SOURCES = { local: "own store", seed: "seeds", relay: "relays", origin: "origin" };
+const NO_RECORDS = "Not counted, as the coordinator runs with --keep-records 0.";
+const SOURCES = { local: "own store", seed: "seeds", relay: "relays", free: "origin, free", origin: "origin, metered" };
 
 const find = (selector) => document.querySelector(selector);
 const shown = new Map();
@@ -18,13 +19,15 @@ function fill(selector, data, build) {
   shown.set(selector, key);
 }
 
-function totals(bytes, saved, members, online, open) {
+function totals(delivered, downloads, saved, members, online, open) {
+  const { local, seed, relay, origin } = delivered, free = Math.min(origin, downloads.free_requested_bytes);
+  const bytes = { local, seed, relay, free, origin: origin - free };
   const all = Object.values(bytes).reduce((sum, one) => sum + one);
   const tile = (title, value, more) => make("div", {}, title, make("b", {}, value), make("small", {}, more));
   const names = Object.fromEntries(Object.entries(SOURCES).map(([kind, name]) => [kind, `${name} ${size(bytes[kind])}`]));
   return [
-    tile("Offloaded", percent(all ? 1 - bytes.origin / all : null), `of ${size(all)} requested`),
-    tile("Cellular saved", size(saved), "net of seed fill"),
+    tile("Offloaded", percent(all ? 1 - origin / all : null), `of ${size(all)} requested`),
+    tile("Cellular saved", size(saved), "net of metered seed fill"),
     tile("Online", `${online} of ${members}`, "devices"),
     tile("Waiting", `${open}`, "requests"),
     make("div", {}, "Where it came from", bar(bytes, all), legend(names)),
@@ -52,17 +55,46 @@ function deviceRow(device) {
 
 function trialTable(periods) {
   const span = periods.at(-1).end_s - periods[0].start_s;
-  return table(["Policy", "From", "Until", "Requests", "Measured failure", "Predicted"], periods.map((one) => [
-    one.policy, moment(one.start_s, span), moment(one.end_s, span), `${one.requests}`, percent(one.failure), percent(one.predicted),
+  const ifPredicted = (cell) => (periods.some((one) => one.predicted !== null) ? [cell] : []);
+  const titles = ["Policy", "From", "Until", "Requests", "Measured failure", ...ifPredicted("Predicted"), "Metered share", "Free"];
+  return table(titles, periods.map((one) => [
+    one.policy, moment(one.start_s, span), moment(one.end_s, span), `${one.requests}`, percent(one.failure),
+    ...ifPredicted(percent(one.predicted)), percent(one.metered_share), size(one.free_bytes),
   ]));
 }
 
-function draw({ status, saved_bytes, requests, failure, links, faults }) {
+function fileTable({ files, more, is_recorded }, named) {
+  if (!is_recorded) return note(NO_RECORDS);
+  if (!files.length) return note("No such file is published.");
+  const cost = (bytes, copies) => (bytes ? `${size(bytes)} (${copies.toFixed(1)}×)` : "–");
+  const rows = files.map((one) => [
+    one.name, size(one.size_bytes), named(one.received_by), named(one.waiting), named(one.stored_by),
+    cost(one.peer_bytes, one.peer_copies), cost(one.metered_bytes, one.metered_copies), cost(one.free_bytes, one.free_copies),
+  ]);
+  return [
+    table(["Name", "Size", "Received by", "Waiting", "Stored by", "From peers", "Metered", "Free"], rows),
+    note(`× counts copies of the file.${more ? ` sidehop files lists the other ${more}.` : ""}`),
+  ];
+}
+
+function paidTable(payers, isRecorded) {
+  if (!payers.length) return note(isRecorded ? "Nothing has come from the origin yet." : NO_RECORDS);
+  const most = Math.max(...payers.map((one) => one.metered_bytes + one.free_bytes));
+  const rows = payers.map(({ label, metered_bytes: metered, early_bytes: early, for_others_bytes: others, free_bytes: free }) => [
+    label, size(metered), size(early), size(others), size(free), bar({ origin: metered - early - others, early, others, free }, most),
+  ]);
+  return [
+    table(["Name", "Metered", "Early", "For others", "Free", "Compared"], rows),
+    legend({ origin: "metered, once patience ended", early: "early", others: "for others", free: "free" }),
+  ];
+}
+
+function draw({ status, saved_bytes, requests, failure, links, faults, files }) {
   const { devices, trial } = status, members = devices.filter((device) => !device.revoked);
   const labels = new Map(devices.map((device) => [device.id, device.label || device.id]));
   const named = (ids) => ids.slice(0, MOST_NAMES).map((id) => labels.get(id)).join(", ") + (ids.length > MOST_NAMES ? ` and ${ids.length - MOST_NAMES} more` : "") || "–";
   find("#summary").textContent = `policy ${status.policy} · ${status.contents} ${status.contents === 1 ? "file" : "files"}, ${size(status.size_bytes)}`;
-  fill("#totals", [status.bytes, saved_bytes, members.length, members.filter((one) => one.online).length, status.open_requests], totals);
+  fill("#totals", [status.bytes, status.downloads, saved_bytes, members.length, members.filter((one) => one.online).length, status.open_requests], totals);
 
   const worries = [
     ...faults.map((fault) => `${fault.name}: ${fault.error}`),
@@ -88,6 +120,12 @@ function draw({ status, saved_bytes, requests, failure, links, faults }) {
         one.name, labels.get(one.subscriber), `${one.segments}`, duration(one.left_s), named(one.carriers), named(one.watchers),
       ]))
     : note("No request is waiting."));
+  fill("#files div", [files, [...labels]], (page) => fileTable(page, named));
+  const payers = devices
+    .map((device) => ({ label: labels.get(device.id), ...device.downloads }))
+    .filter((one) => one.metered_bytes || one.free_bytes)
+    .sort((one, other) => other.metered_bytes - one.metered_bytes);
+  fill("#paid div", [payers, files.is_recorded], paidTable);
 }
 
 function complain(text) {
@@ -96,13 +134,15 @@ function complain(text) {
 }
 
 async function refresh() {
+  const prefix = find("#files input").value;
   let state;
   try {
-    const response = await fetch("state");
+    const response = await fetch(prefix ? `state?${new URLSearchParams({ prefix: prefix.normalize() })}` : "state");
     state = response.status === 401 ? null : await response.json();
   } catch {
     complain("The coordinator does not answer. This is what it last said.");
   }
+  if (prefix !== find("#files input").value) return; // A later refresh is under way.
   if (state !== undefined) {
     find("#login").hidden = !!state;
     find("main").hidden = find("#logout").hidden = find("#summary").hidden = !state;
@@ -134,5 +174,9 @@ find("#login").addEventListener("submit", (event) => {
   event.target.reset();
 });
 find("#logout").addEventListener("click", () => post("logout"));
+find("#files input").addEventListener("input", () => {
+  clearTimeout(timer);
+  timer = setTimeout(refresh, TYPING_MS);
+});
 addEventListener("hashchange", begin);
 begin();

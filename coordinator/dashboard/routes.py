@@ -80,9 +80,8 @@ def dashboard_app(coordinator: Coordinator, logins: Logins, listen: str) -> web.
             polled_s = coordinator.clock.now()
             for device in coordinator.fleet.members():
                 device.send(Poll())
-        return web.Response(
-            body=msgspec.json.encode(overview(coordinator, listen)), content_type="application/json"
-        )
+        shown = overview(coordinator, listen, request.query.get("prefix", ""))
+        return web.Response(body=msgspec.json.encode(shown), content_type="application/json")
 
     async def metrics(request: web.Request) -> web.Response:
         return web.Response(body=metrics_text(coordinator), headers={"Content-Type": CONTENT_TYPE_LATEST})

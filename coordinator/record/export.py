@@ -50,12 +50,16 @@ class Export:
                 self._requests(),
             ),
             "transfers": Table(
-                "time,from,to,content,segment,bytes,seconds,source,use,metered", self._transfers()
+                "time,from,to,content,segment,bytes,seconds,source,use,metered,early", self._transfers()
             ),
             "placements": Table("time,node,content,segment,role", self._placements()),
             "gaps": Table("start,end,node,cause", self._gaps()),
             "devices": Table(
                 "node,kind,storage_bytes,relay_only,unmetered,fill_budget_bytes,friends,name", self._devices()
+            ),
+            "downloads": Table(
+                "node,metered_bytes,early_bytes,for_others_bytes,free_bytes,free_requested_bytes",
+                self._downloads(),
             ),
             "history": Table("time,event,node,content,policy,amount", self._history()),
         }
@@ -153,6 +157,11 @@ class Export:
                 )
             )
         return [*sorted(rows)]
+
+    def _downloads(self) -> list[Row]:
+        """Erased devices share one row, with no node."""
+        rows = self._execute("SELECT * FROM downloads")
+        return [*sorted((device and self._node(device), *sizes) for device, *sizes in rows)]
 
     def _history(self) -> Iterator[Row]:
         for at_s, act, device, name, amount in self._execute("SELECT * FROM history ORDER BY at_s, rowid"):

@@ -11,12 +11,14 @@ from typing import Literal
 
 from msgspec.structs import asdict, astuple
 
-from coordinator.content.catalogue import Content
+from coordinator.content.catalogue import Catalogue, Content
 from coordinator.fleet.devices import Fleet
+from coordinator.record.costs import Costs
+from coordinator.record.receipts import Receipts
+from coordinator.record.trials import Trials
 from machine.clock import Clock
 from machine.database import transaction
 from protocol import wire
-from protocol.accounting import Source
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.messages.control import Report, Want
@@ -32,11 +34,21 @@ _TIMED = ("transfers", "placements", "gaps")
 class History:
     """Writes down what agents report and the organiser does, and forgets it after a set time."""
 
-    def __init__(self, database: sqlite3.Connection, clock: Clock, fleet: Fleet, keep_s: float) -> None:
+    def __init__(
+        self,
+        database: sqlite3.Connection,
+        clock: Clock,
+        fleet: Fleet,
+        catalogue: Catalogue,
+        trials: Trials,
+        keep_s: float,
+    ) -> None:
         """With no time to keep it for, only totals and accusations are recorded."""
         self.keep_s = keep_s
         self.predicted: float | None = None
         """By the plan in force."""
+        self.costs = Costs(database, catalogue, trials)
+        self.receipts = Receipts(database, catalogue)
         self._database = database
         self._clock = clock
         self._fleet = fleet
@@ -80,6 +92,7 @@ class History:
                         ),
                     ],
                 )
+                self.receipts.add_want(subscriber, want, now_s)
 
     def add_report(self, device: DeviceId, report: Report, made_s: float) -> None:
         """Inside the caller's transaction."""
@@ -97,6 +110,8 @@ class History:
             return
         for outcome in report.outcomes:
             self._add_outcome(device, outcome, made_s, is_dated=report.is_dated)
+            self.receipts.add_outcome(device, outcome, made_s)
+        self.costs.add_report(device, report, made_s)
         for entry in report.entries:
             at_s = made_s + entry.at_s
             match entry:
@@ -126,6 +141,8 @@ class History:
         self._database.execute("DELETE FROM requests WHERE subscriber = ?", [device])
         self._database.execute("DELETE FROM accusations WHERE ? IN (accused, accuser)", [device])
         self._database.execute("UPDATE transfers SET giver = NULL WHERE giver = ?", [device])
+        self.costs.erase(device)
+        self.receipts.erase(device)
         for other, encoded in self._database.execute("SELECT device, health FROM vitals").fetchall():
             if encoded and device in (health := wire.decode(encoded, Health)).peers:
                 health.peers.remove(device)
@@ -137,6 +154,8 @@ class History:
             for table in _TIMED:
                 self._database.execute(f"DELETE FROM {table} WHERE at_s < ?", [oldest_s])
             self._database.execute("DELETE FROM requests WHERE opened_s < ?", [oldest_s])
+            self.costs.forget_before(oldest_s)
+            self.receipts.forget_before(oldest_s)
             # The last of each kind still says how things stand.
             self._database.execute(
                 "DELETE FROM history WHERE at_s < ?1 AND rowid NOT IN "
@@ -179,16 +198,14 @@ class History:
     def _add_arrival(self, device: DeviceId, arrival: Arrival, at_s: float) -> None:
         giver = arrival.giver if self._fleet.is_on_record(arrival.giver or "") else None
         self._database.execute(
-            "INSERT INTO transfers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            "INSERT INTO transfers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             [
                 *(at_s, device, giver, arrival.digest, arrival.size_bytes, arrival.took_s),
-                *(arrival.source, arrival.use, arrival.is_metered),
+                *(arrival.source, arrival.use, arrival.is_metered, arrival.is_early),
             ],
         )
         if giver:
             self._add_bytes(giver, "delivered_bytes" if arrival.use == "request" else "passed_bytes", arrival)
-        elif arrival.source is Source.ORIGIN and arrival.is_metered and arrival.use != "request":
-            self._add_bytes(device, "metered_fill_bytes", arrival)
 
     def _add_bytes(self, device: DeviceId, column: str, arrival: Arrival) -> None:
         self._database.execute(

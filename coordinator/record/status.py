@@ -4,7 +4,13 @@ from typing import Any
 
 from coordinator.coordinator import Coordinator
 from coordinator.fleet.devices import Device
-from coordinator.record.status_types import CoordinatorStatus, DeviceStatus, PeriodResult, TrialStatus
+from coordinator.record.status_types import (
+    CoordinatorStatus,
+    DeviceStatus,
+    Downloads,
+    PeriodResult,
+    TrialStatus,
+)
 from protocol import wire
 from protocol.accounting import SourceBytes
 from protocol.messages.report_entries import Health
@@ -14,7 +20,10 @@ RIPE = "state = 'done' AND purpose != 'stream' AND segments AND opened_s + patie
 
 
 def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStatus:
-    plan = coordinator.planner.plan
+    plan, downloads = coordinator.planner.plan, coordinator.history.costs.of_fleet()
+    delivered = SourceBytes(**dict(coordinator.database.execute("SELECT * FROM delivered")))
+    # A request's bytes count once it has ended, and its free downloads as they come.
+    metered_bytes = max(0, delivered.origin - downloads.free_requested_bytes) + downloads.for_others_bytes
     return CoordinatorStatus(
         listen=listen,
         policy=coordinator.settings.policy.name,
@@ -27,18 +36,28 @@ def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStat
         predicted_failure=plan.failure,
         lower_bound=plan.lower_bound,
         seeds_moved=plan.seeds_moved,
-        bytes=SourceBytes(**dict(coordinator.database.execute("SELECT * FROM delivered"))),
+        bytes=delivered,
         devices=device_statuses(coordinator),
         trial=trial_status(coordinator),
+        downloads=downloads,
+        saved_bytes=delivered.total - metered_bytes,
     )
 
 
 def device_statuses(coordinator: Coordinator) -> list[DeviceStatus]:
-    execute, unheard = coordinator.database.execute, [None, None, None, 0, 0, 0]
+    execute, unheard = coordinator.database.execute, [None, None, None, 0, 0]
     accusers = dict(execute("SELECT accused, count(*) FROM accusations GROUP BY accused"))
-    vitals = {device: rest for device, *rest in execute("SELECT * FROM vitals")}
+    query = "SELECT device, health, heard_s, last_contact_s, delivered_bytes, passed_bytes FROM vitals"
+    vitals = {device: rest for device, *rest in execute(query)}
+    downloads = coordinator.history.costs.by_device()
     return [
-        _device_status(coordinator, device, accusers.get(device.id, 0), vitals.get(device.id, unheard))
+        _device_status(
+            coordinator,
+            device,
+            accusers.get(device.id, 0),
+            vitals.get(device.id, unheard),
+            downloads.get(device.id, Downloads()),
+        )
         for device in coordinator.fleet.devices.values()
         if not device.has_left
     ]
@@ -53,15 +72,19 @@ def trial_status(coordinator: Coordinator) -> TrialStatus | None:
     )
     now_s, periods = coordinator.clock.now(), []
     for one in trial.periods:
-        result = coordinator.database.execute(query, [now_s, one.start_s, one.end_s]).fetchone()
-        periods.append(PeriodResult(one.policy, one.start_s, one.end_s, *result))
+        count, failure, predicted = coordinator.database.execute(
+            query, [now_s, one.start_s, one.end_s]
+        ).fetchone()
+        requested, metered, free = coordinator.history.costs.of_period(trial.id, one)
+        cost = requested, metered, free, metered / requested if requested else None
+        periods.append(PeriodResult(one.policy, one.start_s, one.end_s, count, failure, predicted, *cost))
     return TrialStatus(trial.name, now_s, trial.end_s, periods)
 
 
 def _device_status(
-    coordinator: Coordinator, device: Device, accusers: int, vitals: list[Any]
+    coordinator: Coordinator, device: Device, accusers: int, vitals: list[Any], downloads: Downloads
 ) -> DeviceStatus:
-    encoded, heard_s, last_contact_s, delivered_bytes, passed_bytes, metered_fill_bytes = vitals
+    encoded, heard_s, last_contact_s, delivered_bytes, passed_bytes = vitals
     health, now_s = wire.decode(encoded, Health) if encoded else None, coordinator.clock.now()
     problems = list(health.problems if health else ())
     if accusers:
@@ -89,5 +112,6 @@ def _device_status(
         contact_ago_s=0.0 if is_in_contact else last_contact_s and max(0.0, now_s - last_contact_s),
         delivered_bytes=delivered_bytes,
         passed_bytes=passed_bytes,
-        metered_fill_bytes=metered_fill_bytes,
+        metered_fill_bytes=downloads.for_others_bytes,
+        downloads=downloads,
     )

@@ -20,6 +20,46 @@ class Published(Struct):
     notes: list[str]
 
 
+class Downloads(Struct):
+    """What a device, or the whole fleet, took from the origin."""
+
+    metered_bytes: int = 0
+    early_bytes: int = 0
+    """Of the metered: for its own requests, before their patience had ended."""
+    for_others_bytes: int = 0
+    """Of the metered: for no request of its own, such as seed fill and pins."""
+    free_bytes: int = 0
+    free_requested_bytes: int = 0
+    """Of the free: for its own requests."""
+
+
+class FileStatus(Struct):
+    """Who has the current version of a file, and its bytes so far, which are also given in copies of it."""
+
+    name: str
+    version: int
+    size_bytes: int
+    received_by: list[DeviceId]
+    stored_by: list[DeviceId]
+    """These can serve all of it."""
+    waiting: list[DeviceId]
+    peer_bytes: int
+    metered_bytes: int
+    free_bytes: int
+    peer_copies: float
+    metered_copies: float
+    free_copies: float
+
+
+class FilePage(Struct):
+    """Some of the files under a prefix, and how many more there are."""
+
+    files: list[FileStatus]
+    more: int
+    is_recorded: bool
+    """Otherwise the coordinator keeps no records, and counts nothing."""
+
+
 class DeviceStatus(Struct):
     """One row of `sidehop devices` and of the dashboard."""
 
@@ -43,6 +83,7 @@ class DeviceStatus(Struct):
     passed_bytes: int
     """Sent to other helpers."""
     metered_fill_bytes: int
+    downloads: Downloads
 
 
 class DashboardAccess(Struct):
@@ -138,11 +179,16 @@ class Trial(Struct, frozen=True):
 
 
 class PeriodResult(Period, frozen=True):
-    """A period's measured failure, beside what its plan predicted."""
+    """A period's measured failure and cost, beside what its plan predicted, if anything."""
 
     requests: int
     failure: float | None
     predicted: float | None
+    requested_bytes: int
+    metered_bytes: int
+    free_bytes: int
+    metered_share: float | None
+    """Metered bytes for each requested byte. Copies that were fetched for others can take it past 1."""
 
 
 class TrialStatus(Struct):
@@ -173,3 +219,6 @@ class CoordinatorStatus(Struct):
     bytes: SourceBytes
     devices: list[DeviceStatus]
     trial: TrialStatus | None
+    downloads: Downloads
+    saved_bytes: int
+    """Requested bytes, less those that metered uplinks carried for requests and for others."""

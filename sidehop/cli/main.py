@@ -34,6 +34,7 @@ _COMMANDS = {
         "push": ("push:push", "Subscribe the devices that allow it to a prefix."),
         "pushes": ("push:pushes", "List the pushes, and which devices take each."),
         "unpush": ("push:unpush", "End a push."),
+        "files": ("files:files", "Show who has each file, and what it cost."),
         "dashboard": ("dashboard:dashboard", "Print the dashboard's address and a login link."),
         "trial": ("trial:trial", "Run synthetic requests, under a policy for each period."),
         "export": ("export:export", "Write the fleet's record as CSV, for analysis and replay."),

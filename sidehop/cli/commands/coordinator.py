@@ -11,6 +11,7 @@ from coordinator.adapters.run import Service, running_coordinator
 from coordinator.adapters.trial_content import start_trial, stop_trial
 from coordinator.admin import describe, erase, revoke
 from coordinator.policies.names import policy_named
+from coordinator.record.files import files_by_name
 from coordinator.record.status import coordinator_status
 from coordinator.record.status_types import TrialTerms, Withdrawal
 from coordinator.settings import DEFAULT_POLICY, CoordinatorSettings
@@ -121,6 +122,7 @@ def _operations(service: Service, folder: Path) -> Operations:
         "publish_path": lambda source, **options: service.publisher.publish_path(Path(source), **options),
         "publish_url": lambda source, **options: service.publisher.publish_url(source, **options),
         "withdraw": withdraw,
+        "files": partial(files_by_name, coordinator),
         "push": service.push,
         "pushes": coordinator.pushes.statuses,
         "unpush": coordinator.pushes.end,

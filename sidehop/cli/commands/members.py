@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from coordinator.record.status_types import CoordinatorStatus, DeviceStatus
+from coordinator.record.status_types import CoordinatorStatus, DeviceStatus, Downloads
 from protocol.address import Address
 from protocol.errors import BadInput, check_range
 from protocol.invite import Invite
@@ -154,4 +154,17 @@ def show_devices(listed: list[DeviceStatus]) -> str:
     header = "device", "name", "state", "kind", "pins", "seed slots", "relay slots", "last contact", "sent"
     problems = [(one.label or one.id, problem) for one in listed for problem in one.problems]
     text = table(header, rows, "<<<<>>>>>") if rows else "no devices yet; `sidehop invite` admits one"
+    paid = [
+        (one.label or one.id, *map(show_size, sizes))
+        for one in sorted(listed, key=lambda one: -one.downloads.metered_bytes)
+        if any(sizes := _downloaded(one.downloads))
+    ]
+    if paid:
+        text += "\n\n" + table(
+            ("from the origin", "metered", "of it early", "for others", "free"), paid, "<>>>>"
+        )
     return text + (f"\n\n{table(('device', 'problem'), problems, '<<')}" if problems else "")
+
+
+def _downloaded(one: Downloads) -> tuple[int, ...]:
+    return one.metered_bytes, one.early_bytes, one.for_others_bytes, one.free_bytes

@@ -99,6 +99,16 @@ def _show_coordinator(status: CoordinatorStatus) -> str:
         ("open requests", status.open_requests),
         ("delivered", show_sources(status.bytes) or "nothing yet"),
     ]
+    if (downloads := status.downloads).metered_bytes or downloads.free_bytes:
+        metered = (
+            f"{show_size(downloads.metered_bytes)}, of which {show_size(downloads.early_bytes)} early "
+            f"and {show_size(downloads.for_others_bytes)} for others"
+        )
+        summary += [
+            ("metered downloads", metered),
+            ("free downloads", show_size(downloads.free_bytes)),
+            ("cellular saved", "-" * (status.saved_bytes < 0) + show_size(abs(status.saved_bytes))),
+        ]
     if (trial := status.trial) and trial.end_s > trial.now_s:
         summary.append(("trial", f"{trial.name}, for {show_duration(trial.end_s - trial.now_s)} more"))
     return table(("coordinator", status.listen), summary, "<<") + "\n\n" + show_devices(status.devices)

@@ -53,6 +53,16 @@ async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_name
             "paused",
         )
         assert (rows[3][:2], NAME in rows[3][5]) == ([NAME, "sub"], True)
+        assert rows[4:] == [
+            [NAME, "3.0 MB", "\u2013", "sub", "far", "\u2013", "3.0 MB (1.0\u00d7)", "\u2013"],
+            ["film", "3.0 MB", *rows[5][2:5], "3.0 MB (1.0\u00d7)", "6.0 MB (2.0\u00d7)", "\u2013"],
+            ["far", "6.0 MB", "0 B", "3.0 MB", "0 B", ""],
+            [NAME + "w" * 30, "3.0 MB", "0 B", "3.0 MB", "0 B", ""],
+        ]
+        assert sorted(rows[5][2].split(", ")) == ["far", "sub"]
+        await page.get_by_label("names start with").fill("fi")
+        await page.locator("#files tbody tr").nth(1).wait_for(state="detached")
+        assert await page.locator("#files td").first.inner_text() == "film"
         counts = [
             await page.locator(part).count() for part in ("img", "line.now", ".node", "circle.measured")
         ]

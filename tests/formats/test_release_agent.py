@@ -75,6 +75,8 @@ def test_an_old_agent_relays_gives_takes_and_subscribes(old, tmp_path, cli, poli
         assert_got(new, "subscriber", "given", "seed")
         assert_got(old, "old", "taken", "seed")
 
+        # A push would be malformed to the old agent, so it must not be sent one.
+        assert {one["state"] for one in new.ask("coordinator", "push", "news")["devices"]} == {"not-allowed"}
         old.ask("old", "subscribe", "news", "-o", tmp_path / "news", "--wait", "0")
         new.publish("news/2", b"fresh news")
         old.until("old", lambda _: all((tmp_path / "news" / name).exists() for name in "12"))

@@ -33,7 +33,7 @@ from agent.uplink.metered_origin import MeteredOrigin
 from agent.uplink.origin_fetcher import OriginFetcher
 from agent.uplink.reports import Reports
 from machine.tasks import Tasks
-from protocol.accounting import Ledger
+from protocol.accounting import Ledger, UplinkBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 from protocol.messages.control import (
@@ -67,11 +67,12 @@ class Agent:
     def __init__(self, settings: AgentSettings, ports: Ports, fleet_key: Ed25519PublicKey) -> None:
         self.settings, self.ports = settings, ports
         self.ledger = ledger = Ledger()
+        self.uplink_bytes = UplinkBytes()
         self._tasks = tasks = Tasks()
-        self.control = control = ControlLink(ports, ledger, self._greet)
+        self.control = control = ControlLink(ports, ledger, self.uplink_bytes, self._greet)
         self.reports = reports = Reports(ports, control, self.tell_health)
         self.limits = limits = OwnerLimits(ports, settings, reports)
-        origin = MeteredOrigin(ports, limits)
+        origin = MeteredOrigin(ports, limits, self.uplink_bytes)
         self.store = store = Store(ports.storage, ports.clock, settings.quota_bytes)
         store.follow(control.rules)
         self._inventory = InventoryReporter(ports.clock, control, store)

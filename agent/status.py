@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from agent.agent import Agent
 from agent.limits.budget import Budget
 from agent.radio.status import RadioStatus
 from agent.requests.request import Request, State
 from agent.storage.slots import RelaySlots, Slots, slots_of
-from protocol.accounting import Ledger, SourceBytes
+from protocol.accounting import Ledger, SourceBytes, UplinkBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest, Segment
 from protocol.messages.report_entries import Purpose
@@ -80,6 +80,7 @@ class AgentStatus(Struct):
     uploads: Usage | None
     cellular: Usage | None
     trial_requests_left: int
+    uplink_bytes: UplinkBytes = field(default_factory=UplinkBytes)
 
 
 def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
@@ -108,6 +109,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         uploads=_usage(limits.uploads),
         cellular=_usage(limits.cellular),
         trial_requests_left=len(agent.trial_requests.left),
+        uplink_bytes=agent.uplink_bytes,
     )
 
 

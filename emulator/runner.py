@@ -12,13 +12,12 @@ from agent.requests.request import Target
 from agent.settings import AgentSettings
 from coordinator.admin import revoke
 from coordinator.policies.interface import Policy
-from emulator.results.metrics import Metrics, Run, met_nobody, since
+from emulator.results.metrics import Metrics, Run, met_nobody
 from emulator.results.recording import Recording
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
 from emulator.world.world import World
 from machine.tasks import Tasks
-from protocol.accounting import Ledger
 from protocol.errors import BadInput, Unreachable
 from protocol.identity import DeviceId
 from protocol.units import HOUR_S
@@ -73,7 +72,6 @@ class Runner:
         """The names to publish at each time. What is older than the opening is published then."""
         for name in self._demand:
             self._due[max(inputs.opening_s, scenario.publication(name).at_s)].append(name)
-        self._before_opening = Ledger()
 
     def play(self) -> Run:
         """Play every action and let the last request end."""
@@ -103,8 +101,8 @@ class Runner:
             ):
                 advance(world.loop.now() + max(HOUR_S, scenario.patience_s / 8))
             return self._metrics.result(
-                since(world.ledger(), self._before_opening),
                 met_nobody(inputs.meetings, inputs.workload.asks, scenario.patience_s),
+                cold_start=scenario.cold_start or scenario.record is not None,
             )
 
     def _observe(self, node: DeviceId, event: Event) -> None:
@@ -176,10 +174,9 @@ class Runner:
 
     def _open(self, *_: str) -> None:
         """Publish what is there from the start, and count from here on."""
-        world, names = self._world, self._due[self._inputs.opening_s]
+        names = self._due[self._inputs.opening_s]
         if not self._scenario.cold_start:
             self._place_for_free(names)
-        self._before_opening = world.ledger()
         self._metrics.begin()
         if self._scenario.cold_start:
             self._publish(names)
@@ -193,6 +190,9 @@ class Runner:
             world.loop.advance(world.loop.now())
             world.coordinator.replan()
             world.fill_passive_seeds()
+            world.loop.advance(world.loop.now())
+            for agent in world.agents.values():
+                agent.reports.flush()  # The record of the placement is as free as the placement.
 
     def _publish_due(self, at_s: str, _: str) -> None:
         self._publish(self._due[float(at_s)])

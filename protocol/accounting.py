@@ -56,5 +56,40 @@ class Ledger(SourceBytes):
     """What an access point fetched from the origin for its peers."""
 
 
+class UplinkBytes(Struct):
+    """What a device's uplink carried, for any purpose, by what it cost as each byte passed."""
+
+    metered_origin: int = 0
+    metered_control: int = 0
+    free_origin: int = 0
+    free_control: int = 0
+
+    def add_origin(self, size_bytes: int, *, is_metered: bool) -> None:
+        if is_metered:
+            self.metered_origin += size_bytes
+        else:
+            self.free_origin += size_bytes
+
+    def add_control(self, size_bytes: int, *, is_metered: bool) -> None:
+        if is_metered:
+            self.metered_control += size_bytes
+        else:
+            self.free_control += size_bytes
+
+    def merge(self, other: "UplinkBytes", times: int = 1) -> None:
+        self.metered_origin += other.metered_origin * times
+        self.metered_control += other.metered_control * times
+        self.free_origin += other.free_origin * times
+        self.free_control += other.free_control * times
+
+    @property
+    def metered(self) -> int:
+        return self.metered_origin + self.metered_control
+
+    @property
+    def free(self) -> int:
+        return self.free_origin + self.free_control
+
+
 def total(ledgers: Iterable[Ledger]) -> Ledger:
     return Ledger(*map(sum, zip(*map(astuple, ledgers), strict=True)))

@@ -9,7 +9,7 @@ from agent.ports import Channel, Ports
 from machine.signal import Signal
 from machine.tasks import backoff_s, report_bug, wait_for
 from protocol import wire
-from protocol.accounting import Ledger
+from protocol.accounting import Ledger, UplinkBytes
 from protocol.errors import JobFailed, Unreachable, unexpected
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.messages.control import (
@@ -48,7 +48,7 @@ class _Question:
 class ControlLink:
     """The connection to the coordinator. It reconnects with back-off, and matches answers to questions."""
 
-    def __init__(self, ports: Ports, ledger: Ledger, greet: Callable[[], None]) -> None:
+    def __init__(self, ports: Ports, ledger: Ledger, carried: UplinkBytes, greet: Callable[[], None]) -> None:
         """`greet` sends the first messages of each connection."""
         self.received: Signal[[FromCoordinator]] = Signal()
         self.is_online = False
@@ -61,6 +61,7 @@ class ControlLink:
         self._ports = ports
         self._greet = greet
         self._ledger = ledger
+        self._carried = carried
         self._channel: Channel | None = None
         self._failures = 0
         self._hurry = asyncio.Event()
@@ -90,7 +91,7 @@ class ControlLink:
         """Send if connected. Whatever matters is said again on the next connection."""
         if self._channel:
             frame = wire.encode(message)
-            self._ledger.control += len(frame)
+            self._count(frame)
             self._channel.send(frame)
 
     async def ask(self, kind: type[Lookup | Browse], text: str) -> Found | Listing:
@@ -117,7 +118,7 @@ class ControlLink:
             self._greet()
             while True:
                 frame = await (channel.receive() if self.is_online else _before_welcome(channel))
-                self._ledger.control += len(frame)
+                self._count(frame)
                 self._take(wire.decode_any(frame, FromCoordinator))
         except Unreachable as error:
             raise Unreachable("the link to the coordinator closed") from error
@@ -130,6 +131,10 @@ class ControlLink:
             for question in self._questions.values():
                 question.settled.set()
             await channel.close()
+
+    def _count(self, frame: bytes) -> None:
+        self._ledger.control += len(frame)
+        self._carried.add_control(len(frame), is_metered=self._ports.origin.metered)
 
     def _take(self, message: FromCoordinator) -> None:
         if isinstance(message, Welcome):

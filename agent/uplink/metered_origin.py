@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from agent.journal_table import JournalTable
 from agent.limits.owner_limits import OwnerLimits
 from agent.ports import Payload, Ports, Sink
+from protocol.accounting import UplinkBytes
 from protocol.errors import Unreachable
 from protocol.manifest import Segment
 from protocol.units import show_size
@@ -21,7 +22,8 @@ class OverBudget(Unreachable):
 class MeteredOrigin:
     """The origin port, with each metered download charged to the budgets and its speed remembered."""
 
-    def __init__(self, ports: Ports, limits: OwnerLimits) -> None:
+    def __init__(self, ports: Ports, limits: OwnerLimits, carried: UplinkBytes) -> None:
+        self._carried = carried
         self._origin = ports.origin
         self._clock = ports.clock
         self._limits = limits
@@ -49,6 +51,7 @@ class MeteredOrigin:
         def counting(chunk: Payload) -> None:
             nonlocal received_bytes
             received_bytes += len(chunk)
+            self._carried.add_origin(len(chunk), is_metered=self._origin.metered)
             sink(chunk)
 
         try:

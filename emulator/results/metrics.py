@@ -1,4 +1,4 @@
-"""A run's figures: counted from the agents' own events and ledgers, and set beside the trace's floor."""
+"""A run's figures: counted from the agents' own events and ledgers."""
 
 import hashlib
 from bisect import bisect_left
@@ -17,8 +17,10 @@ from emulator.scenario.workload import Ask
 from emulator.traces.trace import Meeting
 from emulator.world.world import World
 from protocol import wire
-from protocol.accounting import Ledger, Source
+from protocol.accounting import Ledger, Source, UplinkBytes
 from protocol.identity import DeviceId
+
+FREE_PLACEMENT = "The paper's setting: the first placement is free, and not counted. See --cold-start."
 
 
 class Run(Struct):
@@ -36,12 +38,22 @@ class Run(Struct):
     predicted_failure: float | None
     """By the plan that held as each request was made. None if the policy has no model."""
     cellular_saving: float | None
-    """The share of the requested bytes that the uplinks did not carry, after seed fill and control."""
+    """The share of the requested bytes that metered uplinks did not carry: one less `metered_share`."""
     met_nobody: float | None
-    """The floor: the share of requests whose subscriber had no contact in its whole patience."""
+    """The share of requests whose subscriber had no contact in its whole patience. Some are local hits."""
     d2d_transfers: int
     bytes: Ledger
     digest: str
+    cold_start: bool
+    """Otherwise the first placement was free, and is in none of the figures."""
+    requested_bytes: int
+    metered_share: float | None
+    """All bytes over metered uplinks, for whatever purpose, per requested byte."""
+    local_share: float | None
+    """The share of the requested bytes that were in the subscriber's own store."""
+    peer_share: float | None
+    """The share that seeds and relays gave."""
+    uplink_bytes: UplinkBytes
 
 
 class Metrics:
@@ -53,19 +65,23 @@ class Metrics:
         self._world = world
         self._title = policy, seed, patience_s
         self._recording = recording
-        self._requests = self._d2d_transfers = 0
+        self._requests = self._requested_bytes = self._d2d_transfers = 0
+        self._ledger_before, self._carried_before = Ledger(), UplinkBytes()
         self._predicted: list[float] = []
         self._delivered: Counter[Source] = Counter()
         self._log = hashlib.sha256()
 
     def begin(self) -> None:
-        """Count transfers from here on, since the first placement is done."""
+        """Count transfers and bytes from here on: the warm-up is over, and any free placement is done."""
+        self._ledger_before, self._carried_before = self._world.ledger(), self._world.uplink_bytes()
         self._d2d_transfers = 0
         if self._recording:
             self._recording.note(self._world, None, "Placed")
 
     def observe(self, node: DeviceId, event: Event) -> None:
         world = self._world
+        if isinstance(event, Delivered):
+            self._requested_bytes += event.places * len(world.network.published[event.digest])
         if isinstance(event, Transferred | TransferBroke | Delivered):
             # By name, so that the log reads well and is the same with real bytes.
             event = replace(event, digest=world.labels[event.digest])
@@ -81,14 +97,11 @@ class Metrics:
         if self._recording:
             self._recording.add(world, node, event)
 
-    def result(self, ledger: Ledger, met_nobody: float | None) -> Run:
+    def result(self, met_nobody: float | None, *, cold_start: bool) -> Run:
         segments, failed = self._delivered.total(), self._delivered[Source.ORIGIN]
-        world = self._world
-        free_bytes = sum(
-            one.ledger.seed_fill_origin for node, one in world.agents.items() if world.modems[node].unmetered
-        )
-        cellular_bytes = ledger.origin + ledger.seed_fill_origin - free_bytes + ledger.control
-        requested_bytes = segments * world.coordinator.catalogue.segment_bytes
+        ledger, carried = _since(self._world.ledger(), self._ledger_before), self._world.uplink_bytes()
+        carried.merge(self._carried_before, -1)
+        requested_bytes = self._requested_bytes
         return Run(
             *self._title,
             requests=self._requests,
@@ -96,11 +109,17 @@ class Metrics:
             offloaded=segments - failed,
             failure_rate=failed / segments if segments else None,
             predicted_failure=fmean(self._predicted) if self._predicted else None,
-            cellular_saving=1 - cellular_bytes / requested_bytes if segments else None,
+            cellular_saving=1 - carried.metered / requested_bytes if segments else None,
             met_nobody=met_nobody,
             d2d_transfers=self._d2d_transfers,
             bytes=ledger,
             digest=self._log.hexdigest(),
+            cold_start=cold_start,
+            requested_bytes=requested_bytes,
+            metered_share=carried.metered / requested_bytes if segments else None,
+            local_share=ledger.local / requested_bytes if segments else None,
+            peer_share=(ledger.seed + ledger.relay) / requested_bytes if segments else None,
+            uplink_bytes=carried,
         )
 
 
@@ -109,13 +128,13 @@ def measured(values: Iterable[float | None]) -> list[float]:
     return [value for value in values if value is not None] or [0.0]
 
 
-def since(now: Ledger, before: Ledger) -> Ledger:
+def _since(now: Ledger, before: Ledger) -> Ledger:
     """The bytes that were counted after `before`."""
     return Ledger(*(new - old for new, old in zip(astuple(now), astuple(before), strict=True)))
 
 
 def met_nobody(meetings: Iterable[Meeting], asks: Sequence[Ask], patience_s: float) -> float | None:
-    """The floor: the share of requests whose subscriber had no contact while it waited.
+    """The share of requests whose subscriber had no contact while it waited.
 
     A contact that ends as the request is made is too early, unless it is a single sighting.
     """

@@ -78,7 +78,7 @@ def _estimate(metric: str, values: list[float]) -> Estimate:
     if low is None or high is None:
         return Estimate(mean, low, high)
     is_saving = metric == "cellular_saving"
-    is_share = is_saving or "failure" in metric or metric == "met_nobody"
+    is_share = is_saving or "failure" in metric or metric in ("met_nobody", "local_share", "peer_share")
     return Estimate(mean, low if is_saving else max(0.0, low), min(1.0, high) if is_share else high)
 
 
@@ -91,4 +91,9 @@ def _metrics(run: Run) -> dict[str, float | None]:
         "transfers_per_offloaded": run.d2d_transfers / run.offloaded if run.offloaded else None,
         "requests": run.requests,
         **{f"{source}_bytes": size_bytes for source, size_bytes in asdict(run.bytes).items()},
+        "metered_share": run.metered_share,
+        "local_share": run.local_share,
+        "peer_share": run.peer_share,
+        "requested_bytes": run.requested_bytes,
+        **{f"{kind}_bytes": size_bytes for kind, size_bytes in asdict(run.uplink_bytes).items()},
     }

@@ -25,7 +25,7 @@ from emulator.world.passive_seed import PassiveSeed
 from emulator.world.peer_link import Air
 from emulator.world.uplink import Modem, Network
 from machine.clock import Clock, Timer
-from protocol.accounting import Ledger, total
+from protocol.accounting import Ledger, UplinkBytes, total
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 from protocol.messages.control import Capacity
@@ -73,6 +73,7 @@ class World:
         self._passive_seeds: dict[DeviceId, PassiveSeed] = {}
         self._real_bytes = real_bytes
         self._former = Ledger()
+        self._former_uplinks = UplinkBytes()
         self._clocks: dict[DeviceId, _Lifetime] = {}
         self._settings = settings
         self._seed = seed
@@ -157,6 +158,7 @@ class World:
         self.loop.complete(agent.halt() if crash else agent.stop())
         agent.ledger.wasted += agent.transfers.partial_bytes
         self._former = total([self._former, agent.ledger])
+        self._former_uplinks.merge(agent.uplink_bytes)
 
     def add_passive_seed(self, device: DeviceId, quota_bytes: int) -> None:
         fleet, radio = self.coordinator.fleet, self.air.add(device)
@@ -192,6 +194,13 @@ class World:
     def ledger(self) -> Ledger:
         """The sum of all agents' ledgers, with those of agents that have stopped."""
         return total([self._former, *(agent.ledger for agent in self.agents.values())])
+
+    def uplink_bytes(self) -> UplinkBytes:
+        """What all uplinks have carried, with those of agents that have stopped."""
+        carried = UplinkBytes()
+        for one in (self._former_uplinks, *(agent.uplink_bytes for agent in self.agents.values())):
+            carried.merge(one)
+        return carried
 
     def publish(
         self, sizes_bytes: Mapping[str, int], hints: Mapping[str, float] | None = None, edition: str = ""

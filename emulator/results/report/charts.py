@@ -67,7 +67,8 @@ def _failure(data: ReportData, colours: dict[str, str]) -> Chart:
     picture = line_chart(
         lines, Axis("patience (hours)", data.patience_s / HOUR_S), Axis("failure", 1, _SHARE)
     )
-    caption = "The share of segments from the origin, with 95% intervals. Dashed: what the model predicted."
+    caption = "The share of segments from the origin, with 95% intervals."
+    caption += " Dashed: what the model predicted." * any(line.dashed for line in lines)
     return Chart("Failure against patience", caption, legend(colours) + picture)
 
 
@@ -75,7 +76,7 @@ def _bytes(data: ReportData, _: dict[str, str]) -> Chart:
     bars = {}
     for policy, detail in data.details.items():
         ledger = total(run.bytes for run in detail.runs)
-        saving = fmean(measured(run.cellular_saving for run in detail.runs))
+        metered = fmean(measured(run.metered_share for run in detail.runs))
         sizes = (
             ledger.local,
             ledger.seed,
@@ -85,8 +86,10 @@ def _bytes(data: ReportData, _: dict[str, str]) -> Chart:
             ledger.control,
         )
         bar = {source: size / len(detail.runs) for source, size in zip(_SOURCES, sizes, strict=True)}
-        bars[f"{policy}: {saving:.1%} net cellular saving"] = bar
-    caption = "The origin, seed fill and control use the cellular link. The saving is net of all three."
+        bars[f"{policy}: a metered share of {metered:.1%}"] = bar
+    caption = "The origin, seed fill and control use the uplink."
+    if free_bytes := max(fmean(run.uplink_bytes.free for run in one.runs) for one in data.details.values()):
+        caption += f" Up to {show_size(free_bytes)} went over free uplinks, and is not in the metered share."
     used = {
         source: colour for source, colour in _SOURCES.items() if any(bar[source] for bar in bars.values())
     }
@@ -149,7 +152,7 @@ def _split(data: ReportData, colours: dict[str, str]) -> Chart:
             relays
         )
         days = max(days, *times)
-    picture = line_chart(lines, Axis("days since the first placement", days), Axis("slots", 1, _SHARE))
+    picture = line_chart(lines, Axis("days since the warm-up", days), Axis("slots", 1, _SHARE))
     caption = "The share of all slots that are seeds. Dashed: those that are in use for relaying."
     return Chart("Seed and relay slots", caption, legend(colours) + picture)
 

@@ -8,6 +8,7 @@ from importlib.resources import files
 from statistics import fmean
 from string import Template
 
+from emulator.results.metrics import FREE_PLACEMENT
 from emulator.results.report.charts import charts, failure_of
 from emulator.results.report.data import Detail, ReportData
 from emulator.results.report.replay import replay_data
@@ -41,6 +42,7 @@ def page(data: ReportData, options: Mapping[str, object]) -> str:
                 for name, value in options.items()
             )
         ),
+        setting="From empty stores." if data.runs[0].cold_start else escape(FREE_PLACEMENT),
         over="the seeds" if seeds > 1 else "the requests of one run; give several seeds for a fairer one",
         rows="".join(_row(policy, detail) for policy, detail in data.details.items()),
         figures="".join(figures),
@@ -56,7 +58,9 @@ def _row(policy: str, detail: Detail) -> str:
         _mean_share(run.failure_rate for run in runs),
         "" if low is None or high is None else f"{max(0, low):.1%} to {min(1, high):.1%}",
         _mean_share(run.predicted_failure for run in runs),
-        _mean_share(run.cellular_saving for run in runs),
+        _mean_share(run.metered_share for run in runs),
+        _mean_share(run.local_share for run in runs),
+        _mean_share(run.peer_share for run in runs),
         f"{sum(run.d2d_transfers for run in runs) / offloaded:.1f}" if offloaded else "",
     )
     return f"<tr><th>{escape(policy)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"

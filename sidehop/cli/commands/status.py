@@ -28,7 +28,7 @@ def status(*, dir: Dir = None, json: Json = False) -> None:
 
 
 def _show_agent(agent: AgentStatus) -> str:
-    ledger = agent.bytes
+    ledger, uplink = agent.bytes, agent.uplink_bytes
     fill = (
         f"{show_size(ledger.seed_fill_peers)} from peers, "
         f"{show_size(ledger.seed_fill_origin)} from the origin"
@@ -64,8 +64,16 @@ def _show_agent(agent: AgentStatus) -> str:
         *([("  passed on", show_size(ledger.passed_on))] if ledger.passed_on else []),
         ("  control", show_size(ledger.control)),
         ("  wasted", show_size(ledger.wasted)),
+        ("  metered uplink", _show_carried(uplink.metered_origin, uplink.metered_control)),
+        ("  free uplink", _show_carried(uplink.free_origin, uplink.free_control)),
     ]
     return table(("agent", f"{agent.id} on {agent.listen}"), rows, "<<")
+
+
+def _show_carried(origin_bytes: int, control_bytes: int) -> str:
+    if not origin_bytes + control_bytes:
+        return "nothing"
+    return f"{show_size(origin_bytes)} from the origin, {show_size(control_bytes)} of control"
 
 
 def _usage_rows(agent: AgentStatus) -> list[tuple[str, str]]:

@@ -9,6 +9,7 @@ from typing import Annotated
 import msgspec
 from cyclopts import Parameter
 
+from emulator.results.metrics import FREE_PLACEMENT
 from emulator.sweeps.grid import Job
 from emulator.sweeps.results import RunJournal, tidy_rows
 from emulator.sweeps.workers import Results, on_cluster, on_cores
@@ -59,18 +60,22 @@ def sweep(
             _follow(on_cluster(left, scheduler) if scheduler else on_cores(left, workers), left, journal)
         rows = list(tidy_rows(jobs, journal.runs))
         file.write(csv_text(rows[0], (row.values() for row in rows)).encode())
-    failures = [
-        [
-            *(row[name] for name in axes),
-            row["policy"],
-            *("" if row[at] is None else f"{row[at]:.3f}" for at in ("mean", "ci_low", "ci_high")),
-        ]
-        for row in rows
-        if row["metric"] == "failure_rate"
-    ]
-    text = table((*axes, "policy", "failure", "95% from", "to"), failures, "<" * (len(axes) + 1) + ">>>")
+    text = _show_means(rows, list(axes))
+    if not all(journal.runs[job.key].cold_start for job in jobs):
+        text += f"\n{FREE_PLACEMENT}"
     runs = [{"point": job.point, **msgspec.to_builtins(journal.runs[job.key])} for job in jobs]
     report({"rows": rows, "runs": runs}, f"{text}\nwrote {output}", as_json=json)
+
+
+def _show_means(rows: list[dict[str, object]], axes: list[str]) -> str:
+    cells: dict[tuple[object, ...], list[str]] = {}
+    for metric in ("metered_share", "failure_rate"):
+        for row in (row for row in rows if row["metric"] == metric):
+            cells.setdefault(tuple(row[name] for name in (*axes, "policy")), []).extend(
+                "" if row[at] is None else f"{row[at]:.3f}" for at in ("mean", "ci_low", "ci_high")
+            )
+    header = (*axes, "policy", "metered", "95% from", "to", "failure", "95% from", "to")
+    return table(header, [(*key, *means) for key, means in cells.items()], "<" * (len(axes) + 1) + ">" * 6)
 
 
 def _follow(results: Results, left: list[Job], journal: RunJournal) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from statistics import fmean
 
-from emulator.results.metrics import Run, measured
+from emulator.results.metrics import FREE_PLACEMENT, Run, measured
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import TrialRecord
@@ -35,30 +35,27 @@ def show_runs(runs: Sequence[Run]) -> str:
     for run in runs:
         patience = f", {show_duration(run.patience_s)}" if runs[0].patience_s != runs[-1].patience_s else ""
         by_policy.setdefault(run.policy + patience, []).append(run)
-    header = (
-        "policy",
-        "failure",
-        "transfers",
-        "local",
-        "seed",
-        "relay",
-        "origin",
-        "fill",
-        "control",
-        "wasted",
-    )
+    has_free = any(run.uplink_bytes.free for run in runs)
+    header = ["policy", "metered", "failure", "local", "peers", "transfers"]
+    header += ["seed", "relay", "origin", "fill", "control", "wasted", *["free"] * has_free]
+    rows = [_row(title, alike)[: len(header)] for title, alike in by_policy.items()]
     legend = (
+        "metered: all bytes over metered uplinks, per requested byte\n"
         "failure: the share of requested segments that came from the origin\n"
+        "local, peers: the shares of requested bytes from the device's own store, and from other devices\n"
         "transfers: between devices, per offloaded segment\n"
         "the others: MB, where fill is seed fill from the origin"
     )
+    legend += ", and free is all that went over free uplinks" * has_free
     for patience_s in dict.fromkeys(run.patience_s for run in runs if run.segments):
         lonely = fmean(measured(run.met_nobody for run in runs if run.patience_s == patience_s))
-        legend += f"\nfloor: {lonely:.3f} of the requests met nobody in {show_duration(patience_s)}"
-        legend += ", so no peer could serve them"
+        legend += f"\n{lonely:.3f} of the requests met nobody in {show_duration(patience_s)}"
+        legend += ", so only a local copy could spare the origin"
     if (seeds := len(runs) // len(by_policy)) > 1:
         legend += f"\nmeans of {seeds} seeds; --json has each run"
-    return f"\n{table(header, map(_row, by_policy, by_policy.values()), '<>>>>>>>>>')}\n\n{legend}"
+    if not runs[0].cold_start:
+        legend += f"\n{FREE_PLACEMENT}"
+    return f"\n{table(header, rows, '<'.ljust(len(header), '>'))}\n\n{legend}"
 
 
 def beside_measured(record: TrialRecord, runs: Sequence[Run]) -> tuple[dict[str, object], str]:
@@ -83,13 +80,16 @@ def beside_measured(record: TrialRecord, runs: Sequence[Run]) -> tuple[dict[str,
 def _row(title: str, runs: list[Run]) -> list[str]:
     ledger = total(run.bytes for run in runs)
     offloaded = sum(run.offloaded for run in runs)
-    sizes = ledger.local, ledger.seed, ledger.relay, ledger.origin, ledger.seed_fill_origin
+    shares = [
+        (run.metered_share, run.failure_rate, run.local_share, run.peer_share) for run in runs if run.segments
+    ]
+    means = [f"{fmean(measured(column)):.3f}" for column in zip(*shares, strict=True)]
+    sizes = ledger.seed, ledger.relay, ledger.origin, ledger.seed_fill_origin
     return [
         title,
-        f"{fmean(measured(run.failure_rate for run in runs)):.3f}"
-        if any(run.segments for run in runs)
-        else "-",
+        *(means or ["-"] * 4),
         f"{sum(run.d2d_transfers for run in runs) / offloaded:.1f}" if offloaded else "-",
         *(f"{size / len(runs) / 1e6:,.0f}" for size in sizes),
         *(f"{size / len(runs) / 1e6:,.1f}" for size in (ledger.control, ledger.wasted)),
+        f"{fmean(run.uplink_bytes.free for run in runs) / 1e6:,.0f}",
     ]

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -36,7 +37,9 @@ async def test_a_day_in_the_life(fleet, monkeypatch):
     sizes = {path.name: path.stat().st_size for path in (fleet.folder / "home").iterdir()}
     assert sizes == {"été [b]1.txt": 10, "empty": 0, "film": 7_000_000, "taken": 1}
 
-    assert "4 of 4 filled" in (await fleet.run("status", "laptop")).out
+    shown = (await fleet.run("status", "laptop")).out
+    assert "4 of 4 filled" in shown
+    assert re.search("metered uplink +nothing\n +free uplink +7.0 MB from the origin", shown)
     assert (await fleet.run("unpin", "laptop", "film")).out == "unpinned 1 file\n"
     device = (await fleet.run("status", "laptop", "--json")).json()["id"]
     assert (await fleet.run("revoke", "coordinator", device)).code == 0

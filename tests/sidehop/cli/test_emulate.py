@@ -162,7 +162,7 @@ def test_a_report_of_a_run_with_no_request_is_still_a_page(cli, tmp_path):
         == 0
     )
     assert '"stories":[]' in (tmp_path / "r.html").read_text()
-    assert f"<th>paper</th>{'<td></td>' * 5}" in (tmp_path / "r.html").read_text()
+    assert f"<th>paper</th>{'<td></td>' * 7}" in (tmp_path / "r.html").read_text()
     assert "<title>paper: 0%" not in (tmp_path / "r.html").read_text()
 
 

@@ -25,7 +25,15 @@ def check_listed(option: str, names: Iterable[str], catalogue: Mapping[str, Publ
             raise BadInput(f"--{option} names {name!r}, which is not in the catalogue; {remedy}")
 
 
-def check_dates(catalogue: Mapping[str, Publication], end_s: float, notes: list[str]) -> None:
+def check_dates(catalogue: Mapping[str, Publication], span_s: tuple[float, float], notes: list[str]) -> None:
+    """Times on another base than the trace's show as all too early, or all too late."""
+    start_s, end_s = span_s
+    dates_s = [one.at_s for one in catalogue.values() if one.at_s > -math.inf]
+    if len(set(dates_s)) > 1 and max(dates_s) < start_s:
+        notes.append(
+            f"every time in the catalogue is before the trace begins at {start_s:.15g} s, so all is "
+            "published at the start; give times as the trace does"
+        )
     late = [name for name, one in catalogue.items() if one.at_s > end_s]
     if len(late) == len(catalogue):
         raise BadInput(

@@ -84,7 +84,8 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
         contents = sorted(scenario.catalogue or {*placed, *(ask.content for ask in asks)})
         workload = replayed_workload(asks, contents, part.end_s - opening_s)
     if scenario.catalogue:
-        check_dates(scenario.catalogue, max([part.end_s, *(ask.at_s for ask in workload.asks[-1:])]), notes)
+        last_s = max([part.end_s, *(ask.at_s for ask in workload.asks[-1:])])
+        check_dates(scenario.catalogue, (trace.start_s, last_s), notes)
     _check_known("hints", "content", scenario.hints, list(workload.demand))
     size_bytes = sum(scenario.publication(name).size_bytes for name in workload.demand)
     if scenario.real_bytes and size_bytes > MAX_REAL_BYTES:

@@ -82,6 +82,11 @@ def test_a_catalogue_that_does_not_fit_the_scenario_is_refused(options, cause):
         prepare(pair(MEETING, **options), 1)
 
 
+def test_times_on_another_base_draw_a_warning():
+    catalogue = {"film": Publication(1, -9), "other": Publication(1, -8)}
+    assert "before the trace begins" in prepare(pair(MEETING, catalogue=catalogue), 1).notes[-1]
+
+
 def test_no_request_is_generated_before_its_file_is_published():
     catalogue = {"new": Publication(1, 3 * DAY_S), "old": Publication(1), "never": Publication(1, 9 * DAY_S)}
     scenario = replace(SMALL, catalogue=catalogue, request_pattern=RequestPattern(flash_crowds=9))

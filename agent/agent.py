@@ -103,7 +103,9 @@ class Agent:
         self.streaming = Streaming(ports, tasks, store, subscriber, deadlines, self.encounters)
         self.trial_requests = TrialRequests(ports, tasks, subscriber, resolver, limits)
         self._withdrawals = Withdrawals(ports, store, subscriber, seed, resolver, transfers)
-        self._health = HealthReporter(ports, control, store, limits, self.encounters, self._withdrawals)
+        self._health = HealthReporter(
+            ports, control, reports, store, limits, self.encounters, self._withdrawals
+        )
         self._connect_signals()
 
     def start(self) -> None:
@@ -161,6 +163,9 @@ class Agent:
     def uplink_changed(self) -> None:
         """The uplink has become metered, or free."""
         self.control.send(self.seed.capacity())
+        if not self.reports.batch_s:
+            self.reports.flush()
+            self.tell_health()
         self._update_access_point()
         self.fetcher.retry_now()
 
@@ -215,7 +220,7 @@ class Agent:
     def _greet(self) -> None:
         hashes = self.seed.list_hash(), self.subscriber.waiting(), self._inventory.list_hash()
         withdrawal, trial = self._withdrawals.start_over(), self.trial_requests.known
-        self.control.send(Hello(*hashes, withdrawal, trial, self._pushes.list_hash()))
+        self.control.send(Hello(*hashes, withdrawal, trial, self._pushes.list_hash(), unpacks=True))
         self.control.send(self.seed.capacity())
 
     def _follow_welcome(self, welcome: Welcome) -> None:
@@ -261,6 +266,7 @@ class Agent:
             case TrialSchedule():
                 self.trial_requests.follow(message)
             case Poll():
+                self.reports.watch(message.watched_s)
                 self.limits.log_pause()
                 self.reports.flush()
                 self._health.tell(even_if_same=True)

@@ -25,6 +25,19 @@ from protocol.messages.control import (
     Want,
 )
 from protocol.messages.list_hashes import listing_hash
+from protocol.packing import Packing
+
+
+class _PackedConnection:
+    def __init__(self, connection: Connection, packing: Packing) -> None:
+        self._connection = connection
+        self._packing = packing
+
+    def send(self, frame: bytes) -> None:
+        self._connection.send(self._packing.pack(frame))
+
+    def hang_up(self) -> None:
+        self._connection.hang_up()
 
 
 class ConnectionHandler:
@@ -33,14 +46,15 @@ class ConnectionHandler:
     def __init__(self, coordinator: Coordinator, device: Device, connection: Connection) -> None:
         self._coordinator = coordinator
         self._device = device
-        self._connection = connection
+        self._packing = Packing()
+        self._connection = _PackedConnection(connection, self._packing)
         self._known_trial: str | None = None
         self._is_briefed = False
 
     def receive(self, frame: bytes) -> None:
         """Raises `JobFailed` if the connection should be dropped."""
         coordinator, device = self._coordinator, self._coordinator.fleet.member(self._device.id)
-        message = wire.decode_any(frame, FromAgent)
+        message = wire.decode_any(self._packing.unpack(frame), FromAgent)
         if isinstance(message, Hello):
             self._welcome(message)
             return
@@ -88,7 +102,7 @@ class ConnectionHandler:
         coordinator, device = self._coordinator, self._device
         if device.connection is not self._connection:
             device.hang_up()
-        device.connection = self._connection
+        device.connection, self._packing.is_understood = self._connection, hello.unpacks
         coordinator.relays.close_all(device.id, but=set(hello.waiting))
         device.follows = {}
         if revoked := coordinator.fleet.revoked():
@@ -97,6 +111,7 @@ class ConnectionHandler:
         coordinator.seeds.catch_up(device, hello.seeding_hash)
         coordinator.welcome(device, hello.inventory_hash)
         coordinator.pushes.catch_up(device, hello.pushes_hash)
+        coordinator.watch.include(device)
         self._known_trial, self._is_briefed = hello.trial, False
 
     def _take_capacity(self, capacity: Capacity) -> None:

@@ -17,6 +17,7 @@ from coordinator.estimates.inventory import Inventory
 from coordinator.fleet.beacon_keys import BeaconKeys
 from coordinator.fleet.devices import Device, Fleet
 from coordinator.fleet.invites import Invites
+from coordinator.fleet.watch import Watch
 from coordinator.orders.open_requests import OpenRequests
 from coordinator.orders.relay_orders import RelayOrders
 from coordinator.orders.seed_orders import SeedOrders
@@ -36,7 +37,7 @@ log = logging.getLogger(__name__)
 GATHER_S = 0.25
 """Joins and publications come in bunches, and one plan serves a bunch."""
 PROMPT_S = 2.0
-"""How soon agents report, in a fleet that keeps records."""
+"""How soon agents report, in a fleet that keeps records. A metered one waits as the policy allows."""
 TIDY_S = 7 * DAY_S
 
 
@@ -57,6 +58,7 @@ class Coordinator:
         self._stepper = Stepper(clock, offload)
         self.fleet = fleet = Fleet(database, self.plan_soon)
         self.invites = Invites(database, clock, fleet)
+        self.watch = Watch(clock, fleet)
         self.beacon_keys = BeaconKeys(database, fleet)
         self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
         self.withdrawals = Withdrawals(database, clock, catalogue)
@@ -96,7 +98,7 @@ class Coordinator:
     def welcome(self, device: Device, inventory_hash: bytes = b"") -> None:
         logs = bool(self.history.keep_s)
         rules = structs.replace(self.planner.rules, logs=logs, kind=device.given_kind)
-        rules = structs.replace(rules, report_s=PROMPT_S) if logs else rules
+        rules = structs.replace(rules, report_s=PROMPT_S, metered_report_s=rules.report_s) if logs else rules
         orders, inventory = (
             self.relays.orders_of(device.id),
             self.planner.inventory_request(device.id, inventory_hash),

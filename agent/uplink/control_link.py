@@ -22,6 +22,7 @@ from protocol.messages.control import (
     Rules,
     Welcome,
 )
+from protocol.packing import Packing
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +64,7 @@ class ControlLink:
         self._ledger = ledger
         self._carried = carried
         self._channel: Channel | None = None
+        self._packing = Packing()
         self._failures = 0
         self._hurry = asyncio.Event()
         self._questions: dict[int, _Question] = {}
@@ -90,7 +92,7 @@ class ControlLink:
     def send(self, message: FromAgent) -> None:
         """Send if connected. Whatever matters is said again on the next connection."""
         if self._channel:
-            frame = wire.encode(message)
+            frame = self._packing.pack(wire.encode(message))
             self._count(frame)
             self._channel.send(frame)
 
@@ -113,13 +115,14 @@ class ControlLink:
 
     async def _stay_connected(self) -> None:
         channel = self._channel = await self._ports.uplink.connect()
+        self._packing = Packing()
         opened_s = self._ports.clock.now()
         try:
             self._greet()
             while True:
                 frame = await (channel.receive() if self.is_online else _before_welcome(channel))
                 self._count(frame)
-                self._take(wire.decode_any(frame, FromCoordinator))
+                self._take(wire.decode_any(self._packing.unpack(frame), FromCoordinator))
         except Unreachable as error:
             raise Unreachable("the link to the coordinator closed") from error
         finally:

@@ -22,6 +22,9 @@ FEW_PEERS = 16
 NEWS_S = 3 * HOUR_S
 ONGOING_S = 10 * MINUTE_S
 OFFLINE_S = MINUTE_S
+WATCHED_S = 5.0
+DRAFT_S = MINUTE_S
+ONGOING_DRAFT_S = HOUR_S
 MAX_BATCH = 500
 MAX_QUEUED = 50_000
 MAX_QUEUED_ITEMS = 500_000
@@ -48,11 +51,14 @@ class Reports:
     """Contacts go in batches, to spare the uplink. A first meeting may be a new relay, so it goes at once.
 
     Past the first few peers it does so only after a quiet while, since in a crowd most meetings are firsts.
+    A fleet that keeps records hears promptly over a free uplink, or while its organiser is looking.
+    Otherwise the batch waits, and a draft of it on disk becomes a report if the agent crashes.
     """
 
     def __init__(self, ports: Ports, control: ControlLink, on_sent: Callable[[], None]) -> None:
         self._on_sent = on_sent
         self._clock = ports.clock
+        self._origin = ports.origin
         self._control = control
         self._table = JournalTable(ports.journal, "unsent reports", _Queued)
         self._queue = self._table.load()
@@ -64,6 +70,10 @@ class Reports:
         self._timer: Timer | None = None
         self._due_s = math.inf
         self._flushed_s = self._clock.now()
+        self._watched_until_s = -math.inf
+        self._draft_key: str | None = None
+        self._draft_timer: Timer | None = None
+        self._draft_due_s = math.inf
         self._serial_table = JournalTable(ports.journal, "report serial", int)
         # A power cut may have lost the last few, and the coordinator would pass over any that is used again.
         last = max([*self._serial_table.load().values(), *map(int, self._queue)], default=-SKIPPED_SERIALS)
@@ -73,6 +83,15 @@ class Reports:
         self._clock_table = JournalTable(ports.journal, "clock", float)
         self._ahead_s = self._clock_table.load().get("ahead")
         self._is_measured = False
+
+    @property
+    def batch_s(self) -> float:
+        """How long the record's news waits to spare a metered uplink, or zero while it does not."""
+        is_spared = self._origin.metered and self._clock.now() >= self._watched_until_s
+        return (self._control.rules.metered_report_s or 0.0) if is_spared else 0.0
+
+    def watch(self, for_s: float) -> None:
+        self._watched_until_s = max(self._watched_until_s, self._clock.now() + for_s)
 
     def contact_began(self, peer: DeviceId) -> None:
         self._began_s[peer] = self._clock.now()
@@ -103,28 +122,30 @@ class Reports:
     def flush(self, outcomes: Sequence[Outcome] = (), liars: Sequence[DeviceId] = ()) -> None:
         """Queue a report. A contact that goes on is reported up to now, and the rest of it later."""
         now_s = self._clock.now()
-        spans = self._contacts + [(peer, began_s, now_s) for peer, began_s in self._began_s.items()]
-        if not (spans or outcomes or liars or self._entries):
+        if not (self._contacts or self._began_s or outcomes or liars or self._entries):
             return
-        contacts = [Contact(peer, start_s - now_s, end_s - start_s) for peer, start_s, end_s in spans]
-        entries = [replace(entry, at_s=entry.at_s - now_s) for entry in self._entries]
+        queued = self._next(now_s, outcomes, liars)
         self._serial += 1
         self._flushed_s, self._due_s = now_s, math.inf
-        report = Report(self._serial, 0.0, contacts, list(outcomes), list(liars), entries)
         self._contacts, self._entries = [], []
         self._began_s = dict.fromkeys(self._began_s, now_s)
         if self._timer:
             self._timer.cancel()
+        if self._draft_timer:
+            self._draft_timer.cancel()
+        self._draft_due_s = math.inf
         if self._began_s:
-            self._flush_within(max(self._control.rules.report_s, ONGOING_S))
+            self._flush_within(max(self._wait_s(), ONGOING_S))
+            self._draft_within(ONGOING_DRAFT_S)
         self._serial_table.note({"last": self._serial})
-        queued = self._queue[str(report.serial)] = _Queued(now_s, self._ahead_s, self._is_measured, report)
-        self._table.note({str(report.serial): queued})
+        self._queue[str(self._serial)] = queued
+        self._save(queued)
+        self._draft_key = None
         self._queued_items += queued.items
         while len(self._queue) > MAX_QUEUED or self._queued_items > MAX_QUEUED_ITEMS:
             self.acknowledge(int(next(iter(self._queue))))
         if self._control.is_online:
-            self._control.send(report)
+            self._control.send(queued.report)
             self._on_sent()
 
     def resend(self, last_received: int, coordinator_s: float) -> None:
@@ -151,9 +172,42 @@ class Reports:
         if len(self._contacts) + len(self._entries) >= MAX_BATCH:
             self.flush()
         else:
-            self._flush_within(
-                max(self._control.rules.report_s, 0.0 if self._control.is_online else OFFLINE_S)
-            )
+            self._flush_within(max(self._wait_s(), 0.0 if self._control.is_online else OFFLINE_S))
+            self._draft_within(DRAFT_S)
+
+    def _wait_s(self) -> float:
+        rules = self._control.rules
+        return self.batch_s or max(
+            rules.report_s, WATCHED_S if rules.metered_report_s and self._origin.metered else 0.0
+        )
+
+    def _next(
+        self, now_s: float, outcomes: Sequence[Outcome] = (), liars: Sequence[DeviceId] = ()
+    ) -> _Queued:
+        spans = self._contacts + [(peer, began_s, now_s) for peer, began_s in self._began_s.items()]
+        contacts = [Contact(peer, start_s - now_s, end_s - start_s) for peer, start_s, end_s in spans]
+        entries = [replace(entry, at_s=entry.at_s - now_s) for entry in self._entries]
+        report = Report(self._serial + 1, 0.0, contacts, list(outcomes), list(liars), entries)
+        return _Queued(now_s, self._ahead_s, self._is_measured, report)
+
+    def _save(self, queued: _Queued) -> None:
+        """In place of the draft, whose serial the coordinator may have moved past."""
+        stale: dict[str, _Queued | None] = {self._draft_key: None} if self._draft_key else {}
+        self._draft_key = str(queued.report.serial)
+        self._table.note(stale | {self._draft_key: queued})
+
+    def _draft_within(self, limit_s: float) -> None:
+        due_s = self._clock.now() + limit_s
+        if due_s < self._draft_due_s and due_s < self._due_s and self._control.rules.logs:
+            if self._draft_timer:
+                self._draft_timer.cancel()
+            self._draft_due_s, self._draft_timer = due_s, self._clock.call_at(due_s, self._draft)
+
+    def _draft(self) -> None:
+        self._draft_due_s = math.inf
+        self._save(self._next(self._clock.now()))
+        if self._began_s:
+            self._draft_within(ONGOING_DRAFT_S)
 
     def _flush_within(self, limit_s: float) -> None:
         if (due_s := self._clock.now() + limit_s) < self._due_s:

@@ -33,6 +33,7 @@ from protocol.units import DAY_S
 
 USUAL_DASHBOARD = Address("127.0.0.1", 7422)
 ANSWER_S = 5.0
+GLANCE_S = 1.0
 ADMISSION = Admission(connections=16_000, per_s=120)
 
 
@@ -65,12 +66,18 @@ class Service:
 
     async def poll(self) -> int:
         """Have the connected devices report. Returns how many members did not."""
-        before = {device: device.answers for device in self.coordinator.fleet.members()}
-        for device in before:
+        for device in self.coordinator.fleet.members():
             device.send(Poll())
-        await _wait_while(
-            lambda: any(one.connection and one.answers == count for one, count in before.items())
-        )
+        return await self._unanswered(ANSWER_S)
+
+    async def look(self) -> None:
+        """The organiser is looking. Devices that have been reporting in batches get a moment to catch up."""
+        if self.coordinator.watch.renew():
+            await self._unanswered(GLANCE_S)
+
+    async def _unanswered(self, within_s: float) -> int:
+        before = {device: device.answers for device in self.coordinator.fleet.members()}
+        await _wait_while(lambda: any(one.connection and one.answers == count for one, count in before.items()), within_s)
         return sum(device.answers == count for device, count in before.items())
 
     async def push(self, prefix: str, patience_s: float, to: list[str] | None = None) -> PushStatus:

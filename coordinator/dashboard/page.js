@@ -134,6 +134,8 @@ function complain(text) {
 }
 
 async function refresh() {
+  // Each look keeps metered devices reporting promptly, which a hidden tab is not worth.
+  if (document.hidden) return document.addEventListener("visibilitychange", refresh, { once: true });
   const prefix = find("#files input").value;
   let state;
   try {

@@ -1,6 +1,5 @@
 """The dashboard's routes. The page itself holds no data, so anyone may load it."""
 
-import math
 import sqlite3
 from importlib.resources import files
 
@@ -14,11 +13,6 @@ from coordinator.dashboard.metrics import metrics_text
 from coordinator.dashboard.overview import overview
 from machine.network.web import Route, guarded_app
 from protocol.errors import DiskFault, Refused
-from protocol.messages.control import Poll
-from protocol.units import MINUTE_S
-
-POLL_EVERY_S = 5 * MINUTE_S
-"""How often devices are polled while the dashboard is open. A poll costs each device a few hundred bytes."""
 
 _ASSETS = {
     "/": ("page.html", "text/html"),
@@ -45,7 +39,7 @@ def health_response(coordinator: Coordinator) -> web.Response:
 
 def dashboard_app(coordinator: Coordinator, logins: Logins, listen: str) -> web.Application:
     # Cookies ignore ports, so two coordinators on one host must not share a name.
-    cookie, polled_s = f"sidehop-{listen.rpartition(':')[2]}", -math.inf
+    cookie = f"sidehop-{listen.rpartition(':')[2]}"
 
     def organiser(request: web.Request) -> None:
         bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
@@ -75,11 +69,7 @@ def dashboard_app(coordinator: Coordinator, logins: Logins, listen: str) -> web.
         return response
 
     async def state(request: web.Request) -> web.Response:
-        nonlocal polled_s
-        if coordinator.clock.now() > polled_s + POLL_EVERY_S:
-            polled_s = coordinator.clock.now()
-            for device in coordinator.fleet.members():
-                device.send(Poll())
+        coordinator.watch.renew()
         shown = overview(coordinator, listen, request.query.get("prefix", ""))
         return web.Response(body=msgspec.json.encode(shown), content_type="application/json")
 

@@ -23,13 +23,11 @@ from protocol.units import DAY_S, MINUTE_S
 
 MAX_SEGMENTS = 1_000_000
 
-# An emulation differs from a live fleet in these three defaults, and in no other of the coordinator's.
+# An emulation differs from a live fleet in these two defaults, and in no other of the coordinator's.
 EMULATED_PATIENCE_S = 2 * DAY_S
 """Saved scenarios that name no patience, and the figures measured with them, rest on two days."""
 EMULATED_PLAN = PlanSettings(relay_reserve=0.0)
 """With no reserve, `paper` is the paper's own scheme, and can be held to the paper's results."""
-EMULATED_RECORDS_S = None
-"""Nothing exports an emulated record. Only a trial's replay makes one, since the real devices sent theirs."""
 
 Outside = Literal["seed", "member", "ignore"]
 
@@ -102,7 +100,6 @@ class Scenario:
             policy=policy,
             patience_s=max(self.patience_s, 1.0),
             segment_bytes=self.segment_bytes,
-            records_s=DAY_S if self.record else EMULATED_RECORDS_S,
             known_demand=demand if self.known_demand else None,
             **vars(self.plan),
         )

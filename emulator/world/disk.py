@@ -67,14 +67,15 @@ class MemoryStorage:
 class HashingStorage(MemoryStorage):
     """An agent's segments in memory, as real bytes that are really hashed."""
 
-    def __init__(self, published: Mapping[Digest, Payload]) -> None:
+    def __init__(self, published: Mapping[Digest, Payload], hashes: Mapping[Digest, bytes]) -> None:
         super().__init__()
+        self._hashes = hashes
         self._published = published
 
     async def verify(self, digest: Digest, chunks: Sequence[Payload]) -> Payload | None:
         data = b"".join(cast(Sequence[bytes], chunks))
         # Once the data is known to be the published segment, all the nodes can share one copy.
-        return self._published[digest] if hashlib.sha256(data).digest() == digest else None
+        return self._published[digest] if hashlib.sha256(data).digest() == self._hashes[digest] else None
 
 
 class MemoryOutputs:

@@ -72,6 +72,7 @@ class World:
         """Each segment as `name#index`."""
         self._passive_seeds: dict[DeviceId, PassiveSeed] = {}
         self._real_bytes = real_bytes
+        self._hashes: dict[Digest, bytes] = {}
         self._former = Ledger()
         self._former_uplinks = UplinkBytes()
         self._clocks: dict[DeviceId, _Lifetime] = {}
@@ -125,7 +126,9 @@ class World:
             peers=radio,
             uplink=modem,
             origin=modem,
-            storage=HashingStorage(self.network.published) if self._real_bytes else MemoryStorage(),
+            storage=HashingStorage(self.network.published, self._hashes)
+            if self._real_bytes
+            else MemoryStorage(),
             outputs=MemoryOutputs(),
             journal=MemoryJournal(),
             observe=partial(self._observe, device),
@@ -220,9 +223,13 @@ class World:
         self.coordinator.catalogue.publish(drafts)
 
     def _segment(self, identity: str, size_bytes: int) -> tuple[Digest, Payload]:
-        data = Random(identity).randbytes(size_bytes) if self._real_bytes else identity.encode()
-        digest = hashlib.sha256(data).digest()
-        return digest, data if self._real_bytes else StandIn.whole(digest, size_bytes)
+        """Real bytes go by their stand-in's digest, so that control messages pack to the same lengths."""
+        digest = hashlib.sha256(identity.encode()).digest()
+        if not self._real_bytes:
+            return digest, StandIn.whole(digest, size_bytes)
+        data = Random(identity).randbytes(size_bytes)
+        self._hashes[digest] = hashlib.sha256(data).digest()
+        return digest, data
 
     @contextmanager
     def free_of_charge(self, *, metered: bool = False) -> Iterator[None]:

@@ -59,6 +59,8 @@ class Hello(_Message, frozen=True):
     trial: str | None = None
     pushes_hash: bytes | None = None
     """Of the pushes that it knows. With None it accepts none, and must not be sent `Pushed`."""
+    unpacks: bool = False
+    """It may be sent packed frames, and packs its own once it has had one."""
 
 
 class Capacity(_Message, frozen=True):
@@ -209,6 +211,8 @@ class Rules(Record, frozen=True):
     """A seed waits for its `Worths` before it evicts anything."""
     shares_downloads: bool = False
     """Peers in range come before the origin and split its bytes, and a free uplink does not wait."""
+    metered_report_s: Duration | None = None
+    """In place of `report_s` while the uplink is metered."""
 
 
 class Welcome(_Message, frozen=True):
@@ -297,6 +301,9 @@ class Pushed(_Message, frozen=True):
 
 class Poll(_Message, frozen=True):
     """Report now."""
+
+    watched_s: Duration = 0.0
+    """For this long the organiser is looking, so news should not wait for a batch."""
 
 
 class TrialRequest(Record, frozen=True):

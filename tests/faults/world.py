@@ -5,11 +5,13 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 from random import Random
 
+from msgspec import structs
+
 from emulator.world.disk import MemoryJournal, StandIn
 from emulator.world.world import World
 from protocol import wire
 from protocol.errors import DiskFault, Unreachable
-from protocol.messages.control import Revoked
+from protocol.messages.control import Hello, Revoked
 
 
 class BrokenPromise(AssertionError):
@@ -229,6 +231,9 @@ class _Channel(_Between):
     """What a device knows is taken from the wire, since its own memory is under test."""
 
     def send(self, frame):
+        # Packing needs the order that a real connection keeps, and here frames are lost and repeated.
+        if frame[1:].startswith(b"\xa5Hello"):
+            frame = wire.encode(structs.replace(wire.decode(frame, Hello), unpacks=False))
         self._world.control_bytes += len(frame)
         self._port.send(frame)
 

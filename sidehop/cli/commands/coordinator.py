@@ -13,7 +13,7 @@ from coordinator.admin import describe, erase, revoke
 from coordinator.policies.names import policy_named
 from coordinator.record.files import files_by_name
 from coordinator.record.status import coordinator_status
-from coordinator.record.status_types import TrialTerms, Withdrawal
+from coordinator.record.status_types import CoordinatorStatus, TrialTerms, Withdrawal
 from coordinator.settings import DEFAULT_POLICY, CoordinatorSettings
 from machine.network.tls import use_small_buffers
 from protocol.address import Address
@@ -112,11 +112,15 @@ def _operations(service: Service, folder: Path) -> Operations:
     def invite(valid_s: float, address: str | None, uses: int = 1, kind: DeviceKind | None = None) -> str:
         return service.invite(valid_s, Address.parse(address) if address else None, uses, kind).token()
 
+    async def status() -> CoordinatorStatus:
+        await service.look()
+        return coordinator_status(coordinator, str(service.address))
+
     async def withdraw(name: str) -> Withdrawal:
         return Withdrawal(await service.publisher.withdraw(name), await service.poll())
 
     return {
-        "status": partial(coordinator_status, coordinator, str(service.address)),
+        "status": status,
         "catalogue": lambda prefix: [one.entry() for one in coordinator.catalogue.starting_with(prefix)],
         "invite": invite,
         "publish_path": lambda source, **options: service.publisher.publish_path(Path(source), **options),

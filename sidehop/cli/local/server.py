@@ -96,7 +96,8 @@ async def answer_locally(folder: StateFolder, operations: Operations, *, announc
         write_private(folder.control_file, msgspec.json.encode(ControlFile(address.port, secret)))
         try:
             if announce:
-                emit_json(operations["status"]())
+                status = operations["status"]()
+                emit_json(await status if inspect.isawaitable(status) else status)
             await stopped.wait()
         finally:
             with suppress(OSError):

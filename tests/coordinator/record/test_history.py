@@ -42,13 +42,14 @@ def restart_with_clock(s, monkeypatch, device, ahead_s):
         s.restart(device)
 
 
-def test_a_relayed_request_is_on_record_within_seconds_with_each_transfer_and_what_each_helper_gave():
+def test_a_watched_request_is_on_record_within_seconds_with_each_transfer_and_what_each_helper_gave():
     with recorded() as s:
+        s.world.coordinator.watch.renew()
         introduce(s, segments=1)
         s.get("sub", "film")
         s.meet("friend", "seed", 10)
         s.meet("friend", "sub", 10)
-        s.wait(3)
+        s.wait(6)
         moves = [(row["from"], row["to"], row["use"]) for row in exported(s, "transfers")]
         assert moves == [
             (None, "nseed", "seed"),

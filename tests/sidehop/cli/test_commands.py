@@ -39,7 +39,7 @@ async def test_a_day_in_the_life(fleet, monkeypatch):
 
     shown = (await fleet.run("status", "laptop")).out
     assert "4 of 4 filled" in shown
-    assert re.search("metered uplink +nothing\n +free uplink +7.0 MB from the origin", shown)
+    assert re.search("metered uplink +7.0 MB from the origin, .* of control\n +free uplink +nothing", shown)
     assert (await fleet.run("unpin", "laptop", "film")).out == "unpinned 1 file\n"
     device = (await fleet.run("status", "laptop", "--json")).json()["id"]
     assert (await fleet.run("revoke", "coordinator", device)).code == 0

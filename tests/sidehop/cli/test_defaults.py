@@ -71,7 +71,7 @@ def test_an_emulation_differs_from_a_live_fleet_only_where_it_means_to():
     emulated = Scenario().coordinator_settings(LIVE.policy, {})
     live = replace(LIVE, segment_bytes=DEFAULT_SEGMENT_BYTES)
     differing = {one.name for one in fields(live) if getattr(live, one.name) != getattr(emulated, one.name)}
-    assert differing == {"patience_s", "relay_reserve", "records_s"}
+    assert differing == {"patience_s", "relay_reserve"}
 
 
 def test_a_subscription_waits_as_long_as_the_plan_expects():

@@ -21,6 +21,7 @@ from protocol import wire
 from protocol.errors import JobFailed, ProtocolError
 from protocol.manifest import Manifest, Segment, SignedManifest
 from protocol.messages.control import FromAgent, FromCoordinator, Hello, TrialRequest, TrialSchedule
+from protocol.packing import Packing
 from protocol.units import DAY_S
 from tests.faults.fuzzing import PARSERS, fuzz
 from tests.support.story import introduce, story
@@ -83,8 +84,11 @@ def test_a_message_survives_the_wire_and_no_part_of_it_passes_for_a_whole(union,
 
 
 class DeafConnection:
+    def __init__(self):
+        self._packing = Packing()
+
     def send(self, frame):
-        assert wire.decode_any(frame, FromCoordinator)
+        assert wire.decode_any(self._packing.unpack(frame), FromCoordinator)
 
     def hang_up(self):
         pass

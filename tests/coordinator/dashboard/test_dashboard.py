@@ -36,6 +36,7 @@ async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_name
         far.limits.pause()
         await eventually(lambda: len(service.coordinator.requests) == 1 and seed.relay.orders)
         await service.poll()
+        assert seed.reports.batch_s, "nobody is looking yet"
 
         page, access = await enter(browser_page()), service.dashboard()
         await page.goto(access.url)
@@ -44,6 +45,7 @@ async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_name
             await page.get_by_label("Password").fill(password)
             await page.get_by_role("button", name="Log in").click()
             await page.locator("#trouble" if password == "wrong" else "#devices tbody").wait_for()
+        await eventually(lambda: not seed.reports.batch_s)
         assert await page.locator("#totals b").all_inner_texts() == ["50%", "-3.0 MB", "3 of 3", "1"]
         rows = [await row.locator("td").all_inner_texts() for row in await page.locator("tbody tr").all()]
         assert (rows[0][0], rows[0][5:7], rows[1][0], rows[1][2]) == (

@@ -163,6 +163,9 @@ class Agent:
     def uplink_changed(self) -> None:
         """The uplink has become metered, or free."""
         self.control.send(self.seed.capacity())
+        if self.ports.origin.metered:
+            self._backlog.decline_all()
+            self.transfers.interrupt(None)  # What is still due resumes, and is charged from here on.
         if not self.reports.batch_s:
             self.reports.flush()
             self.tell_health()

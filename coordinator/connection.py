@@ -9,6 +9,7 @@ from protocol.messages.control import (
     Ack,
     Browse,
     Capacity,
+    DeclineEarly,
     Found,
     FromAgent,
     HealthReport,
@@ -77,6 +78,8 @@ class ConnectionHandler:
                     coordinator.plan_soon()
             case Received():
                 coordinator.relays.received(device.id, message.request, message.digest)
+            case DeclineEarly():
+                coordinator.planner.relay_choice.declined(device.id, message.name)
             case Capacity():
                 self._take_capacity(message)
             case HealthReport():

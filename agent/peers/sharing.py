@@ -51,10 +51,6 @@ class _Peer:
     heard_s: float = -math.inf
     is_silent: bool = False
     """Its last answer did not come. It is still asked, but the answer is not waited for."""
-    waited: tuple[float, int] | None = None
-    """Since when it has been waited for, and how many segments it had sent by then."""
-    limit_s: float | None = None
-    """Set while some download has been left to it since the last check."""
     distrusted_until_s: float = -math.inf
 
 
@@ -78,7 +74,11 @@ class Sharing:
         self._peers: dict[DeviceId, _Peer] = {}
         self._asked_s: dict[Digest, float] = {}
         self._unasked: dict[Digest, None] = {}
-        self._is_asking = self._is_holding = False
+        self._is_asking = self._is_holding = self._awaits_offers = False
+        self._awaited: dict[DeviceId, int] = {}
+        """The peers that a download has been left to since the last check, and what each had sent by then."""
+        self._stalled_s, self._limit_s = 0.0, math.inf
+        """For how long none of them has sent a segment, and how long that may go on."""
 
     def holds_back(self, job: Job, *, may_ask: bool) -> bool:
         """If so, `on_release` is called when that may have changed."""
@@ -109,7 +109,9 @@ class Sharing:
             self._serving.lend(digest, payload)
 
     def recheck(self) -> None:
-        if self._is_holding:
+        """A peer has answered a question for offers, or has sent all that it offered."""
+        if self._awaits_offers:
+            self._awaits_offers = False
             self._on_release()
 
     @cached_property
@@ -125,24 +127,28 @@ class Sharing:
         ):
             return False
         limit_s = STALL_S + is_theirs * 2 * MAX_SEGMENT_BYTES / self._origin.bytes_per_s
-        peer.limit_s = min(peer.limit_s or math.inf, limit_s if job.waits == "yes" else STREAM_STALL_S)
-        peer.waited = peer.waited or (now_s, self._encounters.pulled(device))
+        self._limit_s = min(self._limit_s, limit_s if job.waits == "yes" else STREAM_STALL_S)
+        self._awaited.setdefault(device, self._encounters.pulled(device))
+        self._awaits_offers |= not is_theirs
         return True
 
     def _check(self) -> None:
-        """Whether the peers that are waited for still deliver, and still mean to."""
-        now_s, self._is_holding = self._ports.clock.now(), False
-        for device, peer in self._peers.items():
-            limit_s, peer.limit_s = peer.limit_s, None
-            is_here = device in self._encounters.in_range
-            if not (limit_s and peer.waited and is_here) or self._encounters.pulled(device) > peer.waited[1]:
-                peer.waited = None
-            elif now_s - peer.waited[0] > limit_s:
-                peer.waited, peer.distrusted_until_s = None, now_s + DISTRUST_S
-            elif now_s - max(peer.waited[0], peer.heard_s) > REMIND_S and peer.takes:
+        """The clock runs for all peers together, so that two cannot hold a download back by turns."""
+        now_s, limit_s, in_range = self._ports.clock.now(), self._limit_s, self._encounters.in_range
+        awaited = {device: pulled for device, pulled in self._awaited.items() if device in in_range}
+        self._awaited, self._limit_s, self._is_holding = {}, math.inf, False
+        has_come = any(self._encounters.pulled(device) > pulled for device, pulled in awaited.items())
+        self._stalled_s = 0.0 if has_come else self._stalled_s + CHECK_S
+        for device in in_range if self._stalled_s > limit_s else awaited:
+            peer = self._peer(device)
+            if self._stalled_s > limit_s:
+                peer.distrusted_until_s = now_s + DISTRUST_S
+            elif min(self._stalled_s, now_s - peer.heard_s) > REMIND_S and peer.takes:
                 due = (digest for digest in self._due_by(now_s) if digest in peer.takes)
                 self._tasks.spawn(self._ask(device, self._own(list(islice(due, AT_ONCE)))))
         self._on_release()
+        if not self._is_holding and not self._is_asking:
+            self._stalled_s = 0.0
 
     def _ask_soon(self) -> None:
         if not self._is_asking:

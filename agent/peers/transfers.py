@@ -106,7 +106,8 @@ class Transfers:
                 part.interrupt()
             await part.let_go.wait()
 
-    def interrupt(self, holder: DeviceId) -> None:
+    def interrupt(self, holder: DeviceId | None) -> None:
+        """None is the origin."""
         for part in self._running.values():
             if part.holder == holder:
                 part.interrupt()

@@ -71,7 +71,9 @@ class Subscriber:
         if assembly is None or assembly.request.name != name:
             return None
         self._deadlines.bring_forward(request := assembly.request, terms, self.active)
-        request.refuses_early |= terms.refuses_early
+        if terms.refuses_early and not request.refuses_early:
+            request.refuses_early = True
+            self._ask_for_relays(assembly)
         self._journal.save(request)
         if assembly in self.active:
             self._schedule(assembly)

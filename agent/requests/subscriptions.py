@@ -37,6 +37,7 @@ class Subscription(Struct):
     error: str | None = None
     pushed: bool = False
     """By the organiser. All pushes share one folder, which mirrors the whole catalogue."""
+    refuses_early: bool = False
 
     @property
     def root(self) -> str:
@@ -70,7 +71,9 @@ class Subscriptions:
         self._is_retry_set = False
         subscriber.closed.connect(self._note_end)
 
-    async def add(self, prefix: str, folder: str, patience_s: float, *, new_only: bool) -> Subscription:
+    async def add(
+        self, prefix: str, folder: str, patience_s: float, *, new_only: bool, refuses_early: bool = False
+    ) -> Subscription:
         """The name of a published folder means that folder, and not its neighbours that begin alike."""
         Terms(patience_s).check()
         if len(prefix.encode(errors="replace")) > MAX_NAME_BYTES:
@@ -84,7 +87,10 @@ class Subscriptions:
             raise BadInput(
                 f"a device can have {MAX_PREFIXES} subscriptions; end one, or use a shorter prefix"
             )
-        old, subscription = self.all.get(prefix), Subscription(prefix, folder, patience_s)
+        old, subscription = (
+            self.all.get(prefix),
+            Subscription(prefix, folder, patience_s, refuses_early=refuses_early),
+        )
         for other in self.all.values():
             if other.folder == folder and other.root != subscription.root:
                 raise BadInput(f"the subscription to {other.prefix!r} writes to {folder}; choose another -o")
@@ -102,7 +108,7 @@ class Subscriptions:
         return subscription
 
     def remove(self, prefix: str) -> Subscription:
-        """The open requests of the owner's own go on. A pushed one ends for good, with its requests."""
+        """An owner's subscription leaves its requests open. A pushed one ends for good, with its requests."""
         if not (subscription := self.all.get(prefix) or self.all.get(prefix + "/")):
             raise BadInput(f"there is no subscription to {prefix!r}; `sidehop subscriptions` lists them")
         if subscription.pushed:
@@ -172,7 +178,12 @@ class Subscriptions:
         if subscription.pushed and self._is_passed_over(entry):
             subscription.versions[entry.name] = entry.version
             return
-        terms = Terms(subscription.patience_s, purpose="subscription", within=subscription.root)
+        terms = Terms(
+            subscription.patience_s,
+            purpose="subscription",
+            within=subscription.root,
+            refuses_early=subscription.refuses_early,
+        )
         try:
             manifests = await self._resolver.resolve(entry.name, ())
             older = self._subscriber.writing(entry.name, subscription.folder, terms)
@@ -200,13 +211,12 @@ class Subscriptions:
         )
 
     def _cancel_requests(self, pushed: Subscription) -> None:
-        """Those of a pushed subscription that no push still stands behind."""
+        """The requests of a pushed subscription that no push still stands behind."""
         standing = tuple(key for key, one in self.all.items() if one.pushed and one.folder == pushed.folder)
         for assembly in self._subscriber.assemblies.values():
             request, name = assembly.request, assembly.request.name
-            is_its = request.purpose == "subscription" and (request.target, request.within) == (
-                pushed.folder,
-                "",
+            is_its = (
+                request.purpose == "subscription" and request.target == pushed.folder and request.within == ""
             )
             is_backed = name.startswith(standing) and not self._is_owners_matter(name)
             if is_its and name.startswith(pushed.prefix) and not is_backed:

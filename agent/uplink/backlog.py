@@ -16,7 +16,7 @@ from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from machine.clock import Timer
 from protocol.manifest import Digest, Segment
-from protocol.messages.control import FetchEarly
+from protocol.messages.control import DeclineEarly, FetchEarly
 
 LATE_S = 15.0
 """A request that must be whole by some time stops waiting for peers once it is this far behind."""
@@ -53,8 +53,8 @@ class Backlog:
     _on_grown: Callable[[], None]
 
     def __post_init__(self) -> None:
-        self._early: dict[Digest, tuple[Segment, float]] = {}
-        """What the coordinator has asked for, and until when."""
+        self._early: dict[str, tuple[list[Segment], float]] = {}
+        """By file: the segments that the coordinator has asked for, and until when."""
         self._budget_timer: Timer | None = None
 
     @property
@@ -74,10 +74,17 @@ class Backlog:
             one.size_bytes for one in message.segments if one.digest not in self._store.held
         )
         is_covered = limits.cellular.allows(size_bytes) and bool(own_bytes or limits.fill.allows(size_bytes))
-        self._early = {digest: asked for digest, asked in self._early.items() if asked[1] > now_s}
-        if self._settings.allows_early and (is_covered or not self._ports.origin.metered):
-            self._early |= {one.digest: (one, now_s + message.within_s) for one in message.segments}
+        self._early = {name: asked for name, asked in self._early.items() if asked[1] > now_s}
+        if self._settings.allows_early and limits.helps and (is_covered or not self._ports.origin.metered):
+            self._early[message.name] = message.segments, now_s + message.within_s
             self._on_grown()
+        else:
+            self._control.send(DeclineEarly(message.name))
+
+    def decline_all(self) -> None:
+        """The uplink has become metered, and the coordinator chose it for being free."""
+        while self._early:
+            self._control.send(DeclineEarly(self._early.popitem()[0]))
 
     def jobs(self, refused: Container[Segment]) -> Iterator[Job]:
         """Most urgent first. Only an overdue request asks again for what the origin has refused."""
@@ -98,7 +105,8 @@ class Backlog:
         for assembly in self._subscriber.active:
             request = assembly.request
             if request.state is State.FETCHING and now_s >= assembly.looks_around_until_s:
-                is_late = request.finish_by_s and now_s > request.deadline_s + LATE_S
+                by_s = request.finish_by_s
+                is_late = by_s and now_s > min(request.deadline_s + LATE_S, by_s - 2 * LATE_S)
                 yield from (
                     Job(one, Reason.REQUEST, "no" if is_late else "yes") for one in assembly.missing.values()
                 )
@@ -108,7 +116,8 @@ class Backlog:
         store, now_s = self._store, self._ports.clock.now()
         if not store.fault:
             yield from (Job(segment, Reason.PIN) for segment in self._seed.overdue(now_s))
-        early = [one for one, until_s in self._early.values() if until_s > now_s and self._limits.helps]
+        asked = self._early.values() if self._limits.helps else ()
+        early = [segment for segments, until_s in asked if until_s > now_s for segment in segments]
         if early or self.is_free_to_start:
             yield from self._own_early({segment.digest for segment in early})
         if not store.fault and self._limits.helps:

@@ -77,7 +77,9 @@ class Service:
 
     async def _unanswered(self, within_s: float) -> int:
         before = {device: device.answers for device in self.coordinator.fleet.members()}
-        await _wait_while(lambda: any(one.connection and one.answers == count for one, count in before.items()), within_s)
+        await _wait_while(
+            lambda: any(one.connection and one.answers == count for one, count in before.items()), within_s
+        )
         return sum(device.answers == count for device, count in before.items())
 
     async def push(self, prefix: str, patience_s: float, to: list[str] | None = None) -> PushStatus:
@@ -126,9 +128,9 @@ async def running_coordinator(
         yield Service(coordinator, authority, publisher, address, logins, url)
 
 
-async def _wait_while(is_unanswered: Callable[[], bool]) -> None:
+async def _wait_while(is_unanswered: Callable[[], bool], within_s: float = ANSWER_S) -> None:
     with suppress(TimeoutError):
-        async with asyncio.timeout(ANSWER_S):
+        async with asyncio.timeout(within_s):
             while is_unanswered():
                 await asyncio.sleep(0.05)
 

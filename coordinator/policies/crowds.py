@@ -1,5 +1,6 @@
 """Crowds: many requests for one file that few devices hold. Some download it early, and it spreads."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,6 +13,7 @@ from machine.clock import Timer
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
 from protocol.messages.control import FetchEarly
+from protocol.messages.report_entries import RequestId
 
 LEAST_CROWD = 3
 GATHER_S = 1.0
@@ -42,10 +44,11 @@ class Decision(NamedTuple):
 
 @dataclass(eq=False)
 class _Crowd:
+    version: int
     began_s: float
     timer: Timer | None = None
     due_s: float = 0.0
-    subscribers: set[DeviceId] = field(default_factory=set)
+    requests: set[tuple[DeviceId, RequestId]] = field(default_factory=set)
     asked_until_s: dict[DeviceId, float] = field(default_factory=dict)
     worths: Mapping[DeviceId, float] = field(default_factory=dict)
     leads: dict[Digest, OpenRequest] = field(default_factory=dict)
@@ -66,10 +69,18 @@ class Crowds:
         view, now_s = self._view, self._view.clock.now()
         for name, digest in {need.unit[0]: key for key, need in request.needs.items() if need.unit}.items():
             wanting, holding = len(view.requests.needing(digest)), len(view.inventory.holders(digest))
+            version = content.manifest.version if (content := view.catalogue.contents.get(name)) else 0
+            if name in self._crowds and self._crowds[name].version != version:
+                self._end(name)
             if name not in self._crowds and wanting >= LEAST_CROWD and wanting > holding:
-                self._crowds[name] = _Crowd(now_s)
-            if (crowd := self._crowds.get(name)) and request.subscriber not in crowd.subscribers:
+                self._crowds[name] = _Crowd(version, now_s)
+            if (crowd := self._crowds.get(name)) and (request.subscriber, request.id) not in crowd.requests:
                 self._review_by(name, now_s + GATHER_S)
+
+    def declined(self, device: DeviceId, name: str) -> None:
+        if (crowd := self._crowds.get(name)) and crowd.asked_until_s.get(device, -math.inf) > -math.inf:
+            crowd.asked_until_s[device] = -math.inf
+            self._review_by(name, self._view.clock.now() + GATHER_S)
 
     def worths(self, request: OpenRequest, need: Need) -> Mapping[DeviceId, float] | None:
         """The relay orders that this need should have, or None if it is no part of a crowd."""
@@ -84,7 +95,11 @@ class Crowds:
         return crowd.worths if crowd.leads[digest] is request else {}
 
     def stop(self) -> None:
-        for timer in filter(None, (crowd.timer for crowd in self._crowds.values())):
+        for name in list(self._crowds):
+            self._end(name)
+
+    def _end(self, name: str) -> None:
+        if timer := self._crowds.pop(name).timer:
             timer.cancel()
 
     def _review_by(self, name: str, due_s: float) -> None:
@@ -104,9 +119,9 @@ class Crowds:
         ]
         requests = list({one: None for segment in segments for one in view.requests.needing(segment.digest)})
         if not requests:
-            del self._crowds[name]
+            self._end(name)
             return
-        crowd.subscribers.update(request.subscriber for request in requests)
+        crowd.requests.update((request.subscriber, request.id) for request in requests)
         first_s = min(request.deadline_s for request in requests)
         period_s = max((first_s - crowd.began_s) / self._reviews, (first_s - now_s) / self._reviews, GATHER_S)
         self._review_by(name, now_s + period_s)
@@ -114,7 +129,7 @@ class Crowds:
         within_s = period_s + sum(segment.size_bytes for segment in segments) / SLOWEST_BYTES_PER_S
         for device in downloaders:
             crowd.asked_until_s[device] = now_s + within_s
-            view.fleet.devices[device].send(FetchEarly(segments, within_s))
+            view.fleet.devices[device].send(FetchEarly(name, segments, within_s))
         view.review(requests)
 
     def _progress(self, crowd: _Crowd, requests: list[OpenRequest], segments: list[Segment]) -> Progress:
@@ -145,4 +160,4 @@ class Crowds:
             and device.id not in crowd.asked_until_s
         ]
         able.sort(key=lambda device: device.id not in waiting)
-        return Progress(waiting, len(crowd.subscribers) - len(waiting), list(sources), able, crowd.began_s)
+        return Progress(waiting, len(crowd.requests) - len(waiting), list(sources), able, crowd.began_s)

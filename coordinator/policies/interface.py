@@ -94,6 +94,9 @@ class RelayChoice:
         """These devices have met someone new. Returns the subscribers whose relays that may change."""
         return ()
 
+    def declined(self, device: DeviceId, name: str) -> None:
+        """The device will not download this file early after all."""
+
     def stop(self) -> None:
         """Cancel any timers."""
 

@@ -40,6 +40,9 @@ class _Tracking(Everyone):
     def needs_changed(self, request: OpenRequest) -> None:
         self._crowds.note(request)
 
+    def declined(self, device: DeviceId, name: str) -> None:
+        self._crowds.declined(device, name)
+
     def stop(self) -> None:
         self._crowds.stop()
 

@@ -126,6 +126,12 @@ class Received(_Message, frozen=True, tag="Got"):
     digest: Digest
 
 
+class DeclineEarly(_Message, frozen=True):
+    """Answers a `FetchEarly` that the owner's limits do not allow, so that another device is asked."""
+
+    name: str
+
+
 class Report(_Message, frozen=True):
     """Kept by the agent, and sent again, until its `Ack` arrives."""
 
@@ -183,6 +189,7 @@ class Worths(_Message, frozen=True, tag="Appraisal"):
 class FetchEarly(_Message, frozen=True):
     """Get these from the origin now, so that they spread. For others, only as the fill budget allows."""
 
+    name: str
     segments: list[Segment]
     within_s: Duration
     """After this the coordinator counts on another device."""
@@ -333,6 +340,7 @@ class Roster(_Message, frozen=True):
 
 FromAgent = (
     Hello
+    | DeclineEarly
     | Capacity
     | Lookup
     | Browse

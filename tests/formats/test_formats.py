@@ -128,7 +128,7 @@ def test_a_database_of_a_newer_or_unknown_format_is_refused_and_untouched(
 
 def test_the_wire_takes_a_message_with_fewer_or_more_fields_and_names_the_cause_of_an_unknown_one():
     assert wire.decode_any(b"\x93\xa5Hello\xc4\x00\x90", FromAgent) == Hello(b"", [])
-    assert wire.decode_any(wire.encode(["Want", "r", [], 5.0, "added later"]), FromAgent) == Want(
+    assert wire.decode_any(wire.encode(["Want", "r", [], 5.0, False, "added later"]), FromAgent) == Want(
         "r", [], 5.0
     )
     with pytest.raises(ProtocolError, match="same sidehop version"):

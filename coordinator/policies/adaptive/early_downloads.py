@@ -70,7 +70,7 @@ class EarlyDownloads:
             free = (one.id for one in progress.able if one.capacity.unmetered)
             sources = progress.sources[: MOST_DEVICES // 4]
             near = dict.fromkeys(chain(waiting, sources, islice(free, MOST_DEVICES // 8), friends))
-            devices = list(near)[:MOST_DEVICES]
+            devices = [one for one in near if not view.fleet.devices[one].revoked][:MOST_DEVICES]
         if not self._latest or self._latest[0] != devices or self._latest[1] < view.clock.now() - FRESH_S:
             self._latest = devices, view.clock.now(), Forecast(view.contacts, devices)
         return self._latest[2]

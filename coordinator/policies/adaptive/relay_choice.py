@@ -52,6 +52,9 @@ class RelaysByWorth(RelayChoice):
     def met_anew(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:
         return self._snapshot().reach.forget(devices)
 
+    def declined(self, device: DeviceId, name: str) -> None:
+        self._crowds.declined(device, name)
+
     def stop(self) -> None:
         self._crowds.stop()
 

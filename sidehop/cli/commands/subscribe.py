@@ -19,6 +19,7 @@ def subscribe(
     output: Output,
     wait: str = show_duration(PATIENCE_S),
     new_only: Flag = False,
+    no_early: Flag = False,
     dir: Dir = None,
     json: Json = False,
 ) -> None:
@@ -34,13 +35,20 @@ def subscribe(
         How long each file waits for peers.
     new_only
         Pass over what is published already.
+    no_early
+        Leave the origin alone until each wait ends, even on a free uplink or to supply a crowd.
     """
     patience_s, client = parsed("wait", parse_duration, wait), LocalClient(dir, "agent")
     if output.exists() and not output.is_dir():
         raise BadInput(f"{output} is not a folder; choose another with -o")
     if not output.absolute().parent.is_dir():
         raise BadInput(f"{output.absolute().parent} is not a folder; make it first, or choose another -o")
-    terms = {"folder": os.path.realpath(output), "patience_s": patience_s, "new_only": new_only}
+    terms = {
+        "folder": os.path.realpath(output),
+        "patience_s": patience_s,
+        "new_only": new_only,
+        "refuses_early": no_early,
+    }
     made = client.call("subscribe", Subscription, prefix=unicodedata.normalize("NFC", prefix), **terms)
     if made.error:
         warn(made.error)

@@ -189,3 +189,46 @@ def test_an_uplink_that_becomes_free_ends_the_wait_unless_the_owner_refuses(poli
         s["sub"].uplink_changed()
         s.wait(MINUTE_S)
         assert request.state is state
+
+
+async def promise(device, downloads):
+    return Downloads(downloads.due, downloads.due, b"", True)
+
+
+def test_two_peers_cannot_hold_a_request_back_by_turns():
+    with story(NO_CROWDS, SLOW) as s:
+        s.add("ann", "bob", "cat")
+        s.publish(film=2)
+        s.world.air.radios["ann"].share = promise
+        s.meet("ann", "bob", None)
+        request = s.get("ann", "film", 0)
+        for coming, going in [("cat", "bob"), ("bob", "cat")] * 3:
+            s.meet("ann", coming, None)
+            s.wait(70)
+            s.part("ann", going)
+            s.wait(10)
+        assert request.state is State.DONE
+
+
+def test_a_request_with_no_time_to_spare_waits_for_no_promise():
+    with story(NO_CROWDS, SLOW) as s:
+        room(s, "ann", "bob")
+        s.publish(film=1)
+        s.world.air.radios["ann"].share = promise
+        request = s.get("ann", "film", 10, includes_origin=True)
+        s.wait(10)
+        assert request.state is State.DONE
+
+
+def test_a_subscription_can_refuse_early_downloads():
+    with story(Adaptive()) as s:
+        sub = s.world.enrol("sub", AgentSettings(0), unmetered=True)
+        for prefix in ("now/", "later/"):
+            s.do(
+                sub.subscriptions.add(
+                    prefix, prefix, HOUR_S, new_only=False, refuses_early=prefix == "later/"
+                )
+            )
+        s.publish(**{"now/a": 1, "later/a": 1})
+        states = {request.name: request.state for request in sub.subscriber.requests.values()}
+        assert states == {"now/a": State.DONE, "later/a": State.WAITING}

@@ -2,13 +2,13 @@
 
 import pytest
 
-from agent.requests.request import State
+from agent.requests.request import State, Target
 from agent.settings import AgentSettings
-from coordinator.admin import withdraw
+from coordinator.admin import revoke, withdraw
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.policies.push_and_track import PushAndTrack
 from protocol.units import DAY_S, HOUR_S, MINUTE_S
-from tests.support.story import SEGMENT, room, story
+from tests.support.story import SEGMENT, SLOW, room, story
 
 CLASS = ["ann", "bob", "cat", "dan"]
 
@@ -123,3 +123,58 @@ def test_push_and_track_sends_one_copy_and_then_keeps_up_with_the_clock():
         assert len(payers(s)) == 1
         s.wait(DAY_S / 2)
         assert len(payers(s)) in (7, 8)
+
+
+def test_each_new_version_is_a_crowd_of_its_own():
+    with story(Adaptive()) as s:
+        room(s, *CLASS, slots=20)
+        for edition in "abcdef":
+            s.world.publish({"news": SEGMENT}, edition=edition)
+            requests = [s.get(device, "news", DAY_S) for device in CLASS]
+            s.wait(MINUTE_S)
+            assert all(request.state is State.DONE for request in requests)
+
+
+def test_a_device_that_declines_is_replaced_at_once():
+    with story(Adaptive()) as s:
+        room(s, *CLASS[:3], cellular_budget_bytes=0)
+        s.add("dan")
+        s.meet("ann", "dan", None)
+        assert all(request.state is State.DONE for request in ask(s, "news")) and payers(s) == {"dan": 2}
+
+
+def test_a_download_that_began_for_free_stops_when_the_uplink_becomes_metered():
+    with story(Adaptive(), SLOW) as s:
+        s.world.enrol("free", AgentSettings(30 * SEGMENT, cellular_budget_bytes=5 * SEGMENT), unmetered=True)
+        room(s, *CLASS, slots=30, allows_early=False)
+        s.meet("free", "ann", None)
+        s.publish(film=20)
+        for device in [*CLASS, "free"]:
+            s.get(device, "film", DAY_S)
+        s.wait(9)
+        s.world.modems["free"].unmetered = False
+        s["free"].uplink_changed()
+        s.wait(0)
+        before_bytes = s.world.network.origin_bytes
+        s.wait(HOUR_S)
+        assert s.world.network.origin_bytes == before_bytes > 0 == s["free"].limits.cellular.spent_bytes
+
+
+def test_a_refusal_that_comes_with_a_repeated_request_reaches_the_coordinator():
+    with story(Adaptive()) as s:
+        s.add("ann")
+        s.publish(news=1)
+        for refuses in (False, True):
+            s.do(s["ann"].get("news", Target("news"), DAY_S, refuses_early=refuses))
+            s.wait(1)
+            assert [one.refuses_early for one in s.world.coordinator.requests.of()] == [refuses]
+
+
+def test_a_large_fleet_is_forecast_in_part(monkeypatch):
+    monkeypatch.setattr("coordinator.policies.adaptive.early_downloads.MOST_DEVICES", 8)
+    with story(Adaptive()) as s:
+        s.add(*"uvwxyz")
+        room(s, *CLASS, "gone")
+        day(s)
+        revoke(s.world.coordinator, "gone")
+        assert all(request.state is State.DONE for request in ask(s, "news")) and len(payers(s)) == 1

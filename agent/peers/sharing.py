@@ -74,7 +74,7 @@ class Sharing:
         self._peers: dict[DeviceId, _Peer] = {}
         self._asked_s: dict[Digest, float] = {}
         self._unasked: dict[Digest, None] = {}
-        self._is_asking = self._is_holding = self._awaits_offers = False
+        self._is_asking = self._awaits_offers = False
         self._awaited: dict[DeviceId, int] = {}
         """The peers that a download has been left to since the last check, and what each had sent by then."""
         self._stalled_s, self._limit_s = 0.0, math.inf
@@ -89,11 +89,7 @@ class Sharing:
             self._unasked[digest] = None
             self._ask_soon()
             return True
-        suppliers = [device for device in self._encounters.in_range if self._waits_for(device, job)]
-        if suppliers and not self._is_holding:
-            self._is_holding = True
-            self._ports.clock.call_at(now_s + CHECK_S, self._check)
-        return bool(suppliers)
+        return self._is_left_to_a_peer(job, now_s)
 
     def answer(self, device: DeviceId, theirs: Downloads) -> Downloads:
         if not (self._control.rules.shares_downloads and self._limits.helps):
@@ -118,25 +114,35 @@ class Sharing:
     def _ticket(self) -> bytes:
         return self._ports.random.randbytes(8)
 
-    def _waits_for(self, device: DeviceId, job: Job) -> bool:
-        digest, now_s, peer = job.segment.digest, self._ports.clock.now(), self._peer(device)
-        is_theirs = digest in peer.takes and peer.heard_s >= now_s - FRESH_S
-        is_unknown = job.waits == "yes" and self._encounters.is_asking(device)
-        if now_s < peer.distrusted_until_s or not (
-            is_theirs or is_unknown or self._encounters.offers(device, digest)
-        ):
-            return False
-        limit_s = STALL_S + is_theirs * 2 * MAX_SEGMENT_BYTES / self._origin.bytes_per_s
-        self._limit_s = min(self._limit_s, limit_s if job.waits == "yes" else STREAM_STALL_S)
-        self._awaited.setdefault(device, self._encounters.pulled(device))
-        self._awaits_offers |= not is_theirs
-        return True
+    def _is_left_to_a_peer(self, job: Job, now_s: float) -> bool:
+        digest, encounters = job.segment.digest, self._encounters
+        for device in encounters.in_range:
+            peer = self._peer(device)
+            is_theirs = digest in peer.takes and peer.heard_s >= now_s - FRESH_S
+            if now_s >= peer.distrusted_until_s and (
+                is_theirs
+                or encounters.offers(device, digest)
+                or (job.waits == "yes" and encounters.is_asking(device))
+            ):
+                self._wait_for(device, job, is_downloading=is_theirs)
+                return True
+        return False
+
+    def _wait_for(self, device: DeviceId, job: Job, *, is_downloading: bool) -> None:
+        if not self._awaited:
+            self._ports.clock.call_at(self._ports.clock.now() + CHECK_S, self._check)
+            self._limit_s = STALL_S + 2 * MAX_SEGMENT_BYTES / self._origin.bytes_per_s
+        if device not in self._awaited:
+            self._awaited[device] = self._encounters.pulled(device)
+        if job.waits != "yes" or not is_downloading:
+            self._limit_s = min(self._limit_s, STALL_S if job.waits == "yes" else STREAM_STALL_S)
+            self._awaits_offers |= not is_downloading
 
     def _check(self) -> None:
         """The clock runs for all peers together, so that two cannot hold a download back by turns."""
         now_s, limit_s, in_range = self._ports.clock.now(), self._limit_s, self._encounters.in_range
         awaited = {device: pulled for device, pulled in self._awaited.items() if device in in_range}
-        self._awaited, self._limit_s, self._is_holding = {}, math.inf, False
+        self._awaited = {}
         has_come = any(self._encounters.pulled(device) > pulled for device, pulled in awaited.items())
         self._stalled_s = 0.0 if has_come else self._stalled_s + CHECK_S
         for device in in_range if self._stalled_s > limit_s else awaited:
@@ -147,7 +153,7 @@ class Sharing:
                 due = (digest for digest in self._due_by(now_s) if digest in peer.takes)
                 self._tasks.spawn(self._ask(device, self._own(list(islice(due, AT_ONCE)))))
         self._on_release()
-        if not self._is_holding and not self._is_asking:
+        if not self._awaited and not self._is_asking:
             self._stalled_s = 0.0
 
     def _ask_soon(self) -> None:

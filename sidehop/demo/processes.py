@@ -17,6 +17,12 @@ from sidehop.cli.local.state_folder import Role
 # -P keeps the working folder off the path, where a user's own `agent.py` would shadow ours.
 SIDEHOP = [sys.executable, "-P", "-m", "sidehop"]
 LIMIT_S = 60.0
+_SLOWEST_BYTES_PER_S = 2_000_000
+
+
+def limit_for(size_bytes: int) -> float:
+    """How many seconds to wait for so much to move, before giving up."""
+    return LIMIT_S + size_bytes / _SLOWEST_BYTES_PER_S
 
 
 class Process:

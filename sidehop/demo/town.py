@@ -1,12 +1,14 @@
 """Real agent processes whose contacts open and close on a schedule: a field trial in a minute."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from random import Random
-from typing import Self
+from typing import Any, Self
 
 from coordinator.record.status_types import TrialTerms
 from protocol.units import DAY_S, HOUR_S
@@ -19,6 +21,8 @@ SLOTS = 6
 FRIENDS_APART_S = 7.0
 STRANGERS_APART_S = 20.0
 TOGETHER_S = (2.0, 3.0)
+# A free uplink fills the seeds. It would also fetch each request at once, before any peer could give.
+_AGENT_OPTIONS = "--storage", str(SLOTS * SEGMENT_BYTES), "--unmetered", "--no-early"
 
 
 class Town:
@@ -43,16 +47,9 @@ class Town:
                 for pair in combinations(circle, 2)
             }
             apart_s |= dict.fromkeys(zip(names[:half:2], names[half::2], strict=False), STRANGERS_APART_S)
+            self._peer_counts = Counter(name for pair in apart_s for name in pair)
             for name in names:
-                words = [
-                    "--join",
-                    token,
-                    "--label",
-                    name,
-                    "--storage",
-                    str(SLOTS * SEGMENT_BYTES),
-                    "--unmetered",
-                ]
+                words = ["--join", token, "--label", name, *_AGENT_OPTIONS]
                 for earlier in [one for one, other in apart_s if other == name]:
                     gate = await enter(Gate(self.agents[earlier].address))
                     self._gates.append((gate, apart_s[earlier, name]))
@@ -64,6 +61,16 @@ class Town:
 
     async def __aexit__(self, *_: object) -> None:
         await self._stack.aclose()
+
+    async def introduce(self) -> None:
+        """Have every pair meet once. A plan that knows of no contacts gives all devices the same seeds."""
+        for gate, _ in self._gates:
+            gate.open()
+        for name, agent in self.agents.items():
+            await agent.until("it had met its peers", partial(_has_peers, self._peer_counts[name]))
+        await asyncio.sleep(TOGETHER_S[0])
+        for gate, _ in self._gates:
+            gate.close()
 
     async def start_trial(self, periods: Sequence[tuple[str, float]], every_s: float) -> None:
         """Start a trial in which each device makes a request about every `every_s`."""
@@ -86,3 +93,7 @@ class Town:
                 gate.close()
 
         await asyncio.gather(*(meet(*pair, Random(f"{seed} {at}")) for at, pair in enumerate(self._gates)))
+
+
+def _has_peers(count: int, status: Any) -> bool:
+    return len(status["peers"]) == count

@@ -1,10 +1,8 @@
 """A file goes from a seed, through a friend, to a subscriber that never meets the seed."""
 
-import hashlib
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from pathlib import Path
-from random import Random
 from typing import Any, NamedTuple
 
 from protocol.accounting import SourceBytes
@@ -12,20 +10,20 @@ from protocol.errors import JobFailed
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.units import HOUR_S, show_count, show_size
 from sidehop.cli.output import show_sources
+from sidehop.demo.files import made_up, sha256
 from sidehop.demo.gate import Gate
-from sidehop.demo.processes import LIMIT_S, Process
+from sidehop.demo.processes import LIMIT_S, Process, limit_for
 
-_SLOWEST_BYTES_PER_S = 2_000_000
 _PATIENCE_S = 1.0
 
 
 async def tell_story(folder: Path, file: Path | None, say: Callable[[str], None]) -> dict[str, Any]:
-    lecture = file.absolute() if file else _made_up(folder / "lecture.bin", 7_000_000)
-    notes = _made_up(folder / "demo-notes.bin", 3_000_000)
-    limit_s = LIMIT_S + lecture.stat().st_size / _SLOWEST_BYTES_PER_S
+    lecture = file.absolute() if file else made_up(folder / "lecture.bin", 7_000_000)
+    notes = made_up(folder / "demo-notes.bin", 3_000_000)
+    limit_s = limit_for(lecture.stat().st_size)
     async with AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        say("Four real processes on loopback, with mutual TLS between them.\n")
+        say("A relay: four real processes, and a subscriber that never meets the seed.\n")
         coordinator = await enter(Process("coordinator", folder / "coordinator"))
         (entry,) = (await coordinator.call("publish_path", source=str(lecture), name=None))["files"]
         await coordinator.call("publish_path", source=str(notes), name=None)
@@ -105,19 +103,9 @@ class _Outcome(NamedTuple):
 
 async def _outcome(subscriber: Process, request: Any, original: Path, source: str) -> _Outcome:
     status = await subscriber.call("follow", request=request["id"], limit_s=LIMIT_S)
-    published = _sha256(original)
-    if status["state"] != "done" or (delivered := _sha256(Path(status["output"]))) != published:
+    published = sha256(original)
+    if status["state"] != "done" or (delivered := sha256(Path(status["output"]))) != published:
         raise JobFailed(f"{original.name} did not arrive whole: {status['error'] or status['state']}")
     if status["bytes"][source] != status["size_bytes"]:
         raise JobFailed(f"{original.name} did not all come from the {source}: {status['bytes']}")
     return _Outcome(SourceBytes(**status["bytes"]), published, delivered)
-
-
-def _made_up(path: Path, size_bytes: int) -> Path:
-    path.write_bytes(Random(path.name).randbytes(size_bytes))
-    return path
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()

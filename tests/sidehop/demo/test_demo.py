@@ -15,7 +15,7 @@ def processes_in(folder):
     return [line for line in listing.stdout.splitlines() if f"--dir {folder}" in line]
 
 
-def test_the_demo_relays_a_file_falls_back_compares_policies_and_cleans_up(tmp_path):
+def test_the_demo_shares_a_lecture_relays_a_file_falls_back_compares_policies_and_cleans_up(tmp_path):
     file, scratch = made_up(tmp_path / "my talk é.bin", 5_000_000), tmp_path / "scratch"
     scratch.mkdir()
     (tmp_path / "agent.py").write_text("raise SystemExit('a file of the user, not ours')")
@@ -23,8 +23,11 @@ def test_the_demo_relays_a_file_falls_back_compares_policies_and_cleans_up(tmp_p
     assert demo["delivered_sha256"] == hashlib.sha256(file.read_bytes()).hexdigest()
     assert demo["relayed"]["bytes"] == {"local": 0, "seed": 0, "relay": 5_000_000, "origin": 0}
     assert demo["fallback"]["bytes"]["origin"] > 0
-    uniform, static, paper, adaptive = (run["failure_rate"] for run in demo["runs"])
-    assert uniform > static > paper > adaptive
+    lecture, ledgers = demo["lecture"], demo["lecture"]["devices"].values()
+    assert [one["seed"] + one["relay"] + one["origin"] for one in ledgers] == [5_000_000] * 5
+    assert 1 <= lecture["downloads"] == sum(one["origin"] for one in ledgers) / 5_000_000 <= 1.3
+    savings = {run["policy"]: run["cellular_saving"] for run in demo["runs"]}
+    assert savings["adaptive"] > savings["push-and-track"] > 0.5
     assert (processes_in(scratch), list(scratch.iterdir())) == ([], [])
 
 
@@ -34,8 +37,8 @@ def test_no_process_outlives_a_demo_that_is_cut_short(tmp_path, ending):
     with subprocess.Popen(
         [*SIDEHOP, "demo"], stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=environment
     ) as demo:
-        next(line for line in demo.stdout if line.startswith(b"2."))
-        assert len(processes_in(tmp_path)) == 4
+        next(line for line in demo.stdout if line.startswith(b"1."))
+        assert len(processes_in(tmp_path)) == 6
         demo.send_signal(ending)
         assert b"Traceback" not in demo.communicate()[1]
     give_up_s = time.monotonic() + 30

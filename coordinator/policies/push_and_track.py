@@ -1,4 +1,4 @@
-"""The `push-and-track` policy, after Whitbeck, Lopez, Leguay, Conan and Dias de Amorim (2012)."""
+"""The `push-and-track` policy, after Whitbeck et al. (2012)."""
 
 import math
 from collections.abc import Iterable, Mapping

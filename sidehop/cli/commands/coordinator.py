@@ -63,7 +63,7 @@ def coordinator(
     listen
         Where agents reach it.
     policy
-        adaptive; or, to compare with, uniform, static, paper, lru or epidemic.
+        adaptive; or, to compare with, uniform, static, paper, lru, epidemic or push-and-track.
     patience
         The wait that the plan is made for. Each request still has its own.
     relay_reserve

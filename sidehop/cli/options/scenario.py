@@ -54,7 +54,7 @@ class ScenarioOptions(TraceFormat):
     """A scenario's options as they were typed, and their parsing."""
 
     policy: str = "uniform,static,paper,adaptive"
-    """Policies to compare, with commas between. There are also lru and epidemic."""
+    """Policies to compare, with commas between. There are also lru, epidemic and push-and-track."""
     seed: str = "1"
     """Random seeds, with commas between."""
     patience: str = f"{Scenario.patience_s / HOUR_S:g}h"

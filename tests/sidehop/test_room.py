@@ -104,6 +104,7 @@ async def test_pins_that_are_made_together_share_one_download(tmp_path, origin):
     assert 1 <= origin.copies() <= MOST_COPIES
 
 
+@pytest.mark.long
 async def test_streams_that_start_together_share_one_download(tmp_path, origin):
     async def watch(agent, name):
         async with running_gateway(agent, tmp_path / name, 0) as gateway, aiohttp.ClientSession() as player:

@@ -55,7 +55,8 @@ class Export:
             "placements": Table("time,node,content,segment,role", self._placements()),
             "gaps": Table("start,end,node,cause", self._gaps()),
             "devices": Table(
-                "node,kind,storage_bytes,relay_only,unmetered,fill_budget_bytes,friends,name", self._devices()
+                "node,kind,storage_bytes,relay_only,unmetered,fill_budget_bytes,friends,name,no_early",
+                self._devices(),
             ),
             "downloads": Table(
                 "node,metered_bytes,early_bytes,for_others_bytes,free_bytes,free_requested_bytes",
@@ -154,6 +155,7 @@ class Export:
                     *(int(said.relay_only), int(said.unmetered), health.fill_budget_bytes if health else 0),
                     " ".join(self._node(friend) for friend in said.friends if friend in known),
                     "" if self._key else label,
+                    int(not said.allows_early),
                 )
             )
         return [*sorted(rows)]

@@ -52,13 +52,17 @@ def _has_rows(path: Path) -> bool:
 
 def _devices(path: Path) -> tuple[dict[DeviceId, AgentSettings], list[DeviceId]]:
     numbers = ["storage_bytes", "fill_budget_bytes", "relay_only", "unmetered"]
-    sheet, devices, unmetered = Sheet(path, ["node", "kind", *numbers], ["friends"], numbers), {}, []
+    sheet = Sheet(path, ["node", "kind", *numbers], ["friends", "no_early"], numbers)
+    devices, unmetered = {}, []
     columns = [map(int, sheet.amounts(name, _MOST_BYTES, whole=True)) for name in numbers]
     nodes = sheet.unique("node", node_ids(sheet.texts("node")))
-    for node, kind, friends, *counts in zip(
-        nodes, sheet.parsed("kind", kind_named), sheet.texts("friends", ""), *columns, strict=True
+    kinds, refusals = sheet.parsed("kind", kind_named), sheet.texts("no_early", "0")
+    for node, kind, friends, no_early, *counts in zip(
+        nodes, kinds, sheet.texts("friends", ""), refusals, *columns, strict=True
     ):
-        devices[node] = AgentSettings(counts[0], counts[1], bool(counts[2]), kind, tuple(friends.split()))
+        devices[node] = AgentSettings(
+            counts[0], counts[1], bool(counts[2]), kind, tuple(friends.split()), allows_early=no_early == "0"
+        )
         unmetered += [node] * bool(counts[3])
     return devices, unmetered
 

@@ -100,7 +100,7 @@ class Agent:
         self.resolver = resolver = Resolver(ports, control, seed, fleet_key)
         self._pushes = Pushes(ports.journal, settings.push_folder)
         self.subscriptions = Subscriptions(ports, tasks, control, resolver, subscriber, self._pushes)
-        self.streaming = Streaming(ports, tasks, store, subscriber, deadlines, self.encounters)
+        self.streaming = Streaming(ports, tasks, control, store, subscriber, deadlines, self.encounters)
         self.trial_requests = TrialRequests(ports, tasks, subscriber, resolver, limits)
         self._withdrawals = Withdrawals(ports, store, subscriber, seed, resolver, transfers)
         self._health = HealthReporter(

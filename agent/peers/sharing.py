@@ -182,24 +182,27 @@ class Sharing:
         self._on_release()
 
     async def _ask(self, device: DeviceId, own: Downloads) -> None:
+        # What the peer claims by a question of its own meanwhile is newer than its answer to this one.
+        in_doubt = self._peer(device).takes.intersection(own.due)
         try:
             async with asyncio.timeout(ANSWER_S):
-                self._take(device, await self._ports.peers.share(device, own), own.due)
+                self._take(device, await self._ports.peers.share(device, own), in_doubt)
         except (JobFailed, TimeoutError) as error:  # An agent of release 0.1.0 refuses the question.
             peer = self._peer(device)
             peer.is_silent, peer.takes = isinstance(error, TimeoutError), set()
 
     def _own(self, digests: list[Digest]) -> Downloads:
         due = sorted(set(digests).intersection(self._due_by(self._ports.clock.now() + SOON_S)))
-        coming = list(filter(self._transfers.is_running, due))
+        # A segment stops being due when it is delivered, and may then still be on its way into the store.
+        coming = list(filter(self._transfers.is_running, digests))
         return Downloads(due, coming, self._ticket, not self._ports.origin.metered)
 
-    def _take(self, device: DeviceId, theirs: Downloads, named: list[Digest]) -> None:
-        """Note which of the named segments are left to that peer."""
+    def _take(self, device: DeviceId, theirs: Downloads, in_doubt: Iterable[Digest]) -> None:
+        """Note which segments are left to that peer. Those in doubt are not, unless it claims them again."""
         peer, now_s, is_free = self._peer(device), self._ports.clock.now(), not self._ports.origin.metered
         if peer.heard_s < now_s - FRESH_S or len(peer.takes) > MAX_ASK:
             peer.takes = set()
-        peer.takes.difference_update(named)
+        peer.takes.difference_update(in_doubt)
         peer.takes.update(theirs.coming)
         for digest in theirs.due:
             if (theirs.is_free, _draw(theirs.ticket, digest)) > (is_free, _draw(self._ticket, digest)):

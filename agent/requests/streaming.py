@@ -10,6 +10,7 @@ from agent.requests.deadlines import Deadlines
 from agent.requests.request import Terms
 from agent.requests.subscriber import Subscriber
 from agent.storage.store import Store
+from agent.uplink.control_link import ControlLink
 from machine.clock import Timer
 from machine.tasks import Tasks, wait_for
 from protocol.errors import JobFailed, Unreachable
@@ -38,6 +39,7 @@ class Streaming:
 
     _ports: Ports
     _tasks: Tasks
+    _control: ControlLink
     _store: Store
     _subscriber: Subscriber
     _deadlines: Deadlines
@@ -89,7 +91,9 @@ class Streaming:
             # Peers that have supplied none of it so far are not waited for again.
             sources = assembly.request.bytes
             has_hope = self._encounters.in_range and (sources.seed + sources.relay or not sources.origin)
-            due_s = self._clock.now() + (PEERS_FIRST_S if has_hope else 0.0)
+            # Where downloads are shared, the peers are asked before each segment anyway.
+            is_asked = self._control.rules.shares_downloads and sources.total
+            due_s = self._clock.now() + (PEERS_FIRST_S if has_hope and not is_asked else 0.0)
             self._clock.call_at(due_s, partial(self._deadlines.hurry, assembly, digest))
 
     async def _await(self, assembly: Assembly, digest: Digest) -> Payload:

@@ -232,3 +232,41 @@ def test_a_subscription_can_refuse_early_downloads():
         s.publish(**{"now/a": 1, "later/a": 1})
         states = {request.name: request.state for request in sub.subscriber.requests.values()}
         assert states == {"now/a": State.DONE, "later/a": State.WAITING}
+
+
+def test_an_answer_that_was_overtaken_by_the_peers_own_question_does_not_undo_it():
+    with story(NO_CROWDS, SLOW) as s:
+        room(s, "ann", "bob")
+        share = s.world.air.radios["ann"].share
+
+        async def slow_to_return(device, downloads):
+            answer = await share(device, downloads)
+            await asyncio.sleep(2)
+            return answer
+
+        s.world.air.radios["ann"].share = slow_to_return
+        for name in "abcdefgh":  # Some of them fall to bob.
+            s.publish(**{name: 1})
+            s.get("ann", name, 0)
+            s.wait(1.9)
+            s.get("bob", name, 0)
+            s.wait(HOUR_S)
+        assert sum(paid(s, ["ann", "bob"])) == 8
+
+
+def test_a_segment_that_is_being_written_to_the_store_is_waited_for():
+    with story(NO_CROWDS, SLOW) as s:
+        room(s, "ann", "bob", relay_only=True)
+        s.publish(film=1)
+        write = s["ann"].ports.storage.write
+
+        async def slow_write(digest, payload):
+            await asyncio.sleep(2)
+            await write(digest, payload)
+
+        s["ann"].ports.storage.write = slow_write
+        s.get("ann", "film", 0)
+        s.wait(5)
+        s.get("bob", "film", 0)
+        s.wait(HOUR_S)
+        assert paid(s, ["ann", "bob"]) == [1, 0]

@@ -26,7 +26,7 @@ from protocol.messages.control import (
     Want,
 )
 from protocol.messages.list_hashes import listing_hash
-from protocol.packing import Packing
+from protocol.messages.packing import Packing
 
 
 class _PackedConnection:

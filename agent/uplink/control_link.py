@@ -22,7 +22,7 @@ from protocol.messages.control import (
     Rules,
     Welcome,
 )
-from protocol.packing import Packing
+from protocol.messages.packing import Packing
 
 log = logging.getLogger(__name__)
 

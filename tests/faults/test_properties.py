@@ -21,7 +21,7 @@ from protocol import wire
 from protocol.errors import JobFailed, ProtocolError
 from protocol.manifest import Manifest, Segment, SignedManifest
 from protocol.messages.control import FromAgent, FromCoordinator, Hello, TrialRequest, TrialSchedule
-from protocol.packing import Packing
+from protocol.messages.packing import Packing
 from protocol.units import DAY_S
 from tests.faults.fuzzing import PARSERS, fuzz
 from tests.support.story import introduce, story

@@ -8,7 +8,7 @@ import pytest
 from protocol import wire
 from protocol.errors import ProtocolError
 from protocol.messages.control import Hello, Lookup, Release
-from protocol.packing import MAX_PACKED_BYTES, Packing
+from protocol.messages.packing import MAX_PACKED_BYTES, Packing
 from tests.support.story import story
 
 

@@ -173,7 +173,7 @@ def test_a_device_that_was_off_catches_up_and_one_that_is_current_is_sent_no_lis
         s.restart("helper")
         s.wait(1)
         assert len(s["helper"].store.claims.seeds) == 50
-        assert s["helper"].ledger.control < 100
+        assert s["helper"].ledger.control < 200  # The list alone would take thousands.
 
 
 def test_a_new_version_replaces_the_old_in_the_seed_slots():

@@ -82,7 +82,7 @@ class Agent:
         self.subscriber, self.wants = subscriber, Wants(subscriber, store, limits)
         self.transfers = transfers = Transfers(ports, store, subscriber, ledger, reports, self._try_others)
         self.relay = Relay(ports, store, transfers)
-        self.access_point = AccessPoint(ports, tasks, origin, ledger)
+        self.access_point = AccessPoint(ports, tasks, origin, ledger, reports)
         self.serving = serving = Serving(
             ports, store, seed, self.relay, self.access_point, limits, self._share
         )

@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from agent.adapters.disk.journal import DAMAGED_SUFFIX, SqliteJournal
 from agent.adapters.disk.outputs import DiskOutputs
+from agent.adapters.disk.push_folder import CLAIMED_FILE
 from agent.adapters.gateway import SECRET_FILE
 from agent.adapters.https import FleetClient, new_session
 from agent.journal_table import JournalTable
@@ -146,5 +147,5 @@ def erase_here(folder: Path) -> None:
         for name in ("segments", "scratch"):
             if (folder / name).exists():
                 shutil.rmtree(folder / name)
-        for name in (*_JOURNAL_FILES, SECRET_FILE, _FLEET, _CERTIFICATE, _KEY):
+        for name in (*_JOURNAL_FILES, SECRET_FILE, CLAIMED_FILE, _FLEET, _CERTIFICATE, _KEY):
             (folder / name).unlink(missing_ok=True)

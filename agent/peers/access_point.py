@@ -5,11 +5,13 @@ from collections.abc import Iterable
 
 from agent.ports import Payload, Ports
 from agent.uplink.metered_origin import MeteredOrigin
+from agent.uplink.reports import Reports
 from machine.signal import Signal
 from machine.tasks import Tasks
-from protocol.accounting import Ledger
+from protocol.accounting import Ledger, Source
 from protocol.errors import JobFailed, ProtocolError
 from protocol.manifest import Digest, Manifest, Segment
+from protocol.messages.report_entries import Arrival
 
 KEPT = 8
 """In memory, for a peer that was cut off or gave up waiting, and for a crowd that wants the same."""
@@ -18,13 +20,16 @@ KEPT = 8
 class AccessPoint:
     """Offers the whole catalogue and stores none of it. On other kinds of device it offers nothing."""
 
-    def __init__(self, ports: Ports, tasks: Tasks, origin: MeteredOrigin, ledger: Ledger) -> None:
+    def __init__(
+        self, ports: Ports, tasks: Tasks, origin: MeteredOrigin, ledger: Ledger, reports: Reports
+    ) -> None:
         self.can_offer: Signal[[Digest]] = Signal()
         self.segments: dict[Digest, Segment] = {}
         self._ports = ports
         self._tasks = tasks
         self._origin = origin
         self._ledger = ledger
+        self._reports = reports
         self._recent: dict[Digest, asyncio.Future[Payload | None]] = {}
 
     def learn(self, catalogue: Iterable[Manifest]) -> None:
@@ -46,7 +51,7 @@ class AccessPoint:
 
     async def _fetch(self, segment: Segment, result: "asyncio.Future[Payload | None]") -> None:
         chunks: list[Payload] = []
-        payload, size_bytes = None, 0
+        payload, size_bytes, began_s = None, 0, self._ports.clock.now()
 
         def sink(chunk: Payload) -> None:
             nonlocal size_bytes
@@ -66,3 +71,16 @@ class AccessPoint:
                 self._recent.pop(segment.digest, None)
             else:
                 self._ledger.passed_on += size_bytes
+                now_s, is_metered = self._ports.clock.now(), self._ports.origin.metered
+                self._reports.log(
+                    Arrival(
+                        now_s,
+                        now_s - began_s,
+                        segment.digest,
+                        size_bytes,
+                        None,
+                        Source.ORIGIN,
+                        "seed",
+                        is_metered,
+                    )
+                )

@@ -87,12 +87,17 @@ class Transfers:
         else:
             self._ports.observe(Transferred(digest, source, holder))
             now_s, is_metered = self._ports.clock.now(), holder is None and self._ports.origin.metered
-            use = await self._hand_over(part, payload, source)
+            sources, use = part.sources, await self._account(part, payload)
+            # Before the request ends, so that this goes in the report of its outcome.
             self._reports.log(
                 Arrival(
                     now_s, now_s - began_s, digest, len(payload), holder, source, use, is_metered, is_early
                 )
             )
+            # Requests and relay orders for it may arrive during the writes, and no peer is asked meanwhile.
+            while self._subscriber.wants(digest):
+                await self._subscriber.deliver(digest, payload, sources, source)
+                await self._store.keep(digest, payload, is_own=True)
             return payload
         finally:
             if self._running.pop(digest, None):
@@ -155,7 +160,8 @@ class Transfers:
         if part.sources.total < segment.size_bytes:
             raise cause
 
-    async def _hand_over(self, part: _Part, payload: Payload, source: Source) -> Use:
+    async def _account(self, part: _Part, payload: Payload) -> Use:
+        """Store the segment if the store wants it, and book its bytes by what they were for."""
         digest, sources, ledger = part.segment.digest, part.sources, self._ledger
         store, subscriber = self._store, self._subscriber
         is_relayed = store.claims.is_relayed(digest)
@@ -174,10 +180,6 @@ class Transfers:
             else:
                 ledger.seed_fill_peers += sources.total - sources.origin
         part.sources = SourceBytes()
-        # Requests and relay orders for it may arrive during the writes, and no peer is asked meanwhile.
-        while subscriber.wants(digest):
-            await subscriber.deliver(digest, payload, sources, source)
-            await store.keep(digest, payload, is_own=True)
         return use
 
     def _set_aside(self, part: _Part) -> None:

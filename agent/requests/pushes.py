@@ -1,6 +1,7 @@
 """What the organiser has pushed to this device, and which of it the device takes."""
 
 from collections.abc import Collection, Mapping
+from pathlib import PurePath
 
 from agent.journal_table import JournalTable
 from agent.ports import Journal
@@ -19,6 +20,9 @@ class Pushes:
         """Each prefix, with its patience."""
         self._ended_table = JournalTable(journal, "ended pushes", bool)
         self._ended = tuple(self._ended_table.load())
+
+    def owns(self, folder: str) -> bool:
+        return bool(self.folder and PurePath(folder).is_relative_to(self.folder))
 
     def list_hash(self) -> bytes | None:
         return pushes_hash(self.offered) if self.folder else None

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
+import math
+from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import PurePath
 
 from msgspec import Struct, field
 
@@ -15,7 +16,7 @@ from agent.requests.resolver import Resolver
 from agent.requests.subscriber import Subscriber
 from agent.uplink.control_link import ControlLink
 from machine.tasks import Tasks
-from protocol.errors import BadInput, SidehopError
+from protocol.errors import BadInput, DiskFault, SidehopError
 from protocol.messages.control import MAX_PREFIXES, Entry, Subscribe
 from protocol.messages.list_hashes import listing_hash
 from protocol.names import MAX_NAME_BYTES
@@ -65,6 +66,11 @@ class Subscriptions:
         self._pushes = pushes
         self._table = JournalTable(ports.journal, "subscriptions", Subscription)
         self.all = self._table.load()
+        for one in self.all.values():
+            if not one.pushed and pushes.owns(one.folder):
+                raise BadInput(
+                    f"--accept-pushes: your subscription to {one.prefix!r} writes there; choose another"
+                )
         self._lock = asyncio.Lock()
         self._news: set[str] = set()
         """Prefixes that are yet to be listed again. One listing covers any amount of news."""
@@ -78,7 +84,7 @@ class Subscriptions:
         Terms(patience_s).check()
         if len(prefix.encode(errors="replace")) > MAX_NAME_BYTES:
             raise BadInput(f"no name is longer than {MAX_NAME_BYTES} bytes; use a shorter prefix")
-        if self._pushes.folder and PurePath(folder).is_relative_to(self._pushes.folder):
+        if self._pushes.owns(folder):
             raise BadInput(f"{self._pushes.folder} is kept for the organiser's pushes; choose another -o")
         entries = await self._resolver.browse(prefix)
         if prefix and any(entry.name.startswith(prefix + "/") for entry in entries):
@@ -93,7 +99,9 @@ class Subscriptions:
         )
         for other in self.all.values():
             if other.folder == folder and other.root != subscription.root:
-                raise BadInput(f"the subscription to {other.prefix!r} writes to {folder}; choose another -o")
+                raise BadInput(
+                    f"the subscription to {other.prefix!r} writes to {folder}; end it, or choose another -o"
+                )
         if new_only:
             subscription.versions = {one.name: one.version for one in entries if one.name.startswith(prefix)}
         elif old and old.folder == folder:
@@ -145,6 +153,7 @@ class Subscriptions:
             self._save(self.all[prefix])
         for one in pushed:
             self._cancel_requests(one)
+        self._bring_forward(taken)
 
     def declare(self) -> None:
         hashes = {key: listing_hash(one.versions.items()) for key, one in self.all.items()}
@@ -209,6 +218,15 @@ class Subscriptions:
         return self._is_owners_matter(entry.name) or any(
             one.versions.get(entry.name) == entry.version for one in self.all.values() if one.pushed
         )
+
+    def _bring_forward(self, pushes: Mapping[str, float]) -> None:
+        """A file that is waiting takes the shortest wait of the pushes that cover it."""
+        for assembly in list(self._subscriber.assemblies.values()) if pushes else ():
+            request = assembly.request
+            wait_s = min((pushes[key] for key in pushes if request.name.startswith(key)), default=math.inf)
+            if request.target == self._pushes.folder and self._clock.now() + wait_s < request.deadline_s:
+                with suppress(DiskFault):
+                    self._subscriber.join(request.name, request.target, Terms(wait_s, within=""))
 
     def _cancel_requests(self, pushed: Subscription) -> None:
         """The requests of a pushed subscription that no push still stands behind."""

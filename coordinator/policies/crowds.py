@@ -33,6 +33,7 @@ class Progress(NamedTuple):
     able: list[Device]
     """The devices that could be asked to download it now, subscribers first."""
     began_s: float
+    size_bytes: int
 
 
 class Decision(NamedTuple):
@@ -160,4 +161,6 @@ class Crowds:
             and device.id not in crowd.asked_until_s
         ]
         able.sort(key=lambda device: device.id not in waiting)
-        return Progress(waiting, len(crowd.requests) - len(waiting), list(sources), able, crowd.began_s)
+        return Progress(
+            waiting, len(crowd.requests) - len(waiting), list(sources), able, crowd.began_s, size_bytes
+        )

@@ -175,3 +175,22 @@ def test_bad_pushes_are_refused():
         push(s, "last")
         with pytest.raises(BadInput, match="50 pushes"):
             push(s, "one more")
+
+
+def test_a_shorter_wait_reaches_the_files_that_are_waiting():
+    with story() as s:
+        add_willing(s, "ann")
+        publish(s, "news/1", "news/urgent/1")
+        push(s, "news", 7 * DAY_S)
+        push(s, "news/urgent", 0)
+        assert ended(s, "ann") == ["news/urgent/1"]
+        push(s, "news", 0)
+        assert ended(s, "ann") == ["news/urgent/1", "news/1"]
+
+
+def test_the_folder_of_an_own_subscription_cannot_take_pushes():
+    with story() as s:
+        s.add("ann", slots=0)
+        s.do(s["ann"].subscriptions.add("mine/", "inbox", HOUR_S, new_only=False))
+        with pytest.raises(BadInput, match="subscription to 'mine/' writes there"):
+            s.restart("ann", WILLING)

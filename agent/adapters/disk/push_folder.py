@@ -1,10 +1,13 @@
 """The folder that pushed files land in."""
 
+import os
 from pathlib import Path
 
+from machine.files import write_private
 from protocol.errors import BadInput
 
-MARK = ".sidehop-pushes"
+CLAIMED_FILE = "push-folder"
+"""In the state folder. It names the push folder, which its owner may empty or delete at any time."""
 
 
 def claim_push_folder(folder: Path, state_folder: Path) -> None:
@@ -16,13 +19,14 @@ def claim_push_folder(folder: Path, state_folder: Path) -> None:
         )
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if not (folder / MARK).exists():
+        claimed = state_folder / CLAIMED_FILE
+        if not claimed.exists() or claimed.read_bytes() != os.fsencode(folder):
             if any(folder.iterdir()):
                 raise BadInput(
                     f"--accept-pushes: {folder} holds files that a push could replace; "
                     "choose a new or empty folder"
                 )
-            (folder / MARK).touch()
+            write_private(claimed, os.fsencode(folder))
     except FileExistsError as error:
         raise BadInput(f"--accept-pushes: {folder} is not a folder; choose a new or empty one") from error
     except OSError as error:

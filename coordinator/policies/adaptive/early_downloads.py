@@ -29,7 +29,7 @@ class EarlyDownloads:
 
     def __init__(self, view: FleetView) -> None:
         self._view = view
-        self._paid: Counter[DeviceId] = Counter()
+        self._paid_bytes: Counter[DeviceId] = Counter()
         self._latest: tuple[list[DeviceId], float, Forecast] | None = None
 
     def decide(self, progress: Progress) -> Decision:
@@ -49,9 +49,12 @@ class EarlyDownloads:
                     break
                 near = np.flatnonzero(gains >= max(least, (1 - ROTATION) * best)).tolist()
                 chosen = able.pop(
-                    min(near, key=lambda at: (able[at] not in deadlines_s, self._paid[able[at]], -gains[at]))
+                    min(
+                        near,
+                        key=lambda at: (able[at] not in deadlines_s, self._paid_bytes[able[at]], -gains[at]),
+                    )
                 )
-                self._paid[chosen] += not is_free
+                self._paid_bytes[chosen] += 0 if is_free else progress.size_bytes
                 downloaders.append(chosen)
                 unserved = unserved * ~reaches[:, :, index[chosen]]
         reached = np.einsum("r,rsd->d", forecast.weights, reaches) + UNFORESEEN * len(waiting)

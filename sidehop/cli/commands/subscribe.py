@@ -79,7 +79,9 @@ def subscriptions(*, dir: Dir = None, json: Json = False) -> None:
     rows = [
         (
             *(one.prefix, len(one.versions), show_duration(one.patience_s), one.folder),
-            "; ".join(filter(None, ["pushed" * one.pushed, one.error])),
+            "; ".join(
+                filter(None, ["pushed" * one.pushed, "no early downloads" * one.refuses_early, one.error])
+            ),
         )
         for one in listed
     ]

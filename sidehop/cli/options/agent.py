@@ -66,7 +66,7 @@ class AgentOptions:
     cellular_budget: Annotated[str | None, _LIMITS] = None
     """The most content to fetch over a metered uplink in a calendar month. Past it, requests wait."""
     no_early: Annotated[Flag, _LIMITS] = not AgentSettings.allows_early
-    """Never go to the origin before a request's wait ends, even on a free uplink or to supply a crowd."""
+    """No request goes to the origin before its wait ends, even on a free uplink or to supply a crowd."""
     direct: Annotated[Direct, _RADIO] = RadioSettings.direct
     """Make a Wi-Fi link where no network is shared (Linux). `adhoc` keeps an adapter in the fleet's open
     cell. `hotspot` leaves your Wi-Fi network for the length of each transfer."""

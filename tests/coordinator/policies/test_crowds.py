@@ -178,3 +178,14 @@ def test_a_large_fleet_is_forecast_in_part(monkeypatch):
         day(s)
         revoke(s.world.coordinator, "gone")
         assert all(request.state is State.DONE for request in ask(s, "news")) and len(payers(s)) == 1
+
+
+def test_whoever_paid_for_a_large_file_sits_out_the_small_ones():
+    with story(Adaptive()) as s:
+        room(s, *CLASS, slots=40)
+        for number, segments in enumerate([10, 1, 1, 1, 10]):
+            s.publish(**{f"file{number}": segments})
+            for device in CLASS:
+                s.get(device, f"file{number}", DAY_S)
+            s.wait(MINUTE_S)
+        assert sorted(payers(s).values()) == [1, 1, 10, 11]

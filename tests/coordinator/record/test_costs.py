@@ -18,7 +18,7 @@ from sidehop.cli.commands.members import show_devices
 from tests.coordinator.fleets import tables_that_name
 from tests.coordinator.record.test_history import begin_trial, device_status, exported, recorded
 from tests.formats.test_formats import database_from
-from tests.support.story import SEGMENT
+from tests.support.story import SEGMENT, story
 
 
 def make_free(s, device):
@@ -159,3 +159,24 @@ def test_the_totals_of_a_released_database_begin_from_its_record(tmp_path):
         )
         done = one("SELECT DISTINCT name, subscriber FROM requests WHERE state = 'done' ORDER BY 1, 2")
         assert done and done == one("SELECT name, device FROM receipts WHERE got_s ORDER BY 1, 2")
+
+
+def test_a_requests_last_segment_is_reported_with_its_outcome():
+    with story(records_s=DAY_S) as s:
+        s.add("ann", slots=0)
+        s.publish(film=2)
+        s.get("ann", "film", 0)
+        s.wait(1)
+        assert coordinator_status(s.world.coordinator, "").downloads.metered_bytes == 2 * SEGMENT
+
+
+def test_what_an_access_point_pays_is_no_saving():
+    with story(records_s=DAY_S) as s:
+        s.add("point", kind="access-point")
+        s.add("ann", slots=0)
+        s.publish(film=2)
+        s.get("ann", "film")
+        s.meet("ann", "point", 60)
+        s.wait(7 * HOUR_S)
+        status = coordinator_status(s.world.coordinator, "")
+        assert (status.bytes.seed, status.saved_bytes) == (2 * SEGMENT, 0)

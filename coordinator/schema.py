@@ -101,6 +101,12 @@ _MIGRATIONS = [
         FROM transfers WHERE source = 'origin'
         UNION ALL SELECT device, metered_fill_bytes, metered_fill_bytes, 0, 0 FROM vitals
     ) GROUP BY device;
+    -- What the record has forgotten stays in the fleet's total, as erased devices' bytes do.
+    INSERT INTO downloads SELECT '', forgotten, 0, 0, 0, 0 FROM (
+        SELECT delivered.size_bytes - (
+            SELECT coalesce(sum(size_bytes), 0) FROM transfers WHERE source = 'origin' AND use = 'request'
+        ) AS forgotten FROM delivered WHERE source = 'origin'
+    ) WHERE forgotten > 0;
     CREATE TABLE segment_costs (
         digest BLOB PRIMARY KEY, at_s REAL NOT NULL,
         peer_bytes INTEGER NOT NULL, metered_bytes INTEGER NOT NULL, free_bytes INTEGER NOT NULL

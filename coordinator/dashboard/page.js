@@ -20,14 +20,15 @@ function fill(selector, data, build) {
 }
 
 function totals(delivered, downloads, saved, members, online, open) {
-  const { local, seed, relay, origin } = delivered, free = Math.min(origin, downloads.free_requested_bytes);
-  const bytes = { local, seed, relay, free, origin: origin - free };
+  const { local, seed, relay, origin } = delivered;
+  const metered = local + seed + relay + origin - saved - downloads.for_others_bytes;
+  const bytes = { local, seed, relay, free: origin - metered, origin: metered };
   const all = Object.values(bytes).reduce((sum, one) => sum + one);
   const tile = (title, value, more) => make("div", {}, title, make("b", {}, value), make("small", {}, more));
   const names = Object.fromEntries(Object.entries(SOURCES).map(([kind, name]) => [kind, `${name} ${size(bytes[kind])}`]));
   return [
     tile("Offloaded", percent(all ? 1 - origin / all : null), `of ${size(all)} requested`),
-    tile("Cellular saved", size(saved), "net of metered seed fill"),
+    tile("Cellular saved", size(saved), "requested, less metered downloads"),
     tile("Online", `${online} of ${members}`, "devices"),
     tile("Waiting", `${open}`, "requests"),
     make("div", {}, "Where it came from", bar(bytes, all), legend(names)),

@@ -22,8 +22,9 @@ RIPE = "state = 'done' AND purpose != 'stream' AND segments AND opened_s + patie
 def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStatus:
     plan, downloads = coordinator.planner.plan, coordinator.history.costs.of_fleet()
     delivered = SourceBytes(**dict(coordinator.database.execute("SELECT * FROM delivered")))
-    # A request's bytes count once it has ended, and its free downloads as they come.
-    metered_bytes = max(0, delivered.origin - downloads.free_requested_bytes) + downloads.for_others_bytes
+    # A request counts once it has ended, and downloads as they come. One download may serve two requests.
+    own_bytes = max(0, delivered.origin - downloads.free_requested_bytes)
+    metered_bytes = min(own_bytes + downloads.for_others_bytes, downloads.metered_bytes)
     return CoordinatorStatus(
         listen=listen,
         policy=coordinator.settings.policy.name,

@@ -1,8 +1,10 @@
+import sqlite3
 from contextlib import closing
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from agent.settings import AgentSettings
 from coordinator.admin import erase, withdraw
 from coordinator.dashboard.metrics import metrics_text
 from coordinator.policies.adaptive.policy import Adaptive
@@ -18,7 +20,7 @@ from sidehop.cli.commands.members import show_devices
 from tests.coordinator.fleets import tables_that_name
 from tests.coordinator.record.test_history import begin_trial, device_status, exported, recorded
 from tests.formats.test_formats import database_from
-from tests.support.story import SEGMENT, story
+from tests.support.story import SEGMENT, SLOW, story
 
 
 def make_free(s, device):
@@ -180,3 +182,24 @@ def test_what_an_access_point_pays_is_no_saving():
         s.wait(7 * HOUR_S)
         status = coordinator_status(s.world.coordinator, "")
         assert (status.bytes.seed, status.saved_bytes) == (2 * SEGMENT, 0)
+
+
+def test_one_free_download_that_serves_two_requests_costs_nothing():
+    with story(links=SLOW, records_s=DAY_S) as s:
+        s.world.enrol("ann", AgentSettings(0), unmetered=True)
+        s.publish(film=3)
+        for _ in range(2):
+            s.get("ann", "film", 0)
+        s.wait(HOUR_S)
+        status = coordinator_status(s.world.coordinator, "")
+        assert (status.downloads.free_bytes, status.saved_bytes) == (3 * SEGMENT, 6 * SEGMENT)
+
+
+def test_origin_bytes_that_the_old_record_had_forgotten_are_no_saving(tmp_path):
+    with closing(sqlite3.connect(path := database_from("coordinator.sql", tmp_path / "old.db"))) as old, old:
+        old.execute("DELETE FROM transfers")
+        old.execute("INSERT OR REPLACE INTO delivered VALUES ('origin', 700)")
+    with closing(open_state(path)) as database:
+        assert database.execute("SELECT metered_bytes FROM downloads WHERE device = ''").fetchall() == [
+            (700,)
+        ]

@@ -59,7 +59,11 @@ class _Crowd:
 class Crowds:
     """Notices each crowd, and has the policy decide on it so many times in a patience, until it is served."""
 
-    def __init__(self, view: FleetView, decide: Callable[[Progress], Decision], reviews: int) -> None:
+    def __init__(
+        self, view: FleetView, decide: Callable[[Progress], Decision], reviews: int, per_holder: int
+    ) -> None:
+        """A crowd has `per_holder` requests for each copy that exists, and for one more."""
+        self._per_holder = per_holder
         self._view = view
         self._decide = decide
         self._reviews = reviews
@@ -73,7 +77,7 @@ class Crowds:
             version = content.manifest.version if (content := view.catalogue.contents.get(name)) else 0
             if name in self._crowds and self._crowds[name].version != version:
                 self._end(name)
-            if name not in self._crowds and wanting >= LEAST_CROWD and wanting > holding:
+            if name not in self._crowds and wanting >= max(LEAST_CROWD, self._per_holder * (holding + 1)):
                 self._crowds[name] = _Crowd(version, now_s)
             if (crowd := self._crowds.get(name)) and (request.subscriber, request.id) not in crowd.requests:
                 self._review_by(name, now_s + GATHER_S)

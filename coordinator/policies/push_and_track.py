@@ -28,7 +28,7 @@ class _Tracking(Everyone):
     def __init__(self, view: FleetView) -> None:
         super().__init__(view.fleet)
         self._view = view
-        self._crowds = Crowds(view, self._decide, REVIEWS)
+        self._crowds = Crowds(view, self._decide, REVIEWS, per_holder=1)
 
     def relays_for(self, request: OpenRequest) -> Iterable[Change]:
         def worths_of(need: Need) -> Mapping[DeviceId, float]:

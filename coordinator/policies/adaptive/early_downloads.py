@@ -12,6 +12,8 @@ from protocol.identity import DeviceId
 from protocol.units import MINUTE_S
 
 REVIEWS = 16
+PER_HOLDER = 3
+"""With fewer requests for each copy, the seeds and each request's own relays serve a file better."""
 LEAST_GAIN = 1.1
 """The later downloads that a metered early one must be expected to spare. Waiting brings news too."""
 LEAST_FREE_GAIN = 0.05
@@ -57,7 +59,9 @@ class EarlyDownloads:
                 self._paid_bytes[chosen] += 0 if is_free else progress.size_bytes
                 downloaders.append(chosen)
                 unserved = unserved * ~reaches[:, :, index[chosen]]
-        reached = np.einsum("r,rsd->d", forecast.weights, reaches) + UNFORESEEN * len(waiting)
+        # Those who could reach a subscriber share the credit, or a crowd would evict seeds that save more.
+        credit = forecast.weights[:, None] / reaches.sum(axis=2)
+        reached = np.einsum("rs,rsd->d", credit, reaches) + UNFORESEEN * len(waiting)
         devices, cost = self._view.fleet.devices, self._view.settings.transfer_cost
         worths = {device: worth - cost for device, worth in zip(index, reached.tolist(), strict=True)}
         return Decision(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Container, Hashable, Iterable,
 import numpy as np
 
 from coordinator.orders.open_requests import Need, OpenRequest
-from coordinator.policies.adaptive.early_downloads import REVIEWS, EarlyDownloads
+from coordinator.policies.adaptive.early_downloads import PER_HOLDER, REVIEWS, EarlyDownloads
 from coordinator.policies.adaptive.reach import missed
 from coordinator.policies.adaptive.snapshot import Snapshot
 from coordinator.policies.crowds import Crowds
@@ -26,7 +26,7 @@ class RelaysByWorth(RelayChoice):
     """Asks each device on which a copy would spare the origin more than its transfer costs."""
 
     def __init__(self, view: FleetView, snapshot: Callable[[], Snapshot]) -> None:
-        self._crowds = Crowds(view, EarlyDownloads(view).decide, REVIEWS)
+        self._crowds = Crowds(view, EarlyDownloads(view).decide, REVIEWS, PER_HOLDER)
         self._view = view
         self._snapshot = snapshot
 

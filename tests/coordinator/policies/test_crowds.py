@@ -189,3 +189,25 @@ def test_whoever_paid_for_a_large_file_sits_out_the_small_ones():
                 s.get(device, f"file{number}", DAY_S)
             s.wait(MINUTE_S)
         assert sorted(payers(s).values()) == [1, 1, 10, 11]
+
+
+def test_carriers_share_the_credit_for_the_subscribers_that_they_reach():
+    with story(Adaptive()) as s:
+        room(s, *CLASS, *"uvwxyz", allows_early=False)
+        ask(s, "news")
+        worths = [
+            max(one.worth for one in agent.store.claims.pickups.values()) for agent in s.world.agents.values()
+        ]
+        assert len(CLASS) <= sum(worths) < 1.25 * len(CLASS)
+
+
+def test_a_file_with_enough_seeds_makes_no_crowd():
+    with story(Adaptive()) as s:
+        s.add("seed")
+        room(s, *CLASS)
+        s.publish(news=2)
+        s.pin("seed", "news")
+        for device in CLASS:
+            s.get(device, "news", DAY_S)
+        s.wait(HOUR_S)
+        assert payers(s) == {"seed": 2}

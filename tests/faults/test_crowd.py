@@ -86,7 +86,8 @@ async def crowd(folder):
         for number in range(CROWD):
             processes.SIDEHOP = [*in_own_namespace(number), *command]
             words = f"--join {token} --discovery mdns --listen 192.0.2.{number + 1}:7421 --relay-only"
-            agents.append(Resident("agent", folder / f"agent{number}", *words.split()))
+            # Otherwise the side that is cut off from the seed would download its own copy early.
+            agents.append(Resident("agent", folder / f"agent{number}", *words.split(), "--no-early"))
             stack.callback(agents[-1].child.stdin.close)
         sides, everyone = (agents[::2], agents[1::2]), CROWD - 1
         for side in sides:

@@ -162,7 +162,7 @@ class Sharing:
             self._tasks.spawn(self._ask_all())
 
     async def _ask_all(self) -> None:
-        digests, self._unasked = list(islice(self._unasked, AT_ONCE)), {}
+        digests = list(islice(self._unasked, AT_ONCE))
         own, now_s = self._own(digests), self._ports.clock.now()
         in_range = self._encounters.in_range
         self._peers = {
@@ -170,10 +170,10 @@ class Sharing:
         }
         try:
             devices = [one for one in in_range if self._peer(one).distrusted_until_s < now_s]
-            for device in [one for one in devices if self._peer(one).is_silent]:
-                devices.remove(device)
+            silent = [one for one in devices if self._peer(one).is_silent]
+            for device in silent:
                 self._tasks.spawn(self._ask(device, own))
-            await asyncio.gather(*(self._ask(device, own) for device in devices))
+            await asyncio.gather(*(self._ask(device, own) for device in devices if device not in silent))
         finally:
             self._is_asking, now_s = False, self._ports.clock.now()
             self._asked_s = {key: at_s for key, at_s in self._asked_s.items() if at_s >= now_s - FRESH_S}

@@ -31,7 +31,7 @@ class Progress(NamedTuple):
     sources: list[DeviceId]
     """The devices that hold the file, or are downloading it."""
     able: list[Device]
-    """The devices that could be asked to download it now, subscribers first."""
+    """The devices that could be asked to download it now."""
     began_s: float
     size_bytes: int
 
@@ -117,18 +117,16 @@ class Crowds:
     def _review(self, name: str) -> None:
         view, crowd, now_s = self._view, self._crowds[name], self._view.clock.now()
         content, crowd.timer = view.catalogue.contents.get(name), None
-        segments = [
-            one
-            for one in (content.manifest.segments() if content else ())
-            if view.requests.needing(one.digest)
-        ]
-        requests = list({one: None for segment in segments for one in view.requests.needing(segment.digest)})
+        published = content.manifest.segments() if content else []
+        needing = {segment.digest: view.requests.needing(segment.digest) for segment in published}
+        segments = [segment for segment in published if needing[segment.digest]]
+        requests = list({request: None for some in needing.values() for request in some})
         if not requests:
             self._end(name)
             return
         crowd.requests.update((request.subscriber, request.id) for request in requests)
         first_s = min(request.deadline_s for request in requests)
-        period_s = max((first_s - crowd.began_s) / self._reviews, (first_s - now_s) / self._reviews, GATHER_S)
+        period_s = max((first_s - crowd.began_s) / self._reviews, GATHER_S)
         self._review_by(name, now_s + period_s)
         downloaders, crowd.worths = self._decide(self._progress(crowd, requests, segments))
         within_s = period_s + sum(segment.size_bytes for segment in segments) / SLOWEST_BYTES_PER_S
@@ -164,7 +162,6 @@ class Crowds:
             and device.id not in sources
             and device.id not in crowd.asked_until_s
         ]
-        able.sort(key=lambda device: device.id not in waiting)
         return Progress(
             waiting, len(crowd.requests) - len(waiting), list(sources), able, crowd.began_s, size_bytes
         )

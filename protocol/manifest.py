@@ -39,6 +39,9 @@ class Manifest(Struct, frozen=True, array_like=True):
     segment_bytes: SegmentBytes
     digests: tuple[Digest, ...]
     url: str | None = None
+    executable: bool = False
+    modified_s: int | None = None
+    """When the publisher's file was last changed, in seconds since 1970."""
 
     def __post_init__(self) -> None:
         if clean_name(self.name) != self.name:

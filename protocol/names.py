@@ -1,11 +1,15 @@
 """Content names: relative paths with `/` between their parts, safe to write below a folder."""
 
+import re
 import unicodedata
 
 from protocol.errors import BadInput
 
 MAX_NAME_BYTES = 1024
 MAX_PART_BYTES = 255
+
+_UNPORTABLE_LETTER = re.compile(r'["*:<>?|]|[. ]$')
+_DEVICE_NAME = re.compile(r"^(con|prn|aux|nul|com[0-9¹²³]|lpt[0-9¹²³])(?= *(\.|$))", re.IGNORECASE)
 
 
 def clean_name(text: str) -> str:
@@ -32,3 +36,13 @@ def _fault(name: str) -> str | None:
 def is_within(name: str, folder: str) -> bool:
     """Whether `name` is `folder` itself or lies below it."""
     return name == folder or name.startswith(folder + "/")
+
+
+def portable(part: str) -> str:
+    """One part of a name as Windows, exFAT and FAT can hold it. Most come back unchanged."""
+    return _DEVICE_NAME.sub(r"\1_", _UNPORTABLE_LETTER.sub("_", part))
+
+
+def folded(name: str) -> str:
+    """Equal for names that a disk which ignores case takes for one."""
+    return unicodedata.normalize("NFC", name.upper().casefold())

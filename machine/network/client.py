@@ -6,6 +6,7 @@ from ipaddress import IPv4Address
 import aiohttp
 import ifaddr
 
+from machine.network.proxies import UnusableProxy
 from protocol.errors import ProtocolError
 
 
@@ -20,6 +21,10 @@ LINK_ERRORS = (aiohttp.ClientError, OSError)
 
 def link_fault(error: BaseException) -> str:
     """A few words for one of `LINK_ERRORS`."""
+    if isinstance(error, UnusableProxy):
+        return str(error)
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        return proxy_refusal(error.status)
     if isinstance(error, TimeoutError):
         return "no answer in time"
     if isinstance(error, aiohttp.ClientSSLError):
@@ -29,6 +34,12 @@ def link_fault(error: BaseException) -> str:
     if isinstance(error, OSError) and error.errno and error.errno > 1:
         return os.strerror(error.errno).lower()
     return "the connection broke"
+
+
+def proxy_refusal(status: int) -> str:
+    if status == 407:
+        return "the proxy wants a name and password (407), as in https_proxy=http://NAME:PASSWORD@HOST:PORT"
+    return f"the proxy answers {status}"
 
 
 async def read_limited(response: aiohttp.ClientResponse, limit_bytes: int) -> bytes:

@@ -95,7 +95,7 @@ class Agent:
             *(self._due_by, self._wake_fetcher),
         )
         self.fetcher = OriginFetcher(
-            ports, tasks, origin, limits, self._backlog, self._sharing, subscriber, transfers
+            ports, tasks, origin, self._backlog, self._sharing, subscriber, transfers
         )
         self.resolver = resolver = Resolver(ports, control, seed, fleet_key)
         self._pushes = Pushes(ports.journal, settings.push_folder)

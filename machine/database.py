@@ -49,6 +49,9 @@ def _migrate(database: sqlite3.Connection, path: Path | None, migrations: Sequen
     if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
         cause = verdict.rpartition("\n")[2]
         raise Damaged(f"{path} is damaged ({cause}); restore it from a backup, or move it away")
+    # On macOS, only these make a sync outlast a power cut. Other systems ignore them.
+    database.execute("PRAGMA fullfsync = ON")
+    database.execute("PRAGMA checkpoint_fullfsync = ON")
     database.execute("PRAGMA journal_mode = WAL")
     database.execute("PRAGMA synchronous = NORMAL")
     for number, script in enumerate(migrations[version:], version + 1):

@@ -1,5 +1,6 @@
 """Writes that a crash cannot leave half done."""
 
+import errno
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,8 @@ from typing import TypeVar
 from protocol.errors import BadInput, DiskFault, ProtocolError
 
 TEMPORARY_SUFFIX = ".tmp"
+_NOT_OFFERED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY, errno.ENOSYS, errno.ENODEV)
+"""How file systems without F_FULLFSYNC, such as network shares, refuse it."""
 
 T = TypeVar("T")
 
@@ -34,7 +37,7 @@ def write_private(path: Path, data: bytes) -> None:
             with open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
                 file.write(data)
                 file.flush()
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
             temporary.replace(path)
         except OSError:
             with suppress(OSError):
@@ -59,7 +62,7 @@ def replacing(path: Path, *, private: bool = False) -> Iterator[BufferedWriter]:
             with file:
                 yield file
                 file.flush()
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
             temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
@@ -70,13 +73,28 @@ def write_output(path: Path, data: bytes) -> None:
         file.write(data)
 
 
+def sync_file(descriptor: int) -> None:
+    """Make what was written outlast a power cut. On macOS, fsync leaves it in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            # After a failed write, a second sync may report success for data that is lost.
+            if error.errno not in _NOT_OFFERED:
+                raise
+    os.fsync(descriptor)
+
+
 def sync_folder(folder: Path) -> None:
     """Make renames durable. Windows, and some mounted file systems, cannot sync a folder."""
     if sys.platform != "win32":
         with suppress(OSError):
             descriptor = os.open(folder, os.O_RDONLY)
             try:
-                os.fsync(descriptor)
+                sync_file(descriptor)
             finally:
                 os.close(descriptor)
 

@@ -21,8 +21,16 @@ class Unreachable(JobFailed):
     """The other side is out of reach, or the link broke. Worth trying again."""
 
 
+class Busy(Unreachable):
+    """The other side has asked to be left alone for a time."""
+
+    def __init__(self, message: str, wait_s: float) -> None:
+        super().__init__(message)
+        self.wait_s = wait_s
+
+
 class Refused(JobFailed):
-    """The other side answered no. Asking again will not help."""
+    """The other side answered no. If it keeps saying so, asking again will not help."""
 
 
 class ProtocolError(JobFailed):

@@ -1,52 +1,71 @@
 """Requests over HTTP, with their failures put in the ports' terms."""
 
 import ssl
-from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+import time
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
+from datetime import UTC
+from email.utils import parsedate_to_datetime
 from typing import Any
 
 import aiohttp
 
 from agent.ports import Sink
 from machine.network.client import LINK_ERRORS, link_fault
+from machine.network.session import web_session
 from protocol.address import Address
-from protocol.errors import Refused, Unreachable
+from protocol.errors import Busy, Refused, Unreachable
 from protocol.manifest import Segment
+from protocol.units import show_duration
 
 Answer = AbstractAsyncContextManager[aiohttp.ClientResponse]
 
+LONGEST_RETRY_AFTER_S = 600.0
+"""So that one mistaken answer cannot hold a request up for days."""
 _PASSING = (408, 425, 429)
 _REMEDIES = {403: "ask the organiser whether this device has been revoked or barred"}
 
 
-def new_session() -> aiohttp.ClientSession:
-    return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0),
-        timeout=aiohttp.ClientTimeout(connect=10, sock_read=30),
-        cookie_jar=aiohttp.DummyCookieJar(),
-        headers={"Accept-Encoding": "identity"},
-        auto_decompress=False,
-        read_bufsize=2**19,
-    )
+def new_session(*, direct: bool = False) -> aiohttp.ClientSession:
+    return web_session(aiohttp.ClientTimeout(connect=10, sock_read=30), direct=direct)
 
 
-@asynccontextmanager
-async def answer(
-    session: aiohttp.ClientSession, who: str, method: str, url: str, **options: Any
-) -> AsyncIterator[aiohttp.ClientResponse]:
-    """A successful response. Anything else, while reading it too, raises `Unreachable` or `Refused`."""
+@contextmanager
+def reaching(who: str) -> Iterator[None]:
     try:
-        async with session.request(method, url, **options) as response:
-            if response.status >= 500 or response.status in _PASSING:
-                raise Unreachable(f"{who} answers {response.status}")
-            if response.status not in (200, 206):
-                remedy = _REMEDIES.get(response.status, "ask the organiser to publish it again")
-                raise Refused(f"{who} answers {response.status}; {remedy}")
-            yield response
-    except aiohttp.TooManyRedirects as error:
-        raise Refused(f"{who} redirects in a circle; ask the organiser to publish it again") from error
+        yield
     except LINK_ERRORS as error:
         raise Unreachable(f"cannot reach {who}: {link_fault(error)}") from error
+
+
+def check_not_busy(response: aiohttp.ClientResponse, who: str) -> None:
+    """Raise `Unreachable` for an answer that means "not now"."""
+    if response.status < 400:
+        return
+    wait_s = _retry_after_s(response.headers)
+    if wait_s >= 1:
+        raise Busy(
+            f"{who} answers {response.status}, and asks for a pause of {show_duration(wait_s)}", wait_s
+        )
+    if response.status >= 500 or response.status in _PASSING:
+        raise Unreachable(f"{who} answers {response.status}")
+
+
+def _retry_after_s(headers: Mapping[str, str]) -> float:
+    """A date is measured from the answer's own, since this device's clock may be far out."""
+    text = headers.get("Retry-After", "").strip()
+    if text.isascii() and text.isdigit():
+        return min(float(text), LONGEST_RETRY_AFTER_S)
+    wait_s = (_date_s(text) or 0.0) - (_date_s(headers.get("Date", "")) or time.time())
+    return min(max(wait_s, 0.0), LONGEST_RETRY_AFTER_S)
+
+
+def _date_s(text: str) -> float | None:
+    try:
+        date = parsedate_to_datetime(text)
+        return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None
 
 
 class FleetClient:
@@ -56,10 +75,19 @@ class FleetClient:
         self.session = session
         self.context = context
 
-    def call(self, who: str, address: Address, name: str, method: str, path: str, **options: Any) -> Answer:
-        url = f"https://{address}/v1/{path}"
+    @asynccontextmanager
+    async def call(
+        self, who: str, address: Address, name: str, method: str, path: str, **options: Any
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """A successful response. Anything else, while reading it too, raises `Unreachable` or `Refused`."""
         options |= {"ssl": self.context, "server_hostname": name, "allow_redirects": False}
-        return answer(self.session, who, method, url, **options)
+        with reaching(who):
+            async with self.session.request(method, f"https://{address}/v1/{path}", **options) as response:
+                check_not_busy(response, who)
+                if response.status not in (200, 206):
+                    remedy = _REMEDIES.get(response.status, "ask the organiser to publish it again")
+                    raise Refused(f"{who} answers {response.status}; {remedy}")
+                yield response
 
     async def socket(
         self, address: Address, name: str, path: str, **options: Any

@@ -1,10 +1,15 @@
 """Joining a fleet, what a device keeps from it, and leaving it."""
 
+import asyncio
+import errno
 import shutil
 import socket
+from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import aiohttp
 import msgspec
@@ -14,15 +19,16 @@ from agent.adapters.disk.journal import DAMAGED_SUFFIX, SqliteJournal
 from agent.adapters.disk.outputs import DiskOutputs
 from agent.adapters.disk.push_folder import CLAIMED_FILE
 from agent.adapters.gateway import SECRET_FILE
-from agent.adapters.https import FleetClient, new_session
+from agent.adapters.https import FleetClient, check_not_busy, new_session, reaching
 from agent.journal_table import JournalTable
 from agent.requests.request import Request
 from machine.files import read_state, write_private, writing
-from machine.network.client import LINK_ERRORS, link_fault, read_limited
+from machine.network.client import SIGN_IN, read_limited
+from machine.network.session import web_session
 from machine.network.tls import Credentials, own_key, trusting
 from protocol import identity, wire
 from protocol.address import Address
-from protocol.errors import BadInput, JobFailed, ProtocolError, SidehopError, Unreachable, check_format
+from protocol.errors import BadInput, Busy, JobFailed, ProtocolError, SidehopError, Unreachable, check_format
 from protocol.identity import COORDINATOR_NAME
 from protocol.invite import Invite, Join
 
@@ -32,6 +38,10 @@ _CERTIFICATE = "device.crt"
 _FLEET = "fleet.json"
 _JOURNAL_FILES = ("agent.db-wal", "agent.db-shm", "agent.db", "agent.db" + DAMAGED_SUFFIX)
 _MAX_ANSWER_BYTES = 16_384
+PAUSES_S = (0.5, 2.0)
+_LONGEST_PAUSE_S = 10.0
+
+T = TypeVar("T")
 
 
 class _Fleet(msgspec.Struct):
@@ -81,58 +91,88 @@ def _parse_fleet(data: bytes) -> tuple[_Fleet, Ed25519PublicKey]:
 async def _join(folder: Path, invite: Invite, label: str) -> None:
     # The key is saved first, so that a join cut short can be repeated with the same invite.
     key = own_key(folder / _KEY).public_key()
+    joining = Join(invite.secret, key.public_bytes_raw(), label[:64])
     try:
-        async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=15)) as session:
-            fleet_pem = await _fleet_certificate(session, invite)
-            async with session.post(
-                f"https://{invite.coordinator}/v1/join",
-                data=wire.encode(Join(invite.secret, key.public_bytes_raw(), label[:64])),
-                ssl=trusting(fleet_pem),
-                server_hostname=COORDINATOR_NAME,
-                allow_redirects=False,
-            ) as response:
-                answer = await read_limited(response, _MAX_ANSWER_BYTES)
-    except LINK_ERRORS as error:
+        fleet_pem, certificate = await _persist(partial(_redeem, invite, joining))
+    except Unreachable as error:
         raise Unreachable(
-            f"cannot reach the coordinator at {invite.coordinator}: {link_fault(error)}; "
-            "check that it runs, and that this device can reach that address"
+            f"{error}; check that it runs, and that this device can reach that address"
         ) from error
-    if response.status != 200:
-        raise BadInput(answer.decode(errors="replace"))
-    write_private(folder / _CERTIFICATE, answer)
+    write_private(folder / _CERTIFICATE, certificate)
     write_private(
         folder / _FLEET, msgspec.json.encode(_Fleet(str(invite.coordinator), fleet_pem.decode(), FORMAT))
     )
 
 
-async def _fleet_certificate(session: aiohttp.ClientSession, invite: Invite) -> bytes:
+async def _persist(attempt: Callable[[], Awaitable[T]]) -> T:
+    """Ride out a bad answer or two. Someone is waiting, so no answer at all is reported at once."""
+    for pause_s in PAUSES_S:
+        try:
+            return await attempt()
+        except Unreachable as error:
+            if _is_silence(error.__cause__):
+                raise
+            await asyncio.sleep(min(error.wait_s, _LONGEST_PAUSE_S) if isinstance(error, Busy) else pause_s)
+    return await attempt()
+
+
+def _is_silence(error: BaseException | None) -> bool:
+    cannot_connect = isinstance(error, aiohttp.ClientConnectorError) and error.errno == errno.ECONNREFUSED
+    return cannot_connect or isinstance(error, TimeoutError | aiohttp.ClientConnectorDNSError)
+
+
+async def _redeem(invite: Invite, joining: Join) -> tuple[bytes, bytes]:
+    """The fleet's certificate, and this device's."""
+    who = f"the coordinator at {invite.coordinator}"
+    with reaching(who):
+        async with web_session(aiohttp.ClientTimeout(total=15)) as session:
+            fleet_pem = await _fleet_certificate(session, invite, who)
+            async with session.post(
+                f"https://{invite.coordinator}/v1/join",
+                data=wire.encode(joining),
+                ssl=trusting(fleet_pem),
+                server_hostname=COORDINATOR_NAME,
+                allow_redirects=False,
+            ) as response:
+                check_not_busy(response, who)
+                answer = await read_limited(response, _MAX_ANSWER_BYTES)
+    if response.status != 200:
+        raise BadInput(answer.decode(errors="replace"))
+    return fleet_pem, answer
+
+
+async def _fleet_certificate(session: aiohttp.ClientSession, invite: Invite, who: str) -> bytes:
     """Fetched unverified, and trusted by the invite's fingerprint. The secret is not sent before that."""
     url = f"https://{invite.coordinator}/v1/fleet"
     try:
         async with session.get(url, ssl=False, allow_redirects=False) as response:
             pem = identity.sole_certificate(await read_limited(response, _MAX_ANSWER_BYTES))
-        if identity.fingerprint(identity.certificate_key(pem)) == invite.fingerprint:
-            return pem
-    except ProtocolError:
-        pass
-    raise BadInput(
-        f"the server at {invite.coordinator} is not the coordinator that made this invite; ask for a new one"
-    )
+        found = identity.fingerprint(identity.certificate_key(pem))
+    except ProtocolError as error:
+        raise Unreachable(f"something else answers in place of {who} ({SIGN_IN})") from error
+    if found != invite.fingerprint:
+        raise BadInput(
+            f"the server at {invite.coordinator} is not the coordinator that made this invite; "
+            "ask for a new one"
+        )
+    return pem
 
 
 async def tell_coordinator(folder: Path) -> None:
     """Tell the coordinator that this device leaves the fleet. Safe to repeat."""
     membership = await enrol(folder, None)
     who = f"the coordinator at {membership.coordinator}"
-    async with new_session() as session:
-        client = FleetClient(session, membership.credentials.client_context())
-        try:
+
+    async def leave() -> None:
+        async with new_session() as session:
+            client = FleetClient(session, membership.credentials.client_context())
             async with client.call(who, membership.coordinator, COORDINATOR_NAME, "POST", "leave"):
                 pass
-        except JobFailed as error:
-            raise JobFailed(
-                f"{error}, so nothing is erased here; try again later, or see --here-only"
-            ) from error
+
+    try:
+        await _persist(leave)
+    except JobFailed as error:
+        raise JobFailed(f"{error}, so nothing is erased here; try again later, or see --here-only") from error
 
 
 def erase_here(folder: Path) -> None:

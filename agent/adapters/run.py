@@ -74,8 +74,9 @@ async def running_agent(
         journal = stack.enter_context(closing(SqliteJournal(folder / "agent.db")))
         session = await stack.enter_async_context(new_session())
         client = FleetClient(session, membership.credentials.client_context())
+        peer_client = FleetClient(await stack.enter_async_context(new_session(direct=True)), client.context)
         # The peer server's `address` and `runner` need the agent, so these two parts read them when used.
-        connections = PeerConnections(client, membership.device, lambda: address.port)
+        connections = PeerConnections(peer_client, membership.device, lambda: address.port)
         context = membership.credentials.server_context()
         direct_server = DirectServer(link_local(membership.device), context, connections, lambda: runner)
         tasks = Tasks()
@@ -86,7 +87,7 @@ async def running_agent(
             clock=clock,
             random=Random(),
             discovery=connections,
-            peers=HttpsPeerLink(client, connections.address_of),
+            peers=HttpsPeerLink(peer_client, connections.address_of),
             uplink=WebSocketUplink(client, membership.coordinator),
             origin=origin,
             storage=DiskStorage(folder / "segments"),

@@ -2,9 +2,8 @@
 
 import aiohttp
 
-from agent.adapters.https import FleetClient
+from agent.adapters.https import FleetClient, reaching
 from agent.ports import Channel
-from machine.network.client import LINK_ERRORS, link_fault
 from machine.network.frames import FrameChannel
 from protocol.address import Address
 from protocol.errors import Refused, Unreachable
@@ -25,14 +24,13 @@ class WebSocketUplink:
 
     async def connect(self) -> Channel:
         who = f"the coordinator at {self._coordinator}"
-        try:
-            socket = await self._client.socket(self._coordinator, COORDINATOR_NAME, "control", **_OPTIONS)
-        except aiohttp.WSServerHandshakeError as error:
-            if error.status == 403:
-                raise Refused(
-                    f"{who} has revoked this device; join with a new invite, in an empty --dir"
-                ) from error
-            raise Unreachable(f"{who} answers {error.status}, so it may run another version") from error
-        except LINK_ERRORS as error:
-            raise Unreachable(f"cannot reach {who}: {link_fault(error)}") from error
+        with reaching(who):
+            try:
+                socket = await self._client.socket(self._coordinator, COORDINATOR_NAME, "control", **_OPTIONS)
+            except aiohttp.WSServerHandshakeError as error:
+                if error.status == 403:
+                    raise Refused(
+                        f"{who} has revoked this device; join with a new invite, in an empty --dir"
+                    ) from error
+                raise Unreachable(f"{who} answers {error.status}, so it may run another version") from error
         return FrameChannel(socket)

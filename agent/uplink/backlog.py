@@ -66,6 +66,10 @@ class Backlog:
             and not self._ports.origin.metered
         )
 
+    def can_afford(self, segment: Segment) -> bool:
+        """Whether the uplink is free, or the cellular budget covers this segment."""
+        return not self._ports.origin.metered or self._limits.cellular.allows(segment.size_bytes)
+
     def ask_early(self, message: FetchEarly) -> None:
         """Half a file would spread to nobody, so it is passed over unless the budgets cover the whole."""
         limits, now_s = self._limits, self._ports.clock.now()
@@ -124,13 +128,11 @@ class Backlog:
             yield from self._fill(early)
 
     def _own_early(self, asked: set[Digest]) -> Iterator[Job]:
-        is_metered = self._ports.origin.metered
         for assembly in self._subscriber.active:
             request = assembly.request
             if request.state is State.WAITING and request.purpose != "stream" and not request.refuses_early:
                 for digest, segment in assembly.missing.items():
-                    is_covered = not is_metered or self._limits.cellular.allows(segment.size_bytes)
-                    if is_covered and (digest in asked or self.is_free_to_start):
+                    if (digest in asked or self.is_free_to_start) and self.can_afford(segment):
                         yield Job(segment, Reason.EARLY)
 
     def _fill(self, early: list[Segment]) -> Iterator[Job]:

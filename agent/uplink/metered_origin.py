@@ -1,4 +1,4 @@
-"""Downloads from the origin, held to the owner's budgets and timed."""
+"""Downloads from the origin, held to the owner's budgets and to the origin's pauses, and timed."""
 
 from contextlib import ExitStack
 
@@ -6,7 +6,7 @@ from agent.journal_table import JournalTable
 from agent.limits.owner_limits import OwnerLimits
 from agent.ports import Payload, Ports, Sink
 from protocol.accounting import UplinkBytes
-from protocol.errors import Unreachable
+from protocol.errors import Busy, Unreachable
 from protocol.manifest import Segment
 from protocol.units import show_size
 
@@ -30,6 +30,8 @@ class MeteredOrigin:
         self._table = JournalTable(ports.journal, "origin speed", tuple[float, float])
         self._timings = self._table.load()
         """Recent bytes and their seconds, on the metered link and on the free one."""
+        self._pauses: dict[str | None, tuple[str, float]] = {}
+        """By URL: why its origin is left alone, and until when."""
 
     @property
     def bytes_per_s(self) -> float:
@@ -39,6 +41,8 @@ class MeteredOrigin:
         return min(speeds + [UNTRIED_BYTES_PER_S] * is_untried, default=UNTRIED_BYTES_PER_S)
 
     async def pull(self, segment: Segment, offset_bytes: int, sink: Sink, *, is_fill: bool = False) -> None:
+        if (pause := self._pauses.get(segment.url)) and pause[1] > self._clock.now():
+            raise Busy(pause[0], pause[1] - self._clock.now())
         is_metered, size_bytes = self._origin.metered, segment.size_bytes - offset_bytes
         cellular, fill = self._limits.cellular, self._limits.fill
         if is_metered and is_fill and not fill.allows(size_bytes):
@@ -60,6 +64,11 @@ class MeteredOrigin:
                 for payer in ([fill, cellular] if is_fill else [cellular]) if is_metered else ():
                     paid = stack.enter_context(payer.charging(size_bytes, paid))
                 await self._origin.pull(segment, offset_bytes, paid)
+        except Busy as error:
+            until_s = self._clock.now() + error.wait_s
+            self._pauses[segment.url] = str(error), until_s
+            self._clock.call_at(until_s, lambda: self._pauses.pop(segment.url, None))
+            raise
         finally:
             if received_bytes:
                 self._time("metered" if is_metered else "free", received_bytes, self._clock.now() - began_s)

@@ -1,6 +1,7 @@
 """Downloading the backlog from the origin, and riding out the origin's faults."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -8,7 +9,6 @@ from itertools import chain
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from agent.limits.owner_limits import OwnerLimits
 from agent.peers.sharing import Sharing
 from agent.peers.transfers import Transfers
 from agent.ports import Ports
@@ -18,20 +18,31 @@ from agent.uplink.backlog import Backlog, Job, Reason
 from agent.uplink.metered_origin import MeteredOrigin, OverBudget
 from machine.tasks import Tasks, backoff_s, report_bug
 from protocol.accounting import Source
-from protocol.errors import ProtocolError, Refused, Unreachable, unexpected
+from protocol.errors import Busy, ProtocolError, Refused, Unreachable, unexpected
 from protocol.manifest import Digest, Segment
 from protocol.units import DAY_S
 
 log = logging.getLogger(__name__)
 
+# An origin's "no" is believed once it has been repeated after each of these pauses.
+OUTSIDE_PAUSES_S = (0.5, 1.0, 2.0, 4.0, 8.0)
+WRONG_BYTES_PAUSES_S = (1.0, 8.0)
+"""Few, since each try costs a segment."""
+COORDINATOR_PAUSES_S = (0.5, 2.0)
+"""Short, since nothing can answer in its place, and its other segments wait meanwhile."""
+MOST_LOST = 3
+"""After this many segments in a row, the rest of an outside file is not paid for to find it wrong too."""
+
 
 class Outage(NamedTuple):
-    """An origin that cannot be reached, and when to try it again."""
+    """An origin that does not supply its segments for now, and when to try it again."""
 
     cause: str
     since_s: float
     failures: int
     retry_s: float
+    refused: Counter[str]
+    """How often it has given each refusal since it last supplied a segment."""
 
 
 @dataclass(eq=False)
@@ -41,7 +52,6 @@ class OriginFetcher:
     _ports: Ports
     _tasks: Tasks
     _origin: MeteredOrigin
-    _limits: OwnerLimits
     _backlog: Backlog
     _sharing: Sharing
     _subscriber: Subscriber
@@ -74,10 +84,9 @@ class OriginFetcher:
     def due_by(self, until_s: float) -> Iterator[Digest]:
         """What peers can count on this device to download by then."""
         jobs = (job.segment for job in self._backlog.jobs(self.refusals) if job.reason is not Reason.FILL)
-        is_metered = self._ports.origin.metered
         for segment in chain(jobs, self._backlog.due_by(until_s)):
-            is_covered = not is_metered or self._limits.cellular.allows(segment.size_bytes)
-            if is_covered and segment.url not in self.outages and segment not in self.refusals:
+            is_supplied = segment.url not in self.outages and segment not in self.refusals
+            if is_supplied and self._backlog.can_afford(segment):
                 yield segment.digest
 
     async def _work(self, host: str | None) -> None:
@@ -125,28 +134,53 @@ class OriginFetcher:
             if isinstance(error, OverBudget):
                 await self._subscriber.forgo_synthetic()
             if self._transfers.is_wanted(segment.digest):
-                self._note_outage(segment, str(error))
+                self._note_outage(segment, error)
         except ProtocolError as error:
-            await self._give_up(segment, f"{error}; if its file has changed, publish it again")
+            cause = f"{error}; if its file has changed, publish it again"
+            await self._note_refusal(segment, cause, WRONG_BYTES_PAUSES_S)
         except Refused as error:
-            await self._give_up(segment, str(error))
+            await self._note_refusal(segment, str(error), OUTSIDE_PAUSES_S)
         except Exception as error:
             # Trying again might spend a metered link for ever, and doing nothing would hang the request.
             report_bug(error)
+            self.outages.pop(segment.url, None)
             await self._give_up(segment, unexpected(error))
         else:
             self.outages.pop(segment.url, None)
             self._sharing.downloaded(segment.digest, payload)
 
-    def _note_outage(self, segment: Segment, cause: str) -> None:
+    def _note_outage(self, segment: Segment, error: Unreachable) -> None:
+        """It is tried for as long as the segment is wanted."""
+        outage = self._count_failure(segment.url, str(error))
+        asked_s = error.wait_s if isinstance(error, Busy) else 0.0
+        self._retry_in(segment.url, max(asked_s, backoff_s(outage.failures, 0.25, 60.0)))
+
+    async def _note_refusal(self, segment: Segment, cause: str, outside_pauses_s: tuple[float, ...]) -> None:
+        url, pauses_s = segment.url, outside_pauses_s if segment.url else COORDINATOR_PAUSES_S
+        refused = self._count_failure(url, cause).refused
+        refused[cause] += 1
+        if refused[cause] <= len(pauses_s):
+            self._retry_in(url, pauses_s[refused[cause] - 1])
+            return
+        lost = {segment: None}
+        if url and refused[cause] >= len(pauses_s) + MOST_LOST:
+            lost |= {job.segment: None for job in self._backlog.jobs(self.refusals) if job.segment.url == url}
+        for one in lost:
+            await self._give_up(one, cause)
+        self._retry(url)
+
+    def _count_failure(self, url: str | None, cause: str) -> Outage:
         now_s = self._ports.clock.now()
-        before = self.outages.get(segment.url)
-        since_s, failures = (before.since_s, before.failures + 1) if before else (now_s, 1)
-        if failures == 2:
+        before = self.outages.get(url) or Outage(cause, now_s, 0, now_s, Counter())
+        if before.failures == 1:
             log.warning("%s; the origin will be tried again", cause)
-        retry_s = now_s + backoff_s(failures, 0.25, 60.0)
-        self.outages[segment.url] = Outage(cause, since_s, failures, retry_s)
-        self._ports.clock.call_at(retry_s, partial(self._retry, segment.url))
+        self.outages[url] = before._replace(cause=cause, failures=before.failures + 1, retry_s=now_s)
+        return self.outages[url]
+
+    def _retry_in(self, url: str | None, delay_s: float) -> None:
+        retry_s = self._ports.clock.now() + delay_s
+        self.outages[url] = self.outages[url]._replace(retry_s=retry_s)
+        self._ports.clock.call_at(retry_s, partial(self._retry, url))
 
     def _retry(self, url: str | None) -> None:
         """An outage that nothing waits on is forgotten, so that it is not held against a later job."""
@@ -155,9 +189,7 @@ class OriginFetcher:
         self.wake()
 
     async def _give_up(self, segment: Segment, cause: str) -> None:
-        reason = ORIGIN_FAULT + cause
-        self.refusals[segment] = reason
-        self.outages.pop(segment.url, None)
+        reason = self.refusals[segment] = f"{ORIGIN_FAULT}{cause}"
         self._ports.clock.call_at(self._ports.clock.now() + DAY_S, partial(self.forgive, [segment]))
         await self._subscriber.give_up(segment, reason)
 

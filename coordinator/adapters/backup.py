@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import IO
 
 from coordinator.schema import open_state
-from machine.files import write_private, writing
+from machine.files import sync_file, write_private, writing
 from protocol import wire
 from protocol.errors import BadInput, JobFailed, check_format
 from protocol.manifest import Manifest
@@ -83,6 +83,8 @@ def _unpack(archive: tarfile.TarFile, member: tarfile.TarInfo, staged: Path) -> 
     if member.name == DATABASE:
         with (staged / DATABASE).open("wb") as target:
             shutil.copyfileobj(source, target)
+            target.flush()
+            sync_file(target.fileno())
     elif segment or member.name in (*_NEEDED, *_OPTIONAL):
         data = source.read(_MOST_SMALL_BYTES)
         if not segment or hashlib.sha256(data).hexdigest() == segment[1]:

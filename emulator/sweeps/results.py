@@ -1,6 +1,5 @@
 """A sweep's results: a journal of its runs, and their means as a tidy table."""
 
-import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -12,7 +11,7 @@ from msgspec.structs import asdict
 from emulator.results.confidence import Estimate, over_seeds
 from emulator.results.metrics import Run
 from emulator.sweeps.grid import Job
-from machine.files import writing
+from machine.files import sync_file, writing
 from protocol.errors import BadInput
 
 
@@ -45,7 +44,7 @@ class RunJournal:
         with writing(self.path), self.path.open("ab") as file:
             file.write(msgspec.json.encode(_Line(job.key, job.point, run)) + b"\n")
             file.flush()
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
         self.runs[job.key] = run
 
 

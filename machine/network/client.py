@@ -1,5 +1,6 @@
 """The calling side of the network: this machine's addresses, failed links and bounded answers."""
 
+import asyncio
 import os
 from ipaddress import IPv4Address
 
@@ -17,6 +18,7 @@ def own_hosts() -> list[str]:
 
 
 LINK_ERRORS = (aiohttp.ClientError, OSError)
+SIGN_IN = "if this network has a sign-in page, open it in a browser"
 
 
 def link_fault(error: BaseException) -> str:
@@ -28,7 +30,11 @@ def link_fault(error: BaseException) -> str:
     if isinstance(error, TimeoutError):
         return "no answer in time"
     if isinstance(error, aiohttp.ClientSSLError):
-        return "its certificate is not trusted"
+        is_certificate = isinstance(error, aiohttp.ClientConnectorCertificateError)
+        cause = "its certificate is not trusted" if is_certificate else "no secure connection can be made"
+        return f"{cause} (a network's sign-in page or filter may be answering in its place)"
+    if isinstance(error, aiohttp.ClientResponseError):
+        return "the answer is not HTTP"
     if isinstance(error, aiohttp.ClientConnectorDNSError):
         return "its host name is not known"
     if isinstance(error, OSError) and error.errno and error.errno > 1:
@@ -49,3 +55,10 @@ async def read_limited(response: aiohttp.ClientResponse, limit_bytes: int) -> by
         if len(body) > limit_bytes:
             raise ProtocolError(f"an answer was longer than {limit_bytes} bytes")
     return bytes(body)
+
+
+async def read_up_to(response: aiohttp.ClientResponse, size_bytes: int) -> bytes:
+    try:
+        return await response.content.readexactly(size_bytes)
+    except asyncio.IncompleteReadError as end:
+        return end.partial

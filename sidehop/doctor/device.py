@@ -13,6 +13,7 @@ import aiohttp
 
 from agent.adapters.membership import enrol
 from machine.network.client import LINK_ERRORS, link_fault
+from machine.network.session import web_session
 from machine.network.web import cannot_listen
 from protocol.address import Address
 from protocol.errors import BadInput
@@ -50,7 +51,7 @@ async def check_coordinator(folder: Path) -> tuple[Check, float | None]:
     url = f"https://{membership.coordinator}/v1/segments/{'0' * 64}"
     try:
         async with (
-            aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10)) as session,
+            web_session(timeout=aiohttp.ClientTimeout(total=10)) as session,
             session.get(url, ssl=context, server_hostname=COORDINATOR_NAME) as response,
         ):
             its_time_s = parsedate_to_datetime(response.headers["Date"]).timestamp()

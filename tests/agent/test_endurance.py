@@ -156,7 +156,8 @@ def test_adverts_that_keep_changing_do_not_use_up_the_dialling(loop, monkeypatch
 
 async def test_an_origin_that_drips_is_let_go_so_that_peers_may_finish_the_segment(monkeypatch):
     async def drip(request):
-        await (response := web.StreamResponse(status=206)).prepare(request)
+        response = web.StreamResponse(status=206, headers={"Content-Range": "bytes 0-999999/*"})
+        await response.prepare(request)
         while True:
             await response.write(b"x")
             await asyncio.sleep(0.02)

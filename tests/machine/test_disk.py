@@ -1,11 +1,14 @@
 import bz2
+import errno
 import gzip
 import hashlib
 import lzma
 import os
 import sqlite3
+import sys
 import zipfile
-from contextlib import closing
+from contextlib import closing, suppress
+from types import SimpleNamespace
 
 import pytest
 
@@ -50,6 +53,33 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
     with pytest.raises(DiskFault, match="No space left"):
         write_private(tmp_path / "file", b"new")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize(
+    ("refusal", "calls"),
+    [(None, ["full"] * 2), (errno.ENOTSUP, ["full", "plain"] * 2), (errno.EIO, ["full"])],
+)
+def test_on_macos_a_file_and_its_folder_are_synced_in_full_where_they_can_be(
+    tmp_path, monkeypatch, refusal, calls
+):
+    def control(descriptor, command):
+        made.append(command)
+        if refusal:
+            raise OSError(refusal, os.strerror(refusal))
+
+    made = []
+    monkeypatch.setattr("machine.files.sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setitem(sys.modules, "fcntl", SimpleNamespace(fcntl=control, F_FULLFSYNC="full"))
+    monkeypatch.setattr(os, "fsync", lambda descriptor: made.append("plain"))
+    with suppress(DiskFault):
+        write_private(tmp_path / "file", b"new")
+    assert (made, (tmp_path / "file").exists()) == (calls, refusal != errno.EIO)
+
+
+def test_sqlite_is_asked_for_full_syncs(tmp_path):
+    with closing(open_database(tmp_path / "db", STEPS)) as database:
+        for pragma in ("fullfsync", "checkpoint_fullfsync"):
+            assert database.execute(f"PRAGMA {pragma}").fetchone() == (1,)
 
 
 def test_a_scan_clears_cut_writes_and_touches_nothing_else(tmp_path):

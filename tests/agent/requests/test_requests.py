@@ -208,6 +208,7 @@ def test_a_request_fails_when_the_origin_has_other_bytes():
         introduce(s)
         s.world.network.published[s.digests("film")[1]] = StandIn.whole(b"other", SEGMENT)
         request = s.get("sub", "film", 0)
+        s.wait(5)
         assert request.state is State.FAILED
         assert "publish it again" in request.error
         assert s["sub"].ports.outputs.unfinished == {}

@@ -3,11 +3,13 @@
 import asyncio
 from dataclasses import replace
 
+import pytest
+
 from agent.requests.request import State
 from agent.settings import AgentSettings
 from coordinator.content.catalogue import Draft
 from emulator.world.disk import StandIn
-from protocol.errors import Refused, Unreachable
+from protocol.errors import Busy, Refused, Unreachable
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import SEGMENT, SLOW, Dictated, introduce, story
 
@@ -75,7 +77,8 @@ def test_one_origins_refusal_spares_the_same_bytes_at_another():
         s.publish(film=1)
         publish_at(s, "mirror", "http://one.test/broken", "film")
         break_urls(s, "sub", gone)
-        requests = [s.get("sub", name, 60) for name in ("mirror", "film")]
+        # The mirror's last refusal comes after 81.5 s, when both are fetching.
+        requests = [s.get("sub", "mirror", 60), s.get("sub", "film", 81)]
         s.wait(120)
         assert [request.state for request in requests] == [State.FAILED, State.DONE]
 
@@ -141,3 +144,99 @@ def test_a_download_that_breaks_costs_both_budgets_only_what_came():
         s.wait(HOUR_S)
         assert "pull" not in vars(modem) and len(s.disk("helper")) == 1
         assert s["helper"].limits.cellular.spent_bytes == SEGMENT
+
+
+def misbehave(s, device, faults):
+    """Each download from the origin meets the next fault, while there is one. Gives the downloads' times."""
+    modem, faults, times_s = s.world.modems[device], iter(faults), []
+    pull = modem.pull
+
+    async def pull_after_faults(segment, offset_bytes, sink):
+        times_s.append(s.world.loop.now())
+        if (fault := next(faults, None)) is None:
+            await pull(segment, offset_bytes, sink)
+        elif fault == "wrong bytes":
+            sink(StandIn.whole(b"other", segment.size_bytes - offset_bytes))
+        else:
+            raise fault
+
+    modem.pull = pull_after_faults
+    return times_s
+
+
+def with_film_at(s, url, segments=1):
+    s.add("sub", slots=segments)
+    s.publish(source=segments)
+    s.world.coordinator.catalogue.publish([Draft("film", segments * SEGMENT, s.digests("source"), url)])
+    s.wait(1)
+
+
+@pytest.mark.parametrize("url", [None, "http://one.test/film"])
+def test_bad_answers_that_do_not_last_fail_no_request(url):
+    with story() as s:
+        with_film_at(s, url, segments=3)
+        spell = [*(Refused(str(status)) for status in (401, 403, 404, 410, 416)), "wrong bytes"] * 2
+        misbehave(s, "sub", [*spell, None, *spell])
+        request = s.get("sub", "film", 0)
+        s.wait(120)
+        assert (request.state, request.bytes.origin) == (State.DONE, 3 * SEGMENT)
+
+
+@pytest.mark.parametrize(("fault", "tries"), [(Refused("404"), 6), ("wrong bytes", 3)])
+def test_an_origin_that_keeps_refusing_ends_the_request_soon_and_cheaply(fault, tries):
+    with story() as s:
+        with_film_at(s, "http://one.test/film", segments=20)
+        times_s = misbehave(s, "sub", [fault] * (tries + 1))
+        request = s.get("sub", "film", 0)
+        s.wait(20)
+        assert (request.state, len(times_s)) == (State.FAILED, tries)
+        again = s.get("sub", "film", 0)
+        s.wait(20)
+        assert again.state is State.DONE
+
+
+def test_a_pin_does_not_pay_for_the_whole_of_a_changed_file():
+    with story() as s:
+        with_film_at(s, "http://one.test/film", segments=50)
+        misbehave(s, "sub", ["wrong bytes"] * 1000)
+        s.do(s["sub"].pin("film", 0))
+        s.wait(HOUR_S)
+        assert (len(s["sub"].fetcher.refusals), s["sub"].ledger.wasted) == (50, 5 * SEGMENT)
+
+
+def test_a_request_outlasts_hours_of_a_sign_in_page():
+    with story() as s:
+        with_film_at(s, "http://one.test/film")
+        misbehave(s, "sub", [Unreachable("sign in")] * 300)
+        request = s.get("sub", "film", 0)
+        s.wait(4 * HOUR_S)
+        (outage,) = s["sub"].fetcher.outages.values()
+        assert (request.state, outage.cause) == (State.FETCHING, "sign in")
+        s.wait(HOUR_S)
+        assert request.state is State.DONE
+
+
+def test_a_pause_that_the_origin_asks_for_outlasts_a_new_uplink():
+    with story() as s:
+        with_film_at(s, "http://one.test/film")
+        times_s = misbehave(s, "sub", [Busy("429", 300)])
+        request = s.get("sub", "film", 0)
+        s.wait(10)
+        s["sub"].fetcher.retry_now()
+        s.wait(300)
+        assert request.state is State.DONE
+        assert times_s == pytest.approx([times_s[0], times_s[0] + 300])
+
+
+def test_an_access_point_keeps_the_origins_pause_and_then_serves():
+    with story() as s:
+        s.add("cafe", slots=0, kind="access-point")
+        s.world.modems["cafe"].unmetered = True
+        with_film_at(s, "http://one.test/film")
+        s.restart("cafe")
+        s.wait(1)
+        times_s = misbehave(s, "cafe", [Busy("429", 300), Refused("403"), "wrong bytes"])
+        request = s.get("sub", "film", DAY_S)
+        s.meet("sub", "cafe", HOUR_S)
+        assert (request.state, request.bytes.origin) == (State.DONE, 0)
+        assert len(times_s) == 4 and times_s[1] >= times_s[0] + 300

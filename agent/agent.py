@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from msgspec import structs
 
 from agent.limits.owner_limits import OwnerLimits
+from agent.outputs.outputs import Outputs
 from agent.peers.access_point import AccessPoint
 from agent.peers.encounters import Encounters
 from agent.peers.serving import Serving
@@ -13,18 +15,18 @@ from agent.peers.transfers import Transfers
 from agent.peers.wants import Wants
 from agent.ports import Ports
 from agent.requests.deadlines import Deadlines
-from agent.requests.pushes import Pushes
 from agent.requests.request import Request, Target, Terms
 from agent.requests.resolver import Resolver
 from agent.requests.streaming import Streaming
 from agent.requests.subscriber import Subscriber
-from agent.requests.subscriptions import Subscriptions
 from agent.requests.trial_requests import TrialRequests
 from agent.settings import AgentSettings
 from agent.storage.relay import Relay
 from agent.storage.seed import Seed
 from agent.storage.store import Store
 from agent.storage.withdrawals import Withdrawals
+from agent.subscriptions.pushes import Pushes
+from agent.subscriptions.subscriptions import Subscriptions
 from agent.uplink.backlog import Backlog
 from agent.uplink.control_link import ControlLink
 from agent.uplink.health import HealthReporter
@@ -78,9 +80,14 @@ class Agent:
         self._inventory = InventoryReporter(ports.clock, control, store)
         self.seed = seed = Seed(ports, store, control, settings, self._wake_fetcher)
         deadlines = Deadlines(ports.clock, control, origin, self._wake_fetcher)
-        subscriber = Subscriber(ports, tasks, store, control, reports, ledger, deadlines, self._ask_peers)
+        self.outputs = outputs = Outputs(ports)
+        subscriber = Subscriber(
+            ports, tasks, store, outputs, control, reports, ledger, deadlines, self._ask_peers
+        )
         self.subscriber, self.wants = subscriber, Wants(subscriber, store, limits)
-        self.transfers = transfers = Transfers(ports, store, subscriber, ledger, reports, self._try_others)
+        self.transfers = transfers = Transfers(
+            ports, store, outputs.holdings, subscriber, ledger, reports, self._try_others
+        )
         self.relay = Relay(ports, store, transfers)
         self.access_point = AccessPoint(ports, tasks, origin, ledger, reports)
         self.serving = serving = Serving(
@@ -99,10 +106,12 @@ class Agent:
         )
         self.resolver = resolver = Resolver(ports, control, seed, fleet_key)
         self._pushes = Pushes(ports.journal, settings.push_folder)
-        self.subscriptions = Subscriptions(ports, tasks, control, resolver, subscriber, self._pushes)
-        self.streaming = Streaming(ports, tasks, control, store, subscriber, deadlines, self.encounters)
+        self.subscriptions = Subscriptions(ports, tasks, control, outputs, resolver, subscriber, self._pushes)
+        self.streaming = Streaming(ports, tasks, control, subscriber, deadlines, self.encounters)
         self.trial_requests = TrialRequests(ports, tasks, subscriber, resolver, limits)
-        self._withdrawals = Withdrawals(ports, store, subscriber, seed, resolver, transfers)
+        self._withdrawals = Withdrawals(
+            ports, store, outputs.leftovers, subscriber, seed, resolver, transfers
+        )
         self._health = HealthReporter(
             ports, control, reports, store, limits, self.encounters, self._withdrawals
         )
@@ -112,7 +121,7 @@ class Agent:
         self.store.trim_after_start()
         self._update_access_point()
         self.subscriber.resume()
-        self.subscriptions.follow_pushes()
+        self.subscriptions.resume()
         self.trial_requests.resume()
         self.ports.discovery.listen(self.encounters)
         self._tasks.spawn(self.control.run())
@@ -150,7 +159,8 @@ class Agent:
         manifests = await self.resolver.resolve(name, self.encounters.in_range)
         is_file = manifests[0].read().name == name
         path = (is_file and target.path_if_file) or target.path
-        return self.subscriber.open(name, manifests, path, terms)
+        terms = structs.replace(terms, is_named=is_file and target.replace and not target.path_if_file)
+        return await self.subscriber.open(name, manifests, path, terms)
 
     async def pin(self, name: str, wait_s: float | None = None) -> None:
         """Accept a pin. Its segments are stored in the background."""
@@ -181,7 +191,7 @@ class Agent:
             self.limits.changed.connect(follow)
         self.store.changed.connect(self._log_store_change)
         self.control.received.connect(self._obey)
-        self.subscriber.closed.connect(lambda _: self.transfers.drop_unwanted())
+        self.subscriber.wants_less.connect(self.transfers.drop_unwanted)
         self.store.wants_more.connect(self.encounters.ask_all)
         self.store.wants_more.connect(self.fetcher.wake)
         self.store.can_offer.connect(self.serving.announce)
@@ -261,10 +271,10 @@ class Agent:
             case Withdrawn():
                 self._tasks.spawn(self._withdraw(message))
             case News():
-                self.subscriptions.hear(message.prefix)
+                self.subscriptions.catch_up.hear(message.prefix)
             case Pushed():
                 self._pushes.replace(message.patiences_s)
-                self.subscriptions.follow_pushes()
+                self.subscriptions.pushed.follow()
                 self.subscriptions.declare()
             case TrialSchedule():
                 self.trial_requests.follow(message)

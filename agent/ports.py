@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 from random import Random
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 from agent.events import Event
 from machine.clock import Clock
@@ -13,6 +14,8 @@ from protocol.messages.peer import Downloads, Offers
 
 SCRATCH = "scratch:"
 """Begins the target of a request whose files are never kept."""
+
+T = TypeVar("T")
 
 
 class Payload(Protocol):
@@ -112,27 +115,77 @@ class Storage(Protocol):
     def delete(self, digest: Digest) -> None: ...
 
 
-class Output(Protocol):
-    """A request's files, hidden until they are whole. Writes raise `DiskFault`."""
+class FileState(NamedTuple):
+    """What lies at a path. Two looks at it differ if it was written to in between."""
 
-    async def write(self, file: int, start_bytes: int, payload: Payload) -> None: ...
-
-    async def read(self, file: int, start_bytes: int, size_bytes: int) -> Payload | None: ...
-
-    async def finish(self) -> str:
-        """Give the files their names, and return the target that they went to."""
-
-    def discard(self) -> None: ...
+    kind: Literal["file", "folder", "other"]
+    size_bytes: int
+    changed: object
 
 
-class Outputs(Protocol):
-    """Where requested files are written."""
+class Room(NamedTuple):
+    """What a disk has space for."""
 
-    def open(self, request: str, target: str, files: Sequence[str], *, replace: bool = True) -> Output:
-        """Begin, or take up again, files named from `target`, which is itself named "". Raises `BadInput`.
+    free_bytes: int
+    block_bytes: int
+    largest_file_bytes: int
 
-        Without `replace`, a target that exists by the end is left alone, and a name beside it is used.
-        """
+
+class Disk(Protocol):
+    """The owner's files. Its calls may take long, and raise `OSError`: `EBUSY` for a file that is in use."""
+
+    @property
+    def scratch(self) -> PurePath:
+        """A folder of the agent's own."""
+
+    async def run(self, work: Callable[[], T]) -> T:
+        """Make some of the calls below without holding up the agent."""
+
+    def stat(self, path: PurePath) -> FileState | None:
+        """A link is not followed."""
+
+    def resolve(self, path: PurePath) -> PurePath: ...
+
+    def read(self, path: PurePath, start_bytes: int, size_bytes: int) -> Payload | None:
+        """None for whatever cannot be read."""
+
+    def create(self, path: PurePath) -> None:
+        """With its folders. A file that exists stays as it is."""
+
+    def write(self, path: PurePath, start_bytes: int, payload: Payload) -> None:
+        """To a file that exists."""
+
+    def sync_files(self, paths: Sequence[PurePath]) -> None: ...
+
+    def stamp(self, path: PurePath, executable: bool, modified_s: int | None) -> None:
+        """As far as this disk keeps such things."""
+
+    def move(self, source: PurePath, destination: PurePath) -> None: ...
+
+    def make_folder(self, folder: PurePath) -> None: ...
+
+    def sync_folder(self, folder: PurePath) -> None: ...
+
+    def remove(self, path: PurePath) -> None:
+        """A file, or a folder with all that it holds, as far as that can be done. It raises nothing."""
+
+    def can_write(self, folder: PurePath) -> bool: ...
+
+    def room(self, folder: PurePath) -> Room: ...
+
+    def holds_name(self, folder: PurePath, name: str) -> bool:
+        """Whether a file in this folder can have that name."""
+
+    def ignores_case(self, folder: PurePath) -> bool: ...
+
+    def mount_point(self, path: PurePath) -> PurePath:
+        """Of the disk that this path is on now."""
+
+    def usual_mount_points(self) -> list[PurePath]:
+        """Where the system is set up to have disks."""
+
+    def is_vacant(self, folder: PurePath) -> bool:
+        """Whether it is empty or missing."""
 
 
 class Journal(Protocol):
@@ -163,7 +216,7 @@ class Ports:
     uplink: Uplink
     origin: Origin
     storage: Storage
-    outputs: Outputs
+    disk: Disk
     journal: Journal
     observe: Callable[[Event], None]
     radio_health: Callable[[], RadioHealth] = RadioHealth

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 
-from msgspec import Struct, field
+from msgspec import Struct, field, structs
 
 from agent.agent import Agent
 from agent.limits.budget import Budget
 from agent.radio.status import RadioStatus
 from agent.requests.request import Request, State
 from agent.storage.slots import RelaySlots, Slots, slots_of
+from agent.subscriptions.subscription import Subscription
 from protocol.accounting import Ledger, SourceBytes, UplinkBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest, Segment
@@ -17,7 +18,7 @@ from protocol.names import is_within
 
 
 class Obstacle(Struct):
-    """Why the origin is not delivering, and for how long."""
+    """Why the origin is not delivering, or the output cannot be written, and for how long."""
 
     cause: str
     for_s: float
@@ -36,6 +37,7 @@ class RequestStatus(Struct):
     error: str | None
     obstacle: Obstacle | None
     purpose: Purpose
+    notes: list[str] = field(default_factory=list)
 
 
 class PinStatus(Struct):
@@ -93,6 +95,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         metered=agent.ports.origin.metered,
         online=agent.control.is_online,
         problems=[problem for problem in (agent.control.fault, store.fault) if problem]
+        + list(dict.fromkeys(block.cause for block in agent.subscriber.blocked.blocks.values()))[:5]
         + (radio.problems if radio else []),
         quota_bytes=store.quota_bytes,
         used_bytes=store.used_bytes,
@@ -101,7 +104,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         relaying_for=sorted({accepted.subscriber for accepted in orders}),
         pins=[manifest.name for manifest in agent.seed.pins],
         peers=list(agent.encounters.in_range),
-        open_requests=sum(request.is_open for request in agent.subscriber.requests.values()),
+        open_requests=len(agent.subscriber.assemblies) + agent.subscriptions.catch_up.unopened.total(),
         bytes=agent.ledger,
         radio=radio,
         holding_back=limits.holding_back,
@@ -118,12 +121,12 @@ def _usage(budget: Budget) -> Usage | None:
 
 
 def request_status(agent: Agent, request: Request) -> RequestStatus:
-    overdue = (
-        segment
-        for assembly in agent.subscriber.active
-        if assembly.request is request
-        for segment in (assembly.missing if request.state is State.FETCHING else assembly.due).values()
-    )
+    assembly, obstacle = agent.subscriber.assemblies.get(request.id), None
+    if assembly and (block := agent.subscriber.blocked.blocks.get(assembly)):
+        obstacle = Obstacle(block.cause, agent.ports.clock.now() - block.since_s)
+    elif assembly:
+        overdue = assembly.missing if request.state is State.FETCHING else assembly.due
+        obstacle = _obstacle(agent, overdue.values())
     left_s = max(0.0, request.deadline_s - agent.ports.clock.now()) if request.is_open else 0.0
     return RequestStatus(
         request.id,
@@ -134,9 +137,19 @@ def request_status(agent: Agent, request: Request) -> RequestStatus:
         request.bytes,
         left_s,
         request.error,
-        _obstacle(agent, overdue),
+        obstacle,
         request.purpose,
+        request.notes,
     )
+
+
+def subscription_statuses(agent: Agent) -> list[Subscription]:
+    """One that has not failed may still be waiting for its disk, or for a file to be closed."""
+    causes = {one.request.target: block.cause for one, block in agent.subscriber.blocked.blocks.items()}
+    return [
+        structs.replace(one, error=one.error or causes.get(one.folder))
+        for one in agent.subscriptions.all.values()
+    ]
 
 
 def pin_status(agent: Agent, name: str) -> PinStatus:

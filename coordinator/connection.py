@@ -89,6 +89,8 @@ class ConnectionHandler:
                 self._take_subscriptions(message)
             case RosterRequest():
                 coordinator.beacon_keys.answer(device, message)
+            case Lookup() if message.version:
+                device.send(Found(message.ref, coordinator.catalogue.earlier(message.name, message.version)))
             case Lookup():
                 manifests = [content.signed for content in coordinator.catalogue.lookup(message.name)]
                 similar = None if manifests else coordinator.catalogue.similar(message.name)

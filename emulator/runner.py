@@ -8,6 +8,7 @@ from enum import IntEnum
 from operator import itemgetter
 
 from agent.events import Event
+from agent.ports import SCRATCH
 from agent.requests.request import Target
 from agent.settings import AgentSettings
 from coordinator.admin import revoke
@@ -221,7 +222,8 @@ class Runner:
 
     def _request(self, node: str, content: str, patience_s: float) -> None:
         self._asked += 1
-        self._unasked[node][target := str(self._asked)] = content, patience_s
+        # An emulated user looks at a download once and does not keep it.
+        self._unasked[node][target := f"{SCRATCH}{self._asked}"] = content, patience_s
         if node in self._world.agents:
             self._users[node].spawn(self._get(node, target))
 

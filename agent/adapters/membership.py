@@ -16,12 +16,10 @@ import msgspec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from agent.adapters.disk.journal import DAMAGED_SUFFIX, SqliteJournal
-from agent.adapters.disk.outputs import DiskOutputs
 from agent.adapters.disk.push_folder import CLAIMED_FILE
 from agent.adapters.gateway import SECRET_FILE
 from agent.adapters.https import FleetClient, check_not_busy, new_session, reaching
-from agent.journal_table import JournalTable
-from agent.requests.request import Request
+from agent.outputs.output import staging_folders
 from machine.files import read_state, write_private, writing
 from machine.network.client import SIGN_IN, read_limited
 from machine.network.session import web_session
@@ -177,12 +175,9 @@ async def tell_coordinator(folder: Path) -> None:
 
 def erase_here(folder: Path) -> None:
     """Erase only what an agent wrote. The identity goes last, so that a run cut short can be repeated."""
-    outputs = DiskOutputs(folder / "scratch")
     with suppress(SidehopError), closing(SqliteJournal(folder / "agent.db")) as journal:
-        for request in JournalTable(journal, "requests", Request).load().values():
-            if request.is_open:
-                with suppress(SidehopError):
-                    outputs.open(request.id, request.target, [], replace=request.replace).discard()
+        for staging in staging_folders(journal):
+            shutil.rmtree(staging, ignore_errors=True)
     with writing(folder):
         for name in ("segments", "scratch"):
             if (folder / name).exists():

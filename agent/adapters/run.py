@@ -12,7 +12,7 @@ from aiohttp.web import AppRunner
 
 from agent.adapters.bluetooth import system_bluetooth
 from agent.adapters.disk.journal import SqliteJournal
-from agent.adapters.disk.outputs import DiskOutputs
+from agent.adapters.disk.outputs import SystemDisk
 from agent.adapters.disk.storage import DiskStorage
 from agent.adapters.event_logging import log_event
 from agent.adapters.https import FleetClient, new_session
@@ -91,7 +91,7 @@ async def running_agent(
             uplink=WebSocketUplink(client, membership.coordinator),
             origin=origin,
             storage=DiskStorage(folder / "segments"),
-            outputs=DiskOutputs(folder / "scratch"),
+            disk=SystemDisk(folder / "scratch"),
             journal=journal,
             observe=log_event,
         )

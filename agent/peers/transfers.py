@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from agent.events import TransferBroke, Transferred
+from agent.outputs.holdings import Holdings
 from agent.ports import Payload, Ports, Sink
 from agent.requests.subscriber import Subscriber
 from agent.storage.store import Store
@@ -48,6 +49,7 @@ class Transfers:
 
     _ports: Ports
     _store: Store
+    _holdings: Holdings
     _subscriber: Subscriber
     _ledger: Ledger
     _reports: Reports
@@ -103,6 +105,18 @@ class Transfers:
             if self._running.pop(digest, None):
                 self._waste(part)  # Nothing, unless the agent is stopping.
             part.let_go.set()
+
+    async def take_local(self, segment: Segment) -> bool:
+        """Take a segment from the owner's files, if one holds it."""
+        digest = segment.digest
+        if digest not in self._holdings or (payload := await self._holdings.read(segment)) is None:
+            return False
+        is_own = self._subscriber.wants(digest)
+        self._ledger.local += len(payload) * is_own
+        await self._subscriber.deliver(digest, payload, SourceBytes(local=len(payload)), Source.LOCAL)
+        await self._store.keep(digest, payload, is_own=is_own)
+        self.drop_unwanted()
+        return not self.is_wanted(digest)
 
     async def seize(self, digest: Digest) -> None:
         """Take a segment from whichever peer is sending it, keeping its bytes. Another origin may finish."""

@@ -4,11 +4,12 @@ import asyncio
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import NamedTuple
 
 from agent.journal_table import JournalTable
+from agent.outputs.output import Output
+from agent.outputs.outputs import Outputs
 from agent.ports import Payload, Ports
-from agent.requests.request import Request, below
+from agent.requests.request import Request
 from machine.clock import Timer
 from protocol.accounting import SourceBytes
 from protocol.errors import DiskFault
@@ -16,32 +17,19 @@ from protocol.manifest import Digest, Segment
 from protocol.messages.control import Missing
 
 
-class _Place(NamedTuple):
-    file: int
-    position: int
-
-
 class Assembly:
     """An open request's unfinished files, and the segments that they still lack."""
 
-    def __init__(self, ports: Ports, request: Request) -> None:
-        self.request = request
+    def __init__(self, ports: Ports, outputs: Outputs, request: Request) -> None:
+        self.request, self.place = request, request.place
         self.manifests = [signed.read() for signed in request.manifests]
-        self.missing: dict[Digest, Segment] = {}
-        self.places: dict[Digest, list[_Place]] = {}
-        """Files may hold the same segment many times. It travels once."""
-        for file, manifest in enumerate(self.manifests):
-            for position, segment in enumerate(manifest.segments()):
-                self.missing.setdefault(segment.digest, segment)
-                self.places.setdefault(segment.digest, []).append(_Place(file, position))
-        request.segments = sum(map(len, self.places.values()))
+        self.output = Output(outputs, request, self.manifests)
+        self.missing = dict(self.output.segments)
+        request.segments = sum(map(len, self.output.spots.values()))
         self.first: dict[Digest, Segment] = {}
         """Missing segments that someone is reading."""
         self.due: dict[Digest, Segment] = {}
         """The segments of `first` that go to the origin now."""
-        folder = request.name if request.within is None else request.within
-        files = [below(manifest.name, folder) for manifest in self.manifests]
-        self.output = ports.outputs.open(request.id, request.target, files, replace=request.replace)
         self.lock = asyncio.Lock()
         """Held around each use of `output`, so that a cancellation never races a write."""
         self.ended = asyncio.Event()
@@ -50,13 +38,13 @@ class Assembly:
         self.timer: Timer | None = None
         self.looks_around_until_s = -math.inf
         """Although overdue, it gives discovery until then to find the peers that are in range."""
-        self._storage = ports.storage
+        self._earlier: dict[Digest, SourceBytes] = {}
         self._progress = JournalTable(ports.journal, f"progress/{request.id}", SourceBytes)
 
     async def add(self, digest: Digest, payload: Payload, sources: SourceBytes) -> None:
-        for place in self.places[digest]:
-            await self.output.write(place.file, self._start_bytes(place), payload)
+        # First, so that a segment which the disk refuses still counts for the source that sent it.
         self._progress.note({digest.hex(): sources})
+        await self.output.write(digest, payload)
         self._count(digest, sources)
 
     def put_first(self, digest: Digest) -> None:
@@ -67,31 +55,25 @@ class Assembly:
         self.due |= (due := {digest: self.missing[digest] for digest in digests if digest in self.missing})
         return bool(due)
 
-    async def recover(self) -> None:
-        """Count what was written before a restart. It was not synced, so it is verified anew."""
+    async def recover(self) -> list[Digest]:
+        """Start over from what the output holds. Returns the segments there that had not been counted."""
+        written = await self.output.survey()
+        self._earlier = {bytes.fromhex(key): sources for key, sources in self._noted().items()}
+        self.missing = dict(self.output.segments)
         self.request.bytes, self.request.from_origin = SourceBytes(), 0
-        for key, sources in self._noted().items():
-            segment = self.missing[bytes.fromhex(key)]
-            for place in self.places[segment.digest]:
-                payload = await self.output.read(place.file, self._start_bytes(place), segment.size_bytes)
-                if payload is None or await self._storage.verify(segment.digest, [payload]) is None:
-                    break
-            else:
-                self._count(segment.digest, sources)
+        found = [digest for digest in self.missing if digest in written]
+        for digest in found:
+            self._count(digest, self.local_sources(digest))
+        return [digest for digest in found if digest not in self._earlier]
 
-    async def read(self, digest: Digest) -> Payload | None:
-        """A segment that has come, verified anew."""
-        place = self.places[digest][0]
-        size_bytes = self.manifests[place.file].segment(place.position).size_bytes
-        payload = await self.output.read(place.file, self._start_bytes(place), size_bytes)
-        return None if payload is None else await self._storage.verify(digest, [payload])
+    def local_sources(self, digest: Digest) -> SourceBytes:
+        """A segment that is found on this device counts as local, unless this very request had fetched it."""
+        return self._earlier.get(digest) or SourceBytes(local=self.output.segments[digest].size_bytes)
 
-    def clear_away(self) -> None:
-        if self.timer:
-            self.timer.cancel()
+    def clear_away(self, *, keeps: bool) -> None:
         self.missing.clear()
         self.progressed.set()
-        self.output.discard()
+        self.output.close(keeps=keeps)
         self._progress.erase(self._noted())
 
     def missing_files(self) -> list[Missing]:
@@ -110,13 +92,10 @@ class Assembly:
             return self._progress.load()
         return {}
 
-    def _start_bytes(self, place: _Place) -> int:
-        return place.position * self.manifests[place.file].segment_bytes
-
     def _count(self, digest: Digest, sources: SourceBytes) -> None:
         del self.missing[digest]
-        self.request.bytes.merge(sources, times=len(self.places[digest]))
-        self.request.from_origin += len(self.places[digest]) * bool(sources.origin)
+        self.request.bytes.merge(sources, times=len(self.output.spots[digest]))
+        self.request.from_origin += len(self.output.spots[digest]) * bool(sources.origin)
         if self.first.pop(digest, None):
             self.due.pop(digest, None)
             self.progressed.set()

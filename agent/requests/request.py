@@ -1,7 +1,7 @@
 """A request, and its life as one table."""
 
 from enum import StrEnum
-from typing import Literal
+from typing import Literal, Self
 
 from msgspec import Struct, field
 
@@ -60,6 +60,10 @@ class Terms(Struct, frozen=True):
     """The published folder that the target stands for. The default is the name that is requested."""
     refuses_early: bool = False
     """The origin is left alone until the patience ends, even where that would be free or help others."""
+    is_named: bool = False
+    """The owner named that very file as the output, so whatever it holds may be replaced."""
+    mount: str | None = None
+    """The mount point of the disk that the target belongs on, if that is known already."""
 
     def check(self) -> None:
         if not 0 <= self.patience_s <= MAX_PATIENCE_S:
@@ -68,6 +72,10 @@ class Terms(Struct, frozen=True):
 
 def below(name: str, folder: str) -> str:
     return name.removeprefix(folder).removeprefix("/")
+
+
+def place_of(name: str, target: str, within: str | None) -> tuple[str, str]:
+    return target, "" if within is None else below(name, within)
 
 
 class Request(Struct):
@@ -90,6 +98,39 @@ class Request(Struct):
     segments: int = 0
     from_origin: int = 0
     refuses_early: bool = False
+    is_named: bool = False
+    mount: str | None = None
+    resumes: RequestId | None = None
+    """The request whose staging folder this one has taken over."""
+    notes: list[str] = field(default_factory=list)
+    """What the owner should know of its files: which were renamed, and which of the owner's were kept."""
+
+    @classmethod
+    def of(
+        cls,
+        id: RequestId,
+        name: str,
+        manifests: list[SignedManifest],
+        target: str,
+        terms: Terms,
+        now_s: float,
+    ) -> Self:
+        return cls(
+            id=id,
+            name=name,
+            target=target,
+            manifests=manifests,
+            size_bytes=sum(signed.read().size_bytes for signed in manifests),
+            opened_s=now_s,
+            deadline_s=now_s + terms.patience_s,
+            replace=terms.replace,
+            finish_by_s=now_s + terms.patience_s if terms.includes_origin else None,
+            purpose=terms.purpose,
+            within=terms.within,
+            refuses_early=terms.refuses_early,
+            is_named=terms.is_named,
+            mount=terms.mount,
+        )
 
     @property
     def is_open(self) -> bool:
@@ -98,7 +139,7 @@ class Request(Struct):
     @property
     def place(self) -> tuple[str, str]:
         """No two open requests share one."""
-        return self.target, "" if self.within is None else below(self.name, self.within)
+        return place_of(self.name, self.target, self.within)
 
     def take(self, step: Step) -> None:
         self.state = LIFE[self.state, step]

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
@@ -62,6 +63,11 @@ class Resolver:
         if self.is_barred(known.read()):
             raise BadInput(f"{name!r} has been withdrawn; `sidehop catalogue` lists what is published")
         return [known]
+
+    async def earlier(self, name: str, version: int) -> Manifest | None:
+        found = await self._control.ask(partial(Lookup, version=version), name)
+        manifests = [signed.read() for signed in found.manifests] if isinstance(found, Found) else []
+        return next((one for one in manifests if (one.name, one.version) == (name, version)), None)
 
     def bar(self, versions: dict[str, int]) -> None:
         """A peer that has not heard of a withdrawal may still offer its manifest."""

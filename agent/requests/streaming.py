@@ -1,4 +1,4 @@
-"""Reading content as it comes, in any order: from the store, else from peers in range, else the origin."""
+"""Reading content as it comes, in any order: from this device, else from peers in range, else the origin."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,12 +9,11 @@ from agent.requests.assembly import Assembly
 from agent.requests.deadlines import Deadlines
 from agent.requests.request import Terms
 from agent.requests.subscriber import Subscriber
-from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from machine.clock import Timer
 from machine.tasks import Tasks, wait_for
 from protocol.errors import JobFailed, Unreachable
-from protocol.manifest import Digest, Manifest, SignedManifest
+from protocol.manifest import Digest, Manifest, Segment, SignedManifest
 from protocol.messages.control import MAX_PATIENCE_S
 from protocol.units import MINUTE_S
 
@@ -40,7 +39,6 @@ class Streaming:
     _ports: Ports
     _tasks: Tasks
     _control: ControlLink
-    _store: Store
     _subscriber: Subscriber
     _deadlines: Deadlines
     _encounters: Encounters
@@ -52,15 +50,15 @@ class Streaming:
 
     async def read(self, signed: SignedManifest, manifest: Manifest, index: int, last: int) -> Payload:
         """One segment, verified. The segments up to `last` will be read next."""
-        digest = manifest.digests[index]
-        if (payload := await self._store.read(digest)) is not None:
+        segment = manifest.segment(index)
+        if (payload := await self._subscriber.read_local(segment)) is not None:
             return payload
         stream = self._stream(signed, manifest)
         stream.readers += 1
         try:
             for ahead in manifest.digests[index : min(last, index + READ_AHEAD) + 1]:
                 self._hurry(stream, ahead)
-            return await self._await(stream.assembly, digest)
+            return await self._await(stream.assembly, segment)
         finally:
             stream.readers -= 1
             if stream.idle:
@@ -75,7 +73,7 @@ class Streaming:
             for other in list(self._streams.items())[: max(0, len(self._streams) + 1 - MAX_STREAMS)]:
                 self._close(*other)
             target = f"{SCRATCH}{self._random.getrandbits(64):x}"
-            request = self._subscriber.open(
+            request = self._subscriber.open_scratch(
                 manifest.name, [signed], target, Terms(MAX_PATIENCE_S, purpose="stream")
             )
             stream = _Stream(self._subscriber.assemblies[request.id])
@@ -96,14 +94,14 @@ class Streaming:
             due_s = self._clock.now() + (PEERS_FIRST_S if has_hope and not is_asked else 0.0)
             self._clock.call_at(due_s, partial(self._deadlines.hurry, assembly, digest))
 
-    async def _await(self, assembly: Assembly, digest: Digest) -> Payload:
+    async def _await(self, assembly: Assembly, segment: Segment) -> Payload:
         request, give_up_s = assembly.request, self._clock.now() + GIVE_UP_S
-        while digest in assembly.missing:
+        while segment.digest in assembly.missing:
             if (left_s := give_up_s - self._clock.now()) <= 0:
                 raise Unreachable("neither a peer nor the origin sent it in time; see `sidehop requests`")
             await wait_for(assembly.progressed, self._clock, left_s)
         async with assembly.lock:
-            payload = await assembly.read(digest) if request.is_open else None
+            payload = await self._subscriber.read_local(segment)
         if payload is None:
             if request.is_open:
                 await self._subscriber.end_stream(assembly)

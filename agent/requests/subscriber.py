@@ -1,14 +1,18 @@
 """The subscriber role: accept a request, take in its segments, and end it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from agent.events import Delivered
-from agent.ports import SCRATCH, Payload, Ports
+from agent.outputs.mounts import Blocked
+from agent.outputs.outputs import Outputs
+from agent.ports import Payload, Ports
 from agent.requests.assembly import Assembly
+from agent.requests.blocked import Block, BlockedRequests
 from agent.requests.deadlines import Deadlines
 from agent.requests.journal import RequestJournal
-from agent.requests.request import Request, State, Step, Terms, below
+from agent.requests.request import Request, State, Step, Terms, place_of
 from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from agent.uplink.reports import Reports
@@ -28,6 +32,7 @@ class Subscriber:
     _ports: Ports
     _tasks: Tasks
     _store: Store
+    _outputs: Outputs
     _control: ControlLink
     _reports: Reports
     _ledger: Ledger
@@ -36,12 +41,15 @@ class Subscriber:
 
     def __post_init__(self) -> None:
         self.closed: Signal[[Request]] = Signal()
+        self.wants_less: Signal[[]] = Signal()
         self.active: list[Assembly] = []
         """Open requests that have had what was already here, earliest deadline first."""
         self._journal = RequestJournal(self._ports, self._reports)
         self.requests: Mapping[RequestId, Request] = self._journal.requests
         self.assemblies: dict[RequestId, Assembly] = {}
         """One for each open request."""
+        self._by_place: dict[tuple[str, str], Assembly] = {}
+        self.blocked = BlockedRequests(self._ports.clock, self._outputs.mounts, self._try_again)
 
     @property
     def is_busy(self) -> bool:
@@ -49,21 +57,17 @@ class Subscriber:
 
     def resume(self) -> None:
         """Take up the requests that were open when the agent last ran."""
+        self._outputs.leftovers.resume()
         for request in [request for request in self.requests.values() if request.is_open]:
-            try:
-                assembly = self.assemblies[request.id] = Assembly(self._ports, request)
-            except BadInput as error:
-                self._journal.end(request, "fault", str(error))
-            else:
-                if request.purpose == "stream":
-                    self._end(assembly, "cancel")
-                else:
-                    self._begin(assembly)
+            if older := self._by_place.get(request.place):  # It had ended, but a full disk lost that.
+                self._end(older, "cancel", keeps=True)
+            self._begin(assembly := Assembly(self._ports, self._outputs, request))
+            if request.purpose == "stream":
+                self._end(assembly, "cancel")
 
     def writing(self, name: str, target: str, terms: Terms) -> Assembly | None:
         """The open request that writes where this one would."""
-        place = target, "" if terms.within is None else below(name, terms.within)
-        return next((one for one in self.assemblies.values() if one.request.place == place), None)
+        return self._by_place.get(place_of(name, target, terms.within))
 
     def join(self, name: str, target: str, terms: Terms) -> Request | None:
         """The open request that this one repeats, brought forward if this one is less patient."""
@@ -79,43 +83,18 @@ class Subscriber:
             self._schedule(assembly)
         return request
 
-    def open(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
-        """Accept a request for good."""
-        terms.check()
-        if joined := self.join(name, target, terms):
+    async def open(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
+        """Accept a request for good, unless its output is seen to be unable to take it."""
+        if joined := self._join_or_admit(name, target, terms):
             return joined
-        if len(self.assemblies) >= MAX_OPEN_REQUESTS:
-            raise BadInput(
-                f"{MAX_OPEN_REQUESTS:,} requests are open; wait for some, or get their folder as one"
-            )
-        if other := self.writing(name, target, terms):
-            raise BadInput(
-                f"request {other.request.id} is already writing {other.request.name!r} to {target}; "
-                "cancel it, or choose another -o"
-            )
-        now_s = self._ports.clock.now()
-        request = Request(
-            id=f"{self._ports.random.getrandbits(40):010x}",
-            name=name,
-            target=target,
-            manifests=manifests,
-            size_bytes=sum(signed.read().size_bytes for signed in manifests),
-            opened_s=now_s,
-            deadline_s=now_s + terms.patience_s,
-            replace=terms.replace,
-            finish_by_s=now_s + terms.patience_s if terms.includes_origin else None,
-            purpose=terms.purpose,
-            within=terms.within,
-            refuses_early=terms.refuses_early,
-        )
-        assembly = Assembly(self._ports, request)
-        try:
-            self._journal.add(request, terms.patience_s)
-        except DiskFault:
-            assembly.output.discard()
-            raise
-        self._begin(assembly)
-        return request
+        assembly = self._draft(name, manifests, target, terms)
+        await assembly.output.check()
+        return self._join_or_admit(name, target, terms) or self._accept(assembly, terms)
+
+    def open_scratch(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
+        """Accept a request whose files are never kept."""
+        joined = self._join_or_admit(name, target, terms)
+        return joined or self._accept(self._draft(name, manifests, target, terms), terms)
 
     async def deliver(self, digest: Digest, payload: Payload, sources: SourceBytes, source: Source) -> None:
         """Give a verified segment to each request that lacks it."""
@@ -134,12 +113,12 @@ class Subscriber:
                 if relies_on_it and (
                     assembly.request.state is State.FETCHING or segment.digest in assembly.due
                 ):
-                    self._end(assembly, "fault", reason)
+                    self._end(assembly, "fault", reason, keeps=True)
 
-    async def fail(self, assembly: Assembly, reason: str) -> None:
+    async def fail(self, assembly: Assembly, reason: str, *, keeps: bool = True) -> None:
         async with assembly.lock:
             if assembly.request.is_open:
-                self._end(assembly, "fault", reason)
+                self._end(assembly, "fault", reason, keeps=keeps)
 
     async def forgo_synthetic(self) -> None:
         """A trial's request that is out of patience has its result. Nobody needs the bytes."""
@@ -147,7 +126,9 @@ class Subscriber:
             async with assembly.lock:
                 request = assembly.request
                 if request.purpose == "trial" and request.state is State.FETCHING:
-                    request.from_origin += sum(len(assembly.places[digest]) for digest in assembly.missing)
+                    request.from_origin += sum(
+                        len(assembly.output.spots[digest]) for digest in assembly.missing
+                    )
                     self._end(assembly, "files are whole")
 
     async def end_stream(self, assembly: Assembly) -> None:
@@ -155,12 +136,12 @@ class Subscriber:
             if assembly.request.is_open:
                 self._end(assembly, "cancel" if assembly.missing else "files are whole")
 
-    async def cancel(self, request_id: RequestId) -> Request:
+    async def cancel(self, request_id: RequestId, *, keeps: bool = False) -> Request:
         request = self._journal.find(request_id)
         if assembly := self.assemblies.get(request_id):
             async with assembly.lock:
                 if request.is_open:
-                    self._end(assembly, "cancel")
+                    self._end(assembly, "cancel", keeps=keeps)
         if request.state is not State.CANCELLED:
             raise BadInput(f"request {request_id} has already ended ({request.state}); nothing to cancel")
         return request
@@ -170,6 +151,11 @@ class Subscriber:
         if assembly := self.assemblies.get(request_id):
             await wait_for(assembly.ended, self._ports.clock, limit_s)
         return request
+
+    async def read_local(self, segment: Segment) -> Payload | None:
+        """From the store or the owner's files."""
+        payload = await self._store.read(segment.digest) if segment.digest in self._store.held else None
+        return await self._outputs.holdings.read(segment) if payload is None else payload
 
     def wants(self, digest: Digest) -> bool:
         return any(digest in assembly.missing for assembly in self.active)
@@ -181,28 +167,68 @@ class Subscriber:
         for assembly in self.active:
             self._ask_for_relays(assembly)
 
-    def _begin(self, assembly: Assembly) -> None:
-        self.assemblies[assembly.request.id] = assembly
-        self._tasks.spawn(self._start_or_fail(assembly))
+    def _join_or_admit(self, name: str, target: str, terms: Terms) -> Request | None:
+        terms.check()
+        if joined := self.join(name, target, terms):
+            return joined
+        if len(self.assemblies) >= MAX_OPEN_REQUESTS:
+            raise BadInput(
+                f"{MAX_OPEN_REQUESTS:,} requests are open; wait for some, or get their folder as one"
+            )
+        if other := self.writing(name, target, terms):
+            raise BadInput(
+                f"request {other.request.id} is already writing {other.request.name!r} to {target}; "
+                "cancel it, or choose another -o"
+            )
+        return None
 
-    async def _start_or_fail(self, assembly: Assembly) -> None:
+    def _draft(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Assembly:
+        request_id = f"{self._ports.random.getrandbits(40):010x}"
+        request = Request.of(request_id, name, manifests, target, terms, self._ports.clock.now())
+        request.resumes = self._outputs.leftovers.find(request.place, manifests)
+        return Assembly(self._ports, self._outputs, request)
+
+    def _accept(self, assembly: Assembly, terms: Terms) -> Request:
+        self._journal.add(assembly.request, terms.patience_s)
+        self._begin(assembly)
+        return assembly.request
+
+    def _begin(self, assembly: Assembly) -> None:
+        self.assemblies[assembly.request.id] = self._by_place[assembly.place] = assembly
+        assembly.output.claim()
+        self._tasks.spawn(self._go_on(assembly, self._start_with_what_is_here))
+
+    def _try_again(self, assembly: Assembly, block: Block) -> None:
+        step = self._finish_if_whole if block.is_in_use else self._start_with_what_is_here
+        self._tasks.spawn(self._go_on(assembly, step))
+
+    async def _go_on(self, assembly: Assembly, step: Callable[[Assembly], Awaitable[None]]) -> None:
         try:
-            await self._start_with_what_is_here(assembly)
+            await step(assembly)
         except Exception as error:
-            report_bug(error)  # It has no timer yet, so nothing else would ever end it.
+            report_bug(error)  # It has no timer now, so nothing else would ever end it.
             await self.fail(assembly, unexpected(error))
 
     async def _start_with_what_is_here(self, assembly: Assembly) -> None:
         async with assembly.lock:
-            await assembly.recover()
+            with self._using_output(assembly):
+                for digest in await assembly.recover() if assembly.request.is_open else ():
+                    self._ledger.local += assembly.output.segments[digest].size_bytes
+                    self._note_delivery(assembly, digest, Source.LOCAL)
+                self.blocked.remove(assembly)
+        if assembly.output.replaces_files:
+            await self._take_local(assembly, list(assembly.missing), assembly.output.read_old)
+        # A stream reads the owner's files where they are, and needs no copy of them.
+        holdings = () if assembly.request.purpose == "stream" else self._outputs.holdings
         tried: set[Digest] = set()
-        while here := [key for key in assembly.missing if key in self._store.held and key not in tried]:
+        while here := [
+            key
+            for key in assembly.missing
+            if (key in self._store.held or key in holdings) and key not in tried
+        ]:
             tried.update(here)
-            for digest in here:
-                if digest in assembly.missing and (payload := await self._store.read(digest)) is not None:
-                    self._ledger.local += len(payload)
-                    await self._add(assembly, digest, payload, SourceBytes(local=len(payload)), Source.LOCAL)
-        if assembly.missing:
+            await self._take_local(assembly, here, self.read_local)
+        if assembly.missing and not self.blocked.is_waiting(assembly):
             self.active.append(assembly)
             self._schedule(assembly)
             self._ask_for_relays(assembly)
@@ -210,6 +236,16 @@ class Subscriber:
             if assembly.due:
                 self._deadlines.hurry(assembly, *assembly.due)
         await self._finish_if_whole(assembly)
+
+    async def _take_local(
+        self, assembly: Assembly, digests: list[Digest], read: Callable[[Segment], Awaitable[Payload | None]]
+    ) -> None:
+        for digest in digests:
+            is_wanted = digest in assembly.missing and not self.blocked.is_waiting(assembly)
+            if is_wanted and (payload := await read(assembly.missing[digest])) is not None:
+                sources = assembly.local_sources(digest)
+                self._ledger.local += sources.local
+                await self._add(assembly, digest, payload, sources, Source.LOCAL)
 
     def _schedule(self, changed: Assembly | None = None) -> None:
         for assembly in self._deadlines.schedule(self.active, changed):
@@ -230,31 +266,52 @@ class Subscriber:
         self, assembly: Assembly, digest: Digest, payload: Payload, sources: SourceBytes, source: Source
     ) -> None:
         async with assembly.lock:
-            if digest in assembly.missing:
-                try:
+            if self.blocked.is_waiting(assembly):
+                self._outputs.holdings.add_unwritten(digest, payload)
+            elif digest in assembly.missing:
+                with self._using_output(assembly):
                     await assembly.add(digest, payload, sources)
-                except DiskFault as fault:
-                    self._end(assembly, "fault", str(fault))
-                else:
-                    places = len(assembly.places[digest])
-                    self._ports.observe(Delivered(assembly.request.id, digest, source, places))
+                    self._note_delivery(assembly, digest, source)
+
+    def _note_delivery(self, assembly: Assembly, digest: Digest, source: Source) -> None:
+        self._ports.observe(
+            Delivered(assembly.request.id, digest, source, len(assembly.output.spots[digest]))
+        )
 
     async def _finish_if_whole(self, assembly: Assembly) -> None:
         async with assembly.lock:
-            if assembly.request.is_open and not assembly.missing and assembly.request.purpose != "stream":
-                try:
-                    if not assembly.request.target.startswith(SCRATCH):
-                        assembly.request.target = await assembly.output.finish()
-                except DiskFault as fault:
-                    self._end(assembly, "fault", str(fault))
-                else:
+            is_whole = assembly.request.is_open and not assembly.missing
+            if is_whole and assembly.request.purpose != "stream" and not self.blocked.is_waiting(assembly):
+                with self._using_output(assembly):
+                    await assembly.output.finish()
                     self._end(assembly, "files are whole")
 
-    def _end(self, assembly: Assembly, step: Step, error: str | None = None) -> None:
-        del self.assemblies[assembly.request.id]
+    @contextmanager
+    def _using_output(self, assembly: Assembly) -> Iterator[None]:
+        try:
+            yield
+        except Blocked as error:
+            self._set_aside(assembly)
+            self.blocked.add(assembly, error)
+            self.wants_less.emit()
+        except (DiskFault, BadInput) as fault:
+            self._end(assembly, "fault", str(fault), keeps=True)
+
+    def _set_aside(self, assembly: Assembly) -> None:
         if assembly in self.active:
             self.active.remove(assembly)
-        assembly.clear_away()  # First, since after a crash only an open request is cleared away.
-        self._journal.end(assembly.request, step, error)
+        if assembly.timer:
+            assembly.timer.cancel()
+        assembly.output.release_room()
+
+    def _end(self, assembly: Assembly, step: Step, error: str | None = None, *, keeps: bool = False) -> None:
+        request = assembly.request
+        del self.assemblies[request.id], self._by_place[assembly.place]
+        self._set_aside(assembly)
+        self.blocked.remove(assembly)
+        # First, since after a crash only an open request is cleared away.
+        assembly.clear_away(keeps=keeps)
+        self._journal.end(request, step, error)
         assembly.ended.set()
-        self.closed.emit(assembly.request)
+        self.wants_less.emit()
+        self.closed.emit(request)

@@ -90,6 +90,6 @@ class TrialRequests:
         with suppress(SidehopError):
             manifests = await self._resolver.resolve_or(planned.name, self._manifests[planned.name])
             target = f"{SCRATCH}{schedule.trial}-{planned.number}"
-            self._subscriber.open(
+            self._subscriber.open_scratch(
                 planned.name, manifests, target, Terms(schedule.patience_s, purpose="trial")
             )

@@ -4,6 +4,7 @@ import asyncio
 from dataclasses import dataclass
 
 from agent.journal_table import JournalTable
+from agent.outputs.leftovers import Leftovers
 from agent.peers.transfers import Transfers
 from agent.ports import Ports
 from agent.requests.resolver import Resolver
@@ -20,6 +21,7 @@ class Withdrawals:
 
     _ports: Ports
     _store: Store
+    _leftovers: Leftovers
     _subscriber: Subscriber
     _seed: Seed
     _resolver: Resolver
@@ -42,7 +44,9 @@ class Withdrawals:
             self._resolver.bar(withdrawn.versions)
             for assembly in list(self._subscriber.assemblies.values()):
                 if names := [one.name for one in assembly.manifests if self._resolver.is_barred(one)]:
-                    await self._subscriber.fail(assembly, f"{names[0]!r} has been withdrawn by the organiser")
+                    reason = f"{names[0]!r} has been withdrawn by the organiser"
+                    await self._subscriber.fail(assembly, reason, keeps=len(names) < len(assembly.manifests))
+            self._leftovers.drop(self._resolver.is_barred)
             try:
                 self._seed.drop(self._resolver.is_barred)
             except DiskFault:

@@ -96,7 +96,7 @@ class ControlLink:
             self._count(frame)
             self._channel.send(frame)
 
-    async def ask(self, kind: type[Lookup | Browse], text: str) -> Found | Listing:
+    async def ask(self, kind: Callable[[int, str], Lookup | Browse], text: str) -> Found | Listing:
         if not self.is_online:
             self.tried.clear()
             self._hurry.set()

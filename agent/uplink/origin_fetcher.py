@@ -92,6 +92,8 @@ class OriginFetcher:
     async def _work(self, host: str | None) -> None:
         try:
             while job := self._next(host):
+                if await self._transfers.take_local(job.segment):
+                    continue
                 await self._transfers.seize(job.segment.digest)
                 if self._transfers.is_wanted(job.segment.digest):
                     await self._fetch(job)

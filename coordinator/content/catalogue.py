@@ -127,6 +127,14 @@ class Catalogue:
     def lookup(self, name: str) -> list[Content]:
         return [self.contents[name]] if name in self.contents else list(self.starting_with(name + "/"))
 
+    def earlier(self, name: str, version: int) -> list[SignedManifest]:
+        """One version of a file, unless it has been withdrawn."""
+        bodies = self._database.execute(
+            "SELECT manifest FROM editions WHERE name = ? AND withdrawal IS NULL", [name]
+        )
+        manifests = (wire.decode(body, Manifest) for (body,) in bodies)
+        return [SignedManifest.sign(one, self._key) for one in manifests if one.version == version]
+
     def segments(self, file: Missing) -> dict[int, Segment] | None:
         """By index. None if that version is no longer the published one."""
         content = self.contents.get(file.name)

@@ -1,4 +1,4 @@
-"""The virtual disk: segment storage, outputs and the journal, in memory.
+"""The virtual disk: segment storage and the journal, in memory.
 
 By default segments are stand-ins, so that a fleet's gigabytes take no memory and no hashing.
 """
@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
 
-from agent.ports import Output, Payload
+from agent.ports import Payload
 from protocol.manifest import Digest
 
 
@@ -76,37 +76,6 @@ class HashingStorage(MemoryStorage):
         data = b"".join(cast(Sequence[bytes], chunks))
         # Once the data is known to be the published segment, all the nodes can share one copy.
         return self._published[digest] if hashlib.sha256(data).digest() == self._hashes[digest] else None
-
-
-class MemoryOutputs:
-    """An agent's downloads, which are kept only while they are unfinished."""
-
-    def __init__(self) -> None:
-        self.unfinished: dict[str, dict[tuple[int, int], Payload]] = {}
-
-    def open(self, request: str, target: str, files: Sequence[str], *, replace: bool = True) -> Output:
-        return _MemoryOutput(self, request, target)
-
-
-class _MemoryOutput:
-    def __init__(self, outputs: MemoryOutputs, request: str, target: str) -> None:
-        self._target = target
-        self._outputs = outputs
-        self._request = request
-        self._written = outputs.unfinished.setdefault(request, {})
-
-    async def write(self, file: int, start_bytes: int, payload: Payload) -> None:
-        self._written[file, start_bytes] = payload
-
-    async def read(self, file: int, start_bytes: int, size_bytes: int) -> Payload | None:
-        return self._written.get((file, start_bytes))
-
-    async def finish(self) -> str:
-        self.discard()  # Nobody opens an emulated download.
-        return self._target
-
-    def discard(self) -> None:
-        self._outputs.unfinished.pop(self._request, None)
 
 
 class MemoryJournal:

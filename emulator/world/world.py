@@ -18,7 +18,8 @@ from coordinator.content.catalogue import Draft
 from coordinator.coordinator import Coordinator
 from coordinator.schema import open_state
 from coordinator.settings import CoordinatorSettings
-from emulator.world.disk import HashingStorage, MemoryJournal, MemoryOutputs, MemoryStorage, StandIn
+from emulator.world.disk import HashingStorage, MemoryJournal, MemoryStorage, StandIn
+from emulator.world.files import MemoryDisk
 from emulator.world.links import IDEAL, Links
 from emulator.world.loop import VirtualLoop
 from emulator.world.passive_seed import PassiveSeed
@@ -129,7 +130,7 @@ class World:
             storage=HashingStorage(self.network.published, self._hashes)
             if self._real_bytes
             else MemoryStorage(),
-            outputs=MemoryOutputs(),
+            disk=MemoryDisk(),
             journal=MemoryJournal(),
             observe=partial(self._observe, device),
         )

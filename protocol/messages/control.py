@@ -92,6 +92,8 @@ class Lookup(_Message, frozen=True):
 
     ref: int
     name: str
+    version: Count = 0
+    """Of one file, in place of its current version."""
 
 
 class Browse(_Message, frozen=True):

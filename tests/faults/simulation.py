@@ -13,6 +13,7 @@ from random import Random
 
 from msgspec.structs import astuple
 
+from agent.events import RequestEnded, RequestOpened
 from agent.requests.request import State, Target
 from agent.settings import AgentSettings
 from coordinator.admin import revoke, withdraw
@@ -23,13 +24,16 @@ from emulator.world.links import Links
 from machine.tasks import Tasks
 from protocol.errors import SidehopError
 from protocol.units import DAY_S, HOUR_S
-from tests.faults.world import FaultyWorld, Skewed, promise
+from tests.faults.promise import promise
+from tests.faults.stick import MOUNT
+from tests.faults.world import FaultyWorld, Skewed
 
 SEGMENT = 1_000_000
 LINKS = Links(0.5, 0.2, 500_000, 250_000, 0.05)
 DEVICES = ["a", "b", "c", "d", "e"]
 MISCHIEF = ["lies", "stalls", "floods", "lies and stalls", "stops"]
-STEPS = 80
+STEPS = 88
+NAMES = ["film", "show/a", "show/A", "show/b?", "note"]
 LONGEST_WAIT_S = 600
 
 
@@ -37,7 +41,7 @@ class Simulation:
     def __init__(self, seed):
         self.random = random = Random(seed)
         self.log = hashlib.sha256()
-        self.accepted, self.revoked = {}, set()
+        self.accepted, self.endings, self.revoked = {}, {}, set()
         self.tasks = {device: Tasks() for device in DEVICES}
         settings = CoordinatorSettings(
             POLICIES[random.choice(["adaptive", "adaptive", "adaptive", "paper", "epidemic", "static"])],
@@ -52,6 +56,14 @@ class Simulation:
 
     def observe(self, device, event):
         self.log.update(repr((self.world.loop.now(), device, event)).encode())
+        if isinstance(event, RequestOpened):
+            manifests = self.world.agents[device].subscriber.requests[event.request].manifests
+            self.accepted[device, event.request] = [signed.read() for signed in manifests]
+        elif isinstance(event, RequestEnded):
+            self.endings.setdefault((device, event.request), (event.state, event.error))
+        if isinstance(event, RequestEnded) and event.state == State.DONE:
+            target = self.world.agents[device].subscriber.requests[event.request].target
+            self.world.sticks[device].check_delivered(target, self.accepted[device, event.request])
 
     def play(self):
         world, random = self.world, self.random
@@ -60,7 +72,9 @@ class Simulation:
             self.meet: 26,
             self.part: 12,
             self.pin: 4,
-            self.publish: 2,
+            self.subscribe: 2,
+            self.use_files: 8,
+            self.publish: 4,
             self.withdraw: 0.5,
             self.crash: 6,
             self.restart: 9,
@@ -76,7 +90,7 @@ class Simulation:
             for device in DEVICES:
                 quota_bytes, budget_bytes = random.randint(0, 6) * SEGMENT, random.choice([0, 9 * SEGMENT])
                 world.enrol(device, AgentSettings(quota_bytes, budget_bytes))
-            for name in ("film", "show/1", "show/2", "note"):
+            for name in NAMES:
                 self.publish(None, name)
             for verb in random.choices(list(verbs), list(verbs.values()), k=STEPS):
                 with suppress(SidehopError):
@@ -91,15 +105,47 @@ class Simulation:
 
     def request(self, device):
         name, patience_s = self.some_name(), self.random.choice([0, 5, 60, LONGEST_WAIT_S])
-        target, by = Target(str(self.random.random())), self.random.random() < 0.2
+        folder, by = (
+            MOUNT / self.random.choice(["", "", str(self.random.random())]),
+            self.random.random() < 0.2,
+        )
+        stick, path = self.world.sticks[device], folder / name.rpartition("/")[2]
+        if folder != MOUNT:
+            target = Target(str(folder), replace=self.random.random() < 0.5)
+            stick.named |= {folder} if target.replace else set()
+        elif name == "note":
+            stick.named.add(path)
+            target = Target(str(path))
+        else:
+            target = Target(str(path), str(path))
 
         async def get(agent):
             with suppress(SidehopError):
-                request = await agent.get(name, target, patience_s, includes_origin=by)
-                digests = [digest for signed in request.manifests for digest in signed.read().digests]
-                self.accepted[device, request.id] = digests
+                await agent.get(name, target, patience_s, includes_origin=by)
 
         self.on_agent(device, get)
+
+    def subscribe(self, device):
+        async def subscribe(agent):
+            with suppress(SidehopError):
+                await agent.subscriptions.add("show/", str(MOUNT / "mirror"), 5, new_only=False)
+
+        self.on_agent(device, subscribe)
+
+    def use_files(self, device):
+        stick, later = self.world.sticks[device], partial(self.world.loop.call_later, 30)
+        match self.random.choice(["edit", "edit", "edit", "delete", "open", "pull out"]):
+            case "edit":
+                stick.edit(self.random)
+            case "delete":
+                stick.delete(self.random)
+            case "open":
+                stick.open_elsewhere()
+                later(stick.busy.clear)
+            case "pull out" if stick.unfinished():
+                self.world.fired["disk away"] += 1
+                stick.pull_out()
+                later(stick.put_back)
 
     def pin(self, device):
         async def pin(agent, name=self.some_name()):  # noqa: B008
@@ -115,7 +161,7 @@ class Simulation:
     def publish(self, _, name=None):
         size_bytes = int(self.random.choice([0, 0.01, 1, 1.5, 3, 3]) * SEGMENT)
         if self.world.network.coordinator:
-            self.world.publish({name or self.random.choice(["film", "show/3"]): size_bytes})
+            self.world.publish({name or self.random.choice(["film", "show/a", "show/c", "note"]): size_bytes})
 
     def withdraw(self, _):
         if self.world.network.coordinator:
@@ -134,6 +180,7 @@ class Simulation:
         if device in self.world.agents:
             self.world.loop.complete(self.tasks[device].stop())
             self.tasks[device] = Tasks()
+            self.world.sticks[device].paid_s.clear()
             self.random.choice([self.world.cut_power, partial(self.world.stop_agent, crash=True)])(device)
 
     def restart(self, _):
@@ -188,20 +235,21 @@ class Simulation:
 
     def check_the_end(self):
         world = self.world
-        for (device, request), digests in self.accepted.items():
+        for device, request in self.accepted:
             known = world.agents[device].subscriber.requests.get(request)
             promise(4, known, f"request {request} of {device} is lost")
             if device not in self.revoked:
                 promise(2, not known.is_open, f"request {request} of {device} is still {known.state}")
-                is_excused = known.error and ("disk is full" in known.error or "withdrawn" in known.error)
+                state, error = self.endings[device, request]
+                is_excused = error and ("disk is full" in error or "withdrawn" in error)
+                is_outdated = state == State.CANCELLED and known.purpose == "subscription"
                 promise(
-                    2, known.state is State.DONE or is_excused, f"request {request} failed: {known.error}"
+                    2, state == State.DONE or is_excused or is_outdated, f"request {request} failed: {error}"
                 )
             if known.state is State.DONE:
-                whole = [world.network.published[digest] for digest in digests]
-                promise(1, world.finished[device, request] == whole, f"request {request} has the wrong bytes")
                 promise(6, known.bytes.total == known.size_bytes, f"request {request} miscounts its sources")
         for device in DEVICES:
+            world.sticks[device].check_work()
             self.crash(device)
         ledger = world.ledger()
         promise(6, ledger.control == world.control_bytes, "the ledgers miscount the control messages")
@@ -211,7 +259,7 @@ class Simulation:
         )
 
     def some_name(self):
-        return self.random.choice(["film", "film", "show", "show/1", "note"])
+        return self.random.choice(["film", "film", "show", "show/a", "note"])
 
     def on_agent(self, device, work):
         if agent := self.world.agents.get(device):

@@ -1,4 +1,4 @@
-"""The seven promises under seeded faults. Each check is shown to fail on code that is broken on purpose."""
+"""The nine promises under seeded faults. Each check is shown to fail on code that is broken on purpose."""
 
 import itertools
 import logging
@@ -8,6 +8,11 @@ from types import SimpleNamespace
 import pytest
 
 from agent.journal_table import JournalTable
+from agent.outputs.file_names import FileNames
+from agent.outputs.holdings import Holdings
+from agent.outputs.mounts import Mounts
+from agent.outputs.output import Output
+from agent.outputs.placement import Placement
 from agent.peers.serving import Serving
 from agent.peers.transfers import Transfers
 from agent.requests.assembly import Assembly
@@ -19,8 +24,9 @@ from agent.uplink.origin_fetcher import OriginFetcher
 from coordinator.admin import revoke
 from emulator.world.disk import MemoryStorage, StandIn
 from protocol import wire
+from tests.faults.promise import BrokenPromise
 from tests.faults.simulation import MISCHIEF, Simulation, simulate
-from tests.faults.world import BrokenPromise, FaultyWorld
+from tests.faults.world import FaultyWorld
 from tests.support.story import SLOW, Dictated, Story, introduce
 
 
@@ -39,6 +45,7 @@ def test_the_promises_hold(seed):
 def test_every_fault_reaches_an_agent():
     unseen = {"contact cut", "records lost", "output lost", "outage", "lost", "repeated", "late"}
     unseen |= {"full disk", "full journal", "rot", "clock jumped", *MISCHIEF}
+    unseen |= {"full output", "disk away", "file in use", "work kept", "names alike", "name refused"}
     # These few showed all of them. Once the stories change, the others do.
     for seed in [29, 1, 3, 4, 5, 9, *range(100)]:
         (simulation := Simulation(seed)).play()
@@ -82,12 +89,24 @@ def sends_uncounted(self, message):
         self._channel.send(wire.encode(message))
 
 
+def writes_at_the_start(self, spots, payload, write=Output._write):
+    write(self, [spot._replace(start_bytes=0) for spot in spots], payload)
+
+
+async def always(*_):
+    return True
+
+
+def keeps_nothing(self, *, keeps, close=Output.close):
+    close(self, keeps=False)
+
+
 # Each begins with a seed that showed it. Once the stories change, a later one does.
 BREAKAGES = [
     (10, "1 .* were stored", MemoryStorage, "verify", passes_anything),
     (9, "1 .* were delivered", MemoryStorage, "verify", passes_anything),
     (0, "1 .* were served", MemoryStorage, "read", serves_unread),
-    (0, "1 .* has the wrong bytes", Assembly, "_start_bytes", lambda self, place: 0),
+    (0, "1 .* has the wrong bytes", Output, "_write", writes_at_the_start),
     (4, "2 .* is still", Transfers, "seize", waits_its_turn),
     (0, "2 .* failed", OriginFetcher, "_note_outage", gives_up_at_once),
     (0, "3 ", Room, "victims", lambda self, size_bytes: []),
@@ -100,6 +119,12 @@ BREAKAGES = [
     (0, "6 .* control messages", ControlLink, "send", sends_uncounted),
     (0, "6 .* add up", Transfers, "_waste", forgets_the_bytes),
     (0, "7 ", RequestJournal, "end", wanders),
+    (0, "8 .* was overwritten", Placement, "_is_replaceable", always),
+    (0, "8 .* under the mount point", Mounts, "is_away", lambda self, mount: False),
+    (0, "1 .* has the wrong bytes", FileNames, "_chosen_for", lambda self, path: []),
+    (0, "9 ", Holdings, "add_file", lambda self, path, manifest: None),
+    (0, "9 ", Holdings, "add_unwritten", lambda self, digest, payload: None),
+    (0, "9 ", Output, "close", keeps_nothing),
 ]
 
 

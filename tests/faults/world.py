@@ -12,16 +12,8 @@ from emulator.world.world import World
 from protocol import wire
 from protocol.errors import DiskFault, Unreachable
 from protocol.messages.control import Hello, Revoked
-
-
-class BrokenPromise(AssertionError):
-    def __init__(self, number, what):
-        super().__init__(f"promise {number} is broken: {what}")
-
-
-def promise(number, holds, what):
-    if not holds:
-        raise BrokenPromise(number, what)
+from tests.faults.promise import promise
+from tests.faults.stick import Stick
 
 
 class Skewed:
@@ -46,7 +38,7 @@ class FaultyWorld(World):
         """By device: how it cheats when it serves."""
         self.message_faults = 0.0
         self.received_bytes = Counter()
-        self.finished = {}
+        self.sticks = {}
         self.journals = defaultdict(PowerCutJournal)
         self.control_bytes = 0
         self.knows_of_revocation = defaultdict(dict)
@@ -59,6 +51,7 @@ class FaultyWorld(World):
         known = self.knows_of_revocation[device]
         self.knows_of_revocation[device] = {other: True for other, is_noted in known.items() if is_noted}
         self.fired["clock jumped"] += bool(self.ahead_s[device])
+        stick = self.sticks.setdefault(device, Stick(self, device))
         return replace(
             ports,
             clock=Skewed(ports.clock, self.ahead_s[device]),
@@ -66,7 +59,7 @@ class FaultyWorld(World):
             uplink=_Uplink(self, device, ports.uplink),
             origin=_Origin(self, device, ports.origin),
             storage=_Storage(self, device, ports.storage),
-            outputs=_Outputs(self, device, ports.outputs),
+            disk=stick,
             journal=self.journals[device],
         )
 
@@ -77,10 +70,14 @@ class FaultyWorld(World):
         """Besides a crash, what was not synced may be lost."""
         self.stop_agent(device, crash=True)
         self.fired["records lost"] += self.journals[device].lose_some(self.random)
-        for written in self._devices[device][1].outputs.unfinished.values():
-            for place in [place for place in written if self.random.random() < 0.5]:
-                del written[place]
+        for file in self.sticks[device].unfinished():
+            for start_bytes in [one for one in file.pieces if self.random.random() < 0.5]:
+                del file.pieces[start_bytes]
                 self.fired["output lost"] += 1
+
+    def is_current(self, digest):
+        contents = self.coordinator.catalogue.contents.values() if self.network.coordinator else ()
+        return any(digest in content.manifest.digests for content in contents)
 
     def check_whole(self, payload, digest, what):
         promise(1, payload == self.network.published.get(digest), f"bytes that fail verification were {what}")
@@ -162,27 +159,9 @@ class _Storage(_Between):
         return payload
 
 
-class _Outputs(_Between):
-    def open(self, request, target, files, *, replace=True):
-        output = _Output(self._world, self._device, self._port.open(request, target, files))
-        output.key, output.written = (self._device, request), self._port.unfinished[request]
-        return output
-
-
-class _Output(_Between):
-    async def write(self, file, start_bytes, payload):
-        self._world.check_whole(payload, payload.digest, "delivered")
-        await self._world.disk_time(self._device)
-        await self._port.write(file, start_bytes, payload)
-
-    async def finish(self):
-        await self._world.disk_time(self._device)
-        self._world.finished[self.key] = [payload for _, payload in sorted(self.written.items())]
-        return await self._port.finish()
-
-
 class _Origin(_Between):
     async def pull(self, segment, offset_bytes, sink):
+        self._world.sticks[self._device].check_download(segment.digest)
         await self._port.pull(segment, offset_bytes, self._world.counting(self._device, sink))
 
 

@@ -1,129 +1,169 @@
-"""Requested files on disk. They grow in a hidden folder beside their target, and are renamed when whole."""
+"""The owner's files, on this machine's disks."""
 
 import asyncio
+import errno
 import os
+import re
 import shutil
+import stat
 import sys
-from collections.abc import Sequence
-from itertools import chain, count
-from pathlib import Path
-from typing import cast
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path, PurePath
+from typing import Literal, TypeVar, cast
 
-from agent.ports import SCRATCH, Output, Payload
-from machine.files import sync_folder, writing
-from protocol.errors import BadInput, DiskFault
+import psutil
+
+from agent.ports import FileState, Payload, Room
+from machine.files import sync_file, sync_folder
+from protocol.names import portable
+
+T = TypeVar("T")
+
+FSTAB = Path("/etc/fstab")
+
+_KINDS: dict[int, Literal["file", "folder"]] = {stat.S_IFREG: "file", stat.S_IFDIR: "folder"}
+_NOT_THERE = errno.ENOENT, errno.ENOTDIR, errno.EINVAL, errno.EILSEQ
+_BAD_NAME = errno.ENOENT, errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG
+_FAT = "vfat", "msdos", "fat", "fat32"
 
 
-class DiskOutputs:
-    """Opens the place where a request's files grow, and refuses a target that cannot be written."""
+class SystemDisk:
+    """Works on a thread, and learns what a disk can hold by trying it."""
 
     def __init__(self, scratch: Path) -> None:
-        self._scratch = scratch
+        self.scratch = scratch
 
-    def open(self, request: str, target: str, files: Sequence[str], *, replace: bool = True) -> Output:
+    async def run(self, work: Callable[[], T]) -> T:
+        return await asyncio.to_thread(work)
+
+    def stat(self, path: PurePath) -> FileState | None:
         try:
-            if target.startswith(SCRATCH):
-                self._scratch.mkdir(exist_ok=True)
-                return _DiskOutput(request, self._scratch / request, files, replace)
-            return _DiskOutput(request, Path(target), files, replace)
+            found = os.lstat(path)
         except OSError as error:
-            raise BadInput(
-                f"cannot write {target}: {error.strerror}; choose another place with -o"
-            ) from error
-        except DiskFault as error:
-            raise BadInput(str(error)) from error
+            if error.errno in _NOT_THERE:
+                return None
+            raise
+        kind: Literal["file", "folder", "other"] = _KINDS.get(stat.S_IFMT(found.st_mode), "other")
+        if sys.platform == "win32" and found.st_reparse_tag == stat.IO_REPARSE_TAG_MOUNT_POINT:
+            kind = "other"  # A junction leads elsewhere, as a link does.
+        return FileState(kind, found.st_size, (found.st_mtime_ns, found.st_ctime_ns))
 
+    def resolve(self, path: PurePath) -> PurePath:
+        return PurePath(os.path.realpath(path))
 
-class _DiskOutput:
-    def __init__(self, request: str, target: Path, files: Sequence[str], replace: bool) -> None:
-        self._target = target = Path(os.path.realpath(target))
-        self._files = files
-        self._begun: set[int] = set()
-        self._replace = replace
-        for file in files if replace else ():
-            self._destination(file)
-        hidden = f".sidehop-{request}.part"
-        # Inside a folder that exists, since it may be another file system, or its parent may be read-only.
-        is_inside = replace and target.is_dir() and not (target.parent / hidden).exists()
-        self._staging = (target if is_inside else target.parent) / hidden
-        if not self._staging.is_dir():
-            # Only to see that it can be made. A crash before the request is saved would strand it.
-            self._staging.mkdir()
-            self._staging.rmdir()
+    def read(self, path: PurePath, start_bytes: int, size_bytes: int) -> Payload | None:
+        with suppress(OSError):
+            if Path(path).is_file():  # Opening a pipe would wait for good.
+                with Path(path).open("rb") as stream:
+                    stream.seek(start_bytes)
+                    return stream.read(size_bytes)
+        return None
 
-    async def write(self, file: int, start_bytes: int, payload: Payload) -> None:
-        await asyncio.to_thread(self._write, file, start_bytes, cast(bytes, payload))
+    def create(self, path: PurePath) -> None:
+        self.make_folder(path.parent)
+        Path(path).touch()
 
-    async def read(self, file: int, start_bytes: int, size_bytes: int) -> Payload | None:
-        return await asyncio.to_thread(self._read, file, start_bytes, size_bytes)
+    def write(self, path: PurePath, start_bytes: int, payload: Payload) -> None:
+        with Path(path).open("r+b") as stream:
+            stream.seek(start_bytes)
+            stream.write(cast(bytes, payload))
+            stream.flush()
+            if sys.platform == "linux":
+                # This starts the write-back, so that the sync at the end has little left to do.
+                os.posix_fadvise(stream.fileno(), start_bytes, len(payload), os.POSIX_FADV_DONTNEED)
 
-    async def finish(self) -> str:
-        await asyncio.to_thread(self._finish)
-        return str(self._target)
+    def sync_files(self, paths: Sequence[PurePath]) -> None:
+        for path in paths:
+            with Path(path).open("r+b") as stream:
+                sync_file(stream.fileno())
 
-    def discard(self) -> None:
-        shutil.rmtree(self._staging, ignore_errors=True)
+    def stamp(self, path: PurePath, executable: bool, modified_s: int | None) -> None:
+        with suppress(OSError):
+            mode = stat.S_IMODE(Path(path).stat().st_mode)
+            if executable != bool(mode & stat.S_IXUSR):
+                Path(path).chmod(mode | (mode & 0o444) >> 2 if executable else mode & ~0o111)
+        with suppress(OSError, OverflowError):
+            if modified_s is not None:
+                os.utime(path, (modified_s, modified_s))
 
-    def _begin(self, file: int) -> None:
-        """Create a staged file only once, so that one deleted midway fails rather than gains a hole."""
-        if not self._begun:
-            self._staging.mkdir(exist_ok=True)
-        if file not in self._begun:
-            (self._staging / str(file)).touch()
-            self._begun.add(file)
-
-    def _write(self, file: int, start_bytes: int, data: bytes) -> None:
-        staged = self._staging / str(file)
-        with writing(self._target):
-            self._begin(file)
-            with staged.open("r+b") as stream:
-                stream.seek(start_bytes)
-                stream.write(data)
-                stream.flush()
-                if sys.platform == "linux":
-                    # This starts the write-back, so that the sync at the end has little left to do.
-                    os.posix_fadvise(stream.fileno(), start_bytes, len(data), os.POSIX_FADV_DONTNEED)
-
-    def _read(self, file: int, start_bytes: int, size_bytes: int) -> bytes | None:
+    def move(self, source: PurePath, destination: PurePath) -> None:
         try:
-            with (self._staging / str(file)).open("rb") as stream:
-                self._begun.add(file)
-                stream.seek(start_bytes)
-                return stream.read(size_bytes)
+            Path(source).replace(destination)
+        except OSError as error:
+            # Windows denies access to a file that another program has open, and a share calls it busy.
+            if error.errno == errno.ETXTBSY or (sys.platform == "win32" and error.errno == errno.EACCES):
+                raise OSError(errno.EBUSY, error.strerror) from error
+            raise
+
+    def make_folder(self, folder: PurePath) -> None:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+
+    def sync_folder(self, folder: PurePath) -> None:
+        sync_folder(Path(folder))
+
+    def remove(self, path: PurePath) -> None:
+        with suppress(OSError):
+            Path(path).unlink()
+        shutil.rmtree(path, ignore_errors=True)
+
+    def can_write(self, folder: PurePath) -> bool:
+        return os.access(folder, os.W_OK | os.X_OK)
+
+    def room(self, folder: PurePath) -> Room:
+        usage = shutil.disk_usage(folder)
+        block_bytes = 4096 if sys.platform == "win32" else min(os.statvfs(folder).f_frsize, 2**17)
+        is_fat = _file_systems().get(self.mount_point(folder), "").lower() in _FAT
+        # Some network file systems give their size as nothing.
+        return Room(usage.free if usage.total else 2**63, block_bytes or 1, 2**32 - 1 if is_fat else 2**63)
+
+    def holds_name(self, folder: PurePath, name: str) -> bool:
+        if sys.platform == "win32" and portable(name) != name:
+            return False  # Trying would open a device, or a stream inside another file.
+        with tempfile.TemporaryDirectory(".part", ".sidehop-", folder) as trial:
+            try:
+                Path(trial, name).touch()
+            except UnicodeError:
+                return False
+            except OSError as error:
+                if error.errno in _BAD_NAME:
+                    return False
+                raise
+            return True
+
+    def ignores_case(self, folder: PurePath) -> bool:
+        with tempfile.TemporaryDirectory(".part", ".sidehop-", folder) as trial:
+            Path(trial, "a").touch()
+            return Path(trial, "A").exists()
+
+    def mount_point(self, path: PurePath) -> PurePath:
+        # Only Linux's own list shows a folder that is bound to another of the same disk.
+        listed = _file_systems() if sys.platform == "linux" and path.parent != path else {}
+        return next((one for one in (path, *path.parents) if one in listed or _is_mount(one)), PurePath())
+
+    def usual_mount_points(self) -> list[PurePath]:
+        try:
+            rows = [line.split() for line in FSTAB.read_text(errors="replace").splitlines()]
         except OSError:
-            return None
+            return []
+        folders = (row[1] for row in rows if len(row) > 1 and not row[0].startswith("#"))
+        return [PurePath(re.sub(r"\\(\d{3})", lambda code: chr(int(code[1], 8)), one)) for one in folders]
 
-    def _finish(self) -> None:
-        with writing(self._target):
-            if not self._replace:
-                self._target = _free_name(self._target)
-            destinations = [self._destination(file) for file in self._files]
-            for number in range(len(destinations)):
-                self._begin(number)
-                with (self._staging / str(number)).open("r+b") as stream:
-                    os.fsync(stream.fileno())
-            for number, destination in enumerate(destinations):
-                destination.parent.mkdir(parents=True, exist_ok=True)
-                (self._staging / str(number)).replace(destination)
-            for folder in {destination.parent for destination in destinations}:
-                sync_folder(folder)
-
-    def _destination(self, file: str) -> Path:
-        """Where a file belongs. Links and drive letters are followed first, so that none leads outside."""
-        destination = Path(os.path.realpath(self._target / file))
-        if not destination.is_relative_to(self._target):
-            raise DiskFault(f"{file!r} would land outside {self._target}; choose an empty folder with -o")
-        if destination.exists() and not destination.is_file():
-            raise DiskFault(f"cannot write {destination}: it is not a regular file; choose another with -o")
-        if any(folder.exists() and not folder.is_dir() for folder in destination.parents):
-            raise DiskFault(f"cannot write {destination}: a file is in the way; choose another place with -o")
-        # Found before the first rename, so that a folder is never left half replaced.
-        nearest = next(folder for folder in destination.parents if folder.exists())
-        if not os.access(nearest, os.W_OK | os.X_OK):
-            raise DiskFault(f"cannot write in {nearest}: permission denied; choose another place with -o")
-        return destination
+    def is_vacant(self, folder: PurePath) -> bool:
+        try:
+            with os.scandir(folder) as entries:
+                return not any(entries)
+        except OSError as error:
+            return error.errno == errno.ENOENT
 
 
-def _free_name(path: Path) -> Path:
-    numbered = (path.with_name(f"{path.stem[:200]} ({number}){path.suffix}") for number in count(1))
-    return next(candidate for candidate in chain([path], numbered) if not os.path.lexists(candidate))
+def _is_mount(path: PurePath) -> bool:
+    # Windows calls every drive letter a mount, with or without a disk.
+    return os.path.ismount(path) and os.path.lexists(path)
+
+
+def _file_systems() -> dict[PurePath, str]:
+    with suppress(OSError):
+        return {PurePath(one.mountpoint): one.fstype for one in psutil.disk_partitions(all=True)}
+    return {}

@@ -11,19 +11,20 @@ CLAIMED_FILE = "push-folder"
 
 
 def claim_push_folder(folder: Path, state_folder: Path) -> None:
-    """The organiser names the files in it, so it must hold nothing that they could replace."""
+    """The organiser names the files in it, so it must hold nothing that they could take the place of."""
     state_folder = state_folder.resolve()
     if folder.is_relative_to(state_folder) or state_folder.is_relative_to(folder):
         raise BadInput(
             f"--accept-pushes: {folder} overlaps the state folder, {state_folder}; choose one apart from it"
         )
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         claimed = state_folder / CLAIMED_FILE
+        # One that is claimed is not made again here, since its disk may be away.
         if not claimed.exists() or claimed.read_bytes() != os.fsencode(folder):
+            folder.mkdir(parents=True, exist_ok=True)
             if any(folder.iterdir()):
                 raise BadInput(
-                    f"--accept-pushes: {folder} holds files that a push could replace; "
+                    f"--accept-pushes: {folder} holds files that a push could displace; "
                     "choose a new or empty folder"
                 )
             write_private(claimed, os.fsencode(folder))

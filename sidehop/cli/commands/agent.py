@@ -12,7 +12,15 @@ from agent.adapters.membership import enrol
 from agent.adapters.run import RunningAgent, running_agent
 from agent.radio.status import radio_status, survey_peers
 from agent.requests.request import Target
-from agent.status import AgentStatus, PinStatus, RequestStatus, agent_status, pin_status, request_status
+from agent.status import (
+    AgentStatus,
+    PinStatus,
+    RequestStatus,
+    agent_status,
+    pin_status,
+    request_status,
+    subscription_statuses,
+)
 from protocol.names import clean_name
 from protocol.units import show_size
 from sidehop.cli.local.server import Operations, answer_locally, run_until_stopped
@@ -85,7 +93,7 @@ def _operations(running: RunningAgent, gateway: Gateway, device: str) -> Operati
         "unpin": lambda name: agent.seed.unpin(clean_name(name)),
         "subscribe": agent.subscriptions.add,
         "unsubscribe": agent.subscriptions.remove,
-        "subscriptions": lambda: list(agent.subscriptions.all.values()),
+        "subscriptions": lambda: subscription_statuses(agent),
         "url": gateway.url,
         "pause": lambda for_s: agent.limits.pause(math.inf if for_s is None else for_s),
     }

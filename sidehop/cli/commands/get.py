@@ -44,8 +44,8 @@ def get(
     name
         As `sidehop catalogue` lists it, or a folder of those names.
     output
-        Where to write it, replacing what is there. A file given a folder goes inside it.
-        The default is its own name, here.
+        Where to write it. A file that you name is replaced; in a folder, a file of your own is kept beside
+        the new one. The default is its own name, here.
     wait
         How long to wait for peers. The default is 24h.
     no_early
@@ -70,16 +70,22 @@ def get(
         includes_origin=by is not None,
         refuses_early=no_early,
     )
+    for note in (early_notes := status.notes):
+        warn(note)
     if background:
+        if status.obstacle:
+            warn(status.obstacle.cause)
         report(
             status, f"request {status.id} accepted; {client.hint('requests')} shows how it goes", as_json=json
         )
         return
     status = _follow(client, status)
     if status.state is not State.DONE:
-        raise JobFailed(
-            f"request {status.id} for {name!r} {status.state}" + (f": {status.error}" if status.error else "")
-        )
+        ended = f"request {status.id} for {name!r} {status.state}" + f": {status.error}" * bool(status.error)
+        raise JobFailed("; ".join([ended, *status.notes]))
+    for note in status.notes:
+        if note not in early_notes:
+            warn(note)
     report(status, f"{status.output}: {show_sources(status.bytes) or 'empty'}", as_json=json)
 
 
@@ -126,13 +132,17 @@ def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
                     receiving_until_s = time.monotonic() + _RECEIVING_S
                 sources = show_sources(status.bytes)
                 detail = f"({sources})" if sources else ""
-                if status.state is State.WAITING and time.monotonic() < receiving_until_s:
+                if status.obstacle and status.patience_left_s:
+                    show(status.bytes.total, status.obstacle.cause, "")
+                elif status.obstacle:
+                    show(status.bytes.total, origin_stage(status.obstacle, goes_on), detail)
+                elif status.state is State.WAITING and time.monotonic() < receiving_until_s:
                     show(status.bytes.total, "receiving", detail)
                 elif status.state is State.WAITING:
                     left = show_duration(status.patience_left_s)
                     show(status.bytes.total, "waiting for peers", f"for {left} more {detail}")
                 elif status.state is State.FETCHING:
-                    show(status.bytes.total, origin_stage(status.obstacle, goes_on), detail)
+                    show(status.bytes.total, origin_stage(None, goes_on), detail)
                 else:
                     return status
     except (NotRunning, Stopped) as error:
@@ -154,12 +164,16 @@ def requests(*, dir: Dir = None, json: Json = False) -> None:
             f"{status.bytes.total / status.size_bytes if status.size_bytes else 1:.0%}",
             show_size(status.size_bytes),
             status.name,
-            status.error or (status.obstacle.cause if status.obstacle else show_sources(status.bytes)),
+            "; ".join(filter(None, [_remark(status), *status.notes[:1]])),
         )
         for status in statuses
     ]
     text = table(("request", "state", "done", "size", "name", ""), rows, "<<>><<") if rows else "no requests"
     report({"requests": statuses}, text, as_json=json)
+
+
+def _remark(status: RequestStatus) -> str:
+    return status.error or (status.obstacle.cause if status.obstacle else show_sources(status.bytes))
 
 
 def cancel(request: str, /, *, dir: Dir = None, json: Json = False) -> None:

@@ -3,7 +3,7 @@
 import os
 import unicodedata
 
-from agent.requests.subscriptions import Subscription
+from agent.subscriptions.subscription import Subscription
 from protocol.defaults import PATIENCE_S
 from protocol.errors import BadInput
 from protocol.units import parse_duration, show_count, show_duration
@@ -23,7 +23,10 @@ def subscribe(
     dir: Dir = None,
     json: Json = False,
 ) -> None:
-    """Get what is published under a prefix, now and whenever more is. A new version replaces the old file.
+    """Get what is published under a prefix, now and whenever more is.
+
+    A new version replaces the old file, and one that you have changed is kept beside it. The agent does the
+    work. Subscribe again to get back files that you have deleted.
 
     Parameters
     ----------
@@ -86,4 +89,5 @@ def subscriptions(*, dir: Dir = None, json: Json = False) -> None:
         for one in listed
     ]
     text = table(("prefix", "files", "wait", "folder", ""), rows, "<>><<") if rows else "no subscriptions"
+    text += "".join(f"\n{printable(note)}" for one in listed for note in one.notes)
     report({"subscriptions": listed}, text, as_json=json)

@@ -23,7 +23,6 @@ _LIMITS_S = {
     "publish_url": None,
     "start_trial": None,
     "withdraw": None,
-    "subscribe": None,
 }
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import hmac
 import inspect
+import logging
 import os
 import secrets
 import signal
@@ -24,6 +25,8 @@ from sidehop.cli.local.client import ControlFile
 from sidehop.cli.local.state_folder import StateFolder
 from sidehop.cli.output import emit_json
 from sidehop.cli.output.logs import start_logging
+
+log = logging.getLogger(__name__)
 
 Operations = Mapping[str, Callable[..., Any]]
 
@@ -70,8 +73,12 @@ def _log_unexpected(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) ->
 
 
 async def answer_locally(folder: StateFolder, operations: Operations, *, announce: bool) -> None:
-    """Serve whoever can read the state folder. The control file's arrival means ready."""
+    """Serve whoever can read the state folder. The control file's arrival means ready.
+
+    An operation goes on if its caller goes away, so that no work depends on a terminal.
+    """
     secret, stopped = secrets.token_urlsafe(32), asyncio.Event()
+    running: set[asyncio.Task[Any]] = set()
     operations = {**operations, "stop": stopped.set}
 
     def knows_secret(request: web.Request) -> None:
@@ -84,9 +91,11 @@ async def answer_locally(folder: StateFolder, operations: Operations, *, announc
             raise web.HTTPNotFound
         try:
             result = operations[request.match_info["operation"]](**msgspec.json.decode(await request.read()))
-            return web.Response(
-                body=msgspec.json.encode(await result if inspect.isawaitable(result) else result)
-            )
+            if inspect.iscoroutine(result):
+                running.add(task := asyncio.create_task(result))
+                task.add_done_callback(running.discard)
+                result = await _outlasting_caller(task)
+            return web.Response(body=msgspec.json.encode(result))
         except SidehopError as error:
             body = str(error).encode(errors="backslashreplace")
             return web.Response(status=400 if isinstance(error, BadInput) else 409, body=body)
@@ -102,3 +111,21 @@ async def answer_locally(folder: StateFolder, operations: Operations, *, announc
         finally:
             with suppress(OSError):
                 folder.control_file.unlink()
+            for task in running:
+                task.cancel()
+            await asyncio.gather(*running, return_exceptions=True)
+
+
+async def _outlasting_caller(task: asyncio.Task[Any]) -> Any:
+    try:
+        await asyncio.wait([task])
+    except asyncio.CancelledError:
+        task.add_done_callback(_log_failure)
+        raise
+    return task.result()
+
+
+def _log_failure(task: asyncio.Task[Any]) -> None:
+    if not task.cancelled() and (error := task.exception()):
+        trace = None if isinstance(error, SidehopError) else error
+        log.error("a command that was left running has failed: %s", error, exc_info=trace)

@@ -1,0 +1,1 @@
+"""The files that requests write for their owner, and what they already hold."""

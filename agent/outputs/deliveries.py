@@ -1,0 +1,71 @@
+"""The record of finished files, which tells what sidehop wrote from what a person did."""
+
+from collections.abc import Mapping
+from itertools import islice
+
+from msgspec import Struct
+
+from agent.journal_table import JournalTable
+from agent.outputs.holdings import Holdings
+from agent.ports import Journal
+from protocol.manifest import Manifest
+from protocol.names import folded
+
+MAX_DELIVERIES = 200_000
+"""A file whose record has been dropped counts as the owner's work, and so is never replaced."""
+
+
+class Delivery(Struct, frozen=True, array_like=True):
+    """A file as it was written."""
+
+    path: str
+    manifest: Manifest
+
+
+class Deliveries:
+    """By the path that each file was meant to have, which the disk may not have allowed."""
+
+    def __init__(self, journal: Journal, holdings: Holdings) -> None:
+        self._holdings = holdings
+        self._table = JournalTable(journal, "deliveries", Delivery)
+        self._records: dict[str, Delivery] = {}
+        self._meant_by_folded: dict[str, tuple[str, ...]] = {}
+        for meant, delivery in self._table.load().items():
+            self._add(meant, delivery)
+
+    def get(self, meant: str) -> Delivery | None:
+        return self._records.get(meant)
+
+    def alike(self, path: str) -> dict[str, Delivery]:
+        """Those at this path, or at one that differs from it only by case."""
+        meant = self._meant_by_folded.get(folded(path), ())
+        return {one: delivery for one in meant if (delivery := self._records.get(one))}
+
+    def record(self, deliveries: Mapping[str, Delivery]) -> None:
+        changes: dict[str, Delivery | None] = {}
+        for meant, delivery in deliveries.items():
+            replaced = [
+                key for key, other in self.alike(delivery.path).items() if other.path == delivery.path
+            ]
+            for key in (meant, *replaced):
+                self._remove(key)
+                changes[key] = None
+            self._add(meant, delivery)
+            changes[meant] = delivery
+        for key in list(islice(self._records, max(0, len(self._records) - MAX_DELIVERIES))):
+            self._remove(key)
+            changes[key] = None
+        if changes:
+            self._table.note(changes)
+
+    def _add(self, meant: str, delivery: Delivery) -> None:
+        self._records[meant], key = delivery, folded(delivery.path)
+        self._meant_by_folded[key] = (*self._meant_by_folded.get(key, ()), meant)
+        self._holdings.add_file(delivery.path, delivery.manifest)
+
+    def _remove(self, meant: str) -> None:
+        if delivery := self._records.pop(meant, None):
+            key = folded(delivery.path)
+            if others := tuple(one for one in self._meant_by_folded.pop(key) if one != meant):
+                self._meant_by_folded[key] = others
+            self._holdings.remove(delivery.path, delivery.manifest.digests)

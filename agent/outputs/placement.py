@@ -1,0 +1,197 @@
+"""Where a request's files go, and moving them there without losing anything that a person wrote."""
+
+import errno
+import logging
+from functools import partial
+from pathlib import PurePath
+
+from agent.outputs.deliveries import Delivery
+from agent.outputs.file_names import Destination, FileNames
+from agent.outputs.mounts import Blocked, InUse
+from agent.outputs.outputs import Outputs
+from agent.ports import FileState
+from agent.requests.request import Request, below
+from protocol.errors import BadInput
+from protocol.manifest import Manifest
+
+log = logging.getLogger(__name__)
+
+KEPT_MARK = "your copy"
+MAX_NOTES = 20
+
+
+class Placement:
+    """Only `find_whole` and `place` run on the agent's loop. The rest is work for `Disk.run`."""
+
+    def __init__(self, outputs: Outputs, request: Request, manifests: list[Manifest]) -> None:
+        self._outputs, self._disk = outputs, outputs.disk
+        self._request, self._manifests = request, manifests
+        folder = request.name if request.within is None else request.within
+        self._names = [below(manifest.name, folder) for manifest in manifests]
+        self._is_file = self._names == [""]
+        self._root = PurePath(request.target)
+        self.destinations: list[Destination] = []
+        self.whole: dict[int, Destination] = {}
+        """The files that are at their destinations already."""
+        self._replaceable: set[Destination] = set()
+        self.kept_notes: list[str] = []
+        self.is_done = False
+
+    def choose_base(self, hidden: str) -> PurePath:
+        """The folder that the hidden one lies in: the target if it can be, which may be a disk of its own."""
+        target = PurePath(self._request.target)
+        may_be_inside = (
+            self._request.replace and not self._is_file and not self._disk.stat(target.parent / hidden)
+        )
+        return target if may_be_inside and self._kind(target) == "folder" else target.parent
+
+    def plan(self, base: PurePath) -> None:
+        """Choose the destinations. Raises `BadInput` for a target that cannot take them."""
+        request, target = self._request, PurePath(self._request.target)
+        if self._kind(base) != "folder":
+            raise BadInput(f"cannot write {target}: {base} is not a folder; make it, or choose another -o")
+        names, sizes_bytes = (
+            FileNames(self._disk, self._outputs.deliveries, base),
+            [one.size_bytes for one in self._manifests],
+        )
+        if self._is_file and request.replace and not request.is_named:
+            self.destinations = names.choose(target.parent, [target.name], sizes_bytes)
+        else:
+            self._root = root = (
+                self._checked(target, names) if request.replace else names.unused(base, target.name)
+            )
+            self.destinations = (
+                [Destination(str(root), root, self._disk.stat(root))]
+                if self._is_file
+                else names.choose(root, self._names, sizes_bytes)
+            )
+        self._write_notes()
+
+    async def find_whole(self) -> None:
+        self.whole = {
+            file: destination
+            for file, destination in enumerate(self.destinations)
+            if await self._has(destination, self._manifests[file])
+        }
+
+    async def place(self, staging: PurePath) -> None:
+        """Move the staged files to their destinations. After `InUse` it can be called again."""
+        outputs, request = self._outputs, self._request
+        async with outputs.placing[request.mount]:
+            await self._disk.run(partial(self._plan_again, staging.parent))
+            for file, destination in enumerate(self.destinations):
+                if file not in self.whole and await self._is_replaceable(destination, self._manifests[file]):
+                    self._replaceable.add(destination)
+            try:
+                await self._disk.run(partial(self._move_all, staging))
+            finally:
+                placed = list(self.whole.items())
+                outputs.deliveries.record(
+                    {one.meant: Delivery(str(one.path), self._manifests[file]) for file, one in placed}
+                )
+                self._write_notes()
+        for note in self._renaming_notes():
+            log.warning("%s", note)
+        self.is_done = True
+        if self._is_file or not request.replace:
+            request.target = str(self.destinations[0].path if self._is_file else self._root)
+
+    def _kind(self, path: PurePath) -> str | None:
+        state = self._disk.stat(self._disk.resolve(path))
+        return state.kind if state else None
+
+    def _checked(self, target: PurePath, names: FileNames) -> PurePath:
+        """A target that the owner named is used as it is, or not at all."""
+        if (kind := self._kind(target)) not in (None, "file" if self._is_file else "folder"):
+            cause = "it is not a regular file" if self._is_file else "a file is in the way"
+            raise BadInput(f"cannot write {target}: {cause}; choose another place with -o")
+        if not kind and not names.holds(target.name):
+            raise BadInput(f"cannot write {target}: its disk cannot hold that name; choose another with -o")
+        return self._disk.resolve(target) if self._is_file else target
+
+    def _plan_again(self, base: PurePath) -> None:
+        with self._outputs.writing(self._request.target, self._request.mount):
+            self.plan(base)
+        for file, destination in self.whole.items():
+            if self.destinations[file] != destination:
+                raise Blocked(f"{destination.path} has changed meanwhile, and is looked at again")
+
+    async def _has(self, destination: Destination, manifest: Manifest) -> bool:
+        state = destination.state
+        is_alike = state is not None and (state.kind, state.size_bytes) == ("file", manifest.size_bytes)
+        return is_alike and await self._outputs.holdings.is_whole(destination.path, manifest)
+
+    async def _is_replaceable(self, destination: Destination, manifest: Manifest) -> bool:
+        """Only its bytes tell that nobody has written to a file: times can be coarse, or be put back."""
+        if not destination.state or self._request.is_named or destination in self._replaceable:
+            return True
+        earlier = self._outputs.deliveries.alike(str(destination.path)).values()
+        for known in (*(delivery.manifest for delivery in earlier), manifest):
+            if await self._has(destination, known):
+                return True
+        return False
+
+    def _move_all(self, staging: PurePath) -> None:
+        with self._outputs.writing(self._request.target, self._request.mount):
+            names = FileNames(self._disk, self._outputs.deliveries, staging.parent)
+            folders = dict.fromkeys(one.path.parent for one in self.destinations)
+            for folder in folders:
+                self._disk.make_folder(folder)
+            for file, destination in enumerate(self.destinations):
+                state = (
+                    self._stamp(file) if file in self.whole else self._move(file, staging / str(file), names)
+                )
+                self.whole[file] = destination._replace(state=state)
+            above = {
+                one for folder in folders for one in folder.parents if one.is_relative_to(staging.parent)
+            }
+            for folder in above.union(folders):
+                self._disk.sync_folder(folder)
+
+    def _stamp(self, file: int) -> FileState | None:
+        """A mode or a time that the owner has given the file stays, until the publisher changes one."""
+        destination, manifest = self.destinations[file], self._manifests[file]
+        earlier = self._outputs.deliveries.get(destination.meant)
+        before = (earlier.manifest.executable, earlier.manifest.modified_s) if earlier else (False, None)
+        if before != (manifest.executable, manifest.modified_s):
+            self._disk.stamp(destination.path, manifest.executable, manifest.modified_s)
+        return self._disk.stat(destination.path)
+
+    def _move(self, file: int, staged: PurePath, names: FileNames) -> FileState | None:
+        destination, manifest = self.destinations[file], self._manifests[file]
+        path = destination.path
+        self._disk.stamp(staged, manifest.executable, manifest.modified_s)
+        try:
+            state = self._disk.stat(path)
+            is_replaceable = destination in self._replaceable and state == destination.state
+            if state and not is_replaceable and not self._request.is_named:
+                self._disk.move(path, aside := names.unused(path.parent, path.name, KEPT_MARK))
+                self.kept_notes.append(
+                    f"{path} held other bytes than were published, so it is kept as {aside.name!r}"
+                )
+                log.warning("%s", self.kept_notes[-1])
+            self._disk.move(staged, path)
+        except OSError as error:
+            if error.errno == errno.EBUSY:
+                raise InUse(f"waiting for another program to close {path}") from error
+            raise
+        return self._disk.stat(path)
+
+    def _renaming_notes(self) -> list[str]:
+        target = PurePath(self._request.target)
+        asked = [target] if self._is_file else [PurePath(one.meant) for one in self.destinations]
+        pairs = [(meant, one.path) for meant, one in zip(asked, self.destinations, strict=True)]
+        if not self._is_file:
+            pairs.append((target, self._root))
+        return [
+            f"{meant} is saved as {path}, since its name is taken or does not suit this disk"
+            for meant, path in pairs
+            if meant != path and not self._request.is_named
+        ]
+
+    def _write_notes(self) -> None:
+        notes = self.kept_notes + self._renaming_notes()
+        more = [f"and {len(notes) - MAX_NOTES:,} more, which the agent's log names"] * (
+            len(notes) > MAX_NOTES
+        )
+        self._request.notes = notes[:MAX_NOTES] + more

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from itertools import accumulate
 
 from protocol.errors import BadInput
 
@@ -15,12 +16,13 @@ _DEVICE_NAME = re.compile(r"^(con|prn|aux|nul|com[0-9¹²³]|lpt[0-9¹²³])(?= 
 def clean_name(text: str) -> str:
     """The canonical form of a name. macOS decomposes accents, so they are composed here."""
     name = unicodedata.normalize("NFC", text).removesuffix("/")
-    if fault := _fault(name):
+    if fault := name_fault(name):
         raise BadInput(f"{text!r} cannot be a content name: {fault}; choose another")
     return name
 
 
-def _fault(name: str) -> str | None:
+def name_fault(name: str) -> str | None:
+    """Why this cannot be a content name, if it cannot."""
     parts = name.split("/")
     if any(part in ("", ".", "..") for part in parts):
         return "it must be a relative path with no empty, '.' or '..' part"
@@ -36,6 +38,11 @@ def _fault(name: str) -> str | None:
 def is_within(name: str, folder: str) -> bool:
     """Whether `name` is `folder` itself or lies below it."""
     return name == folder or name.startswith(folder + "/")
+
+
+def with_folders(name: str) -> list[str]:
+    """`a`, `a/b` and `a/b/c` for `a/b/c`."""
+    return list(accumulate(name.split("/"), lambda folder, part: f"{folder}/{part}"))
 
 
 def portable(part: str) -> str:

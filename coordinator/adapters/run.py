@@ -10,7 +10,7 @@ from pathlib import Path
 from random import Random
 
 from coordinator.adapters.authority import Authority, open_authority
-from coordinator.adapters.publishing import Publisher
+from coordinator.adapters.publishing.publisher import Publisher
 from coordinator.adapters.server import coordinator_app
 from coordinator.coordinator import Coordinator
 from coordinator.dashboard.login import Logins

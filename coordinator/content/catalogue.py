@@ -1,6 +1,7 @@
 """What is published: the newest signed manifest of each name."""
 
 import difflib
+import json
 import sqlite3
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from protocol import wire
 from protocol.errors import BadInput
 from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest, Manifest, Segment, SignedManifest
 from protocol.messages.control import Entry, Missing
+from protocol.names import with_folders
 from protocol.units import DAY_S, show_size
 
 OLD_VERSIONS_S = 90 * DAY_S
@@ -32,6 +34,8 @@ class Draft(NamedTuple):
     digests: tuple[Digest, ...]
     url: str | None = None
     hint: float | None = None
+    executable: bool = False
+    modified_s: int | None = None
 
 
 class Content(NamedTuple):
@@ -71,9 +75,14 @@ class Catalogue:
             self._contents[name] = Content(signed.read(), signed, published_s, hint)
         self._names = sorted(self.contents)
 
-    def publish(self, drafts: Sequence[Draft]) -> list[Entry]:
-        """Publish all or none. Other bytes under a known name make a new version of it."""
-        self.check_names([draft.name for draft in drafts])
+    def preview(self, drafts: Sequence[Draft], leaving: Collection[str] = ()) -> list[Entry]:
+        """What `publish` would list."""
+        self.check_names([draft.name for draft in drafts], leaving)
+        return [self._content(draft, self._clock.now()).entry() for draft in drafts]
+
+    def publish(self, drafts: Sequence[Draft], leaving: Collection[str] = (), withdrawal: int = 0) -> None:
+        """Publish all or none. The same transaction takes out `leaving`, as that numbered withdrawal."""
+        self.check_names([draft.name for draft in drafts], leaving)
         now_s = self._clock.now()
         contents = {draft.name: self._content(draft, now_s) for draft in drafts}
         news = [
@@ -82,6 +91,8 @@ class Catalogue:
             if name not in self.contents or one.signed != self.contents[name].signed
         ]
         with transaction(self._database, durable=True):
+            if leaving:
+                self._take_out(leaving, withdrawal)
             self._database.executemany(
                 "UPDATE editions SET replaced_s = ? WHERE name = ? AND replaced_s IS NULL",
                 [(now_s, one.manifest.name) for one in news],
@@ -97,32 +108,29 @@ class Catalogue:
                     for name, new in contents.items()
                 ],
             )
+        for name in leaving:
+            del self._contents[name]
         self._contents |= contents
         self._names = sorted(self.contents)
-        self._changed([one.manifest for one in news])
-        return [content.entry() for content in contents.values()]
+        if drafts:
+            self._changed([one.manifest for one in news])
 
     def served(self) -> set[Digest]:
-        """The segments of the current versions, and of those that open requests may still be waiting for."""
+        """The coordinator's segments: of current versions, and of those that requests may still want."""
         query = "SELECT manifest FROM editions WHERE withdrawal IS NULL AND coalesce(replaced_s > ?, 1)"
         bodies = self._database.execute(query, [self._clock.now() - OLD_VERSIONS_S])
-        return {digest for (body,) in bodies for digest in wire.decode(body, Manifest).digests}
+        manifests = (wire.decode(body, Manifest) for (body,) in bodies)
+        return {digest for manifest in manifests if manifest.url is None for digest in manifest.digests}
 
-    def forget(self, names: Collection[str]) -> None:
-        """Drop names that have already left the database."""
-        for name in names:
-            del self._contents[name]
-        self._names = sorted(self.contents)
-
-    def check_names(self, names: Collection[str]) -> None:
+    def check_names(self, names: Collection[str], leaving: Collection[str] = ()) -> None:
         """A name is a file or a folder, never both, so that any folder can be written to disk."""
+        remedy = "withdraw it first, or choose another --name"
         for name in names:
-            if next(self.starting_with(name + "/"), None):
-                raise BadInput(f"{name!r} is already published as a folder; choose another --name")
-            folder = name
-            while folder := folder.rpartition("/")[0]:
-                if folder in self.contents:
-                    raise BadInput(f"{folder!r} is already published as a file; choose another --name")
+            if any(one.manifest.name not in leaving for one in self.starting_with(name + "/")):
+                raise BadInput(f"{name!r} is already published as a folder; {remedy}")
+            for folder in with_folders(name)[:-1]:
+                if folder in self.contents and folder not in leaving:
+                    raise BadInput(f"{folder!r} is already published as a file; {remedy}")
 
     def lookup(self, name: str) -> list[Content]:
         return [self.contents[name]] if name in self.contents else list(self.starting_with(name + "/"))
@@ -162,20 +170,42 @@ class Catalogue:
             iter(difflib.get_close_matches(name[:200], self._names[first : first + _MOST_COMPARED], 1)), None
         )
 
+    def _take_out(self, names: Collection[str], withdrawal: int) -> None:
+        """All in one statement for each table, since `seeds` has no index by name."""
+        listed, is_listed = json.dumps(list(names)), "name IN (SELECT value FROM json_each(?))"
+        self._database.execute(
+            f"UPDATE editions SET withdrawal = ? WHERE {is_listed} AND withdrawal IS NULL",
+            [withdrawal, listed],
+        )
+        for table in ("contents", "demand", "seeds"):
+            self._database.execute(f"DELETE FROM {table} WHERE {is_listed}", [listed])
+
     def _content(self, draft: Draft, now_s: float) -> Content:
         before = self.contents.get(draft.name)
         hint = before.hint if before and draft.hint is None else draft.hint
-        if before and (before.manifest.digests, before.manifest.url) == (draft.digests, draft.url):
+        if before and _substance(before.manifest) == _substance(draft):
             return before._replace(hint=hint)
         # Versions go on counting after a withdrawal, which bars all those up to it.
         query = "SELECT manifest FROM editions WHERE name = ? ORDER BY rowid DESC LIMIT 1"
         last = self._database.execute(query, [draft.name]).fetchone()
         version = wire.decode(last[0], Manifest).version + 1 if last else 1
         manifest = Manifest(
-            draft.name, version, draft.size_bytes, self.segment_bytes, draft.digests, draft.url
+            draft.name,
+            version,
+            draft.size_bytes,
+            self.segment_bytes,
+            draft.digests,
+            draft.url,
+            draft.executable,
+            draft.modified_s,
         )
         published_s = before.published_s if before else now_s
         return Content(manifest, SignedManifest.sign(manifest, self._key), published_s, hint)
+
+
+def _substance(file: Manifest | Draft) -> object:
+    """What makes a new version. The time does not: after a mere `touch`, no device should fetch anything."""
+    return file.digests, file.url, file.executable
 
 
 def _fleet_segment_bytes(database: sqlite3.Connection, chosen: int | None) -> int:

@@ -1,11 +1,11 @@
 """What has been withdrawn. It is kept for good, since a device may come back after any time."""
 
 import sqlite3
+from collections.abc import Iterable, Sequence
 
-from coordinator.content.catalogue import Catalogue
+from coordinator.content.catalogue import Catalogue, Draft
 from coordinator.fleet.devices import Device
 from machine.clock import Clock
-from machine.database import transaction
 from protocol import wire
 from protocol.errors import BadInput
 from protocol.manifest import Digest, Manifest
@@ -26,17 +26,14 @@ class Withdrawals:
         names = [content.manifest.name for content in self._catalogue.lookup(name)]
         if not names:
             raise BadInput(f"nothing is published as {name!r}; `sidehop catalogue` lists what is")
+        return self.replace(names, ())
+
+    def replace(self, names: Iterable[str], drafts: Sequence[Draft]) -> Withdrawn:
+        """Withdraw files and publish others, as one change. The segments that they share stay."""
         # By the clock, so that none is used twice after a backup is restored.
         serial, before = max(self.serial + 1, int(self._clock.now() * 1000)), self.serial
-        with transaction(self._database, durable=True):
-            for one in names:
-                self._database.execute(
-                    "UPDATE editions SET withdrawal = ? WHERE name = ? AND withdrawal IS NULL", [serial, one]
-                )
-                for table in ("contents", "demand", "seeds"):
-                    self._database.execute(f"DELETE FROM {table} WHERE name = ?", [one])
+        self._catalogue.publish(drafts, dict.fromkeys(names), serial)
         self.serial = serial
-        self._catalogue.forget(names)
         return self.since(before)
 
     def catch_up(self, device: Device, serial: int) -> None:

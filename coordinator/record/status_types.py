@@ -12,12 +12,43 @@ from protocol.messages.report_entries import Health
 PushState = PushAnswer | Literal["pending", "not-allowed"]
 
 
+RemarkKind = Literal[
+    "excluded",
+    "private",
+    "special",
+    "empty",
+    "bad-name",
+    "unreadable",
+    "hidden",
+    "unportable",
+    "case",
+    "gone",
+    "kept",
+]
+
+
+class Remark(Struct):
+    """A path on disk that `sidehop publish` left out, or a published name that it warns of."""
+
+    kind: RemarkKind
+    path: str
+    cause: str
+
+
 class Published(Struct):
     """What `sidehop publish` reports."""
 
     name: str
     files: list[Entry]
     notes: list[str]
+    """For a person. They name only the first few of `left_out` and `warnings`."""
+    dry_run: bool = False
+    new: list[str] = []
+    changed: list[str] = []
+    unchanged: list[str] = []
+    withdrawn: list[str] = []
+    left_out: list[Remark] = []
+    warnings: list[Remark] = []
 
 
 class Downloads(Struct):

@@ -78,6 +78,7 @@ def test_an_old_agent_relays_gives_takes_and_subscribes(old, tmp_path, cli, poli
         # A push would be malformed to the old agent, so it must not be sent one.
         assert {one["state"] for one in new.ask("coordinator", "push", "news")["devices"]} == {"not-allowed"}
         old.ask("old", "subscribe", "news", "-o", tmp_path / "news", "--wait", "0")
+        (tmp_path / "upload").chmod(0o755)  # Manifests have gained a mode and a time since.
         new.publish("news/2", b"fresh news")
         old.until("old", lambda _: all((tmp_path / "news" / name).exists() for name in "12"))
         assert (tmp_path / "news/1").read_bytes() == contents["news/1"]

@@ -1,0 +1,1 @@
+"""From a file, a folder or a URL to the catalogue. `publisher.py` leads through the rest."""

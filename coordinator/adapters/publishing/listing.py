@@ -1,0 +1,104 @@
+"""Finding a folder's files, and accounting for all that is left out."""
+
+import os
+import stat
+import unicodedata
+from pathlib import Path
+
+from coordinator.adapters.publishing.patterns import Patterns
+from coordinator.record.status_types import Remark, RemarkKind
+from protocol.errors import BadInput
+from protocol.names import name_fault, with_folders
+
+
+class Listing:
+    """What a path holds, by the names that it would be published under. Making one blocks."""
+
+    def __init__(self, path: Path, name: str, patterns: Patterns, state_folder: Path) -> None:
+        self.files: dict[str, Path] = {}
+        self.left_out: list[Remark] = []
+        self.hidden: list[Remark] = []
+        """Hidden files and folders that do go to the fleet."""
+        self._passed_over: set[str] = set()
+        self._is_folder: dict[str, bool] = {}
+        self._name, self._patterns, self._state_folder = name, patterns, state_folder
+        mode = path.stat().st_mode
+        self.is_folder = stat.S_ISDIR(mode)
+        if path.resolve().is_relative_to(state_folder):
+            raise BadInput(f"{path} is inside the coordinator's own folder; move it elsewhere first")
+        if self.is_folder:
+            self._walk(path)
+        elif stat.S_ISREG(mode):
+            self.files[name] = path.resolve()
+        else:
+            raise BadInput(f"{path} is not a regular file; save its content to one first")
+
+    def leave_out(self, name: str, path: Path, kind: RemarkKind, cause: str) -> None:
+        self._passed_over.add(name)
+        self.left_out.append(Remark(kind, _shown(path), cause))
+
+    def may_hold(self, name: str) -> bool:
+        """Whether this name was left out, or lies in a folder that was. It is then not known to have gone."""
+        return not self._passed_over.isdisjoint(with_folders(name))
+
+    def _walk(self, root: Path) -> None:
+        folders = [(root, "")]
+        while folders:
+            folder, prefix = folders.pop()
+            try:
+                # Of two names that normalise alike, the one that is normal already comes first, and wins.
+                parts = sorted(
+                    (child.name for child in folder.iterdir()),
+                    key=lambda part: (not unicodedata.is_normalized("NFC", part), part),
+                )
+            except OSError as error:
+                if folder == root:
+                    raise
+                self.leave_out(f"{self._name}/{prefix[:-1]}", folder, "unreadable", unreadable(error))
+                continue
+            if not parts and prefix:
+                self.left_out.append(Remark("empty", _shown(folder), "an empty folder"))
+            for part in parts:
+                within = prefix + unicodedata.normalize("NFC", part)
+                if self._admit(folder / part, within):
+                    folders.append((folder / part, within + "/"))
+        self.files = dict(sorted(self.files.items()))
+
+    def _admit(self, path: Path, within: str) -> bool:
+        """List an entry, or leave it out. Returns whether it is a folder to go into."""
+        name = f"{self._name}/{within}"
+        try:
+            mode = path.lstat().st_mode
+        except OSError as error:
+            self.leave_out(name, path, "unreadable", unreadable(error))
+            return False
+        is_folder = stat.S_ISDIR(mode)
+        matched = within + "/" * is_folder
+        if self._patterns.is_excluded(matched):
+            self.leave_out(name, path, "excluded", "it matches --exclude")
+        elif cause := self._patterns.why_private(matched):
+            self.leave_out(name, path, "private", cause)
+        elif not is_folder and not stat.S_ISREG(mode):
+            self.leave_out(name, path, "special", "not a regular file")
+        elif is_folder and path.samefile(self._state_folder):
+            self.leave_out(name, path, "special", "it holds the fleet's keys")
+        elif fault := name_fault(name):
+            self.leave_out(name, path, "bad-name", f"its name cannot be published, as {fault}")
+        elif name in self._is_folder and not (is_folder and self._is_folder[name]):
+            self.leave_out(name, path, "bad-name", "another name differs only in how its accents are encoded")
+        else:
+            self._is_folder[name] = is_folder
+            if path.name.startswith(".") and not self._patterns.is_allowed(matched):
+                self.hidden.append(Remark("hidden", name, "it is hidden, and goes to the fleet"))
+            if not is_folder:
+                self.files[name] = path
+            return is_folder
+        return False
+
+
+def unreadable(error: OSError) -> str:
+    return f"it cannot be read ({error.strerror})"
+
+
+def _shown(path: Path) -> str:
+    return os.fsencode(path).decode(errors="backslashreplace")

@@ -1,0 +1,106 @@
+"""The coordinator's segment files, while publications that may yet fail are adding to them."""
+
+import asyncio
+import hashlib
+import shutil
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable
+from contextlib import aclosing, asynccontextmanager
+from pathlib import Path
+
+from coordinator.content.catalogue import Catalogue, Draft
+from machine.files import writing
+from machine.segment_files import SegmentFiles
+from protocol.errors import DiskFault
+from protocol.manifest import Digest
+from protocol.units import show_size
+
+RESERVE_BYTES = 100_000_000
+"""Left free for the database, without which the fleet stops. On a small disk, a twentieth of it."""
+_SMALL_BYTES = 2**16
+"""Hashed sooner than it is handed to a thread."""
+
+
+class Staging:
+    """Deletes no segment that a publication under way has cut, and keeps none that it failed to publish."""
+
+    def __init__(self, files: SegmentFiles, folder: Path, catalogue: Catalogue) -> None:
+        self.catalogue = catalogue
+        self._files, self._folder = files, folder
+        self._stages: list[Stage] = []
+        self._disk = asyncio.Lock()
+
+    @asynccontextmanager
+    async def stage(self, *, dry_run: bool = False) -> AsyncIterator["Stage"]:
+        self._stages.append(stage := Stage(self, dry_run))
+        try:
+            yield stage
+        finally:
+            self._stages.remove(stage)
+            if stage.held:
+                await self.delete(stage.held)
+
+    def room_bytes(self) -> int:
+        with writing(self._folder):
+            disk = shutil.disk_usage(self._folder)
+        return disk.free - min(RESERVE_BYTES, disk.total // 20)
+
+    async def keep(self, digest: Digest, data: bytes) -> None:
+        async with self._disk:
+            job = asyncio.ensure_future(asyncio.to_thread(self._keep, digest, data))
+            try:
+                await asyncio.shield(job)
+            finally:
+                await asyncio.wait([job])  # A thread cannot be stopped, and would write after the clean-up.
+
+    async def delete(
+        self, digests: Iterable[Digest] | None = None, *, withdrawn: Iterable[Digest] = ()
+    ) -> None:
+        """Those of `digests`, or of all, that are not served; and `withdrawn`, even from old versions."""
+        async with self._disk:
+            doomed = set(await asyncio.to_thread(self._files.scan) if digests is None else digests)
+            if doomed:
+                doomed -= self.catalogue.served()
+            doomed.update(withdrawn)
+            if doomed:
+                # Another publication may have taken up a withdrawn segment by now.
+                current = (content.manifest for content in self.catalogue.contents.values())
+                doomed.difference_update(*(one.digests for one in current if one.url is None))
+                doomed.difference_update(*(stage.held for stage in self._stages))
+            await asyncio.to_thread(lambda: list(map(self._files.delete, doomed)))
+
+    def _keep(self, digest: Digest, data: bytes) -> None:
+        if self._files.read(digest) is None:
+            if (room_bytes := self.room_bytes()) < len(data):
+                raise DiskFault(
+                    f"{self._folder} has only {show_size(max(room_bytes, 0))} to spare, so nothing is "
+                    "published; free some space there"
+                )
+            self._files.write(digest, data)
+
+
+class Stage:
+    """Cuts the content of one publication into segments, and holds them until it ends."""
+
+    def __init__(self, staging: Staging, is_dry_run: bool) -> None:
+        self.segment_bytes = staging.catalogue.segment_bytes
+        self.room_bytes = staging.room_bytes
+        self.held: set[Digest] = set()
+        self._staging, self._is_dry_run = staging, is_dry_run
+
+    async def cut(self, name: str, segments: AsyncGenerator[bytes, None], url: str | None = None) -> Draft:
+        """With a `url`, that is the origin, and nothing is stored."""
+        digests, size_bytes = [], 0
+        async with aclosing(segments):
+            async for data in segments:
+                is_small = len(data) <= _SMALL_BYTES
+                hashed = hashlib.sha256(data) if is_small else await asyncio.to_thread(hashlib.sha256, data)
+                digests.append(digest := hashed.digest())
+                size_bytes += len(data)
+                if url is None and not self._is_dry_run:
+                    self.held.add(digest)
+                    await self._staging.keep(digest, data)
+        return Draft(name, size_bytes, tuple(digests), url)
+
+    def hand_over(self, drafts: Iterable[Draft]) -> None:
+        """These are published, and the catalogue now answers for their segments."""
+        self.held.difference_update(*(draft.digests for draft in drafts if draft.url is None))

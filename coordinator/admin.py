@@ -56,7 +56,11 @@ def erase(coordinator: Coordinator, text: str) -> DeviceId:
 
 
 def withdraw(coordinator: Coordinator, name: str) -> Withdrawn:
-    withdrawn = coordinator.withdrawals.withdraw(name)
+    return spread_withdrawal(coordinator, coordinator.withdrawals.withdraw(name))
+
+
+def spread_withdrawal(coordinator: Coordinator, withdrawn: Withdrawn) -> Withdrawn:
+    """What has left the catalogue leaves the plan, the relay orders and the devices."""
     for one in withdrawn.versions:
         coordinator.history.note("withdraw", name=one)
     coordinator.seeds.forget(withdrawn.versions)

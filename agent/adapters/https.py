@@ -1,17 +1,15 @@
 """Requests over HTTP, with their failures put in the ports' terms."""
 
 import ssl
-import time
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from typing import Any
 
 import aiohttp
 
 from agent.ports import Sink
 from machine.network.client import LINK_ERRORS, link_fault
+from machine.network.dates import retry_after_s
 from machine.network.session import web_session
 from protocol.address import Address
 from protocol.errors import Busy, Refused, Unreachable
@@ -42,30 +40,13 @@ def check_not_busy(response: aiohttp.ClientResponse, who: str) -> None:
     """Raise `Unreachable` for an answer that means "not now"."""
     if response.status < 400:
         return
-    wait_s = _retry_after_s(response.headers)
+    wait_s = min(retry_after_s(response.headers), LONGEST_RETRY_AFTER_S)
     if wait_s >= 1:
         raise Busy(
             f"{who} answers {response.status}, and asks for a pause of {show_duration(wait_s)}", wait_s
         )
     if response.status >= 500 or response.status in _PASSING:
         raise Unreachable(f"{who} answers {response.status}")
-
-
-def _retry_after_s(headers: Mapping[str, str]) -> float:
-    """A date is measured from the answer's own, since this device's clock may be far out."""
-    text = headers.get("Retry-After", "").strip()
-    if text.isascii() and text.isdigit():
-        return min(float(text), LONGEST_RETRY_AFTER_S)
-    wait_s = (_date_s(text) or 0.0) - (_date_s(headers.get("Date", "")) or time.time())
-    return min(max(wait_s, 0.0), LONGEST_RETRY_AFTER_S)
-
-
-def _date_s(text: str) -> float | None:
-    try:
-        date = parsedate_to_datetime(text)
-        return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError):
-        return None
 
 
 class FleetClient:

@@ -1,6 +1,6 @@
 """The record of finished files, which tells what sidehop wrote from what a person did."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import islice
 
 from msgspec import Struct
@@ -20,6 +20,7 @@ class Delivery(Struct, frozen=True, array_like=True):
 
     path: str
     manifest: Manifest
+    mount: str | None
 
 
 class Deliveries:
@@ -30,6 +31,7 @@ class Deliveries:
         self._table = JournalTable(journal, "deliveries", Delivery)
         self._records: dict[str, Delivery] = {}
         self._meant_by_folded: dict[str, tuple[str, ...]] = {}
+        self._unchecked: list[str] = []
         for meant, delivery in self._table.load().items():
             self._add(meant, delivery)
 
@@ -52,11 +54,20 @@ class Deliveries:
                 changes[key] = None
             self._add(meant, delivery)
             changes[meant] = delivery
-        for key in list(islice(self._records, max(0, len(self._records) - MAX_DELIVERIES))):
-            self._remove(key)
-            changes[key] = None
         if changes:
             self._table.note(changes)
+        self.forget(list(islice(self._records, max(0, len(self._records) - MAX_DELIVERIES))))
+
+    def next_to_check(self, most: int) -> dict[str, Delivery]:
+        """Each has its turn."""
+        self._unchecked = self._unchecked or list(reversed(self._records))
+        keys = [self._unchecked.pop() for _ in range(min(most, len(self._unchecked)))]
+        return {key: self._records[key] for key in keys if key in self._records}
+
+    def forget(self, meant: Collection[str]) -> None:
+        for key in meant:
+            self._remove(key)
+        self._table.erase(meant)
 
     def _add(self, meant: str, delivery: Delivery) -> None:
         self._records[meant], key = delivery, folded(delivery.path)

@@ -63,6 +63,11 @@ class Outputs:
             return str(error)
         return None
 
+    async def forget_deleted(self, most: int, mount: str | None) -> None:
+        """Look at a few records, of a disk that is awake anyway."""
+        checked = [key for key, one in self.deliveries.next_to_check(most).items() if one.mount == mount]
+        self.deliveries.forget(await self.deleted(checked, mount))
+
     async def deleted(self, meant: Iterable[str], mount: str | None) -> set[str]:
         """Those of these files that are known not to be there."""
         paths = {one: delivery.path if (delivery := self.deliveries.get(one)) else one for one in meant}

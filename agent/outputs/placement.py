@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 KEPT_MARK = "your copy"
 MAX_NOTES = 20
+CHECKED_PER_FILE = 8
+"""Records of deleted files are thus forgotten much faster than new ones are made."""
 
 
 class Placement:
@@ -49,7 +51,9 @@ class Placement:
         """Choose the destinations. Raises `BadInput` for a target that cannot take them."""
         request, target = self._request, PurePath(self._request.target)
         if self._kind(base) != "folder":
-            raise BadInput(f"cannot write {target}: {base} is not a folder; make it, or choose another -o")
+            raise BadInput(
+                f"cannot write {target}: No such file or directory; make the folder {base}, or choose another -o"
+            )
         names, sizes_bytes = (
             FileNames(self._disk, self._outputs.deliveries, base),
             [one.size_bytes for one in self._manifests],
@@ -87,9 +91,13 @@ class Placement:
             finally:
                 placed = list(self.whole.items())
                 outputs.deliveries.record(
-                    {one.meant: Delivery(str(one.path), self._manifests[file]) for file, one in placed}
+                    {
+                        one.meant: Delivery(str(one.path), self._manifests[file], request.mount)
+                        for file, one in placed
+                    }
                 )
                 self._write_notes()
+            await outputs.forget_deleted(CHECKED_PER_FILE * len(self.destinations), request.mount)
         for note in self._renaming_notes():
             log.warning("%s", note)
         self.is_done = True

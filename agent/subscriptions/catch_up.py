@@ -118,7 +118,7 @@ class CatchUp:
         version = subscription.versions.get(name)
         is_unrecorded = not deliveries.get(path) and not deliveries.alike(path)
         if version and is_unrecorded and (earlier := await self._resolver.earlier(name, version)):
-            deliveries.record({path: Delivery(path, earlier)})
+            deliveries.record({path: Delivery(path, earlier, subscription.mount)})
 
     def _note_end(self, request: Request) -> None:
         has_failed = request.state is State.FAILED

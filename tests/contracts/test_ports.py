@@ -1,4 +1,5 @@
 import asyncio
+from pathlib import PurePath
 
 import pytest
 
@@ -91,14 +92,27 @@ async def test_storage_never_returns_what_has_rotted(rig):
 
 
 @on_the_rigs_loop
-async def test_an_output_can_be_taken_up_again_until_it_is_discarded(rig):
-    outputs = rig.asker.ports.outputs
+async def test_a_file_is_written_in_any_order_moved_and_removed(rig):
+    disk, folder = rig.asker.ports.disk, PurePath(rig.target)
     payload = await rig.holder.ports.storage.read(rig.segments[1].digest)
-    await outputs.open("r1", rig.target, [""]).write(0, 2_000_000, payload)
-    again = outputs.open("r1", rig.target, [""])
-    assert await again.read(0, 2_000_000, len(payload)) == payload
-    again.discard()
-    assert await outputs.open("r1", rig.target, [""]).read(0, 2_000_000, len(payload)) is None
+    with pytest.raises(FileNotFoundError):
+        disk.write(folder / "a", 0, payload)
+    await disk.run(lambda: disk.create(folder / "a"))
+    empty = disk.stat(folder / "a")
+    disk.write(folder / "a", 2_000_000, payload)
+    disk.create(folder / "a")
+    disk.sync_files([folder / "a"])
+    assert empty[:2] == ("file", 0) and disk.stat(folder / "a")[:2] == ("file", 3_000_000)
+    disk.move(folder / "a", folder / "b")
+    assert [disk.read(folder / name, 2_000_000, len(payload)) for name in "ab"] == [None, payload]
+    assert (disk.stat(folder).kind, disk.stat(folder / "b/c"), disk.is_vacant(folder)) == (
+        "folder",
+        None,
+        False,
+    )
+    assert disk.mount_point(folder / "b") == disk.mount_point(folder.parent)
+    disk.remove(folder)
+    assert (disk.stat(folder), disk.is_vacant(folder)) == (None, True)
 
 
 @on_the_rigs_loop

@@ -84,7 +84,7 @@ def test_the_owners_own_subscription_comes_first_and_nothing_is_fetched_twice():
         own = s.do(s["ann"].subscriptions.add("news/a", "mine", HOUR_S, new_only=False))
         for prefix in ("news/a", "news", "new"):
             push(s, prefix)
-        assert s["ann"].subscriptions.all["news/a/"] is own and not own.pushed
+        assert s["ann"].subscriptions.all["news/a/"] == own and not own.pushed
         assert [one.devices[0].state for one in s.world.coordinator.pushes.statuses()] == [
             *("takes", "takes", "own")
         ]
@@ -138,7 +138,7 @@ def test_without_the_option_a_device_drops_its_pushes_and_with_another_folder_it
 
 def test_pushes_leave_the_owner_room_for_all_their_own(monkeypatch):
     for module in ("pushes", "subscriptions"):
-        monkeypatch.setattr(f"agent.requests.{module}.MAX_PREFIXES", 1)
+        monkeypatch.setattr(f"agent.subscriptions.{module}.MAX_PREFIXES", 1)
     with story() as s:
         add_willing(s, "ann")
         push(s, "news/")

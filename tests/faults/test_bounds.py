@@ -212,6 +212,9 @@ def test_no_table_journal_or_container_grows_over_the_second_half_of_a_year(poli
                 s.get(device, f"c{random.randrange(20)}", DAY_S)
                 s.meet(*random.sample(devices, 2))
                 s.wait(DAY_S / 3 - 1)
+                home = s[device].ports.disk.root
+                for watched in [name for name in home if name.startswith("file")][:-3]:
+                    del home[watched]
             if day % 182 == 0:
                 sizes.append(entries_by_place(s))
     assert len(sizes[0]) > 60

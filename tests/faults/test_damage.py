@@ -83,6 +83,7 @@ async def test_a_segment_that_rots_after_it_was_served_is_dropped_and_fetched_ag
         await pinned(seed := await stack.enter_async_context(agent_in(tmp_path / "seed", service)), "film")
         sub = await stack.enter_async_context(agent_in(tmp_path / "sub", service, 0, [seed.address]))
         await fetched(sub, "film", tmp_path / "first", 3600)
+        (tmp_path / "first").unlink()
         scribble(
             rotten := tmp_path
             / "seed/segments"

@@ -38,7 +38,7 @@ class FaultyWorld(World):
         """By device: how it cheats when it serves."""
         self.message_faults = 0.0
         self.received_bytes = Counter()
-        self.sticks = {}
+        self.sticks, self._outdated = {}, set()
         self.journals = defaultdict(PowerCutJournal)
         self.control_bytes = 0
         self.knows_of_revocation = defaultdict(dict)
@@ -75,9 +75,18 @@ class FaultyWorld(World):
                 del file.pieces[start_bytes]
                 self.fired["output lost"] += 1
 
+    def publish(self, sizes_bytes, *more):
+        before = self._current()
+        super().publish(sizes_bytes, *more)
+        self._outdated |= before - self._current()
+
     def is_current(self, digest):
+        """What has come of a version is given up once a later one is whole."""
+        return digest in self._current() - self._outdated
+
+    def _current(self):
         contents = self.coordinator.catalogue.contents.values() if self.network.coordinator else ()
-        return any(digest in content.manifest.digests for content in contents)
+        return {digest for content in contents for digest in content.manifest.digests}
 
     def check_whole(self, payload, digest, what):
         promise(1, payload == self.network.published.get(digest), f"bytes that fail verification were {what}")

@@ -3,10 +3,7 @@
 import asyncio
 import hashlib
 import re
-import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from functools import partial
 from itertools import count
 from typing import NamedTuple, TypeVar
@@ -21,6 +18,7 @@ from coordinator.adapters.publishing.sign_in_pages import HEAD_BYTES, is_sign_in
 from coordinator.adapters.publishing.staging import Stage
 from coordinator.content.catalogue import Draft
 from machine.network.client import LINK_ERRORS, link_fault, proxy_refusal, read_limited
+from machine.network.dates import date_s, retry_after_s
 from machine.network.session import content_coding, exact_url, web_session
 from protocol.errors import BadInput, DiskFault, ProtocolError, Unreachable
 from protocol.units import show_duration, show_size
@@ -43,9 +41,7 @@ class _Busy(Exception):
 
     def __init__(self, response: aiohttp.ClientResponse) -> None:
         super().__init__(f"it answers {response.status}")
-        text = response.headers.get(hdrs.RETRY_AFTER, "").strip()
-        now_s = _date_s(response.headers.get(hdrs.DATE, "")) or time.time()
-        self.wait_s = float(text) if re.fullmatch("[0-9]{1,12}", text) else (_date_s(text) or now_s) - now_s
+        self.wait_s = retry_after_s(response.headers)
 
 
 class _Part(NamedTuple):
@@ -175,7 +171,7 @@ class Download:
             (await self._part(0, 1)).whole_bytes or 0
         ):
             raise ProtocolError("it is cut short")
-        return draft._replace(modified_s=_date_s(response.headers.get(hdrs.LAST_MODIFIED, "")))
+        return draft._replace(modified_s=date_s(response.headers.get(hdrs.LAST_MODIFIED, "")))
 
     async def _segments(self, chunks: Chunks) -> AsyncGenerator[bytes, None]:
         step_bytes, room_bytes = self._stage.segment_bytes, self._stage.room_bytes()
@@ -240,14 +236,6 @@ def _check_passing(response: aiohttp.ClientResponse) -> None:
 
 def _validators(response: aiohttp.ClientResponse) -> object:
     return response.headers.get(hdrs.ETAG), response.headers.get(hdrs.LAST_MODIFIED)
-
-
-def _date_s(text: str) -> int | None:
-    try:
-        date = parsedate_to_datetime(text)
-        return int(date.replace(tzinfo=date.tzinfo or UTC).timestamp())
-    except (ValueError, OverflowError):
-        return None
 
 
 def _parsed(url: str) -> URL:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
@@ -14,12 +14,12 @@ from coordinator.adapters.publishing.patterns import Patterns
 from coordinator.adapters.publishing.reading import draft_of_file
 from coordinator.adapters.publishing.remarks import awkward_names, in_short
 from coordinator.adapters.publishing.staging import Stage, Staging
-from coordinator.admin import withdraw
+from coordinator.admin import spread_withdrawal, withdraw
 from coordinator.content.catalogue import Draft
 from coordinator.coordinator import Coordinator
 from coordinator.record.status_types import Published, Remark
 from machine.segment_files import SegmentFiles
-from protocol.errors import BadInput, DiskFault, JobFailed, SidehopError
+from protocol.errors import BadInput, JobFailed, SidehopError
 from protocol.manifest import Digest
 from protocol.names import clean_name, is_within
 from protocol.units import show_count
@@ -205,16 +205,7 @@ class Publisher:
         if not gone:
             self._catalogue.publish(drafts)
             return []
-        withdrawn = coordinator.withdrawals.replace(gone, drafts)
-        for name in gone:
-            coordinator.history.note("withdraw", name=name)
-        coordinator.seeds.forget(withdrawn.versions)
-        coordinator.replan_now()
-        for device in coordinator.fleet.members():
-            device.send(withdrawn)
-        with suppress(DiskFault):  # Relay slots then stay reserved until their requests end.
-            coordinator.relays.withdraw(set(withdrawn.digests))
-        return withdrawn.digests
+        return spread_withdrawal(coordinator, coordinator.withdrawals.replace(gone, drafts)).digests
 
     async def _make_up(self, name: str, size_bytes: int) -> AsyncGenerator[bytes, None]:
         random, step_bytes = Random(name), self._catalogue.segment_bytes

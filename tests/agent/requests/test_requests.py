@@ -3,6 +3,7 @@
 import pytest
 
 from agent.events import PeerDropped, Transferred
+from agent.outputs.leftovers import KEPT_S
 from agent.requests.journal import ENDED_KEPT
 from agent.requests.request import State, Target
 from emulator.world.disk import StandIn
@@ -146,7 +147,9 @@ def test_a_segment_that_a_crash_spoilt_is_fetched_again():
         introduce(s, segments=2)
         request_id = s.get("sub", "film", 60).id
         s.meet("sub", "seed", 2.5)
-        s["sub"].ports.outputs.unfinished[request_id][0, 0] = StandIn.whole(b"zeros", SEGMENT)
+        s["sub"].ports.disk.root[f".sidehop-{request_id}.part"]["0"].pieces[0] = StandIn.whole(
+            b"zeros", SEGMENT
+        )
         s.restart("sub")
         s.wait(100)
         assert s["sub"].subscriber.requests[request_id].bytes == SourceBytes(origin=2 * SEGMENT)
@@ -211,7 +214,8 @@ def test_a_request_fails_when_the_origin_has_other_bytes():
         s.wait(5)
         assert request.state is State.FAILED
         assert "publish it again" in request.error
-        assert s["sub"].ports.outputs.unfinished == {}
+        s.wait(KEPT_S)
+        assert s["sub"].ports.disk.root == {}
 
 
 def test_cancelling_mid_segment_stops_the_transfer_and_counts_its_bytes():
@@ -247,7 +251,7 @@ def test_a_request_that_cannot_be_journalled_is_not_accepted():
         s["sub"].ports.journal.save = full
         with pytest.raises(DiskFault):
             s.get("sub", "film")
-        assert (s["sub"].subscriber.requests, s["sub"].ports.outputs.unfinished) == ({}, {})
+        assert (s["sub"].subscriber.requests, s["sub"].ports.disk.root) == ({}, {})
 
 
 def test_only_the_latest_ended_requests_are_kept():

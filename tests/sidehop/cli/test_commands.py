@@ -166,25 +166,27 @@ def test_the_agent_loads_neither_numpy_nor_the_emulator():
     )
 
 
-async def test_an_interrupted_publish_is_abandoned(fleet):
-    began, abandoned = asyncio.Event(), asyncio.Event()
+async def test_work_goes_on_after_its_command_is_interrupted(fleet):
+    began, may_answer = asyncio.Event(), asyncio.Event()
 
-    async def endless(request):
+    async def slow(request):
         began.set()
-        try:
-            await asyncio.Future()
-        finally:
-            abandoned.set()
+        await may_answer.wait()
+        return web.Response(body=b"late")
 
     app = web.Application()
-    app.router.add_get("/oops", endless)
+    app.router.add_get("/slow", slow)
     address = await fleet.enter(listening(app, LOOPBACK, abandon=True))
-    words = "publish", "--dir", fleet.coordinator.folder, f"http://{address}/oops"
+    words = "publish", "--dir", fleet.coordinator.folder, f"http://{address}/slow"
     terminal = await asyncio.create_subprocess_exec(*SIDEHOP, *words)
     await began.wait()
     terminal.send_signal(signal.SIGINT)
     assert await terminal.wait() == 130
-    await asyncio.wait_for(abandoned.wait(), 30)
+    assert "slow" not in (await fleet.run("catalogue", "coordinator")).out
+    may_answer.set()
+    async with asyncio.timeout(30):
+        while "slow" not in (await fleet.run("catalogue", "coordinator")).out:
+            await asyncio.sleep(0.05)
 
 
 async def test_status_does_not_hang_on_a_frozen_program(fleet, monkeypatch):

@@ -33,7 +33,7 @@ async def test_a_push_lands_in_the_owners_folder_and_the_organiser_sees_what_it_
 
 @pytest.mark.parametrize(
     ("folder", "cause"),
-    [("mine", "could replace"), ("mine/essay", "not a folder"), ("state/in", "overlaps"), (".", "overlaps")],
+    [("mine", "could displace"), ("mine/essay", "not a folder"), ("state/in", "overlaps"), (".", "overlaps")],
 )
 def test_pushes_get_a_folder_of_their_own(tmp_path, folder, cause):
     made_up(tmp_path / "mine/essay", 10)

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 from functools import partial
 from pathlib import PurePath
 
@@ -50,10 +51,9 @@ class Placement:
     def plan(self, base: PurePath) -> None:
         """Choose the destinations. Raises `BadInput` for a target that cannot take them."""
         request, target = self._request, PurePath(self._request.target)
-        if self._kind(base) != "folder":
-            raise BadInput(
-                f"cannot write {target}: No such file or directory; make the folder {base}, or choose another -o"
-            )
+        if (kind := self._kind(base)) != "folder":
+            cause = os.strerror(errno.ENOTDIR if kind else errno.ENOENT)
+            raise BadInput(f"cannot write {target}: {cause}; make the folder {base}, or choose another -o")
         names, sizes_bytes = (
             FileNames(self._disk, self._outputs.deliveries, base),
             [one.size_bytes for one in self._manifests],

@@ -52,7 +52,7 @@ class Placement:
         """Choose the destinations. Raises `BadInput` for a target that cannot take them."""
         request, target = self._request, PurePath(self._request.target)
         if (kind := self._kind(base)) != "folder":
-            cause = os.strerror(errno.ENOTDIR if kind else errno.ENOENT)
+            cause = "a file is in the way" if kind else os.strerror(errno.ENOENT)
             raise BadInput(f"cannot write {target}: {cause}; make the folder {base}, or choose another -o")
         names, sizes_bytes = (
             FileNames(self._disk, self._outputs.deliveries, base),

@@ -233,7 +233,9 @@ class Agent:
     def _greet(self) -> None:
         hashes = self.seed.list_hash(), self.subscriber.waiting(), self._inventory.list_hash()
         withdrawal, trial = self._withdrawals.start_over(), self.trial_requests.known
-        self.control.send(Hello(*hashes, withdrawal, trial, self._pushes.list_hash(), unpacks=True))
+        self.control.send(
+            Hello(*hashes, withdrawal, trial, self._pushes.list_hash(), unpacks=True, answers_probes=True)
+        )
         self.control.send(self.seed.capacity())
 
     def _follow_welcome(self, welcome: Welcome) -> None:

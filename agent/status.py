@@ -10,6 +10,7 @@ from agent.radio.status import RadioStatus
 from agent.requests.request import Request, State
 from agent.storage.slots import RelaySlots, Slots, slots_of
 from agent.subscriptions.subscription import Subscription
+from agent.uplink.control_link import CLONED
 from protocol.accounting import Ledger, SourceBytes, UplinkBytes
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest, Segment
@@ -96,6 +97,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         online=agent.control.is_online,
         problems=[problem for problem in (agent.control.fault, store.fault) if problem]
         + list(dict.fromkeys(block.cause for block in agent.subscriber.blocked.blocks.values()))[:5]
+        + [CLONED] * agent.control.is_cloned
         + (radio.problems if radio else []),
         quota_bytes=store.quota_bytes,
         used_bytes=store.used_bytes,

@@ -1,12 +1,25 @@
 """One connection from an agent, message by message. The transport only feeds it frames."""
 
+import logging
+
 from coordinator.coordinator import Coordinator
+from coordinator.estimates.contact_rates import Span
+from coordinator.fleet.clones import Caller
 from coordinator.fleet.devices import Connection, Device
+from coordinator.fleet.plausible import (
+    is_too_long,
+    others,
+    plausible_capacity,
+    plausible_contacts,
+    plausible_health,
+    plausible_want,
+)
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import Unreachable
 from protocol.messages.control import (
     Ack,
+    Alive,
     Browse,
     Capacity,
     DeclineEarly,
@@ -27,6 +40,12 @@ from protocol.messages.control import (
 )
 from protocol.messages.list_hashes import listing_hash
 from protocol.messages.packing import Packing
+from protocol.messages.report_entries import Arrival
+
+log = logging.getLogger(__name__)
+
+_CONTACT_BYTES = 40
+"""About what one takes in the database, and a row of them beside that."""
 
 
 class _PackedConnection:
@@ -49,13 +68,31 @@ class ConnectionHandler:
         self._device = device
         self._packing = Packing()
         self._connection = _PackedConnection(connection, self._packing)
+        self._clones = coordinator.clones_of(device)
+        self._answers_probes = False
         self._known_trial: str | None = None
+        self._has_said_too_much = False
         self._is_briefed = False
+
+    @property
+    def has_place(self) -> bool:
+        """Whether it has said hello, and has not been hung up on."""
+        return self._device.connection is self._connection or self._clones.is_aside(self._connection)
 
     def receive(self, frame: bytes) -> None:
         """Raises `JobFailed` if the connection should be dropped."""
         coordinator, device = self._coordinator, self._coordinator.fleet.member(self._device.id)
-        message = wire.decode_any(self._packing.unpack(frame), FromAgent)
+        if is_too_long(frame := self._packing.unpack(frame), coordinator.known_segments):
+            # Hanging up would only have an agent send the same again, for ever.
+            if not self._has_said_too_much:
+                log.warning("device %s says more than the catalogue explains, which is ignored", device.id)
+            self._has_said_too_much = True
+            return
+        message = wire.decode_any(frame, FromAgent)
+        if self._is_answer_to_probe(message):
+            self._clones.answered(self._connection)
+        if self._clones.is_aside(self._connection):
+            return
         if isinstance(message, Hello):
             self._welcome(message)
             return
@@ -67,6 +104,7 @@ class ConnectionHandler:
             case Want() if coordinator.requests.is_full(device.id, message.request):
                 pass  # It gets no relays, and still goes to the origin in time.
             case Want():
+                message = plausible_want(message, coordinator.catalogue)
                 names = (file.name for file in message.files)
                 counted = coordinator.demand.count(device.id, message.request, names, coordinator.clock.now())
                 coordinator.history.add_want(device.id, message)
@@ -81,9 +119,11 @@ class ConnectionHandler:
             case DeclineEarly():
                 coordinator.planner.relay_choice.declined(device.id, message.name)
             case Capacity():
-                self._take_capacity(message)
+                self._take_capacity(plausible_capacity(message, coordinator.catalogue))
             case HealthReport():
-                coordinator.history.add_health(device.id, message)
+                coordinator.history.add_health(
+                    device.id, plausible_health(message, device.id, coordinator.fleet)
+                )
                 device.answers += 1
             case Subscribe():
                 self._take_subscriptions(message)
@@ -100,16 +140,20 @@ class ConnectionHandler:
                 device.send(Listing(message.ref, entries))
 
     def close(self) -> None:
-        if self._device.connection is self._connection:
-            self._device.connection = None
+        self._clones.closed(self._connection)
+
+    def _is_answer_to_probe(self, message: FromAgent) -> bool:
+        if self._answers_probes:
+            return isinstance(message, Alive)
+        return isinstance(message, InventoryChange) and message.replace
 
     def _welcome(self, hello: Hello) -> None:
         coordinator, device = self._coordinator, self._device
-        if device.connection is not self._connection:
-            device.hang_up()
-        device.connection, self._packing.is_understood = self._connection, hello.unpacks
+        self._packing.is_understood, self._answers_probes = hello.unpacks, hello.answers_probes
+        if not self._clones.admit(Caller(self._connection, hello.answers_probes)):
+            return
         coordinator.relays.close_all(device.id, but=set(hello.waiting))
-        device.follows = {}
+        device.follows = []
         if revoked := coordinator.fleet.revoked():
             device.send(Revoked(revoked))
         coordinator.withdrawals.catch_up(device, hello.withdrawal)
@@ -121,9 +165,7 @@ class ConnectionHandler:
 
     def _take_capacity(self, capacity: Capacity) -> None:
         coordinator, device = self._coordinator, self._device
-        before, after = ({name for name, _ in said.pins} for said in (device.capacity, capacity))
-        for name in sorted(before ^ after):
-            coordinator.history.note("pin" if name in after else "unpin", device.id, name)
+        coordinator.history.add_pins(device, {name for name, _ in capacity.pins})
         coordinator.fleet.set_capacity(device, capacity)
         # Only now is its kind known, and only people get a part in a trial.
         if not self._is_briefed:
@@ -131,7 +173,7 @@ class ConnectionHandler:
             coordinator.trials.brief(device, self._known_trial)
 
     def _take_subscriptions(self, message: Subscribe) -> None:
-        self._device.follows = message.hashes
+        self._device.follows = list(message.hashes)
         self._coordinator.pushes.take_answers(self._device.id, message.pushes)
         for prefix, list_hash in message.hashes.items():
             manifests = (content.manifest for content in self._coordinator.catalogue.starting_with(prefix))
@@ -141,21 +183,37 @@ class ConnectionHandler:
     def _take_report(self, report: Report) -> None:
         coordinator, device = self._coordinator, self._device
         if report.serial > device.last_report:
-            made_s = coordinator.clock.now() - report.age_s
+            now_s = coordinator.clock.now()
+            made_s = now_s - report.age_s
             for outcome in report.outcomes:
                 coordinator.demand.count(device.id, outcome.request, outcome.names, made_s)
                 coordinator.relays.close(device.id, outcome.request)
-            contacts = [
-                (contact.peer, start_s := made_s + contact.start_s, start_s + contact.duration_s)
-                for contact in report.contacts
-                if contact.peer != device.id and coordinator.fleet.is_on_record(contact.peer)
-            ]
+            contacts = plausible_contacts(report, made_s, device.id, coordinator.fleet)
+            saves = bool(contacts) and device.contact_allowance.take(
+                _CONTACT_BYTES * (len(contacts) + 1), now_s
+            )
             with transaction(coordinator.database):
-                new_peers = coordinator.contacts.record(device.id, contacts, is_dated=report.is_dated)
-                coordinator.history.add_report(device.id, report, made_s)
+                new_peers = coordinator.contacts.record(
+                    device.id, contacts, is_dated=report.is_dated, saves=saves
+                )
+                coordinator.history.add_report(device.id, report, made_s, contacts)
                 coordinator.fleet.save_last_report(device, report.serial)
             device.last_report = report.serial
-            if new_peers:
+            if self._judge_holders(report, contacts, made_s) or new_peers:
                 coordinator.relays.met_anew([device.id, *new_peers])
             coordinator.estimates_changed()
         device.send(Ack(report.serial))
+
+    def _judge_holders(self, report: Report, contacts: list[Span], made_s: float) -> bool:
+        """Returns whether that changes who is of use to this device."""
+        coordinator, witness, trust = self._coordinator, self._device.id, self._coordinator.trust
+        before = trust.useless_to(witness)
+        trust.note_misses(witness, contacts, coordinator.requests.of([witness]), coordinator.inventory)
+        givers = [entry.giver for entry in report.entries if isinstance(entry, Arrival) and entry.giver]
+        if not coordinator.history.keep_s and any(
+            outcome.bytes.seed or outcome.bytes.relay for outcome in report.outcomes
+        ):
+            # Without the record no giver is named, but it is in range as the request ends.
+            givers = [peer for peer, _, end_s in contacts if end_s > made_s - 1]
+        trust.note_deliveries(witness, others(givers, witness, coordinator.fleet))
+        return trust.useless_to(witness) != before

@@ -14,7 +14,10 @@ from coordinator.content.withdrawals import Withdrawals
 from coordinator.estimates.contact_rates import ContactRates
 from coordinator.estimates.demand import Demand
 from coordinator.estimates.inventory import Inventory
+from coordinator.estimates.known_segments import KnownSegments
+from coordinator.estimates.trust import Trust
 from coordinator.fleet.beacon_keys import BeaconKeys
+from coordinator.fleet.clones import Clones
 from coordinator.fleet.devices import Device, Fleet
 from coordinator.fleet.invites import Invites
 from coordinator.fleet.watch import Watch
@@ -28,8 +31,9 @@ from coordinator.scheduling import RETRY_S, Offload, RetryingClock, Stepper, Ste
 from coordinator.settings import CoordinatorSettings
 from machine.clock import Clock, Timer
 from protocol.errors import DiskFault
+from protocol.identity import DeviceId
 from protocol.manifest import Manifest
-from protocol.messages.control import News, Welcome
+from protocol.messages.control import InventoryRequest, News, Welcome
 from protocol.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)
@@ -61,16 +65,21 @@ class Coordinator:
         self.watch = Watch(clock, fleet)
         self.beacon_keys = BeaconKeys(database, fleet)
         self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
+        self.known_segments = KnownSegments(database)
         self.withdrawals = Withdrawals(database, clock, catalogue)
         self.pushes = Pushes(database, fleet, catalogue)
         self.demand = Demand(database, clock, catalogue, settings)
-        self.contacts = ContactRates(database, clock, settings.patience_s)
+        self.contacts = ContactRates(database, clock, settings.patience_s, fleet.is_mute)
+        self.trust = Trust(clock, fleet, self.contacts)
         self.seeds = SeedOrders(database, fleet, catalogue)
         self.trials = Trials(database, clock, fleet, catalogue, self.use)
-        self.history = History(database, clock, fleet, catalogue, self.trials, settings.history_s)
+        self.history = History(
+            database, clock, fleet, catalogue, self.trials, self.known_segments, settings.history_s
+        )
         self._own_policy = settings.policy
         self.settings = replace(settings, policy=self.trials.policy() or settings.policy)
         self._random = random
+        self._clones: dict[DeviceId, Clones] = {}
         self._started_s = self._tidy_at_s = clock.now()
         self._timer: Timer | None = None
         self._is_outdated = True
@@ -96,19 +105,13 @@ class Coordinator:
                 self.welcome(device)
 
     def welcome(self, device: Device, inventory_hash: bytes = b"") -> None:
-        logs = bool(self.history.keep_s)
-        rules = structs.replace(self.planner.rules, logs=logs, kind=device.given_kind)
-        rules = structs.replace(rules, report_s=PROMPT_S, metered_report_s=rules.report_s) if logs else rules
-        orders, inventory = (
-            self.relays.orders_of(device.id),
-            self.planner.inventory_request(device.id, inventory_hash),
-        )
-        device.send(
-            Welcome(
-                self.catalogue.segment_bytes, device.last_report, orders, self.clock.now(), rules, inventory
-            )
-        )
+        device.send(self._welcome(device, self.planner.inventory_request(device.id, inventory_hash)))
         self.relays.offer([device.id])
+
+    def clones_of(self, device: Device) -> Clones:
+        if device.id not in self._clones:
+            self._clones[device.id] = Clones(device, self.clock, lambda one: self._welcome(one, "all"))
+        return self._clones[device.id]
 
     def replan(self) -> None:
         self._cancel_timer()
@@ -144,13 +147,25 @@ class Coordinator:
         self.relays.stop()
         self.fleet.hang_up()
 
+    def _welcome(self, device: Device, inventory: InventoryRequest) -> Welcome:
+        logs = bool(self.history.keep_s)
+        rules = structs.replace(self.planner.rules, logs=logs, kind=device.given_kind)
+        rules = structs.replace(rules, report_s=PROMPT_S, metered_report_s=rules.report_s) if logs else rules
+        orders, now_s = self.relays.orders_of(device.id), self.clock.now()
+        return Welcome(self.catalogue.segment_bytes, device.last_report, orders, now_s, rules, inventory)
+
     def _start_policy(
         self, settings: CoordinatorSettings
     ) -> tuple[Inventory, OpenRequests, Planner, RelayOrders]:
         """Each policy begins from what is on disk. Agents then repeat their wants and inventories."""
         view = FleetView(
             *(settings, self.clock, self._random, self.fleet, self.catalogue, self.demand, self.contacts),
-            *(Inventory(), self.seeds, OpenRequests(self.seeds)),
+            *(
+                self.trust,
+                Inventory(self.clock, self.known_segments.digests),
+                self.seeds,
+                OpenRequests(self.seeds),
+            ),
             review=lambda requests: self.relays.mark_dirty(requests),
         )
         planner = settings.policy.start(view)
@@ -181,6 +196,9 @@ class Coordinator:
             self.history.note("policy", name=self.settings.policy.name)
 
     def _published(self, manifests: list[Manifest]) -> None:
+        self.known_segments.add(manifests)
+        for device_id in list(self.inventory.cut_short):
+            self.welcome(self.fleet.devices[device_id])
         self.history.add_publications(self.catalogue.contents[manifest.name] for manifest in manifests)
         for device in self.fleet.members():
             for prefix in device.follows:

@@ -13,12 +13,16 @@ from protocol.accounting import Ledger, UplinkBytes
 from protocol.errors import JobFailed, Unreachable, unexpected
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.messages.control import (
+    CLONE_REMEDY,
+    Alive,
     Browse,
+    Cloned,
     Found,
     FromAgent,
     FromCoordinator,
     Listing,
     Lookup,
+    Probe,
     Rules,
     Welcome,
 )
@@ -30,6 +34,7 @@ CONNECT_S = 5.0
 ANSWER_S = 30.0
 STEADY_S = 60.0
 WELCOME_S = 600.0
+CLONED = f"another agent runs as this device, from a copy of its card or folder; {CLONE_REMEDY}"
 
 
 async def _before_welcome(channel: Channel) -> bytes:
@@ -54,6 +59,7 @@ class ControlLink:
         self.received: Signal[[FromCoordinator]] = Signal()
         self.is_online = False
         self.fault: str | None = None
+        self.is_cloned = False
         self.tried = asyncio.Event()
         """Set when the attempt to connect that is under way has succeeded or failed."""
         self._table = JournalTable(ports.journal, "fleet rules", tuple[int, Rules])
@@ -97,7 +103,7 @@ class ControlLink:
             self._channel.send(frame)
 
     async def ask(self, kind: Callable[[int, str], Lookup | Browse], text: str) -> Found | Listing:
-        if not self.is_online:
+        if not self.is_online and not (self.is_cloned and self._channel):
             self.tried.clear()
             self._hurry.set()
             await wait_for(self.tried, self._ports.clock, CONNECT_S)
@@ -111,7 +117,7 @@ class ControlLink:
                 del self._questions[ref]
             if question.answer:
                 return question.answer
-        raise Unreachable(self.fault or "the coordinator does not answer")
+        raise Unreachable(self.fault or (CLONED if self.is_cloned else "the coordinator does not answer"))
 
     async def _stay_connected(self) -> None:
         channel = self._channel = await self._ports.uplink.connect()
@@ -120,7 +126,8 @@ class ControlLink:
         try:
             self._greet()
             while True:
-                frame = await (channel.receive() if self.is_online else _before_welcome(channel))
+                is_answered = self.is_online or (self.is_cloned and not self.fault)
+                frame = await (channel.receive() if is_answered else _before_welcome(channel))
                 self._count(frame)
                 self._take(wire.decode_any(self._packing.unpack(frame), FromCoordinator))
         except Unreachable as error:
@@ -143,11 +150,25 @@ class ControlLink:
         if isinstance(message, Welcome):
             if not self.is_online:
                 log.info("connected to the coordinator")
+                self._set_cloned(False)
             self.is_online, self.fault = True, None
             self.segment_bytes, self.rules = message.segment_bytes, message.rules
             self._table.note({"last": (self.segment_bytes, self.rules)})
+            self.tried.set()
+        elif isinstance(message, Probe):
+            self.send(Alive())
+        elif isinstance(message, Cloned):
+            self._set_cloned(message.is_cloned)
+            self.is_online, self.fault = self.is_online and message.is_served, None
             self.tried.set()
         elif isinstance(message, Found | Listing) and (question := self._questions.get(message.ref)):
             question.answer = message
             question.settled.set()
         self.received.emit(message)
+
+    def _set_cloned(self, is_cloned: bool) -> None:
+        if is_cloned and not self.is_cloned:
+            log.warning("%s", CLONED)
+        elif self.is_cloned and not is_cloned:
+            log.info("the other agent that ran as this device has gone")
+        self.is_cloned = is_cloned

@@ -2,14 +2,16 @@
 
 Contacts come in bursts, and ten in an hour are one chance. So rates are fitted to the share of
 windows, each one patience long, in which a pair met. A pair's history is one integer, a bit per tick.
+
+What a device says it met counts for its own requests, so one that can only scan is served like any other.
+For everyone else's, a contact counts as far as the other side bears it out.
 """
 
 import math
 import sqlite3
 from collections import defaultdict
-from collections.abc import Container, Iterable, Sequence
-from heapq import nlargest
-from itertools import islice
+from collections.abc import Callable, Container, Iterable, Sequence
+from heapq import nlargest, nsmallest
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -30,6 +32,8 @@ LEAST_MEMORY_TICKS = 7 * WINDOW_TICKS
 MOST_MEMORY_TICKS = 128 * WINDOW_TICKS
 MOST_SAMPLED = 128
 """Rates are means over devices. A sample keeps the fit from growing with the square of the fleet."""
+LAG_TICKS = WINDOW_TICKS // 8
+"""How far one side's reports may be ahead of the other's."""
 
 # Before anything is seen: the chance that strangers, and friends, meet within one patience.
 PRIOR_SHARES = (0.1, 0.6)
@@ -49,35 +53,46 @@ class Rates(NamedTuple):
 class ContactRates:
     """Who has met whom and when, from the agents' reports, and the rates that fit that."""
 
-    def __init__(self, database: sqlite3.Connection, clock: Clock, patience_s: float) -> None:
+    def __init__(
+        self,
+        database: sqlite3.Connection,
+        clock: Clock,
+        patience_s: float,
+        is_mute: Callable[[DeviceId], bool] = lambda _: False,
+    ) -> None:
+        """A mute device reports nothing, so its peers' word stands alone."""
+        self._is_mute = is_mute
         self._database = database
         self._clock = clock
         self.patience_s = patience_s
         self._tick_s = patience_s / WINDOW_TICKS
         self._memory_ticks = min(max(round(MEMORY_S / self._tick_s), LEAST_MEMORY_TICKS), MOST_MEMORY_TICKS)
+        self._said: dict[DeviceId, dict[DeviceId, int]] = defaultdict(dict)
         self._met: dict[DeviceId, dict[DeviceId, int]] = defaultdict(dict)
+        """What is borne out. It is the same from both sides."""
         self._first_tick = self.tick(clock.now()) - self._memory_ticks
-        self._watched_from: int | None = None
+        self._earliest: dict[DeviceId, int] = {}
+        """The two devices whose reports go furthest back, each with its first tick."""
         for observer, contacts in database.execute(
             "SELECT observer, contacts FROM sightings WHERE end_s >= ?", [self._first_tick * self._tick_s]
         ):
             self._mark(observer, wire.decode_any(contacts, list[Span]))
 
-    def record(self, observer: DeviceId, contacts: list[Span], *, is_dated: bool = True) -> list[DeviceId]:
-        """Take them in, inside the caller's transaction. Returns the new peers."""
+    def record(
+        self, observer: DeviceId, contacts: list[Span], *, is_dated: bool = True, saves: bool = True
+    ) -> list[DeviceId]:
+        """Take them in, inside the caller's transaction. Returns the peers that are new to it."""
         if not contacts:
             return []
         self._slide()
-        known, end_s = len(self._met[observer]), max(map(itemgetter(2), contacts))
-        self._database.execute(
-            "INSERT INTO sightings VALUES (?, ?, ?, ?)", [observer, end_s, wire.encode(contacts), is_dated]
-        )
-        self._mark(observer, contacts)
-        return list(islice(reversed(self._met[observer]), len(self._met[observer]) - known))
+        if saves:
+            row = observer, max(map(itemgetter(2), contacts)), wire.encode(contacts), is_dated
+            self._database.execute("INSERT INTO sightings VALUES (?, ?, ?, ?)", row)
+        return self._mark(observer, contacts)
 
     def most_met(self, device: DeviceId) -> list[DeviceId]:
         """By the windows in which they met, then by time together."""
-        met, forgotten = self._met.get(device, {}), self._forgotten_ticks()
+        met, forgotten = self._own_view(device), self._forgotten_ticks()
         scores = {
             peer: (_widen(recent).bit_count(), recent.bit_count())
             for peer, ticks in met.items()
@@ -88,30 +103,38 @@ class ContactRates:
     def quarters(self) -> int:
         """The length of the history."""
         now = self.tick(self._clock.now())
-        watched = now - (now if self._watched_from is None else self._watched_from)
-        return min(watched, self._memory_ticks - 1) // 8 + 1
+        return min(now - self._watched_from(), self._memory_ticks - 1) // 8 + 1
 
     def quarters_of(
-        self, device: DeviceId, among: Container[DeviceId], count: int
+        self, device: DeviceId, among: Container[DeviceId], count: int, *, own_word: bool = False
     ) -> tuple[list[DeviceId], NDArray[np.bool_]]:
         """Its peers, and in which of the last so many quarters it met each, oldest first."""
         skip = self.tick(self._clock.now()) + 1 - 8 * count - self._first_tick
         keep, pad, skip = (1 << 8 * count) - 1, max(0, -skip), max(0, skip)
         met = {
             peer: recent.to_bytes(count, "little")
-            for peer, ticks in self._met.get(device, {}).items()
+            for peer, ticks in (self._own_view(device) if own_word else self._met.get(device, {})).items()
             if (recent := ticks << pad >> skip & keep) and peer in among
         }
         return list(met), np.frombuffer(b"".join(met.values()), np.uint8).reshape(len(met), count) > 0
 
-    def pairs_by_tick(self, devices: Sequence[DeviceId]) -> list[list[tuple[int, int]]]:
-        """Which of these met in each tick of the history, by their indexes. The last tick is the present."""
+    def pairs_by_tick(
+        self, devices: Sequence[DeviceId], *, one_sided: bool = False
+    ) -> list[list[tuple[int, int]]]:
+        """Which of these met in each tick of the history, by their indexes. The last tick is the present.
+
+        With `one_sided`, the contacts that are not borne out instead, each with its observer first.
+        """
         now, index = self.tick(self._clock.now()), {device: at for at, device in enumerate(devices)}
-        first = max(now if self._watched_from is None else self._watched_from, now - self._memory_ticks + 1)
+        first = max(self._watched_from(), now - self._memory_ticks + 1)
         skip, pairs = first - self._first_tick, [list[tuple[int, int]]() for _ in range(now - first + 1)]
         for at, device in enumerate(devices):
-            for peer, ticks in self._met.get(device, {}).items():
-                recent = ticks >> skip if index.get(peer, -1) > at else 0
+            met = self._met.get(device, {})
+            for peer, ticks in (self._said.get(device, {}) if one_sided else met).items():
+                if one_sided:
+                    recent = (ticks & ~met.get(peer, 0)) >> skip if peer in index else 0
+                else:
+                    recent = ticks >> skip if index.get(peer, -1) > at else 0
                 while recent:
                     pairs[tick := recent.bit_length() - 1].append((at, index[peer]))
                     recent ^= 1 << tick
@@ -127,8 +150,7 @@ class ContactRates:
         peers = set(devices if among is None else among)
         self._slide()
         now = self.tick(self._clock.now())
-        watched_from = now if self._watched_from is None else self._watched_from
-        first_end = max(watched_from, now - self._memory_ticks) + WINDOW_TICKS - 1
+        first_end = max(self._watched_from(), now - self._memory_ticks) + WINDOW_TICKS - 1
         windows = max(0, now - first_end + 1)
         skip, keep = first_end - self._first_tick, (1 << windows) - 1
         others = max(1, len(peers) - (not peers.isdisjoint(devices)))
@@ -136,7 +158,7 @@ class ContactRates:
         sample = set(devices[:: math.ceil(len(devices) / MOST_SAMPLED) or 1])
         among_all = among_friends = 0
         for device in sample if windows else ():
-            met = self._met.get(device, {})
+            met = self._own_view(device)
             counts = [(_widen(met[peer]) >> skip & keep).bit_count() for peer in met if peer in peers]
             among_all += sum(counts)
             among_friends += sum(nlargest(friends, counts))
@@ -150,6 +172,13 @@ class ContactRates:
         """The ticks in which it met each peer."""
         return {peer: ticks.bit_count() for peer, ticks in self._met.get(device, {}).items()}
 
+    def is_borne_out(self, device: DeviceId) -> bool:
+        """Whether anyone has met it, and at least a quarter of those that it says it met."""
+        return 4 * len(self._met.get(device, ())) >= max(1, len(self._said.get(device, ())))
+
+    def has_reported(self, device: DeviceId) -> bool:
+        return bool(self._said.get(device))
+
     def erase(self, device: DeviceId) -> None:
         """Inside the caller's transaction. It goes from the others' sightings too."""
         execute = self._database.execute
@@ -159,8 +188,10 @@ class ContactRates:
         ).fetchall():
             others = [span for span in wire.decode_any(encoded, list[Span]) if span[0] != device]
             execute("UPDATE sightings SET contacts = ? WHERE rowid = ?", [wire.encode(others), row])
-        for peer in self._met.pop(device, {}):
-            self._met[peer].pop(device, None)
+        for table in (self._said, self._met):
+            table.pop(device, None)
+            for peers in table.values():
+                peers.pop(device, None)
 
     def forget_old(self, keep_s: float = 0.0) -> None:
         with transaction(self._database):
@@ -172,41 +203,57 @@ class ContactRates:
         share = (min(windows_met, windows) + prior * weight) / (windows + weight)
         return -math.log1p(-share) * DAY_S / self.patience_s
 
-    def _mark(self, observer: DeviceId, contacts: Iterable[Span]) -> None:
-        tick_s, origin, own, now = (
-            self._tick_s,
-            self._first_tick,
-            self._met[observer],
-            self.tick(self._clock.now()),
-        )
+    def _own_view(self, device: DeviceId) -> dict[DeviceId, int]:
+        said, met = self._said.get(device, {}), self._met.get(device, {})
+        return met | {peer: ticks | met.get(peer, 0) for peer, ticks in said.items()}
+
+    def _watched_from(self) -> int:
+        """Where the history begins. It takes two devices to say that it is long, which thins every rate."""
+        now = self.tick(self._clock.now())
+        return min(now, max(self._earliest.values(), default=now))
+
+    def _mark(self, observer: DeviceId, contacts: Iterable[Span]) -> list[DeviceId]:
+        tick_s, origin, now = self._tick_s, self._first_tick, self.tick(self._clock.now())
+        said, met, new_peers = self._said[observer], self._met[observer], []
         for peer, start_s, end_s in contacts:
-            first, last = int(start_s // tick_s), int(end_s // tick_s)
-            if first < origin or last > now:
-                first, last = max(first, origin), min(last, now)
-            before = own.get(peer, 0)
-            if (
-                first <= last
-                and (ticks := before | ((2 << (last - first)) - 1) << (first - origin)) != before
-            ):
-                own[peer] = self._met[peer][observer] = ticks
-                if self._watched_from is None or first < self._watched_from:
-                    self._watched_from = first
+            first, last = max(int(start_s // tick_s), origin), min(int(end_s // tick_s), now)
+            before = said.get(peer, 0)
+            if first > last or (ticks := before | ((2 << (last - first)) - 1) << (first - origin)) == before:
+                continue
+            said[peer], theirs = ticks, self._said[peer].get(observer, 0)
+            if not before:
+                new_peers.append(peer)
+            if theirs:
+                met[peer] = self._met[peer][observer] = _borne_out(ticks, theirs)
+            elif self._is_mute(peer):
+                met[peer] = self._met[peer][observer] = ticks
+            if len(self._earliest) < 2 or first < max(self._earliest.values()):
+                self._earliest[observer] = min(first, self._earliest.get(observer, first))
+                self._earliest = dict(nsmallest(2, self._earliest.items(), key=itemgetter(1)))
+        return new_peers
 
     def _slide(self) -> None:
         """Drop forgotten ticks, once there are enough of them to be worth a pass over every pair."""
         forgotten = self._forgotten_ticks()
         if forgotten > self._memory_ticks // 2:
             self._first_tick += forgotten
-            for device, met in self._met.items():
-                self._met[device] = {
-                    peer: kept for peer, ticks in met.items() if (kept := ticks >> forgotten)
-                }
+            for table in (self._said, self._met):
+                for device, met in table.items():
+                    table[device] = {
+                        peer: kept for peer, ticks in met.items() if (kept := ticks >> forgotten)
+                    }
 
     def _forgotten_ticks(self) -> int:
         return self.tick(self._clock.now()) - self._memory_ticks - self._first_tick
 
     def tick(self, at_s: float) -> int:
         return int(at_s // self._tick_s)
+
+
+def _borne_out(one: int, other: int) -> int:
+    """The ticks to believe, of two sides' accounts. Only their lengths are compared, so no clock matters."""
+    less, more = sorted((one, other), key=int.bit_count)
+    return less | more if less and more.bit_count() <= 2 * less.bit_count() + LAG_TICKS else less
 
 
 def _widen(ticks: int) -> int:

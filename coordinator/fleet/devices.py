@@ -7,6 +7,7 @@ from typing import Protocol
 
 from msgspec.structs import replace
 
+from coordinator.fleet.allowance import Allowance
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import BadInput, Refused
@@ -14,6 +15,8 @@ from protocol.identity import DeviceId
 from protocol.messages.control import Capacity, DeviceKind, FromCoordinator, Revoked, kind_of
 
 MAX_LABEL = 64
+DAILY_CONTACT_BYTES = 1_000_000
+DAILY_RECORD_BYTES = 2_000_000
 
 
 class Connection(Protocol):
@@ -39,8 +42,14 @@ class Device:
     said: Capacity | None = None
     capacity: Capacity = field(default_factory=lambda: Capacity(0, False, []))
     """The capacity that it said, with the kind that counts."""
+    pinned: frozenset[str] = frozenset()
+    """The names of its pins."""
     connection: Connection | None = None
-    follows: dict[str, bytes] = field(default_factory=dict)
+    is_cloned: bool = False
+    """Several agents run with its key."""
+    contact_allowance: Allowance = field(default_factory=lambda: Allowance(DAILY_CONTACT_BYTES))
+    record_allowance: Allowance = field(default_factory=lambda: Allowance(DAILY_RECORD_BYTES))
+    follows: list[str] = field(default_factory=list)
     answers: int = 0
     """How often it has told its health."""
     is_scrubbed: bool = False
@@ -53,6 +62,7 @@ class Device:
     def update_capacity(self) -> None:
         said = self.said or self.capacity
         self.capacity = replace(said, kind=kind_of(said, self.given_kind))
+        self.pinned = frozenset(name for name, _ in said.pins)
 
     def send(self, message: FromCoordinator) -> None:
         """Send if connected. A device that is not catches up when it says hello."""
@@ -89,6 +99,11 @@ class Fleet:
     def is_on_record(self, device_id: DeviceId) -> bool:
         """Whether it has joined, and has not had its data erased."""
         return device_id in self.devices and not self.devices[device_id].has_left
+
+    def is_mute(self, device_id: DeviceId) -> bool:
+        """Whether it only serves, and has never reported whom."""
+        device = self.devices.get(device_id)
+        return device is not None and device.capacity.kind == "seed-only" and not device.last_report
 
     def member(self, device_id: DeviceId) -> Device:
         device = self.devices.get(device_id)

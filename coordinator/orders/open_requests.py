@@ -14,6 +14,9 @@ from protocol.manifest import Digest, Segment
 from protocol.messages.control import MAX_OPEN_REQUESTS
 from protocol.messages.report_entries import RequestId
 
+MAX_SEGMENTS = 20_000
+"""That one subscriber has relays for. The rest still come from the peers that it meets, and the origin."""
+
 
 class Order(NamedTuple):
     """The terms on which one relay is asked to carry one segment."""
@@ -52,6 +55,10 @@ class OpenRequest:
     deadline_s: float
     timer: Timer | None = None
     refuses_early: bool = False
+    unchanged_since_s: float = 0.0
+    """When the subscriber last said what it lacks."""
+    segments: int = 0
+    """The most that it has lacked. They count against `MAX_SEGMENTS` until it ends."""
     needs: dict[Digest, Need] = field(default_factory=dict)
     short: dict[Need, None] = field(default_factory=dict)
     """Needs with fewer relays than the plan gives, in turn, so that each has one before any has two."""
@@ -73,6 +80,8 @@ class OpenRequests:
         self._needing: dict[Digest, dict[OpenRequest, None]] = {}
         self._asked: dict[DeviceId, Counter[OpenRequest]] = defaultdict(Counter)
         self._queues: dict[DeviceId, dict[OpenRequest, None]] = defaultdict(dict)
+        self._segments: Counter[DeviceId] = Counter()
+        self._orders: Counter[DeviceId] = Counter()
         self._slots: Counter[DeviceId] = Counter()
         self._peak_slots: Counter[DeviceId] = Counter()
 
@@ -90,6 +99,18 @@ class OpenRequests:
     def is_full(self, subscriber: DeviceId, request_id: RequestId) -> bool:
         requests = self._open.get(subscriber, {})
         return len(requests) >= MAX_OPEN_REQUESTS and request_id not in requests
+
+    def room(self, request: OpenRequest) -> int:
+        """How many segments it may have."""
+        return MAX_SEGMENTS - self._segments[request.subscriber] + request.segments
+
+    def charge(self, request: OpenRequest, segments: int) -> None:
+        self._segments[request.subscriber] += max(0, segments - request.segments)
+        request.segments = max(segments, request.segments)
+
+    def orders_for(self, subscriber: DeviceId) -> int:
+        """One for each relay of each segment."""
+        return self._orders[subscriber]
 
     def needing(self, digest: Digest) -> list[OpenRequest]:
         return list(self._needing.get(digest, ()))
@@ -116,6 +137,7 @@ class OpenRequests:
 
     def remove(self, request: OpenRequest) -> None:
         self.queue(request, [])
+        self._segments[request.subscriber] -= request.segments
         del self._open[request.subscriber][request.id]
 
     def add_need(self, request: OpenRequest, need: Need) -> None:
@@ -133,6 +155,7 @@ class OpenRequests:
     def set_order(self, request: OpenRequest, need: Need, relay: DeviceId, order: Order | None) -> None:
         """None ends the order."""
         asked = self._asked[relay]
+        self._orders[request.subscriber] += bool(order) - (relay in need.orders)
         if order:
             asked[request] += relay not in need.orders
             need.orders[relay] = order

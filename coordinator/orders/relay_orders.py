@@ -5,6 +5,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from functools import partial
+from itertools import islice
+
+from msgspec.structs import replace
 
 from coordinator.orders.open_requests import Need, OpenRequest, Order
 from coordinator.policies.interface import FleetView, RelayChoice
@@ -14,12 +17,14 @@ from protocol import wire
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
-from protocol.messages.control import RelayOrder, Release, Want
+from protocol.messages.control import Missing, RelayOrder, Release, Want
 from protocol.messages.report_entries import RequestId
 
 REVIEWS = 3
 """In a request's patience, beside those that follow a pick-up or a first meeting."""
 GATHER_S = 1.0
+UNPROVEN_ORDERS = 12
+"""At one time, for a subscriber whose contacts nobody bears out."""
 
 
 class RelayOrders:
@@ -35,6 +40,7 @@ class RelayOrders:
         self._catalogue = view.catalogue
         self._seeds = view.seeds
         self._requests = view.requests
+        self._trust = view.trust
         self._choice = choice
         self._dirty: dict[OpenRequest, None] = {}
         self._timer: Timer | None = None
@@ -47,8 +53,8 @@ class RelayOrders:
             request = self._open(
                 subscriber, want.request, self._clock.now() + want.patience_s, want.patience_s
             )
-            freed = self._set_needs(request, want)
-            row = subscriber, want.request, request.deadline_s, wire.encode(want)
+            freed, kept = self._set_needs(request, want)
+            row = subscriber, want.request, request.deadline_s, wire.encode(kept)
             self._save_want("INSERT OR REPLACE INTO wants VALUES (?, ?, ?, ?)", row)
             self._choice.needs_changed(request)
             self._review(request)
@@ -56,6 +62,7 @@ class RelayOrders:
 
     def received(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
         if (request := self._requests.find(subscriber, request_id)) and digest in request.needs:
+            request.unchanged_since_s = self._clock.now()
             self.offer(self._drop(request, [digest]))
 
     def close(self, subscriber: DeviceId, request_id: RequestId) -> None:
@@ -141,22 +148,31 @@ class RelayOrders:
             self._set_timer(request, max(patience_s / REVIEWS, GATHER_S))
         return request
 
-    def _set_needs(self, request: OpenRequest, want: Want) -> Collection[DeviceId]:
-        """Returns the relays that this frees."""
-        request.refuses_early = want.refuses_early
+    def _set_needs(self, request: OpenRequest, want: Want) -> tuple[Collection[DeviceId], Want]:
+        """Returns the relays that this frees, and the part of the want that there is room for."""
+        request.refuses_early, request.unchanged_since_s = want.refuses_early, self._clock.now()
         needs: dict[Digest, Need] = {}
+        files: list[Missing] = []
+        outdated: set[str] = set()
+        room = left = self._requests.room(request)
         for file in want.files:
             if (segments := self._catalogue.segments(file)) is None:
-                # The file has been published anew. The relays that it has carry on.
-                old = request.needs.items()
-                needs |= {key: need for key, need in old if not need.unit or need.unit[0] == file.name}
+                outdated.add(file.name)
+            elif segments := dict(islice(segments.items(), left)):
+                files.append(Missing(file.name, file.version, list(segments)))
+                left -= len(segments)
             for index, segment in (segments or {}).items():
                 need = request.needs.get(segment.digest) or Need(Segment(segment.digest, segment.size_bytes))
                 needs[segment.digest], need.unit = need, (file.name, index)
+        # A file that has been published anew keeps the relays that it has.
+        for digest, need in request.needs.items() if outdated else ():
+            if left and digest not in needs and (not need.unit or need.unit[0] in outdated):
+                needs[digest], left = need, left - 1
+        self._requests.charge(request, room - left)
         freed = self._drop(request, [digest for digest in request.needs if digest not in needs])
         for need in needs.values():
             self._requests.add_need(request, need)
-        return freed
+        return freed, replace(want, files=files)
 
     def _set_timer(self, request: OpenRequest, period_s: float) -> None:
         due_s = self._clock.now() + period_s
@@ -192,9 +208,19 @@ class RelayOrders:
             if not order:
                 self._release(request, relay, needs)
             elif not self._fleet.devices[relay].revoked:  # The policy learns of that with the next plan.
-                self._assign(request, relay, needs, order)
+                self._assign(request, relay, self._affordable(request, relay, needs), order)
+
+    def _affordable(self, request: OpenRequest, relay: DeviceId, needs: list[Need]) -> list[Need]:
+        """Otherwise a device that says it meets everyone could fill every store with what it wants."""
+        if not self._trust.overclaims(request.subscriber):
+            return needs
+        room = UNPROVEN_ORDERS - self._requests.orders_for(request.subscriber)
+        new = [need for need in needs if relay not in need.orders]
+        return [need for need in needs if relay in need.orders] + new[: max(0, room)]
 
     def _assign(self, request: OpenRequest, relay: DeviceId, needs: list[Need], order: Order) -> None:
+        if not needs:
+            return
         if order.worth is None:
             key, terms = (request.subscriber, request.id), (request.deadline_s, order.feeds)
             rows = [(*key, need.segment.digest, relay, need.segment.size_bytes, *terms) for need in needs]

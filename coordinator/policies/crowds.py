@@ -1,6 +1,5 @@
 """Crowds: many requests for one file that few devices hold. Some download it early, and it spreads."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -49,8 +48,11 @@ class _Crowd:
     began_s: float
     timer: Timer | None = None
     due_s: float = 0.0
-    requests: set[tuple[DeviceId, RequestId]] = field(default_factory=set)
-    asked_until_s: dict[DeviceId, float] = field(default_factory=dict)
+    requests: dict[DeviceId, RequestId] = field(default_factory=dict)
+    """Each subscriber counts once, and this is its latest."""
+    asked: set[DeviceId] = field(default_factory=set)
+    downloading: dict[DeviceId, float] = field(default_factory=dict)
+    """Those that were asked and have not declined, each until its time runs out."""
     worths: Mapping[DeviceId, float] = field(default_factory=dict)
     leads: dict[Digest, OpenRequest] = field(default_factory=dict)
     """One request's relay orders serve all who need that segment."""
@@ -73,18 +75,17 @@ class Crowds:
         """A want has come, which may begin a crowd or add to one."""
         view, now_s = self._view, self._view.clock.now()
         for name, digest in {need.unit[0]: key for key, need in request.needs.items() if need.unit}.items():
-            wanting, holding = len(view.requests.needing(digest)), len(view.inventory.holders(digest))
             version = content.manifest.version if (content := view.catalogue.contents.get(name)) else 0
             if name in self._crowds and self._crowds[name].version != version:
                 self._end(name)
-            if name not in self._crowds and wanting >= max(LEAST_CROWD, self._per_holder * (holding + 1)):
+            if name not in self._crowds and self._is_crowd(digest):
                 self._crowds[name] = _Crowd(version, now_s)
-            if (crowd := self._crowds.get(name)) and (request.subscriber, request.id) not in crowd.requests:
+            if (crowd := self._crowds.get(name)) and crowd.requests.get(request.subscriber) != request.id:
                 self._review_by(name, now_s + GATHER_S)
 
     def declined(self, device: DeviceId, name: str) -> None:
-        if (crowd := self._crowds.get(name)) and crowd.asked_until_s.get(device, -math.inf) > -math.inf:
-            crowd.asked_until_s[device] = -math.inf
+        if (crowd := self._crowds.get(name)) and device in crowd.downloading:
+            del crowd.downloading[device]
             self._review_by(name, self._view.clock.now() + GATHER_S)
 
     def worths(self, request: OpenRequest, need: Need) -> Mapping[DeviceId, float] | None:
@@ -102,6 +103,25 @@ class Crowds:
     def stop(self) -> None:
         for name in list(self._crowds):
             self._end(name)
+
+    def _is_crowd(self, digest: Digest) -> bool:
+        view = self._view
+        wanting = len({request.subscriber for request in view.requests.needing(digest)})
+        if wanting < LEAST_CROWD:
+            return False
+        return wanting >= self._per_holder * (
+            sum(map(view.trust.counts_on, view.inventory.holders(digest))) + 1
+        )
+
+    def _judge_downloads(self, crowd: _Crowd, requests: list[OpenRequest], first: Digest) -> None:
+        """A subscriber has downloaded if it waits no more, and any other device if it holds the file."""
+        view, waiting = self._view, {request.subscriber for request in requests}
+        for device in [one for one, until_s in crowd.downloading.items() if until_s <= view.clock.now()]:
+            del crowd.downloading[device]
+            is_done = (
+                device not in waiting if device in crowd.requests else first in view.inventory.of(device)
+            )
+            view.trust.note_download(device, is_done=is_done)
 
     def _end(self, name: str) -> None:
         if timer := self._crowds.pop(name).timer:
@@ -125,13 +145,15 @@ class Crowds:
             self._end(name)
             return
         crowd.requests.update((request.subscriber, request.id) for request in requests)
+        self._judge_downloads(crowd, requests, segments[0].digest)
         first_s = min(request.deadline_s for request in requests)
         period_s = max((first_s - crowd.began_s) / self._reviews, GATHER_S)
         self._review_by(name, now_s + period_s)
         downloaders, crowd.worths = self._decide(self._progress(crowd, requests, segments))
         within_s = period_s + sum(segment.size_bytes for segment in segments) / SLOWEST_BYTES_PER_S
         for device in downloaders:
-            crowd.asked_until_s[device] = now_s + within_s
+            crowd.asked.add(device)
+            crowd.downloading[device] = now_s + within_s
             view.fleet.devices[device].send(FetchEarly(name, segments, within_s))
         view.review(requests)
 
@@ -143,10 +165,10 @@ class Crowds:
             if all(segment.digest in view.inventory.of(device) for segment in segments)
         ]
         members = view.fleet.members()
-        sources = dict.fromkeys(holders + [one.id for one in members if one.capacity.kind == "access-point"])
-        sources |= {
-            device: None for device, until_s in crowd.asked_until_s.items() if until_s > view.clock.now()
-        }
+        holders += [one.id for one in members if one.capacity.kind == "access-point"]
+        sources = {device: None for device in holders if not view.trust.is_doubted(device)} | dict.fromkeys(
+            crowd.downloading
+        )
         waiting = {one.subscriber: one.deadline_s for one in requests if one.subscriber not in sources}
         willing = {one.subscriber for one in requests if not one.refuses_early}
         able = [
@@ -156,11 +178,13 @@ class Crowds:
             and device.capacity.allows_early
             and (
                 device.id in willing
-                or (device.capacity.fills and device.can_relay and device.id not in waiting)
+                or (device.capacity.fills and view.trust.may_carry(device) and device.id not in waiting)
             )
             and device.capacity.free_bytes >= size_bytes
             and device.id not in sources
-            and device.id not in crowd.asked_until_s
+            and device.id not in crowd.asked
+            and view.trust.downloads_when_asked(device.id)
+            and not view.trust.is_doubted(device.id)
         ]
         return Progress(
             waiting, len(crowd.requests) - len(waiting), list(sources), able, crowd.began_s, size_bytes

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from coordinator.fleet.devices import Fleet
 from coordinator.orders.open_requests import OpenRequest
 from coordinator.planning.contact_processes import Poisson
 from coordinator.planning.problem import Allocation, Problem
@@ -37,18 +36,22 @@ class Epidemic(Modelled):
         return replace(solve(replace(problem, kinds=tuple(kinds)).without_relays()), lower_bound=None)
 
     def relay_choice(self, view: FleetView, plan: Plan) -> RelayChoice:
-        return Everyone(view.fleet) if view.settings.max_relays else RelayChoice()
+        return Everyone(view) if view.settings.max_relays else RelayChoice()
 
 
 class Everyone(RelayChoice):
     """Every device relays everything. All copies are worth the same, so a full store takes no more."""
 
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
+    def __init__(self, view: FleetView) -> None:
+        self._view = view
 
     def relays_for(self, request: OpenRequest) -> Iterable[Change]:
         worths = self.worths(but=request.subscriber)
         return order_changes(request, lambda _: worths)
 
     def worths(self, but: DeviceId | None = None) -> dict[DeviceId, float]:
-        return {one.id: 1.0 for one in self._fleet.members() if one.id != but and one.can_relay}
+        return {
+            one.id: 1.0
+            for one in self._view.fleet.members()
+            if one.id != but and self._view.trust.may_carry(one)
+        }

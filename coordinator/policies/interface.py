@@ -10,6 +10,7 @@ from coordinator.content.catalogue import Catalogue, Unit
 from coordinator.estimates.contact_rates import ContactRates, Rates
 from coordinator.estimates.demand import Demand
 from coordinator.estimates.inventory import Inventory
+from coordinator.estimates.trust import Trust
 from coordinator.fleet.devices import Fleet
 from coordinator.orders.open_requests import Need, OpenRequest, OpenRequests, Order
 from coordinator.orders.seed_orders import SeedOrders
@@ -39,6 +40,7 @@ class FleetView(NamedTuple):
     catalogue: Catalogue
     demand: Demand
     contacts: ContactRates
+    trust: Trust
     inventory: Inventory
     seeds: SeedOrders
     requests: OpenRequests

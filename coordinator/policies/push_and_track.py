@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from heapq import nlargest
 
 from coordinator.orders.open_requests import Need, OpenRequest
 from coordinator.policies.crowds import Crowds, Decision, Progress
@@ -26,8 +27,7 @@ class PushAndTrack(Lru):
 
 class _Tracking(Everyone):
     def __init__(self, view: FleetView) -> None:
-        super().__init__(view.fleet)
-        self._view = view
+        super().__init__(view)
         self._crowds = Crowds(view, self._decide, REVIEWS, per_holder=1)
 
     def relays_for(self, request: OpenRequest) -> Iterable[Change]:
@@ -49,9 +49,13 @@ class _Tracking(Everyone):
     def _decide(self, progress: Progress) -> Decision:
         """One copy at first, and then enough for the share that has it to match the share of time gone."""
         now_s, waiting = self._view.clock.now(), progress.waiting
-        end_s = max(waiting.values(), default=now_s)
+        # The last deadline but one, so that no single request can stop the clock.
+        end_s = min(nlargest(2, waiting.values()), default=now_s)
         gone = (now_s - progress.began_s) / (end_s - progress.began_s) if end_s > now_s + 1 else 0.0
-        target = max(not progress.sources, math.floor(gone * (progress.served + len(waiting))))
+        target = max(
+            not any(map(self._view.trust.counts_on, progress.sources)),
+            math.floor(gone * (progress.served + len(waiting))),
+        )
         able = [device.id for device in progress.able if device.id in waiting]
         count = min(len(able), max(0, target - progress.served))
         return Decision(self._view.random.sample(able, count), self.worths())

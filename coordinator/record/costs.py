@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from msgspec.structs import astuple
 
 from coordinator.content.catalogue import Catalogue
+from coordinator.estimates.known_segments import KnownSegments
 from coordinator.record.status_types import Downloads, Period
 from coordinator.record.trials import Trials
 from protocol.accounting import Source
@@ -23,7 +24,10 @@ _MOST_BYTES = "1 << 56"
 class Costs:
     """Adds up the reported bytes as they come, so that no question has to read the transfers."""
 
-    def __init__(self, database: sqlite3.Connection, catalogue: Catalogue, trials: Trials) -> None:
+    def __init__(
+        self, database: sqlite3.Connection, catalogue: Catalogue, trials: Trials, known: KnownSegments
+    ) -> None:
+        self._known = known
         self._database = database
         self._catalogue = catalogue
         self._trials = trials
@@ -35,7 +39,7 @@ class Costs:
         """Inside the caller's transaction."""
         for entry in report.entries:
             if isinstance(entry, Arrival):
-                self._add_arrival(device, entry, made_s + entry.at_s)
+                self._add_arrival(device, entry, made_s + min(0.0, entry.at_s))
         if period := self._period_at(made_s):
             for outcome in report.outcomes:
                 if not self._trial_names.isdisjoint(outcome.names):
@@ -83,11 +87,12 @@ class Costs:
         from_origin = arrival.size_bytes * (arrival.source is Source.ORIGIN)
         metered, is_own = from_origin * arrival.is_metered, arrival.use == "request"
         free = from_origin - metered
-        self._database.execute(
-            "INSERT INTO segment_costs VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE SET "
-            f"at_s = max(at_s, ?2), {_adding(3, 'peer_bytes', 'metered_bytes', 'free_bytes')}",
-            [arrival.digest, at_s, arrival.size_bytes - from_origin, metered, free],
-        )
+        if arrival.digest in self._known.digests:
+            self._database.execute(
+                "INSERT INTO segment_costs VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE SET "
+                f"at_s = max(at_s, ?2), {_adding(3, 'peer_bytes', 'metered_bytes', 'free_bytes')}",
+                [arrival.digest, at_s, arrival.size_bytes - from_origin, metered, free],
+            )
         if from_origin:
             early, for_others = metered * (is_own and arrival.is_early), metered * (not is_own)
             self._add_downloads(device, Downloads(metered, early, for_others, free, free * is_own))

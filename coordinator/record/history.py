@@ -12,7 +12,10 @@ from typing import Literal
 from msgspec.structs import asdict, astuple
 
 from coordinator.content.catalogue import Catalogue, Content
-from coordinator.fleet.devices import Fleet
+from coordinator.estimates.contact_rates import Span
+from coordinator.estimates.known_segments import KnownSegments
+from coordinator.fleet.devices import Device, Fleet
+from coordinator.fleet.plausible import others
 from coordinator.record.costs import Costs
 from coordinator.record.receipts import Receipts
 from coordinator.record.trials import Trials
@@ -29,6 +32,8 @@ log = logging.getLogger(__name__)
 Act = Literal["join", "revoke", "hint", "publish", "withdraw", "pin", "unpin", "policy"]
 
 _TIMED = ("transfers", "placements", "gaps")
+_ROW_BYTES = 100
+"""About what a row takes, beside its text. A request's, with its indexes, takes three times that."""
 
 
 class History:
@@ -41,13 +46,14 @@ class History:
         fleet: Fleet,
         catalogue: Catalogue,
         trials: Trials,
+        known: KnownSegments,
         keep_s: float,
     ) -> None:
         """With no time to keep it for, only totals and accusations are recorded."""
         self.keep_s = keep_s
         self.predicted: float | None = None
         """By the plan in force."""
-        self.costs = Costs(database, catalogue, trials)
+        self.costs = Costs(database, catalogue, trials, known)
         self.receipts = Receipts(database, catalogue)
         self._database = database
         self._clock = clock
@@ -55,6 +61,14 @@ class History:
 
     def note(self, act: Act, device: DeviceId | None = None, name: str | None = None) -> None:
         self._add_history([(self._clock.now(), act, device, name, None)])
+
+    def add_pins(self, device: Device, names: set[str]) -> None:
+        """These are now all of its pins."""
+        self._add_history(
+            (self._clock.now(), "pin" if name in names else "unpin", device.id, name, None)
+            for name in sorted(device.pinned ^ names)
+            if self._has_room(device.id, name)
+        )
 
     def add_publications(self, contents: Iterable[Content]) -> None:
         rows = [
@@ -80,8 +94,13 @@ class History:
                 posixpath.commonpath([file.name.lstrip("/") for file in want.files]),
             )
             with transaction(self._database):
+                self.receipts.add_want(subscriber, want, now_s)
+                query = "SELECT 1 FROM requests WHERE subscriber = ? AND request = ?"
+                is_repeat = self._database.execute(query, [subscriber, want.request]).fetchone()
+                if is_repeat or not self._has_room(subscriber, 2 * (want.request + name), rows=3):
+                    return
                 self._database.execute(
-                    "INSERT OR IGNORE INTO requests (subscriber, request, name, opened_s, patience_s, state, "
+                    "INSERT INTO requests (subscriber, request, name, opened_s, patience_s, state, "
                     "segments, policy, predicted) VALUES (?, ?, ?, ?, ?, 'open', ?, ?, ?)",
                     [
                         *(subscriber, want.request, name, now_s, want.patience_s),
@@ -92,9 +111,8 @@ class History:
                         ),
                     ],
                 )
-                self.receipts.add_want(subscriber, want, now_s)
 
-    def add_report(self, device: DeviceId, report: Report, made_s: float) -> None:
+    def add_report(self, device: DeviceId, report: Report, made_s: float, contacts: list[Span]) -> None:
         """Inside the caller's transaction."""
         execute = self._database.execute
         for outcome in report.outcomes:
@@ -103,9 +121,9 @@ class History:
                 "ON CONFLICT (source) DO UPDATE SET size_bytes = min(size_bytes + ?2, 1 << 56)",
                 [(source, size) for source, size in asdict(outcome.bytes).items() if size],
             )
-        for liar in filter(self._fleet.is_on_record, report.liars):
-            log.warning("device %s reports bad data from %s", device, liar)
-            execute("INSERT OR IGNORE INTO accusations VALUES (?, ?)", [liar, device])
+        for liar in others(report.liars, device, self._fleet):
+            if execute("INSERT OR IGNORE INTO accusations VALUES (?, ?)", [liar, device]).rowcount:
+                log.warning("device %s reports bad data from %s", device, liar)
         if not self.keep_s:
             return
         for outcome in report.outcomes:
@@ -113,21 +131,20 @@ class History:
             self.receipts.add_outcome(device, outcome, made_s)
         self.costs.add_report(device, report, made_s)
         for entry in report.entries:
-            at_s = made_s + entry.at_s
+            at_s = made_s + min(0.0, entry.at_s)  # A row in the future would never be forgotten.
             match entry:
                 case Arrival():
                     self._add_arrival(device, entry, at_s)
-                case StoreChange():
+                case StoreChange() if self._has_room(device):
                     execute(
                         "INSERT INTO placements VALUES (?, ?, ?, ?)", [at_s, device, entry.digest, entry.role]
                     )
-                case Gap():
+                case Gap() if self._has_room(device, entry.cause):
                     execute(
                         "INSERT INTO gaps VALUES (?, ?, ?, ?)", [at_s, device, entry.duration_s, entry.cause]
                     )
-        if report.contacts:
-            last_s = made_s + max(contact.start_s + contact.duration_s for contact in report.contacts)
-            self._set_vital(device, "last_contact_s", last_s)
+        if contacts:
+            self._set_vital(device, "last_contact_s", max(end_s for *_, end_s in contacts))
 
     def add_health(self, device: DeviceId, health: Health) -> None:
         with transaction(self._database):
@@ -163,6 +180,11 @@ class History:
                 [oldest_s],
             )
 
+    def _has_room(self, device: DeviceId, text: str = "", rows: int = 1) -> bool:
+        """Charges the device's allowance. Past it, only the totals go on."""
+        size_bytes = rows * _ROW_BYTES + len(text.encode())
+        return self._fleet.devices[device].record_allowance.take(size_bytes, self._clock.now())
+
     def _add_history(self, rows: Iterable[tuple[object, ...]]) -> None:
         """The act has been done, and what follows from it must go on although the disk is full."""
         try:
@@ -174,7 +196,10 @@ class History:
             log.warning("an event is missing from the record: %s", fault)
 
     def _add_outcome(self, device: DeviceId, outcome: Outcome, ended_s: float, *, is_dated: bool) -> None:
-        if account := outcome.account:
+        account = outcome.account
+        if account and self._has_room(
+            device, 2 * (outcome.request + account.name) + (account.error or ""), rows=3
+        ):
             opened_s, key = ended_s - account.took_s, [device, outcome.request]
             query = "SELECT predicted FROM requests WHERE subscriber = ? AND request = ?"
             (predicted,) = self._database.execute(query, key).fetchone() or (self.predicted,)
@@ -196,21 +221,26 @@ class History:
             )
 
     def _add_arrival(self, device: DeviceId, arrival: Arrival, at_s: float) -> None:
-        giver = arrival.giver if self._fleet.is_on_record(arrival.giver or "") else None
-        self._database.execute(
-            "INSERT INTO transfers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            [
-                *(at_s, device, giver, arrival.digest, arrival.size_bytes, arrival.took_s),
-                *(arrival.source, arrival.use, arrival.is_metered, arrival.is_early),
-            ],
+        giver = (
+            arrival.giver
+            if arrival.giver != device and self._fleet.is_on_record(arrival.giver or "")
+            else None
         )
+        if self._has_room(device):
+            self._database.execute(
+                "INSERT INTO transfers VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                [
+                    *(at_s, device, giver, arrival.digest, arrival.size_bytes, arrival.took_s),
+                    *(arrival.source, arrival.use, arrival.is_metered, arrival.is_early),
+                ],
+            )
         if giver:
             self._add_bytes(giver, "delivered_bytes" if arrival.use == "request" else "passed_bytes", arrival)
 
     def _add_bytes(self, device: DeviceId, column: str, arrival: Arrival) -> None:
         self._database.execute(
             f"INSERT INTO vitals (device, {column}) VALUES (?1, ?2) "
-            f"ON CONFLICT DO UPDATE SET {column} = {column} + ?2",
+            f"ON CONFLICT DO UPDATE SET {column} = min({column} + ?2, 1 << 56)",
             [device, arrival.size_bytes],
         )
 

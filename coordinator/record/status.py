@@ -1,5 +1,6 @@
 """A coordinator's state, as the organiser sees it."""
 
+from collections import Counter
 from typing import Any
 
 from coordinator.coordinator import Coordinator
@@ -13,10 +14,14 @@ from coordinator.record.status_types import (
 )
 from protocol import wire
 from protocol.accounting import SourceBytes
+from protocol.messages.control import CLONE_REMEDY
 from protocol.messages.report_entries import Health
+from protocol.units import DAY_S
 
 RIPE = "state = 'done' AND purpose != 'stream' AND segments AND opened_s + patience_s <= ?1"
 """The requests that count toward a failure rate at a time. Successes end first, so all get their patience."""
+MOST_ACCUSED = 3
+"""A device that blames more peers than this for bad data is likelier to be at fault than they are."""
 
 
 def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStatus:
@@ -47,7 +52,13 @@ def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStat
 
 def device_statuses(coordinator: Coordinator) -> list[DeviceStatus]:
     execute, unheard = coordinator.database.execute, [None, None, None, 0, 0]
-    accusers = dict(execute("SELECT accused, count(*) FROM accusations GROUP BY accused"))
+    accusations = execute("SELECT accused, accuser FROM accusations").fetchall()
+    blames = Counter(accuser for _, accuser in accusations)
+    accusers = Counter(
+        accused
+        for accused, accuser in accusations
+        if blames[accuser] <= MOST_ACCUSED and not coordinator.trust.is_unproven(accuser)
+    )
     query = "SELECT device, health, heard_s, last_contact_s, delivered_bytes, passed_bytes FROM vitals"
     vitals = {device: rest for device, *rest in execute(query)}
     downloads = coordinator.history.costs.by_device()
@@ -55,7 +66,8 @@ def device_statuses(coordinator: Coordinator) -> list[DeviceStatus]:
         _device_status(
             coordinator,
             device,
-            accusers.get(device.id, 0),
+            accusers[device.id],
+            blames[device.id],
             vitals.get(device.id, unheard),
             downloads.get(device.id, Downloads()),
         )
@@ -83,13 +95,28 @@ def trial_status(coordinator: Coordinator) -> TrialStatus | None:
 
 
 def _device_status(
-    coordinator: Coordinator, device: Device, accusers: int, vitals: list[Any], downloads: Downloads
+    coordinator: Coordinator,
+    device: Device,
+    accusers: int,
+    blames: int,
+    vitals: list[Any],
+    downloads: Downloads,
 ) -> DeviceStatus:
     encoded, heard_s, last_contact_s, delivered_bytes, passed_bytes = vitals
     health, now_s = wire.decode(encoded, Health) if encoded else None, coordinator.clock.now()
     problems = list(health.problems if health else ())
     if accusers:
         problems.append(f"it sent bad data, say {accusers} of its peers")
+    if blames > MOST_ACCUSED:
+        problems.append(f"it blames {blames} peers for bad data, and is not believed")
+    if device.is_cloned:
+        problems.append(f"it runs as more than one agent, from copies of one card or folder; {CLONE_REMEDY}")
+    if coordinator.trust.is_doubted(device.id):
+        problems.append(
+            "its peers do not get from it what it says it holds, so the plan does not count on it"
+        )
+    if max(device.contact_allowance.refused_s, device.record_allowance.refused_s) > now_s - DAY_S:
+        problems.append("it reports more than is kept for one device, so its record has gaps")
     if device.given_kind not in (None, device.capacity.kind) and device.said:
         problems.append("it cannot be an access point while its uplink is metered")
     if health and health.withdrawal < coordinator.withdrawals.serial:

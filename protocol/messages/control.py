@@ -33,6 +33,8 @@ MAX_PREFIXES = 100
 MAX_PUSHES = 50
 MAX_OPEN_REQUESTS = 10_000
 
+CLONE_REMEDY = "on all but one of them, run `sidehop leave --here-only`, and join with a new invite"
+
 DeviceKind = Literal["person", "bus", "station", "access-point", "seed-only"]
 Worth = Annotated[float, Meta(ge=0, le=1e15)]
 """The segments that a copy is expected to spare the origin."""
@@ -61,6 +63,12 @@ class Hello(_Message, frozen=True):
     """Of the pushes that it knows. With None it accepts none, and must not be sent `Pushed`."""
     unpacks: bool = False
     """It may be sent packed frames, and packs its own once it has had one."""
+    answers_probes: bool = False
+    """It may be sent `Probe` and `Cloned`."""
+
+
+class Alive(_Message, frozen=True):
+    """Answers a `Probe`."""
 
 
 class Capacity(_Message, frozen=True):
@@ -315,6 +323,17 @@ class Poll(_Message, frozen=True):
     """For this long the organiser is looking, so news should not wait for a batch."""
 
 
+class Probe(_Message, frozen=True):
+    """Asks whether an agent is still at the end of this connection."""
+
+
+class Cloned(_Message, frozen=True):
+    """Whether another agent runs with this device's key. The one that is not served stays connected."""
+
+    is_cloned: bool
+    is_served: bool
+
+
 class TrialRequest(Record, frozen=True):
     """One synthetic request of a `TrialSchedule`."""
 
@@ -353,6 +372,7 @@ FromAgent = (
     | InventoryChange
     | HealthReport
     | Subscribe
+    | Alive
 )
 FromCoordinator = (
     Welcome
@@ -371,6 +391,8 @@ FromCoordinator = (
     | Pushed
     | Poll
     | TrialSchedule
+    | Probe
+    | Cloned
 )
 
 

@@ -65,7 +65,8 @@ class EarlyDownloads:
         devices, cost = self._view.fleet.devices, self._view.settings.transfer_cost
         worths = {device: worth - cost for device, worth in zip(index, reached.tolist(), strict=True)}
         return Decision(
-            downloaders, {one: net for one, net in worths.items() if net > 0 and devices[one].can_relay}
+            downloaders,
+            {one: net for one, net in worths.items() if net > 0 and self._view.trust.may_carry(devices[one])},
         )
 
     def _forecast(self, waiting: list[DeviceId], progress: Progress) -> Forecast:

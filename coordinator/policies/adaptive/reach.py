@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordinator.estimates.contact_rates import QUARTERS_PER_WINDOW, ContactRates
+from coordinator.estimates.trust import Trust
 from coordinator.fleet.devices import Device
 from coordinator.planning.arrays import Floats, Ints
 from coordinator.scheduling import Steps
@@ -43,15 +44,19 @@ class Reach:
     """For one set of devices. Arrays have an entry for each, in the order of `ids`."""
 
     def __init__(
-        self, devices: Sequence[Device], contacts: ContactRates, clock: Clock, *, two_hops: bool
+        self, devices: Sequence[Device], contacts: ContactRates, trust: Trust, clock: Clock, *, two_hops: bool
     ) -> None:
         self.ids = [device.id for device in devices]
         self.index = {device: at for at, device in enumerate(self.ids)}
         self._devices = devices
         self._contacts = contacts
+        self._trust = trust
         self._clock = clock
         self._two_hops = two_hops
         self._circles: dict[int, _Circle] = {}
+        """As far as they are borne out."""
+        self._own_circles: dict[int, _Circle] = {}
+        """By each device's own word too, which counts only for its own requests."""
         self.activity = np.zeros(len(devices))
         self._refresh()
 
@@ -74,7 +79,7 @@ class Reach:
 
     def about(self, device: int) -> float:
         """The chance that it meets anybody within one patience."""
-        quarters = np.convolve(self._circle(device).is_about, np.ones(QUARTERS_PER_WINDOW))
+        quarters = np.convolve(self._own_circle(device).is_about, np.ones(QUARTERS_PER_WINDOW))
         windows = quarters[QUARTERS_PER_WINDOW - 1 : 1 - QUARTERS_PER_WINDOW] > 0
         return (int(windows.sum()) + 1.2) / (len(windows) + 2)
 
@@ -84,6 +89,7 @@ class Reach:
             self._stale_s = self._clock.now()
         for device in devices:
             self._circles.pop(self.index.get(device, -1), None)
+            self._own_circles.pop(self.index.get(device, -1), None)
         # Among few devices, any one pair may be a link in everybody's only path.
         changed = self.ids if len(self.ids) <= FEW_DEVICES else devices
         for device in changed:
@@ -91,7 +97,12 @@ class Reach:
         return changed
 
     def _work_out(self, subscriber: int) -> Floats:
-        peers, meetings, _ = self._circle(subscriber)
+        peers, meetings, _ = self._own_circle(subscriber)
+        useless = [
+            self.index[one] for one in self._trust.useless_to(self.ids[subscriber]) if one in self.index
+        ]
+        if useless:
+            meetings = meetings * ~np.isin(peers, useless)
         chances = UNSEEN * self._mixing[subscriber] * self._mixing
         chances[peers] += (1 - UNSEEN) * meetings
         if self._two_hops and len(peers):
@@ -103,7 +114,7 @@ class Reach:
             paths = first / (first + 2) * second / (second + 2)
             ends = np.concatenate([circle.peers for circle in circles])
             chances += SECOND_HOP * np.bincount(ends, paths, len(self.ids))
-        chances[subscriber] = 0.0
+        chances[[subscriber, *useless]] = 0.0
         result: Floats = REPEATED * chances
         return result
 
@@ -112,13 +123,20 @@ class Reach:
             self._circles[at] = self._weighed(at, *self._quarters(at, len(self._weights)))
         return self._circles[at]
 
-    def _quarters(self, at: int, count: int) -> tuple[Ints, NDArray[np.bool_]]:
-        peers, met = self._contacts.quarters_of(self.ids[at], self.index, count)
+    def _own_circle(self, at: int) -> _Circle:
+        if at not in self._own_circles:
+            quarters = self._quarters(at, len(self._weights), own_word=True)
+            self._own_circles[at] = self._weighed(at, *quarters, own_word=True)
+        return self._own_circles[at]
+
+    def _quarters(self, at: int, count: int, *, own_word: bool = False) -> tuple[Ints, NDArray[np.bool_]]:
+        peers, met = self._contacts.quarters_of(self.ids[at], self.index, count, own_word=own_word)
         return np.fromiter(map(self.index.__getitem__, peers), np.int64, len(peers)), met
 
-    def _weighed(self, at: int, peers: Ints, met: NDArray[np.bool_]) -> _Circle:
+    def _weighed(self, at: int, peers: Ints, met: NDArray[np.bool_], *, own_word: bool = False) -> _Circle:
         meetings = np.einsum("ps,s->p", met, self._weights)
-        if named := [self.index[one] for one in self._devices[at].capacity.friends if one in self.index]:
+        named = [self.index[one] for one in self._devices[at].capacity.friends if one in self.index]
+        if named := [one for one in named if own_word or self.ids[at] in self._devices[one].capacity.friends]:
             # Its owner's word is taken for a meeting in every quarter.
             others = ~np.isin(peers, named)
             peers = np.r_[peers[others], np.unique(named)]
@@ -140,6 +158,7 @@ class Reach:
         bustle = sum((met.sum(axis=0) for _, met in sample.values()), np.full(count, 1e-9))
         self._weights: Floats = weights * QUARTERS_PER_WINDOW * bustle.mean() / (weights * bustle).sum()
         self._circles = {at: self._weighed(at, *quarters) for at, quarters in sample.items()}
+        self._own_circles = {}
         self._known: dict[int, Floats] = {}
         self._note_activity(sample)
         self._stale_s = self._clock.now() + max(self._contacts.patience_s / 2, 10 * MINUTE_S)

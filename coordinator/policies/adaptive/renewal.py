@@ -59,12 +59,16 @@ class AdaptivePlanner(Planner):
     def renew(self, *, must_adopt: bool) -> Steps[None]:
         yield from self._assume_unheard()
         snapshot = yield from self._look_ahead()
-        has_fillers = any(device.capacity.fills and device.can_relay for device in snapshot.devices)
+        trusted = {device.id: device for device in snapshot.devices if self._view.trust.counts_on(device.id)}
+        has_fillers = any(device.capacity.fills and device.can_relay for device in trusted.values())
         self._passed_over.clear()
         sites, planned = [], snapshot.coverage.copy()
         held = {device.id: list(self._inventory.of(device.id)) for device in snapshot.devices}
-        is_orphan = np.array([not self._inventory.holders(digest) for digest in snapshot.digests], dtype=bool)
-        is_orphan &= not snapshot.access_points
+        is_orphan = np.array(
+            [trusted.keys().isdisjoint(self._inventory.holders(digest)) for digest in snapshot.digests],
+            dtype=bool,
+        )
+        is_orphan &= not any(device.capacity.kind == "access-point" for device in trusted.values())
         placement: Placement = {}
         for at in np.argsort(snapshot.reach.activity, kind="stable").tolist():
             device = snapshot.devices[at]
@@ -107,7 +111,9 @@ class AdaptivePlanner(Planner):
     def requested(self, subscriber: DeviceId, want: Want, new_names: list[str]) -> None:
         """A request is news of demand, and its subscriber must know whether to keep what it gets."""
         for name in new_names:
-            self.snapshot.expect(name, self._view.demand.step(name) * self._view.settings.patience_s / DAY_S)
+            self.snapshot.expect(
+                name, self._view.demand.step(subscriber, name) * self._view.settings.patience_s / DAY_S
+            )
             self._mark_dirty(self._view.catalogue.contents[name].manifest.digests)
         files = filter(None, map(self._view.catalogue.segments, want.files))
         digests = [segment.digest for file in files for segment in file.values()]
@@ -119,7 +125,11 @@ class AdaptivePlanner(Planner):
 
     def _new_snapshot(self, devices: list[Device]) -> Snapshot:
         reach = Reach(
-            devices, self._view.contacts, self._view.clock, two_hops=self._policy.friends_of_friends
+            devices,
+            self._view.contacts,
+            self._view.trust,
+            self._view.clock,
+            two_hops=self._policy.friends_of_friends,
         )
         return Snapshot(devices, self._view.catalogue, reach)
 

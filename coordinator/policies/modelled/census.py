@@ -1,13 +1,17 @@
 """The fleet as the planner sees it: its helpers by kind, each with its slots and its measured rates."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import median_high
 from typing import get_args
+
+from msgspec import structs
 
 from coordinator.estimates.contact_rates import ContactRates, Rates
 from coordinator.fleet.devices import Device
 from coordinator.planning.contact_processes import Poisson
 from coordinator.planning.problem import Kind
+from coordinator.policies.interface import FleetView
 from coordinator.settings import CoordinatorSettings
 from protocol.identity import DeviceId
 from protocol.messages.control import Capacity, DeviceKind
@@ -26,6 +30,33 @@ class Census:
     people: Rates
     access_points: list[DeviceId]
     as_access_point: Poisson
+
+
+def cut_down(members: list[Device], view: FleetView) -> dict[DeviceId, Device]:
+    """The devices that claim more than is believed, as the plan should see them.
+
+    The model takes every copy to be met at the mean rate. So a store counts for no more than the usual one
+    until others bear its device out, and for nothing while it does not deliver.
+    """
+    trust, contents = view.trust, view.catalogue.contents
+
+    def size_bytes(device: Device) -> int:
+        return device.capacity.free_bytes + sum(
+            contents[name].manifest.size_bytes for name in view.seeds.pins(device)
+        )
+
+    if not (suspects := [device for device in members if not trust.counts_on(device.id)]):
+        return {}
+    sizes_bytes = [size for device in members if trust.counts_on(device.id) and (size := size_bytes(device))]
+    usual_bytes, cut = median_high(sizes_bytes) if sizes_bytes else math.inf, {}
+    for device in suspects:
+        most_bytes = 0 if trust.is_doubted(device.id) else usual_bytes
+        if size_bytes(device) > most_bytes:
+            free_bytes = int(min(device.capacity.free_bytes, most_bytes))
+            cut[device.id] = replace(
+                device, capacity=structs.replace(device.capacity, free_bytes=free_bytes, pins=[])
+            )
+    return cut
 
 
 def take_census(

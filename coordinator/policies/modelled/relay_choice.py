@@ -132,4 +132,5 @@ class ReservedRelays(RelayChoice):
         """Those that its owner named, and then those that the policy ranks."""
         named = self._view.fleet.devices[device].capacity.friends
         everyone = dict.fromkeys([*named, *self._rank(device, self._view.contacts)])
-        return [friend for friend in everyone if friend != device and friend in self._view.fleet.devices]
+        useless = {device, *self._view.trust.useless_to(device)}
+        return [friend for friend in everyone if friend not in useless and friend in self._view.fleet.devices]

@@ -12,7 +12,7 @@ from coordinator.orders.seed_orders import Placement
 from coordinator.planning.arrays import Ints
 from coordinator.planning.problem import Allocation, Problem
 from coordinator.policies.interface import FleetView, Plan, Planner
-from coordinator.policies.modelled.census import Census, take_census
+from coordinator.policies.modelled.census import Census, cut_down, take_census
 from coordinator.policies.modelled.placement import place
 from coordinator.scheduling import Steps, aside
 from protocol.identity import DeviceId
@@ -47,10 +47,15 @@ class ModelledPlanner(Planner):
         self._policy = policy
         self._view = view
         self._standing: _Standing | None = None
+        self._cut: set[DeviceId] = set()
 
     def renew(self, *, must_adopt: bool) -> Steps[None]:
         view = self._view
-        members, standing = view.fleet.members(), None if must_adopt else self._standing
+        cut = cut_down(members := view.fleet.members(), view)
+        members = [cut.get(device.id, device) for device in members]
+        if cut.keys() != self._cut:
+            self._cut, self._standing = set(cut), None
+        standing = None if must_adopt else self._standing
         rates = self.plan.demand = view.demand.rates()
         units = standing.units if standing else self._units()
         known = standing.pins if standing else {}

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from agent.radio.settings import Direct
 from agent.status import AgentStatus
+from agent.uplink.control_link import CLONED
 from protocol.address import Address
 from protocol.units import parse_size
 from sidehop.cli.local.client import LocalClient, NotRunning
@@ -54,6 +55,7 @@ def doctor(
     else:
         quota_bytes, address = agent.quota_bytes, Address.parse(agent.listen)
         own = [Check("port", True, f"the agent listens on {address}")]
+        own += [Check.failed("identity", CLONED)] * (CLONED in agent.problems)
         uses_bluetooth = agent.radio is not None
         if agent.radio:
             # The agent may lack rights that whoever runs this has.

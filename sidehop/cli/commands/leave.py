@@ -7,6 +7,8 @@ from contextlib import suppress
 from types import NoneType
 
 from agent.adapters.membership import erase_here, has_joined, tell_coordinator
+from agent.status import AgentStatus
+from agent.uplink.control_link import CLONED
 from protocol.errors import BadInput, JobFailed
 from sidehop.cli.local.client import LocalClient, NotRunning, Stopped
 from sidehop.cli.local.state_folder import SERVICE_FOLDER, SERVICE_UNIT, StateFolder
@@ -24,7 +26,8 @@ def leave(*, here_only: Flag = False, yes: Flag = False, dir: Dir = None, json: 
     Parameters
     ----------
     here_only
-        Do not ask the coordinator, such as when it is gone. Afterwards this device no longer can.
+        Do not ask the coordinator, as when it is gone or this is a cloned card. Afterwards this device no
+        longer can.
     yes
         Do not ask first.
     """
@@ -37,6 +40,9 @@ def leave(*, here_only: Flag = False, yes: Flag = False, dir: Dir = None, json: 
             f"the service would start again; run `sudo sidehop service uninstall`, "
             f"and then this with --dir {folder.path}"
         )
+    with suppress(NotRunning, Stopped):
+        if not here_only and CLONED in LocalClient(folder.path, "agent").call("status", AgentStatus).problems:
+            raise BadInput("another agent runs as this device, and would be shut out too; add --here-only")
     if sys.stdin and sys.stdin.isatty() and not yes:
         print(f"Leave for good, and erase {folder.path}? Type yes: ", end="", file=sys.stderr, flush=True)
         if sys.stdin.readline().strip().lower() != "yes":

@@ -31,7 +31,8 @@ def poisson_rates(burst):
             for b in range(a):
                 at_s, rate = 0, 1.5 if b == a ^ 1 else 0.2
                 while (at_s := at_s + random.expovariate(rate / DAY_S)) < 100 * DAY_S:
-                    rates.record(f"d{a}", [(f"d{b}", at_s + extra, at_s + extra) for extra in range(burst)])
+                    for one, other in ((f"d{a}", f"d{b}"), (f"d{b}", f"d{a}")):
+                        rates.record(one, [(other, at_s + extra, at_s + extra) for extra in range(burst)])
         restarted = ContactRates(database, clock, DAY_S)
         assert restarted.fit(DEVICES, 1) == rates.fit(DEVICES, 1)
         assert rates.most_met("d6")[0] == "d7"

@@ -156,6 +156,9 @@ class ContactRates:
         others = max(1, len(peers) - (not peers.isdisjoint(devices)))
         friends = max(1, min(friends, others))
         sample = set(devices[:: math.ceil(len(devices) / MOST_SAMPLED) or 1])
+        unconfirmed = {one for one in sample if self.has_reported(one) and not self.is_borne_out(one)}
+        if 2 * len(unconfirmed) < len(sample):
+            sample -= unconfirmed
         among_all = among_friends = 0
         for device in sample if windows else ():
             met = self._own_view(device)

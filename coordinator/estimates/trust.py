@@ -1,6 +1,5 @@
 """Which devices the plan counts on: those that others have met, and that deliver what they say they hold."""
 
-import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -43,6 +42,8 @@ class Trust:
         self._missed_by: dict[DeviceId, set[DeviceId]] = {}
         """By witness: the holders that have failed it."""
         self._suspects: set[DeviceId] = set()
+        self._met_in_need: dict[DeviceId, set[DeviceId]] = {}
+        """By device: the first few that met it while they lacked something."""
         self._no_shows: dict[DeviceId, _Misses] = {}
 
     def counts_on(self, device: DeviceId) -> bool:
@@ -68,6 +69,13 @@ class Trust:
         recent = [misses.in_a_row for misses in self._witnesses[holder].values() if self._is_recent(misses)]
         served = recent.count(0)
         return len(recent) - served >= max(WITNESSES, 2 * served + 1)
+
+    def gives_nothing(self, device: DeviceId) -> bool:
+        """Several have met it while they lacked something, and lately it has served nobody."""
+        return len(self._met_in_need.get(device, ())) >= WITNESSES and not any(
+            self._is_recent(misses) and not misses.in_a_row
+            for misses in self._witnesses.get(device, {}).values()
+        )
 
     def useless_to(self, subscriber: DeviceId) -> set[DeviceId]:
         """The doubted holders, and those that have failed this subscriber again and again."""
@@ -97,14 +105,12 @@ class Trust:
             for request in islice(requests, MOST_CHECKED)
             for need in islice(request.needs.values(), MOST_CHECKED)
         ]
-        missed = {
-            peer: None
-            for peer, start_s, end_s in (contacts if lacking else ())
-            if end_s - start_s >= LONG_ENOUGH_S
-            and min(_due_from_s(self._fleet.devices[peer], lacking, inventory)) <= end_s - LONG_ENOUGH_S
-        }
-        for holder in missed:
-            self._note(holder, witness, is_miss=True)
+        ends_s = {peer: end_s for peer, start_s, end_s in contacts if end_s - start_s >= LONG_ENOUGH_S}
+        for peer, end_s in ends_s.items() if lacking else ():
+            if len(met := self._met_in_need.setdefault(peer, set())) < WITNESSES:
+                met.add(witness)
+            if min(_due_from_s(self._fleet.devices[peer], lacking, inventory)) <= end_s - LONG_ENOUGH_S:
+                self._note(peer, witness, is_miss=True)
 
     def _note(self, holder: DeviceId, witness: DeviceId, *, is_miss: bool) -> None:
         witnesses = self._witnesses.setdefault(holder, {})
@@ -130,8 +136,7 @@ class Trust:
 
 
 def _due_from_s(peer: Device, lacking: list[tuple[float, Need]], inventory: Inventory) -> Iterator[float]:
-    """For each need that the peer says it can meet: since when it has been both wanted and on offer."""
-    yield math.inf
+    """For each need: since when it has been both wanted and, by the peer's word, on offer."""
     for wanted_s, need in lacking:
         if peer.capacity.kind == "access-point" or (need.unit and need.unit[0] in peer.pinned):
             yield wanted_s

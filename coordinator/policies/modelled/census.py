@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from statistics import median_high
+from statistics import median_low
 from typing import get_args
 
 from msgspec import structs
@@ -18,6 +18,8 @@ from protocol.messages.control import Capacity, DeviceKind
 
 FIXED_RELAYS = 2
 """The most buses, and the most stations, that relay for one request: a journey has two ends."""
+OUTSIZED = 4
+"""Times the usual store."""
 
 
 @dataclass(frozen=True)
@@ -35,23 +37,26 @@ class Census:
 def cut_down(members: list[Device], view: FleetView) -> dict[DeviceId, Device]:
     """The devices that claim more than is believed, as the plan should see them.
 
-    The model takes every copy to be met at the mean rate. So a store counts for no more than the usual one
-    until others bear its device out, and for nothing while it does not deliver.
+    The model takes every copy to be met at the mean rate. So a store counts as a usual one until others bear
+    its device out, or while it is outsized and gives nothing. It counts as none while its device is doubted,
+    or overclaims its contacts as well.
     """
     trust, contents = view.trust, view.catalogue.contents
-
-    def size_bytes(device: Device) -> int:
-        return device.capacity.free_bytes + sum(
-            contents[name].manifest.size_bytes for name in view.seeds.pins(device)
-        )
-
-    if not (suspects := [device for device in members if not trust.counts_on(device.id)]):
-        return {}
-    sizes_bytes = [size for device in members if trust.counts_on(device.id) and (size := size_bytes(device))]
-    usual_bytes, cut = median_high(sizes_bytes) if sizes_bytes else math.inf, {}
-    for device in suspects:
-        most_bytes = 0 if trust.is_doubted(device.id) else usual_bytes
-        if size_bytes(device) > most_bytes:
+    sizes_bytes = {
+        device.id: device.capacity.free_bytes
+        + sum(contents[name].manifest.size_bytes for name in view.seeds.pins(device))
+        for device in members
+    }
+    believed_bytes = [size for device, size in sizes_bytes.items() if size and trust.counts_on(device)]
+    usual_bytes, cut = median_low(believed_bytes) if believed_bytes else math.inf, {}
+    for device in members:
+        size_bytes, most_bytes = sizes_bytes[device.id], math.inf
+        is_outsized = size_bytes > OUTSIZED * usual_bytes
+        if trust.is_doubted(device.id) or (is_outsized and trust.overclaims(device.id)):
+            most_bytes = 0
+        elif trust.is_unproven(device.id) or (is_outsized and trust.gives_nothing(device.id)):
+            most_bytes = usual_bytes
+        if size_bytes > most_bytes:
             free_bytes = int(min(device.capacity.free_bytes, most_bytes))
             cut[device.id] = replace(
                 device, capacity=structs.replace(device.capacity, free_bytes=free_bytes, pins=[])

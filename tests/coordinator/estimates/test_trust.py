@@ -116,6 +116,24 @@ def test_a_huge_store_counts_as_a_usual_one_until_others_have_met_it(pins):
         assert seeds.count("large") == (0 if pins else 20) and plan.failure < failure - 0.2
 
 
+def test_an_outsized_store_that_gives_nothing_counts_as_a_usual_one_until_it_does():
+    people = ["ann", "bob", "cat"]
+    with story(Static()) as s:
+        s.add(*people, slots=1)
+        s.add("large", slots=20)
+        s.publish(**{f"c{number}": 1 for number in range(20)})
+        for person in people:
+            s.get(person, "c19", DAY_S)
+            s.meet(person, "large", 60)
+        s.wait(2 * DAY_S)
+        assert s.world.coordinator.seeds.count("large") == 1
+        s.pin("large", "c0")
+        s.get("ann", "c0", DAY_S)
+        s.meet("ann", "large", 60)
+        s.wait(2 * DAY_S)
+        assert s.world.coordinator.seeds.count("large") == 19
+
+
 def test_a_free_uplink_that_never_downloads_is_asked_twice_and_no_more():
     people, asked = ["ann", "bob", "cat"], []
     with story(Adaptive()) as s:

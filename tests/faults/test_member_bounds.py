@@ -140,7 +140,8 @@ def test_past_its_segments_a_subscriber_gets_no_relays_until_a_request_ends(monk
         assert [len(one.needs) for one in s.world.coordinator.requests.of()] == [3, 2, 0]
         s.wait(400)
         assert not any(request.is_open for request in requests)
-        s.get("sub", "film")
+        s.publish(sequel=3)
+        s.get("sub", "sequel")
         assert [len(one.needs) for one in s.world.coordinator.requests.of()] == [3]
 
 

@@ -131,6 +131,12 @@ class ConnectionHandler:
                 coordinator.beacon_keys.answer(device, message)
             case Lookup() if message.version:
                 device.send(Found(message.ref, coordinator.catalogue.earlier(message.name, message.version)))
+            case Lookup() if message.is_prefix:
+                device.send(
+                    Found(
+                        message.ref, [one.signed for one in coordinator.catalogue.starting_with(message.name)]
+                    )
+                )
             case Lookup():
                 manifests = [content.signed for content in coordinator.catalogue.lookup(message.name)]
                 similar = None if manifests else coordinator.catalogue.similar(message.name)

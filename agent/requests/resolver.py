@@ -56,6 +56,13 @@ class Resolver:
                 self.bar({manifest.name: manifest.version - 1})
         return found.manifests
 
+    async def resolve_all(self, prefix: str) -> list[SignedManifest]:
+        """Of every file under a prefix, by name."""
+        found = await self._control.ask(partial(Lookup, is_prefix=True), prefix)
+        if not isinstance(found, Found):
+            raise ProtocolError("the coordinator answered another question")
+        return found.manifests
+
     async def resolve_or(self, name: str, known: SignedManifest) -> list[SignedManifest]:
         if self._control.is_online:
             with suppress(Unreachable):

@@ -102,6 +102,8 @@ class Lookup(_Message, frozen=True):
     name: str
     version: Count = 0
     """Of one file, in place of its current version."""
+    is_prefix: bool = False
+    """For every file whose name starts so."""
 
 
 class Browse(_Message, frozen=True):

@@ -151,6 +151,13 @@ class Catalogue:
         manifest = content.manifest
         return {index: manifest.segment(index) for index in file.indexes if index < len(manifest.digests)}
 
+    def size_bytes(self, unit: Unit) -> int:
+        """Zero if the file has been withdrawn, or a newer version is shorter."""
+        if not (content := self.contents.get(unit[0])):
+            return 0
+        manifest = content.manifest
+        return max(0, min(manifest.segment_bytes, manifest.size_bytes - unit[1] * manifest.segment_bytes))
+
     def starting_with(self, prefix: str) -> Iterator[Content]:
         later = (self._names[at] for at in range(bisect_left(self._names, prefix), len(self._names)))
         return (self.contents[name] for name in takewhile(lambda name: name.startswith(prefix), later))

@@ -10,7 +10,7 @@ from coordinator.fleet.devices import Device
 from coordinator.orders.seed_orders import SeedOrders
 from machine.clock import Timer
 from protocol.identity import DeviceId
-from protocol.manifest import Digest, Segment
+from protocol.manifest import MAX_SEGMENT_BYTES, Digest, Segment
 from protocol.messages.control import MAX_OPEN_REQUESTS
 from protocol.messages.report_entries import RequestId
 
@@ -59,6 +59,8 @@ class OpenRequest:
     """When the subscriber last said what it lacks."""
     segments: int = 0
     """The most that it has lacked. They count against `MAX_SEGMENTS` until it ends."""
+    smallest_bytes: int = MAX_SEGMENT_BYTES
+    """Of the segments that it has lacked. A relay with less room is of no use to it."""
     needs: dict[Digest, Need] = field(default_factory=dict)
     short: dict[Need, None] = field(default_factory=dict)
     """Needs with fewer relays than the plan gives, in turn, so that each has one before any has two."""
@@ -83,7 +85,8 @@ class OpenRequests:
         self._segments: Counter[DeviceId] = Counter()
         self._orders: Counter[DeviceId] = Counter()
         self._slots: Counter[DeviceId] = Counter()
-        self._peak_slots: Counter[DeviceId] = Counter()
+        self._used_bytes: Counter[DeviceId] = Counter()
+        self._peak_bytes: Counter[DeviceId] = Counter()
 
     def __len__(self) -> int:
         return sum(map(len, self._open.values()))
@@ -124,13 +127,18 @@ class OpenRequests:
     def slots_used(self, relay: DeviceId) -> int:
         return self._slots[relay]
 
-    def peak_slots(self, relay: DeviceId) -> int:
-        """The most slots that it has lately used at one time."""
-        return self._peak_slots[relay]
+    def used_bytes(self, relay: DeviceId) -> int:
+        """Each slot is as large as its segment."""
+        return self._used_bytes[relay]
 
-    def free_slots(self, device: Device) -> int:
-        """The slots that can be reserved now. A device that is offline has none."""
-        return max(0, self._seeds.relay_slots(device) - self._slots[device.id]) if device.connection else 0
+    def peak_bytes(self, relay: DeviceId) -> int:
+        """The most that it has lately used at one time."""
+        return self._peak_bytes[relay]
+
+    def free_bytes(self, device: Device) -> int:
+        """What can be reserved now. A device that is offline has nothing."""
+        room_bytes = self._seeds.relay_bytes(device) if device.connection else 0
+        return max(0, room_bytes - self._used_bytes[device.id])
 
     def add(self, request: OpenRequest) -> None:
         self._open[request.subscriber][request.id] = request
@@ -144,6 +152,7 @@ class OpenRequests:
         """Or move it to the end, if the request has it already."""
         digest = need.segment.digest
         request.needs[digest] = request.needs.pop(digest, need)
+        request.smallest_bytes = min(request.smallest_bytes, need.segment.size_bytes)
         self._needing.setdefault(digest, {})[request] = None
 
     def remove_need(self, request: OpenRequest, digest: Digest) -> None:
@@ -170,12 +179,14 @@ class OpenRequests:
     def set_in_slot(self, need: Need, relay: DeviceId, is_in_slot: bool) -> None:
         if is_in_slot != (relay in need.in_slot):
             need.in_slot ^= {relay}
-            self._slots[relay] += 1 if is_in_slot else -1
-            self._peak_slots[relay] = max(self._peak_slots[relay], self._slots[relay])
+            sign = 1 if is_in_slot else -1
+            self._slots[relay] += sign
+            self._used_bytes[relay] += sign * need.segment.size_bytes
+            self._peak_bytes[relay] = max(self._peak_bytes[relay], self._used_bytes[relay])
 
     def halve_peaks(self) -> None:
-        for relay, slots in self._peak_slots.items():
-            self._peak_slots[relay] = max(slots // 2, self._slots[relay])
+        for relay, peak_bytes in self._peak_bytes.items():
+            self._peak_bytes[relay] = max(peak_bytes // 2, self._used_bytes[relay])
 
     def queue(self, request: OpenRequest, relays: list[DeviceId]) -> None:
         """The request is reviewed when one of these has a free slot. It leaves any other queue."""

@@ -94,7 +94,7 @@ class RelayOrders:
     def follow_plan(self) -> None:
         self._requests.halve_peaks()
         for device in self._fleet.devices.values() if self._choice.reserves else ():
-            self._take_back(device.id, self._requests.slots_used(device.id) - self._seeds.relay_slots(device))
+            self._take_back(device.id, self._requests.used_bytes(device.id) - self._seeds.relay_bytes(device))
         self.mark_dirty(filter(self._choice.plan_changed, self._requests.of()))
 
     def met_anew(self, devices: Collection[DeviceId]) -> None:
@@ -112,7 +112,7 @@ class RelayOrders:
         """These devices may have free slots again, for the requests that are queued for them."""
         for relay in relays:
             for request in self._requests.queued_for(relay):
-                if self._requests.free_slots(self._fleet.devices[relay]):
+                if self._requests.free_bytes(self._fleet.devices[relay]) >= request.smallest_bytes:
                     self._review(request)
 
     def orders_of(self, relay: DeviceId) -> list[RelayOrder]:
@@ -252,12 +252,17 @@ class RelayOrders:
             self._requests.remove_need(request, digest)
         return carried
 
-    def _take_back(self, relay: DeviceId, slots: int) -> None:
-        """End the orders that a relay no longer has slots for, latest deadline first."""
-        for request in sorted(self._requests.of(), key=lambda one: -one.deadline_s) if slots > 0 else ():
-            if needs := [need for need in reversed(request.needs.values()) if relay in need.orders][:slots]:
+    def _take_back(self, relay: DeviceId, excess_bytes: int) -> None:
+        """End the orders that a relay no longer has room for, latest deadline first."""
+        requests = self._requests.of() if excess_bytes > 0 else []
+        for request in sorted(requests, key=lambda one: -one.deadline_s):
+            needs = []
+            for need in reversed(request.needs.values()):
+                if excess_bytes > 0 and relay in need.orders:
+                    needs.append(need)
+                    excess_bytes -= need.segment.size_bytes
+            if needs:
                 self._take_off(request, relay, needs)
-                slots -= len(needs)
 
     def _take_off(self, request: OpenRequest, relay: DeviceId, needs: list[Need]) -> None:
         """Release a relay, and those that fetch for it."""

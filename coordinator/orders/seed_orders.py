@@ -28,6 +28,7 @@ class SeedOrders:
         self._placement: Placement = {}
         self.placement: Mapping[DeviceId, Mapping[Unit, None]] = self._placement
         self._files: dict[DeviceId, _Files] = {}
+        self._seed_bytes: dict[DeviceId, int] = {}
         for device, name, encoded in database.execute("SELECT * FROM seeds"):
             indexes = wire.decode(encoded, list[int])
             self._placement.setdefault(device, {}).update(dict.fromkeys((name, index) for index in indexes))
@@ -60,6 +61,7 @@ class SeedOrders:
                 self._fleet.devices[device].send(Seeding(False, self._orders(changed), dropped))
             added += len(units.keys() - self._placement.get(device, {}).keys())
             self._placement[device], self._files[device] = units, files
+            self._seed_bytes.pop(device, None)
             yield None
         return added
 
@@ -69,12 +71,14 @@ class SeedOrders:
             self._files[device] = {name: file for name, file in files.items() if name not in names}
         for device, units in self._placement.items():
             self._placement[device] = {unit: None for unit in units if unit[0] not in names}
+        self._seed_bytes.clear()
 
     def erase(self, device: DeviceId) -> None:
         """Inside the caller's transaction."""
         self._database.execute("DELETE FROM seeds WHERE device = ?", [device])
         self._placement.pop(device, None)
         self._files.pop(device, None)
+        self._seed_bytes.pop(device, None)
 
     def catch_up(self, device: Device, list_hash: bytes) -> None:
         files = self._files.get(device.id, {})
@@ -88,10 +92,14 @@ class SeedOrders:
     def count(self, device: DeviceId) -> int:
         return len(self._placement.get(device, ()))
 
-    def relay_slots(self, device: Device) -> int:
+    def seed_bytes(self, device: DeviceId) -> int:
+        if device not in self._seed_bytes:
+            self._seed_bytes[device] = sum(map(self._catalogue.size_bytes, self._placement.get(device, ())))
+        return self._seed_bytes[device]
+
+    def relay_bytes(self, device: Device) -> int:
         """The relay partition: what pins and seeds leave."""
-        slots = device.capacity.free_bytes // self._catalogue.segment_bytes
-        return 0 if device.revoked else max(0, slots - self.count(device.id))
+        return 0 if device.revoked else max(0, device.capacity.free_bytes - self.seed_bytes(device.id))
 
     def _save(self, device: DeviceId, changed: _Files, dropped: list[str]) -> None:
         with transaction(self._database):

@@ -130,7 +130,10 @@ def _device_status(
         revoked=device.revoked,
         pins=len(device.capacity.pins),
         seed_slots=coordinator.seeds.count(device.id),
-        relay_slots=max(coordinator.seeds.relay_slots(device), coordinator.requests.slots_used(device.id)),
+        relay_slots=max(
+            coordinator.seeds.relay_bytes(device) // coordinator.catalogue.segment_bytes,
+            coordinator.requests.slots_used(device.id),
+        ),
         relay_slots_reserved=coordinator.requests.slots_used(device.id),
         accused_by=accusers,
         metered=not device.capacity.unmetered,

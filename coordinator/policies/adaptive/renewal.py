@@ -159,7 +159,13 @@ class AdaptivePlanner(Planner):
         reserve = math.floor(slots * self._view.settings.relay_reserve)
         return Site(
             at,
-            max(0, slots - max(reserve, self._view.requests.peak_slots(device.id))),
+            max(
+                0,
+                slots
+                - max(
+                    reserve, self._view.requests.peak_bytes(device.id) // self._view.catalogue.segment_bytes
+                ),
+            ),
             snapshot.rows(digest for digest in held if digest not in pinned),
             snapshot.rows(pinned),
             snapshot.rows(digest for digest in self._planned(device.id) if digest not in held),

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cache
-from itertools import islice, zip_longest
+from itertools import zip_longest
 
 from coordinator.estimates.contact_rates import ContactRates
 from coordinator.fleet.devices import Device
@@ -31,8 +31,8 @@ class ReservedRelays(RelayChoice):
         requests, short = self._view.requests, request.short
         passed_over: dict[DeviceId, None] = {}
         for device, feeds in self._candidates(request.subscriber, short) if short else ():
-            room = requests.free_slots(device)
-            if room and (needs := list(islice(self._could_carry(request, device, feeds), room))):
+            could_carry = self._could_carry(request, device, feeds)
+            if needs := _fitting(could_carry, requests.free_bytes(device), request.smallest_bytes):
                 yield Change(device.id, needs, Order(None, feeds))
                 for need in needs:
                     del short[need]
@@ -40,7 +40,7 @@ class ReservedRelays(RelayChoice):
                         short[need] = None
                 if not short:
                     break
-            if not requests.free_slots(device):
+            if requests.free_bytes(device) < self._view.catalogue.segment_bytes:
                 passed_over[device.id] = None
         requests.queue(request, list(passed_over) if short else [])
 
@@ -134,3 +134,12 @@ class ReservedRelays(RelayChoice):
         everyone = dict.fromkeys([*named, *self._rank(device, self._view.contacts)])
         useless = {device, *self._view.trust.useless_to(device)}
         return [friend for friend in everyone if friend not in useless and friend in self._view.fleet.devices]
+
+
+def _fitting(needs: Iterator[Need], room_bytes: int, smallest_bytes: int) -> list[Need]:
+    fitting = []
+    while room_bytes >= smallest_bytes and (need := next(needs, None)):
+        if need.segment.size_bytes <= room_bytes:
+            fitting.append(need)
+            room_bytes -= need.segment.size_bytes
+    return fitting

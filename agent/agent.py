@@ -6,6 +6,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from msgspec import structs
 
 from agent.limits.owner_limits import OwnerLimits
+from agent.listings.page_fetcher import PageFetcher
+from agent.listings.pages import Pages
+from agent.listings.vouching import Vouching
 from agent.outputs.outputs import Outputs
 from agent.peers.access_point import AccessPoint
 from agent.peers.encounters import Encounters
@@ -28,7 +31,7 @@ from agent.storage.withdrawals import Withdrawals
 from agent.subscriptions.pushes import Pushes
 from agent.subscriptions.subscriptions import Subscriptions
 from agent.uplink.backlog import Backlog
-from agent.uplink.control_link import ControlLink
+from agent.uplink.control_link import ControlLink, Heard
 from agent.uplink.health import HealthReporter
 from agent.uplink.inventory import InventoryReporter
 from agent.uplink.metered_origin import MeteredOrigin
@@ -37,13 +40,14 @@ from agent.uplink.reports import Reports
 from machine.tasks import Tasks
 from protocol.accounting import Ledger, UplinkBytes
 from protocol.identity import DeviceId
+from protocol.listings.page import Page, PageKey
 from protocol.manifest import Digest
 from protocol.messages.control import (
     Ack,
     FetchEarly,
-    FromCoordinator,
     Hello,
     News,
+    PagesChange,
     Poll,
     Pushed,
     RelayOrder,
@@ -51,11 +55,13 @@ from protocol.messages.control import (
     Revoked,
     Seeding,
     TrialSchedule,
+    UnknownPages,
     Welcome,
     Withdrawn,
     Worths,
     kind_of,
 )
+from protocol.messages.in_ranges import SeedingIn
 from protocol.messages.peer import Downloads
 from protocol.messages.report_entries import StoreChange
 from protocol.names import clean_name
@@ -71,14 +77,16 @@ class Agent:
         self.ledger = ledger = Ledger()
         self.uplink_bytes = UplinkBytes()
         self._tasks = tasks = Tasks()
-        self.control = control = ControlLink(ports, ledger, self.uplink_bytes, self._greet)
+        self.pages = pages = Pages(ports.journal)
+        self.control = control = ControlLink(ports, ledger, self.uplink_bytes, pages.index, self._greet)
         self.reports = reports = Reports(ports, control, self.tell_health)
         self.limits = limits = OwnerLimits(ports, settings, reports)
         origin = MeteredOrigin(ports, limits, self.uplink_bytes)
         self.store = store = Store(ports.storage, ports.clock, settings.quota_bytes)
         store.follow(control.rules)
         self._inventory = InventoryReporter(ports.clock, control, store)
-        self.seed = seed = Seed(ports, store, control, settings, self._wake_fetcher)
+        self.seed = seed = Seed(ports, store, pages, control, settings, self._wake_fetcher)
+        self._vouching = vouching = Vouching(ports.journal, pages, store)
         deadlines = Deadlines(ports.clock, control, origin, self._wake_fetcher)
         self.outputs = outputs = Outputs(ports)
         subscriber = Subscriber(
@@ -91,7 +99,7 @@ class Agent:
         self.relay = Relay(ports, store, transfers)
         self.access_point = AccessPoint(ports, tasks, origin, ledger, reports)
         self.serving = serving = Serving(
-            ports, store, seed, self.relay, self.access_point, limits, self._share
+            ports, store, seed, vouching, self.relay, self.access_point, limits, self._share
         )
         self.encounters = Encounters(
             ports, tasks, self.wants, limits, transfers, reports, serving, self._recheck
@@ -104,7 +112,10 @@ class Agent:
         self.fetcher = OriginFetcher(
             ports, tasks, origin, self._backlog, self._sharing, subscriber, transfers
         )
-        self.resolver = resolver = Resolver(ports, control, seed, fleet_key)
+        self._page_fetcher = PageFetcher(
+            ports, tasks, control, pages, seed, self.encounters.in_range.keys, self._needs_page
+        )
+        self.resolver = resolver = Resolver(ports, control, seed, self._page_fetcher, vouching, fleet_key)
         self._pushes = Pushes(ports.journal, settings.push_folder)
         self.subscriptions = Subscriptions(ports, tasks, control, outputs, resolver, subscriber, self._pushes)
         self.streaming = Streaming(ports, tasks, control, subscriber, deadlines, self.encounters)
@@ -180,6 +191,7 @@ class Agent:
             self.reports.flush()
             self.tell_health()
         self._update_access_point()
+        self._page_fetcher.ask_all()
         self.fetcher.retry_now()
 
     def tell_health(self) -> None:
@@ -190,6 +202,8 @@ class Agent:
         for follow in (self.encounters.follow_limits, self.fetcher.wake, self.tell_health):
             self.limits.changed.connect(follow)
         self.store.changed.connect(self._log_store_change)
+        self.pages.changed.connect(self._follow_pages)
+        self.encounters.peer_sighted.connect(self._page_fetcher.sighted)
         self.control.received.connect(self._obey)
         self.subscriber.wants_less.connect(self.transfers.drop_unwanted)
         self.store.wants_more.connect(self.encounters.ask_all)
@@ -201,6 +215,17 @@ class Agent:
         self.encounters.ask_all()
         if self._backlog.is_free_to_start:
             self.fetcher.wake()
+
+    def _needs_page(self, page: Page) -> bool:
+        is_wanted = any(digest and self.transfers.is_wanted(digest) for digest in page.digests)
+        return is_wanted or self.seed.is_ordered_by(page) or self._vouching.is_stored(page)
+
+    def _follow_pages(self, gained: list[Page], lost: list[PageKey]) -> None:
+        self.control.send(PagesChange([page.key for page in gained], lost))
+        self.seed.follow_pages()
+        for page in gained:
+            if worths := self.control.shorthand.early_worths(page):
+                self.store.set_worths(worths, self.wants)
 
     def _share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return self._sharing.answer(peer, downloads)
@@ -234,7 +259,15 @@ class Agent:
         hashes = self.seed.list_hash(), self.subscriber.waiting(), self._inventory.list_hash()
         withdrawal, trial = self._withdrawals.start_over(), self.trial_requests.known
         self.control.send(
-            Hello(*hashes, withdrawal, trial, self._pushes.list_hash(), unpacks=True, answers_probes=True)
+            Hello(
+                *hashes,
+                withdrawal,
+                trial,
+                self._pushes.list_hash(),
+                unpacks=True,
+                answers_probes=True,
+                pages=list(self.pages.index.pages),
+            )
         )
         self.control.send(self.seed.capacity())
 
@@ -249,19 +282,24 @@ class Agent:
         if welcome.rules.logs:
             self.reports.flush()
         self.subscriber.repeat_wants()
+        self._page_fetcher.ask_all()
         self.fetcher.retry_now()
         self._health.tell(even_if_same=True)
         if self.subscriptions.all or self._pushes.offered:
             self.subscriptions.declare()
 
-    def _obey(self, message: FromCoordinator) -> None:
+    def _obey(self, message: Heard) -> None:
         match message:
             case Welcome():
                 self._follow_welcome(message)
             case Worths():
                 self.store.set_worths(message.worths, self.wants)
-            case Seeding():
+            case UnknownPages():
+                self.pages.drop(message.keys)
+                self.control.send(self.seed.capacity())  # Its pins may have been named by those.
+            case Seeding() | SeedingIn():
                 self.seed.follow(message)
+                self._page_fetcher.ask_all()
                 self._update_access_point()
                 self.tell_health()
             case RelayOrder():

@@ -10,7 +10,7 @@ from agent.events import Event
 from machine.clock import Clock
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages.peer import Downloads, Offers
+from protocol.messages.peer import Downloads, Offers, Voucher
 
 SCRATCH = "scratch:"
 """Begins the target of a request whose files are never kept."""
@@ -60,6 +60,11 @@ class PeerLink(Protocol):
         """Feed the rest of a segment to `sink`. What arrived before a break has been fed too."""
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
+
+    async def voucher(self, peer: DeviceId, name: str) -> Voucher: ...
+
+    async def page(self, peer: DeviceId, digest: Digest) -> bytes:
+        """Empty if the peer does not have it."""
 
     async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         """Tell the peer what this device is about to download, and learn what it is about to."""

@@ -2,6 +2,7 @@
 
 import logging
 
+from coordinator.content.shorthand import Shorthand
 from coordinator.coordinator import Coordinator
 from coordinator.estimates.contact_rates import Span
 from coordinator.fleet.clones import Caller
@@ -17,13 +18,13 @@ from coordinator.fleet.plausible import (
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import Unreachable
+from protocol.listings.page import PageKey, key_of
 from protocol.messages.control import (
     Ack,
     Alive,
     Browse,
     Capacity,
     DeclineEarly,
-    Found,
     FromAgent,
     HealthReport,
     Hello,
@@ -31,13 +32,18 @@ from protocol.messages.control import (
     Listing,
     Lookup,
     News,
+    PageData,
+    PageRequest,
+    PagesChange,
     Received,
     Report,
     Revoked,
     RosterRequest,
     Subscribe,
+    UnknownPages,
     Want,
 )
+from protocol.messages.in_ranges import CapacityIn, InventoryIn, ReceivedIn, ReportIn, SentByAgent, WantIn
 from protocol.messages.list_hashes import listing_hash
 from protocol.messages.packing import Packing
 from protocol.messages.report_entries import Arrival
@@ -68,6 +74,7 @@ class ConnectionHandler:
         self._device = device
         self._packing = Packing()
         self._connection = _PackedConnection(connection, self._packing)
+        self._shorthand = Shorthand(coordinator.listings.index, lambda: coordinator.inventory.of(device.id))
         self._clones = coordinator.clones_of(device)
         self._answers_probes = False
         self._known_trial: str | None = None
@@ -88,7 +95,9 @@ class ConnectionHandler:
                 log.warning("device %s says more than the catalogue explains, which is ignored", device.id)
             self._has_said_too_much = True
             return
-        message = wire.decode_any(frame, FromAgent)
+        message = wire.decode_any(frame, SentByAgent)
+        if isinstance(message, WantIn | InventoryIn | CapacityIn | ReportIn):
+            message = self._shorthand.expand(message)
         if self._is_answer_to_probe(message):
             self._clones.answered(self._connection)
         if self._clones.is_aside(self._connection):
@@ -116,6 +125,9 @@ class ConnectionHandler:
                     coordinator.plan_soon()
             case Received():
                 coordinator.relays.received(device.id, message.request, message.digest)
+            case ReceivedIn():
+                for digest in coordinator.listings.index.digests(message.received):
+                    coordinator.relays.received(device.id, message.request, digest)
             case DeclineEarly():
                 coordinator.planner.relay_choice.declined(device.id, message.name)
             case Capacity():
@@ -129,18 +141,13 @@ class ConnectionHandler:
                 self._take_subscriptions(message)
             case RosterRequest():
                 coordinator.beacon_keys.answer(device, message)
-            case Lookup() if message.version:
-                device.send(Found(message.ref, coordinator.catalogue.earlier(message.name, message.version)))
-            case Lookup() if message.is_prefix:
-                device.send(
-                    Found(
-                        message.ref, [one.signed for one in coordinator.catalogue.starting_with(message.name)]
-                    )
-                )
             case Lookup():
-                manifests = [content.signed for content in coordinator.catalogue.lookup(message.name)]
-                similar = None if manifests else coordinator.catalogue.similar(message.name)
-                device.send(Found(message.ref, manifests, similar))
+                device.send(coordinator.listings.answer(message, knows_pages=bool(device.shorten)))
+            case PageRequest():
+                page = coordinator.listings.index.pages.get(key_of(message.digest))
+                device.send(PageData(message.ref, page.data if page else b""))
+            case PagesChange():
+                self._take_pages(message.gained, message.lost)
             case Browse():
                 entries = [content.entry() for content in coordinator.catalogue.starting_with(message.prefix)]
                 device.send(Listing(message.ref, entries))
@@ -158,6 +165,8 @@ class ConnectionHandler:
         self._packing.is_understood, self._answers_probes = hello.unpacks, hello.answers_probes
         if not self._clones.admit(Caller(self._connection, hello.answers_probes)):
             return
+        device.shorten = None if hello.pages is None else self._shorthand.shorten
+        self._take_pages(hello.pages or [], [])
         coordinator.relays.close_all(device.id, but=set(hello.waiting))
         device.follows = []
         if revoked := coordinator.fleet.revoked():
@@ -168,6 +177,10 @@ class ConnectionHandler:
         coordinator.pushes.catch_up(device, hello.pushes_hash)
         coordinator.watch.include(device)
         self._known_trial, self._is_briefed = hello.trial, False
+
+    def _take_pages(self, gained: list[PageKey], lost: list[PageKey]) -> None:
+        if unknown := self._shorthand.follow(gained, lost):
+            self._device.send(UnknownPages(unknown))
 
     def _take_capacity(self, capacity: Capacity) -> None:
         coordinator, device = self._coordinator, self._device

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec import structs
 
 from coordinator.content.catalogue import Catalogue
+from coordinator.content.listings import Listings
 from coordinator.content.pushes import Pushes
 from coordinator.content.withdrawals import Withdrawals
 from coordinator.estimates.contact_rates import ContactRates
@@ -65,13 +66,14 @@ class Coordinator:
         self.watch = Watch(clock, fleet)
         self.beacon_keys = BeaconKeys(database, fleet)
         self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
+        self.listings = Listings(database, catalogue, key)
         self.known_segments = KnownSegments(database)
         self.withdrawals = Withdrawals(database, clock, catalogue)
         self.pushes = Pushes(database, fleet, catalogue)
         self.demand = Demand(database, clock, catalogue, settings)
         self.contacts = ContactRates(database, clock, settings.patience_s, fleet.is_mute)
         self.trust = Trust(clock, fleet, self.contacts)
-        self.seeds = SeedOrders(database, fleet, catalogue)
+        self.seeds = SeedOrders(database, fleet, catalogue, self.listings.index)
         self.trials = Trials(database, clock, fleet, catalogue, self.use)
         self.history = History(
             database, clock, fleet, catalogue, self.trials, self.known_segments, settings.history_s
@@ -174,6 +176,7 @@ class Coordinator:
     def _renew(self) -> Steps[None]:
         must_adopt, self._is_outdated = self._is_outdated, False
         try:
+            yield from self.listings.cut_pages()
             yield from self.planner.renew(must_adopt=must_adopt)
             self.history.predicted = self.planner.plan.failure
             self.relays.follow_plan()
@@ -197,6 +200,7 @@ class Coordinator:
 
     def _published(self, manifests: list[Manifest]) -> None:
         self.known_segments.add(manifests)
+        self.listings.add(manifests)
         for device_id in list(self.inventory.cut_short):
             self.welcome(self.fleet.devices[device_id])
         self.history.add_publications(self.catalogue.contents[manifest.name] for manifest in manifests)

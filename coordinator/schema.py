@@ -89,6 +89,8 @@ _MIGRATIONS = [
     CREATE TABLE pushes (prefix TEXT PRIMARY KEY, patience_s REAL NOT NULL, recipients BLOB);
     CREATE TABLE push_answers (device TEXT PRIMARY KEY, answers BLOB NOT NULL);
 
+    CREATE TABLE pages (data BLOB NOT NULL);
+
     -- Running totals, begun from the record so far. `downloads` takes over from vitals.metered_fill_bytes.
     ALTER TABLE transfers ADD COLUMN is_early INTEGER NOT NULL DEFAULT 0;
     CREATE TABLE downloads (

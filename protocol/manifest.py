@@ -17,8 +17,17 @@ MAX_SEGMENT_BYTES = 2 * 2**20
 Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
 SegmentBytes = Annotated[int, Meta(gt=0, le=MAX_SEGMENT_BYTES)]
 
-# The fleet key also signs certificates; the prefix keeps one kind of signature from passing as the other.
-_SIGNED_AS = b"sidehop manifest 1\0"
+
+def signature_of(kind: str, body: bytes, key: Ed25519PrivateKey) -> bytes:
+    """The fleet key signs several things; the prefix keeps one kind of signature from passing as another."""
+    return key.sign(f"sidehop {kind} 1\0".encode() + body)
+
+
+def check_signature(kind: str, body: bytes, signature: bytes, key: Ed25519PublicKey) -> None:
+    try:
+        key.verify(signature, f"sidehop {kind} 1\0".encode() + body)
+    except InvalidSignature:
+        raise ProtocolError(f"a {kind} does not carry this fleet's signature") from None
 
 
 class Segment(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
@@ -58,22 +67,26 @@ class Manifest(Struct, frozen=True, array_like=True):
         return [self.segment(index) for index in range(len(self.digests))]
 
 
-class SignedManifest(Struct, frozen=True, array_like=True):
+class SignedManifest(Struct, frozen=True, array_like=True, eq=False):
     """A manifest as it travels. The signature lets peers pass it on while the coordinator is down."""
 
     body: bytes
     signature: bytes
+    """Empty for a small file's that came in a page, since the page is signed as a whole."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SignedManifest) and self.body == other.body
+
+    def __hash__(self) -> int:
+        return hash(self.body)
 
     @classmethod
     def sign(cls, manifest: Manifest, key: Ed25519PrivateKey) -> Self:
         body = wire.encode(manifest)
-        return cls(body, key.sign(_SIGNED_AS + body))
+        return cls(body, signature_of("manifest", body, key))
 
     def verify(self, key: Ed25519PublicKey) -> Manifest:
-        try:
-            key.verify(self.signature, _SIGNED_AS + self.body)
-        except InvalidSignature:
-            raise ProtocolError("a manifest does not carry this fleet's signature") from None
+        check_signature("manifest", self.body, self.signature, key)
         return self.read()
 
     def read(self) -> Manifest:

@@ -14,6 +14,7 @@ from agent.peers.wants import Wants
 from agent.ports import Ports
 from agent.uplink.reports import Reports
 from machine.clock import Timer
+from machine.signal import Signal
 from machine.tasks import Tasks, backoff_s
 from protocol.accounting import Source
 from protocol.errors import ProtocolError, Refused, Unreachable
@@ -67,6 +68,7 @@ class Encounters:
 
     def __post_init__(self) -> None:
         self.in_range: dict[DeviceId, _Encounter] = {}
+        self.peer_sighted: Signal[[DeviceId]] = Signal()
         self._shunned_until_s: dict[DeviceId, float] = {}
         self._ignored: dict[DeviceId, None] = {}
         """Peers in range while the device is paused."""
@@ -86,6 +88,7 @@ class Encounters:
             # A link to it may have just come up, and will not stay up through a back-off.
             encounter.retry.cancel()
             encounter.retry = None
+        self.peer_sighted.emit(peer)
         if self._wants:
             self._ask(encounter)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from agent.journal_table import JournalTable
 from agent.limits.owner_limits import OwnerLimits
+from agent.listings.vouching import Vouching
 from agent.peers.access_point import AccessPoint
 from agent.ports import Payload, Ports
 from agent.storage.relay import Relay
@@ -14,7 +15,7 @@ from agent.storage.store import Store
 from protocol.errors import DiskFault, Refused
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import MAX_ASK, Downloads, Offers, Role
+from protocol.messages.peer import MAX_ASK, Downloads, Offers, Role, Voucher
 
 MAX_INTEREST = 16 * MAX_ASK
 MOST_LENT = 8
@@ -28,6 +29,7 @@ class Serving:
     _ports: Ports
     _store: Store
     _seed: Seed
+    _vouching: Vouching
     _relay: Relay
     _access_point: AccessPoint
     _limits: OwnerLimits
@@ -59,8 +61,9 @@ class Serving:
         else:
             self._interest[peer] = set(digests)
         held, reachable = self._store.held, self._access_point.segments
-        if not reachable and not self._lent and held.keys().isdisjoint(digests):
-            return {}
+        pages = self._offer_pages(digests)
+        if pages or (not reachable and not self._lent and held.keys().isdisjoint(digests)):
+            return pages
         here = [digest for digest in digests if digest in held or digest in reachable or digest in self._lent]
         return {digest: role for digest in here if (role := self._role(peer, digest))}
 
@@ -75,7 +78,17 @@ class Serving:
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         self.check(peer)
-        return self._seed.manifest(name)
+        signed = self._seed.manifest(name)
+        return signed if signed and signed.signature else None
+
+    def voucher(self, peer: DeviceId, name: str) -> Voucher:
+        self.check(peer)
+        return self._vouching.voucher(name)
+
+    def page(self, peer: DeviceId, digest: Digest) -> bytes:
+        self.check(peer)
+        page = self._vouching.page(digest) if self._limits.helps else None
+        return page.data if page else b""
 
     def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         self.check(peer)
@@ -90,9 +103,10 @@ class Serving:
             self.announce(digest)
 
     def announce(self, digest: Digest) -> None:
+        page = self._vouching.page_of(digest)
         for peer, interest in list(self._interest.items()):
-            if digest in interest and self._role(peer, digest):
-                interest.remove(digest)
+            if (digest in interest or page in interest) and self._role(peer, digest):
+                interest -= {digest, page}
                 self._discovery.notify(peer)
 
     def announce_all(self) -> None:
@@ -101,6 +115,10 @@ class Serving:
 
     def forget(self, peer: DeviceId) -> None:
         self._interest.pop(peer, None)
+
+    def _offer_pages(self, digests: list[Digest]) -> Offers:
+        """Pages are asked for in a question of their own."""
+        return dict.fromkeys(self._vouching.offered(digests), "seed") if self._limits.helps else {}
 
     def _role(self, peer: DeviceId, digest: Digest) -> Role | None:
         limits = self._limits

@@ -19,11 +19,12 @@ from agent.radio.links.hotspots import Hotspots
 from agent.radio.links.peer_link import OnDemandPeerLink
 from agent.radio.ports import RadioPorts
 from agent.radio.settings import RadioSettings
+from agent.uplink.control_link import Heard
 from machine.tasks import Tasks
 from protocol import direct_link
 from protocol.address import Address
 from protocol.identity import DeviceId
-from protocol.messages.control import FromCoordinator, Roster, Welcome
+from protocol.messages.control import Roster, Welcome
 from protocol.messages.report_entries import Gap
 
 
@@ -50,7 +51,13 @@ class RadioStack:
         self.activity = activity = LinkActivity(clock, lambda: scan_cycle.follow_activity())
         self.keyring = keyring = Keyring(ports.journal, device, hurry.set)
         self.own_beacon = beacon = OwnBeacon(
-            clock, random, keyring, radio.lan, lambda: bool(self.agent.wants), self._holds, hurry.set
+            clock,
+            random,
+            keyring,
+            radio.lan,
+            lambda: bool(self.agent.wants or self.agent.seed.awaited_pages),
+            self._holds,
+            hurry.set,
         )
         self.sightings = sightings = Sightings(
             clock, keyring, settings, discovery.source(), lambda peer: self.agent.serving.admits(peer)
@@ -97,7 +104,7 @@ class RadioStack:
         self.sightings.stop()
         self.dialer.stop()
 
-    def _obey(self, message: FromCoordinator) -> None:
+    def _obey(self, message: Heard) -> None:
         if isinstance(message, Welcome):
             self.agent.control.send(self.keyring.request())
         elif isinstance(message, Roster):

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import starmap
 
 from msgspec import Struct
 
 from agent.journal_table import JournalTable
+from agent.listings.pages import Pages
 from agent.ports import Ports
 from agent.settings import AgentSettings
 from agent.storage.retention import Segments
 from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from protocol.errors import BadInput
+from protocol.listings.page import Page, Runs
 from protocol.manifest import Digest, Manifest, Segment, SignedManifest
 from protocol.messages.control import Capacity, Seeding, SeedOrder
-from protocol.messages.list_hashes import seeding_hash
+from protocol.messages.in_ranges import SeedingIn
+from protocol.messages.list_hashes import paged_order, seeding_hash
 from protocol.names import is_within
 from protocol.units import show_size
 
@@ -25,6 +29,7 @@ class Seed:
 
     _ports: Ports
     _store: Store
+    _pages: Pages
     _control: ControlLink
     _settings: AgentSettings
     _on_overdue: Callable[[], None]
@@ -37,6 +42,13 @@ class Seed:
         pins = self._pin_table.load()
         self._pins = {name: _File.whole(pin.manifest) for name, pin in pins.items()}
         self._orders = {name: _File.ordered(order) for name, order in self._order_table.load().items()}
+        self._paged_table = JournalTable(self._ports.journal, "seeding by page", Runs)
+        self._paged = {bytes.fromhex(key): runs for key, runs in self._paged_table.load().items()}
+        self._paged_orders: dict[Digest, dict[str, _File]] = {}
+        """Of the pages that are here."""
+        self.awaited_pages: list[Digest] = []
+        self._peers_have_pages = True
+        self._read_pages()
         self._pinned = _segments(self._pins)
         self._origin_at_s: dict[Digest, float] = {}
         for name, pin in pins.items():
@@ -59,6 +71,16 @@ class Seed:
     def planned(self) -> list[Manifest]:
         return [file.manifest for file in self._orders.values()]
 
+    @property
+    def needs_pages_now(self) -> bool:
+        """Whether waiting for a peer that has them would keep seeds from filling."""
+        return (
+            not self._peers_have_pages or bool(self._settings.fill_budget_bytes) or not self._origin.metered
+        )
+
+    def is_ordered_by(self, page: Page) -> bool:
+        return page.digest in self._paged
+
     def pin(self, manifests: list[SignedManifest], wait_s: float) -> Segments:
         """Seed these whatever the plan. Peers get `wait_s` to supply them, before the origin does."""
         added = {file.manifest.name: file for file in map(_File.whole, manifests)}
@@ -80,14 +102,20 @@ class Seed:
         names = [pinned for pinned in self._pins if is_within(pinned, name)]
         if not names:
             raise BadInput(f"{name!r} is not pinned here; `sidehop status` lists the pins")
-        self._pin_table.commit(dict.fromkeys(names))
-        for pinned in names:
-            del self._pins[pinned]
-        self._pins_did_change()
+        self._unpin(names)
         return names
 
-    def follow(self, seeding: Seeding) -> None:
+    def follow(self, message: Seeding | SeedingIn) -> None:
         """Take up a change of plan."""
+        seeding = message.seeding if isinstance(message, SeedingIn) else message
+        paged: dict[Digest, Runs] = {page: [] for page in self._paged if seeding.replace}
+        if isinstance(message, SeedingIn):
+            paged, self._peers_have_pages = paged | message.paged, message.peers_have_pages
+        if paged:
+            self._paged = {page: runs for page, runs in (self._paged | paged).items() if runs}
+            self._paged_orders = {page: one for page, one in self._paged_orders.items() if page not in paged}
+            self._paged_table.note({page.hex(): runs or None for page, runs in paged.items()})
+            self._read_pages()
         dropped = list(self._orders) if seeding.replace else seeding.dropped
         changes: dict[str, SeedOrder | None] = dict.fromkeys(dropped)
         for name in dropped:
@@ -99,12 +127,22 @@ class Seed:
         self._order_table.note(changes)
         self._repartition()
 
+    def follow_pages(self) -> None:
+        """Some have come."""
+        if any(map(self._pages.get, self.awaited_pages)):
+            self._read_pages()
+            self._repartition()
+
     def drop(self, is_barred: Callable[[Manifest], bool]) -> None:
+        for page, files in self._paged_orders.items():
+            self._paged_orders[page] = {
+                name: file for name, file in files.items() if not is_barred(file.manifest)
+            }
         self.follow(
             Seeding(False, [], [name for name, file in self._orders.items() if is_barred(file.manifest)])
         )
-        for manifest in filter(is_barred, self.pins):
-            self.unpin(manifest.name)
+        if names := [manifest.name for manifest in self.pins if is_barred(manifest)]:
+            self._unpin(names)
 
     def is_pinned(self, digest: Digest) -> bool:
         return digest in self._pinned
@@ -119,6 +157,7 @@ class Seed:
 
     def manifest(self, name: str) -> SignedManifest | None:
         files = [file for file in (self._pins.get(name), self._orders.get(name)) if file]
+        files += (orders[name] for orders in self._paged_orders.values() if name in orders)
         return max(files, key=lambda file: file.manifest.version).signed if files else None
 
     def capacity(self) -> Capacity:
@@ -137,9 +176,23 @@ class Seed:
         )
 
     def list_hash(self) -> bytes:
-        return seeding_hash(
-            (name, file.manifest.version, file.indexes) for name, file in self._orders.items()
-        )
+        orders = [(name, file.manifest.version, file.indexes) for name, file in self._orders.items()]
+        return seeding_hash([*orders, *starmap(paged_order, self._paged.items())])
+
+    def _unpin(self, names: list[str]) -> None:
+        self._pin_table.commit(dict.fromkeys(names))
+        for name in names:
+            del self._pins[name]
+        self._pins_did_change()
+
+    def _read_pages(self) -> None:
+        for digest, runs in self._paged.items():
+            if digest not in self._paged_orders and (page := self._pages.get(digest)):
+                self._paged_orders[digest] = {
+                    page.manifests[file].name: _File(page.files[file], page.manifests[file], indexes)
+                    for file, indexes in page.by_file(runs).items()
+                }
+        self.awaited_pages = [page for page in self._paged if page not in self._paged_orders]
 
     def _leave_to_peers(self, digests: Iterable[Digest], until_s: float) -> None:
         self._origin_at_s |= dict.fromkeys(digests, until_s)
@@ -152,7 +205,9 @@ class Seed:
         self._control.send(self.capacity())
 
     def _repartition(self) -> None:
-        planned = {} if self._settings.relay_only else _segments(self._orders)
+        planned: Segments = {}
+        for files in () if self._settings.relay_only else (self._orders, *self._paged_orders.values()):
+            planned |= _segments(files)
         self._store.partition(self._pinned, planned.values())
 
 

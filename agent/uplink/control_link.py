@@ -5,12 +5,14 @@ import logging
 from collections.abc import Callable
 
 from agent.journal_table import JournalTable
+from agent.listings.shorthand import Shorthand
 from agent.ports import Channel, Ports
 from machine.signal import Signal
 from machine.tasks import backoff_s, report_bug, wait_for
 from protocol import wire
 from protocol.accounting import Ledger, UplinkBytes
 from protocol.errors import JobFailed, Unreachable, unexpected
+from protocol.listings.page_index import PageIndex
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.messages.control import (
     CLONE_REMEDY,
@@ -22,13 +24,19 @@ from protocol.messages.control import (
     FromCoordinator,
     Listing,
     Lookup,
+    PageData,
+    PageRequest,
     Probe,
     Rules,
     Welcome,
 )
+from protocol.messages.in_ranges import OrderIn, SeedingIn, SentByAgent, SentByCoordinator, WorthsIn
 from protocol.messages.packing import Packing
 
 log = logging.getLogger(__name__)
+
+Answer = Found | Listing | PageData
+Heard = FromCoordinator | SeedingIn
 
 CONNECT_S = 5.0
 ANSWER_S = 30.0
@@ -48,15 +56,17 @@ async def _before_welcome(channel: Channel) -> bytes:
 class _Question:
     def __init__(self) -> None:
         self.settled = asyncio.Event()
-        self.answer: Found | Listing | None = None
+        self.answer: Answer | None = None
 
 
 class ControlLink:
     """The connection to the coordinator. It reconnects with back-off, and matches answers to questions."""
 
-    def __init__(self, ports: Ports, ledger: Ledger, carried: UplinkBytes, greet: Callable[[], None]) -> None:
+    def __init__(
+        self, ports: Ports, ledger: Ledger, carried: UplinkBytes, pages: PageIndex, greet: Callable[[], None]
+    ) -> None:
         """`greet` sends the first messages of each connection."""
-        self.received: Signal[[FromCoordinator]] = Signal()
+        self.received: Signal[[Heard]] = Signal()
         self.is_online = False
         self.fault: str | None = None
         self.is_cloned = False
@@ -71,6 +81,7 @@ class ControlLink:
         self._carried = carried
         self._channel: Channel | None = None
         self._packing = Packing()
+        self.shorthand = Shorthand(ports.clock, pages, self._send)
         self._failures = 0
         self._hurry = asyncio.Event()
         self._questions: dict[int, _Question] = {}
@@ -98,11 +109,9 @@ class ControlLink:
     def send(self, message: FromAgent) -> None:
         """Send if connected. Whatever matters is said again on the next connection."""
         if self._channel:
-            frame = self._packing.pack(wire.encode(message))
-            self._count(frame)
-            self._channel.send(frame)
+            self.shorthand.say(message)
 
-    async def ask(self, kind: Callable[[int, str], Lookup | Browse], text: str) -> Found | Listing:
+    async def ask(self, kind: Callable[[int, str], Lookup | Browse | PageRequest], text: str) -> Answer:
         if not self.is_online and not (self.is_cloned and self._channel):
             self.tried.clear()
             self._hurry.set()
@@ -129,11 +138,15 @@ class ControlLink:
                 is_answered = self.is_online or (self.is_cloned and not self.fault)
                 frame = await (channel.receive() if is_answered else _before_welcome(channel))
                 self._count(frame)
-                self._take(wire.decode_any(self._packing.unpack(frame), FromCoordinator))
+                message = wire.decode_any(self._packing.unpack(frame), SentByCoordinator)
+                self._take(
+                    self.shorthand.expand(message) if isinstance(message, OrderIn | WorthsIn) else message
+                )
         except Unreachable as error:
             raise Unreachable("the link to the coordinator closed") from error
         finally:
             self._channel = None
+            self.shorthand.flush()  # To nowhere, so that it does not come before the next hello.
             self.is_online = False
             # A coordinator that accepts and then hangs up must not draw a storm over a metered link.
             if self._ports.clock.now() - opened_s > STEADY_S:
@@ -142,11 +155,17 @@ class ControlLink:
                 question.settled.set()
             await channel.close()
 
+    def _send(self, message: SentByAgent) -> None:
+        if self._channel:
+            frame = self._packing.pack(wire.encode(message))
+            self._count(frame)
+            self._channel.send(frame)
+
     def _count(self, frame: bytes) -> None:
         self._ledger.control += len(frame)
         self._carried.add_control(len(frame), is_metered=self._ports.origin.metered)
 
-    def _take(self, message: FromCoordinator) -> None:
+    def _take(self, message: Heard) -> None:
         if isinstance(message, Welcome):
             if not self.is_online:
                 log.info("connected to the coordinator")
@@ -161,7 +180,7 @@ class ControlLink:
             self._set_cloned(message.is_cloned)
             self.is_online, self.fault = self.is_online and message.is_served, None
             self.tried.set()
-        elif isinstance(message, Found | Listing) and (question := self._questions.get(message.ref)):
+        elif isinstance(message, Answer) and (question := self._questions.get(message.ref)):
             question.answer = message
             question.settled.set()
         self.received.emit(message)

@@ -12,7 +12,8 @@ from machine.database import transaction
 from protocol import wire
 from protocol.errors import BadInput, Refused
 from protocol.identity import DeviceId
-from protocol.messages.control import Capacity, DeviceKind, FromCoordinator, Revoked, kind_of
+from protocol.messages.control import Capacity, DeviceKind, Revoked, kind_of
+from protocol.messages.in_ranges import SentByCoordinator
 
 MAX_LABEL = 64
 DAILY_CONTACT_BYTES = 1_000_000
@@ -45,6 +46,8 @@ class Device:
     pinned: frozenset[str] = frozenset()
     """The names of its pins."""
     connection: Connection | None = None
+    shorten: Callable[[SentByCoordinator], SentByCoordinator] | None = None
+    """Puts a message's lists as ranges. With None, the agent knows nothing of pages."""
     is_cloned: bool = False
     """Several agents run with its key."""
     contact_allowance: Allowance = field(default_factory=lambda: Allowance(DAILY_CONTACT_BYTES))
@@ -64,10 +67,10 @@ class Device:
         self.capacity = replace(said, kind=kind_of(said, self.given_kind))
         self.pinned = frozenset(name for name, _ in said.pins)
 
-    def send(self, message: FromCoordinator) -> None:
+    def send(self, message: SentByCoordinator) -> None:
         """Send if connected. A device that is not catches up when it says hello."""
         if self.connection:
-            self.connection.send(wire.encode(message))
+            self.connection.send(wire.encode(self.shorten(message) if self.shorten else message))
 
     def hang_up(self) -> None:
         if self.connection:

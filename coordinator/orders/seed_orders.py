@@ -6,28 +6,29 @@ from collections.abc import Container, Iterable, Mapping
 
 from coordinator.content.catalogue import Catalogue, Unit
 from coordinator.fleet.devices import Device, Fleet
+from coordinator.orders.seeding_sender import Files, SeedingSender, change_of
 from coordinator.scheduling import Steps
 from machine.database import transaction
 from protocol import wire
 from protocol.identity import DeviceId
-from protocol.messages.control import Seeding, SeedOrder
-from protocol.messages.list_hashes import seeding_hash
+from protocol.listings.page_index import PageIndex
 
 Placement = dict[DeviceId, dict[Unit, None]]
-_Files = dict[str, tuple[int, list[int]]]
-"""By name: the version, and the indexes of the segments."""
 
 
 class SeedOrders:
     """The placement in force. It sends each device only the files that change for it."""
 
-    def __init__(self, database: sqlite3.Connection, fleet: Fleet, catalogue: Catalogue) -> None:
+    def __init__(
+        self, database: sqlite3.Connection, fleet: Fleet, catalogue: Catalogue, pages: PageIndex
+    ) -> None:
         self._database = database
         self._fleet = fleet
         self._catalogue = catalogue
+        self._sender = SeedingSender(catalogue, pages)
         self._placement: Placement = {}
         self.placement: Mapping[DeviceId, Mapping[Unit, None]] = self._placement
-        self._files: dict[DeviceId, _Files] = {}
+        self._files: dict[DeviceId, Files] = {}
         self._seed_bytes: dict[DeviceId, int] = {}
         for device, name, encoded in database.execute("SELECT * FROM seeds"):
             indexes = wire.decode(encoded, list[int])
@@ -55,10 +56,10 @@ class SeedOrders:
             files = self._by_file(units)
             if device in gateways and is_member:
                 files = {name: (one.manifest.version, []) for name, one in self._catalogue.contents.items()}
-            changed, dropped = _change(self._files.get(device, {}), files)
+            changed, dropped = change_of(self._files.get(device, {}), files)
             if changed or dropped:
                 self._save(device, changed, dropped)
-                self._fleet.devices[device].send(Seeding(False, self._orders(changed), dropped))
+            self._sender.send_change(self._fleet.devices[device], files)
             added += len(units.keys() - self._placement.get(device, {}).keys())
             self._placement[device], self._files[device] = units, files
             self._seed_bytes.pop(device, None)
@@ -72,18 +73,18 @@ class SeedOrders:
         for device, units in self._placement.items():
             self._placement[device] = {unit: None for unit in units if unit[0] not in names}
         self._seed_bytes.clear()
+        self._sender.forget(names)
 
     def erase(self, device: DeviceId) -> None:
         """Inside the caller's transaction."""
         self._database.execute("DELETE FROM seeds WHERE device = ?", [device])
         self._placement.pop(device, None)
         self._files.pop(device, None)
+        self._sender.erase(device)
         self._seed_bytes.pop(device, None)
 
     def catch_up(self, device: Device, list_hash: bytes) -> None:
-        files = self._files.get(device.id, {})
-        if list_hash != seeding_hash((name, version, indexes) for name, (version, indexes) in files.items()):
-            device.send(Seeding(True, self._orders(files), []))
+        self._sender.catch_up(device, self._files.get(device.id, {}), list_hash)
 
     def copies(self, devices: Iterable[DeviceId] | None = None) -> Counter[Unit]:
         chosen = self._placement if devices is None else devices
@@ -101,7 +102,7 @@ class SeedOrders:
         """The relay partition: what pins and seeds leave."""
         return 0 if device.revoked else max(0, device.capacity.free_bytes - self.seed_bytes(device.id))
 
-    def _save(self, device: DeviceId, changed: _Files, dropped: list[str]) -> None:
+    def _save(self, device: DeviceId, changed: Files, dropped: list[str]) -> None:
         with transaction(self._database):
             self._database.executemany(
                 "INSERT OR REPLACE INTO seeds VALUES (?, ?, ?)",
@@ -111,18 +112,8 @@ class SeedOrders:
                 "DELETE FROM seeds WHERE device = ? AND name = ?", [(device, name) for name in dropped]
             )
 
-    def _by_file(self, units: Iterable[Unit]) -> _Files:
-        files: _Files = {}
+    def _by_file(self, units: Iterable[Unit]) -> Files:
+        files: Files = {}
         for name, index in sorted(units):
             files.setdefault(name, (self._catalogue.contents[name].manifest.version, []))[1].append(index)
         return files
-
-    def _orders(self, files: _Files) -> list[SeedOrder]:
-        return [
-            SeedOrder(self._catalogue.contents[name].signed, indexes) for name, (_, indexes) in files.items()
-        ]
-
-
-def _change(before: _Files, after: _Files) -> tuple[_Files, list[str]]:
-    changed = {name: file for name, file in after.items() if before.get(name) != file}
-    return changed, [name for name in before if name not in after]

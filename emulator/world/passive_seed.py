@@ -3,7 +3,7 @@
 from agent.ports import Payload
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import Downloads, Offers
+from protocol.messages.peer import Downloads, Offers, Voucher
 
 
 class PassiveSeed:
@@ -22,6 +22,12 @@ class PassiveSeed:
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         return None
+
+    def voucher(self, peer: DeviceId, name: str) -> Voucher:
+        return Voucher()
+
+    def page(self, peer: DeviceId, digest: Digest) -> bytes:
+        return b""
 
     def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return Downloads([], list(self.offer(peer, downloads.due)), b"", False)

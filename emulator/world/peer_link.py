@@ -12,7 +12,7 @@ from machine.clock import Timer
 from protocol.errors import Refused, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages.peer import Downloads, Offers
+from protocol.messages.peer import Downloads, Offers, Voucher
 
 
 class Server(Protocol):
@@ -23,6 +23,10 @@ class Server(Protocol):
     async def read(self, peer: DeviceId, digest: Digest) -> Payload | None: ...
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
+
+    def voucher(self, peer: DeviceId, name: str) -> Voucher: ...
+
+    def page(self, peer: DeviceId, digest: Digest) -> bytes: ...
 
     def share(self, peer: DeviceId, downloads: Downloads) -> Downloads: ...
 
@@ -126,6 +130,12 @@ class Radio:
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         return (await self._reach(peer)).manifest(self.device, name)
+
+    async def voucher(self, peer: DeviceId, name: str) -> Voucher:
+        return (await self._reach(peer)).voucher(self.device, name)
+
+    async def page(self, peer: DeviceId, digest: Digest) -> bytes:
+        return (await self._reach(peer)).page(self.device, digest)
 
     async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return (await self._reach(peer)).share(self.device, downloads)

@@ -10,6 +10,8 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 
 from protocol.identity import DeviceId
+from protocol.listings.listing import SignedListing
+from protocol.listings.page import PageKey
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.messages.report_entries import (
     Contact,
@@ -32,6 +34,7 @@ MAX_FRIENDS = 100
 MAX_PREFIXES = 100
 MAX_PUSHES = 50
 MAX_OPEN_REQUESTS = 10_000
+MAX_PAGES = 20_000
 
 CLONE_REMEDY = "on all but one of them, run `sidehop leave --here-only`, and join with a new invite"
 
@@ -65,6 +68,8 @@ class Hello(_Message, frozen=True):
     """It may be sent packed frames, and packs its own once it has had one."""
     answers_probes: bool = False
     """It may be sent `Probe` and `Cloned`."""
+    pages: Annotated[list[PageKey], Meta(max_length=MAX_PAGES)] | None = None
+    """Those that it has. With None it knows nothing of pages, and must be sent no listing and no ranges."""
 
 
 class Alive(_Message, frozen=True):
@@ -111,6 +116,20 @@ class Browse(_Message, frozen=True):
 
     ref: int
     prefix: str
+
+
+class PageRequest(_Message, frozen=True):
+    """Asks for a page that no peer in range has."""
+
+    ref: int
+    digest: Digest
+
+
+class PagesChange(_Message, frozen=True):
+    """A change to the pages that the agent has."""
+
+    gained: Annotated[list[PageKey], Meta(max_length=MAX_PAGES)]
+    lost: Annotated[list[PageKey], Meta(max_length=MAX_PAGES)]
 
 
 class Missing(Record, frozen=True):
@@ -268,6 +287,21 @@ class Found(_Message, frozen=True):
     ref: int
     manifests: list[SignedManifest]
     similar: str | None = None
+    listing: SignedListing | None = None
+    """In place of the manifests of a folder or a large file, for an agent that knows pages."""
+
+
+class PageData(_Message, frozen=True):
+    """Answers a `PageRequest`. It is empty if there is no such page."""
+
+    ref: int
+    data: bytes
+
+
+class UnknownPages(_Message, frozen=True):
+    """The agent is to drop these pages, which are outdated or newer than a restored backup."""
+
+    keys: list[PageKey]
 
 
 class Entry(Struct, frozen=True):
@@ -367,6 +401,8 @@ FromAgent = (
     | Capacity
     | Lookup
     | Browse
+    | PageRequest
+    | PagesChange
     | Want
     | Received
     | Report
@@ -384,6 +420,8 @@ FromCoordinator = (
     | Release
     | Found
     | Listing
+    | PageData
+    | UnknownPages
     | Ack
     | Revoked
     | Roster

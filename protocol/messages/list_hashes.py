@@ -24,6 +24,11 @@ def inventory_hash(digests: Iterable[Digest]) -> bytes:
     return _hash(b"".join(sorted(digests)))
 
 
+def paged_order(page: Digest, runs: list[int]) -> tuple[str, int, list[int]]:
+    """A page's seeds as `seeding_hash` takes them. No file's name starts with a slash."""
+    return f"/{page.hex()}", 0, runs
+
+
 def seeding_hash(orders: Iterable[tuple[str, int, list[int]]]) -> bytes:
     """Each with its name, version and indexes."""
     return _hash(wire.encode(sorted(orders)))

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from protocol.listings.listing import SignedListing
 from protocol.manifest import Digest
 
 MAX_ASK = 2048
@@ -16,6 +17,13 @@ class Ask(Struct, frozen=True):
     """Which of these may I pull? Answered with `Offers`."""
 
     digests: Annotated[list[Digest], Meta(max_length=MAX_ASK)]
+
+
+class Voucher(Struct, frozen=True):
+    """What a device has about a name: the listing of its folder, and the page of that file."""
+
+    listing: SignedListing | None = None
+    page: bytes = b""
 
 
 class Downloads(Struct, frozen=True):

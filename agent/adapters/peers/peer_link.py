@@ -12,8 +12,9 @@ from protocol import wire
 from protocol.address import Address
 from protocol.errors import Unreachable
 from protocol.identity import DeviceId, device_name
+from protocol.listings.page import MAX_PAGE_BYTES
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages.peer import MAX_ASK, Ask, Downloads, Offers
+from protocol.messages.peer import MAX_ASK, Ask, Downloads, Offers, Voucher
 
 _QUESTION = aiohttp.ClientTimeout(total=10)
 # The total bounds a peer that drips. A slow honest one loses nothing, because the segment is resumed.
@@ -43,6 +44,12 @@ class HttpsPeerLink:
         body = await self._post(peer, "manifest", name, wire.MAX_FRAME_BYTES)
         signed: SignedManifest | None = wire.decode_any(body, SignedManifest | None)
         return signed
+
+    async def voucher(self, peer: DeviceId, name: str) -> Voucher:
+        return wire.decode(await self._post(peer, "voucher", name, wire.MAX_FRAME_BYTES), Voucher)
+
+    async def page(self, peer: DeviceId, digest: Digest) -> bytes:
+        return await self._post(peer, "page", digest, MAX_PAGE_BYTES)
 
     async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return wire.decode(await self._post(peer, "share", downloads, 128 * MAX_ASK), Downloads)

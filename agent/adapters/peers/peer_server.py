@@ -31,6 +31,13 @@ def peer_app(
         name = wire.decode(await request.read(), str)
         return web.Response(body=wire.encode(serving.manifest(caller(request), name)))
 
+    async def voucher(request: web.Request) -> web.Response:
+        name = wire.decode(await request.read(), str)
+        return web.Response(body=wire.encode(serving.voucher(caller(request), name)))
+
+    async def page(request: web.Request) -> web.Response:
+        return web.Response(body=serving.page(caller(request), wire.decode(await request.read(), bytes)))
+
     async def share(request: web.Request) -> web.Response:
         downloads = wire.decode(await request.read(), Downloads)
         return web.Response(body=wire.encode(serving.share(caller(request), downloads)))
@@ -43,6 +50,8 @@ def peer_app(
         Route("POST", "/v1/ask", ask, member),
         Route("GET", SEGMENT_ROUTE, segment_handler(read, MAX_SENDING), member),
         Route("POST", "/v1/manifest", manifest, member),
+        Route("POST", "/v1/voucher", voucher, member),
+        Route("POST", "/v1/page", page, member),
         Route("POST", "/v1/share", share, member),
     ]
     app = guarded_app(routes, 128 * MAX_ASK)

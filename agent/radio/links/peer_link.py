@@ -1,6 +1,7 @@
 """The peer link port for peers that are only heard: Wi-Fi is used when there may be something to fetch."""
 
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
 
 from agent.ports import PeerLink, Sink
 from agent.radio.beacons.sightings import Sightings
@@ -10,7 +11,7 @@ from agent.radio.links.miss_cache import MissCache
 from machine.clock import Clock
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages.peer import Downloads, Offers
+from protocol.messages.peer import Downloads, Offers, Voucher
 
 
 class OnDemandPeerLink:
@@ -53,11 +54,16 @@ class OnDemandPeerLink:
             await self._link.pull(peer, segment, offset_bytes, sink)
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
-        """Someone is waiting at a prompt, so no hotspot is raised for this."""
-        if (sighting := self._sightings.current.get(peer)) and sighting.beacon.inventory_version:
-            await self._dialer.try_to_open(peer)
-        with self._activity.call(peer):
+        async with self._asking_at_once(peer):
             return await self._link.manifest(peer, name)
+
+    async def voucher(self, peer: DeviceId, name: str) -> Voucher:
+        async with self._asking_at_once(peer):
+            return await self._link.voucher(peer, name)
+
+    async def page(self, peer: DeviceId, digest: Digest) -> bytes:
+        async with self._asking_at_once(peer):
+            return await self._link.page(peer, digest)
 
     async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         """No hotspot is raised for this either: it would take away the uplink that is to be shared."""
@@ -65,3 +71,11 @@ class OnDemandPeerLink:
             await self._dialer.try_to_open(peer)
         with self._activity.call(peer):
             return await self._link.share(peer, downloads)
+
+    @asynccontextmanager
+    async def _asking_at_once(self, peer: DeviceId) -> AsyncIterator[None]:
+        """Someone may be waiting at a prompt, so no hotspot is raised for this."""
+        if (sighting := self._sightings.current.get(peer)) and sighting.beacon.inventory_version:
+            await self._dialer.try_to_open(peer)
+        with self._activity.call(peer):
+            yield

@@ -1,0 +1,126 @@
+"""Getting pages: from a peer if one has them, since the coordinator's link may be metered."""
+
+import asyncio
+import hashlib
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from agent.listings.pages import Pages
+from agent.ports import Ports
+from agent.storage.seed import Seed
+from agent.uplink.control_link import ControlLink
+from machine.tasks import Tasks
+from protocol.errors import JobFailed, Unreachable
+from protocol.identity import DeviceId
+from protocol.listings.page import Page
+from protocol.manifest import Digest
+from protocol.messages.control import PageData, PageRequest
+from protocol.messages.peer import MAX_ASK
+
+ANSWER_S = 3.0
+"""Someone may be waiting at a prompt, and the coordinator has the page too."""
+ASKED_AT_ONCE = 8
+
+
+@dataclass(eq=False)
+class PageFetcher:
+    """A request needs its pages now. A seed order's wait for a peer, as its segments do."""
+
+    _ports: Ports
+    _tasks: Tasks
+    _control: ControlLink
+    _pages: Pages
+    _seed: Seed
+    _in_range: Callable[[], Collection[DeviceId]]
+    _is_needed: Callable[[Page], bool]
+
+    def __post_init__(self) -> None:
+        self._must_ask: dict[DeviceId | None, bool] = {}
+        """The peers that are being asked, or None for the coordinator, and whether to ask again."""
+
+    async def fetch(self, digests: Collection[Digest]) -> list[Page]:
+        """Raises `Unreachable` unless all can be had."""
+        self._pages.trim(lambda page: page.digest in digests or self._is_needed(page))
+        found = {digest: page for digest in digests if (page := self._pages.get(digest))}
+        try:
+            if lacking := [digest for digest in digests if digest not in found]:
+                for peer in await self._holders(lacking[0], found):
+                    with suppress(JobFailed):
+                        await self._take_from(peer, lacking, found)
+                await self._take_from(None, lacking, found)
+        finally:
+            self._pages.add(found.values())
+        if len(found) < len(digests):
+            raise Unreachable("the catalogue has just changed; try again")
+        return [found[digest] for digest in digests]
+
+    def sighted(self, peer: DeviceId) -> None:
+        if self._seed.awaited_pages:
+            self._ask(peer)
+
+    def ask_all(self) -> None:
+        """The seed orders, the uplink or the connection have changed."""
+        if self._seed.awaited_pages:
+            for peer in self._in_range():
+                self._ask(peer)
+            if self._control.is_online and self._seed.needs_pages_now:
+                self._ask(None)
+
+    def _ask(self, holder: DeviceId | None) -> None:
+        if holder not in self._must_ask:
+            self._tasks.spawn(self._fetch_awaited(holder))
+        self._must_ask[holder] = True
+
+    async def _fetch_awaited(self, holder: DeviceId | None) -> None:
+        try:
+            while self._must_ask[holder]:
+                self._must_ask[holder], found = False, dict[Digest, Page]()
+                with suppress(JobFailed):
+                    await self._take_from(holder, await self._offered(holder), found)
+                self._pages.add(found.values())
+                self._pages.trim(self._is_needed)
+        finally:
+            del self._must_ask[holder]
+
+    async def _offered(self, holder: DeviceId | None) -> list[Digest]:
+        awaited, peers = list(self._seed.awaited_pages)[:MAX_ASK], self._ports.peers
+        if holder is None or not awaited:
+            return awaited
+        if holder not in self._in_range() or peers.has_none(holder, awaited):
+            return []
+        offers = await peers.ask(holder, awaited)
+        return [digest for digest in awaited if digest in offers]
+
+    async def _holders(self, digest: Digest, found: dict[Digest, Page]) -> list[DeviceId]:
+        """The peers that have a first page. They are asked together, so that a slow one holds up no other."""
+        holders, turns = list[DeviceId](), asyncio.Semaphore(ASKED_AT_ONCE)
+
+        async def ask(peer: DeviceId) -> None:
+            with suppress(JobFailed):
+                async with turns:
+                    if page := await self._page(peer, digest):
+                        found[digest] = page
+                        holders.append(peer)
+
+        with suppress(TimeoutError):
+            async with asyncio.timeout(ANSWER_S):
+                await asyncio.gather(*map(ask, list(self._in_range())))
+        return holders
+
+    async def _take_from(
+        self, holder: DeviceId | None, digests: Iterable[Digest], found: dict[Digest, Page]
+    ) -> None:
+        for digest in digests:
+            if page := found.get(digest) or self._pages.get(digest) or await self._page(holder, digest):
+                found[digest] = page
+
+    async def _page(self, holder: DeviceId | None, digest: Digest) -> Page | None:
+        if holder is None:
+            answer = await self._control.ask(lambda ref, _: PageRequest(ref, digest), "")
+            data = answer.data if isinstance(answer, PageData) else b""
+        elif holder in self._in_range():
+            data = await self._ports.peers.page(holder, digest)
+        else:
+            return None
+        return Page(data) if hashlib.sha256(data).digest() == digest else None

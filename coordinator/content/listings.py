@@ -1,0 +1,133 @@
+"""Cutting each publication's manifests into pages, and signing folders' listings."""
+
+import sqlite3
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import groupby
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from coordinator.content.catalogue import Catalogue
+from coordinator.scheduling import Steps
+from machine.database import transaction
+from protocol.errors import DiskFault
+from protocol.listings.listing import FolderListing, SignedListing
+from protocol.listings.page import MAX_PAGE_BYTES, Page
+from protocol.listings.page_index import PageIndex, ranges_of
+from protocol.manifest import Manifest
+from protocol.messages.control import MAX_PAGES, Found, Lookup
+
+FEWEST = 32
+"""Segments of a file, or files of a folder. Fewer are cheaper to name singly."""
+MOST_POSITIONS = 512
+"""In a page of several files. One takes a few milliseconds to make."""
+LEAST_SHARE = 0.25
+"""A listing that needs less of a page holds those manifests itself."""
+CACHED = 8
+
+
+class Listings:
+    """Owns the pages. A file that is in none, such as one that release 0.1.0 published, is named singly."""
+
+    def __init__(self, database: sqlite3.Connection, catalogue: Catalogue, key: Ed25519PrivateKey) -> None:
+        self._database = database
+        self._catalogue = catalogue
+        self._key = key
+        self.index = PageIndex()
+        self._uncut: deque[Iterator[list[Manifest]]] = deque()
+        self._cached: dict[str, tuple[int, SignedListing]] = {}
+        outdated = []
+        for row, data in database.execute("SELECT rowid, data FROM pages").fetchall():
+            if any(map(self._is_current, (page := Page(data)).manifests)):
+                self.index.add(page)
+            else:
+                outdated.append((row,))
+        with suppress(DiskFault), transaction(database):
+            database.executemany("DELETE FROM pages WHERE rowid = ?", outdated)
+
+    def add(self, manifests: Sequence[Manifest]) -> None:
+        """New versions. Their pages are cut before the next plan or listing."""
+        self._uncut.append(_groups(manifests))
+
+    def cut_pages(self) -> Steps[None]:
+        while self._uncut:
+            if (group := next(self._uncut[0], None)) is None:
+                self._uncut.popleft()
+            else:
+                self._cut(list(filter(self._is_current, group)))
+                yield None
+
+    def answer(self, lookup: Lookup, *, knows_pages: bool) -> Found:
+        catalogue, name = self._catalogue, lookup.name
+        if lookup.version:
+            return Found(lookup.ref, catalogue.earlier(name, lookup.version))
+        file = None if lookup.is_prefix else catalogue.contents.get(name)
+        prefix = name if file or lookup.is_prefix else name + "/"
+        if not lookup.is_prefix and not any(catalogue.starting_with(prefix)):
+            return Found(lookup.ref, [], catalogue.similar(name))
+        if not knows_pages or (file and len(file.manifest.digests) < FEWEST):
+            return Found(
+                lookup.ref, [one.signed for one in ([file] if file else catalogue.starting_with(prefix))]
+            )
+        for _ in self.cut_pages():
+            pass
+        return Found(lookup.ref, [], None, self._sign(name, 0, [name]) if file else self._listing(prefix))
+
+    def _is_current(self, manifest: Manifest) -> bool:
+        content = self._catalogue.contents.get(manifest.name)
+        return content is not None and content.manifest.version == manifest.version
+
+    def _cut(self, manifests: list[Manifest]) -> None:
+        if manifests and len(self.index.pages) < MAX_PAGES:
+            page = Page.sign([self._catalogue.contents[one.name].signed for one in manifests], self._key)
+            if len(page.data) <= MAX_PAGE_BYTES:
+                with suppress(DiskFault):  # Without its page a file only costs more to name.
+                    with transaction(self._database):
+                        self._database.execute("INSERT INTO pages VALUES (?)", [page.data])
+                    self.index.add(page)
+
+    def _listing(self, prefix: str) -> SignedListing:
+        (version,) = self._database.execute(
+            "SELECT count(*) + count(withdrawal) FROM editions WHERE name >= ? AND name < ?",
+            [prefix, prefix + chr(0x10FFFF)],
+        ).fetchone()
+        cached = self._cached.pop(prefix, None)
+        if not cached or cached[0] != version:
+            names = [content.manifest.name for content in self._catalogue.starting_with(prefix)]
+            cached = version, self._sign(prefix, version, names)
+        self._cached[prefix] = cached
+        if len(self._cached) > CACHED:
+            del self._cached[next(iter(self._cached))]
+        return cached[1]
+
+    def _sign(self, prefix: str, version: int, names: list[str]) -> SignedListing:
+        contents, files, unpaged = self._catalogue.contents, defaultdict[Page, list[int]](list), []
+        for name in names:
+            if spot := self.index.find_file(name, contents[name].manifest.version):
+                files[spot.page].append(spot.at)
+            else:
+                unpaged.append(name)
+        positions = {}
+        for page, some in files.items():
+            if len(some) < LEAST_SHARE * len(page.files):
+                unpaged += (page.manifests[file].name for file in some)
+            else:
+                positions[page.digest] = [at for file in some for at in range(*page.starts[file : file + 2])]
+        signed = [contents[name].signed for name in unpaged]
+        return SignedListing.sign(FolderListing(prefix, version, ranges_of(positions), signed), self._key)
+
+
+def _groups(manifests: Sequence[Manifest]) -> Iterator[list[Manifest]]:
+    """Each large file alone, and the others by their top folder, in order of name."""
+    yield from ([one] for one in manifests if len(one.digests) >= FEWEST)
+    small = sorted((one for one in manifests if len(one.digests) < FEWEST), key=lambda one: one.name)
+    for _, some in groupby(small, lambda one: one.name.partition("/")[0]):
+        if len(files := list(some)) >= FEWEST:
+            group, positions = list[Manifest](), 0
+            for manifest in files:
+                group.append(manifest)
+                if (positions := positions + (len(manifest.digests) or 1)) >= MOST_POSITIONS:
+                    yield group
+                    group, positions = [], 0
+            yield group

@@ -93,9 +93,7 @@ class Agent:
             ports, tasks, store, outputs, control, reports, ledger, deadlines, self._ask_peers
         )
         self.subscriber, self.wants = subscriber, Wants(subscriber, store, limits)
-        self.transfers = transfers = Transfers(
-            ports, store, outputs.holdings, subscriber, ledger, reports, self._try_others
-        )
+        self.transfers = transfers = Transfers(ports, store, subscriber, ledger, reports, self._try_others)
         self.relay = Relay(ports, store, transfers)
         self.access_point = AccessPoint(ports, tasks, origin, ledger, reports)
         self.serving = serving = Serving(

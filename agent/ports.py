@@ -1,7 +1,7 @@
 """All that an agent knows of the world. `agent.adapters` makes it real; `emulator` makes it virtual."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import PurePath
 from random import Random
 from typing import Literal, NamedTuple, Protocol, TypeVar
@@ -120,12 +120,15 @@ class Storage(Protocol):
     def delete(self, digest: Digest) -> None: ...
 
 
-class FileState(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class FileState:
     """What lies at a path. Two looks at it differ if it was written to in between."""
 
     kind: Literal["file", "folder", "other"]
     size_bytes: int
     changed: object
+    allocated_bytes: int = field(default=0, compare=False)
+    """A disk without sparse files gives room to the gaps too."""
 
 
 class Room(NamedTuple):
@@ -165,7 +168,13 @@ class Disk(Protocol):
     def stamp(self, path: PurePath, executable: bool, modified_s: int | None) -> None:
         """As far as this disk keeps such things."""
 
-    def move(self, source: PurePath, destination: PurePath) -> None: ...
+    def truncate(self, path: PurePath, size_bytes: int) -> None: ...
+
+    def has_writer(self, path: PurePath) -> bool:
+        """Whether some program is known to have it open for writing."""
+
+    def move(self, source: PurePath, destination: PurePath) -> None:
+        """A file that replaces a private one is as private."""
 
     def make_folder(self, folder: PurePath) -> None: ...
 

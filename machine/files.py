@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -97,6 +98,22 @@ def sync_folder(folder: Path) -> None:
                 sync_file(descriptor)
             finally:
                 os.close(descriptor)
+
+
+def has_writer(descriptor: int) -> bool | None:
+    """Only Linux can tell: it grants a read lease only on a file that nobody has open for writing."""
+    if sys.platform == "linux":
+        import fcntl
+
+        try:
+            # A writer that comes during the lease is announced by a signal, and the usual one would kill.
+            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+        except OSError as error:
+            return isinstance(error, BlockingIOError) or None
+        return False
+    return None
 
 
 def read_state(path: Path, parse: Callable[[bytes], T]) -> T:

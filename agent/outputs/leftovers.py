@@ -51,11 +51,20 @@ class Leftovers:
         self._add(key, leftover)
 
     def find(self, place: Place, manifests: list[SignedManifest]) -> str | None:
+        """One that has any of these files, in whatever version."""
+        if not (keys := self._by_place.get(place)):
+            return None
+        names = {signed.read().name for signed in manifests}
         return next(
-            (key for key in self._by_place.get(place, ()) if self._all[key].manifests == manifests), None
+            (
+                key
+                for key in reversed(keys)
+                if any(one.read().name in names for one in self._all[key].manifests)
+            ),
+            None,
         )
 
-    def take(self, key: str) -> None:
+    def take(self, key: str) -> Leftover | None:
         """Its folder is an open request's again, or is gone."""
         if leftover := self._all.pop(key, None):
             self._table.erase([key])
@@ -64,6 +73,7 @@ class Leftovers:
                 self._by_place[leftover.place] = others
             for path, manifest in _files(leftover):
                 self._holdings.remove(path, manifest.digests)
+        return leftover
 
     def drop_at(self, place: Place) -> None:
         for key in self._by_place.get(place, ()):

@@ -1,6 +1,7 @@
 """One request's files. They grow in a hidden staging folder, and get their names when all are whole."""
 
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import PurePath
@@ -48,6 +49,9 @@ class Output:
         self._placement = Placement(outputs, request, manifests)
         self._staged_bytes: dict[int, int] = {}
         """The least size of each staged file. One that has shrunk would end up with a hole."""
+        self._allocated_bytes: dict[int, int] = {}
+        self._renumbered: dict[int, int] = {}
+        """The staged files of a leftover, if the folder has gained or lost files since."""
         self._reserved_bytes = 0
 
     @property
@@ -56,7 +60,10 @@ class Output:
 
     def claim(self) -> None:
         """The request has been accepted, so a staging folder that it resumes is no longer a leftover."""
-        self._outputs.leftovers.take(self._key)
+        if leftover := self._outputs.leftovers.take(self._key):
+            numbers = {manifest.name: file for file, manifest in enumerate(self._manifests)}
+            before = enumerate(numbers.get(signed.read().name) for signed in leftover.manifests)
+            self._renumbered = {old: new for old, new in before if new is not None and new != old}
 
     async def check(self) -> None:
         """Refuse what cannot succeed, as far as can be told without reading any file."""
@@ -65,20 +72,21 @@ class Output:
         with suppress(Blocked):
             room = await self._look(is_trial=True)
             lacking_bytes = [
-                manifest.size_bytes - self._staged_bytes.get(file, 0)
+                manifest.size_bytes
                 for file, manifest in enumerate(self._manifests)
                 if not (
                     (state := self._placement.destinations[file].state)
                     and state.size_bytes == manifest.size_bytes
                 )
             ]
-            self._check_room(room, lacking_bytes)
+            # The survey knows better what a leftover is worth.
+            self._check_room(room, () if self._request.resumes else lacking_bytes)
 
     async def survey(self) -> set[Digest]:
         """The segments that need no writing. Staged files were never synced, so they are verified anew."""
         room = await self._look(is_trial=False)
         await self._placement.find_whole()
-        lacking: list[Digest] = []
+        lacking, lacking_bytes = set[Digest](), Counter[int]()
         for digest, segment in self.segments.items():
             for file, start_bytes in self._to_write(digest):
                 staged = self._staged(file)
@@ -86,19 +94,20 @@ class Output:
                 if is_long_enough and await self._holdings.read_at(staged, start_bytes, segment) is not None:
                     self._holdings.add(digest, str(staged), start_bytes)
                 else:
-                    lacking.append(digest)
-        self._reserve(self._check_room(room, [self.segments[digest].size_bytes for digest in lacking]))
+                    lacking.add(digest)
+                    lacking_bytes[file] += segment.size_bytes
+        growths_bytes = (
+            min(size_bytes, self._manifests[file].size_bytes - self._allocated_bytes.get(file, 0))
+            for file, size_bytes in lacking_bytes.items()
+        )
+        self._reserve(self._check_room(room, growths_bytes))
         return self.segments.keys() - lacking
 
     async def read_old(self, segment: Segment) -> Payload | None:
         """From the file that this one is to replace, whoever put that there."""
         for file, start_bytes in self.spots[segment.digest] if self._placement.destinations else ():
-            _, path, state = self._placement.destinations[file]
-            is_long_enough = state and start_bytes + segment.size_bytes <= state.size_bytes
-            if (
-                is_long_enough
-                and (payload := await self._holdings.read_at(path, start_bytes, segment)) is not None
-            ):
+            path = self._placement.destinations[file].path
+            if (payload := await self._holdings.read_at(path, start_bytes, segment)) is not None:
                 return payload
         return None
 
@@ -113,10 +122,10 @@ class Output:
             self._holdings.add(digest, str(self._staged(file)), start_bytes)
         self._reserve(-min(self._reserved_bytes, len(spots) * len(payload)))
 
-    async def finish(self) -> None:
+    async def finish(self, save_request: Callable[[], None]) -> None:
         if self._staging and not self.is_scratch:
             await self._disk.run(self._seal)
-            await self._placement.place(self._staging)
+            await self._placement.place(self._staging, save_request)
             self._outputs.leftovers.drop_at(self._place)
 
     def release_room(self) -> None:
@@ -128,7 +137,7 @@ class Output:
         for file in self._staged_bytes:
             self._holdings.remove(str(self._staged(file)), self._manifests[file].digests)
         folders = [self._staging] if self._staging else _possible_staging(request)
-        keeps = keeps and not self.is_scratch and (bool(self._staged_bytes) or not self._staging)
+        keeps = keeps and not self.is_scratch and (not self._staging or self._has_staged(self._staging))
         if keeps or outputs.mounts.is_away(request.mount):
             until_s = outputs.clock.now() + KEPT_S * keeps
             leftover = Leftover(
@@ -144,6 +153,21 @@ class Output:
             request.notes.append(
                 f"what has come is kept for {show_duration(KEPT_S)}, and asking again resumes from there"
             )
+
+    def _has_staged(self, staging: PurePath) -> bool:
+        with suppress(OSError):
+            if not self._outputs.mounts.is_away(self._request.mount) and not self._disk.stat(staging):
+                return False
+        return bool(self._staged_bytes)
+
+    def _renumber(self, staging: PurePath) -> None:
+        """In two passes, since one file's new number may be another's old one."""
+        moved = {old: new for old, new in self._renumbered.items() if self._disk.stat(self._staged(old))}
+        self._renumbered = {}
+        for old in moved:
+            self._disk.move(self._staged(old), staging / f"was {old}")
+        for old, new in moved.items():
+            self._disk.move(staging / f"was {old}", self._staged(new))
 
     def _writing(self) -> AbstractContextManager[None]:
         return self._outputs.writing(self._request.target, self._request.mount)
@@ -163,11 +187,14 @@ class Output:
             with self._writing():
                 if not (self._staging and self.is_scratch):
                     self._staging = self._placement.choose_base(self._hidden) / self._hidden
-                self._staged_bytes = {
-                    file: state.size_bytes
+                self._renumber(self._staging)
+                states = {
+                    file: state
                     for file in (range(len(self._manifests)) if self._disk.stat(self._staging) else ())
                     if (state := self._disk.stat(self._staged(file)))
                 }
+                self._staged_bytes = {file: state.size_bytes for file, state in states.items()}
+                self._allocated_bytes = {file: state.allocated_bytes for file, state in states.items()}
                 if self.is_scratch:
                     return None  # A stream may never write most of its file.
                 self._placement.plan(self._staging.parent)
@@ -232,6 +259,10 @@ class Output:
     def _seal(self) -> None:
         with self._writing():
             files = [file for file in range(len(self._manifests)) if file not in self._placement.whole]
+            for file in files:
+                if self._staged_bytes.get(file, 0) > (size_bytes := self._manifests[file].size_bytes):
+                    self._disk.truncate(self._staged(file), size_bytes)  # It was begun as a longer version.
+                    self._staged_bytes[file] = size_bytes
             self._disk.sync_files([self._begin(file) for file in files])
 
 

@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import PurePath
 
@@ -32,7 +33,7 @@ class Placement:
         folder = request.name if request.within is None else request.within
         self._names = [below(manifest.name, folder) for manifest in manifests]
         self._is_file = self._names == [""]
-        self._root = PurePath(request.target)
+        self._root = self._asked_root = PurePath(request.target)
         self.destinations: list[Destination] = []
         self.whole: dict[int, Destination] = {}
         """The files that are at their destinations already."""
@@ -69,6 +70,8 @@ class Placement:
                 if self._is_file
                 else names.choose(root, self._names, sizes_bytes)
             )
+        if request.is_named and request.named_state is None:
+            request.named_state = _described(self.destinations[0].state)
         self._write_notes()
 
     async def find_whole(self) -> None:
@@ -78,11 +81,15 @@ class Placement:
             if await self._has(destination, self._manifests[file])
         }
 
-    async def place(self, staging: PurePath) -> None:
+    async def place(self, staging: PurePath, save_request: Callable[[], None]) -> None:
         """Move the staged files to their destinations. After `InUse` it can be called again."""
         outputs, request = self._outputs, self._request
         async with outputs.placing[request.mount]:
             await self._disk.run(partial(self._plan_again, staging.parent))
+            if not request.replace and not self._is_file:
+                # The folder is this request's from here on, also if its files are moved in several goes.
+                request.target, request.replace = str(self._root), True
+                save_request()
             for file, destination in enumerate(self.destinations):
                 if file not in self.whole and await self._is_replaceable(destination, self._manifests[file]):
                     self._replaceable.add(destination)
@@ -101,8 +108,8 @@ class Placement:
         for note in self._renaming_notes():
             log.warning("%s", note)
         self.is_done = True
-        if self._is_file or not request.replace:
-            request.target = str(self.destinations[0].path if self._is_file else self._root)
+        if self._is_file:
+            request.target = str(self.destinations[0].path)
 
     def _kind(self, path: PurePath) -> str | None:
         state = self._disk.stat(self._disk.resolve(path))
@@ -131,13 +138,17 @@ class Placement:
 
     async def _is_replaceable(self, destination: Destination, manifest: Manifest) -> bool:
         """Only its bytes tell that nobody has written to a file: times can be coarse, or be put back."""
-        if not destination.state or self._request.is_named or destination in self._replaceable:
+        if not destination.state or destination in self._replaceable or self._is_as_named(destination.state):
             return True
         earlier = self._outputs.deliveries.alike(str(destination.path)).values()
         for known in (*(delivery.manifest for delivery in earlier), manifest):
             if await self._has(destination, known):
                 return True
         return False
+
+    def _is_as_named(self, state: FileState) -> bool:
+        """Naming a file gives up what it held then, and not what is written to it during the wait."""
+        return self._request.named_state == _described(state)
 
     def _move_all(self, staging: PurePath) -> None:
         with self._outputs.writing(self._request.target, self._request.mount):
@@ -172,10 +183,11 @@ class Placement:
         try:
             state = self._disk.stat(path)
             is_replaceable = destination in self._replaceable and state == destination.state
-            if state and not is_replaceable and not self._request.is_named:
+            # What a program writes to a file that has been replaced goes nowhere.
+            if state and not self._is_as_named(state) and (not is_replaceable or self._disk.has_writer(path)):
                 self._disk.move(path, aside := names.unused(path.parent, path.name, KEPT_MARK))
                 self.kept_notes.append(
-                    f"{path} held other bytes than were published, so it is kept as {aside.name!r}"
+                    f"{path} was changed or is in use here, so it is kept as {aside.name!r}"
                 )
                 log.warning("%s", self.kept_notes[-1])
             self._disk.move(staged, path)
@@ -190,7 +202,7 @@ class Placement:
         asked = [target] if self._is_file else [PurePath(one.meant) for one in self.destinations]
         pairs = [(meant, one.path) for meant, one in zip(asked, self.destinations, strict=True)]
         if not self._is_file:
-            pairs.append((target, self._root))
+            pairs.append((self._asked_root, self._root))
         return [
             f"{meant} is saved as {path}, since its name is taken or does not suit this disk"
             for meant, path in pairs
@@ -203,3 +215,7 @@ class Placement:
             len(notes) > MAX_NOTES
         )
         self._request.notes = notes[:MAX_NOTES] + more
+
+
+def _described(state: FileState | None) -> str:
+    return repr(state and (state.size_bytes, state.changed))

@@ -8,7 +8,6 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from agent.events import TransferBroke, Transferred
-from agent.outputs.holdings import Holdings
 from agent.ports import Payload, Ports, Sink
 from agent.requests.subscriber import Subscriber
 from agent.storage.store import Store
@@ -49,7 +48,6 @@ class Transfers:
 
     _ports: Ports
     _store: Store
-    _holdings: Holdings
     _subscriber: Subscriber
     _ledger: Ledger
     _reports: Reports
@@ -109,7 +107,7 @@ class Transfers:
     async def take_local(self, segment: Segment) -> bool:
         """Take a segment from the owner's files, if one holds it."""
         digest = segment.digest
-        if digest not in self._holdings or (payload := await self._holdings.read(segment)) is None:
+        if (payload := await self._subscriber.read_outputs(segment)) is None:
             return False
         is_own = self._subscriber.wants(digest)
         self._ledger.local += len(payload) * is_own

@@ -99,6 +99,8 @@ class Request(Struct):
     from_origin: int = 0
     refuses_early: bool = False
     is_named: bool = False
+    named_state: str | None = None
+    """What the named file was like when it was asked for."""
     mount: str | None = None
     resumes: RequestId | None = None
     """The request whose staging folder this one has taken over."""

@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 from agent.events import Delivered
 from agent.outputs.mounts import Blocked
@@ -78,6 +79,8 @@ class Subscriber:
         if terms.refuses_early and not request.refuses_early:
             request.refuses_early = True
             self._ask_for_relays(assembly)
+        if self.blocked.is_waiting(assembly) and not self.blocked.blocks[assembly].is_in_use:
+            request.mount = terms.mount  # The owner may have given that disk up.
         self._journal.save(request)
         if assembly in self.active:
             self._schedule(assembly)
@@ -156,6 +159,14 @@ class Subscriber:
         """From the store or the owner's files."""
         payload = await self._store.read(segment.digest) if segment.digest in self._store.held else None
         return await self._outputs.holdings.read(segment) if payload is None else payload
+
+    async def read_outputs(self, segment: Segment) -> Payload | None:
+        """From the owner's files, or from one that was put at a request's destination while it waited."""
+        payload = await self._outputs.holdings.read(segment)
+        assembly = next((one for one in self.active if segment.digest in one.missing), None)
+        if payload is None and assembly and assembly.request.deadline_s > assembly.request.opened_s:
+            return await assembly.output.read_old(segment)
+        return payload
 
     def wants(self, digest: Digest) -> bool:
         return any(digest in assembly.missing for assembly in self.active)
@@ -283,7 +294,7 @@ class Subscriber:
             is_whole = assembly.request.is_open and not assembly.missing
             if is_whole and assembly.request.purpose != "stream" and not self.blocked.is_waiting(assembly):
                 with self._using_output(assembly):
-                    await assembly.output.finish()
+                    await assembly.output.finish(partial(self._journal.save, assembly.request))
                     self._end(assembly, "files are whole")
 
     @contextmanager

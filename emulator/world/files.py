@@ -73,6 +73,14 @@ class MemoryDisk:
     def stamp(self, path: PurePath, executable: bool, modified_s: int | None) -> None:
         pass
 
+    def truncate(self, path: PurePath, size_bytes: int) -> None:
+        if isinstance(file := self.find(path), MemoryFile):
+            file.pieces = {start: piece for start, piece in file.pieces.items() if start < size_bytes}
+            file.size_bytes = size_bytes
+
+    def has_writer(self, path: PurePath) -> bool:
+        return False
+
     def move(self, source: PurePath, destination: PurePath) -> None:
         moved, folder = self.find(source), self.find(destination.parent)
         if moved is None or not isinstance(folder, dict):

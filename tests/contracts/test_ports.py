@@ -102,7 +102,7 @@ async def test_a_file_is_written_in_any_order_moved_and_removed(rig):
     disk.write(folder / "a", 2_000_000, payload)
     disk.create(folder / "a")
     disk.sync_files([folder / "a"])
-    assert empty[:2] == ("file", 0) and disk.stat(folder / "a")[:2] == ("file", 3_000_000)
+    assert (empty.kind, empty.size_bytes, disk.stat(folder / "a").size_bytes) == ("file", 0, 3_000_000)
     disk.move(folder / "a", folder / "b")
     assert [disk.read(folder / name, 2_000_000, len(payload)) for name in "ab"] == [None, payload]
     assert (disk.stat(folder).kind, disk.stat(folder / "b/c"), disk.is_vacant(folder)) == (
@@ -111,6 +111,8 @@ async def test_a_file_is_written_in_any_order_moved_and_removed(rig):
         False,
     )
     assert disk.mount_point(folder / "b") == disk.mount_point(folder.parent)
+    disk.truncate(folder / "b", 2_000_000)
+    assert disk.stat(folder / "b").size_bytes == 2_000_000 and not disk.read(folder / "b", 2_000_000, 1)
     disk.remove(folder)
     assert (disk.stat(folder), disk.is_vacant(folder)) == (None, True)
 

@@ -10,6 +10,7 @@ import sys
 from contextlib import suppress
 from functools import partial
 from random import Random
+from unittest.mock import patch
 
 from msgspec.structs import astuple
 
@@ -17,6 +18,7 @@ from agent.events import RequestEnded, RequestOpened
 from agent.requests.request import State, Target
 from agent.settings import AgentSettings
 from coordinator.admin import revoke, withdraw
+from coordinator.content import listings
 from coordinator.policies.names import POLICIES
 from coordinator.settings import CoordinatorSettings
 from emulator.world.disk import StandIn
@@ -86,7 +88,8 @@ class Simulation:
             self.revoke: 0.5,
             self.pause: 1,
         }
-        with world.running():
+        # In half of the stories even these few small files are named by ranges of pages.
+        with world.running(), patch.object(listings, "FEWEST", random.choice([2, listings.FEWEST])):
             for device in DEVICES:
                 quota_bytes, budget_bytes = random.randint(0, 6) * SEGMENT, random.choice([0, 9 * SEGMENT])
                 world.enrol(device, AgentSettings(quota_bytes, budget_bytes))

@@ -45,7 +45,15 @@ def test_the_promises_hold(seed):
 def test_every_fault_reaches_an_agent():
     unseen = {"contact cut", "records lost", "output lost", "outage", "lost", "repeated", "late"}
     unseen |= {"full disk", "full journal", "rot", "clock jumped", *MISCHIEF}
-    unseen |= {"full output", "disk away", "file in use", "work kept", "names alike", "name refused"}
+    unseen |= {
+        "full output",
+        "disk away",
+        "file in use",
+        "work kept",
+        "names alike",
+        "name refused",
+        "page passed on",
+    }
     # These few showed all of them. Once the stories change, the others do.
     for seed in [29, 1, 3, 4, 5, 9, *range(100)]:
         (simulation := Simulation(seed)).play()

@@ -178,6 +178,11 @@ class _Peers(_Between):
     def has_none(self, peer, digests):
         return False
 
+    async def page(self, peer, digest):
+        data = await self._port.page(peer, digest)
+        self._world.fired["page passed on"] += bool(data)
+        return data[::-1] if peer in self._world.mischief else data
+
     async def ask(self, peer, digests):
         world = self._world
         promise(5, peer not in world.knows_of_revocation[self._device], "a revoked device was told of wants")

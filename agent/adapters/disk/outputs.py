@@ -16,7 +16,7 @@ from typing import Literal, TypeVar, cast
 import psutil
 
 from agent.ports import FileState, Payload, Room
-from machine.files import sync_file, sync_folder
+from machine.files import has_writer, sync_file, sync_folder
 from protocol.names import portable
 
 T = TypeVar("T")
@@ -48,7 +48,8 @@ class SystemDisk:
         kind: Literal["file", "folder", "other"] = _KINDS.get(stat.S_IFMT(found.st_mode), "other")
         if sys.platform == "win32" and found.st_reparse_tag == stat.IO_REPARSE_TAG_MOUNT_POINT:
             kind = "other"  # A junction leads elsewhere, as a link does.
-        return FileState(kind, found.st_size, (found.st_mtime_ns, found.st_ctime_ns))
+        allocated_bytes = found.st_size if sys.platform == "win32" else found.st_blocks * 512
+        return FileState(kind, found.st_size, (found.st_mtime_ns, found.st_ctime_ns), allocated_bytes)
 
     def resolve(self, path: PurePath) -> PurePath:
         return PurePath(os.path.realpath(path))
@@ -88,7 +89,18 @@ class SystemDisk:
             if modified_s is not None:
                 os.utime(path, (modified_s, modified_s))
 
+    def truncate(self, path: PurePath, size_bytes: int) -> None:
+        os.truncate(path, size_bytes)
+
+    def has_writer(self, path: PurePath) -> bool:
+        with suppress(OSError), Path(path).open("rb") as file:
+            return has_writer(file.fileno()) is True
+        return False
+
     def move(self, source: PurePath, destination: PurePath) -> None:
+        with suppress(OSError):
+            shared = Path(destination).stat().st_mode & 0o066
+            Path(source).chmod(Path(source).stat().st_mode & (0o700 | shared | (shared & 0o044) >> 2))
         try:
             Path(source).replace(destination)
         except OSError as error:

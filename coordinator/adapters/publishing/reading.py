@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import signal
 import stat
 import sys
 import time
@@ -15,6 +14,7 @@ from xxhash import xxh3_128
 
 from coordinator.adapters.publishing.staging import Stage
 from coordinator.content.catalogue import Draft
+from machine.files import has_writer
 from protocol.errors import JobFailed
 
 ATTEMPTS = 4
@@ -55,21 +55,7 @@ def _unsettled_s(file: BinaryIO, status: os.stat_result) -> float:
     """A writer that pauses half way leaves a file that reads the same twice, and is torn all the same."""
     ages_s = [time.time() - at_s for at_s in (status.st_mtime, status.st_ctime)]
     wait_s = max((QUIET_S - age_s for age_s in ages_s if 0 <= age_s < QUIET_S), default=0.0)
-    return wait_s if wait_s and _may_have_a_writer(file) else 0.0
-
-
-def _may_have_a_writer(file: BinaryIO) -> bool:
-    """Only Linux can rule it out: it grants a read lease only on a file that nobody has open for writing."""
-    if sys.platform == "linux":
-        import fcntl
-
-        with suppress(OSError):
-            # A writer that comes during the lease is announced by a signal, and the usual one would kill.
-            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-            return False
-    return True
+    return wait_s if wait_s and has_writer(file.fileno()) is not False else 0.0
 
 
 async def _segments(

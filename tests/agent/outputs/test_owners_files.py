@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 
 import pytest
 
@@ -147,3 +148,35 @@ async def test_the_executable_bit_and_the_time_arrive_and_a_change_of_mode_costs
         await desk.get("run.sh", "run.sh")
         arrived = (desk.home / "run.sh").stat()
         assert (arrived.st_mode & 0o100, arrived.st_mtime, desk.paid_bytes) == (mode & 0o100, 10**9, 9)
+
+
+async def test_naming_a_file_does_not_give_up_what_is_written_to_it_during_the_wait(desk):
+    await desk.publish({"sheet": b"theirs"})
+    request = await desk.ask("sheet", "sheet", 600)
+    (desk.home / "sheet").write_bytes(b"mine")
+    await desk.restart()
+    await desk.hurry(request)
+    assert desk.files() == {"sheet": b"theirs", "sheet (your copy)": b"mine"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells who has a file open")
+async def test_a_file_that_is_open_for_writing_is_kept_and_a_private_one_stays_private(desk):
+    await desk.publish({"set/log": b"1", "set/private": b"1"})
+    await desk.get("set", "out")
+    (desk.home / "out/private").chmod(0o600)
+    await desk.publish({"set/log": b"2", "set/private": b"2"})
+    with (desk.home / "out/log").open("ab") as held:
+        await desk.get("set", "out")
+        held.write(b" late")
+    assert desk.files() == {"out/log": b"2", "out/log (your copy)": b"1 late", "out/private": b"2"}
+    assert (desk.home / "out/private").stat().st_mode & 0o777 == 0o600
+
+
+async def test_asking_again_gives_up_a_disk_whose_mount_point_has_become_a_plain_folder(desk, monkeypatch):
+    await desk.publish({"a": b"a"})
+    (usb := desk.home / "usb").mkdir()
+    monkeypatch.setattr(desk.agent.ports.disk, "usual_mount_points", lambda: [usb])
+    request = await desk.ask("a", "usb/a")
+    await eventually(lambda: desk.agent.subscriber.blocked.blocks)
+    (usb / "mine").write_bytes(b"")
+    assert (await desk.hurry(request)).id == request.id and desk.files() == {"usb/a": b"a", "usb/mine": b""}

@@ -1,10 +1,12 @@
 """Promise 9, on this machine's own disk."""
 
 import errno
+import os
 from random import Random
 
 import pytest
 
+from agent.adapters.disk.outputs import SystemDisk
 from agent.outputs.leftovers import KEPT_S
 from agent.ports import Room
 from agent.requests.request import State
@@ -81,7 +83,38 @@ async def test_a_disk_that_fills_midway_loses_nothing_not_even_the_segment_that_
     assert (desk.files(), desk.paid_bytes) == ({"film": FILM}, 3 * MB)
 
 
-async def test_a_file_that_another_program_holds_is_waited_for(desk, monkeypatch):
+async def test_a_leftover_serves_a_changed_folder_and_takes_no_room_from_it(desk, monkeypatch):
+    await desk.publish({"set/b": FILM, "set/c": FILM[::-1]})
+    with monkeypatch.context() as patch:
+        patch.setattr(desk.agent.ports.disk, "sync_files", lambda paths: os.stat("/absent/disk"))  # noqa: PTH116
+        assert (await desk.get("set", "out")).state is State.FAILED
+    await desk.publish({"set/a": b"new", "set/b": FILM[: 2 * MB]})
+    monkeypatch.setattr(desk.agent.ports.disk, "room", lambda folder: Room(1000, 1, 2**32))
+    assert (await desk.get("set", "out")).bytes.origin == 3
+    assert desk.files() == {"out/a": b"new", "out/b": FILM[: 2 * MB], "out/c": FILM[::-1]}
+
+
+async def test_gaps_that_have_room_already_are_not_counted_again_after_a_restart(desk, monkeypatch):
+    await desk.publish({"film": FILM})
+    request = await desk.ask("film", "film", 600)
+    await desk.running.aclose()
+    (staging := desk.home / f".sidehop-{request.id}.part").mkdir()
+    (staging / "0").write_bytes(bytes(2 * MB) + FILM[2 * MB :])  # As exFAT leaves it.
+    monkeypatch.setattr(SystemDisk, "room", lambda self, folder: Room(0, 1, 2**32))
+    await desk.restart()
+    assert (await desk.hurry(request)).bytes == SourceBytes(local=MB, origin=2 * MB)
+
+
+async def test_a_copy_that_is_put_at_the_output_during_the_wait_counts(desk):
+    await desk.publish({"film": FILM})
+    request = await desk.ask("film", "film", 600, inside=True)
+    await eventually(lambda: desk.agent.subscriber.active)
+    (desk.home / "film").write_bytes(FILM)
+    assert (await desk.hurry(request)).bytes == SourceBytes(local=3 * MB) and desk.files() == {"film": FILM}
+
+
+@pytest.mark.parametrize("replace", [True, False])
+async def test_a_file_that_another_program_holds_is_waited_for(desk, monkeypatch, replace):
     def move_unless_busy(source, destination, move=desk.agent.ports.disk.move):
         if destination.name == "b":
             raise OSError(errno.EBUSY, "busy")
@@ -90,7 +123,7 @@ async def test_a_file_that_another_program_holds_is_waited_for(desk, monkeypatch
     await desk.publish({"set/a": b"a", "set/b": b"b"})
     with monkeypatch.context() as patch:
         patch.setattr(desk.agent.ports.disk, "move", move_unless_busy)
-        request = await desk.ask("set", "out")
+        request = await desk.ask("set", "out", replace=replace)
         await eventually(lambda: desk.agent.subscriber.blocked.blocks)
     assert "another program" in request_status(desk.agent, request).obstacle.cause
     assert (await desk.end_of(request)).bytes == SourceBytes(origin=2)

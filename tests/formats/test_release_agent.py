@@ -87,6 +87,17 @@ def test_an_old_agent_relays_gives_takes_and_subscribes(old, tmp_path, cli, poli
         # The coordinator reads the old agent's reports, and the old agent carries out a withdrawal.
         reported = {"seed": 2 * SIZE_BYTES, "relay": SIZE_BYTES, "origin": SIZE_BYTES + len(b"fresh news")}
         new.until("coordinator", lambda status: status["bytes"].items() >= reported.items())
+
+        # A folder of many files is in pages, of which the old agent knows nothing.
+        (tmp_path / "site").mkdir()
+        for number in range(40):
+            (tmp_path / "site" / str(number)).write_bytes(b"page %2d" % number)
+        new.ask("coordinator", "publish", tmp_path / "site")
+        old.ask("old", "pin", "site", "--wait", "0")
+        got = new.ask("subscriber", "get", "site", "-o", tmp_path / "new site", "--wait", "60s")
+        assert got["bytes"]["seed"] == 280 and (tmp_path / "new site/7").read_bytes() == b"page  7"
+        old.ask("old", "unpin", "site")
+
         new.ask("coordinator", "withdraw", "given")
         assert old.until("old", lambda status: not status["pins"])["problems"] == []
         old.stop("old")

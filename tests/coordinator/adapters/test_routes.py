@@ -34,7 +34,13 @@ MAY_CALL = {
         "POST /v1/leave": {"revoked", "member"},
     },
     "peer": dict.fromkeys(
-        ["GET /v1/presence", "POST /v1/ask", SEGMENT, "POST /v1/manifest", "POST /v1/share"], MEMBERS
+        [
+            "GET /v1/presence",
+            "POST /v1/ask",
+            SEGMENT,
+            *(f"POST /v1/{one}" for one in ("manifest", "share", "page", "voucher")),
+        ],
+        MEMBERS,
     ),
     "dashboard": {
         **{f"GET /{name}": ANYONE for name in ("", "page.css", "page.js", "figures.js", "text.js", "health")},

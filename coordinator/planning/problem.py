@@ -1,6 +1,9 @@
 """The storage problem, and an answer to it.
 
 An array of seeds, relays or pins has a row for each segment and a column for each kind of helper.
+
+Storage is counted in slots. Where segments differ in size, a slot is a number of bytes that divides every
+size, and a segment takes several. Its failures weigh as much, so what is minimised is failed bytes.
 """
 
 import math
@@ -60,6 +63,23 @@ class Problem:
     as_access_point: Process = NEVER
     reuse: bool = True
     """A relay slot is taken only while a request lasts. Without this, it is one segment's for good."""
+    sizes: Floats | None = None
+    """The slots that a copy of each segment takes: whole numbers. None is one each."""
+
+    @cached_property
+    def weights(self) -> Floats:
+        """`sizes`, spelled out."""
+        return np.broadcast_to(1.0, len(self.demand)) if self.sizes is None else self.sizes
+
+    @cached_property
+    def traffic(self) -> Floats:
+        """The slots' worth of each segment that is requested per day."""
+        return self.demand if self.sizes is None else self.demand * self.sizes
+
+    @cached_property
+    def relay_loads(self) -> Floats:
+        """Equation (15): the slots that each relay per request keeps busy."""
+        return self.traffic * self.patience_days if self.reuse else self.weights.copy()
 
     def without_relays(self) -> Self:
         kinds = tuple(replace(kind, slots=kind.seed_slots, max_relays=0) for kind in self.kinds)
@@ -93,9 +113,10 @@ class Problem:
         return failure
 
     def mean_failure(self, seeds: Ints, relays: Ints) -> float:
-        if not (total := self.demand.sum()):
+        """The share of the requested bytes that fail."""
+        if not (total := self.traffic.sum()):
             return 0.0
-        choices, requests = np.c_[self.pinned + seeds, relays], self.demand
+        choices, requests = np.c_[self.pinned + seeds, relays], self.traffic
         # In a large catalogue most segments choose alike, so each choice is worked out once.
         shape = [int(column.max()) + 1 for column in choices.T]
         if math.prod(shape) < 4 * len(choices):
@@ -106,15 +127,12 @@ class Problem:
 
     def only(self, segments: Ints) -> Self:
         """These segments, in this order."""
-        return replace(self, demand=self.demand.take(segments), pinned=self.pinned.take(segments, axis=0))
-
-    def relay_load(self, demand: Floats) -> Floats:
-        """Equation (15): the slots that each relay per request keeps busy."""
-        return demand * self.patience_days if self.reuse else np.ones_like(demand)
+        sizes = None if self.sizes is None else self.sizes.take(segments)
+        return replace(self, demand=self.demand.take(segments), pinned=self.pinned.take(segments, axis=0), sizes=sizes)
 
     def slots_used(self, seeds: Ints, relays: Ints) -> Floats:
         """Constraint (18), by kind."""
-        used: Floats = seeds.sum(axis=0) + self.relay_load(self.demand) @ relays
+        used: Floats = self.weights @ seeds + self.relay_loads @ relays
         return used
 
     @cached_property
@@ -134,6 +152,11 @@ class Problem:
     @cached_property
     def _helpers(self) -> Ints:
         return np.array([kind.helpers for kind in self.kinds], dtype=np.int64)
+
+
+def in_slots(sizes_bytes: Ints, slot_bytes: int) -> Floats | None:
+    """A problem's `sizes`."""
+    return None if (sizes_bytes == slot_bytes).all() else sizes_bytes / slot_bytes
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,27 +1,26 @@
 """How much storage a target failure takes."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
-
-import numpy as np
 
 from coordinator.planning.problem import Allocation, Problem
 
 
-def slots_needed(problem: Problem, allocate: Callable[[Problem], Allocation], target: float) -> int | None:
-    """The fewest slots on each helper of the first kind that reach the target failure, if any do."""
-    first, *others = problem.kinds
+def slots_needed(
+    with_slots: Callable[[int], Problem],
+    allocate: Callable[[Problem], Allocation],
+    target: float,
+    *,
+    guess: int,
+    most: int,
+) -> int | None:
+    """The fewest slots, up to `most`, whose problem reaches the target failure, if any does."""
 
     def is_enough(slots: int) -> bool:
-        total = first.helpers * slots
-        sized = replace(problem, kinds=(replace(first, slots=total, seed_slots=total), *others))
-        allocation = allocate(sized)
-        return sized.mean_failure(allocation.seeds, allocation.relays) <= target
+        problem = with_slots(slots)
+        allocation = allocate(problem)
+        return problem.mean_failure(allocation.seeds, allocation.relays) <= target
 
-    # With this many slots, every helper could seed or relay everything.
-    most = math.ceil(np.maximum(1.0, problem.relay_load(problem.demand)).sum())
-    too_few, enough = -1, min(most, max(1, first.slots // max(1, first.helpers)))
+    too_few, enough = -1, min(most, max(1, guess))
     while not is_enough(enough):
         if enough == most:
             return None

@@ -38,15 +38,14 @@ class CustomPolicy(Modelled):
         if not len(demand):
             return Allocation(seeds, relays)
         for at, kind in enumerate(problem.kinds):
-            wished = self._counts(
-                "seeds", self._policy.seeds(demand.copy(), kind.seed_helpers, kind.seed_slots), demand
-            )
-            if wished.sum() > kind.seed_slots + 0.5:
-                raise BadInput(
-                    f"{self.name} asks for {wished.sum():,.0f} seeds; there are {kind.seed_slots:,} slots"
-                )
-            seeds[:, at] = np.diff(np.r_[0, np.minimum(np.cumsum(wished).round(), kind.seed_slots)])
-        seeds = np.minimum(seeds, problem.most_seeds(problem.pinned))
+            # A user's policy counts seeds, so its slot is a segment of the mean size.
+            slots = kind.seed_slots * len(demand) // int(problem.weights.sum())
+            wished = self._counts("seeds", self._policy.seeds(demand.copy(), kind.seed_helpers, slots), demand)
+            if wished.sum() > slots + 0.5:
+                raise BadInput(f"{self.name} asks for {wished.sum():,.0f} seeds; there are {slots:,} slots")
+            whole = np.diff(np.r_[0, np.minimum(np.cumsum(wished).round(), slots)])
+            allowed = np.minimum(whole, problem.most_seeds(problem.pinned)[:, at])
+            seeds[:, at] = _scaled_to_fit(allowed, problem, kind.seed_slots)
         relays[:] = self._counts(
             "relays", self._policy.relays(demand.copy(), (problem.pinned + seeds).sum(axis=1)), demand
         )[:, None].round()
@@ -66,3 +65,14 @@ class CustomPolicy(Modelled):
             if counts.shape in ((), demand.shape) and ((counts >= 0) & (counts < 1e15)).all():
                 return np.broadcast_to(counts, demand.shape)
         raise BadInput(f"{self.name}.{what} gave no count for each segment; return numbers from zero up")
+
+
+def _scaled_to_fit(seeds: Floats, problem: Problem, slots: int) -> Floats:
+    """Seeds of the larger segments may take more bytes than there are. The most requested are rounded up."""
+    if (needed := problem.weights @ seeds) <= slots:
+        return seeds
+    fewer: Floats = np.floor(seeds * slots / needed)
+    order = np.argsort(-problem.demand, kind="stable")
+    cut = order[fewer[order] < seeds[order]]
+    fewer[cut[np.cumsum(problem.weights[cut]) <= slots - problem.weights @ fewer]] += 1
+    return fewer

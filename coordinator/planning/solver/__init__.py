@@ -25,6 +25,7 @@ FEW_SEGMENTS = 10
 CLOSE_ENOUGH = 1e-3
 """Beyond a few segments, a plan within this share of its bound is not worth the search for a better one."""
 _NEGLIGIBLE = 1e-9
+_MUCH_SMALLER = 8
 
 
 def solve(problem: Problem) -> Allocation:
@@ -40,7 +41,7 @@ def _solve_pooled(problem: Problem) -> Allocation:
 def _solve_sorted(problem: Problem) -> Allocation:
     if not len(problem.demand):
         return Allocation(problem.nothing(), problem.nothing(), lower_bound=0.0)
-    dual, requests = DualProblem(problem), float(problem.demand.sum())
+    dual, requests = DualProblem(problem), float(problem.traffic.sum())
     pricing = find_prices(dual)
     draft, responses = round_mixture(dual, pricing)
     trim(draft, responses)
@@ -48,10 +49,31 @@ def _solve_sorted(problem: Problem) -> Allocation:
     failure, bound = problem.mean_failure(*np.hsplit(draft.options, 2)), max(0.0, pricing.bound / requests)
     tolerance = CLOSE_ENOUGH * max(failure, CLOSE_ENOUGH) if len(problem.demand) > FEW_SEGMENTS else 0.0
     if failure - bound > tolerance + _NEGLIGIBLE:
+        if problem.sizes is not None and len(problem.demand) > FEW_SEGMENTS:
+            draft = _with_small_ones_solved_again(draft, problem.sizes)
+            failure = problem.mean_failure(*np.hsplit(draft.options, 2))
         search_locally(draft, (failure - bound) * requests)
         fill(draft, responses)
     seeds, relays = np.hsplit(_largest_first(dual, draft.options), 2)
     return Allocation(seeds, relays, dual.limits.price(draft.prices), bound)
+
+
+def _with_small_ones_solved_again(draft: Draft, sizes: Floats) -> Draft:
+    """One large segment that does not fit can leave room for more small ones than `fill` looks at."""
+    problem, options = draft.dual.problem, draft.options.copy()
+    small = np.flatnonzero(sizes <= sizes.max() / _MUCH_SMALLER)
+    if not len(small):
+        return draft
+    options[small] = 0
+    seeds, relays = np.hsplit(options, 2)
+    kinds = []
+    for kind, used, seeded in zip(problem.kinds, problem.slots_used(seeds, relays), sizes @ seeds, strict=True):
+        slots = max(0, int(kind.slots - used))
+        kinds.append(replace(kind, slots=slots, seed_slots=min(slots, max(0, int(kind.seed_slots - seeded)))))
+    rest = _solve_sorted(replace(problem.only(small), kinds=tuple(kinds)))
+    options[small] = np.c_[rest.seeds, rest.relays]
+    before, after = (problem.mean_failure(*np.hsplit(one, 2)) for one in (draft.options, options))
+    return Draft(draft.dual, draft.prices, options) if after < before else draft
 
 
 def choose_alone(problem: Problem, rate: float, price: Price) -> tuple[Ints, Ints]:
@@ -75,7 +97,7 @@ def in_categories(demand: Floats, ratio: float) -> Floats:
 
 def fit_to(problem: Problem, allocation: Allocation) -> Allocation:
     """An allocation for approximate demand, trimmed to fit the true one, with the true bound."""
-    if not problem.demand.any() or allocation.price is None:
+    if not problem.traffic.any() or allocation.price is None:
         return allocation
     asked = _by_demand(problem)
     dual = DualProblem(problem.only(asked))
@@ -83,13 +105,14 @@ def fit_to(problem: Problem, allocation: Allocation) -> Allocation:
     draft = Draft(dual, pricing.prices, np.c_[allocation.seeds, allocation.relays][asked])
     trim(draft, [])
     seeds, relays = np.hsplit(draft.options, 2)
-    bound = max(0.0, pricing.bound / float(problem.demand.sum()))
+    bound = max(0.0, pricing.bound / float(problem.traffic.sum()))
     return _spread_back(problem, asked, Allocation(seeds, relays, allocation.price, bound))
 
 
 def _by_demand(problem: Problem) -> Ints:
-    """The segments that are requested at all, least first."""
-    return np.argsort(problem.demand, kind="stable")[np.count_nonzero(problem.demand == 0) :]
+    """The segments of which anything is requested, the least often first."""
+    order = np.argsort(problem.demand, kind="stable")
+    return order[problem.traffic[order] > 0]
 
 
 def _spread_back(problem: Problem, segments: Ints, allocation: Allocation) -> Allocation:
@@ -103,6 +126,6 @@ def _largest_first(dual: DualProblem, options: Ints) -> Ints:
     for group in dual.groups:
         is_repeat = group.rates[1:] == group.rates[:-1]
         members = group.members[np.r_[is_repeat, False] | np.r_[False, is_repeat]]
-        alike = options[members]
-        options[members] = alike[np.lexsort((*-alike.T[::-1], dual.problem.demand[members]))]
+        alike, likeness = options[members], (dual.problem.weights[members], dual.problem.demand[members])
+        options[members[np.lexsort(likeness)]] = alike[np.lexsort((*-alike.T[::-1], *likeness))]
     return options

@@ -2,6 +2,7 @@
 
 Divided by `R`, an option costs `y + x / R`, where neither `x` nor `y` depends on `R`. So the best options
 for all rates at once are the lower convex hull of the points `(x, y)`. This holds though `F` is not convex.
+A segment's size multiplies its whole cost, so it has no bearing on its choice.
 """
 
 import math
@@ -153,12 +154,13 @@ class SegmentGroup:
         self.members = members
         self.rates = problem.demand[members]
         self.option_set = OptionSet(problem, problem.pinned[members[0]])
-        self._requests_below = np.r_[0.0, np.cumsum(self.rates)]
+        self._requests_below = np.r_[0.0, np.cumsum(problem.traffic[members])]
+        self._slots_below = np.r_[0.0, np.cumsum(problem.weights[members])]
 
-    def share_out(self, hull: Hull) -> tuple[Ints, Floats]:
-        """How many segments choose each corner, and how many requests those get."""
+    def share_out(self, hull: Hull) -> tuple[Ints, Floats, Floats]:
+        """How many segments choose each corner, the slots that one copy of them takes, and their traffic."""
         edges = np.r_[0, np.searchsorted(self.rates, hull.from_rates, side="right"), len(self.rates)]
-        return np.diff(edges), np.diff(self._requests_below[edges])
+        return np.diff(edges), np.diff(self._slots_below[edges]), np.diff(self._requests_below[edges])
 
 
 class Runs(NamedTuple):
@@ -198,10 +200,10 @@ class DualProblem:
         price, usage, failure, runs = self.limits.price(prices + self.floor), 0 * prices, 0.0, []
         for group in self.groups:
             hull = group.option_set.hull(price)
-            counts, requests = group.share_out(hull)
+            counts, slots, requests = group.share_out(hull)
             options = group.option_set.options[hull.corners]
-            loads = requests * self.problem.patience_days if self.problem.reuse else counts.astype(float)
-            usage += self.limits.usage(options, counts.astype(float), loads).sum(axis=0)
+            loads = requests * self.problem.patience_days if self.problem.reuse else slots
+            usage += self.limits.usage(options, slots, loads).sum(axis=0)
             failure += float(requests @ group.option_set.failures[hull.corners])
             runs.append(Runs(options, counts))
         return Response(usage, failure, runs)
@@ -212,6 +214,6 @@ class DualProblem:
         bound = -float(prices @ self.limits.limits)
         for group in self.groups:
             hull = group.option_set.explore(self.limits.price(prices), group.rates[0], group.rates[-1])
-            counts, requests = group.share_out(hull)
-            bound += float(counts @ hull.x + requests @ hull.y)
+            _, slots, requests = group.share_out(hull)
+            bound += float(slots @ hull.x + requests @ hull.y)
         return bound

@@ -64,10 +64,10 @@ def _worth_searching(draft: Draft, gap: float) -> list[_Choices]:
             group.option_set.options, group.option_set.failures, dual.limits.price(draft.prices)
         )
         for segment in np.intersect1d(candidates, group.members).tolist():
-            costs = dual.problem.demand[segment] * y + x
+            costs = (dual.problem.demand[segment] * y + x) * dual.problem.weights[segment]
             within = np.flatnonzero(costs <= costs.min() + gap)
             best = within[np.argsort(costs[within])[:OPTIONS_EACH]]
             if (group.option_set.options[best] != draft.options[segment]).any():
                 searched.append(_Choices(segment, group.option_set.options[best], costs[best] - costs.min()))
     searched.sort(key=lambda choices: choices.regrets[:2].max())
-    return sorted(searched[:SEGMENTS_SEARCHED], key=lambda choices: -dual.problem.demand[choices.segment])
+    return sorted(searched[:SEGMENTS_SEARCHED], key=lambda choices: -dual.problem.traffic[choices.segment])

@@ -22,9 +22,9 @@ class Draft:
         self.dual = dual
         self.prices = prices + dual.floor
         self.options = options
-        self.loads = dual.problem.relay_load(dual.problem.demand)
+        self.sizes, self.loads = dual.problem.weights, dual.problem.relay_loads
         seeds, relays = np.hsplit(options, 2)
-        totals = np.r_[seeds.sum(axis=0), self.loads @ relays]
+        totals = np.r_[self.sizes @ seeds, self.loads @ relays]
         self.room = dual.limits.limits - dual.limits.usage(totals, _ONE, _ONE)
 
     @property
@@ -33,7 +33,7 @@ class Draft:
 
     def take(self, segment: int, option: Ints) -> None:
         self.room = self.room - self.dual.limits.usage(
-            option - self.options[segment], _ONE, self.loads[segment]
+            option - self.options[segment], self.sizes[segment], self.loads[segment]
         )
         self.options[segment] = option
 
@@ -52,8 +52,9 @@ class Draft:
         )
         is_within = (seeds <= problem.most_seeds(pinned)) & (relays <= problem.most_relays(pinned + seeds))
         is_allowed = (both >= 0).all(axis=-1) & is_within.all(axis=-1)
-        loss = np.where(is_allowed, (failure - failure[:, :1]) * problem.demand[segments, None], np.inf)
-        return self.dual.limits.usage(options - both[:, :1], _ONE, self.loads[segments, None]), loss[:, 1:]
+        loss = np.where(is_allowed, (failure - failure[:, :1]) * problem.traffic[segments, None], np.inf)
+        sizes, loads = self.sizes[segments, None], self.loads[segments, None]
+        return self.dual.limits.usage(options - both[:, :1], sizes, loads), loss[:, 1:]
 
     def candidates(self) -> Ints:
         """Segments worth changing: where neighbours by demand differ, both are nearly indifferent."""
@@ -78,11 +79,28 @@ def round_mixture(dual: DualProblem, pricing: Pricing) -> tuple[Draft, list[Ints
             responses[-1][group.members] = np.repeat(runs.options, runs.counts, axis=0)
     options = responses[0].copy()
     straddling = np.unique(np.concatenate([np.nonzero(one != options)[0] for one in responses]))
-    ends = np.cumsum([share for share, _ in pricing.mixture])[:-1]
-    followed = np.searchsorted(ends, (np.arange(len(straddling)) * _GOLDEN + 0.5) % 1)
+    shares = np.array([share for share, _ in pricing.mixture])
+    if problem.sizes is None:
+        followed = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(len(straddling)) * _GOLDEN + 0.5) % 1)
+    else:
+        followed = _deal_by_size([one[straddling] for one in responses], shares, problem.sizes[straddling])
     for at, one in enumerate(responses):
         options[straddling[followed == at]] = one[straddling[followed == at]]
     return Draft(dual, pricing.prices, options), responses
+
+
+def _deal_by_size(choices: list[Ints], shares: Floats, sizes: Floats) -> Ints:
+    """Segments with the same choices are cut into a run for each response, with its share of their bytes.
+
+    The first get the most seeds, so that a plan holds still.
+    """
+    richest = np.argsort([-np.hsplit(one, 2)[0].sum() for one in choices], kind="stable")
+    table, followed = np.hstack(choices), np.zeros(len(sizes), dtype=np.int64)
+    order = np.lexsort(table.T)
+    for alike in np.split(order, 1 + np.flatnonzero(np.diff(table[order], axis=0).any(axis=1))):
+        middles = (np.cumsum(sizes[alike]) - sizes[alike] / 2) / sizes[alike].sum()
+        followed[alike] = richest[np.searchsorted(np.cumsum(shares[richest])[:-1], middles)]
+    return followed
 
 
 def trim(draft: Draft, responses: list[Ints]) -> None:
@@ -91,7 +109,7 @@ def trim(draft: Draft, responses: list[Ints]) -> None:
         moves = _Moves(draft, draft.candidates(), responses)
         if not _relieve(draft, moves):
             # No usual candidate uses the slot limit that is exceeded, so those that use most of it give way.
-            usage = draft.dual.limits.usage(draft.options, _ONE, draft.loads)[:, draft.room.argmin()]
+            usage = draft.dual.limits.usage(draft.options, draft.sizes, draft.loads)[:, draft.room.argmin()]
             has_moved = _relieve(draft, _Moves(draft, np.argsort(-usage)[:CANDIDATES], responses))
             assert has_moved
 

@@ -18,10 +18,10 @@ class SlotLimits:
         self._seeds = np.c_[each, each[:, narrower]]
         self._relays = np.c_[each, 0 * each[:, narrower]]
 
-    def usage(self, options: Ints, segments: Floats, relay_loads: Floats) -> Floats:
-        """What each option takes of each limit, when so many segments with so much load choose it."""
+    def usage(self, options: Ints, sizes: Floats, relay_loads: Floats) -> Floats:
+        """What each option takes of each limit, when segments of such size and load choose it."""
         seeds, relays = options[..., : len(self._seeds)], options[..., len(self._seeds) :]
-        usage: Floats = (seeds * segments[..., None]) @ self._seeds + (
+        usage: Floats = (seeds * sizes[..., None]) @ self._seeds + (
             relays * relay_loads[..., None]
         ) @ self._relays
         return usage

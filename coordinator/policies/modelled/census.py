@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 from statistics import median_low
-from typing import get_args
+from typing import NamedTuple, Self, get_args
 
+import numpy as np
 from msgspec import structs
 
 from coordinator.estimates.contact_rates import ContactRates, Rates
 from coordinator.fleet.devices import Device
+from coordinator.planning.arrays import Ints
 from coordinator.planning.contact_processes import Poisson
 from coordinator.planning.problem import Kind
 from coordinator.policies.interface import FleetView
@@ -20,6 +22,20 @@ FIXED_RELAYS = 2
 """The most buses, and the most stations, that relay for one request: a journey has two ends."""
 OUTSIZED = 4
 """Times the usual store."""
+
+
+class Scale(NamedTuple):
+    """The slot that a plan counts in, which divides every segment's size, and the catalogue in such slots."""
+
+    slot_bytes: int
+    largest_segment: int
+    all_segments: int
+
+    @classmethod
+    def of(cls, sizes_bytes: Ints, segment_bytes: int) -> Self:
+        slot_bytes = int(np.gcd.reduce(sizes_bytes)) or segment_bytes
+        largest_bytes = int(sizes_bytes.max(initial=slot_bytes))
+        return cls(slot_bytes, largest_bytes // slot_bytes, int(sizes_bytes.sum()) // slot_bytes)
 
 
 @dataclass(frozen=True)
@@ -67,8 +83,7 @@ def cut_down(members: list[Device], view: FleetView) -> dict[DeviceId, Device]:
 def take_census(
     members: list[Device],
     pins: dict[DeviceId, set[str]],
-    segment_bytes: int,
-    segments: int,
+    scale: Scale,
     contacts: ContactRates,
     settings: CoordinatorSettings,
 ) -> Census:
@@ -87,7 +102,7 @@ def take_census(
         is_person, fixed_relays = name == "person", min(FIXED_RELAYS, settings.max_relays)
         own = among_people if is_person else rates(name, fixed_relays)
         slots = {
-            device.id: _slots(device.capacity, segment_bytes, segments, settings) for device in devices[name]
+            device.id: _slots(device.capacity, scale, settings) for device in devices[name]
         }
         seed_slots[name] = {device: seeds for device, (_, seeds) in slots.items()}
         kinds[name] = Kind(
@@ -110,13 +125,15 @@ def take_census(
 
 
 def _slots(
-    capacity: Capacity, segment_bytes: int, segments: int, settings: CoordinatorSettings
+    capacity: Capacity, scale: Scale, settings: CoordinatorSettings
 ) -> tuple[int, int]:
     """The slots that the plan can use on a device, and how many of them may be seeds."""
-    slots = capacity.free_bytes // segment_bytes
+    slots = capacity.free_bytes // scale.slot_bytes
     if capacity.relay_only:
         return slots, 0
-    keeps_some = settings.max_relays and slots > 1 and capacity.kind != "seed-only"
-    reserve = math.ceil(slots * settings.relay_reserve) if keeps_some else 0
-    seed_slots = min(slots - reserve, segments)  # A device seeds a segment once at most.
+    # The reserve is of whole segments, since less room than that relays none of the largest.
+    segments = slots // scale.largest_segment
+    keeps_some = settings.max_relays and segments > 1 and capacity.kind != "seed-only"
+    reserve = math.ceil(segments * settings.relay_reserve) * scale.largest_segment if keeps_some else 0
+    seed_slots = min(slots - reserve, scale.all_segments)  # A device seeds a segment once at most.
     return seed_slots + reserve, seed_slots

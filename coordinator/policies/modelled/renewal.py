@@ -10,9 +10,9 @@ import numpy as np
 from coordinator.content.catalogue import Unit
 from coordinator.orders.seed_orders import Placement
 from coordinator.planning.arrays import Ints
-from coordinator.planning.problem import Allocation, Problem
+from coordinator.planning.problem import Allocation, Problem, in_slots
 from coordinator.policies.interface import FleetView, Plan, Planner
-from coordinator.policies.modelled.census import Census, cut_down, take_census
+from coordinator.policies.modelled.census import Census, Scale, cut_down, take_census
 from coordinator.policies.modelled.placement import place
 from coordinator.scheduling import Steps, aside
 from protocol.identity import DeviceId
@@ -32,6 +32,7 @@ class _Standing(NamedTuple):
     """The plan in force, and what stays the same until the fleet or the catalogue changes."""
 
     units: list[Unit]
+    sizes_bytes: Ints
     pins: Pins
     pinned: Ints
     allocation: Allocation
@@ -58,10 +59,12 @@ class ModelledPlanner(Planner):
         standing = None if must_adopt else self._standing
         rates = self.plan.demand = view.demand.rates()
         units = standing.units if standing else self._units()
+        sizes_bytes = standing.sizes_bytes if standing else self._sizes_bytes(units)
+        scale = Scale.of(sizes_bytes, view.catalogue.segment_bytes)
         known = standing.pins if standing else {}
         pins = {one.id: known[one.id] if one.id in known else view.seeds.pins(one) for one in members}
         settings = view.settings if self._policy.uses_relays else replace(view.settings, relay_reserve=0.0)
-        census = take_census(members, pins, view.catalogue.segment_bytes, len(units), view.contacts, settings)
+        census = take_census(members, pins, scale, view.contacts, settings)
         problem = Problem(
             demand=np.array([rates[name] for name, _ in units], dtype=np.float64),
             pinned=standing.pinned if standing else _pinned(units, census, pins),
@@ -69,16 +72,17 @@ class ModelledPlanner(Planner):
             patience_days=view.settings.patience_s / DAY_S,
             access_points=len(census.access_points),
             as_access_point=census.as_access_point,
+            sizes=in_slots(sizes_bytes, scale.slot_bytes),
         )
         allocation = yield from aside(partial(self._policy.allocate, problem))
         if not standing or _gain(problem, standing.allocation, allocation) > LEAST_GAIN:
-            placed = yield from self._adopt(units, census, pins, allocation)
+            placed = yield from self._adopt(units, sizes_bytes // scale.slot_bytes, census, pins, allocation)
             self.plan.failure = _predicted(problem, placed, allocation.relays)
             # The policies break ties by the order of the segments, so among equals the seeds stay put.
             order = np.argsort(-placed.sum(axis=1), kind="stable")
             kept = Allocation(allocation.seeds[order], allocation.relays[order])
             self._standing = _Standing(
-                [units[at] for at in order.tolist()], pins, problem.pinned[order], kept, placed[order]
+                [units[at] for at in order.tolist()], sizes_bytes[order], pins, problem.pinned[order], kept, placed[order]
             )
         else:
             self.plan.failure = _predicted(problem, standing.placed, standing.allocation.relays)
@@ -96,14 +100,21 @@ class ModelledPlanner(Planner):
         ]
         return sorted(units, key=lambda unit: -held[unit])
 
-    def _adopt(self, units: list[Unit], census: Census, pins: Pins, allocation: Allocation) -> Steps[Ints]:
+    def _sizes_bytes(self, units: list[Unit]) -> Ints:
+        contents = self._view.catalogue.contents
+        manifests = ((contents[name].manifest, index) for name, index in units)
+        sizes_bytes = [min(one.segment_bytes, one.size_bytes - at * one.segment_bytes) for one, at in manifests]
+        return np.array(sizes_bytes, dtype=np.int64)
+
+    def _adopt(self, units: list[Unit], sizes: Ints, census: Census, pins: Pins, allocation: Allocation) -> Steps[Ints]:
         """Returns the seeds that were placed. A pinned file is not seeded again, so they may be fewer."""
         by_demand, placement = sorted(units, key=lambda unit: -self.plan.demand[unit[0]]), Placement()
+        size_of = dict(zip(units, sizes.tolist(), strict=True))
         for seeds, slots in zip(allocation.seeds.T.tolist(), census.seed_slots.values(), strict=True):
             targets = dict(zip(units, seeds, strict=True))
             targets = {unit: targets[unit] for unit in by_demand}
             placement |= yield from aside(
-                partial(place, targets, slots, pins, self._view.seeds.placement, self._view.random)
+                partial(place, targets, slots, pins, self._view.seeds.placement, self._view.random, size_of)
             )
         self.plan.seeds_moved = yield from self._view.seeds.adopt(placement, census.access_points)
         self.plan.kinds = list(census.kinds)
@@ -130,4 +141,4 @@ def _gain(problem: Problem, old: Allocation, new: Allocation) -> float:
     lacking = np.maximum(
         0.0, problem.slots_used(old.seeds, old.relays) - problem.slots_used(new.seeds, new.relays)
     )
-    return failure + (float(new.price.relay @ lacking / problem.demand.sum()) if new.price else 0.0)
+    return failure + (float(new.price.relay @ lacking / problem.traffic.sum()) if new.price else 0.0)

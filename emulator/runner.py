@@ -87,7 +87,7 @@ class Runner:
                 world.air.add(node, scenario.role(node).wifi_bytes_per_s)
             for node in inputs.outside:
                 is_empty = scenario.placement or scenario.cold_start
-                world.add_passive_seed(node, 0 if is_empty else scenario.slots * scenario.segment_bytes)
+                world.add_passive_seed(node, 0 if is_empty else scenario.quota_bytes(node))
             with world.free_of_charge(metered=True):
                 for node in inputs.kinds:
                     joins_s, leaves_s = inputs.stays_s.get(node, (-math.inf, math.inf))
@@ -145,7 +145,7 @@ class Runner:
     def _join(self, node: str, _: str = "") -> None:
         scenario, role = self._scenario, self._scenario.role(node)
         settings = AgentSettings(
-            quota_bytes=scenario.slots_of(node) * scenario.segment_bytes,
+            quota_bytes=scenario.quota_bytes(node),
             fill_budget_bytes=scenario.fill_budget_bytes,
             relay_only=scenario.placement is not None,
             kind=self._inputs.kinds[node],

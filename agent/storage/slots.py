@@ -1,31 +1,58 @@
-"""The store's two partitions, counted in slots."""
+"""The store's two partitions, in slots and in bytes."""
 
 from msgspec import Struct
 
 from agent.storage.store import Store
 
 
-class Slots(Struct):
-    """The size of one partition, and how much of it holds a copy."""
+class Slots(Struct, kw_only=True):
+    """The size of one partition, and how much of it holds a copy.
+
+    A slot that is taken is as large as its segment. Free room is counted in full segments.
+    """
 
     slots: int
     filled: int
+    size_bytes: int = 0
+    filled_bytes: int = 0
 
 
-class RelaySlots(Slots):
+class RelaySlots(Slots, kw_only=True):
     """The relay partition, with the work that is waiting for it."""
 
     reserved: int
+    reserved_bytes: int = 0
     watching: int
     """Segments that it looks out for, with no slot reserved."""
 
 
 def slots_of(store: Store, segment_bytes: int) -> tuple[Slots, RelaySlots]:
     """A seed slot that is lent to a relay copy counts as a relay slot."""
-    taken, seeds = store.relay_slots(), len(store.claims.seeds)
-    relay_slots = max(len(taken), store.relay_room_bytes // segment_bytes)
-    filled, all_slots = seeds - len(store.unfilled_seeds), max(seeds, store.quota_bytes // segment_bytes)
-    carried = sum(digest in store.held for digest in taken)
-    watching = sum(digest not in store.held for digest in store.claims.pickups)
-    seed = Slots(max(filled, min(seeds, all_slots - relay_slots)), filled)
-    return seed, RelaySlots(relay_slots, carried, len(taken), watching)
+    claims, held, taken = store.claims, store.held, store.relay_slots()
+    carried = [held[digest] for digest in taken if digest in held]
+    awaited_bytes = sum(
+        claims.relays[key].size_bytes for key in taken if key not in held and key in claims.relays
+    )
+    taken_bytes = sum(carried) + awaited_bytes
+    relay_bytes = max(taken_bytes, store.relay_room_bytes)
+    relay = RelaySlots(
+        slots=len(taken) + (relay_bytes - taken_bytes) // segment_bytes,
+        filled=len(carried),
+        size_bytes=relay_bytes,
+        filled_bytes=sum(carried),
+        reserved=len(taken),
+        reserved_bytes=taken_bytes,
+        watching=sum(digest not in held for digest in claims.pickups),
+    )
+    unfilled_bytes = sum(segment.size_bytes for segment in store.unfilled_seeds.values())
+    filled, filled_bytes = (
+        len(claims.seeds) - len(store.unfilled_seeds),
+        store.quota_bytes - store.relay_room_bytes - unfilled_bytes,
+    )
+    seeds, lent_bytes = len(claims.seeds), relay_bytes - store.relay_room_bytes
+    for segment in reversed(store.unfilled_seeds.values()):
+        if lent_bytes <= 0:
+            break
+        seeds, lent_bytes = seeds - 1, lent_bytes - segment.size_bytes
+    seed_bytes = max(filled_bytes, store.quota_bytes - relay_bytes)
+    return Slots(slots=seeds, filled=filled, size_bytes=seed_bytes, filled_bytes=filled_bytes), relay

@@ -38,9 +38,12 @@ function totals(delivered, downloads, saved, members, online, open) {
 function deviceRow(device) {
   const { health } = device, away = device.heard_ago_s === null ? "offline" : `offline, heard ${duration(device.heard_ago_s)} ago`;
   const state = device.revoked ? "revoked" : !device.online ? away : health?.holding_back ?? (device.problems.length ? "has a problem" : "ok");
+  const carried = health ? Math.min(1, health.relays_filled / (device.relay_slots_reserved || 1)) : 0;
+  const relayBytes = health && Math.min(health.used_bytes, carried * device.relay_bytes_reserved);
   const slots = health && [
-    `${health.seeds_filled}/${health.seed_slots} seed, ${health.relays_filled}/${health.relay_slots} relay`,
-    bar({ seed: health.seeds_filled, relay: health.relays_filled }, health.seed_slots + health.relay_slots),
+    `${health.seeds_filled}/${health.seed_slots} seed, ${health.relays_filled} relay; ${size(health.used_bytes)} of ${size(health.quota_bytes)}`,
+    // Slots differ in size, so the bar goes by bytes. Pins and spare copies serve as seeds do.
+    bar({ seed: health.used_bytes - relayBytes, relay: relayBytes }, health.quota_bytes),
   ];
   return [
     make("span", { title: device.id }, device.label || device.id),

@@ -128,7 +128,9 @@ class Problem:
     def only(self, segments: Ints) -> Self:
         """These segments, in this order."""
         sizes = None if self.sizes is None else self.sizes.take(segments)
-        return replace(self, demand=self.demand.take(segments), pinned=self.pinned.take(segments, axis=0), sizes=sizes)
+        return replace(
+            self, demand=self.demand.take(segments), pinned=self.pinned.take(segments, axis=0), sizes=sizes
+        )
 
     def slots_used(self, seeds: Ints, relays: Ints) -> Floats:
         """Constraint (18), by kind."""

@@ -40,7 +40,9 @@ class CustomPolicy(Modelled):
         for at, kind in enumerate(problem.kinds):
             # A user's policy counts seeds, so its slot is a segment of the mean size.
             slots = kind.seed_slots * len(demand) // int(problem.weights.sum())
-            wished = self._counts("seeds", self._policy.seeds(demand.copy(), kind.seed_helpers, slots), demand)
+            wished = self._counts(
+                "seeds", self._policy.seeds(demand.copy(), kind.seed_helpers, slots), demand
+            )
             if wished.sum() > slots + 0.5:
                 raise BadInput(f"{self.name} asks for {wished.sum():,.0f} seeds; there are {slots:,} slots")
             whole = np.diff(np.r_[0, np.minimum(np.cumsum(wished).round(), slots)])

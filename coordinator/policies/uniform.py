@@ -20,7 +20,9 @@ class Uniform(Modelled):
 
     def _spread(self, problem: Problem) -> Allocation:
         most, pinned = problem.most_seeds(problem.pinned) * (problem.weights > 0)[:, None], problem.pinned
-        seeds = [_level(pinned[:, at], most[:, at], problem.weights, kind) for at, kind in enumerate(problem.kinds)]
+        seeds = [
+            _level(pinned[:, at], most[:, at], problem.weights, kind) for at, kind in enumerate(problem.kinds)
+        ]
         return Allocation(np.array(seeds).T, problem.nothing())
 
 
@@ -30,7 +32,10 @@ def _level(pinned: Ints, most: Ints, sizes: Floats, kind: Kind) -> Ints:
     def up_to(level: int) -> Ints:
         return np.clip(level - pinned, 0, most)
 
-    level = bisect_right(range(kind.helpers + 1), kind.seed_slots, key=lambda level: sizes @ up_to(level)) - 1
+    level = (
+        bisect_right(range(kind.helpers + 1), kind.seed_slots, key=lambda level: int(sizes @ up_to(level)))
+        - 1
+    )
     seeds = up_to(level)
     room, lower = kind.seed_slots - sizes @ seeds, np.flatnonzero(up_to(level + 1) > seeds)
     for at, size in zip(lower.tolist(), sizes[lower].tolist(), strict=True):

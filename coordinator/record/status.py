@@ -122,6 +122,11 @@ def _device_status(
     if health and health.withdrawal < coordinator.withdrawals.serial:
         problems.append("it has not yet carried out a withdrawal")
     is_in_contact = bool(device.connection and health and health.peers)
+    reserved, reserved_bytes = (
+        coordinator.requests.slots_used(device.id),
+        coordinator.requests.used_bytes(device.id),
+    )
+    relay_bytes = max(reserved_bytes, coordinator.seeds.relay_bytes(device))
     return DeviceStatus(
         id=device.id,
         label=device.label,
@@ -130,11 +135,11 @@ def _device_status(
         revoked=device.revoked,
         pins=len(device.capacity.pins),
         seed_slots=coordinator.seeds.count(device.id),
-        relay_slots=max(
-            coordinator.seeds.relay_bytes(device) // coordinator.catalogue.segment_bytes,
-            coordinator.requests.slots_used(device.id),
-        ),
-        relay_slots_reserved=coordinator.requests.slots_used(device.id),
+        relay_slots=reserved + (relay_bytes - reserved_bytes) // coordinator.catalogue.segment_bytes,
+        relay_slots_reserved=reserved,
+        seed_bytes=coordinator.seeds.seed_bytes(device.id),
+        relay_bytes=relay_bytes,
+        relay_bytes_reserved=reserved_bytes,
         accused_by=accusers,
         metered=not device.capacity.unmetered,
         health=health,

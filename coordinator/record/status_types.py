@@ -115,6 +115,10 @@ class DeviceStatus(Struct):
     """Sent to other helpers."""
     metered_fill_bytes: int
     downloads: Downloads
+    seed_bytes: int = 0
+    relay_bytes: int = 0
+    relay_bytes_reserved: int = 0
+    """The slots, in bytes: one that is taken is only as large as its segment."""
 
 
 class DashboardAccess(Struct):

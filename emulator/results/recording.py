@@ -6,6 +6,7 @@ from msgspec import to_builtins
 from msgspec.structs import asdict
 
 from agent.events import Event, RequestOpened
+from agent.storage.slots import slots_of
 from emulator.world.world import World
 from protocol.identity import DeviceId
 
@@ -14,16 +15,16 @@ Entry = dict[str, Any]
 
 
 class Split(NamedTuple):
-    """The slots of all agents at one time."""
+    """The storage of all agents at one time."""
 
     at_s: float
-    seeds: int
-    relays_reserved: int
-    slots: int
+    seed_bytes: int
+    relay_bytes: int
+    quota_bytes: int
 
 
 class Recording:
-    """Every event of a run, with samples of how its slots were split."""
+    """Every event of a run, with samples of how its storage was split."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
@@ -40,11 +41,10 @@ class Recording:
         self.entries.append(entry)
 
     def sample(self, world: World) -> None:
-        seeds = reserved = slots = 0
+        seed_bytes = relay_bytes = quota_bytes = 0
         for agent in world.agents.values():
-            store = agent.store
-            own_slots, relaying = store.quota_bytes // agent.control.segment_bytes, len(store.relay_slots())
-            seeds += min(len(store.claims.seeds), own_slots - relaying)
-            reserved += relaying
-            slots += own_slots
-        self.splits.append(Split(world.loop.now(), seeds, reserved, slots))
+            seed, relay = slots_of(agent.store, agent.control.segment_bytes)
+            seed_bytes += seed.size_bytes
+            relay_bytes += relay.reserved_bytes
+            quota_bytes += agent.store.quota_bytes
+        self.splits.append(Split(world.loop.now(), seed_bytes, relay_bytes, quota_bytes))

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from emulator.scenario.workload import Ask
@@ -23,6 +23,21 @@ def check_listed(option: str, names: Iterable[str], catalogue: Mapping[str, Publ
             similar = difflib.get_close_matches(name, catalogue, n=1)
             remedy = f"did you mean {similar[0]!r}?" if similar else "add it there, with its size"
             raise BadInput(f"--{option} names {name!r}, which is not in the catalogue; {remedy}")
+
+
+def logged_sizes(asks: Sequence[Ask], catalogue: Mapping[str, Publication] | None) -> dict[str, int]:
+    """The sizes that a log of requests gives. With no catalogue, it must give all or none."""
+    sizes_bytes = {ask.content: ask.size_bytes for ask in asks if ask.size_bytes is not None}
+    for name, size_bytes in sizes_bytes.items():
+        if catalogue and name in catalogue and (listed_bytes := catalogue[name].size_bytes) != size_bytes:
+            raise BadInput(
+                f"{name!r} has {size_bytes:,} bytes in --requests and {listed_bytes:,} in --catalogue; "
+                "correct one, or leave the size out of the requests"
+            )
+    for ask in asks if sizes_bytes and not catalogue else ():
+        if ask.content not in sizes_bytes:
+            raise BadInput(f"--requests gives no size for {ask.content!r}; fill it in, in one row at least")
+    return sizes_bytes
 
 
 def check_dates(catalogue: Mapping[str, Publication], span_s: tuple[float, float], notes: list[str]) -> None:

@@ -89,7 +89,7 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
     _check_known("hints", "content", scenario.hints, list(workload.demand))
     size_bytes = sum(scenario.publication(name).size_bytes for name in workload.demand)
     if scenario.real_bytes and size_bytes > MAX_REAL_BYTES:
-        remedy = "shorten the catalogue" if scenario.catalogue else "lower --contents"
+        remedy = "shorten the catalogue" if scenario.catalogue or scenario.sizes_bytes else "lower --contents"
         raise BadInput(
             f"--real-bytes would keep {show_size(size_bytes)} in memory; {remedy}, to 4 GB at most"
         )
@@ -177,10 +177,10 @@ def _placed_contents(scenario: Scenario) -> list[str]:
     for node, content in placement:
         sizes_bytes[node] += scenario.publication(content).size_bytes
     for node, size_bytes in sizes_bytes.most_common():
-        if (segments := -(-size_bytes // scenario.segment_bytes)) > scenario.slots_of(node):
+        if size_bytes > (quota_bytes := scenario.quota_bytes(node)):
             raise BadInput(
-                f"the placement puts {segments} segments on node {node!r}, "
-                f"which has {scenario.slots_of(node)} slots; raise --slots"
+                f"the placement puts {show_size(size_bytes)} on node {node!r}, "
+                f"which has {show_size(quota_bytes)}; raise --slots or --storage"
             )
     return list(dict.fromkeys(content for _, content in placement))
 

@@ -44,6 +44,8 @@ class Role(NamedTuple):
     leaves_s: float = math.inf
     """Both count from the trace's first event."""
     has_free_uplink: bool = False
+    storage_bytes: int | None = None
+    """In place of `slots`."""
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,14 @@ class Scenario:
     segments: int = 1
     catalogue: dict[str, Publication] | None = None
     """It takes the place of `contents` and `segments`."""
+    sizes_bytes: dict[str, int] = field(default_factory=dict)
+    """Of the files that `requests` gives a size for."""
     cold_start: bool = False
     """Stores start empty. Otherwise the first placement is free, as in the paper."""
     segment_bytes: int = DEFAULT_SEGMENT_BYTES
     slots: int = 20
+    storage_bytes: int | None = None
+    """It takes the place of `slots`."""
     request_pattern: RequestPattern = field(default_factory=RequestPattern)
     patience_s: float = EMULATED_PATIENCE_S
     plan: PlanSettings = EMULATED_PLAN
@@ -86,11 +92,12 @@ class Scenario:
         check_range("contents", self.contents, 1, MAX_SEGMENTS)
         check_range("segments", self.segments, 1, MAX_SEGMENTS // self.contents)
         check_range("slots", self.slots, 0, 10**8)
+        check_range("storage (in bytes)", self.storage_bytes or 0, 0, 2 * 10**14)
         check_range("crashes-per-day", self.crashes_per_day, 0, 100)
         check_range("downtime (in seconds)", self.downtime_s, 0, 10**8)
         check_range("uplink-latency (in seconds)", self.links.uplink_latency_s, 0, 5)
         self.coordinator_settings(Static(), {})  # The settings check the patience and the segment size.
-        if (segments := sum(map(self.segments_of, self.catalogue or ()))) > MAX_SEGMENTS:
+        if (segments := sum(map(self.segments_of, self.catalogue or self.sizes_bytes))) > MAX_SEGMENTS:
             raise BadInput(
                 f"the catalogue has {segments:,} segments, and the most is {MAX_SEGMENTS:,}; check its sizes"
             )
@@ -105,7 +112,8 @@ class Scenario:
         )
 
     def publication(self, name: str) -> Publication:
-        return (self.catalogue or {}).get(name) or Publication(self.segments * self.segment_bytes)
+        listed = (self.catalogue or {}).get(name)
+        return listed or Publication(self.sizes_bytes.get(name, self.segments * self.segment_bytes))
 
     def segments_of(self, name: str) -> int:
         return -(-self.publication(name).size_bytes // self.segment_bytes)
@@ -113,9 +121,13 @@ class Scenario:
     def role(self, node: DeviceId) -> Role:
         return self.devices.get(node, _USUAL)
 
-    def slots_of(self, node: DeviceId) -> int:
-        own = self.role(node).slots
-        return self.slots if own is None else own
+    def quota_bytes(self, node: DeviceId) -> int:
+        role = self.role(node)
+        if role.storage_bytes is not None:
+            return role.storage_bytes
+        if role.slots is not None:
+            return role.slots * self.segment_bytes
+        return self.slots * self.segment_bytes if self.storage_bytes is None else self.storage_bytes
 
 
 _USUAL = Role()

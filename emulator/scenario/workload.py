@@ -23,6 +23,8 @@ class Ask(NamedTuple):
     content: str
     patience_s: float | None = None
     """In a trial's record each has its own."""
+    size_bytes: int | None = None
+    """Of the content, where a log gives it."""
 
 
 class Swap(NamedTuple):

@@ -7,17 +7,19 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from coordinator.planning.arrays import Floats
+from coordinator.planning.arrays import Floats, Ints
 from coordinator.planning.contact_processes import Poisson, Process, check_rate
-from coordinator.planning.problem import NEVER, Kind, Price, Problem
+from coordinator.planning.problem import NEVER, Kind, Price, Problem, in_slots
 from coordinator.planning.sizing import slots_needed
 from coordinator.planning.solver import choose_alone, fit_to, in_categories
 from coordinator.policies.modelled.policy import Modelled
 from coordinator.policies.names import modelled_policy
 from coordinator.policies.static import Static
 from protocol.errors import BadInput
+from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from sidehop.api.demand import Demand, demand_columns
 from sidehop.api.plan import Plan, Share
+from sidehop.api.sizes import Size, Sizes, in_bytes, size_column
 
 MAX_HELPERS = 10_000_000
 MAX_SLOTS = 100_000_000
@@ -31,13 +33,15 @@ class Helpers:
     """One kind of helper. A rate is a number, for Poisson contacts, or a process such as `Pareto`."""
 
     count: int
-    slots: int
-    """On each."""
-    seed_rate: float | Process
-    """How any one of them meets any one subscriber."""
+    slots: int | None = None
+    """On each. A slot is room for one 2 MB segment."""
+    seed_rate: float | Process = math.nan
+    """How any one of them meets any one subscriber. It must be given."""
     relay_rate: float | Process | None = None
     """How one that was picked for a subscriber meets it. None is no oftener than any other: no friends."""
     _: KW_ONLY
+    storage: Size | None = None
+    """On each, in place of `slots`: bytes, or a text such as `500MB`."""
     max_relays: int | None = None
     name: str = "helpers"
     carried: bool = True
@@ -45,12 +49,25 @@ class Helpers:
 
     def __post_init__(self) -> None:
         _check_whole(f"the number of {self.name}", self.count, MAX_HELPERS)
-        _check_whole(f"the slots of {self.name}", self.slots, MAX_SLOTS)
+        if (self.slots is None) == (self.storage is None):
+            raise BadInput(f"the storage of {self.name} must be given once; give either slots or storage")
+        if self.slots is not None:
+            _check_whole(f"the slots of {self.name}", self.slots, MAX_SLOTS)
+        storage_bytes(self)
+        if self.seed_rate is math.nan:
+            raise BadInput(f"how often {self.name} are met is not known; give seed_rate")
         if self.max_relays is not None:
             _check_whole("the most relays", self.max_relays, MAX_HELPERS)
         _check_contacts(f"the seed rate of {self.name}", self.seed_rate)
         if self.relay_rate is not None:
             _check_contacts(f"the relay rate of {self.name}", self.relay_rate)
+
+
+def storage_bytes(kind: Helpers) -> int:
+    """On each."""
+    if kind.slots is None:
+        return in_bytes(f"the storage of {kind.name}", kind.storage)
+    return int(kind.slots) * DEFAULT_SEGMENT_BYTES
 
 
 @dataclass(frozen=True)
@@ -101,9 +118,9 @@ class Model:
             Kind(
                 name=kind.name,
                 helpers=kind.count,
-                slots=kind.count * kind.slots,
+                slots=kind.count * math.ceil(storage_bytes(kind) / DEFAULT_SEGMENT_BYTES),
                 seed_helpers=kind.count,
-                seed_slots=kind.count * kind.slots,
+                seed_slots=kind.count * math.ceil(storage_bytes(kind) / DEFAULT_SEGMENT_BYTES),
                 as_seed=process(kind.seed_rate),
                 as_relay=process(kind.seed_rate if kind.relay_rate is None else kind.relay_rate),
                 max_relays=kind.count if kind.max_relays is None else kind.max_relays,
@@ -111,6 +128,7 @@ class Model:
             )
             for kind in helpers
         )
+        self._storages_bytes = [storage_bytes(kind) for kind in helpers]
         points = access_points or AccessPoints(0, NEVER)
         no_pins = np.zeros((0, len(kinds)), dtype=np.int64)
         self._empty = Problem(
@@ -129,10 +147,22 @@ class Model:
             )
         return float(self._empty.failure(*counts)[0])
 
-    def plan(self, demand: Demand, *, policy: str = MODEL_POLICY, categories: float | None = None) -> Plan:
-        """`categories` rounds demand into classes that are that many times apart, as section 5.4 does."""
+    def plan(
+        self,
+        demand: Demand,
+        *,
+        sizes: Sizes | None = None,
+        policy: str = MODEL_POLICY,
+        categories: float | None = None,
+    ) -> Plan:
+        """With `sizes`, failure is a share of the requested bytes. Without, each content fills a slot.
+
+        `categories` rounds demand into classes that are that many times apart, as section 5.4 does.
+        """
         names, rates, counts = demand_columns(demand)
-        problem, chosen = self._problem(np.repeat(rates, counts)), _policy_named(policy)
+        sizes_bytes = None if sizes is None else np.repeat(size_column(sizes, names, len(rates)), counts)
+        problem, slot_bytes = self._problem(np.repeat(rates, counts), sizes_bytes, self._storages_bytes)
+        chosen = _policy_named(policy)
         if categories is None:
             allocation = chosen.allocate(problem)
         elif 1 < _number(categories) < math.inf:
@@ -145,7 +175,7 @@ class Model:
         bound = allocation.lower_bound
         if bound is None:
             bound = Static().allocate(problem).lower_bound
-        return Plan(problem, allocation, bound or 0.0, names, counts)
+        return Plan(problem, allocation, bound or 0.0, names, counts, None if sizes is None else slot_bytes)
 
     def choose(self, rate: float, price: Mapping[str, float]) -> dict[str, Share]:
         """What a content with this demand takes at a plan's price, knowing nothing of the other contents."""
@@ -161,19 +191,52 @@ class Model:
         seeds, relays = choose_alone(self._empty, rate, Price(prices, prices))
         return dict(zip(kinds, map(Share, seeds.tolist(), relays.tolist()), strict=True))
 
-    def slots_needed(self, demand: Demand, target: float, *, policy: str = MODEL_POLICY) -> int | None:
+    def slots_needed(
+        self, demand: Demand, target: float, *, sizes: Sizes | None = None, policy: str = MODEL_POLICY
+    ) -> int | None:
         """The fewest slots on each helper of the first kind that reach the target failure, if any do."""
         if not 0 < _number(target) <= 1:
             raise BadInput(
                 f"the target cannot be {_shown(target)}; give a share above 0 and up to 1, such as 0.2"
             )
-        _, rates, counts = demand_columns(demand)
-        return slots_needed(self._problem(np.repeat(rates, counts)), _policy_named(policy).allocate, target)
+        names, rates, counts = demand_columns(demand)
+        sizes_bytes = None if sizes is None else np.repeat(size_column(sizes, names, len(rates)), counts)
+        rates, (first_bytes, *others_bytes) = np.repeat(rates, counts), self._storages_bytes
 
-    def _problem(self, demand: Floats) -> Problem:
-        return replace(
-            self._empty, demand=demand, pinned=np.zeros((len(demand), len(self._empty.kinds)), np.int64)
+        def with_slots(slots: int) -> Problem:
+            return self._problem(rates, sizes_bytes, [slots * DEFAULT_SEGMENT_BYTES, *others_bytes])[0]
+
+        # With this many slots, every helper could seed or relay everything.
+        problem, slot_bytes = self._problem(rates, sizes_bytes, self._storages_bytes)
+        most = math.ceil(np.maximum(problem.weights, problem.relay_loads).sum()) * slot_bytes
+        return slots_needed(
+            with_slots,
+            _policy_named(policy).allocate,
+            target,
+            guess=first_bytes // DEFAULT_SEGMENT_BYTES,
+            most=-(-most // DEFAULT_SEGMENT_BYTES),
         )
+
+    def _problem(
+        self, demand: Floats, sizes_bytes: Ints | None, storages_bytes: list[int]
+    ) -> tuple[Problem, int]:
+        """The problem, and the bytes in each of its slots."""
+        if sizes_bytes is None:
+            sizes_bytes = np.broadcast_to(DEFAULT_SEGMENT_BYTES, len(demand))
+        slot_bytes = int(np.gcd.reduce(sizes_bytes)) or DEFAULT_SEGMENT_BYTES
+        if slot_bytes <= DEFAULT_SEGMENT_BYTES and (sizes_bytes == slot_bytes).all():
+            # Each content is one segment, and all are alike, so a helper holds a whole number of them.
+            storages_bytes = [size - size % slot_bytes for size in storages_bytes]
+        totals_bytes = [
+            int(kind.helpers) * size for kind, size in zip(self._empty.kinds, storages_bytes, strict=True)
+        ]
+        slot_bytes = math.gcd(slot_bytes, *totals_bytes)
+        kinds = tuple(
+            replace(kind, slots=total // slot_bytes, seed_slots=total // slot_bytes)
+            for kind, total in zip(self._empty.kinds, totals_bytes, strict=True)
+        )
+        no_pins, sizes = np.zeros((len(demand), len(kinds)), np.int64), in_slots(sizes_bytes, slot_bytes)
+        return replace(self._empty, demand=demand, pinned=no_pins, kinds=kinds, sizes=sizes), slot_bytes
 
 
 def _check_whole(what: str, value: object, most: int) -> None:

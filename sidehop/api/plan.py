@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from msgspec import Struct
 
 from coordinator.planning.arrays import Ints
 from coordinator.planning.problem import Allocation, Problem
+from protocol.manifest import DEFAULT_SEGMENT_BYTES
 
 
 class Share(Struct, frozen=True, gc=False):
@@ -29,13 +31,15 @@ class Group(Struct, frozen=True, omit_defaults=True, gc=False):
     failure: float
     by_kind: dict[str, Share] | None = None
     """Only with several kinds of helper."""
+    size_bytes: int | None = None
+    """Only with sizes."""
 
 
 class Split(Struct, frozen=True):
-    """A kind's slots, all its helpers together."""
+    """A kind's slots, all its helpers together. Each is 2 MB, so contents of other sizes take fractions."""
 
-    slots: int
-    seed_slots: int
+    slots: float
+    seed_slots: float
     relay_slots: float
     """Busy on average."""
 
@@ -50,20 +54,30 @@ class Plan:
         lower_bound: float,
         names: Sequence[str] | None,
         counts: Ints,
+        slot_bytes: int | None,
     ) -> None:
+        """`slot_bytes` is what the problem counts in, if the contents have sizes."""
+        self._slot_bytes = slot_bytes
         self._problem = problem
         self._allocation = allocation
         self._names = names
         self._counts = counts
-        kinds, seeds, price = problem.kinds, allocation.seeds.sum(axis=0), allocation.price
-        relays = problem.relay_load(problem.demand) @ allocation.relays
+        kinds, seeds, price = problem.kinds, problem.weights @ allocation.seeds, allocation.price
+        relays = problem.relay_loads @ allocation.relays
         self.failure = problem.mean_failure(allocation.seeds, allocation.relays)
-        """The share of requests that go to the origin."""
+        """The share that goes to the origin."""
+        self.failure_of: Literal["requests", "bytes"] = "bytes" if slot_bytes else "requests"
+        """What that is a share of."""
         self.lower_bound = min(lower_bound, self.failure)
         """No plan fails less. For a policy without relays, no plan without them."""
         self.gap = self.failure - self.lower_bound
         self.storage = {
-            kind.name: Split(kind.slots, int(seeds[at]), float(relays[at])) for at, kind in enumerate(kinds)
+            kind.name: Split(
+                self._full_slots(kind.slots),
+                self._full_slots(int(seeds[at])),
+                float(self._full_slots(float(relays[at]))),
+            )
+            for at, kind in enumerate(kinds)
         }
         self.price = {kind.name: float(price.seed[at]) for at, kind in enumerate(kinds)} if price else {}
         """By kind, the failures per day that one more slot would save. Empty if the policy sets none."""
@@ -93,15 +107,23 @@ class Plan:
             if len(kinds) > 1
             else [None] * len(names)
         )
+        sizes, slot_bytes = problem.weights[firsts], self._slot_bytes
+        sizes_bytes = (sizes.astype(np.int64) * slot_bytes).tolist() if slot_bytes else [None] * len(names)
         return list(
             map(
                 Group,
                 names,
                 *(column.tolist() for column in columns),
-                problem.failure(seeds, relays).tolist(),
+                (problem.failure(seeds, relays) * (sizes > 0)).tolist(),
                 shares,
+                sizes_bytes,
             )
         )
+
+    def _full_slots(self, slots: float) -> float:
+        if self._slot_bytes is None or self._slot_bytes == DEFAULT_SEGMENT_BYTES:
+            return slots
+        return slots * self._slot_bytes / DEFAULT_SEGMENT_BYTES
 
     def __repr__(self) -> str:
         return f"<Plan: failure {self.failure:.4f}, lower bound {self.lower_bound:.4f}>"

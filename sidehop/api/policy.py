@@ -20,6 +20,7 @@ class Policy:
         """How many seeds each segment gets, by its requests per day. Slots that are left are for relays.
 
         Fractions are rounded so that the sum is kept. With several kinds of helper, it is asked for each.
+        A slot holds a segment of the mean size. Seeds that take more bytes than there are get scaled down.
         """
         raise NotImplementedError(f"{self.name} needs a method seeds(demand, helpers, slots)")
 

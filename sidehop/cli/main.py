@@ -10,6 +10,7 @@ from cyclopts.config import Dict
 
 from protocol import __version__
 from protocol.errors import BadInput, SidehopError
+from sidehop.cli.options.shared import SAME_SETTING
 from sidehop.cli.output import emit_json, warn
 
 # A command's module is loaded only when it runs, so that an agent never loads numpy or the emulator.
@@ -117,6 +118,9 @@ def _dispatch(words: list[str]) -> int:
             from sidehop.cli.options.settings_file import read_settings
 
             settings = read_settings(path, command)
+            for typed, written in SAME_SETTING.items():
+                if getattr(bound.arguments.get("options"), typed, None) is not None:
+                    settings.pop(written, None)
             for name in reversed(app.parse_commands(words)[0]):
                 settings = {name: settings}
             app.config = Dict(settings, source=str(path))

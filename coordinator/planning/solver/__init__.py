@@ -67,7 +67,9 @@ def _with_small_ones_solved_again(draft: Draft, sizes: Floats) -> Draft:
     options[small] = 0
     seeds, relays = np.hsplit(options, 2)
     kinds = []
-    for kind, used, seeded in zip(problem.kinds, problem.slots_used(seeds, relays), sizes @ seeds, strict=True):
+    for kind, used, seeded in zip(
+        problem.kinds, problem.slots_used(seeds, relays), sizes @ seeds, strict=True
+    ):
         slots = max(0, int(kind.slots - used))
         kinds.append(replace(kind, slots=slots, seed_slots=min(slots, max(0, int(kind.seed_slots - seeded)))))
     rest = _solve_sorted(replace(problem.only(small), kinds=tuple(kinds)))

@@ -17,7 +17,9 @@ from coordinator.planning.problem import Allocation, Kind, Problem
 def within_devices(problem: Problem, allocate: Callable[[Problem], Allocation]) -> Allocation:
     """`allocate` may pool each kind's slots. The price and the bound are those of the pooled problem."""
     pooled, weights = allocate(problem), problem.weights
-    overflows = [_overflow(seeds, weights, kind) for seeds, kind in zip(pooled.seeds.T, problem.kinds, strict=True)]
+    overflows = [
+        _overflow(seeds, weights, kind) for seeds, kind in zip(pooled.seeds.T, problem.kinds, strict=True)
+    ]
     worst = int(np.argmax([overflow.max(initial=0) for overflow in overflows]))
     if overflows[worst].max(initial=0) <= 0:
         return pooled

@@ -101,9 +101,7 @@ def take_census(
     for name in [name for name in devices if name == "person" or (name != "access-point" and devices[name])]:
         is_person, fixed_relays = name == "person", min(FIXED_RELAYS, settings.max_relays)
         own = among_people if is_person else rates(name, fixed_relays)
-        slots = {
-            device.id: _slots(device.capacity, scale, settings) for device in devices[name]
-        }
+        slots = {device.id: _slots(device.capacity, scale, settings) for device in devices[name]}
         seed_slots[name] = {device: seeds for device, (_, seeds) in slots.items()}
         kinds[name] = Kind(
             name=name,
@@ -124,9 +122,7 @@ def take_census(
     return Census(kinds, seed_slots, among_people, access_points, Poisson(access_rate))
 
 
-def _slots(
-    capacity: Capacity, scale: Scale, settings: CoordinatorSettings
-) -> tuple[int, int]:
+def _slots(capacity: Capacity, scale: Scale, settings: CoordinatorSettings) -> tuple[int, int]:
     """The slots that the plan can use on a device, and how many of them may be seeds."""
     slots = capacity.free_bytes // scale.slot_bytes
     if capacity.relay_only:

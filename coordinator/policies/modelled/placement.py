@@ -73,7 +73,9 @@ class _Placer:
                 for device in heapq.nlargest(surplus, devices, key=self._excess.__getitem__):
                     self._remove(device, unit)
         for device, held in self.placement.items():
-            for unit in sorted(held, key=targets.__getitem__, reverse=True) if self._excess[device] > 0 else ():
+            for unit in (
+                sorted(held, key=targets.__getitem__, reverse=True) if self._excess[device] > 0 else ()
+            ):
                 self._remove(device, unit)
                 if self._excess[device] <= 0:
                     break

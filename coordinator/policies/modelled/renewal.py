@@ -82,7 +82,12 @@ class ModelledPlanner(Planner):
             order = np.argsort(-placed.sum(axis=1), kind="stable")
             kept = Allocation(allocation.seeds[order], allocation.relays[order])
             self._standing = _Standing(
-                [units[at] for at in order.tolist()], sizes_bytes[order], pins, problem.pinned[order], kept, placed[order]
+                [units[at] for at in order.tolist()],
+                sizes_bytes[order],
+                pins,
+                problem.pinned[order],
+                kept,
+                placed[order],
             )
         else:
             self.plan.failure = _predicted(problem, standing.placed, standing.allocation.relays)
@@ -101,12 +106,11 @@ class ModelledPlanner(Planner):
         return sorted(units, key=lambda unit: -held[unit])
 
     def _sizes_bytes(self, units: list[Unit]) -> Ints:
-        contents = self._view.catalogue.contents
-        manifests = ((contents[name].manifest, index) for name, index in units)
-        sizes_bytes = [min(one.segment_bytes, one.size_bytes - at * one.segment_bytes) for one, at in manifests]
-        return np.array(sizes_bytes, dtype=np.int64)
+        return np.fromiter(map(self._view.catalogue.size_bytes, units), np.int64, len(units))
 
-    def _adopt(self, units: list[Unit], sizes: Ints, census: Census, pins: Pins, allocation: Allocation) -> Steps[Ints]:
+    def _adopt(
+        self, units: list[Unit], sizes: Ints, census: Census, pins: Pins, allocation: Allocation
+    ) -> Steps[Ints]:
         """Returns the seeds that were placed. A pinned file is not seeded again, so they may be fewer."""
         by_demand, placement = sorted(units, key=lambda unit: -self.plan.demand[unit[0]]), Placement()
         size_of = dict(zip(units, sizes.tolist(), strict=True))

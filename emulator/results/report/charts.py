@@ -145,15 +145,15 @@ def _split(data: ReportData, colours: dict[str, str]) -> Chart:
     lines, days = [], 0.0
     for policy, detail in data.details.items():
         times = [(split.at_s - detail.splits[0].at_s) / DAY_S for split in detail.splits]
-        seeds = [split.seeds / max(1, split.slots) for split in detail.splits]
-        relays = [split.relays_reserved / max(1, split.slots) for split in detail.splits]
+        seeds = [split.seed_bytes / max(1, split.quota_bytes) for split in detail.splits]
+        relays = [split.relay_bytes / max(1, split.quota_bytes) for split in detail.splits]
         lines.append(Line(policy, colours[policy], list(zip(times, seeds, strict=True))))
         lines += [Line(policy, colours[policy], list(zip(times, relays, strict=True)), dashed=True)] * any(
             relays
         )
         days = max(days, *times)
-    picture = line_chart(lines, Axis("days since the warm-up", days), Axis("slots", 1, _SHARE))
-    caption = "The share of all slots that are seeds. Dashed: those that are in use for relaying."
+    picture = line_chart(lines, Axis("days since the warm-up", days), Axis("storage", 1, _SHARE))
+    caption = "The share of all storage that is seeds. Dashed: what is in use for relaying."
     return Chart("Seed and relay slots", caption, legend(colours) + picture)
 
 

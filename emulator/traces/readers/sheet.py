@@ -4,7 +4,7 @@ import difflib
 import logging
 import re
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from io import StringIO
 from itertools import islice
 from pathlib import Path
@@ -103,13 +103,13 @@ class Sheet:
                 raise self.fault(line, f"the {name} {text!r} {flaw}; give one from 0 to {most:,.0f}")
         return values
 
-    def sizes(self, name: str) -> list[int]:
+    def sizes(self, name: str, default: str | None = None) -> list[int]:
         """Bytes: a whole number of them, or any number with a unit."""
-        texts, sizes_bytes = self.texts(name), []
+        texts, sizes_bytes = self.texts(name, default), []
         parts = [match.groups("b") for match in map(_SIZE.fullmatch, texts) if match]
         marks = decimal_marks(digits for digits, _ in parts)
         for line, text, (digits, unit) in zip(self.lines, texts, parts, strict=True):
-            scale = parse_size(f"1{unit}")
+            scale = _unit_bytes(unit)
             # Bytes have no fraction, so a mark before three digits sets the thousands apart.
             if scale == 1 and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits):
                 digits = re.sub("[.,]", "", digits)
@@ -140,6 +140,11 @@ def _below_header(path: Path, required: Sequence[str]) -> tuple[Grid, list[str]]
                 return grid.after(at + 1), [_column_name(cell.lstrip("# ")) for cell in grid.rows[at]]
     cause = "has no header with" if text.strip() else "is empty, and needs"
     raise BadInput(f"{path} {cause} the columns {', '.join(required)}; put them in its first row")
+
+
+@cache
+def _unit_bytes(unit: str) -> int:
+    return parse_size(f"1{unit}")
 
 
 def _column_name(title: str) -> str:

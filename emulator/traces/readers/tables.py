@@ -18,7 +18,7 @@ from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages.control import MAX_FRIENDS, DeviceKind
 from protocol.names import clean_name
-from protocol.units import parse_duration, parse_speed
+from protocol.units import parse_duration, parse_size, parse_speed
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +36,34 @@ class DemandRow(NamedTuple):
 
 
 def read_requests(path: Path) -> list[Ask]:
-    sheet = Sheet(path, ["time", "node", "content"])
-    return list(map(Ask, times_of(sheet, "time"), node_ids(sheet.texts("node")), contents_of(sheet)))
+    sheet = Sheet(path, ["time", "node", "content"], ["size"])
+    names = contents_of(sheet)
+    sizes_bytes = _sizes_by_name(sheet, names) if _has_sizes(sheet) else {}
+    rows = zip(times_of(sheet, "time"), node_ids(sheet.texts("node")), names, strict=True)
+    return [Ask(at_s, node, name, size_bytes=sizes_bytes.get(name)) for at_s, node, name in rows]
+
+
+def _has_sizes(sheet: Sheet) -> bool:
+    if not sheet.has("size") and (alike := [name for name in sheet.unused if re.search("size|bytes", name)]):
+        log.warning(
+            "%s: %s went unused; sizes go in a column named size, as bytes or like 1.5MB",
+            sheet.path,
+            alike,
+        )
+    return sheet.has("size")
+
+
+def _sizes_by_name(sheet: Sheet, names: list[str]) -> dict[str, int]:
+    """One row of a name is enough to give its size."""
+    firsts: dict[str, tuple[int, int]] = {}
+    cells = zip(sheet.lines, names, sheet.texts("size", ""), sheet.sizes("size", "0"), strict=True)
+    for line, name, text, size_bytes in cells:
+        if text and (first := firsts.setdefault(name, (size_bytes, line)))[0] != size_bytes:
+            raise sheet.fault(
+                line,
+                f"{name!r} has {size_bytes:,} bytes here and {first[0]:,} in line {first[1]}; give each content one size",
+            )
+    return {name: size_bytes for name, (size_bytes, _) in firsts.items()}
 
 
 def times_of(sheet: Sheet, column: str) -> list[float]:
@@ -83,6 +109,7 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
         "kind": ("kind", kind_named),
         "friends": ("friends", _friends),
         "slots": ("slots", _slots),
+        "storage": ("storage_bytes", parse_size),
         "wifi_speed": ("wifi_bytes_per_s", parse_speed),
         "uplink_speed": ("uplink_bytes_per_s", parse_speed),
         "uplink": ("has_free_uplink", _is_free),
@@ -103,6 +130,8 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
             role = roles[node] = Role(**{field: parse(cell) for (field, parse), cell in given if cell})
         except BadInput as error:
             raise sheet.fault(line, str(error)) from error
+        if role.slots is not None and role.storage_bytes is not None:
+            raise sheet.fault(line, "it has both slots and storage; leave one of them blank")
         if role.leaves_s <= role.joins_s:
             raise sheet.fault(line, "it leaves before it joins; check both")
     return roles
@@ -133,7 +162,16 @@ def _slots(text: str) -> int:
 
 
 def read_demand(path: Path) -> list[DemandRow]:
-    sheet = Sheet(path, ["name", "rate"], ["count"], numeric=["rate", "count"])
+    return _demand_rows(Sheet(path, ["name", "rate"], ["count"], numeric=["rate", "count"]))
+
+
+def read_sized_demand(path: Path) -> tuple[list[DemandRow], list[int] | None]:
+    """With the bytes of one content of each row, if the table has sizes."""
+    sheet = Sheet(path, ["name", "rate"], ["count", "size"], numeric=["rate", "count"])
+    return _demand_rows(sheet), sheet.sizes("size") if _has_sizes(sheet) else None
+
+
+def _demand_rows(sheet: Sheet) -> list[DemandRow]:
     counts = sheet.amounts("count", MAX_COUNT, whole=True, default=None if sheet.has("count") else "1")
     names = sheet.unique("name", sheet.texts("name"))
     _refuse_totals(sheet, names)

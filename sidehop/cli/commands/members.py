@@ -144,14 +144,14 @@ def show_devices(listed: list[DeviceStatus]) -> str:
             else (one.health and one.health.holding_back) or "online",
             one.kind,
             one.pins,
-            one.seed_slots,
-            f"{one.relay_slots_reserved} of {one.relay_slots}",
+            f"{one.seed_slots} ({show_size(one.seed_bytes)})" if one.seed_bytes else one.seed_slots,
+            f"{show_size(one.relay_bytes_reserved)} of {show_size(one.relay_bytes)}",
             "never" if one.contact_ago_s is None else f"{show_duration(one.contact_ago_s)} ago",
             show_size(one.delivered_bytes + one.passed_bytes),
         )
         for one in listed
     ]
-    header = "device", "name", "state", "kind", "pins", "seed slots", "relay slots", "last contact", "sent"
+    header = "device", "name", "state", "kind", "pins", "seed slots", "relay room", "last contact", "sent"
     problems = [(one.label or one.id, problem) for one in listed for problem in one.problems]
     text = table(header, rows, "<<<<>>>>>") if rows else "no devices yet; `sidehop invite` admits one"
     paid = [

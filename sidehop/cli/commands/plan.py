@@ -6,12 +6,12 @@ from coordinator.planning.contact_processes import Process, check_rate
 from coordinator.planning.fitting import as_poisson
 from coordinator.policies.names import modelled_policy
 from coordinator.settings import CoordinatorSettings
-from emulator.traces.readers.tables import read_demand
+from emulator.traces.readers.tables import read_sized_demand
 from protocol.errors import BadInput
-from protocol.units import DAY_S, parse_duration
+from protocol.units import DAY_S, parse_duration, parse_size
 from sidehop.api.model import MODEL_POLICY, AccessPoints, Helpers, Model
 from sidehop.cli.options.plan_inputs import contact_process, fit_trace, read_kinds
-from sidehop.cli.options.shared import Flag, Json, Whole, WholeOrNone, parsed
+from sidehop.cli.options.shared import Flag, Json, Whole, WholeOrNone, parsed, parsed_or_none
 from sidehop.cli.options.trace import DETECT, From, TraceFormat, Until, trace_part
 from sidehop.cli.output import emit_json, warn
 from sidehop.cli.output.plan_report import Answer, Target, show_answer
@@ -21,8 +21,9 @@ def plan(
     demand: Path,
     /,
     *,
-    slots: Whole,
     patience: str,
+    slots: WholeOrNone = None,
+    storage: str | None = None,
     helpers: WholeOrNone = None,
     seed_rate: float | None = None,
     relay_rate: float | None = None,
@@ -49,11 +50,14 @@ def plan(
     Parameters
     ----------
     demand
-        A table of `name,rate` and perhaps `count`: requests a day for each of so many one-segment contents.
-    slots
-        On each helper.
+        A table of `name,rate` and perhaps `count` and `size`: requests a day for each of so many contents.
+        With sizes, the plan spares the origin the most bytes. Without, each content is one 2 MB segment.
     patience
         How long a request waits for peers.
+    slots
+        On each helper, of 2 MB each.
+    storage
+        On each helper, such as 500MB, in place of --slots.
     helpers
         How many there are. The default is the trace's nodes.
     seed_rate
@@ -76,6 +80,7 @@ def plan(
         The share of contacts that carry nothing.
     kinds
         More kinds of helper, as a table of `name,count,slots,seed_rate,relay_rate,max_relays`.
+        It may have `storage` in place of `slots`.
     access_points
         How many there are. Each is a seed of everything.
     access_rate
@@ -91,7 +96,15 @@ def plan(
     chosen = parsed("policy", modelled_policy, policy)
     if not patience_s:
         raise BadInput("--patience cannot be 0, since then nobody is met; give a time such as 24h")
-    rows, days = read_demand(demand), patience_s / DAY_S
+    if (slots is None) == (storage is None):
+        cause = (
+            "the helpers' storage is not known"
+            if slots is None
+            else "--slots and --storage say the same thing"
+        )
+        raise BadInput(f"{cause}; give either --slots, or --storage such as 500MB")
+    storage_bytes = parsed_or_none("storage", parse_size, storage)
+    (rows, sizes), days = read_sized_demand(demand), patience_s / DAY_S
     part, fitted = trace_part(trace, form, from_, until), None
     if part:
         max_relays = CoordinatorSettings.max_relays if max_relays is None else max_relays
@@ -108,25 +121,27 @@ def plan(
     if bool(access_points) != (access_rate is not None):
         raise BadInput("--access-points and --access-rate go together; give both")
     everyone = [
-        Helpers(helpers, slots, as_seed, as_relay, max_relays=max_relays),
+        Helpers(helpers, slots, as_seed, as_relay, storage=storage_bytes, max_relays=max_relays),
         *(read_kinds(kinds) if kinds else ()),
     ]
     points = AccessPoints(access_points, access_rate or 0.0)
     model = Model(*everyone, patience_days=days, access_points=points, loss=loss, reuse=not no_reuse)
 
-    solved = model.plan(rows, policy=chosen.name, categories=categories)
-    static = solved if chosen.name == "static" else model.plan(rows, policy="static")
+    solved = model.plan(rows, sizes=sizes, policy=chosen.name, categories=categories)
+    static = solved if chosen.name == "static" else model.plan(rows, sizes=sizes, policy="static")
     needed = None
     if target is not None:
         if kinds:
             warn("searching for the target, which takes a dozen more plans")
         slots_by_policy = {
-            name: model.slots_needed(rows, target, policy=name) for name in {chosen.name, "static"}
+            name: model.slots_needed(rows, target, sizes=sizes, policy=name)
+            for name in {chosen.name, "static"}
         }
         needed = Target(target, slots_by_policy[chosen.name], slots_by_policy["static"])
     answer = Answer(
         policy=chosen.name,
         failure=solved.failure,
+        failure_of=solved.failure_of,
         lower_bound=solved.lower_bound,
         gap=solved.gap,
         static_failure=static.failure,

@@ -4,6 +4,7 @@ from msgspec.structs import asdict
 
 from agent.radio.status import RadioStatus
 from agent.status import AgentStatus
+from agent.storage.slots import Slots
 from coordinator.record.status_types import CoordinatorStatus
 from protocol.errors import JobFailed
 from protocol.units import show_count, show_duration, show_size
@@ -49,8 +50,8 @@ def _show_agent(agent: AgentStatus) -> str:
         ("peers in range", ", ".join(agent.peers) or "none"),
         *(_radio_rows(agent.radio) if agent.radio else [("bluetooth", "not used")]),
         ("storage", f"{show_size(agent.used_bytes)} of {show_size(agent.quota_bytes)}"),
-        ("seed slots", f"{agent.seed.filled} of {agent.seed.slots} filled{waiting}"),
-        ("relay slots", f"{agent.relay.filled} of {agent.relay.slots} filled{relaying}"),
+        ("seed slots", _show_slots(agent.seed) + waiting),
+        ("relay slots", _show_slots(agent.relay) + relaying),
         ("pins", ", ".join(agent.pins) or "none"),
         ("open requests", agent.open_requests),
         *(
@@ -68,6 +69,11 @@ def _show_agent(agent: AgentStatus) -> str:
         ("  free uplink", _show_carried(uplink.free_origin, uplink.free_control)),
     ]
     return table(("agent", f"{agent.id} on {agent.listen}"), rows, "<<")
+
+
+def _show_slots(part: Slots) -> str:
+    sizes = f" ({show_size(part.filled_bytes)} of {show_size(part.size_bytes)})" if part.size_bytes else ""
+    return f"{part.filled} of {part.slots} filled{sizes}"
 
 
 def _show_carried(origin_bytes: int, control_bytes: int) -> str:

@@ -7,6 +7,7 @@ from coordinator.planning.fitting import Fit, as_poisson, fit
 from emulator.traces.readers.sheet import Sheet
 from emulator.traces.trace import Trace
 from protocol.errors import BadInput
+from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.units import DAY_S, show_duration
 from sidehop.api.model import MAX_HELPERS, MAX_SLOTS, Helpers
 
@@ -56,11 +57,18 @@ def fit_trace(trace: Trace, patience_s: float, friends: int) -> Fit:
 
 def read_kinds(path: Path) -> list[Helpers]:
     numeric = ["count", "slots", "seed_rate", "relay_rate", "max_relays"]
-    sheet = Sheet(path, ["name", *numeric], ["gaps", "carried"], numeric)
+    required = ["name", "count", "seed_rate", "relay_rate", "max_relays"]
+    sheet = Sheet(path, required, ["slots", "storage", "gaps", "carried"], numeric)
+    if sheet.has("slots") == sheet.has("storage"):
+        raise BadInput(
+            f"{path} must give each kind's storage once; give it a column of either slots or storage"
+        )
     columns = (
         sheet.unique("name", sheet.texts("name")),
         sheet.amounts("count", MAX_HELPERS, whole=True),
-        sheet.amounts("slots", MAX_SLOTS, whole=True),
+        sheet.sizes("storage")
+        if sheet.has("storage")
+        else [int(slots) * DEFAULT_SEGMENT_BYTES for slots in sheet.amounts("slots", MAX_SLOTS, whole=True)],
         sheet.amounts("seed_rate", MAX_RATE),
         sheet.amounts("relay_rate", MAX_RATE),
         sheet.amounts("max_relays", MAX_HELPERS, whole=True),
@@ -69,7 +77,7 @@ def read_kinds(path: Path) -> list[Helpers]:
     )
     kinds = []
     for line, row in zip(sheet.lines, zip(*columns, strict=True), strict=True):
-        name, count, slots, seed_rate, relay_rate, max_relays, gaps, carried = row
+        name, count, storage_bytes, seed_rate, relay_rate, max_relays, gaps, carried = row
         try:
             if carried.lower() not in _YES_OR_NO:
                 raise BadInput(f"carried cannot be {carried!r}; write yes or no")
@@ -79,8 +87,9 @@ def read_kinds(path: Path) -> list[Helpers]:
         kinds.append(
             Helpers(
                 int(count),
-                int(slots),
+                None,
                 *rates,
+                storage=storage_bytes,
                 max_relays=int(max_relays),
                 name=name,
                 carried=_YES_OR_NO[carried.lower()],

@@ -11,6 +11,7 @@ from cyclopts import Parameter
 
 from coordinator.policies.interface import Policy
 from coordinator.settings import PlanSettings
+from emulator.scenario.catalogue import logged_sizes
 from emulator.scenario.scenario import Outside, Scenario
 from emulator.scenario.trial_record import rival_named
 from emulator.scenario.workload import RequestPattern
@@ -28,6 +29,7 @@ from emulator.world.links import IDEAL, Links
 from protocol.errors import BadInput
 from protocol.units import HOUR_S, parse_duration, parse_size, parse_speed
 from sidehop.cli.options.shared import (
+    SAME_SETTING,
     DemandAlpha,
     Flag,
     MaxRelays,
@@ -35,6 +37,7 @@ from sidehop.cli.options.shared import (
     SurgeFactor,
     TransferCost,
     Whole,
+    WholeOrNone,
     comma_list,
     parse_seeds,
     parsed,
@@ -92,7 +95,8 @@ class ScenarioOptions(TraceFormat):
     """Contacts are observed, and nothing is requested. The default is 0 with --trace or --requests,
     and otherwise a third of the run, up to 7d."""
     devices: Annotated[Path | None, _CONTACTS] = None
-    """A table of `node`, and any of `kind,friends,slots,wifi_speed,uplink_speed,uplink,joins,leaves`."""
+    """A table of `node`, and any of `kind,friends,slots,storage,wifi_speed,uplink_speed,uplink`,
+    `joins` and `leaves`."""
 
     contents: Annotated[Whole, _DEMAND] = Scenario.contents
     """The catalogue's size."""
@@ -113,12 +117,15 @@ class ScenarioOptions(TraceFormat):
     flash_share: Annotated[float, _DEMAND] = RequestPattern.flash_share
     """The share of the people in each crowd."""
     requests: Annotated[Path | None, _DEMAND] = None
-    """A table of `time,node,content`, in the trace's own seconds and ids, in place of generated requests."""
+    """A table of `time,node,content` and perhaps `size`, in the trace's own seconds and ids, in place of
+    generated requests."""
     real_bytes: Annotated[Flag, _DEMAND] = False
     """Carry and hash real content, in place of stand-ins."""
 
-    slots: Annotated[Whole, _PLAN] = Scenario.slots
-    """Per node."""
+    slots: Annotated[WholeOrNone, _PLAN] = None
+    """Per node, of one segment each. The default is 20."""
+    storage: Annotated[str | None, _PLAN] = None
+    """Per node, such as 500MB, in place of --slots."""
     cold_start: Annotated[Flag, _PLAN] = False
     """Start from empty stores, and charge every metered byte. Otherwise the first placement is free."""
     known_demand: Annotated[Flag, _PLAN] = False
@@ -170,7 +177,11 @@ class ScenarioOptions(TraceFormat):
 
     def scenario(self) -> Scenario:
         """The scenario with the first patience. This reads the files that the options name."""
+        if self.slots is not None and self.storage is not None:
+            raise BadInput("--slots and --storage say the same thing; give one of them")
         trace, record = read_export(self.trial) if self.trial else (None, None)
+        catalogue = read_catalogue(self.catalogue) if self.catalogue and not record else None
+        requests = read_requests(self.requests) if self.requests else None
         return Scenario(
             place=Place(
                 *(self.world, self.nodes, self.buses, self.stations, self.friends, self.friend_rate),
@@ -182,10 +193,12 @@ class ScenarioOptions(TraceFormat):
             warmup_s=parsed_or_none("warmup", parse_duration, self.warmup),
             contents=self.contents,
             segments=self.segments,
-            catalogue=read_catalogue(self.catalogue) if self.catalogue and not record else None,
+            catalogue=catalogue,
+            sizes_bytes=logged_sizes(requests, catalogue) if requests and not record else {},
             cold_start=self.cold_start,
             segment_bytes=parsed("segment-size", parse_size, self.segment_size),
-            slots=self.slots,
+            slots=Scenario.slots if self.slots is None else self.slots,
+            storage_bytes=parsed_or_none("storage", parse_size, self.storage),
             request_pattern=RequestPattern(
                 self.zipf,
                 self.requests_per_day,
@@ -210,7 +223,7 @@ class ScenarioOptions(TraceFormat):
             downtime_s=parsed("downtime", parse_duration, self.downtime),
             trace=trace or (self.read(self.trace) if self.trace else None),
             record=record,
-            requests=read_requests(self.requests) if self.requests else None,
+            requests=requests,
             placement=read_placement(self.placement) if self.placement else None,
             devices=read_devices(self.devices) if self.devices else {},
             hints={row.name: row.rate for row in read_demand(self.hints)} if self.hints else {},
@@ -260,4 +273,7 @@ def with_options(options: ScenarioOptions, given: Mapping[str, Any]) -> Scenario
             )
         except (msgspec.ValidationError, TypeError) as error:
             raise BadInput(f"{name} cannot be {value!r}; see `sidehop emulate --help`") from error
-    return replace(options, **changes)
+    replaced: dict[str, Any] = {
+        SAME_SETTING[field]: None for field in SAME_SETTING if changes.get(field) is not None
+    }
+    return replace(options, **replaced | changes)

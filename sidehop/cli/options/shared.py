@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 MAX_WHOLE = 2**63
 """TOML's limit. Far past it, Python can neither print a number nor make a float of it."""
+SAME_SETTING = {"slots": "storage", "storage": "slots"}
+"""Two ways to say one thing, so either overrides the other in a scenario file."""
 
 
 def _whole(_: type, tokens: Sequence[Token]) -> int:

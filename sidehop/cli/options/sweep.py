@@ -9,7 +9,7 @@ from emulator.scenario.scenario import Scenario
 from emulator.sweeps.grid import Job, Point, check_point, jobs_of
 from protocol.errors import BadInput
 from sidehop.cli.options.scenario import ScenarioOptions, field_named, with_options
-from sidehop.cli.options.shared import comma_list
+from sidehop.cli.options.shared import SAME_SETTING, comma_list
 from sidehop.cli.options.unused import unused_options
 from sidehop.cli.output import warn
 
@@ -26,6 +26,8 @@ def axes_of(texts: Sequence[str], options: ScenarioOptions) -> dict[str, list[st
         if name in axes or not comma_list(values):
             raise BadInput(f"cannot vary {text!r}; name each option once, like --vary slots=5,10,20")
         axes[name] = comma_list(values)
+    if SAME_SETTING.keys() <= axes.keys():
+        raise BadInput("slots and storage say the same thing; vary one of them")
     return axes
 
 

@@ -8,7 +8,7 @@ from msgspec import Struct
 from coordinator.settings import CoordinatorSettings
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.units import show_count, show_duration, show_size
-from sidehop.api.model import Helpers
+from sidehop.api.model import Helpers, storage_bytes
 from sidehop.api.plan import Group, Split
 from sidehop.cli.output import table
 
@@ -29,6 +29,8 @@ class Answer(Struct):
 
     policy: str
     failure: float
+    failure_of: str
+    """What every failure here is a share of: `requests`, or with sizes `bytes`."""
     lower_bound: float
     gap: float
     static_failure: float
@@ -44,8 +46,10 @@ def show_answer(answer: Answer, kinds: Sequence[Helpers], patience_s: float) -> 
     contents = sum(group.count for group in answer.groups)
     requests = sum(group.count * group.rate for group in answer.groups)
     seed_rate, relay_rate, patience = answer.seed_rate, answer.relay_rate, show_duration(patience_s)
+    size_bytes = sum(group.count * (group.size_bytes or 0) for group in answer.groups)
+    size = f", {show_size(size_bytes)} in all" * (answer.failure_of == "bytes")
     setting = (
-        f"{show_count(contents, 'content')}, requests a day {requests:,.6g}, patience {patience}\n"
+        f"{show_count(contents, 'content')}{size}, requests a day {requests:,.6g}, patience {patience}\n"
         f"meetings a day: {seed_rate:.3g} with any one helper, {relay_rate:.3g} with each relay"
     )
     parts = [setting, _failures(answer), _storage(answer, kinds), _target(answer), _groups(answer, kinds)]
@@ -57,11 +61,16 @@ def _failures(answer: Answer) -> str:
     rows = [(answer.policy, f"{answer.failure:.2%}", f"{rivals} does better than {answer.lower_bound:.2%}")]
     if answer.policy != "static":
         rows.append(("static", f"{answer.static_failure:.2%}", "all storage as seeds, placed by demand"))
-    return table(("policy", "from the origin", ""), rows, "<><")
+    title = "bytes from the origin" if answer.failure_of == "bytes" else "from the origin"
+    return table(("policy", title, ""), rows, "<><")
 
 
 def _storage(answer: Answer, kinds: Sequence[Helpers]) -> str:
-    rows = []
+    rows, in_bytes = [], answer.failure_of == "bytes" or kinds[0].slots is None
+
+    def shown(slots: float) -> str:
+        return show_size(slots * DEFAULT_SEGMENT_BYTES) if in_bytes else f"{slots:,.1f}"
+
     for kind in kinds:
         split, helpers = answer.storage[kind.name], max(1, kind.count)
         amounts = (
@@ -69,9 +78,11 @@ def _storage(answer: Answer, kinds: Sequence[Helpers]) -> str:
             split.relay_slots,
             max(0.0, split.slots - split.seed_slots - split.relay_slots),
         )
-        cells = [f"{amount / helpers:,.1f} ({amount / max(1, split.slots):.0%})" for amount in amounts]
-        rows.append((f"{kind.name} ({kind.count:,})", f"{kind.slots:,}", *cells))
-    return table(("on each of", "slots", "seed", "relay", "unused"), rows, "<>>>>")
+        cells = [f"{shown(amount / helpers)} ({amount / (split.slots or 1):.0%})" for amount in amounts]
+        size_bytes = storage_bytes(kind)
+        size = show_size(size_bytes) if in_bytes else f"{size_bytes // DEFAULT_SEGMENT_BYTES:,}"
+        rows.append((f"{kind.name} ({kind.count:,})", size, *cells))
+    return table(("on each of", "storage" if in_bytes else "slots", "seed", "relay", "unused"), rows, "<>>>>")
 
 
 def _target(answer: Answer) -> str:
@@ -81,11 +92,14 @@ def _target(answer: Answer) -> str:
     def storage(slots: int | None) -> str:
         if slots is None:
             return "no amount of storage is enough; it takes more helpers, or more patience"
+        if answer.failure_of == "bytes":
+            return f"{show_size(slots * DEFAULT_SEGMENT_BYTES)} on each helper ({show_count(slots, 'slot')})"
         return f"{show_count(slots, 'slot')} on each helper ({show_size(slots * DEFAULT_SEGMENT_BYTES)})"
 
     needs = {answer.policy: target.slots, "static": target.static_slots}
     rows = [(policy, storage(slots)) for policy, slots in needs.items()]
-    return table(("policy", f"to send at most {100 * target.failure:g}% to the origin"), rows, "<<")
+    share = f"{100 * target.failure:g}%" + " of the bytes" * (answer.failure_of == "bytes")
+    return table(("policy", f"to send at most {share} to the origin"), rows, "<<")
 
 
 def _groups(answer: Answer, kinds: Sequence[Helpers]) -> str:
@@ -94,12 +108,28 @@ def _groups(answer: Answer, kinds: Sequence[Helpers]) -> str:
         seeds, relays = (
             " + ".join(f"{getattr(share, role):,}" for share in shares) for role in ("seeds", "relays")
         )
-        return group.name, f"{group.count:,}", f"{group.rate:.4g}", seeds, relays, f"{group.failure:.1%}"
+        size = [] if group.size_bytes is None else [show_size(group.size_bytes)]
+        return (
+            group.name,
+            f"{group.count:,}",
+            *size,
+            f"{group.rate:.4g}",
+            seeds,
+            relays,
+            f"{group.failure:.1%}",
+        )
 
     shown = nlargest(SHOWN_GROUPS, answer.groups, key=lambda group: group.rate)
-    lines = [
-        table(("content", "count", "rate", "seeds", "relays", "from the origin"), map(row, shown), "<>>>>>")
-    ]
+    header = (
+        "content",
+        "count",
+        *["size"] * (answer.failure_of == "bytes"),
+        "rate",
+        "seeds",
+        "relays",
+        "from the origin",
+    )
+    lines = [table(header, map(row, shown), "<".ljust(len(header), ">"))]
     if rest := len(answer.groups) - len(shown):
         lines.append(f"and {rest:,} more, requested no oftener; --json has them all")
     if len(kinds) > 1:

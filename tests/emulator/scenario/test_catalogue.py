@@ -73,7 +73,7 @@ def test_a_bad_row_is_refused_with_its_line(tmp_path, row, cause):
         ),
         ({"catalogue": {"film": Publication(1, 160)}}, "at 100 s, 60s before it is published"),
         ({"catalogue": {"film": Publication(1, 1e9)}, "requests": None}, "no file of the catalogue"),
-        ({"catalogue": {"film": Publication(41_000_000)}}, "puts 21 segments on node 'seed'"),
+        ({"catalogue": {"film": Publication(41_000_000)}}, "puts 41.0 MB on node 'seed'"),
         ({"catalogue": {"film": Publication(10**13)}}, "5,000,000 segments"),
     ],
 )

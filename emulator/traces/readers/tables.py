@@ -46,7 +46,7 @@ def read_requests(path: Path) -> list[Ask]:
 def _has_sizes(sheet: Sheet) -> bool:
     if not sheet.has("size") and (alike := [name for name in sheet.unused if re.search("size|bytes", name)]):
         log.warning(
-            "%s: %s went unused; sizes go in a column named size, as bytes or like 1.5MB",
+            "%s: %s went unused; a column of sizes must be named size",
             sheet.path,
             alike,
         )

@@ -62,7 +62,11 @@ def _failures(answer: Answer) -> str:
     if answer.policy != "static":
         rows.append(("static", f"{answer.static_failure:.2%}", "all storage as seeds, placed by demand"))
     title = "bytes from the origin" if answer.failure_of == "bytes" else "from the origin"
-    return table(("policy", title, ""), rows, "<><")
+    text = table(("policy", title, ""), rows, "<><")
+    has_long_ones = any((group.size_bytes or 0) > DEFAULT_SEGMENT_BYTES for group in answer.groups)
+    if has_long_ones and answer.gap > 0.005 and answer.policy != "uniform":
+        text += "\nthis plan treats each content as a whole; a fleet plans by segment, and can come nearer the bound"
+    return text
 
 
 def _storage(answer: Answer, kinds: Sequence[Helpers]) -> str:

@@ -28,15 +28,21 @@ def problem(demand, *kinds, pinned=0, **options):
     return Problem(np.array(demand, dtype=float), pins, kinds, 1.0, **options)
 
 
+def sizes_of(task):
+    return np.ones_like(task.demand) if task.sizes is None else task.sizes
+
+
 def checked(task, plan):
     """The plan's failure, if it keeps every constraint."""
+    sizes = sizes_of(task)
     for at, one in enumerate(task.kinds):
         seeds, relays = plan.seeds[:, at], plan.relays[:, at]
         load = task.demand if task.reuse else np.ones_like(task.demand)
-        assert seeds.sum() + load @ relays <= one.slots + 1e-6 and seeds.sum() <= one.seed_slots
+        assert sizes @ (seeds + load * relays) <= one.slots + 1e-6 and sizes @ seeds <= one.seed_slots
         assert (task.pinned[:, at] + seeds + relays <= one.helpers).all()
         assert (seeds >= 0).all() and (relays >= 0).all() and (relays <= one.max_relays).all()
-    return task.demand @ task.failure(task.pinned + plan.seeds, plan.relays) / (task.demand.sum() or 1)
+    requested = task.demand * sizes
+    return requested @ task.failure(task.pinned + plan.seeds, plan.relays) / (requested.sum() or 1)
 
 
 # The paper's Figure 4, with lower bounds found by enumeration.
@@ -61,7 +67,7 @@ def test_plans_come_within_half_a_percent_of_the_known_bounds(seed_rate, bounds)
 def brute_force(task):
     """Every plan that fits, built up a segment at a time: seeds and slots by kind, then failures."""
     kinds, plans = task.kinds, np.zeros((1, 2 * len(task.kinds) + 1))
-    for rate, pinned in zip(task.demand, task.pinned, strict=True):
+    for rate, pinned, size in zip(task.demand, task.pinned, sizes_of(task), strict=True):
         choices = [
             [
                 (s, r)
@@ -71,13 +77,18 @@ def brute_force(task):
             for one, pins in zip(kinds, pinned, strict=True)
         ]
         seeds, relays = np.moveaxis(np.array(list(itertools.product(*choices))), 2, 0)
-        rows = np.c_[
-            seeds, seeds + relays * (rate if task.reuse else 1), rate * task.failure(pinned + seeds, relays)
-        ]
+        rows = (
+            size
+            * np.c_[
+                seeds,
+                seeds + relays * (rate if task.reuse else 1),
+                rate * task.failure(pinned + seeds, relays),
+            ]
+        )
         plans = (plans[:, None] + rows).reshape(-1, rows.shape[1])
         limits = [one.seed_slots for one in kinds] + [one.slots + 1e-9 for one in kinds]
         plans = plans[(plans[:, :-1] <= limits).all(axis=1)]
-    return plans[:, -1].min() / (task.demand.sum() or 1)
+    return plans[:, -1].min() / (task.demand @ sizes_of(task) or 1)
 
 
 SMALL_KINDS = st.builds(
@@ -111,6 +122,59 @@ def test_small_plans_are_the_best_that_brute_force_finds(contents, kinds, reuse,
     plan, best = solve(task), brute_force(task)
     assert plan.lower_bound <= best + 1e-9
     assert checked(task, plan) == pytest.approx(best, abs=1e-7)
+
+
+@settings(max_examples=100)
+@given(
+    st.lists(
+        st.tuples(st.sampled_from([0.05, 0.3, 1, 4]), st.sampled_from([0, 1, 2, 3, 7, 20])),
+        min_size=1,
+        max_size=4,
+    ),
+    st.lists(SMALL_KINDS, min_size=1, max_size=2),
+    st.sampled_from([1, 3, 8]),
+    st.booleans(),
+)
+def test_small_plans_with_sizes_fail_the_fewest_bytes_that_brute_force_finds(contents, kinds, room, reuse):
+    demand, sizes = zip(*contents[: 4 // len(kinds)], strict=True)
+    kinds = [replace(one, slots=room * one.slots, seed_slots=room * one.seed_slots) for one in kinds]
+    task = problem(demand, *kinds, reuse=reuse, sizes=np.array(sizes, dtype=float))
+    plan, best = solve(task), brute_force(task)
+    assert plan.lower_bound <= best + 1e-9
+    assert checked(task, plan) == pytest.approx(best, abs=1e-7)
+
+
+@pytest.mark.parametrize("zipf", [0, 0.8])
+def test_a_hundred_thousand_segments_of_any_size_come_close_to_their_bound(zipf):
+    sizes = np.ceil(np.random.default_rng(1).lognormal(10, 2, 100_000)).clip(1, 2e6)
+    task = problem(
+        0.05 * np.arange(1, 100_001) ** -float(zipf), kind(100, int(2 * sizes.sum()), 0.1, 2, 5), sizes=sizes
+    )
+    plan = solve(task)
+    assert plan.lower_bound <= checked(task, plan) <= plan.lower_bound * 1.001
+
+
+def test_the_room_that_a_large_content_cannot_use_goes_to_small_ones():
+    task = problem([1] + [0.1] * 3000, kind(10, 9000, 0.1, 1, 0), sizes=np.array([10_000.0] + [1] * 3000))
+    assert solve(task).seeds.ravel().tolist() == [0] + [3] * 3000
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from([0.01, 1, 30]), st.sampled_from([1, 3, 10])), min_size=1, max_size=12),
+    st.lists(st.sampled_from([1, 10, 25, 120]), min_size=1, max_size=6),
+    st.sampled_from([Uniform(), Static(), Paper()]),
+)
+@settings(max_examples=40)
+def test_segments_of_uneven_size_never_overfill_a_device(contents, rooms, policy):
+    demand, sizes = np.array(contents, dtype=float).T
+    rooms = np.minimum(rooms, int(sizes.sum())).tolist()
+    task = problem(demand, replace(kind(len(rooms), sum(rooms), 0.2, 2, 2), sizes=tuple(rooms)), sizes=sizes)
+    checked(task, plan := policy.allocate(task))
+    size_of, placement = {(str(at), 0): int(size) for at, size in enumerate(sizes)}, {}
+    for seeds in (plan.seeds, plan.seeds[::-1]):
+        targets = dict(zip(size_of, seeds.ravel().tolist(), strict=True))
+        placement = place(targets, dict(enumerate(rooms)), {}, placement, Random(1), size_of)
+        assert all(sum(map(size_of.get, held)) <= rooms[device] for device, held in placement.items())
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -1,0 +1,74 @@
+"""The modelled policies in a fleet whose files differ in size."""
+
+import pytest
+
+from agent.storage.slots import slots_of
+from coordinator.policies.lru import Lru
+from coordinator.policies.paper import Paper
+from coordinator.policies.static import Static
+from coordinator.policies.uniform import Uniform
+from sidehop.api.policy import Policy, for_the_coordinator
+from tests.coordinator.fleets import befriend, replan_for_free
+from tests.support.story import SEGMENT
+
+PAGES = {f"pages/{number}": 4000 + number % 7 for number in range(300)}
+
+
+class LargestFirst(Policy):
+    def seeds(self, demand, helpers, slots):
+        return [helpers * (at < slots // helpers) for at in range(len(demand))]
+
+
+def fleet(story, policy, files, slots, **settings):
+    s = story(policy, **settings)
+    s.add("a", "b", slots=slots)
+    befriend(s, ("a", "b"), days=1)
+    s.world.publish(files)
+    replan_for_free(s)
+    return s
+
+
+@pytest.mark.parametrize("policy", [Uniform(), Static(), Paper()], ids=lambda policy: policy.name)
+def test_one_slot_seeds_hundreds_of_small_files(story, policy):
+    s = fleet(story, policy, PAGES, slots=1)
+    seed, relay = slots_of(s["a"].store, SEGMENT)
+    assert (seed.slots, seed.filled, seed.filled_bytes) == (300, 300, sum(PAGES.values()))
+    assert (relay.slots, relay.size_bytes) == (0, SEGMENT - seed.size_bytes)
+
+
+@pytest.mark.long
+def test_a_device_of_200_mb_is_given_all_of_5000_small_files(story):
+    s = story(Paper(), relay_reserve=0.1)
+    s.add("a", "b", slots=100)
+    befriend(s, ("a", "b"), days=1)
+    s.world.publish({f"pages/{number}": 4000 for number in range(5000)})
+    s.wait(5)
+    assert len(s["a"].store.claims.seeds) == 5000
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [Uniform(), Static(), Paper(), for_the_coordinator(LargestFirst())],
+    ids=lambda policy: policy.name,
+)
+def test_pages_beside_a_film_fill_the_stores_and_every_order_fits(story, policy):
+    s = fleet(story, policy, {"film": 41_000_000, **dict(list(PAGES.items())[:40])}, slots=5)
+    for device in "ab":
+        store = s[device].store
+        assert store.claims.seeds.keys() == store.held.keys()
+        assert 3 * SEGMENT <= store.used_bytes == s.world.coordinator.seeds.seed_bytes(device) <= 5 * SEGMENT
+
+
+def test_the_relay_reserve_holds_a_whole_segment(story):
+    s = fleet(story, Paper(), {"film": 41_000_000, "note": 4001}, slots=5, relay_reserve=0.1)
+    assert SEGMENT <= s["a"].store.relay_room_bytes < 3 * SEGMENT
+
+
+def test_lru_keeps_as_many_small_files_as_its_bytes_allow(story):
+    s = story(Lru())
+    s.add("a", slots=1)
+    s.world.publish(files := {f"page {number}": 90_000 for number in range(25)})
+    for name in files:
+        s.get("a", name, 0)
+        s.wait(1)
+    assert len(s["a"].store.held) == SEGMENT // 90_000

@@ -7,7 +7,7 @@ import sidehop
 from sidehop import BadInput, Helpers, Model
 
 DEMAND = [("hits", 0.5, 300), ("rare", 0.1, 700)]
-MIXED = "name,rate,count,size\npages,0.5,5000,4kB\nfilms,0.1,20,1.5 GB\nnotes,1,1,0\n"
+MIXED = "name,rate,count,size\npages,0.5,40,4kB\nfilms,0.1,20,1.5 GB\nnotes,1,1,0\n"
 RATES = "--helpers 100 --seed-rate 0.1 --relay-rate 2 --max-relays 5 --patience 1d"
 SMALL = {"nodes": 7, "until": "2d", "contents": 8, "patience": "3h", "policy": "static"}
 WORDS = [word for name, value in SMALL.items() for word in (f"--{name}", str(value))]
@@ -107,12 +107,12 @@ def test_kinds_may_give_storage(plan, saved):
     assert by_slots == by_bytes and by_bytes["storage"]["bus"]["slots"] == 2000
 
 
-def test_plans_mistakes_with_sizes_name_their_cause(plan):
+def test_plans_mistakes_with_sizes_name_their_cause(plan, caplog):
     plan("").assert_refused("--slots, or --storage")
     plan("--slots 1 --storage 2MB").assert_refused("say the same thing")
     plan("--storage much").assert_refused("--storage: 'much' is not a size")
     plan("--slots 1", "name,rate,size\na,1,1MB\nb,1,\n").assert_refused("line 3: the size is missing")
-    assert "must be named size" in plan("--slots 1", "name,rate,size (MB)\na,1,5\n").err
+    assert plan("--slots 1", "name,rate,size (MB)\na,1,5\n").code == 0 and "must be named size" in caplog.text
 
 
 def test_storage_is_slots_by_another_name_and_overrides_a_files(cli, saved):

@@ -4,7 +4,7 @@ The problem is not convex, so descent can stop at a local optimum. Instead, stor
 
 1. At a given price each segment's best choice is found exactly, on its own (`best_response.py`).
 2. The price is searched until the choices just fit (`prices.py`).
-3. The segments that straddle it are settled (`rounding.py`, `local_search.py`).
+3. The segments that straddle it are settled (`rounding.py`, `segment_sizes.py`, `local_search.py`).
 
 The dual value at that price bounds how far the answer is from the best.
 """
@@ -20,12 +20,12 @@ from coordinator.planning.solver.device_sizes import within_devices
 from coordinator.planning.solver.local_search import search_locally
 from coordinator.planning.solver.prices import find_prices
 from coordinator.planning.solver.rounding import Draft, fill, round_mixture, trim
+from coordinator.planning.solver.segment_sizes import settle_by_size
 
 FEW_SEGMENTS = 10
 CLOSE_ENOUGH = 1e-3
 """Beyond a few segments, a plan within this share of its bound is not worth the search for a better one."""
 _NEGLIGIBLE = 1e-9
-_MUCH_SMALLER = 8
 
 
 def solve(problem: Problem) -> Allocation:
@@ -44,38 +44,17 @@ def _solve_sorted(problem: Problem) -> Allocation:
     dual, requests = DualProblem(problem), float(problem.traffic.sum())
     pricing = find_prices(dual)
     draft, responses = round_mixture(dual, pricing)
+    if problem.sizes is not None and len(problem.demand) > FEW_SEGMENTS:
+        draft = settle_by_size(draft, responses, _solve_sorted)
     trim(draft, responses)
     fill(draft, responses)
     failure, bound = problem.mean_failure(*np.hsplit(draft.options, 2)), max(0.0, pricing.bound / requests)
     tolerance = CLOSE_ENOUGH * max(failure, CLOSE_ENOUGH) if len(problem.demand) > FEW_SEGMENTS else 0.0
     if failure - bound > tolerance + _NEGLIGIBLE:
-        if problem.sizes is not None and len(problem.demand) > FEW_SEGMENTS:
-            draft = _with_small_ones_solved_again(draft, problem.sizes)
-            failure = problem.mean_failure(*np.hsplit(draft.options, 2))
         search_locally(draft, (failure - bound) * requests)
         fill(draft, responses)
     seeds, relays = np.hsplit(_largest_first(dual, draft.options), 2)
     return Allocation(seeds, relays, dual.limits.price(draft.prices), bound)
-
-
-def _with_small_ones_solved_again(draft: Draft, sizes: Floats) -> Draft:
-    """One large segment that does not fit can leave room for more small ones than `fill` looks at."""
-    problem, options = draft.dual.problem, draft.options.copy()
-    small = np.flatnonzero(sizes <= sizes.max() / _MUCH_SMALLER)
-    if not len(small):
-        return draft
-    options[small] = 0
-    seeds, relays = np.hsplit(options, 2)
-    kinds = []
-    for kind, used, seeded in zip(
-        problem.kinds, problem.slots_used(seeds, relays), sizes @ seeds, strict=True
-    ):
-        slots = max(0, int(kind.slots - used))
-        kinds.append(replace(kind, slots=slots, seed_slots=min(slots, max(0, int(kind.seed_slots - seeded)))))
-    rest = _solve_sorted(replace(problem.only(small), kinds=tuple(kinds)))
-    options[small] = np.c_[rest.seeds, rest.relays]
-    before, after = (problem.mean_failure(*np.hsplit(one, 2)) for one in (draft.options, options))
-    return Draft(draft.dual, draft.prices, options) if after < before else draft
 
 
 def choose_alone(problem: Problem, rate: float, price: Price) -> tuple[Ints, Ints]:

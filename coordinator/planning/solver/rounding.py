@@ -114,9 +114,11 @@ def trim(draft: Draft, responses: list[Ints]) -> None:
             assert has_moved
 
 
-def fill(draft: Draft, responses: list[Ints]) -> None:
+def fill(draft: Draft, responses: list[Ints], among: Ints | None = None) -> None:
     """While a move fits and helps, make the one that saves most for its price."""
-    moves, floor = _Moves(draft, draft.candidates(), responses), draft.dual.floor
+    if not len(segments := draft.candidates() if among is None else among):
+        return
+    moves, floor = _Moves(draft, segments, responses), draft.dual.floor
     for _ in range(4 * CANDIDATES):
         helps = (moves.loss < -floor) & (moves.usage <= draft.room + SLACK).all(axis=-1)
         if not helps.any():

@@ -61,7 +61,8 @@ def _sizes_by_name(sheet: Sheet, names: list[str]) -> dict[str, int]:
         if text and (first := firsts.setdefault(name, (size_bytes, line)))[0] != size_bytes:
             raise sheet.fault(
                 line,
-                f"{name!r} has {size_bytes:,} bytes here and {first[0]:,} in line {first[1]}; give each content one size",
+                f"{name!r} has {size_bytes:,} bytes here and {first[0]:,} in line {first[1]}; "
+                "give each content one size",
             )
     return {name: size_bytes for name, (size_bytes, _) in firsts.items()}
 

@@ -65,7 +65,7 @@ def _failures(answer: Answer) -> str:
     text = table(("policy", title, ""), rows, "<><")
     has_long_ones = any((group.size_bytes or 0) > DEFAULT_SEGMENT_BYTES for group in answer.groups)
     if has_long_ones and answer.gap > 0.005 and answer.policy != "uniform":
-        text += "\nthis plan treats each content as a whole; a fleet plans by segment, and can come nearer the bound"
+        text += "\neach content is planned whole here; a fleet plans by segment, and comes nearer the bound"
     return text
 
 

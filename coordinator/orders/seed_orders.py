@@ -1,7 +1,6 @@
 """Who seeds what: kept on disk, and pushed to each device as it changes."""
 
 import sqlite3
-from collections import Counter
 from collections.abc import Container, Iterable, Mapping
 
 from coordinator.content.catalogue import Catalogue, Unit
@@ -85,10 +84,6 @@ class SeedOrders:
 
     def catch_up(self, device: Device, list_hash: bytes) -> None:
         self._sender.catch_up(device, self._files.get(device.id, {}), list_hash)
-
-    def copies(self, devices: Iterable[DeviceId] | None = None) -> Counter[Unit]:
-        chosen = self._placement if devices is None else devices
-        return Counter(unit for device in chosen for unit in self._placement.get(device, ()))
 
     def count(self, device: DeviceId) -> int:
         return len(self._placement.get(device, ()))

@@ -110,7 +110,7 @@ def test_a_shorter_version_is_seeded_whenever_it_comes(policy):
     def check(s):
         stored = {digest for device in s.world.agents for digest in s[device].store.held}
         assert stored >= set(s.digests("old"))
-        assert ("old", 1) not in s.world.coordinator.seeds.copies()
+        assert not any(("old", 1) in units for units in s.world.coordinator.seeds.placement.values())
 
     at_each_step(policy, helpers, lambda s: s.world.publish({"old": SEGMENT}), check)
 

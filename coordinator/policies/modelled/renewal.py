@@ -1,13 +1,14 @@
 """Renewing the plan: gather the estimates, ask the policy, and place the seeds."""
 
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from coordinator.content.catalogue import Unit
+from coordinator.content.catalogue import Content, Unit
 from coordinator.orders.seed_orders import Placement
 from coordinator.planning.arrays import Ints
 from coordinator.planning.problem import Allocation, Problem, in_slots
@@ -58,16 +59,21 @@ class ModelledPlanner(Planner):
             self._cut, self._standing = set(cut), None
         standing = None if must_adopt else self._standing
         rates = self.plan.demand = view.demand.rates()
-        units = standing.units if standing else self._units()
-        sizes_bytes = standing.sizes_bytes if standing else self._sizes_bytes(units)
+        # Whatever goes over every segment is done aside, on copies of what may change meanwhile.
+        if standing:
+            units, sizes_bytes = standing.units, standing.sizes_bytes
+        else:
+            contents, held = dict(view.catalogue.contents), list(view.seeds.placement.values())
+            units, sizes_bytes = yield from aside(partial(_units, contents, held))
         scale = Scale.of(sizes_bytes, view.catalogue.segment_bytes)
         known = standing.pins if standing else {}
         pins = {one.id: known[one.id] if one.id in known else view.seeds.pins(one) for one in members}
         settings = view.settings if self._policy.uses_relays else replace(view.settings, relay_reserve=0.0)
         census = take_census(members, pins, scale, view.contacts, settings)
+        demand = yield from aside(lambda: np.array([rates[name] for name, _ in units], dtype=np.float64))
         problem = Problem(
-            demand=np.array([rates[name] for name, _ in units], dtype=np.float64),
-            pinned=standing.pinned if standing else _pinned(units, census, pins),
+            demand=demand,
+            pinned=standing.pinned if standing else (yield from aside(partial(_pinned, units, census, pins))),
             kinds=tuple(census.kinds.values()),
             patience_days=view.settings.patience_s / DAY_S,
             access_points=len(census.access_points),
@@ -76,13 +82,13 @@ class ModelledPlanner(Planner):
         )
         allocation = yield from aside(partial(self._policy.allocate, problem))
         if not standing or _gain(problem, standing.allocation, allocation) > LEAST_GAIN:
-            placed = yield from self._adopt(units, sizes_bytes // scale.slot_bytes, census, pins, allocation)
+            placed = yield from self._adopt(units, problem, census, pins, allocation)
             self.plan.failure = _predicted(problem, placed, allocation.relays)
             # The policies break ties by the order of the segments, so among equals the seeds stay put.
             order = np.argsort(-placed.sum(axis=1), kind="stable")
             kept = Allocation(allocation.seeds[order], allocation.relays[order])
             self._standing = _Standing(
-                [units[at] for at in order.tolist()],
+                (yield from aside(lambda: [units[at] for at in order.tolist()])),
                 sizes_bytes[order],
                 pins,
                 problem.pinned[order],
@@ -95,36 +101,50 @@ class ModelledPlanner(Planner):
         if self.rules.keeps:
             self.plan.failure = None  # The model knows nothing of kept copies.
 
-    def _units(self) -> list[Unit]:
-        """The most seeded first."""
-        held, contents = self._view.seeds.copies(), self._view.catalogue.contents
-        units = [
-            (name, index)
-            for name, content in contents.items()
-            for index in range(len(content.manifest.digests))
-        ]
-        return sorted(units, key=lambda unit: -held[unit])
-
-    def _sizes_bytes(self, units: list[Unit]) -> Ints:
-        return np.fromiter(map(self._view.catalogue.size_bytes, units), np.int64, len(units))
-
     def _adopt(
-        self, units: list[Unit], sizes: Ints, census: Census, pins: Pins, allocation: Allocation
+        self, units: list[Unit], problem: Problem, census: Census, pins: Pins, allocation: Allocation
     ) -> Steps[Ints]:
         """Returns the seeds that were placed. A pinned file is not seeded again, so they may be fewer."""
-        by_demand, placement = sorted(units, key=lambda unit: -self.plan.demand[unit[0]]), Placement()
-        size_of = dict(zip(units, sizes.tolist(), strict=True))
-        for seeds, slots in zip(allocation.seeds.T.tolist(), census.seed_slots.values(), strict=True):
-            targets = dict(zip(units, seeds, strict=True))
-            targets = {unit: targets[unit] for unit in by_demand}
-            placement |= yield from aside(
-                partial(place, targets, slots, pins, self._view.seeds.placement, self._view.random, size_of)
-            )
-        self.plan.seeds_moved = yield from self._view.seeds.adopt(placement, census.access_points)
-        self.plan.kinds = list(census.kinds)
-        self.plan.relays = dict(zip(units, allocation.relays.tolist(), strict=True))
-        placed = [self._view.seeds.copies(devices) for devices in census.seed_slots.values()]
-        return np.array([[copies.get(unit, 0) for unit in units] for copies in placed], dtype=np.int64).T
+        seeds, before = self._view.seeds, dict(self._view.seeds.placement)
+
+        def placed_anew() -> Placement:
+            order, placement = np.argsort(-problem.demand, kind="stable"), Placement()
+            by_demand = [units[at] for at in order.tolist()]
+            sizes = dict(zip(by_demand, map(int, problem.weights[order].tolist()), strict=True))
+            for counts, slots in zip(
+                allocation.seeds[order].T.tolist(), census.seed_slots.values(), strict=True
+            ):
+                targets = dict(zip(by_demand, counts, strict=True))
+                placement |= place(targets, slots, pins, before, self._view.random, sizes)
+            return placement
+
+        placement = yield from aside(placed_anew)
+        relays = yield from aside(
+            lambda: {unit: row.tolist() for unit, row in zip(units, allocation.relays, strict=True)}
+        )
+        self.plan.seeds_moved = yield from seeds.adopt(placement, census.access_points)
+        self.plan.kinds, self.plan.relays = list(census.kinds), relays
+        by_kind = [[seeds.placement.get(one, {}) for one in kind] for kind in census.seed_slots.values()]
+        return (
+            yield from aside(lambda: np.array([_copies(units, held) for held in by_kind], dtype=np.int64).T)
+        )
+
+
+def _units(contents: Mapping[str, Content], held: Iterable[Iterable[Unit]]) -> tuple[list[Unit], Ints]:
+    """Every segment, the most seeded first, and its size in bytes."""
+    units, sizes_bytes = [], []
+    for name, content in contents.items():
+        manifest = content.manifest
+        for index, start_bytes in enumerate(range(0, manifest.size_bytes, manifest.segment_bytes)):
+            units.append((name, index))
+            sizes_bytes.append(min(manifest.segment_bytes, manifest.size_bytes - start_bytes))
+    order = np.argsort(-np.array(_copies(units, held), dtype=np.int64), kind="stable")
+    return [units[at] for at in order.tolist()], np.array(sizes_bytes, dtype=np.int64)[order]
+
+
+def _copies(units: list[Unit], held: Iterable[Iterable[Unit]]) -> list[int]:
+    copies = Counter(unit for of_one in held for unit in of_one)
+    return [copies.get(unit, 0) for unit in units]
 
 
 def _pinned(units: list[Unit], census: Census, pins: Pins) -> Ints:

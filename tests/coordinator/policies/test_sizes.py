@@ -50,8 +50,8 @@ def test_a_device_of_200_mb_is_given_all_of_5000_small_files(start):
     s.add("a", "b", slots=100)
     befriend(s, ("a", "b"), days=1)
     s.world.publish({f"pages/{number}": 4000 for number in range(5000)})
-    s.wait(5)
-    assert len(s["a"].store.claims.seeds) == 5000
+    replan_for_free(s)
+    assert len(s["a"].store.claims.seeds) == len(s["a"].store.held) == 5000
 
 
 @pytest.mark.parametrize(

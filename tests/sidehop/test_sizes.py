@@ -156,7 +156,7 @@ def test_a_log_gives_its_files_sizes(replay, saved):
 
 def test_a_devices_own_storage_is_its_quota(replay, saved):
     rows = "10,x,page,4kB\n5000,x,page,4kB\n"
-    tables = (saved("d.csv", f"node,storage\nx,{size}") for size in ("4kB", "3kB"))
+    tables = (saved("d.csv", f"node;storage\nx;{size}") for size in ("4.000", "3,9 kB"))
     assert [replay(rows, "--devices", one, "--json").json()["runs"][0]["local_share"] for one in tables] == [
         0.5,
         0,

@@ -18,7 +18,7 @@ from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages.control import MAX_FRIENDS, DeviceKind
 from protocol.names import clean_name
-from protocol.units import parse_duration, parse_size, parse_speed
+from protocol.units import parse_duration, parse_speed
 
 log = logging.getLogger(__name__)
 
@@ -110,7 +110,7 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
         "kind": ("kind", kind_named),
         "friends": ("friends", _friends),
         "slots": ("slots", _slots),
-        "storage": ("storage_bytes", parse_size),
+        "storage": ("storage_bytes", lambda text: sizes_bytes[text]),
         "wifi_speed": ("wifi_bytes_per_s", parse_speed),
         "uplink_speed": ("uplink_bytes_per_s", parse_speed),
         "uplink": ("has_free_uplink", _is_free),
@@ -118,6 +118,7 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
         "leaves": ("leaves_s", parse_duration),
     }
     sheet = Sheet(path, ["node"], list(parsers))
+    sizes_bytes = dict(zip(sheet.texts("storage", ""), sheet.sizes("storage", "0"), strict=True))
     if not any(map(sheet.has, parsers)):
         raise BadInput(f"{path} says nothing of its nodes; add any of the columns {', '.join(parsers)}")
     if sheet.unused:

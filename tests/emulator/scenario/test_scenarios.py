@@ -165,7 +165,7 @@ def test_a_node_has_its_own_storage_and_uplink():
         journeys(recording.entries)[0].ended_s == pytest.approx(100 + 1000 + 200)
         and recording.splits[0].quota_bytes == 160 * 2_000_000
     )
-    with pytest.raises(BadInput, match="which has 0 slots"):
+    with pytest.raises(BadInput, match="which has 0 B; raise --slots"):
         prepare(pair(Meeting(1, 1, "seed", "sub"), devices={"seed": Role(slots=0)}), 1)
 
 

@@ -70,7 +70,10 @@ class Output:
         if self.is_scratch:
             return
         with suppress(Blocked):
-            room = await self._look(is_trial=True)
+            try:
+                room = await self._look(is_trial=True)
+            except DiskFault as fault:
+                raise BadInput(str(fault)) from fault
             lacking_bytes = [
                 manifest.size_bytes
                 for file, manifest in enumerate(self._manifests)
@@ -199,21 +202,12 @@ class Output:
                     return None  # A stream may never write most of its file.
                 self._placement.plan(self._staging.parent)
                 if is_trial and not self._disk.stat(self._staging):
-                    self._try_staging(self._staging)
+                    # It is not left there, since a crash before the request is saved would strand it.
+                    self._disk.make_folder(self._staging)
+                    self._disk.remove(self._staging)
                 return self._disk.room(self._staging.parent)
 
         return await self._disk.run(look)
-
-    def _try_staging(self, staging: PurePath) -> None:
-        """It is not left there, since a crash before the request is saved would strand it."""
-        try:
-            self._disk.make_folder(staging)
-        except OSError as error:
-            target = self._request.target
-            raise BadInput(
-                f"cannot write {target}: {error.strerror}; choose another place with -o"
-            ) from error
-        self._disk.remove(staging)
 
     def _check_room(self, room: Room | None, sizes_bytes: Iterable[int]) -> int:
         """Returns the room that these take."""

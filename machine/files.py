@@ -3,12 +3,13 @@
 import errno
 import os
 import signal
+import stat
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from io import BufferedWriter
 from pathlib import Path
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
 
 from protocol.errors import BadInput, DiskFault, ProtocolError
 
@@ -98,6 +99,16 @@ def sync_folder(folder: Path) -> None:
                 sync_file(descriptor)
             finally:
                 os.close(descriptor)
+
+
+def open_regular(path: Path) -> BinaryIO:
+    """It may have become a link or a pipe since it was listed."""
+    more = 0 if sys.platform == "win32" else os.O_NOFOLLOW | os.O_NONBLOCK
+    file = open(path, "rb", opener=lambda name, flags: os.open(name, flags | more))  # noqa: SIM115
+    if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+        file.close()
+        raise OSError(0, "it is no longer a regular file", str(path))
+    return file
 
 
 def has_writer(descriptor: int) -> bool | None:

@@ -29,6 +29,10 @@ class Busy(Unreachable):
         self.wait_s = wait_s
 
 
+class Diverted(Unreachable):
+    """A web page came in place of a file. The network may have sent it, or the server, for good."""
+
+
 class Refused(JobFailed):
     """The other side answered no. If it keeps saying so, asking again will not help."""
 

@@ -22,7 +22,7 @@ from machine.network.client import SIGN_IN, proxy_refusal, read_up_to
 from machine.network.proxies import proxy_for
 from machine.network.session import exact_url
 from protocol.address import Address
-from protocol.errors import JobFailed, Refused, Unreachable
+from protocol.errors import Diverted, JobFailed, Refused, Unreachable
 from protocol.identity import COORDINATOR_NAME
 from protocol.manifest import Segment
 
@@ -70,6 +70,10 @@ class HttpOrigin:
                     f"this network, or {_who(url)}, turns the download away, "
                     f"and the coordinator is out of reach too; {SIGN_IN}"
                 ) from error
+            raise
+        except Diverted as error:
+            if not await self._has_way_out():
+                raise Unreachable(f"{_page_from(url)}; {SIGN_IN}") from error
             raise
 
     def _ask_coordinator(self, path: str, **options: Any) -> Answer:
@@ -149,4 +153,11 @@ def _refusal(url: URL, hops: Sequence[ClientResponse], cause: str) -> Refused:
 def _page(url: URL, hops: Sequence[ClientResponse]) -> JobFailed:
     if is_authentic(url, hops):
         return _refusal(url, hops, "sends a web page, such as its login page, in place of the file")
-    return Unreachable(f"a web page came in place of the file from {url.host}; {SIGN_IN}")
+    return Diverted(
+        f"{_page_from(url)}, so either the link has expired or this network wants a sign-in; "
+        f"{SIGN_IN}, and otherwise {_REPUBLISH}"
+    )
+
+
+def _page_from(url: URL) -> str:
+    return f"a web page came in place of the file from {url.host}"

@@ -18,7 +18,7 @@ from agent.uplink.backlog import Backlog, Job, Reason
 from agent.uplink.metered_origin import MeteredOrigin, OverBudget
 from machine.tasks import Tasks, backoff_s, report_bug
 from protocol.accounting import Source
-from protocol.errors import Busy, ProtocolError, Refused, Unreachable, unexpected
+from protocol.errors import Busy, Diverted, ProtocolError, Refused, Unreachable, unexpected
 from protocol.manifest import Digest, Segment
 from protocol.units import DAY_S
 
@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 OUTSIDE_PAUSES_S = (0.5, 1.0, 2.0, 4.0, 8.0)
 WRONG_BYTES_PAUSES_S = (1.0, 8.0)
 """Few, since each try costs a segment."""
+PAGE_PAUSES_S = (*OUTSIDE_PAUSES_S, 16.0, 32.0, *[60.0] * 360)
+"""Six hours, since it may be a sign-in page after all, which waits for a person."""
 COORDINATOR_PAUSES_S = (0.5, 2.0)
 """Short, since nothing can answer in its place, and its other segments wait meanwhile."""
 MOST_LOST = 3
@@ -132,6 +134,8 @@ class OriginFetcher:
             payload = await self._transfers.fetch(
                 segment, Source.ORIGIN, None, pull, is_early=job.reason is Reason.EARLY
             )
+        except Diverted as error:
+            await self._note_refusal(segment, str(error), PAGE_PAUSES_S)
         except Unreachable as error:
             if isinstance(error, OverBudget):
                 await self._subscriber.forgo_synthetic()

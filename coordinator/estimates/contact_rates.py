@@ -179,6 +179,12 @@ class ContactRates:
         """Whether anyone has met it, and at least a quarter of those that it says it met."""
         return 4 * len(self._met.get(device, ())) >= max(1, len(self._said.get(device, ())))
 
+    def has_been_met(self, device: DeviceId) -> bool:
+        return bool(self._met.get(device))
+
+    def have_met(self, one: DeviceId, other: DeviceId) -> bool:
+        return other in self._met.get(one, ())
+
     def has_reported(self, device: DeviceId) -> bool:
         return bool(self._said.get(device))
 

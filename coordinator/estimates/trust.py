@@ -50,17 +50,26 @@ class Trust:
         return not self.is_unproven(device) and not self.is_doubted(device)
 
     def is_unproven(self, device: DeviceId) -> bool:
-        """Nobody bears it out, although the fleet has had a patience to do so."""
-        return not self._contacts.is_borne_out(device) and self._contacts.quarters() > QUARTERS_PER_WINDOW
+        """Neither contacts nor a delivery bear it out, although the fleet has had a patience to do so."""
+        return (
+            not self._contacts.is_borne_out(device)
+            and self._contacts.quarters() > QUARTERS_PER_WINDOW
+            and not self._has_delivered(device)
+        )
 
     def overclaims(self, device: DeviceId) -> bool:
-        """It is unproven, and yet speaks of contacts or friends. So does one that nobody can hear."""
+        """It is unproven, and yet speaks of contacts or friends. So does one that can only scan, at first."""
         speaks = self._contacts.has_reported(device) or self._fleet.devices[device].capacity.friends
         return bool(speaks) and self.is_unproven(device)
 
     def may_carry(self, device: Device) -> bool:
         """Whether it is worth telling what others want."""
-        return device.can_relay and not self.overclaims(device.id) and not self.is_doubted(device.id)
+        is_known = self._contacts.has_been_met(device.id) or not self.overclaims(device.id)
+        return device.can_relay and is_known and not self.is_doubted(device.id)
+
+    def takes_on_trust(self, subscriber: DeviceId, relay: DeviceId) -> bool:
+        """Whether there is only an overclaiming subscriber's word that this relay can reach it."""
+        return self.overclaims(subscriber) and not self._contacts.have_met(subscriber, relay)
 
     def is_doubted(self, holder: DeviceId) -> bool:
         """Several that met it went without what it says it holds, and over twice as many as were served."""
@@ -72,10 +81,7 @@ class Trust:
 
     def gives_nothing(self, device: DeviceId) -> bool:
         """Several have met it while they lacked something, and lately it has served nobody."""
-        return len(self._met_in_need.get(device, ())) >= WITNESSES and not any(
-            self._is_recent(misses) and not misses.in_a_row
-            for misses in self._witnesses.get(device, {}).values()
-        )
+        return len(self._met_in_need.get(device, ())) >= WITNESSES and not self._has_delivered(device)
 
     def useless_to(self, subscriber: DeviceId) -> set[DeviceId]:
         """The doubted holders, and those that have failed this subscriber again and again."""
@@ -111,6 +117,10 @@ class Trust:
                 met.add(witness)
             if min(_due_from_s(self._fleet.devices[peer], lacking, inventory)) <= end_s - LONG_ENOUGH_S:
                 self._note(peer, witness, is_miss=True)
+
+    def _has_delivered(self, device: DeviceId) -> bool:
+        witnesses = self._witnesses.get(device, {}).values()
+        return any(self._is_recent(misses) and not misses.in_a_row for misses in witnesses)
 
     def _note(self, holder: DeviceId, witness: DeviceId, *, is_miss: bool) -> None:
         witnesses = self._witnesses.setdefault(holder, {})

@@ -12,6 +12,7 @@ from coordinator.fleet.devices import MAX_LABEL, Fleet
 from protocol import wire
 from protocol.identity import DeviceId
 from protocol.messages.control import MAX_PATIENCE_S, Capacity, HealthReport, Missing, Report, Want
+from protocol.messages.report_entries import Arrival, Contact
 
 SPARE_FRAME_BYTES = 2**20
 """Room for all that a message holds beside lists of the catalogue."""
@@ -63,10 +64,19 @@ def plausible_health(health: HealthReport, device: DeviceId, fleet: Fleet) -> He
 
 
 def plausible_contacts(report: Report, made_s: float, device: DeviceId, fleet: Fleet) -> list[Span]:
-    """With other members, and over by the time of the report. One in the future would never be forgotten."""
+    """With other members, and over by the time of the report. One in the future would never be forgotten.
+
+    A segment from a peer shows a contact too, with one that can only scan and so is never heard.
+    """
+    heard = {one.peer for one in report.contacts}
+    unheard = {
+        entry.giver: Contact(entry.giver, entry.at_s, 0.0)
+        for entry in report.entries
+        if isinstance(entry, Arrival) and entry.giver and entry.giver not in heard
+    }
     return [
         (one.peer, made_s + one.start_s, made_s + min(0.0, one.start_s + one.duration_s))
-        for one in report.contacts
+        for one in (*report.contacts, *unheard.values())
         if one.start_s <= 0 and one.peer != device and fleet.is_on_record(one.peer)
     ]
 

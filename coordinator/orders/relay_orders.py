@@ -24,7 +24,9 @@ REVIEWS = 3
 """In a request's patience, beside those that follow a pick-up or a first meeting."""
 GATHER_S = 1.0
 UNPROVEN_ORDERS = 12
-"""At one time, for a subscriber whose contacts nobody bears out."""
+"""At one time, for a subscriber whose contacts nobody bears out. A file has so many for each segment."""
+UNPROVEN_FILE_BYTES = 64_000_000
+"""A larger file gets no more orders than one of this size."""
 
 
 class RelayOrders:
@@ -212,11 +214,19 @@ class RelayOrders:
 
     def _affordable(self, request: OpenRequest, relay: DeviceId, needs: list[Need]) -> list[Need]:
         """Otherwise a device that says it meets everyone could fill every store with what it wants."""
-        if not self._trust.overclaims(request.subscriber):
+        if not self._trust.takes_on_trust(request.subscriber, relay):
             return needs
-        room = UNPROVEN_ORDERS - self._requests.orders_for(request.subscriber)
-        new = [need for need in needs if relay not in need.orders]
-        return [need for need in needs if relay in need.orders] + new[: max(0, room)]
+        orders, affordable = self._requests.orders_for(request.subscriber), []
+        for need in needs:
+            if relay in need.orders or orders < self._unproven_orders(need):
+                affordable.append(need)
+                orders += relay not in need.orders
+        return affordable
+
+    def _unproven_orders(self, need: Need) -> int:
+        content = self._catalogue.contents.get(need.unit[0]) if need.unit else None
+        segments = len(content.manifest.digests) if content else 1
+        return UNPROVEN_ORDERS * max(1, min(segments, UNPROVEN_FILE_BYTES // self._catalogue.segment_bytes))
 
     def _assign(self, request: OpenRequest, relay: DeviceId, needs: list[Need], order: Order) -> None:
         if not needs:

@@ -24,6 +24,10 @@ RemarkKind = Literal[
     "case",
     "gone",
     "kept",
+    "secret",
+    "unfinished",
+    "unmounted",
+    "emptied",
 ]
 
 

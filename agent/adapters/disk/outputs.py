@@ -3,7 +3,6 @@
 import asyncio
 import errno
 import os
-import re
 import shutil
 import stat
 import sys
@@ -17,11 +16,10 @@ import psutil
 
 from agent.ports import FileState, Payload, Room
 from machine.files import has_writer, sync_file, sync_folder
+from machine.mount_points import usual_mount_points
 from protocol.names import portable
 
 T = TypeVar("T")
-
-FSTAB = Path("/etc/fstab")
 
 _KINDS: dict[int, Literal["file", "folder"]] = {stat.S_IFREG: "file", stat.S_IFDIR: "folder"}
 _NOT_THERE = errno.ENOENT, errno.ENOTDIR, errno.EINVAL, errno.EILSEQ
@@ -155,12 +153,7 @@ class SystemDisk:
         return next((one for one in (path, *path.parents) if one in listed or _is_mount(one)), PurePath())
 
     def usual_mount_points(self) -> list[PurePath]:
-        try:
-            rows = [line.split() for line in FSTAB.read_text(errors="replace").splitlines()]
-        except OSError:
-            return []
-        folders = (row[1] for row in rows if len(row) > 1 and not row[0].startswith("#"))
-        return [PurePath(re.sub(r"\\(\d{3})", lambda code: chr(int(code[1], 8)), one)) for one in folders]
+        return usual_mount_points()
 
     def is_vacant(self, folder: PurePath) -> bool:
         try:

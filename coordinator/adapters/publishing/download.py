@@ -14,7 +14,7 @@ from aiohttp import hdrs
 from yarl import URL
 
 from coordinator.adapters.publishing.decoding import Chunks, decoded, peek
-from coordinator.adapters.publishing.sign_in_pages import HEAD_BYTES, is_sign_in_page
+from coordinator.adapters.publishing.sign_in_pages import HEAD_BYTES, is_sign_in_page, message_in_place_of
 from coordinator.adapters.publishing.staging import Stage
 from coordinator.content.catalogue import Draft
 from machine.network.client import LINK_ERRORS, link_fault, proxy_refusal, read_limited
@@ -161,6 +161,12 @@ class Download:
                 raise BadInput(
                     f"{self._shown} {led}a login or other web page, and not {self._name}; download the file "
                     "and publish that, or if you mean the page, give its own address and a --name in .html"
+                )
+            if (message := message_in_place_of(self._name, response, head)) is not None:
+                sent = f"the text {message[:80]!r}" if message else "an empty answer"
+                raise BadInput(
+                    f"{self._shown} sends {sent}, and not {self._name}; check the address, "
+                    "or download the file and publish that"
                 )
             # A range counts encoded bytes, so no device could fetch a segment of what has been decoded.
             draft = await self._stage.cut(

@@ -10,8 +10,8 @@ from protocol.errors import BadInput
 
 # Not every hidden file: a web site needs its `.well-known`, and a data set its `.zarray`.
 _PRIVATE = {
-    "it may hold secrets": ".env .env.* .envrc .netrc .npmrc .pypirc .pgpass .htpasswd .git-credentials "
-    ".ssh .gnupg .aws .*_history",
+    "it may hold secrets": ".env .env.* !.env*.example !.env*.sample !.env*.template !.env*.dist "
+    ".envrc .netrc .npmrc .pypirc .pgpass .htpasswd .git-credentials .ssh .gnupg .aws .*_history",
     "it belongs to version control": ".git .hg .svn .bzr .jj",
     "it belongs to the system": ".DS_Store ._* .Spotlight-V100 .fseventsd .TemporaryItems .Trash .Trashes "
     ".Trash-* Thumbs.db desktop.ini $RECYCLE.BIN /lost+found",

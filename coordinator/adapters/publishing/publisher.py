@@ -11,7 +11,7 @@ from random import Random
 from coordinator.adapters.publishing.download import Download, name_in
 from coordinator.adapters.publishing.listing import Listing, unreadable
 from coordinator.adapters.publishing.patterns import Patterns
-from coordinator.adapters.publishing.reading import draft_of_file
+from coordinator.adapters.publishing.reading import Writers, draft_of_file
 from coordinator.adapters.publishing.remarks import awkward_names, in_short
 from coordinator.adapters.publishing.staging import Stage, Staging
 from coordinator.admin import spread_withdrawal, withdraw
@@ -73,9 +73,10 @@ class Publisher:
             if gone and all("/." in draft.name.removeprefix(name) for draft in drafts):
                 # A mount point is often kept in place by a file such as .keep.
                 raise BadInput(f"{path} holds only hidden files; mount its disk, or use `sidehop withdraw`")
+            await asyncio.to_thread(listing.note_emptied, self._names_under(name), mirror)
             notes = [f"--exclude {pattern!r} matches nothing" for pattern in patterns.unused]
             published = Published(name, [], notes, dry_run, withdrawn=gone)
-            published.left_out, published.warnings = listing.left_out, listing.hidden + warnings
+            published.left_out, published.warnings = listing.left_out, listing.warnings + warnings
             return await self._conclude(turn, stage, published, drafts, hint)
 
     async def publish_url(
@@ -220,20 +221,21 @@ def _make_unstoppable(turn: _Turn) -> None:
 
 
 async def _drafts_of(listing: Listing, stage: Stage) -> list[Draft]:
-    drafts = []
+    drafts, writers = [], Writers()
     for name, path in listing.files.items():
         try:
-            drafts.append(await draft_of_file(path, name, stage))
+            drafts.append(await draft_of_file(path, name, stage, writers))
         except OSError as error:
             if not listing.is_folder:
                 raise
             listing.leave_out(name, path, "unreadable", unreadable(error))
+    listing.warnings += writers.unfinished.values()
     return drafts
 
 
 def _nothing_in(path: Path, left_out: list[Remark]) -> BadInput:
     """A disk that is not mounted looks like this, so even `--mirror` withdraws nothing."""
-    if not (left_out := [one for one in left_out if one.kind != "empty"]):
+    if not left_out:
         return BadInput(f"{path} holds no files; put some there first, or mount its disk")
     return BadInput(
         f"{path} holds no files but those left out, such as {left_out[0].path}: {left_out[0].cause}; "

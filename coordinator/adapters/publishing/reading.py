@@ -3,7 +3,6 @@
 import asyncio
 import os
 import stat
-import sys
 import time
 from collections.abc import AsyncGenerator
 from contextlib import suppress
@@ -14,22 +13,47 @@ from xxhash import xxh3_128
 
 from coordinator.adapters.publishing.staging import Stage
 from coordinator.content.catalogue import Draft
-from machine.files import has_writer
+from coordinator.record.status_types import Remark
+from machine.files import has_writer, open_regular
 from protocol.errors import JobFailed
 
 ATTEMPTS = 4
 QUIET_S = 2.0
 """How long a file must have been left alone, if a writer may be at it. FAT keeps times to two seconds."""
+OPEN_QUIET_S = 10.0
+"""The same, if a writer is known to have it open. That may be the very script that is publishing it."""
+LONGEST_WAIT_S = 60.0
+POLL_S = 0.25
 
 
 class _Changed(Exception):
     """What has been read may be part of one content and part of another."""
 
 
-async def draft_of_file(path: Path, name: str, stage: Stage) -> Draft:
+class Writers:
+    """Waits for programs that have one publication's files open, for `LONGEST_WAIT_S` in all."""
+
+    def __init__(self) -> None:
+        self.unfinished: dict[str, Remark] = {}
+        """The files that were read all the same."""
+        self._left_s = LONGEST_WAIT_S
+
+    async def wait_for(self, file: BinaryIO, name: str) -> None:
+        self.unfinished.pop(name, None)
+        while has_writer(file.fileno()):
+            if self._left_s <= 0 or not _until_quiet_s(os.fstat(file.fileno()), OPEN_QUIET_S):
+                cause = "a program still has it open for writing, so it may be incomplete"
+                self.unfinished[name] = Remark("unfinished", name, cause)
+                return
+            self._left_s -= POLL_S
+            await asyncio.sleep(POLL_S)
+
+
+async def draft_of_file(path: Path, name: str, stage: Stage, writers: Writers) -> Draft:
     """Raises `OSError` for a file that cannot be read, and `JobFailed` for one that never holds still."""
     for attempt in range(ATTEMPTS):
-        with suppress(_Changed), await asyncio.to_thread(_open, path) as file:
+        with suppress(_Changed), await asyncio.to_thread(open_regular, path) as file:
+            await writers.wait_for(file, name)
             before = os.fstat(file.fileno())
             if wait_s := QUIET_S if attempt else _unsettled_s(file, before):
                 await asyncio.sleep(wait_s)
@@ -41,21 +65,15 @@ async def draft_of_file(path: Path, name: str, stage: Stage) -> Draft:
     )
 
 
-def _open(path: Path) -> BinaryIO:
-    """It may have become a link or a pipe since it was listed."""
-    more = 0 if sys.platform == "win32" else os.O_NOFOLLOW | os.O_NONBLOCK
-    file = open(path, "rb", opener=lambda name, flags: os.open(name, flags | more))  # noqa: SIM115
-    if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
-        file.close()
-        raise OSError(0, "it is no longer a regular file", str(path))
-    return file
-
-
 def _unsettled_s(file: BinaryIO, status: os.stat_result) -> float:
     """A writer that pauses half way leaves a file that reads the same twice, and is torn all the same."""
-    ages_s = [time.time() - at_s for at_s in (status.st_mtime, status.st_ctime)]
-    wait_s = max((QUIET_S - age_s for age_s in ages_s if 0 <= age_s < QUIET_S), default=0.0)
+    wait_s = _until_quiet_s(status, QUIET_S)
     return wait_s if wait_s and has_writer(file.fileno()) is not False else 0.0
+
+
+def _until_quiet_s(status: os.stat_result, quiet_s: float) -> float:
+    ages_s = [time.time() - at_s for at_s in (status.st_mtime, status.st_ctime)]
+    return max((quiet_s - age_s for age_s in ages_s if 0 <= age_s < quiet_s), default=0.0)
 
 
 async def _segments(

@@ -79,9 +79,7 @@ def publish(
         return _interrupted(client, None if dry_run else goes_on, as_json=json)
     for note in published.notes:
         warn(note)
-    report(
-        published, "\n".join([*(_changes(published) if dry_run else ()), _summary(published)]), as_json=json
-    )
+    report(published, "\n".join([*_changes(published), _summary(published)]), as_json=json)
     return 0
 
 
@@ -94,9 +92,10 @@ def _changes(published: Published) -> list[str]:
         "withdrawn": published.withdrawn,
     }
     lines = []
-    for label, names in groups.items():
+    for label, names in groups.items() if published.dry_run else [("withdrawn", published.withdrawn)]:
         # What would be published or withdrawn is what a dry run is read for, so it is never cut short.
-        shown = names[:_MOST_LISTED] if label in ("unchanged", "left out") else names
+        is_whole = published.dry_run and label not in ("unchanged", "left out")
+        shown = names if is_whole else names[:_MOST_LISTED]
         lines += [f"{label:<9}  {printable(name)}" for name in shown]
         if len(names) > len(shown):
             lines.append(f"{label:<9}  and {len(names) - len(shown):,} more, which --json lists")
@@ -108,6 +107,9 @@ def _summary(published: Published) -> str:
     size, segments = sum(file.size_bytes for file in files), sum(file.segments for file in files)
     is_file = files[0].name == published.name
     what = f"version {files[0].version}" if is_file else show_count(len(files), "file")
+    if not is_file and (published.changed or published.unchanged or published.withdrawn):
+        new, changed, unchanged = map(len, (published.new, published.changed, published.unchanged))
+        what += f" ({new:,} new, {changed:,} changed, {unchanged:,} unchanged)"
     text = f"{published.name}: {what}, {show_size(size)} in {show_count(segments, 'segment')}"
     if published.withdrawn:
         verb = "withdraw" if published.dry_run else "withdrew"

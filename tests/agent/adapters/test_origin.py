@@ -12,7 +12,7 @@ from agent.adapters.origin import HttpOrigin
 from agent.requests.request import State
 from coordinator.content.catalogue import Draft
 from machine.network.tls import trusting
-from protocol.errors import Busy, JobFailed, Refused, Unreachable
+from protocol.errors import Busy, Diverted, JobFailed, Refused, Unreachable
 from protocol.manifest import Segment
 from tests.support.internet import PAGE, certified, http, ranged, scripted, shorten_pauses
 from tests.support.real import LOOPBACK, agent_in, coordinator_in, fetched
@@ -95,6 +95,14 @@ async def test_a_sign_in_page_is_known_behind_a_redirect_and_in_place_of_a_small
     assert "sign-in page" in str(await failure(here.origin, here.url, size_bytes=20, offset_bytes=0))
     assert await pulled(here.origin, here.url, PAGE) == PAGE
     assert isinstance(await failure(here.origin, here.url + ".html"), Refused)
+
+
+async def test_a_page_may_be_the_servers_own_while_the_coordinator_answers(here):
+    here.server.usual = http(200, PAGE, **HTML)
+    error = await failure(here.origin, here.url)
+    assert isinstance(error, Diverted) and "link has expired" in str(error) and "sign-in page" in str(error)
+    error = await failure(HttpOrigin(here.client, LOOPBACK, metered=True), here.url)
+    assert type(error) is Unreachable and "expired" not in str(error) and "sign-in page" in str(error)
 
 
 async def test_with_no_way_out_only_a_refusal_over_tls_is_believed(here, tmp_path, monkeypatch):

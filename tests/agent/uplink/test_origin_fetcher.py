@@ -9,7 +9,7 @@ from agent.requests.request import State
 from agent.settings import AgentSettings
 from coordinator.content.catalogue import Draft
 from emulator.world.disk import StandIn
-from protocol.errors import Busy, Refused, Unreachable
+from protocol.errors import Busy, Diverted, Refused, Unreachable
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import SEGMENT, SLOW, Dictated, introduce, story
 
@@ -214,6 +214,17 @@ def test_a_request_outlasts_hours_of_a_sign_in_page():
         assert (request.state, outage.cause) == (State.FETCHING, "sign in")
         s.wait(HOUR_S)
         assert request.state is State.DONE
+
+
+def test_a_page_that_may_be_the_servers_own_fails_the_request_after_hours():
+    with story() as s:
+        with_film_at(s, "http://one.test/film", segments=3)
+        misbehave(s, "sub", [Diverted("expired, or sign in")] * 1000)
+        request = s.get("sub", "film", 0)
+        s.wait(5 * HOUR_S)
+        assert request.state is State.FETCHING
+        s.wait(2 * HOUR_S)
+        assert request.state is State.FAILED
 
 
 def test_a_pause_that_the_origin_asks_for_outlasts_a_new_uplink():

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import hashlib
+import json
 import mmap
 import os
 import shutil
@@ -13,9 +14,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from msgspec import Struct
 
 from coordinator.adapters.publishing import reading, staging
+from machine import mount_points
 from protocol import wire
 from protocol.errors import BadInput, DiskFault, JobFailed
 from protocol.manifest import SignedManifest
@@ -27,6 +31,8 @@ STEP = 1_000_000
 @pytest.fixture
 async def hub(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "QUIET_S", 0.01)
+    monkeypatch.setattr(reading, "OPEN_QUIET_S", 0.01)
+    monkeypatch.setattr(reading, "POLL_S", 0.01)
     async with coordinator_in(tmp_path / "hub", segment_bytes=STEP) as service:
         yield Hub(service, tmp_path)
 
@@ -127,6 +133,32 @@ async def test_a_writer_that_pauses_half_way_is_waited_for(hub, monkeypatch):
     assert hub.bytes_of("f/notes") == b"NOTES"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not tell who has a file open")
+@pytest.mark.parametrize(
+    ("quiet_s", "pauses", "content", "is_warned"),
+    [(3600, 3, b"...", False), (3600, 99, b"." * 4, True), (0, 99, b"", True)],
+)
+async def test_a_writer_is_waited_for_until_it_closes_goes_quiet_or_takes_too_long(
+    hub, monkeypatch, quiet_s, pauses, content, is_warned
+):
+    for name, value in {"QUIET_S": 0, "OPEN_QUIET_S": quiet_s, "POLL_S": 3, "LONGEST_WAIT_S": 12}.items():
+        monkeypatch.setattr(reading, name, value)
+    hub.write("done")
+    with (hub.folder / "notes").open("wb", buffering=0) as writer:
+
+        async def write_more(_):
+            writer.write(b".")
+            if writer.tell() == pauses:
+                writer.close()
+
+        monkeypatch.setattr(
+            reading, "asyncio", SimpleNamespace(sleep=write_more, to_thread=asyncio.to_thread)
+        )
+        published = await hub.publish()
+    assert hub.bytes_of("f/notes") == content
+    assert [(one.kind, one.path) for one in published.warnings] == [("unfinished", "f/notes")] * is_warned
+
+
 async def test_a_file_that_never_holds_still_publishes_nothing(hub, monkeypatch):
     hub.write("a")
     await hub.publish()
@@ -179,6 +211,35 @@ async def test_secrets_and_litter_stay_at_home_and_other_hidden_files_are_named(
     assert published.new == ["f/.env", "f/.git/config"]
     assert [(one.kind, one.path) for one in published.warnings] == [("kept", "f/.htaccess")]
     assert (await hub.service.publisher.publish_path(hub.folder / ".env", None)).new == [".env"]
+
+
+async def test_private_keys_stay_at_home_and_likely_secrets_are_named(hub):
+    made = rsa.generate_private_key(65537, 2048), ec.generate_private_key(ec.SECP256R1())
+    forms = [(key, form) for key in made for form in (PrivateFormat.PKCS8, PrivateFormat.TraditionalOpenSSL)]
+    forms.append((edwards := ed25519.Ed25519PrivateKey.generate(), PrivateFormat.PKCS8))
+    keys = {
+        f"{number}.{suffix}": key.private_bytes(encoding, form, NoEncryption())
+        for number, (key, form) in enumerate(forms)
+        for suffix, encoding in (("PEM", Encoding.PEM), ("DER", Encoding.DER))
+    }
+    pem, certificate = keys["0.PEM"], b"-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n"
+    keys["id_ed25519"] = edwards.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption())
+    keys["both.pem"] = certificate + pem
+    keys["robot.json"] = json.dumps({"type": "service_account", "private_key": pem.decode()}).encode()
+    others = {"guide.md": b"# Keys\n" + pem, "site.pem": certificate, "talk.key": bytes(100_000)}
+    hub.write("credentials.json", "server.key", "id_rsa.pub", ".env.example", ".env.sample")
+    for name, content in (keys | others).items():
+        (hub.folder / name).write_bytes(content)
+    published = await hub.publish()
+    assert left_out(published) == dict.fromkeys(keys, "private")
+    assert {one.path[2:]: one.kind for one in published.warnings} == dict.fromkeys(
+        ("credentials.json", "guide.md", "server.key"), "secret"
+    ) | dict.fromkeys((".env.example", ".env.sample"), "hidden")
+
+    published = await hub.publish(allow=["*"])
+    assert len(published.new) == len(keys) and not published.notes
+    alone = await hub.service.publisher.publish_path(hub.folder / "id_ed25519", None)
+    assert alone.new == ["id_ed25519"] and "it is a private key, and goes to the fleet" in alone.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -283,7 +344,7 @@ async def test_a_mirror_withdraws_nothing_that_it_merely_cannot_see(hub, monkeyp
 
         return refuse
 
-    monkeypatch.setattr(reading, "_open", refusing(reading._open, "locked"))
+    monkeypatch.setattr(reading, "open_regular", refusing(reading.open_regular, "locked"))
     monkeypatch.setattr(Path, "iterdir", refusing(Path.iterdir, "shut"))
     published = await hub.publish(mirror=True, exclude=["skipped"])
     assert left_out(published) == {"locked": "unreadable", "shut": "unreadable", "skipped": "excluded"}
@@ -299,6 +360,26 @@ async def test_a_mirror_withdraws_nothing_that_it_merely_cannot_see(hub, monkeyp
         with pytest.raises(BadInput, match=r"No such file|holds no files|only hidden"):
             await hub.publish(mirror=True)
     assert hub.contents == before
+
+
+async def test_a_mirror_keeps_the_files_of_a_disk_that_is_away_and_names_an_emptied_folder(
+    hub, monkeypatch, tmp_path
+):
+    away, others = ["my disk", "kept", "removed"], ["plain", "emptied"]
+    hub.write("a", *(f"{folder}/in/a" for folder in away + others))
+    await hub.publish()
+    points = [str(hub.folder / one).replace(" ", "\\040") for one in (*away, "plain")]
+    monkeypatch.setattr(mount_points, "FSTAB", tmp_path / "fstab")
+    mount_points.FSTAB.write_text("".join(f"LABEL=x {point} ext4 nofail\n" for point in points))
+    for folder in away + others:
+        shutil.rmtree(hub.folder / folder / "in")
+    (hub.folder / "removed").rename(hub.folder / "never used")
+    hub.write("kept/.keep", "plain/b")
+    published = await hub.publish(mirror=True)
+    assert published.withdrawn == ["f/emptied/in/a", "f/plain/in/a"]
+    assert left_out(published) == {"never used": "empty"}
+    folders = {one.path[2:]: one.kind for one in published.warnings if one.kind not in ("kept", "hidden")}
+    assert folders == dict.fromkeys(away, "unmounted") | {"emptied": "emptied"}
 
 
 async def test_a_mirror_that_cannot_publish_withdraws_nothing(hub, tmp_path):

@@ -155,6 +155,29 @@ async def test_a_login_page_is_not_published_as_the_file(site):
         assert not await site.publish(path, answer)
 
 
+async def test_an_error_message_is_not_published_as_the_file(site):
+    def sending(body, kind):
+        return lambda request: ranged(request, body, **{"Content-Type": kind})
+
+    error, xml = b'{"error":"login required"}', b'<?xml version="1.0"?>\n<Error><Code>Expired</Code></Error>'
+    for path, body, kind, cause in [
+        ("/lecture.mp4", error, "application/json", "login required"),
+        ("/Book.PDF", "Accès refusé\n\x1b[2J".encode("latin-1"), "text/plain", r"the text 'Acc.*x1b"),
+        ("/all.tar.gz", xml, "application/xml", "Expired"),
+        ("/talk.pptx", b"Forbidden", "application/octet-stream", "Forbidden"),
+        ("/marks.csv", error, "application/json", "login required"),
+        ("/lecture.mp4", b"", "video/mp4", "an empty answer"),
+    ]:
+        await site.assert_refused(path, sending(body, kind), BadInput, cause, copy=True)
+    await site.assert_refused("/lecture.mp4", sending(error, "application/json"), BadInput, "login required")
+    for path, body, kind in [
+        ("/example.json", error, "application/json"),
+        ("/tiny.pdf", b"%PDF-1.1\n%%EOF\n", "text/plain"),
+        ("/dot.gif", b"GIF89a\x01\x00\x01\x00", "text/plain"),
+    ]:
+        assert not await site.publish(path, sending(body, kind))
+
+
 @pytest.mark.parametrize("door", ["/film", "/door"])
 async def test_a_url_that_needs_a_cookie_is_copied(site, door):
     def answer(request):

@@ -59,6 +59,49 @@ def test_a_device_that_nobody_hears_has_relays_by_its_own_word(policy):
         assert request.bytes.relay == request.size_bytes
 
 
+@pytest.mark.parametrize("policy", [Adaptive(), Dictated(), Epidemic()])
+def test_a_device_that_nobody_hears_has_relays_for_the_whole_of_a_large_file(policy):
+    with story(policy) as s:
+        s.add("scanner", slots=0)
+        s.add("source", "carrier", slots=60, relay_only=True)
+        chain(s, "friend")
+        s.publish(large=20)
+        s.pin("source", "large")
+        s.world.air.radios["carrier"].listener.sighted = sighted_but(
+            "scanner", s["carrier"].encounters.sighted
+        )
+        befriend(s, ("source", "carrier"), ("scanner", "carrier"))
+        assert s.world.coordinator.trust.overclaims("scanner")
+        request = s.get("scanner", "large", DAY_S)
+        s.wait(60)
+        s.meet("source", "carrier", 600)
+        s.meet("carrier", "scanner", 600)
+        assert request.bytes.relay + request.bytes.seed == request.size_bytes
+
+
+def test_what_peers_confirm_bears_out_a_device_that_nobody_hears():
+    peers = [f"peer{number}" for number in range(8)]
+    with story(Adaptive()) as s:
+        s.add("scanner", *peers)
+        chain(s, "friend")
+        report(s, "scanner", [Contact(peer, -60, 60) for peer in peers])
+        trust, scanner = s.world.coordinator.trust, s.world.coordinator.fleet.devices["scanner"]
+        gift = Arrival(0, 1, s.digests("film")[0], SEGMENT, "scanner", Source.SEED, "request", False)
+        report(s, "scanner", entries=[gift])
+        assert not trust.may_carry(scanner) and trust.takes_on_trust("scanner", "peer0")
+        report(s, "peer0", [Contact("scanner", -5, 5)])  # It was dialled.
+        assert trust.may_carry(scanner) and not trust.takes_on_trust("scanner", "peer0")
+        assert trust.takes_on_trust("scanner", "peer1") and not trust.counts_on("scanner")
+    with story(Adaptive()) as s:
+        s.add("scanner", *peers)
+        chain(s, "friend")
+        report(s, "scanner", [Contact(peer, -60, 60) for peer in peers])
+        report(s, "peer0", entries=[gift])
+        trust = s.world.coordinator.trust
+        assert trust.counts_on("scanner") and not trust.takes_on_trust("scanner", "peer1")
+        assert list(s.world.coordinator.contacts.together("scanner")) == ["peer0"]
+
+
 def sighted_but(unheard, sighted):
     return lambda peer: peer == unheard or sighted(peer)
 

@@ -24,6 +24,12 @@ async def test_a_folder_is_tried_out_and_then_mirrored(fleet, tmp_path, monkeypa
     done = (await publish(*options, "--json")).json()
     assert (done["new"], done["withdrawn"]) == (["site/.env", "site/new"], ["site/old"])
     assert len(done["left_out"]) == 32
+    (tmp_path / "site/new").unlink()
+    made_up(tmp_path / "site/same", 20)
+    assert (await publish(*options)).out.splitlines() == [
+        "withdrawn  site/new",
+        "published site: 2 files (0 new, 1 changed, 1 unchanged), 30 B in 2 segments, and withdrew 1 file",
+    ]
     (await publish("--exclude", "!")).assert_refused("--exclude")
     (await fleet.run("publish", "coordinator", "http://127.0.0.1/a", "--mirror")).assert_refused(
         "for a folder"

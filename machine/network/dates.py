@@ -18,6 +18,6 @@ def date_s(text: str) -> int | None:
 def retry_after_s(headers: Mapping[str, str]) -> float:
     """A date is measured from the answer's own, since this machine's clock may be far out."""
     text = headers.get("Retry-After", "").strip()
-    if re.fullmatch("[0-9]{1,100}", text):
-        return float(text)
+    if re.fullmatch("[0-9]+", text):
+        return min(float(text), 1e100)  # Enough digits make it infinite.
     return max(0.0, (date_s(text) or 0) - (date_s(headers.get("Date", "")) or time.time()))

@@ -184,7 +184,11 @@ class Runner:
 
     def _place_for_free(self, names: list[str]) -> None:
         world = self._world
+        # A plan leaves what nobody holds to the devices that may use the origin, and for now all may.
+        is_mixed = len({one.capacity.fills for one in world.coordinator.fleet.members() if one.can_relay}) > 1
         with world.free_of_charge():
+            if is_mixed:
+                self._tell_capacities()
             self._publish(names)
             for agent in world.agents.values():
                 agent.reports.flush()
@@ -194,6 +198,14 @@ class Runner:
             world.loop.advance(world.loop.now())
             for agent in world.agents.values():
                 agent.reports.flush()  # The record of the placement is as free as the placement.
+        if is_mixed:
+            with world.free_of_charge(metered=True):
+                self._tell_capacities()
+
+    def _tell_capacities(self) -> None:
+        for agent in self._world.agents.values():
+            agent.control.send(agent.seed.capacity())
+        self._world.loop.advance(self._world.loop.now())
 
     def _publish_due(self, at_s: str, _: str) -> None:
         self._publish(self._due[float(at_s)])

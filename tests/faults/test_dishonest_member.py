@@ -38,6 +38,7 @@ def test_other_lies_and_other_policies(policy, lies):
 
 
 @pytest.mark.long
-def test_a_member_that_does_meet_people_is_found_out_by_what_it_delivers():
-    run, told_of = emulate_with(Lies(is_carried=True), **QUICK)
+@pytest.mark.parametrize("is_free", [False, True])
+def test_a_member_that_does_meet_people_is_found_out_by_what_it_delivers(is_free):
+    run, told_of = emulate_with(Lies(is_carried=True, is_free=is_free), **QUICK)
     assert run["failure_rate"] < 1.2 * failure_without_lies("adaptive") and told_of < 0.4

@@ -145,16 +145,19 @@ def test_past_its_segments_a_subscriber_gets_no_relays_until_a_request_ends(monk
         assert [len(one.needs) for one in s.world.coordinator.requests.of()] == [3]
 
 
-def test_a_member_that_nobody_has_met_has_few_relay_orders():
+@pytest.mark.parametrize(("sizes", "counted"), [(dict.fromkeys("abcdefgh", 1), 32), ({"long": 8}, 1)])
+def test_a_member_that_nobody_has_met_has_few_relay_orders(monkeypatch, sizes, counted):
+    monkeypatch.setattr("coordinator.orders.relay_orders.UNPROVEN_FILE_BYTES", counted * SEGMENT)
     with story(Adaptive()) as s:
         s.add("x", "y", relay_only=True)
         chain(s, "friend")
-        s.publish(long=8)
-        s.pin("seed", "long")
+        s.publish(**sizes)
+        for name in sizes:
+            s.pin("seed", name)
         say = member(s)
         say(Report(1, 0, [Contact(one, -DAY_S, DAY_S) for one in ("friend", "x", "y")], [], []))
         s.world.coordinator.replan()
-        say(Want("r", [Missing("long", 1, list(range(8)))], DAY_S))
+        say(Want("r", [Missing(name, 1, list(range(size))) for name, size in sizes.items()], DAY_S))
         assert s.world.coordinator.requests.orders_for("odd") == 12
 
 

@@ -14,6 +14,7 @@ from typing import BinaryIO, TypeVar
 from protocol.errors import BadInput, DiskFault, ProtocolError
 
 TEMPORARY_SUFFIX = ".tmp"
+MOUNTS = Path("/proc/self/mountinfo")
 _NOT_OFFERED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY, errno.ENOSYS, errno.ENODEV)
 """How file systems without F_FULLFSYNC, such as network shares, refuse it."""
 
@@ -122,9 +123,20 @@ def has_writer(descriptor: int) -> bool | None:
             fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
             fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
         except OSError as error:
-            return isinstance(error, BlockingIOError) or None
+            return (isinstance(error, BlockingIOError) and not _is_on_a_share(descriptor)) or None
         return False
     return None
+
+
+def _is_on_a_share(descriptor: int) -> bool:
+    """There a lease is also refused whenever the server has not delegated the file."""
+    if sys.platform == "linux":
+        device = os.fstat(descriptor).st_dev
+        with suppress(OSError):
+            for line in MOUNTS.read_text(errors="replace").splitlines():
+                if line.split()[2] == f"{os.major(device)}:{os.minor(device)}":
+                    return line.partition(" - ")[2].startswith(("nfs", "cifs", "smb"))
+    return False
 
 
 def read_state(path: Path, parse: Callable[[bytes], T]) -> T:

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import pytest
 
 from machine.database import open_database
-from machine.files import write_private
+from machine.files import has_writer, write_private
 from machine.segment_files import SegmentFiles
 from machine.text import read_text
 from protocol.errors import BadInput, DiskFault
@@ -118,3 +118,15 @@ def test_unreadable_text_names_its_cause(tmp_path, data, cause):
     (tmp_path / "file").write_bytes(data)
     with pytest.raises(BadInput, match=cause):
         read_text(tmp_path / "file", limit_bytes=1000)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells who has a file open")
+@pytest.mark.parametrize(("kind", "answer"), [("ext4", True), ("nfs4", None), ("cifs", None)])
+def test_a_refused_lease_shows_a_writer_except_on_a_network_share(tmp_path, monkeypatch, kind, answer):
+    device = tmp_path.stat().st_dev
+    (mounts := tmp_path / "mounts").write_text(
+        f"1 0 {os.major(device)}:{os.minor(device)} / / rw - {kind} x rw"
+    )
+    monkeypatch.setattr("machine.files.MOUNTS", mounts)
+    with (tmp_path / "file").open("wb"), (tmp_path / "file").open("rb") as reader:
+        assert has_writer(reader.fileno()) is answer

@@ -17,6 +17,7 @@ from tempfile import TemporaryDirectory
 
 import aiohttp
 import psutil
+import step_times
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from agent.adapters.https import FleetClient, new_session
@@ -29,7 +30,7 @@ from protocol.accounting import SourceBytes
 from protocol.address import Address
 from protocol.messages import control, list_hashes
 from protocol.messages.report_entries import Account, Contact, Outcome
-from sidehop.demo.processes import Process
+from sidehop.demo.processes import SIDEHOP, Process
 
 DEVICES = int(os.environ.get("DEVICES", "5000"))
 POLICY = os.environ.get("POLICY", "adaptive")
@@ -37,9 +38,14 @@ PER_S = 100
 CONTENTS, SLOTS, CIRCLE, STRANGERS = 1000, 10, 7, 8
 OPEN_FOR_S = 10
 PHASE_S = 20
+PATIENCE_S = 86_400
+AT_ONCE_S = 0.5
 
-order_times_s: list[float] = []
-"""From a request to a relay's hearing of it. A request is named by the time at which it was due."""
+order_times_s: list[tuple[float, float]] = []
+"""From a request to a relay's hearing of it, and how much of that passed before the order was made.
+
+A request is named by the time at which it was due.
+"""
 
 
 class Device:
@@ -76,7 +82,7 @@ class Device:
         if isinstance(message, control.Found):
             self.answers.put_nowait(None)
         elif isinstance(message, control.RelayOrder):
-            order_times_s.append(time.perf_counter() - float(message.request))
+            order_times_s.append((time.perf_counter() - float(message.request), PATIENCE_S - message.patience_s))
         elif isinstance(message, control.Welcome):
             self.is_online = True
             await self.send(*[control.InventoryChange(True, self.held(), [])] * (message.inventory == "all"))
@@ -109,12 +115,12 @@ class Device:
         async with self.turn:
             await self.send(control.Lookup(1, name))
             await self.answers.get()
-            want = control.Want(repr(due_s), [control.Missing(name, 1, [0])], 86_400)
+            want = control.Want(repr(due_s), [control.Missing(name, 1, [0])], PATIENCE_S)
             await self.send(want, control.Lookup(2, name))
             await self.answers.get()
         times_s.append(time.perf_counter() - due_s)
         await asyncio.sleep(OPEN_FOR_S)
-        account = Account(name, "get", OPEN_FOR_S, 86_400, 1, 0, None)
+        account = Account(name, "get", OPEN_FOR_S, PATIENCE_S, 1, 0, None)
         await self.report([], [Outcome(want.request, [name], "done", SourceBytes(seed=100), account)])
 
 
@@ -147,11 +153,12 @@ async def until_quiet(process: psutil.Process) -> None:
         pass
 
 
-async def load(title: str, devices: list[Device], process: psutil.Process) -> None:
+async def load(title: str, devices: list[Device], coordinator: Process) -> None:
     """Requests come on a schedule, and their time counts from it, whether or not others are answered."""
     random, weights = Random(title), list(accumulate(rank**-0.8 for rank in range(1, CONTENTS + 1)))
     times_s: list[float] = []
     order_times_s.clear()
+    process, logged = psutil.Process(coordinator.child.pid), len(coordinator.log.read_text())
     began_s = due_s = time.perf_counter()
     before_s = sum(process.cpu_times()[:2])
     async with asyncio.TaskGroup() as requests:
@@ -160,9 +167,14 @@ async def load(title: str, devices: list[Device], process: psutil.Process) -> No
             name = f"library/{random.choices(range(CONTENTS), cum_weights=weights)[0]}"
             requests.create_task(random.choice(devices).request(name, due_s, times_s))
         busy = (sum(process.cpu_times()[:2]) - before_s) / PHASE_S
-    print(f"{title}, at {busy:.0%} of a core:")
+    longest = step_times.longest_ms(coordinator.log.read_text()[logged:])
+    first_s = [heard_s for heard_s, made_s in order_times_s if made_s < AT_ONCE_S]
+    later_s = [heard_s - made_s for heard_s, made_s in order_times_s if made_s >= AT_ONCE_S]
+    print(f"{title}, at {busy:.0%} of a core, with a longest step of {longest}:")
     print(f"  {len(times_s):,} requests answered: {spread(times_s)}")
-    print(f"  {len(order_times_s):,} orders heard by relays: {spread(order_times_s or [0])}", flush=True)
+    print(f"  {len(first_s):,} first orders heard, from the request: {spread(first_s or [0])}")
+    print(f"  {len(later_s):,} revised orders heard, from the revision: {spread(later_s or [0])}")
+    print(f"  both, from the request: {spread([one for one, _ in order_times_s] or [0])}", flush=True)
 
 
 def spread(times_s: list[float]) -> str:
@@ -172,6 +184,7 @@ def spread(times_s: list[float]) -> str:
 
 async def fleet() -> None:
     use_small_buffers()
+    SIDEHOP[-2:] = [step_times.__file__]
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with TemporaryDirectory() as scratch:
         (folder := Path(scratch, "hub")).mkdir()
@@ -194,10 +207,10 @@ async def fleet() -> None:
                 await coordinator.call("publish_path", source=str(library), name=None)
                 await until_quiet(process)
                 gc.disable()  # A pause here would be counted against the coordinator.
-                await load("steady", devices, process)
+                await load("steady", devices, coordinator)
                 (library / "0").write_text("news")
                 await coordinator.call("publish_path", source=str(library / "0"), name="news", hint=5000)
-                await load("while it replans", devices, process)
+                await load("while it replans", devices, coordinator)
                 await until_quiet(process)
                 print(
                     f"the new file has {sum('news' in one.seeds for one in devices)} seeds; "
@@ -217,7 +230,7 @@ async def fleet() -> None:
                     flush=True,
                 )
                 gc.disable()
-                await load("after that", devices, psutil.Process(coordinator.child.pid))
+                await load("after that", devices, coordinator)
                 for task in running:
                     task.cancel()
             assert "Traceback" not in coordinator.log.read_text()

@@ -82,7 +82,9 @@ class Device:
         if isinstance(message, control.Found):
             self.answers.put_nowait(None)
         elif isinstance(message, control.RelayOrder):
-            order_times_s.append((time.perf_counter() - float(message.request), PATIENCE_S - message.patience_s))
+            order_times_s.append(
+                (time.perf_counter() - float(message.request), PATIENCE_S - message.patience_s)
+            )
         elif isinstance(message, control.Welcome):
             self.is_online = True
             await self.send(*[control.InventoryChange(True, self.held(), [])] * (message.inventory == "all"))

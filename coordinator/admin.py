@@ -1,10 +1,15 @@
 """What an organiser, or a device's owner, does to a running fleet."""
 
 import logging
+from collections.abc import Sequence
+from contextlib import suppress
 
+from coordinator.content.catalogue import Catalogue, Draft
 from coordinator.coordinator import Coordinator
+from coordinator.scheduling import Steps, batched, each, finish
 from machine.database import transaction
-from protocol.errors import DiskFault
+from protocol import wire
+from protocol.errors import BadInput, DiskFault
 from protocol.identity import DeviceId
 from protocol.messages.control import DeviceKind, Withdrawn
 
@@ -56,20 +61,52 @@ def erase(coordinator: Coordinator, text: str) -> DeviceId:
 
 
 def withdraw(coordinator: Coordinator, name: str) -> Withdrawn:
-    return spread_withdrawal(coordinator, coordinator.withdrawals.withdraw(name))
+    """A file or a folder, in every version, without a pause."""
+    return finish(change_catalogue(coordinator, (), names_to_withdraw(coordinator.catalogue, name)))
 
 
-def spread_withdrawal(coordinator: Coordinator, withdrawn: Withdrawn) -> Withdrawn:
-    """What has left the catalogue leaves the plan, the relay orders and the devices."""
-    for one in withdrawn.versions:
-        coordinator.history.note("withdraw", name=one)
-    coordinator.seeds.forget(withdrawn.versions)
-    coordinator.replan_now()
+def names_to_withdraw(catalogue: Catalogue, name: str) -> list[str]:
+    if not (names := [name] if name in catalogue.contents else catalogue.names(name + "/")):
+        raise BadInput(f"nothing is published as {name!r}; `sidehop catalogue` lists what is")
+    return names
+
+
+def change_catalogue(coordinator: Coordinator, drafts: Sequence[Draft], gone: list[str]) -> Steps[Withdrawn]:
+    """Publish files and withdraw others, as one change. The segments that they share stay.
+
+    What leaves the catalogue leaves the plan, the relay orders and the devices.
+    """
+    catalogue, withdrawals, leaving = coordinator.catalogue, coordinator.withdrawals, dict.fromkeys(gone)
+    before, serial = withdrawals.serial, withdrawals.next_serial()
+    change = yield from catalogue.prepare(drafts, leaving, serial)
+    parts = yield from withdrawals.gather(gone, serial)
+    catalogue.commit(change)
+    if gone:
+        coordinator.seeds.forget(leaving)
+        coordinator.replan_now()
+    try:
+        yield from catalogue.follow_up(change)
+    finally:
+        withdrawals.add(parts)
+    withdrawn = Withdrawn(serial, {}, [])
+    if not gone:
+        return withdrawn
+    frames = []
+    for message in withdrawals.since(before):
+        withdrawn.versions.update(message.versions)
+        withdrawn.digests.extend(message.digests)
+        frames.append(wire.encode(message))
+        yield None
     for device in coordinator.fleet.members():
-        device.send(withdrawn)
+        for frame in frames if device.connection else ():
+            device.send_encoded(frame)
+        yield None
     try:
         coordinator.relays.withdraw(set(withdrawn.digests))
     except DiskFault as fault:
         # The relays have dropped their copies by themselves, and the origin's must still be deleted.
         log.warning("relay slots stay reserved until their requests end: %s", fault)
+    yield from each(batched(gone), coordinator.history.add_withdrawals)
+    with suppress(DiskFault):  # The rows are of no use, and are forgotten with age.
+        yield from coordinator.demand.forget(gone)
     return withdrawn

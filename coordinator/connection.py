@@ -44,7 +44,6 @@ from protocol.messages.control import (
     Want,
 )
 from protocol.messages.in_ranges import CapacityIn, InventoryIn, ReceivedIn, ReportIn, SentByAgent, WantIn
-from protocol.messages.list_hashes import listing_hash
 from protocol.messages.packing import Packing
 from protocol.messages.report_entries import Arrival
 
@@ -149,8 +148,7 @@ class ConnectionHandler:
             case PagesChange():
                 self._take_pages(message.gained, message.lost)
             case Browse():
-                entries = [content.entry() for content in coordinator.catalogue.starting_with(message.prefix)]
-                device.send(Listing(message.ref, entries))
+                device.send(Listing(message.ref, coordinator.catalogue.entries(message.prefix)))
 
     def close(self) -> None:
         self._clones.closed(self._connection)
@@ -195,8 +193,7 @@ class ConnectionHandler:
         self._device.follows = list(message.hashes)
         self._coordinator.pushes.take_answers(self._device.id, message.pushes)
         for prefix, list_hash in message.hashes.items():
-            manifests = (content.manifest for content in self._coordinator.catalogue.starting_with(prefix))
-            if list_hash != listing_hash((manifest.name, manifest.version) for manifest in manifests):
+            if list_hash != self._coordinator.catalogue.listing_hash(prefix):
                 self._device.send(News(prefix))
 
     def _take_report(self, report: Report) -> None:

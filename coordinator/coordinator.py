@@ -2,6 +2,7 @@
 
 import logging
 import sqlite3
+from bisect import bisect_left
 from dataclasses import replace
 from random import Random
 
@@ -28,7 +29,17 @@ from coordinator.orders.seed_orders import SeedOrders
 from coordinator.policies.interface import FleetView, Planner, Policy
 from coordinator.record.history import History
 from coordinator.record.trials import Trials
-from coordinator.scheduling import RETRY_S, Offload, RetryingClock, Stepper, Steps, inline
+from coordinator.scheduling import (
+    RETRY_S,
+    Offload,
+    RetryingClock,
+    Stepper,
+    Steps,
+    batched,
+    each,
+    finish,
+    inline,
+)
 from coordinator.settings import CoordinatorSettings
 from machine.clock import Clock, Timer
 from protocol.errors import DiskFault
@@ -61,6 +72,7 @@ class Coordinator:
         self.database = database
         self.clock = clock = RetryingClock(clock)
         self._stepper = Stepper(clock, offload)
+        self._chores = Stepper(clock, offload)
         self.fleet = fleet = Fleet(database, self.plan_soon)
         self.invites = Invites(database, clock, fleet)
         self.watch = Watch(clock, fleet)
@@ -88,7 +100,7 @@ class Coordinator:
         self.history.add_settings(settings.as_options() | {"segment-size": catalogue.segment_bytes})
         self.inventory, self.requests, self.planner, self.relays = self._start_policy(self.settings)
         self._note_policy()
-        self._stepper.finish(self._renew())  # Nobody is connected yet, and the first to come finds a plan.
+        finish(self._renew())  # Nobody is connected yet, and the first to come finds a plan.
         self.trials.follow()
 
     def use(self, policy: Policy | None) -> None:
@@ -103,8 +115,7 @@ class Coordinator:
             self.history.predicted = None
             self._note_policy()
             self.replan_now()
-            for device in self.fleet.members():
-                self.welcome(device)
+            self._chores.enqueue(each(self.fleet.members(), self.welcome))
 
     def welcome(self, device: Device, inventory_hash: bytes = b"") -> None:
         device.send(self._welcome(device, self.planner.inventory_request(device.id, inventory_hash)))
@@ -144,6 +155,7 @@ class Coordinator:
         self._cancel_timer()
         self.clock.is_stopped = True
         self._stepper.abandon()
+        self._chores.abandon()
         self.trials.stop()
         self.planner.stop()
         self.relays.stop()
@@ -182,12 +194,18 @@ class Coordinator:
             self.relays.follow_plan()
             if self.clock.now() >= self._tidy_at_s:
                 self._tidy_at_s = self.clock.now() + TIDY_S
-                self.demand.forget_old()
-                self.contacts.forget_old(self.history.keep_s)
-                self.history.forget_old()
+                self._chores.enqueue(self._forget_old())
         except DiskFault as fault:
             log.warning("the plan is not renewed: %s", fault)
             self._plan_after(RETRY_S)
+
+    def _forget_old(self) -> Steps[None]:
+        try:
+            yield from self.demand.forget_old()
+            yield from self.contacts.forget_old(self.history.keep_s)
+            yield from self.history.forget_old()
+        except DiskFault as fault:
+            log.warning("old records are not forgotten: %s", fault)
 
     def _plan_after(self, delay_s: float) -> None:
         self._cancel_timer()
@@ -198,16 +216,27 @@ class Coordinator:
         if self.history.policy_at(self.clock.now()) != self.settings.policy.name:
             self.history.note("policy", name=self.settings.policy.name)
 
-    def _published(self, manifests: list[Manifest]) -> None:
-        self.known_segments.add(manifests)
+    def _published(self, manifests: list[Manifest]) -> Steps[None]:
         self.listings.add(manifests)
-        for device_id in list(self.inventory.cut_short):
-            self.welcome(self.fleet.devices[device_id])
-        self.history.add_publications(self.catalogue.contents[manifest.name] for manifest in manifests)
+        return self._announce(manifests)
+
+    def _announce(self, manifests: list[Manifest]) -> Steps[None]:
+        names: list[str] = []
+        for some in batched(manifests):
+            self.known_segments.add(some)
+            names += [manifest.name for manifest in some]
+            yield None
+        names.sort()
+        yield from self.listings.cut_pages()
+        yield from each([self.fleet.devices[one] for one in self.inventory.cut_short], self.welcome)
+        for some in batched(manifests):
+            self.history.add_publications(self.catalogue.contents[manifest.name] for manifest in some)
+            yield None
         for device in self.fleet.members():
             for prefix in device.follows:
-                if any(manifest.name.startswith(prefix) for manifest in manifests):
+                if (at := bisect_left(names, prefix)) < len(names) and names[at].startswith(prefix):
                     device.send(News(prefix))
+            yield None
         self.plan_soon()
 
     def _cancel_timer(self) -> None:

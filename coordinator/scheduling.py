@@ -3,14 +3,21 @@
 A virtual clock stands still while code runs, so there long work ends in one go.
 """
 
+import asyncio
 import logging
 import math
-from collections.abc import Callable, Generator
+import sqlite3
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import closing
 from functools import partial
-from typing import TypeVar
+from itertools import islice
+from typing import Any, TypeVar
 
 from machine.clock import Clock, Timer
+from machine.database import transaction
 from protocol.errors import DiskFault
 from protocol.units import MINUTE_S
 
@@ -19,6 +26,8 @@ BREATHER_S = 0.001
 DEFERENCE = 10
 """A step that had to wait for other work is followed by a pause so many times as long."""
 LONGEST_BREATHER_S = 0.1
+BATCH = 500
+"""The files, rows or devices that one step takes."""
 
 T = TypeVar("T")
 Job = Callable[[], None]
@@ -46,6 +55,59 @@ def aside(work: Callable[[], T]) -> Steps[T]:
     return result.result()
 
 
+def finish(steps: Steps[T]) -> T:
+    """Without a pause."""
+    try:
+        while True:
+            if job := next(steps):
+                job()
+    except StopIteration as end:
+        result: T = end.value
+        return result
+
+
+async def in_turns(steps: Steps[T]) -> T:
+    """For a task on a real loop, which gets a turn after each slice."""
+    with closing(steps):
+        try:
+            while True:
+                pause_s = time.monotonic() + SLICE_S
+                while not (job := next(steps)) and time.monotonic() < pause_s:
+                    pass
+                await (asyncio.to_thread(job) if job else asyncio.sleep(0))
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+
+def batched(items: Iterable[T], size: int | None = None) -> Iterator[list[T]]:
+    rest = iter(items)
+    while batch := list(islice(rest, size or BATCH)):
+        yield batch
+
+
+def each(items: Iterable[T], do: Callable[[T], object]) -> Steps[None]:
+    for item in items:
+        do(item)
+        yield None
+
+
+def row_ranges(database: sqlite3.Connection, table: str, size: int | None = None) -> Iterator[str]:
+    """Conditions that divide a table into a step's worth each. No statement stays open between them."""
+    last = 0
+    query = f"SELECT max(rowid) FROM (SELECT rowid FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT ?)"
+    while end := database.execute(query, [last, size or BATCH]).fetchone()[0]:
+        yield f"{table}.rowid BETWEEN {last + 1} AND {end}"
+        last = end
+
+
+def delete_rows(database: sqlite3.Connection, table: str, where: str, values: Sequence[Any]) -> Steps[None]:
+    for within in row_ranges(database, table):
+        with transaction(database):
+            database.execute(f"DELETE FROM {table} WHERE {within} AND {where}", values)
+        yield None
+
+
 class Stepper:
     """Runs one piece of long work at a time, pausing so that the coordinator keeps answering."""
 
@@ -53,6 +115,7 @@ class Stepper:
         self._clock = clock
         self._offload = offload
         self._steps: Steps[None] | None = None
+        self._queue: deque[Steps[None]] = deque()
 
     @property
     def is_busy(self) -> bool:
@@ -63,10 +126,19 @@ class Stepper:
         self._steps = steps
         self._go_on(steps)
 
-    def finish(self, steps: Steps[None]) -> None:
-        """Without a pause."""
-        for job in filter(None, steps):
-            job()
+    def enqueue(self, steps: Steps[None]) -> None:
+        """After what was enqueued before, and at once if that is done."""
+        self._queue.append(steps)
+        if len(self._queue) == 1:
+            self.start(self._work_off())
+
+    def _work_off(self) -> Steps[None]:
+        try:
+            while self._queue:
+                yield from self._queue[0]
+                self._queue.popleft()
+        finally:
+            self._queue.clear()
 
     def abandon(self) -> None:
         if self._steps:

@@ -91,6 +91,10 @@ _MIGRATIONS = [
 
     CREATE TABLE pages (data BLOB NOT NULL);
 
+    -- The batches of a large change to the catalogue, on their way to its tables. A NULL commits them.
+    CREATE TABLE pending (batch BLOB);
+    CREATE INDEX seeds_by_name ON seeds (name);
+
     -- Running totals, begun from the record so far. `downloads` takes over from vitals.metered_fill_bytes.
     ALTER TABLE transfers ADD COLUMN is_early INTEGER NOT NULL DEFAULT 0;
     CREATE TABLE downloads (

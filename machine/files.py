@@ -5,7 +5,7 @@ import os
 import signal
 import stat
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from io import BufferedWriter
 from pathlib import Path
@@ -34,19 +34,32 @@ def writing(path: Path) -> Iterator[None]:
 
 def write_private(path: Path, data: bytes) -> None:
     """Replace `path` atomically and durably, readable by its owner alone."""
-    temporary = path.with_name(path.name + TEMPORARY_SUFFIX)
-    with writing(path):
-        try:
-            with open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-                file.write(data)
-                file.flush()
-                sync_file(file.fileno())
-            temporary.replace(path)
-        except OSError:
+    write_all_private({path: data})
+
+
+def write_all_private(files: Mapping[Path, bytes]) -> None:
+    """Each as `write_private` does. All are written before any is synced, so that one commit serves them."""
+    temporaries = {path: path.with_name(path.name + TEMPORARY_SUFFIX) for path in files}
+    try:
+        for path, temporary in temporaries.items():
+            with (
+                writing(path),
+                open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
+            ):
+                file.write(files[path])
+        for path, temporary in temporaries.items():
+            with writing(path), temporary.open("r+b", buffering=0) as written:
+                sync_file(written.fileno())
+        for path, temporary in temporaries.items():
+            with writing(path):
+                temporary.replace(path)
+    except DiskFault:
+        for temporary in temporaries.values():
             with suppress(OSError):
                 temporary.unlink()
-            raise
-        sync_folder(path.parent)
+        raise
+    for folder in {path.parent for path in files}:
+        sync_folder(folder)
 
 
 @contextmanager

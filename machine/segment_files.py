@@ -4,12 +4,13 @@ import hashlib
 import logging
 import os
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from xxhash import xxh3_64_intdigest
 
-from machine.files import TEMPORARY_SUFFIX, write_private, writing
+from machine.files import TEMPORARY_SUFFIX, write_all_private, writing
 from protocol.manifest import Digest
 
 log = logging.getLogger(__name__)
@@ -40,8 +41,11 @@ class SegmentFiles:
 
     def write(self, digest: Digest, data: bytes) -> None:
         """The caller has verified it."""
-        write_private(self._folder / digest.hex(), data)
-        self._checksums[digest] = xxh3_64_intdigest(data)
+        self.write_many({digest: data})
+
+    def write_many(self, segments: Mapping[Digest, bytes]) -> None:
+        write_all_private({self._folder / digest.hex(): data for digest, data in segments.items()})
+        self._checksums |= {digest: xxh3_64_intdigest(data) for digest, data in segments.items()}
 
     def read(self, digest: Digest) -> bytes | None:
         """The segment, or None if it is absent or no longer matches its digest."""

@@ -12,6 +12,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO
 
+from coordinator.content.catalogue_tables import CatalogueTables
+from coordinator.scheduling import finish
 from coordinator.schema import open_state
 from machine.files import sync_file, write_private, writing
 from protocol import wire
@@ -93,6 +95,7 @@ def _unpack(archive: tarfile.TarFile, member: tarfile.TarInfo, staged: Path) -> 
 
 def _segments(database: sqlite3.Connection) -> list[str]:
     """The segments of which the coordinator is the origin. Older versions are left out."""
+    finish(CatalogueTables(database).settle())
     manifests = [wire.decode(body, Manifest) for (body,) in database.execute("SELECT manifest FROM contents")]
     digests = {digest for manifest in manifests if not manifest.url for digest in manifest.digests}
     return [f"segments/{digest.hex()}" for digest in sorted(digests)]

@@ -5,28 +5,46 @@ busy coordinator's work, and nobody is waiting for them.
 """
 
 import asyncio
-from itertools import islice
+import gc
+import sys
+import time
+from itertools import islice, takewhile
 
 from coordinator.fleet.devices import Connection
 
 FEWEST_IN_A_TURN = 4
 MOST_TURNS = 64
 """A turn takes this fraction of the waiting connections, so that news keeps up however busy the loop is."""
+OVERDUE_S = 0.2
+MOST_OVERDUE = 250
+"""When turns are slow, each also takes up to so many that are overdue. Planning then gives way."""
+
+
+def keep_pauses_short() -> None:
+    """Set the interpreter up for a loop that thousands of devices wait on."""
+    # A large fleet is millions of long-lived objects, and walking them all holds up every agent.
+    gc.set_threshold(10_000, 3, 1000)
+    # After each system call, the loop waits this long for a busy thread to give the interpreter back.
+    sys.setswitchinterval(0.0005)
 
 
 class Pacer:
     """Flushes a few connections in each turn of the event loop, the longest waiting first."""
 
     def __init__(self) -> None:
-        self._waiting: dict[PacedConnection, None] = {}
+        self._waiting: dict[PacedConnection, float] = {}
+        """Each with the time since which it has."""
 
     def add(self, connection: "PacedConnection") -> None:
         if not self._waiting:
             asyncio.get_running_loop().call_soon(self._take_turn)
-        self._waiting[connection] = None
+        self._waiting.setdefault(connection, time.monotonic())
 
     def _take_turn(self) -> None:
-        for connection in list(islice(self._waiting, FEWEST_IN_A_TURN + len(self._waiting) // MOST_TURNS)):
+        due_s, waiting = time.monotonic() - OVERDUE_S, islice(self._waiting.values(), MOST_OVERDUE)
+        overdue = len(list(takewhile(lambda since_s: since_s < due_s, waiting)))
+        count = max(overdue, FEWEST_IN_A_TURN + len(self._waiting) // MOST_TURNS)
+        for connection in list(islice(self._waiting, count)):
             del self._waiting[connection]
             connection.flush()
         if self._waiting:

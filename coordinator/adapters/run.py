@@ -16,7 +16,9 @@ from coordinator.coordinator import Coordinator
 from coordinator.dashboard.login import Logins
 from coordinator.dashboard.routes import dashboard_app
 from coordinator.dashboard.tls import browser_context
+from coordinator.fleet.devices import Device
 from coordinator.record.status_types import DashboardAccess, PushStatus
+from coordinator.scheduling import each, in_turns
 from coordinator.schema import open_state
 from coordinator.settings import CoordinatorSettings
 from machine.clock import SystemClock
@@ -66,17 +68,19 @@ class Service:
 
     async def poll(self) -> int:
         """Have the connected devices report. Returns how many members did not."""
-        for device in self.coordinator.fleet.members():
-            device.send(Poll())
-        return await self._unanswered(ANSWER_S)
+        before = self._answers()
+        await in_turns(each(before, lambda device: device.send(Poll())))
+        return await self._unanswered(before, ANSWER_S)
 
     async def look(self) -> None:
         """The organiser is looking. Devices that have been reporting in batches get a moment to catch up."""
         if self.coordinator.watch.renew():
-            await self._unanswered(GLANCE_S)
+            await self._unanswered(self._answers(), GLANCE_S)
 
-    async def _unanswered(self, within_s: float) -> int:
-        before = {device: device.answers for device in self.coordinator.fleet.members()}
+    def _answers(self) -> dict[Device, int]:
+        return {device: device.answers for device in self.coordinator.fleet.members()}
+
+    async def _unanswered(self, before: dict[Device, int], within_s: float) -> int:
         await _wait_while(
             lambda: any(one.connection and one.answers == count for one, count in before.items()), within_s
         )

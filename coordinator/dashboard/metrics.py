@@ -11,21 +11,24 @@ from prometheus_client.registry import Collector
 from coordinator.coordinator import Coordinator
 from coordinator.dashboard.overview import origin_faults
 from coordinator.record.status import coordinator_status
-from coordinator.record.status_types import DeviceStatus, Downloads
+from coordinator.record.status_types import CoordinatorStatus, DeviceStatus, Downloads
+from coordinator.scheduling import Steps, aside
 
 
-def metrics_text(coordinator: Coordinator) -> bytes:
+def metrics_text(coordinator: Coordinator) -> Steps[bytes]:
+    status = yield from coordinator_status(coordinator, "")
     registry = CollectorRegistry()
-    registry.register(_Fleet(coordinator))
-    return generate_latest(registry)
+    registry.register(_Fleet(status, len(origin_faults(coordinator))))
+    return (yield from aside(lambda: generate_latest(registry)))
 
 
 class _Fleet(Collector):
-    def __init__(self, coordinator: Coordinator) -> None:
-        self._coordinator = coordinator
+    def __init__(self, status: CoordinatorStatus, faults: int) -> None:
+        self._status = status
+        self._faults = faults
 
     def collect(self) -> Iterator[Metric]:
-        status = coordinator_status(self._coordinator, "")
+        status = self._status
         members = [device for device in status.devices if not device.revoked]
         gauges = {
             "devices": ("Members of the fleet", len(members)),
@@ -37,7 +40,7 @@ class _Fleet(Collector):
                 math.nan if status.predicted_failure is None else status.predicted_failure,
             ),
             "saved_bytes": ("Cellular bytes saved, net of seed fill", status.saved_bytes),
-            "origin_faults": ("Contents whose origin fails", len(origin_faults(self._coordinator))),
+            "origin_faults": ("Contents whose origin fails", self._faults),
         }
         for name, (meaning, value) in gauges.items():
             yield GaugeMetricFamily(f"sidehop_{name}", meaning, value)

@@ -1,6 +1,8 @@
 """What the dashboard shows, as one document."""
 
+import math
 from heapq import nlargest
+from operator import add
 
 from msgspec import Struct
 
@@ -8,6 +10,7 @@ from coordinator.coordinator import Coordinator
 from coordinator.record.files import newest_files
 from coordinator.record.status import RIPE, coordinator_status
 from coordinator.record.status_types import CoordinatorStatus, FilePage
+from coordinator.scheduling import Steps, row_ranges
 from protocol.identity import DeviceId
 
 MOST_REQUESTS = 200
@@ -15,6 +18,7 @@ MOST_FILES = 20
 MOST_DRAWN = 120
 MOST_LINKS = 600
 STEPS = 16
+_ROWS_IN_A_STEP = 5000
 
 
 class LiveRequest(Struct):
@@ -60,18 +64,20 @@ class Overview(Struct):
     files: FilePage
 
 
-def overview(coordinator: Coordinator, listen: str, prefix: str = "") -> Overview:
+def overview(coordinator: Coordinator, listen: str, prefix: str = "") -> Steps[Overview]:
     """The prefix chooses among the files."""
-    status = coordinator_status(coordinator, listen)
+    failure = yield from _failure(coordinator)
+    files = yield from newest_files(coordinator, prefix, MOST_FILES)
+    status = yield from coordinator_status(coordinator, listen)
     return Overview(
         coordinator.clock.now(),
         status,
         status.saved_bytes,
         _live(coordinator),
-        _failure(coordinator),
+        failure,
         _links(coordinator),
         origin_faults(coordinator),
-        newest_files(coordinator, prefix, MOST_FILES),
+        files,
     )
 
 
@@ -105,19 +111,30 @@ def _live(coordinator: Coordinator) -> list[LiveRequest]:
     return sorted(live, key=lambda request: request.left_s)
 
 
-def _failure(coordinator: Coordinator) -> list[Step]:
-    now_s = coordinator.clock.now()
-    first_s, last_s, count = coordinator.database.execute(
-        f"SELECT min(opened_s), max(opened_s), count(*) FROM requests WHERE {RIPE}", [now_s]
-    ).fetchone()
-    if not count:
-        return []
-    step_s = (last_s - first_s + 0.001) / min(STEPS, count // 20 + 1)
-    query = (
-        "SELECT avg(opened_s), count(*), total(from_origin) / total(segments), avg(predicted) "
-        f"FROM requests WHERE {RIPE} GROUP BY cast((opened_s - ?2) / ?3 AS INTEGER) ORDER BY 1"
-    )
-    return [Step(*row) for row in coordinator.database.execute(query, [now_s, first_s, step_s])]
+def _failure(coordinator: Coordinator) -> Steps[list[Step]]:
+    database, now_s = coordinator.database, coordinator.clock.now()
+    first_s, last_s, count, ranges = math.inf, -math.inf, 0, []
+    for within in row_ranges(database, "requests", _ROWS_IN_A_STEP):
+        query = f"SELECT min(opened_s), max(opened_s), count(*) FROM requests WHERE {within} AND {RIPE}"
+        least_s, most_s, rows = database.execute(query, [now_s]).fetchone()
+        if rows:
+            first_s, last_s, count = min(first_s, least_s), max(last_s, most_s), count + rows
+            ranges.append(within)
+        yield None
+    step_s, sums = (last_s - first_s + 0.001) / min(STEPS, count // 20 + 1), dict[int, list[float]]()
+    for within in ranges:
+        query = (
+            "SELECT cast((opened_s - ?2) / ?3 AS INTEGER), total(opened_s), count(*), total(from_origin), "
+            f"total(segments), total(predicted), count(predicted) FROM requests WHERE {within} AND {RIPE} "
+            "GROUP BY 1"
+        )
+        for at, *more in database.execute(query, [now_s, first_s, step_s]):
+            sums[at] = list(map(add, sums[at], more)) if at in sums else more
+        yield None
+    return [
+        Step(times_s / requests, int(requests), missed / segments, predicted / known if known else None)
+        for _, (times_s, requests, missed, segments, predicted, known) in sorted(sums.items())
+    ]
 
 
 def _links(coordinator: Coordinator) -> list[tuple[DeviceId, DeviceId, int]]:

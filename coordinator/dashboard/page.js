@@ -4,7 +4,7 @@ import { contactGraph, failureChart } from "./figures.js";
 import { bar, duration, legend, make, moment, note, percent, size, table } from "./text.js";
 
 const REFRESH_MS = 3000, TYPING_MS = 250;
-const MOST_NAMES = 4;
+const MOST_NAMES = 4, MOST_ROWS = 50;
 const NO_RECORDS = "Not counted, as the coordinator runs with --keep-records 0.";
 const SOURCES = { local: "own store", seed: "seeds", relay: "relays", free: "origin, free", origin: "origin, metered" };
 
@@ -17,6 +17,19 @@ function fill(selector, data, build) {
   const key = JSON.stringify(data);
   if (shown.get(selector) !== key) find(selector).replaceChildren(...[build(...data)].flat());
   shown.set(selector, key);
+}
+
+const rest = (all, command) => (all.length > MOST_ROWS ? [note(`${command} lists the other ${all.length - MOST_ROWS}.`)] : []);
+
+// Of too many, those that need attention come first.
+function deviceTable(devices) {
+  if (!devices.length) return note("None yet. On the coordinator, sidehop invite admits one.");
+  const rank = (one) => (one.problems.length ? 0 : one.revoked ? 3 : one.online ? 2 : 1);
+  const first = devices.length > MOST_ROWS ? [...devices].sort((one, other) => rank(one) - rank(other)).slice(0, MOST_ROWS) : devices;
+  return [
+    table(["Name", "Kind", "Health", "Slots filled", "Blind", "Last contact", "Gave subscribers", "Gave helpers"], first.map(deviceRow)),
+    ...rest(devices, "sidehop devices --all"),
+  ];
 }
 
 function totals(delivered, downloads, saved, members, online, open) {
@@ -84,12 +97,13 @@ function fileTable({ files, more, is_recorded }, named) {
 function paidTable(payers, isRecorded) {
   if (!payers.length) return note(isRecorded ? "Nothing has come from the origin yet." : NO_RECORDS);
   const most = Math.max(...payers.map((one) => one.metered_bytes + one.free_bytes));
-  const rows = payers.map(({ label, metered_bytes: metered, early_bytes: early, for_others_bytes: others, free_bytes: free }) => [
+  const rows = payers.slice(0, MOST_ROWS).map(({ label, metered_bytes: metered, early_bytes: early, for_others_bytes: others, free_bytes: free }) => [
     label, size(metered), size(early), size(others), size(free), bar({ origin: metered - early - others, early, others, free }, most),
   ]);
   return [
     table(["Name", "Metered", "Early", "For others", "Free", "Compared"], rows),
     legend({ origin: "metered, once patience ended", early: "early", others: "for others", free: "free" }),
+    ...rest(payers, "sidehop devices --all"),
   ];
 }
 
@@ -105,7 +119,7 @@ function draw({ status, saved_bytes, requests, failure, links, faults, files }) 
     ...members.flatMap((device) => device.problems.map((problem) => `${labels.get(device.id)}: ${problem}`)),
   ];
   find("#attention").hidden = !worries.length;
-  fill("#attention ul", [worries], (texts) => texts.map((text) => make("li", {}, text)));
+  fill("#attention ul", [worries], (texts) => [...texts.slice(0, MOST_ROWS), ...rest(texts, "sidehop devices --all")].map((text) => make("li", {}, text)));
   fill("#failure div", [failure], failureChart);
   const outline = members.map(({ id, label, kind, online, health }) => ({ id, label, kind, online, health: { peers: health?.peers } }));
   fill("#graph div", [outline, links], contactGraph);
@@ -116,9 +130,7 @@ function draw({ status, saved_bytes, requests, failure, links, faults, files }) 
     find("#trial h2").textContent = `Trial ${trial.name}: ${left > 0 ? `${duration(left)} left` : "ended"}`;
     fill("#trial div", [trial.periods], trialTable);
   }
-  fill("#devices div", [devices], (all) => all.length
-    ? table(["Name", "Kind", "Health", "Slots filled", "Blind", "Last contact", "Gave subscribers", "Gave helpers"], all.map(deviceRow))
-    : note("None yet. On the coordinator, sidehop invite admits one."));
+  fill("#devices div", [devices], deviceTable);
   fill("#requests div", [requests, [...labels]], (live) => live.length
     ? table(["Content", "Subscriber", "Segments", "Patience left", "Carried by", "Asked to relay"], live.map((one) => [
         one.name, labels.get(one.subscriber), `${one.segments}`, duration(one.left_s), named(one.carriers), named(one.watchers),

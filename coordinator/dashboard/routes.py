@@ -11,6 +11,7 @@ from coordinator.coordinator import Coordinator
 from coordinator.dashboard.login import SESSION_S, Logins
 from coordinator.dashboard.metrics import metrics_text
 from coordinator.dashboard.overview import overview
+from coordinator.scheduling import in_turns
 from machine.network.web import Route, guarded_app
 from protocol.errors import DiskFault, Refused
 
@@ -70,11 +71,12 @@ def dashboard_app(coordinator: Coordinator, logins: Logins, listen: str) -> web.
 
     async def state(request: web.Request) -> web.Response:
         coordinator.watch.renew()
-        shown = overview(coordinator, listen, request.query.get("prefix", ""))
+        shown = await in_turns(overview(coordinator, listen, request.query.get("prefix", "")))
         return web.Response(body=msgspec.json.encode(shown), content_type="application/json")
 
     async def metrics(request: web.Request) -> web.Response:
-        return web.Response(body=metrics_text(coordinator), headers={"Content-Type": CONTENT_TYPE_LATEST})
+        text = await in_turns(metrics_text(coordinator))
+        return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def health(request: web.Request) -> web.Response:
         return health_response(coordinator)

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator.scheduling import Steps, delete_rows
 from machine.clock import Clock
-from machine.database import transaction
 from protocol import wire
 from protocol.identity import DeviceId
 from protocol.units import DAY_S
@@ -202,10 +202,9 @@ class ContactRates:
             for peers in table.values():
                 peers.pop(device, None)
 
-    def forget_old(self, keep_s: float = 0.0) -> None:
-        with transaction(self._database):
-            oldest_s = self._clock.now() - max(keep_s, MEMORY_S, self._memory_ticks * self._tick_s)
-            self._database.execute("DELETE FROM sightings WHERE end_s < ?", [oldest_s])
+    def forget_old(self, keep_s: float = 0.0) -> Steps[None]:
+        oldest_s = self._clock.now() - max(keep_s, MEMORY_S, self._memory_ticks * self._tick_s)
+        return delete_rows(self._database, "sightings", "end_s < ?", [oldest_s])
 
     def _rate(self, windows_met: float, windows: int, prior: float) -> float:
         weight = PRIOR_WINDOWS * WINDOW_TICKS

@@ -72,6 +72,11 @@ class Device:
         if self.connection:
             self.connection.send(wire.encode(self.shorten(message) if self.shorten else message))
 
+    def send_encoded(self, frame: bytes) -> None:
+        """For a long message that many devices get, and that is held in memory once."""
+        if self.connection:
+            self.connection.send(frame)
+
     def hang_up(self) -> None:
         if self.connection:
             self.connection.hang_up()

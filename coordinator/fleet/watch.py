@@ -3,6 +3,7 @@
 import math
 
 from coordinator.fleet.devices import Device, Fleet
+from coordinator.scheduling import Stepper, each, inline
 from machine.clock import Clock
 from protocol.messages.control import Poll
 from protocol.units import MINUTE_S
@@ -18,14 +19,14 @@ class Watch:
         self._clock = clock
         self._fleet = fleet
         self._polled_s = -math.inf
+        self._stepper = Stepper(clock, inline)
 
     def renew(self) -> bool:
         """The organiser is looking. Returns whether the devices were polled."""
         if 0 <= self._clock.now() - self._polled_s < POLL_EVERY_S:
             return False
         self._polled_s = self._clock.now()
-        for device in self._fleet.members():
-            self.include(device)
+        self._stepper.enqueue(each(self._fleet.members(), self.include))
         return True
 
     def include(self, device: Device) -> None:

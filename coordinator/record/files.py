@@ -6,6 +6,7 @@ from heapq import nlargest
 from coordinator.content.catalogue import Content
 from coordinator.coordinator import Coordinator
 from coordinator.record.status_types import FilePage, FileStatus
+from coordinator.scheduling import Steps, batched
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest
 
@@ -19,9 +20,18 @@ def files_by_name(coordinator: Coordinator, prefix: str, after: str = "", most: 
     return _page(coordinator, *coordinator.catalogue.page(prefix, after, min(most, PAGE_FILES)))
 
 
-def newest_files(coordinator: Coordinator, prefix: str, most: int) -> FilePage:
-    contents = list(coordinator.catalogue.starting_with(prefix))
-    return _page(coordinator, nlargest(most, contents, key=lambda one: one.published_s), len(contents))
+def newest_files(coordinator: Coordinator, prefix: str, most: int) -> Steps[FilePage]:
+    contents, names, newest = (
+        coordinator.catalogue.contents,
+        coordinator.catalogue.names(prefix),
+        list[Content](),
+    )
+    for some in batched(names):
+        newest = nlargest(
+            most, [*newest, *filter(None, map(contents.get, some))], key=lambda one: one.published_s
+        )
+        yield None
+    return _page(coordinator, newest, len(names))
 
 
 def _page(coordinator: Coordinator, contents: Iterable[Content], count: int) -> FilePage:

@@ -19,6 +19,7 @@ from coordinator.fleet.plausible import others
 from coordinator.record.costs import Costs
 from coordinator.record.receipts import Receipts
 from coordinator.record.trials import Trials
+from coordinator.scheduling import Steps, delete_rows
 from machine.clock import Clock
 from machine.database import transaction
 from protocol import wire
@@ -54,7 +55,7 @@ class History:
         self.predicted: float | None = None
         """By the plan in force."""
         self.costs = Costs(database, catalogue, trials, known)
-        self.receipts = Receipts(database, catalogue)
+        self.receipts = Receipts(database, clock, catalogue)
         self._database = database
         self._clock = clock
         self._fleet = fleet
@@ -79,6 +80,9 @@ class History:
         ]
         self._add_history(rows)
 
+    def add_withdrawals(self, names: Iterable[str]) -> None:
+        self._add_history((self._clock.now(), "withdraw", None, name, None) for name in names)
+
     def add_settings(self, options: Mapping[str, object]) -> None:
         with transaction(self._database):
             self._database.executemany("INSERT OR REPLACE INTO settings VALUES (?, ?)", options.items())
@@ -89,10 +93,9 @@ class History:
 
     def add_want(self, subscriber: DeviceId, want: Want) -> None:
         if self.keep_s and want.files:
-            now_s, name = (
-                self._clock.now(),
-                posixpath.commonpath([file.name.lstrip("/") for file in want.files]),
-            )
+            # Whatever these two have in common, so has every name between them.
+            paths = [file.name + "/" for file in want.files]
+            now_s, name = self._clock.now(), posixpath.commonpath([min(paths), max(paths)])
             with transaction(self._database):
                 self.receipts.add_want(subscriber, want, now_s)
                 query = "SELECT 1 FROM requests WHERE subscriber = ? AND request = ?"
@@ -165,20 +168,21 @@ class History:
                 health.peers.remove(device)
                 self._set_vital(other, "health", wire.encode(health))
 
-    def forget_old(self) -> None:
+    def forget_old(self) -> Steps[None]:
         oldest_s = self._clock.now() - self.keep_s
+        for table in _TIMED:
+            yield from delete_rows(self._database, table, "at_s < ?", [oldest_s])
+        yield from delete_rows(self._database, "requests", "opened_s < ?", [oldest_s])
         with transaction(self._database):
-            for table in _TIMED:
-                self._database.execute(f"DELETE FROM {table} WHERE at_s < ?", [oldest_s])
-            self._database.execute("DELETE FROM requests WHERE opened_s < ?", [oldest_s])
             self.costs.forget_before(oldest_s)
-            self.receipts.forget_before(oldest_s)
-            # The last of each kind still says how things stand.
-            self._database.execute(
-                "DELETE FROM history WHERE at_s < ?1 AND rowid NOT IN "
-                "(SELECT max(rowid) FROM history WHERE at_s < ?1 GROUP BY act, device, name)",
-                [oldest_s],
-            )
+        yield from self.receipts.forget_before(oldest_s)
+        # The last of each kind still says how things stand.
+        is_superseded = (
+            "at_s < ?1 AND EXISTS (SELECT 1 FROM history AS later WHERE later.act = history.act AND "
+            "later.name IS history.name AND later.device IS history.device AND later.rowid > history.rowid "
+            "AND later.at_s < ?1)"
+        )
+        yield from delete_rows(self._database, "history", is_superseded, [oldest_s])
 
     def _has_room(self, device: DeviceId, text: str = "", rows: int = 1) -> bool:
         """Charges the device's allowance. Past it, only the totals go on."""

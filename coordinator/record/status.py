@@ -12,6 +12,7 @@ from coordinator.record.status_types import (
     PeriodResult,
     TrialStatus,
 )
+from coordinator.scheduling import Steps
 from protocol import wire
 from protocol.accounting import SourceBytes
 from protocol.messages.control import CLONE_REMEDY
@@ -24,7 +25,8 @@ MOST_ACCUSED = 3
 """A device that blames more peers than this for bad data is likelier to be at fault than they are."""
 
 
-def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStatus:
+def coordinator_status(coordinator: Coordinator, listen: str) -> Steps[CoordinatorStatus]:
+    devices = yield from device_statuses(coordinator)
     plan, downloads = coordinator.planner.plan, coordinator.history.costs.of_fleet()
     delivered = SourceBytes(**dict(coordinator.database.execute("SELECT * FROM delivered")))
     # A request counts once it has ended, and downloads as they come. One download may serve two requests.
@@ -34,7 +36,7 @@ def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStat
         listen=listen,
         policy=coordinator.settings.policy.name,
         contents=len(coordinator.catalogue.contents),
-        size_bytes=sum(content.manifest.size_bytes for content in coordinator.catalogue.contents.values()),
+        size_bytes=coordinator.catalogue.total_bytes,
         segment_bytes=coordinator.catalogue.segment_bytes,
         open_requests=len(coordinator.requests),
         seed_rate=plan.rates.seed if plan.rates else None,
@@ -43,14 +45,14 @@ def coordinator_status(coordinator: Coordinator, listen: str) -> CoordinatorStat
         lower_bound=plan.lower_bound,
         seeds_moved=plan.seeds_moved,
         bytes=delivered,
-        devices=device_statuses(coordinator),
+        devices=devices,
         trial=trial_status(coordinator),
         downloads=downloads,
         saved_bytes=delivered.total - metered_bytes,
     )
 
 
-def device_statuses(coordinator: Coordinator) -> list[DeviceStatus]:
+def device_statuses(coordinator: Coordinator) -> Steps[list[DeviceStatus]]:
     execute, unheard = coordinator.database.execute, [None, None, None, 0, 0]
     accusations = execute("SELECT accused, accuser FROM accusations").fetchall()
     blames = Counter(accuser for _, accuser in accusations)
@@ -61,19 +63,14 @@ def device_statuses(coordinator: Coordinator) -> list[DeviceStatus]:
     )
     query = "SELECT device, health, heard_s, last_contact_s, delivered_bytes, passed_bytes FROM vitals"
     vitals = {device: rest for device, *rest in execute(query)}
-    downloads = coordinator.history.costs.by_device()
-    return [
-        _device_status(
-            coordinator,
-            device,
-            accusers[device.id],
-            blames[device.id],
-            vitals.get(device.id, unheard),
-            downloads.get(device.id, Downloads()),
-        )
-        for device in coordinator.fleet.devices.values()
-        if not device.has_left
-    ]
+    yield None
+    downloads, statuses = coordinator.history.costs.by_device(), []
+    for device in list(coordinator.fleet.devices.values()):
+        if not device.has_left:
+            own = vitals.get(device.id, unheard), downloads.get(device.id, Downloads())
+            statuses.append(_device_status(coordinator, device, accusers[device.id], blames[device.id], *own))
+        yield None
+    return statuses
 
 
 def trial_status(coordinator: Coordinator) -> TrialStatus | None:

@@ -55,6 +55,16 @@ class Published(Struct):
     warnings: list[Remark] = []
 
 
+class Progress(Struct):
+    """How far a publication has come. A size that is not known yet is 0."""
+
+    stage: str
+    done_bytes: int = 0
+    size_bytes: int = 0
+    done_files: int = 0
+    files: int = 0
+
+
 class Downloads(Struct):
     """What a device, or the whole fleet, took from the origin."""
 

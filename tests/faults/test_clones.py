@@ -11,6 +11,7 @@ from agent.settings import AgentSettings
 from agent.uplink.control_link import CLONED
 from coordinator.connection import ConnectionHandler
 from coordinator.dashboard.overview import overview
+from coordinator.scheduling import finish
 from protocol import wire
 from protocol.errors import Unreachable
 from protocol.messages.control import Cloned, Hello, InventoryChange, Probe
@@ -35,7 +36,7 @@ def run_as(s, name, *, is_old=False):
 
 
 def is_reported(s):
-    devices = overview(s.world.coordinator, "").status.devices
+    devices = finish(overview(s.world.coordinator, "")).status.devices
     return any("more than one agent" in problem for device in devices for problem in device.problems)
 
 

@@ -14,6 +14,7 @@ from coordinator.estimates.inventory import MAX_UNKNOWN
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.policies.paper import Paper
 from coordinator.record.status import device_statuses
+from coordinator.scheduling import finish
 from protocol import wire
 from protocol.accounting import Source, SourceBytes
 from protocol.identity import COORDINATOR_NAME
@@ -96,7 +97,7 @@ def test_past_a_point_nothing_grows_and_what_was_kept_is_forgotten_in_time(polic
             "SELECT max(length(capacity), length(health)) FROM devices, vitals ORDER BY 1 DESC LIMIT 1"
         )[0]
         assert longest < 300
-        *_, odd = device_statuses(s.world.coordinator)
+        *_, odd = finish(device_statuses(s.world.coordinator))
         assert "its record has gaps" in odd.problems[-1] and "".join(odd.problems).isprintable()
         assert {(peer, end_s <= s.world.loop.now()) for peer, _, end_s in contacts_on_file(s, "odd")} == {
             ("a", True)
@@ -126,7 +127,7 @@ def test_one_member_counts_for_little_more_in_the_demand_than_the_next(alpha):
         for number in range(600):
             say(Want(str(number), [Missing("c0" if number % 2 else names[number // 2 % 30 + 1], 1, [0])], 0))
         s.wait(3600)
-        rates = s.world.coordinator.demand.rates()
+        rates = finish(s.world.coordinator.demand.rates())
         assert rates["c0"] < rates["liked"] / 5
         assert s.rows("SELECT count(*) FROM demand WHERE name = 'c0'") == [(8,)]
 

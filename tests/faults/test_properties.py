@@ -14,6 +14,7 @@ from coordinator.dashboard.overview import overview
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.policies.paper import Paper
 from coordinator.record.export import Export
+from coordinator.scheduling import finish
 from emulator.traces.readers.traces import read_trace
 from emulator.traces.trace import Meeting, Trace
 from emulator.traces.writers import as_csv, as_one
@@ -109,7 +110,7 @@ def test_no_message_from_one_member_stops_the_coordinator_serving_the_others(pol
         request = s.get("sub", "film", 100)
         s.wait(200)
         assert request.bytes.origin == request.size_bytes
-        assert wire.encode(overview(coordinator, "")) and all(
+        assert wire.encode(finish(overview(coordinator, ""))) and all(
             list(rows) is not None for _, rows in Export(coordinator.database, b"key").tables().values()
         )
 

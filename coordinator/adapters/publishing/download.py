@@ -16,7 +16,9 @@ from yarl import URL
 from coordinator.adapters.publishing.decoding import Chunks, decoded, peek
 from coordinator.adapters.publishing.sign_in_pages import HEAD_BYTES, is_sign_in_page, message_in_place_of
 from coordinator.adapters.publishing.staging import Stage
+from coordinator.content import limits
 from coordinator.content.catalogue import Draft
+from coordinator.record.status_types import Progress
 from machine.network.client import LINK_ERRORS, link_fault, proxy_refusal, read_limited
 from machine.network.dates import date_s, retry_after_s
 from machine.network.session import content_coding, exact_url, web_session
@@ -150,6 +152,9 @@ class Download:
             if response.status != 200:
                 raise self._refusal(response.status)
             self._coding, self._validators = content_coding(response), _validators(response)
+            size_bytes = 0 if self._coding else response.content_length or 0
+            limits.check_file(self._name, size_bytes, self._stage.segment_bytes)
+            self._stage.progress = Progress("downloading", size_bytes=size_bytes)
             chunks = await decoded(aiter(response.content.iter_any()), self._coding or "", self._name)
             head, chunks = await peek(chunks, HEAD_BYTES)
             if is_sign_in_page(self._name, response, head):

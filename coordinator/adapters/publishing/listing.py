@@ -9,6 +9,7 @@ from pathlib import Path
 
 from coordinator.adapters.publishing.patterns import Patterns
 from coordinator.adapters.publishing.private_keys import Secret, secret_in
+from coordinator.content import limits
 from coordinator.record.status_types import Remark, RemarkKind
 from machine.mount_points import usual_mount_points
 from protocol.errors import BadInput
@@ -21,14 +22,15 @@ class Listing:
 
     def __init__(self, path: Path, name: str, patterns: Patterns, state_folder: Path) -> None:
         self.files: dict[str, Path] = {}
+        self.sizes_bytes: dict[str, int] = {}
         self.left_out: list[Remark] = []
         self.warnings: list[Remark] = []
         self._empty: dict[str, Remark] = {}
         self._passed_over: set[str] = set()
         self._is_folder: dict[str, bool] = {}
         self._name, self._patterns, self._state_folder = name, patterns, state_folder
-        mode = path.stat().st_mode
-        self.is_folder = stat.S_ISDIR(mode)
+        status = path.stat()
+        self.is_folder = stat.S_ISDIR(mode := status.st_mode)
         if path.resolve().is_relative_to(state_folder):
             raise BadInput(f"{path} is inside the coordinator's own folder; move it elsewhere first")
         if self.is_folder:
@@ -36,7 +38,7 @@ class Listing:
             self._pass_over_absent_disks(path.resolve())
         elif stat.S_ISREG(mode):
             self._warn_of(name, self._secret_in(path.resolve(), path.name))
-            self.files[name] = path.resolve()
+            self.files[name], self.sizes_bytes[name] = path.resolve(), status.st_size
         else:
             raise BadInput(f"{path} is not a regular file; save its content to one first")
 
@@ -64,7 +66,7 @@ class Listing:
         for point in map(Path, usual_mount_points()):
             if point.is_absolute() and root in (point := Path(os.path.realpath(point))).parents:
                 name = unicodedata.normalize("NFC", f"{self._name}/{point.relative_to(root).as_posix()}")
-                inside = (one.removeprefix(name) for one in self.files if one.startswith(name + "/"))
+                inside = (one.removeprefix(name) for one in self.sizes_bytes if one.startswith(name + "/"))
                 if not (self.may_hold(name) or os.path.ismount(point)) and all("/." in one for one in inside):
                     self._passed_over.add(name)
                     cause = "its disk is not mounted, so what is published from it stays"
@@ -93,13 +95,13 @@ class Listing:
                 within = prefix + unicodedata.normalize("NFC", part)
                 if self._admit(folder / part, within):
                     folders.append((folder / part, within + "/"))
-        self.files = dict(sorted(self.files.items()))
+        self.files = {name: self.files[name] for name in sorted(self.files)}
 
     def _admit(self, path: Path, within: str) -> bool:
         """List an entry, or leave it out. Returns whether it is a folder to go into."""
         name = f"{self._name}/{within}"
         try:
-            mode = path.lstat().st_mode
+            mode = (status := path.lstat()).st_mode
         except OSError as error:
             self.leave_out(name, path, "unreadable", unreadable(error))
             return False
@@ -125,7 +127,8 @@ class Listing:
             if path.name.startswith(".") and not self._patterns.is_allowed(matched):
                 self.warnings.append(Remark("hidden", name, "it is hidden, and goes to the fleet"))
             if not is_folder:
-                self.files[name] = path
+                self.files[name], self.sizes_bytes[name] = path, status.st_size
+                limits.check_folder(self._name, len(self.files))
             return is_folder
         return False
 

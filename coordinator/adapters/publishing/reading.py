@@ -1,10 +1,11 @@
 """Reading a file as it was at one moment, while other programs may be writing to it."""
 
 import asyncio
+import hashlib
 import os
 import stat
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -16,6 +17,7 @@ from coordinator.content.catalogue import Draft
 from coordinator.record.status_types import Remark
 from machine.files import has_writer, open_regular
 from protocol.errors import JobFailed
+from protocol.manifest import Digest
 
 ATTEMPTS = 4
 QUIET_S = 2.0
@@ -51,18 +53,56 @@ class Writers:
 
 async def draft_of_file(path: Path, name: str, stage: Stage, writers: Writers) -> Draft:
     """Raises `OSError` for a file that cannot be read, and `JobFailed` for one that never holds still."""
+    done_bytes = stage.progress.done_bytes
     for attempt in range(ATTEMPTS):
+        stage.progress.done_bytes = done_bytes
         with suppress(_Changed), await asyncio.to_thread(open_regular, path) as file:
             await writers.wait_for(file, name)
             before = os.fstat(file.fileno())
             if wait_s := QUIET_S if attempt else _unsettled_s(file, before):
                 await asyncio.sleep(wait_s)
             draft = await stage.cut(name, _segments(path, file, before, stage.segment_bytes))
-            executable = bool(before.st_mode & stat.S_IXUSR)
-            return draft._replace(executable=executable, modified_s=before.st_mtime_ns // 10**9)
+            return _with_status(draft, before)
     raise JobFailed(
         f"{path} keeps changing, so nothing is published; try again once it is written, or --exclude it"
     )
+
+
+async def drafts_of_small(files: Mapping[str, Path], stage: Stage) -> dict[str, Draft]:
+    """Many files of at most one segment, for one thread hop and one sync of the segments' folder.
+
+    One that gives any trouble is left for `draft_of_file`.
+    """
+    drafts, segments = await asyncio.to_thread(_read_small, files, stage.segment_bytes)
+    await stage.keep(segments)
+    stage.progress.done_bytes += sum(draft.size_bytes for draft in drafts.values())
+    return drafts
+
+
+def _read_small(files: Mapping[str, Path], most_bytes: int) -> tuple[dict[str, Draft], dict[Digest, bytes]]:
+    drafts, segments = {}, dict[Digest, bytes]()
+    for name, path in files.items():
+        with suppress(OSError), open_regular(path) as file:
+            before = os.fstat(file.fileno())
+            if before.st_size > most_bytes or has_writer(file.fileno()) or _unsettled_s(file, before):
+                continue
+            data = file.read(before.st_size + 1)
+            file.seek(0)
+            is_steady = len(data) == before.st_size and file.read(before.st_size + 1) == data
+            if (
+                is_steady
+                and os.path.samestat(after := path.lstat(), before)
+                and _state(after) == _state(before)
+            ):
+                own = {hashlib.sha256(data).digest(): data} if data else {}
+                segments |= own
+                drafts[name] = _with_status(Draft(name, len(data), tuple(own)), before)
+    return drafts, segments
+
+
+def _with_status(draft: Draft, status: os.stat_result) -> Draft:
+    executable = bool(status.st_mode & stat.S_IXUSR)
+    return draft._replace(executable=executable, modified_s=status.st_mtime_ns // 10**9)
 
 
 def _unsettled_s(file: BinaryIO, status: os.stat_result) -> float:

@@ -29,7 +29,9 @@ def awkward_names(names: Collection[str], others: Iterable[str]) -> list[Remark]
     alike: dict[tuple[str, str], list[str]] = defaultdict(list)
     for path in own:
         alike[_place(path)].append(path)
-    for path in sorted({path for name in others for path in with_folders(name)}.difference(own)):
+    tops = {folded(path) for path in own if "/" not in path}
+    near = (name for name in others if name not in own and folded(name.partition("/")[0]) in tops)
+    for path in sorted({path for name in near for path in with_folders(name)}.difference(own)):
         if (place := _place(path)) in alike:
             alike[place].append(path)
     remarks = []

@@ -3,11 +3,14 @@
 import asyncio
 import hashlib
 import shutil
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable, Mapping
 from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 
+from coordinator.content import limits
 from coordinator.content.catalogue import Catalogue, Draft
+from coordinator.record.status_types import Progress
+from coordinator.scheduling import Steps, batched, each, in_turns
 from machine.files import writing
 from machine.segment_files import SegmentFiles
 from protocol.errors import DiskFault
@@ -44,38 +47,43 @@ class Staging:
             disk = shutil.disk_usage(self._folder)
         return disk.free - min(RESERVE_BYTES, disk.total // 20)
 
-    async def keep(self, digest: Digest, data: bytes) -> None:
+    async def keep(self, segments: Mapping[Digest, bytes]) -> None:
         async with self._disk:
-            job = asyncio.ensure_future(asyncio.to_thread(self._keep, digest, data))
+            job = asyncio.ensure_future(asyncio.to_thread(self._keep, segments))
             try:
                 await asyncio.shield(job)
             finally:
                 await asyncio.wait([job])  # A thread cannot be stopped, and would write after the clean-up.
 
     async def delete(
-        self, digests: Iterable[Digest] | None = None, *, withdrawn: Iterable[Digest] = ()
+        self, digests: Collection[Digest] | None = None, *, withdrawn: Iterable[Digest] = ()
     ) -> None:
         """Those of `digests`, or of all, that are not served; and `withdrawn`, even from old versions."""
         async with self._disk:
-            doomed = set(await asyncio.to_thread(self._files.scan) if digests is None else digests)
+            found = await asyncio.to_thread(self._files.scan) if digests is None else digests
+            doomed = await in_turns(self._doomed(found, withdrawn))
             if doomed:
-                doomed -= self.catalogue.served()
-            doomed.update(withdrawn)
-            if doomed:
-                # Another publication may have taken up a withdrawn segment by now.
-                current = (content.manifest for content in self.catalogue.contents.values())
-                doomed.difference_update(*(one.digests for one in current if one.url is None))
-                doomed.difference_update(*(stage.held for stage in self._stages))
-            await asyncio.to_thread(lambda: list(map(self._files.delete, doomed)))
+                await asyncio.to_thread(lambda: list(map(self._files.delete, doomed)))
 
-    def _keep(self, digest: Digest, data: bytes) -> None:
-        if self._files.read(digest) is None:
-            if (room_bytes := self.room_bytes()) < len(data):
+    def _doomed(self, digests: Collection[Digest], withdrawn: Iterable[Digest]) -> Steps[list[Digest]]:
+        served = (yield from self.catalogue.served()) if digests else set()
+        doomed: list[Digest] = []
+        for candidates, spared in ((digests, served), (withdrawn, set())):
+            for some in batched(candidates):
+                # Another publication may have taken up a withdrawn segment by now.
+                left = {one for one in some if one not in spared and not self.catalogue.is_hosted(one)}
+                doomed += left.difference(*(left & stage.held for stage in self._stages))
+                yield None
+        return doomed
+
+    def _keep(self, segments: Mapping[Digest, bytes]) -> None:
+        if new := {digest: data for digest, data in segments.items() if self._files.read(digest) is None}:
+            if (room_bytes := self.room_bytes()) < sum(map(len, new.values())):
                 raise DiskFault(
                     f"{self._folder} has only {show_size(max(room_bytes, 0))} to spare, so nothing is "
                     "published; free some space there"
                 )
-            self._files.write(digest, data)
+            self._files.write_many(new)
 
 
 class Stage:
@@ -85,6 +93,7 @@ class Stage:
         self.segment_bytes = staging.catalogue.segment_bytes
         self.room_bytes = staging.room_bytes
         self.held: set[Digest] = set()
+        self.progress = Progress("listing")
         self._staging, self._is_dry_run = staging, is_dry_run
 
     async def cut(self, name: str, segments: AsyncGenerator[bytes, None], url: str | None = None) -> Draft:
@@ -96,11 +105,17 @@ class Stage:
                 hashed = hashlib.sha256(data) if is_small else await asyncio.to_thread(hashlib.sha256, data)
                 digests.append(digest := hashed.digest())
                 size_bytes += len(data)
-                if url is None and not self._is_dry_run:
-                    self.held.add(digest)
-                    await self._staging.keep(digest, data)
+                limits.check_file(name, size_bytes, self.segment_bytes)
+                if url is None:
+                    await self.keep({digest: data})
+                self.progress.done_bytes += len(data)
         return Draft(name, size_bytes, tuple(digests), url)
 
-    def hand_over(self, drafts: Iterable[Draft]) -> None:
+    async def keep(self, segments: Mapping[Digest, bytes]) -> None:
+        if segments and not self._is_dry_run:
+            self.held.update(segments)
+            await self._staging.keep(segments)
+
+    def hand_over(self, drafts: Iterable[Draft]) -> Steps[None]:
         """These are published, and the catalogue now answers for their segments."""
-        self.held.difference_update(*(draft.digests for draft in drafts if draft.url is None))
+        return each((draft.digests for draft in drafts if draft.url is None), self.held.difference_update)

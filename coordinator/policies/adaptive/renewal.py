@@ -134,8 +134,8 @@ class AdaptivePlanner(Planner):
         return Snapshot(devices, self._view.catalogue, reach)
 
     def _look_ahead(self) -> Steps[Snapshot]:
+        self.plan.demand = yield from self._view.demand.rates()
         members, days = self._view.fleet.members(), self._view.settings.patience_s / DAY_S
-        self.plan.demand = self._view.demand.rates()
         requests = {name: rate * days for name, rate in self.plan.demand.items()}
         coming = self._coming = self._new_snapshot(members)
         yield from coming.build(requests, self._inventory, by_contacts=self._policy.places_by_contacts)

@@ -58,7 +58,7 @@ class ModelledPlanner(Planner):
         if cut.keys() != self._cut:
             self._cut, self._standing = set(cut), None
         standing = None if must_adopt else self._standing
-        rates = self.plan.demand = view.demand.rates()
+        rates = self.plan.demand = yield from view.demand.rates()
         # Whatever goes over every segment is done aside, on copies of what may change meanwhile.
         if standing:
             units, sizes_bytes = standing.units, standing.sizes_bytes

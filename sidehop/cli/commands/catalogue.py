@@ -3,23 +3,44 @@
 import unicodedata
 
 from protocol.messages.control import Entry
-from protocol.units import show_size
+from protocol.units import show_count, show_size
 from sidehop.cli.local.client import LocalClient
-from sidehop.cli.options.shared import Dir, Json
-from sidehop.cli.output import report, table
+from sidehop.cli.options.shared import All, Dir, Json
+from sidehop.cli.output import report
+from sidehop.cli.output.shortening import MOST_ROWS, fold, short_table
 
 
-def catalogue(prefix: str = "", /, *, dir: Dir = None, json: Json = False) -> None:
-    """List what is published, through an agent or the coordinator.
+def catalogue(prefix: str = "", /, *, all: All = False, dir: Dir = None, json: Json = False) -> None:
+    """List what is published, through an agent or the coordinator. A long list folds its folders.
 
     Parameters
     ----------
     prefix
         List only the names that start with this.
     """
+    prefix = unicodedata.normalize("NFC", prefix)
     client = LocalClient.of_either(dir)
-    entries = client.call("catalogue", list[Entry], prefix=unicodedata.normalize("NFC", prefix))
-    rows = [(show_size(entry.size_bytes), entry.segments, entry.version, entry.name) for entry in entries]
+    entries = client.call("catalogue", list[Entry], prefix=prefix)
     nothing = f"no name starts with {prefix!r}" if prefix else "nothing is published yet"
-    text = table(("size", "segments", "version", "name"), rows, ">>><") if rows else nothing
+    text = _show(entries, prefix, None if all else MOST_ROWS) if entries and not json else nothing
     report({"contents": entries}, text, as_json=json)
+
+
+def _show(entries: list[Entry], prefix: str, most: int | None) -> str:
+    names, rows = [entry.name for entry in entries], []
+    is_folder = names[0].startswith(prefix + "/") and names[-1].startswith(prefix + "/")
+    groups = fold(names, most, prefix + "/" if is_folder else prefix[: prefix.rfind("/") + 1])
+    for key, span in groups.items():
+        files = entries[span.start : span.stop]
+        size, segments = sum(one.size_bytes for one in files), sum(one.segments for one in files)
+        last = (
+            ("", f"{key} ({show_count(len(files), 'file')})")
+            if key.endswith("/")
+            else (files[0].version, key)
+        )
+        rows.append((show_size(size), segments, *last))
+    text = short_table(("size", "segments", "version", "name"), rows, ">>><", most)
+    if most and len(entries) > most:
+        total = f"{show_count(len(entries), 'file')}, {show_size(sum(one.size_bytes for one in entries))}"
+        text += f"\n{total} in all; give a folder or a longer prefix to look inside, or --all"
+    return text

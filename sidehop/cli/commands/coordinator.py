@@ -1,12 +1,12 @@
 """`sidehop coordinator`."""
 
-import gc
 import logging
 from functools import partial
 from pathlib import Path
 
 import msgspec
 
+from coordinator.adapters.pacing import keep_pauses_short
 from coordinator.adapters.run import Service, running_coordinator
 from coordinator.adapters.trial_content import start_trial, stop_trial
 from coordinator.admin import describe, erase, revoke
@@ -14,6 +14,7 @@ from coordinator.policies.names import policy_named
 from coordinator.record.files import files_by_name
 from coordinator.record.status import coordinator_status
 from coordinator.record.status_types import CoordinatorStatus, TrialTerms, Withdrawal
+from coordinator.scheduling import in_turns
 from coordinator.settings import DEFAULT_POLICY, CoordinatorSettings
 from machine.network.tls import use_small_buffers
 from protocol.address import Address
@@ -99,8 +100,7 @@ def coordinator(
             log.info("its dashboard is %s; `sidehop dashboard` prints a login link", service.dashboard_url)
             await answer_locally(folder, _operations(service, folder.path), announce=json)
 
-    # A large fleet is millions of long-lived objects, and walking them all holds up every agent.
-    gc.set_threshold(50_000, 10, 100)
+    keep_pauses_short()
     use_small_buffers()
     with folder.occupied("coordinator"):
         run_until_stopped(main())
@@ -114,17 +114,18 @@ def _operations(service: Service, folder: Path) -> Operations:
 
     async def status() -> CoordinatorStatus:
         await service.look()
-        return coordinator_status(coordinator, str(service.address))
+        return await in_turns(coordinator_status(coordinator, str(service.address)))
 
     async def withdraw(name: str) -> Withdrawal:
         return Withdrawal(await service.publisher.withdraw(name), await service.poll())
 
     return {
         "status": status,
-        "catalogue": lambda prefix: [one.entry() for one in coordinator.catalogue.starting_with(prefix)],
+        "catalogue": coordinator.catalogue.entries,
         "invite": invite,
         "publish_path": lambda source, **options: service.publisher.publish_path(Path(source), **options),
         "publish_url": lambda source, **options: service.publisher.publish_url(source, **options),
+        "publishing": service.publisher.progress,
         "withdraw": withdraw,
         "files": partial(files_by_name, coordinator),
         "push": service.push,

@@ -16,9 +16,10 @@ from protocol.errors import BadInput, JobFailed
 from protocol.names import clean_name
 from protocol.units import parse_duration, show_duration, show_size
 from sidehop.cli.local.client import LocalClient, NotRunning, Stopped
-from sidehop.cli.options.shared import Dir, Flag, Json, parsed
-from sidehop.cli.output import report, show_sources, table, warn
+from sidehop.cli.options.shared import All, Dir, Flag, Json, parsed
+from sidehop.cli.output import report, show_sources, warn
 from sidehop.cli.output.progress import POLL_S, origin_stage, progress
+from sidehop.cli.output.shortening import MOST_ROWS, short_table
 
 _RECEIVING_S = 5.0
 
@@ -152,9 +153,13 @@ def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
         raise
 
 
-def requests(*, dir: Dir = None, json: Json = False) -> None:
+def requests(*, all: All = False, dir: Dir = None, json: Json = False) -> None:
     """List open requests, and the latest that have ended."""
     statuses = LocalClient(dir, "agent").call("requests", list[RequestStatus])
+    most, shown = None if all else MOST_ROWS, statuses
+    if most and len(statuses) > most:
+        shown = statuses[::-1]
+        shown.sort(key=lambda one: (not (one.error or one.obstacle), one.state is State.DONE))
     rows = [
         (
             status.id,
@@ -166,9 +171,13 @@ def requests(*, dir: Dir = None, json: Json = False) -> None:
             status.name,
             "; ".join(filter(None, [_remark(status), *status.notes[:1]])),
         )
-        for status in statuses
+        for status in shown
     ]
-    text = table(("request", "state", "done", "size", "name", ""), rows, "<<>><<") if rows else "no requests"
+    text = (
+        short_table(("request", "state", "done", "size", "name", ""), rows, "<<>><<", most)
+        if rows
+        else "no requests"
+    )
     report({"requests": statuses}, text, as_json=json)
 
 

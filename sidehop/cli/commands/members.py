@@ -10,9 +10,10 @@ from protocol.invite import Invite
 from protocol.messages.control import DeviceKind
 from protocol.units import parse_duration, show_count, show_duration, show_size
 from sidehop.cli.local.client import LocalClient
-from sidehop.cli.options.shared import Dir, Flag, Json, Whole, parsed, parsed_or_none
-from sidehop.cli.output import report, table, warn
+from sidehop.cli.options.shared import All, Dir, Flag, Json, Whole, parsed, parsed_or_none
+from sidehop.cli.output import report, warn
 from sidehop.cli.output.qr import check_qr_file, save_qr, show_qr
+from sidehop.cli.output.shortening import MOST_ROWS, short_table
 
 
 def invite(
@@ -84,10 +85,10 @@ def invite(
     report(document, "\n".join(tokens), as_json=json)
 
 
-def devices(*, dir: Dir = None, json: Json = False) -> None:
+def devices(*, all: All = False, dir: Dir = None, json: Json = False) -> None:
     """List the fleet's devices, with their slots and health."""
     listed = LocalClient(dir, "coordinator").call("status", CoordinatorStatus).devices
-    report({"devices": listed}, show_devices(listed), as_json=json)
+    report({"devices": listed}, show_devices(listed, None if all else MOST_ROWS), as_json=json)
 
 
 def device(
@@ -132,7 +133,16 @@ def revoke(device: str, /, *, erase: Flag = False, dir: Dir = None, json: Json =
     report({"revoked": found}, f"device {found} is revoked{', and its data erased' * erase}", as_json=json)
 
 
-def show_devices(listed: list[DeviceStatus]) -> str:
+def show_devices(listed: list[DeviceStatus], most: int | None = None) -> str:
+    """Of too many, those that need attention come first."""
+    lead = ""
+    if most and len(listed) > most:
+        listed = sorted(listed, key=lambda one: (not one.problems, one.revoked, one.online))
+        lead = (
+            f"{len(listed):,} devices: {sum(one.online for one in listed):,} online, "
+            f"{sum(one.revoked for one in listed):,} revoked, "
+            f"{sum(bool(one.problems) for one in listed):,} with problems\n"
+        )
     rows = [
         (
             one.id,
@@ -153,17 +163,21 @@ def show_devices(listed: list[DeviceStatus]) -> str:
     ]
     header = "device", "name", "state", "kind", "pins", "seed slots", "relay room", "last contact", "sent"
     problems = [(one.label or one.id, problem) for one in listed for problem in one.problems]
-    text = table(header, rows, "<<<<>>>>>") if rows else "no devices yet; `sidehop invite` admits one"
+    text = (
+        lead + short_table(header, rows, "<<<<>>>>>", most)
+        if rows
+        else "no devices yet; `sidehop invite` admits one"
+    )
     paid = [
         (one.label or one.id, *map(show_size, sizes))
         for one in sorted(listed, key=lambda one: -one.downloads.metered_bytes)
         if any(sizes := _downloaded(one.downloads))
     ]
     if paid:
-        text += "\n\n" + table(
-            ("from the origin", "metered", "of it early", "for others", "free"), paid, "<>>>>"
+        text += "\n\n" + short_table(
+            ("from the origin", "metered", "of it early", "for others", "free"), paid, "<>>>>", most
         )
-    return text + (f"\n\n{table(('device', 'problem'), problems, '<<')}" if problems else "")
+    return text + (f"\n\n{short_table(('device', 'problem'), problems, '<<', most)}" if problems else "")
 
 
 def _downloaded(one: Downloads) -> tuple[int, ...]:

@@ -10,6 +10,8 @@ from sidehop.cli.options.shared import Dir, Json, parsed_or_none
 from sidehop.cli.output import report
 from sidehop.cli.output.progress import POLL_S, origin_stage, progress
 
+_LONGEST_POLL_S = 5.0
+
 
 def pin(name: str, /, *, wait: str | None = None, dir: Dir = None, json: Json = False) -> None:
     """Seed content here whatever the plan. Returns when it is stored.
@@ -25,6 +27,7 @@ def pin(name: str, /, *, wait: str | None = None, dir: Dir = None, json: Json = 
     client = LocalClient(dir, "agent")
     status = client.call("pin", PinStatus, name=name, wait_s=wait_s)
     stays = "it stays pinned, and the agent keeps trying until you unpin it"
+    took_s = 0.0
     with progress(status.size_bytes) as show:
         while status.stored_bytes < status.size_bytes and not status.error:
             show(
@@ -32,8 +35,11 @@ def pin(name: str, /, *, wait: str | None = None, dir: Dir = None, json: Json = 
                 origin_stage(status.obstacle, stays) if status.obstacle else "storing",
                 "",
             )
-            time.sleep(POLL_S)
+            # The agent looks at every segment to answer, and should spend its time on fetching them.
+            time.sleep(min(max(POLL_S, 10 * took_s), _LONGEST_POLL_S))
+            asked_s = time.monotonic()
             status = client.call("pin_status", PinStatus, name=name)
+            took_s = time.monotonic() - asked_s
     if status.error:
         raise JobFailed(status.error)
     report(status, f"{status.name} is pinned: {show_size(status.size_bytes)}", as_json=json)

@@ -2,20 +2,25 @@
 
 import os
 import re
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Annotated
 
 from cyclopts import Parameter
 
-from coordinator.record.status_types import Published, Withdrawal
-from protocol.errors import BadInput
+from coordinator.record.status_types import Progress, Published, Withdrawal
+from protocol.errors import BadInput, SidehopError
 from protocol.units import show_count, show_size
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.options.shared import Dir, Flag, Json
 from sidehop.cli.output import emit_json, printable, report, warn
+from sidehop.cli.output.progress import POLL_S, progress
 
 Patterns = Annotated[list[str] | None, Parameter(negative="")]
 
 _MOST_LISTED = 20
+_QUIET_S = 2.0
 
 
 def publish(
@@ -70,7 +75,8 @@ def publish(
     # Only those that are given, which a coordinator that has not been restarted since an upgrade can take.
     given = {option: value for option, value in (options | {"dry_run": dry_run}).items() if value}
     try:
-        published = client.call(operation, Published, source=source, name=name, hint=hint, **given)
+        with _showing_progress(LocalClient(dir, "coordinator"), source):
+            published = client.call(operation, Published, source=source, name=name, hint=hint, **given)
     except KeyboardInterrupt:
         goes_on = (
             f"the coordinator goes on publishing; {client.hint('catalogue')} lists it once it is done, "
@@ -81,6 +87,31 @@ def publish(
         warn(note)
     report(published, "\n".join([*_changes(published), _summary(published)]), as_json=json)
     return 0
+
+
+@contextmanager
+def _showing_progress(client: LocalClient, source: str) -> Iterator[None]:
+    """On standard error, once the work has turned out to be long."""
+    ended = threading.Event()
+
+    def follow() -> None:
+        # An older coordinator does not tell, and one that has stopped is reported by the call itself.
+        with suppress(SidehopError), ExitStack() as bar:
+            show, size_bytes = None, None
+            while not ended.wait(POLL_S if show else _QUIET_S):
+                for now in client.call("publishing", list[Progress], source=source)[:1]:
+                    if not show or now.size_bytes != size_bytes:
+                        bar.close()
+                        show, size_bytes = bar.enter_context(progress(now.size_bytes)), now.size_bytes
+                    files = f"({now.done_files:,} of {now.files:,} files)" if now.files > 1 else ""
+                    show(now.done_bytes, now.stage, files)
+
+    (thread := threading.Thread(target=follow, daemon=True)).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join(_QUIET_S)
 
 
 def _changes(published: Published) -> list[str]:

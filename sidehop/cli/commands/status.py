@@ -10,25 +10,36 @@ from protocol.errors import JobFailed
 from protocol.units import show_count, show_duration, show_size
 from sidehop.cli.commands.members import show_devices
 from sidehop.cli.local.client import LocalClient, NotRunning
-from sidehop.cli.options.shared import Dir, Json
+from sidehop.cli.options.shared import All, Dir, Json
 from sidehop.cli.output import report, show_sources, table
+from sidehop.cli.output.shortening import MOST_NAMED, folded_names, some_of
+
+MOST_DEVICES = 20
 
 
-def status(*, dir: Dir = None, json: Json = False) -> None:
+def status(*, all: All = False, dir: Dir = None, json: Json = False) -> None:
     """Show an agent or a coordinator. Exits 0 once it is ready, and 1 if it is not running."""
     try:
         client = LocalClient.of_either(dir)
         if client.role == "agent":
             agent = client.call("status", AgentStatus)
-            report({"role": "agent", **asdict(agent)}, _show_agent(agent), as_json=json)
+            report(
+                {"role": "agent", **asdict(agent)},
+                _show_agent(agent, None if all else MOST_NAMED),
+                as_json=json,
+            )
         else:
             status = client.call("status", CoordinatorStatus)
-            report({"role": "coordinator", **asdict(status)}, _show_coordinator(status), as_json=json)
+            report(
+                {"role": "coordinator", **asdict(status)},
+                _show_coordinator(status, None if all else MOST_DEVICES),
+                as_json=json,
+            )
     except NotRunning as error:
         raise JobFailed(str(error)) from error
 
 
-def _show_agent(agent: AgentStatus) -> str:
+def _show_agent(agent: AgentStatus, most: int | None) -> str:
     ledger, uplink = agent.bytes, agent.uplink_bytes
     fill = (
         f"{show_size(ledger.seed_fill_peers)} from peers, "
@@ -40,19 +51,19 @@ def _show_agent(agent: AgentStatus) -> str:
         else ""
     )
     relaying = f", watching for {show_count(agent.relay.watching, 'segment')}" if agent.relay.watching else ""
-    relaying += f"; relaying for {', '.join(agent.relaying_for)}" if agent.relaying_for else ""
+    relaying += f"; relaying for {some_of(agent.relaying_for, most)}" if agent.relaying_for else ""
     rows = [
         ("coordinator", "connected" if agent.online else "not connected"),
         *(("problem", problem) for problem in agent.problems),
         *([("holding back", agent.holding_back)] if agent.holding_back else []),
         ("uplink", "metered" if agent.metered else "free"),
         *_usage_rows(agent),
-        ("peers in range", ", ".join(agent.peers) or "none"),
+        ("peers in range", some_of(agent.peers, most) or "none"),
         *(_radio_rows(agent.radio) if agent.radio else [("bluetooth", "not used")]),
         ("storage", f"{show_size(agent.used_bytes)} of {show_size(agent.quota_bytes)}"),
         ("seed slots", _show_slots(agent.seed) + waiting),
         ("relay slots", _show_slots(agent.relay) + relaying),
-        ("pins", ", ".join(agent.pins) or "none"),
+        ("pins", folded_names(agent.pins, most) or "none"),
         ("open requests", agent.open_requests),
         *(
             [("trial", f"{show_count(agent.trial_requests_left, 'request')} to come")]
@@ -103,7 +114,7 @@ def _radio_rows(radio: RadioStatus) -> list[tuple[str, str]]:
     return rows
 
 
-def _show_coordinator(status: CoordinatorStatus) -> str:
+def _show_coordinator(status: CoordinatorStatus, most: int | None) -> str:
     plan = status.policy
     if status.predicted_failure is not None:
         plan += f"; once its seeds are filled, the model sends {status.predicted_failure:.0%} to the origin"
@@ -125,4 +136,4 @@ def _show_coordinator(status: CoordinatorStatus) -> str:
         ]
     if (trial := status.trial) and trial.end_s > trial.now_s:
         summary.append(("trial", f"{trial.name}, for {show_duration(trial.end_s - trial.now_s)} more"))
-    return table(("coordinator", status.listen), summary, "<<") + "\n\n" + show_devices(status.devices)
+    return table(("coordinator", status.listen), summary, "<<") + "\n\n" + show_devices(status.devices, most)

@@ -38,6 +38,7 @@ def _folder(_: type, tokens: Sequence[Token]) -> Path:
 Whole = Annotated[int, Parameter(converter=_whole)]
 WholeOrNone = Annotated[int | None, Parameter(converter=_whole)]
 Flag = Annotated[bool, Parameter(negative="", show_default=False)]
+All = Annotated[Flag, Parameter(help="List everything, however long that is.")]
 Json = Annotated[Flag, Parameter(help="Print one JSON document on standard output, and nothing else there.")]
 Dir = Annotated[
     Path | None, Parameter(converter=_folder, help="The state folder. Each user has a default one.")

@@ -1,4 +1,4 @@
-"""Following a download: a live bar on a terminal, and a line for each change of stage elsewhere."""
+"""Following long work: a live bar on a terminal, and a line for each change of stage elsewhere."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -10,6 +10,7 @@ from rich.table import Column
 
 from agent.status import Obstacle
 from protocol.errors import JobFailed
+from protocol.units import show_size
 
 POLL_S = 0.25
 OUTAGE_LIMIT_S = 30.0
@@ -25,11 +26,17 @@ def progress(size_bytes: int) -> Iterator[Show]:
 
         def show_line(done_bytes: int, stage: str, detail: str) -> None:
             nonlocal shown
-            tenths = 10 * done_bytes // max(1, size_bytes)
+            # With no size known, a line each time that the bytes double.
+            tenths = 10 * done_bytes // size_bytes if size_bytes else done_bytes.bit_length()
             if (stage, tenths) != shown:
                 shown = stage, tenths
+                done = (
+                    f"{done_bytes / size_bytes:4.0%}"
+                    if size_bytes
+                    else show_size(done_bytes) * bool(done_bytes)
+                )
                 print(
-                    f"{done_bytes / max(1, size_bytes):4.0%} {stage} {detail}".rstrip(),
+                    f"{done:>4} {stage} {detail}".rstrip(),
                     file=sys.stderr,
                     flush=True,
                 )
@@ -40,7 +47,7 @@ def progress(size_bytes: int) -> Iterator[Show]:
     words = TextColumn("{task.description}", markup=False, table_column=Column(ratio=1, no_wrap=True))
     columns = BarColumn(16), DownloadColumn(table_column=Column(no_wrap=True)), words
     with Progress(*columns, console=Console(stderr=True), transient=True, expand=True) as bar:
-        task = bar.add_task("", total=size_bytes)
+        task = bar.add_task("", total=size_bytes or None)
         yield lambda done, stage, detail: bar.update(task, completed=done, description=f"{stage} {detail}")
 
 

@@ -18,7 +18,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from msgspec import Struct
 
-from coordinator.adapters.publishing import reading, staging
+from coordinator.adapters.publishing import publisher, reading, staging
+from coordinator.scheduling import finish
 from machine import mount_points
 from protocol import wire
 from protocol.errors import BadInput, DiskFault, JobFailed
@@ -54,7 +55,7 @@ class Hub:
         return {path.name for path in self._segments.iterdir()}
 
     def assert_no_strays(self):
-        assert self.stored() == {one.hex() for one in self.service.coordinator.catalogue.served()}
+        assert self.stored() == {one.hex() for one in finish(self.service.coordinator.catalogue.served())}
 
     def bytes_of(self, name):
         return b"".join(
@@ -72,6 +73,7 @@ def meddle(monkeypatch, change, times=1):
             change(number)
 
     monkeypatch.setattr(staging.Staging, "keep", keep_and_change)
+    monkeypatch.setattr(publisher, "SMALL_BYTES", -1)  # Small files are read before any is kept.
 
 
 def overwrite(path, fill=b"n"):

@@ -9,6 +9,7 @@ import pytest
 from coordinator.estimates import contact_rates
 from coordinator.estimates.contact_rates import ContactRates
 from coordinator.policies.static import Static
+from coordinator.scheduling import finish
 from coordinator.schema import open_state
 from emulator.world.loop import VirtualLoop
 from protocol import wire
@@ -75,7 +76,7 @@ def test_demand_is_learned_and_rare_content_is_remembered():
         for _ in range(4 * 20):
             s.get("sub", "hot", 60)
             s.wait(6 * HOUR_S)
-        rates = s.world.coordinator.demand.rates()
+        rates = finish(s.world.coordinator.demand.rates())
         assert rates["hot"] == pytest.approx(4, rel=0.1)
         assert rates["hot"] > rates["rare"] > rates["never"] > 0
 
@@ -88,9 +89,9 @@ def test_a_hint_seeds_new_content_at_once_and_gives_way_to_what_happens():
         assert seeds_of(s, "c7") > 10 and seeds_of(s, "c8") == 0
         s.world.stop_coordinator()
         s.world.start_coordinator()
-        assert s.world.coordinator.demand.rates()["c7"] == pytest.approx(30, rel=0.01)
+        assert finish(s.world.coordinator.demand.rates())["c7"] == pytest.approx(30, rel=0.01)
         s.wait(60 * DAY_S)
-        assert s.world.coordinator.demand.rates()["c7"] < 2
+        assert finish(s.world.coordinator.demand.rates())["c7"] < 2
 
 
 def test_the_papers_hourly_average_is_equation_16_and_forgets_within_days():
@@ -103,9 +104,9 @@ def test_the_papers_hourly_average_is_equation_16_and_forgets_within_days():
                 s.get("sub", "film", 60)
             s.wait(HOUR_S)
             per_hour = 0.9 * per_hour + 0.1 * requests
-            assert s.world.coordinator.demand.rates()["film"] == pytest.approx(24 * per_hour)
+            assert finish(s.world.coordinator.demand.rates())["film"] == pytest.approx(24 * per_hour)
         s.wait(4 * DAY_S)
-        assert s.world.coordinator.demand.rates()["film"] < 0.01
+        assert finish(s.world.coordinator.demand.rates())["film"] < 0.01
 
 
 def test_a_report_that_is_repeated_counts_once():

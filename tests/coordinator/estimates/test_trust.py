@@ -8,6 +8,7 @@ from coordinator.policies.epidemic import Epidemic
 from coordinator.policies.push_and_track import PushAndTrack
 from coordinator.policies.static import Static
 from coordinator.record.status import device_statuses
+from coordinator.scheduling import finish
 from coordinator.schema import open_state
 from emulator.world.loop import VirtualLoop
 from protocol.accounting import Source
@@ -25,7 +26,7 @@ def report(s, device, contacts=(), liars=(), entries=()):
 
 
 def problems(s):
-    return {one.id: one.problems for one in device_statuses(s.world.coordinator) if one.problems}
+    return {one.id: one.problems for one in finish(device_statuses(s.world.coordinator)) if one.problems}
 
 
 def relays(s, device):
@@ -138,7 +139,7 @@ def test_a_holder_that_does_not_deliver_is_doubted_until_it_does(records_s):
         gift = Arrival(0, 1, s.digests("film")[0], SEGMENT, "holder", Source.SEED, "request", False)
         report(s, "holder", entries=[gift] * 10)
         assert "does not count on it" in problems(s)["holder"][0]
-        assert not any(one.delivered_bytes for one in device_statuses(s.world.coordinator))
+        assert not any(one.delivered_bytes for one in finish(device_statuses(s.world.coordinator)))
         s.pin("holder", "film")
         s.meet("ann", "holder", 60)
         assert not problems(s) and not trust.useless_to("ann")

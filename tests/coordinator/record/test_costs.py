@@ -12,6 +12,7 @@ from coordinator.policies.static import Static
 from coordinator.record.files import files_by_name
 from coordinator.record.status import coordinator_status, trial_status
 from coordinator.record.status_types import Downloads
+from coordinator.scheduling import finish
 from coordinator.schema import open_state
 from protocol.accounting import Source
 from protocol.messages.report_entries import Arrival
@@ -95,12 +96,12 @@ def test_who_paid_is_the_same_everywhere_and_a_free_download_is_no_cost():
             "slow": Downloads(7, early_bytes=7),
         }
         assert {device: device_status(s, device).downloads for device in paid} == paid
-        status = coordinator_status(s.world.coordinator, "")
+        status = finish(coordinator_status(s.world.coordinator, ""))
         assert (status.saved_bytes, status.downloads) == (size, Downloads(2 * size + 7, 7, size, size, size))
         assert "home 0 B 0 B 0 B 4.0 MB" in " ".join(show_devices(status.devices).split())
         assert [row["metered_bytes"] for row in exported(s, "downloads")] == [size, 0, size, 7]
         assert [row["bytes"] for row in exported(s, "transfers") if row["early"]] == [7]
-        families = text_string_to_metric_families(metrics_text(s.world.coordinator).decode())
+        families = text_string_to_metric_families(finish(metrics_text(s.world.coordinator)).decode())
         values = {
             (one.name, one.labels.get("device")): one.value for kind in families for one in kind.samples
         }
@@ -109,7 +110,7 @@ def test_who_paid_is_the_same_everywhere_and_a_free_download_is_no_cost():
 
         for device in ("home", "seed"):
             erase(s.world.coordinator, device)
-        after = coordinator_status(s.world.coordinator, "")
+        after = finish(coordinator_status(s.world.coordinator, ""))
         assert (after.saved_bytes, after.downloads) == (status.saved_bytes, status.downloads)
         assert tables_that_name(s, "home") == ["devices"]
 
@@ -169,7 +170,7 @@ def test_a_requests_last_segment_is_reported_with_its_outcome():
         s.publish(film=2)
         s.get("ann", "film", 0)
         s.wait(1)
-        assert coordinator_status(s.world.coordinator, "").downloads.metered_bytes == 2 * SEGMENT
+        assert finish(coordinator_status(s.world.coordinator, "")).downloads.metered_bytes == 2 * SEGMENT
 
 
 def test_what_an_access_point_pays_is_no_saving():
@@ -180,7 +181,7 @@ def test_what_an_access_point_pays_is_no_saving():
         s.get("ann", "film")
         s.meet("ann", "point", 60)
         s.wait(7 * HOUR_S)
-        status = coordinator_status(s.world.coordinator, "")
+        status = finish(coordinator_status(s.world.coordinator, ""))
         assert (status.bytes.seed, status.saved_bytes) == (2 * SEGMENT, 0)
 
 
@@ -191,7 +192,7 @@ def test_one_free_download_that_serves_two_requests_costs_nothing():
         for _ in range(2):
             s.get("ann", "film", 0)
         s.wait(HOUR_S)
-        status = coordinator_status(s.world.coordinator, "")
+        status = finish(coordinator_status(s.world.coordinator, ""))
         assert (status.downloads.free_bytes, status.saved_bytes) == (3 * SEGMENT, 6 * SEGMENT)
 
 

@@ -12,6 +12,7 @@ from coordinator.policies.static import Static
 from coordinator.record.export import Export
 from coordinator.record.status import coordinator_status, trial_status
 from coordinator.record.status_types import Period, Trial
+from coordinator.scheduling import finish
 from emulator.world.links import Links
 from protocol.errors import BadInput, DiskFault, Unreachable
 from protocol.units import DAY_S, HOUR_S
@@ -30,7 +31,9 @@ def exported(s, name):
 
 
 def device_status(s, device):
-    return next(one for one in coordinator_status(s.world.coordinator, "").devices if one.id == device)
+    return next(
+        one for one in finish(coordinator_status(s.world.coordinator, "")).devices if one.id == device
+    )
 
 
 def restart_with_clock(s, monkeypatch, device, ahead_s):
@@ -308,4 +311,4 @@ def test_bytes_are_withdrawn_although_an_old_version_of_another_name_had_them():
         catalogue.publish([Draft("notes", 5, digests[1:])])
         assert withdraw(s.world.coordinator, "leak").digests == [digests[0]]
         s.wait(91 * DAY_S)
-        assert catalogue.served() == {digests[1]}
+        assert finish(catalogue.served()) == {digests[1]}

@@ -1,0 +1,160 @@
+"""The longest step of a large coordinator's loop, for each thing that it does.
+
+    python benchmarks/loop_steps.py              # FILES=10000 for a tenth of the files, rows and segments
+
+The coordinator, its database and the folder are real. Its devices are handlers with no socket, and the
+large file is made of invented digests. Planning is held back, and is measured last.
+"""
+
+import asyncio
+import gc
+import os
+import resource
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+from random import Random
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
+import msgspec
+from step_times import time_steps
+
+from coordinator.adapters.pacing import keep_pauses_short
+from coordinator.adapters.run import Service, running_coordinator
+from coordinator.admin import change_catalogue, revoke
+from coordinator.connection import ConnectionHandler
+from coordinator.content.catalogue import Draft
+from coordinator.dashboard.metrics import metrics_text
+from coordinator.dashboard.overview import overview
+from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.record.files import files_by_name
+from coordinator.record.status import coordinator_status
+from coordinator.scheduling import in_turns
+from coordinator.settings import CoordinatorSettings
+from protocol import wire
+from protocol.accounting import SourceBytes
+from protocol.address import Address
+from protocol.messages import control
+from protocol.messages.report_entries import Account, Outcome
+
+FILES = int(os.environ.get("FILES", "100000"))
+DEVICES = int(os.environ.get("DEVICES", "5000"))
+PLANNING_S = 10
+
+steps_s: list[float] = []
+
+
+class Nowhere:
+    def send(self, frame: bytes) -> None: ...
+
+    def hang_up(self) -> None: ...
+
+
+@asynccontextmanager
+async def measured(title: str) -> AsyncIterator[None]:
+    await asyncio.sleep(0)
+    steps_s.clear()
+    began_s = time.process_time()
+    yield
+    await asyncio.sleep(0)
+    longest = ", ".join(f"{1000 * one:.0f}" for one in sorted(steps_s, reverse=True)[:4]) or "under 10"
+    print(f"{title:<28}{time.process_time() - began_s:6.2f} s of CPU; longest, ms: {longest}", flush=True)
+
+
+def connect(service: Service, device: str) -> ConnectionHandler:
+    handler = ConnectionHandler(
+        service.coordinator, service.coordinator.fleet.admit(device, "load"), Nowhere()
+    )
+    hello = control.Hello(b"", [], b"", unpacks=True)
+    for message in (hello, control.Capacity(20_000_000, False, []), control.Subscribe({"site/": b""})):
+        handler.receive(wire.encode(message))
+    return handler
+
+
+async def answers(service: Service, handler: ConnectionHandler, names: list[str]) -> None:
+    outcome = Outcome("r", names, "done", SourceBytes(seed=1), Account("site", "get", 1, 60, FILES, 0, None))
+    messages: dict[str, control.FromAgent] = {
+        "Subscribe": control.Subscribe({"site": b""}),
+        "Browse": control.Browse(1, ""),
+        "Lookup of the folder": control.Lookup(1, "site"),
+        "Lookup of a wrong name": control.Lookup(1, names[7] + "x"),
+        "Want of the large file": control.Want("f", [control.Missing("film", 1, [*range(FILES // 10)])], 600),
+        "Want of the folder": control.Want("r", [control.Missing(name, 1, [0]) for name in names], 600),
+        "its outcome": control.Report(1, 0.0, [], [outcome], []),
+    }
+    for title, message in messages.items():
+        frame = wire.encode(message)
+        async with measured(title):
+            handler.receive(frame)
+            await asyncio.sleep(0.05)
+    coordinator = service.coordinator
+    for title, steps in {
+        "status": coordinator_status(coordinator, ""),
+        "dashboard": overview(coordinator, ""),
+        "demand": coordinator.demand.rates(),
+    }.items():
+        async with measured(title):
+            msgspec.json.encode(await in_turns(steps))
+    async with measured("metrics"):
+        await in_turns(metrics_text(coordinator))
+    async with measured("files"):
+        files_by_name(coordinator, "")
+    async with measured("forgetting"):
+        await in_turns(coordinator.demand.forget_old())
+        await in_turns(coordinator.history.forget_old())
+    async with measured("revoke"):
+        revoke(coordinator, "d1")
+
+
+async def run(service: Service, site: Path) -> None:
+    coordinator, publisher, random = service.coordinator, service.publisher, Random(1)
+    names = [f"site/{number // 1000}/page-{number}.html" for number in range(FILES)]
+    for name in names:
+        (path := site.parent / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(name)
+    with patch.object(coordinator._stepper, "start"):
+        handlers = [connect(service, f"d{number}") for number in range(DEVICES)]
+        for title in ("publish", "republish"):
+            async with measured(title):
+                await publisher.publish_path(site, None)
+        film = Draft("film", FILES * 200_000, tuple(random.randbytes(32) for _ in range(FILES // 10)))
+        async with measured("publish the large file"):
+            await in_turns(change_catalogue(coordinator, [film], []))
+        with coordinator.database as database:
+            database.executemany(
+                "INSERT INTO demand VALUES (?, ?, ?, ?)",
+                [(f"d{at % DEVICES}", str(at), random.choice(names), time.time()) for at in range(5 * FILES)],
+            )
+        await answers(service, handlers[0], names)
+    async with measured("the start of a replan"):
+        coordinator.replan_now()
+        await asyncio.sleep(PLANNING_S)
+    coordinator._stepper.abandon()
+    with patch.object(coordinator._stepper, "start"):
+        async with measured("tidy"):
+            await publisher.tidy()
+        async with measured("a full garbage collection"):
+            gc.collect()
+        async with measured("withdraw"):
+            await publisher.withdraw("site")
+        async with measured("a new device's hello"):
+            connect(service, "new")
+    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000} MB")
+
+
+async def main() -> None:
+    with TemporaryDirectory() as scratch:
+        (folder := Path(scratch, "hub")).mkdir()
+        loopback = Address("127.0.0.1", 0)
+        async with running_coordinator(
+            folder, CoordinatorSettings(Adaptive(), records_s=86_400), loopback, loopback
+        ) as service:
+            await run(service, Path(scratch, "site"))
+
+
+if __name__ == "__main__":
+    keep_pauses_short()
+    time_steps(steps_s.append)
+    asyncio.run(main())

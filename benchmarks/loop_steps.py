@@ -67,7 +67,7 @@ def connect(service: Service, device: str) -> ConnectionHandler:
     handler = ConnectionHandler(
         service.coordinator, service.coordinator.fleet.admit(device, "load"), Nowhere()
     )
-    hello = control.Hello(b"", [], b"", unpacks=True)
+    hello = control.Hello(b"", [], b"", unpacks=True, pages=[])
     for message in (hello, control.Capacity(20_000_000, False, []), control.Subscribe({"site/": b""})):
         handler.receive(wire.encode(message))
     return handler
@@ -87,7 +87,7 @@ async def answers(service: Service, handler: ConnectionHandler, names: list[str]
     for title, message in messages.items():
         frame = wire.encode(message)
         async with measured(title):
-            handler.receive(frame)
+            await in_turns(handler.take(frame))
             await asyncio.sleep(0.05)
     coordinator = service.coordinator
     for title, steps in {

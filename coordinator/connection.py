@@ -2,6 +2,8 @@
 
 import logging
 
+from msgspec.structs import replace
+
 from coordinator.content.shorthand import Shorthand
 from coordinator.coordinator import Coordinator
 from coordinator.estimates.contact_rates import Span
@@ -15,6 +17,7 @@ from coordinator.fleet.plausible import (
     plausible_health,
     plausible_want,
 )
+from coordinator.scheduling import Steps, batched, finish
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import Unreachable
@@ -49,6 +52,7 @@ from protocol.messages.report_entries import Arrival
 
 log = logging.getLogger(__name__)
 
+_FILES_IN_A_STEP = 2500
 _CONTACT_BYTES = 40
 """About what one takes in the database, and a row of them beside that."""
 
@@ -86,7 +90,11 @@ class ConnectionHandler:
         return self._device.connection is self._connection or self._clones.is_aside(self._connection)
 
     def receive(self, frame: bytes) -> None:
-        """Raises `JobFailed` if the connection should be dropped."""
+        """Without a pause."""
+        finish(self.take(frame))
+
+    def take(self, frame: bytes) -> Steps[None]:
+        """The next frame waits for the last step. Raises `JobFailed` if the connection should be dropped."""
         coordinator, device = self._coordinator, self._coordinator.fleet.member(self._device.id)
         if is_too_long(frame := self._packing.unpack(frame), coordinator.known_segments):
             # Hanging up would only have an agent send the same again, for ever.
@@ -112,13 +120,7 @@ class ConnectionHandler:
             case Want() if coordinator.requests.is_full(device.id, message.request):
                 pass  # It gets no relays, and still goes to the origin in time.
             case Want():
-                message = plausible_want(message, coordinator.catalogue)
-                names = (file.name for file in message.files)
-                counted = coordinator.demand.count(device.id, message.request, names, coordinator.clock.now())
-                coordinator.history.add_want(device.id, message)
-                coordinator.planner.requested(device.id, message, counted)
-                coordinator.relays.want(device.id, message)
-                coordinator.estimates_changed()
+                yield from self._take_want(message)
             case InventoryChange():
                 if coordinator.planner.take_inventory(device.id, message):
                     coordinator.plan_soon()
@@ -179,6 +181,24 @@ class ConnectionHandler:
     def _take_pages(self, gained: list[PageKey], lost: list[PageKey]) -> None:
         if unknown := self._shorthand.follow(gained, lost):
             self._device.send(UnknownPages(unknown))
+
+    def _take_want(self, want: Want) -> Steps[None]:
+        """A want for many files takes several steps, and ends with its connection."""
+        coordinator, device = self._coordinator, self._device
+        want = yield from plausible_want(want, coordinator.catalogue)
+        for at, files in enumerate(list(batched(want.files, _FILES_IN_A_STEP)) or [[]]):
+            if device.connection is not self._connection:
+                return
+            counted = []
+            if not at:
+                names = (file.name for file in want.files)
+                counted = coordinator.demand.count(device.id, want.request, names, coordinator.clock.now())
+                coordinator.history.add_want(device.id, want)
+            coordinator.planner.requested(device.id, replace(want, files=files), counted)
+            yield None
+        if device.connection is self._connection:
+            coordinator.relays.want(device.id, want)
+            coordinator.estimates_changed()
 
     def _take_capacity(self, capacity: Capacity) -> None:
         coordinator, device = self._coordinator, self._device

@@ -14,6 +14,7 @@ from coordinator.connection import ConnectionHandler
 from coordinator.coordinator import Coordinator
 from coordinator.dashboard.routes import health_response
 from coordinator.fleet.plausible import longest_frame_bytes
+from coordinator.scheduling import in_turns
 from machine.network.frames import FrameChannel
 from machine.network.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from machine.segment_files import SegmentFiles
@@ -66,7 +67,7 @@ def coordinator_app(coordinator: Coordinator, authority: Authority, files: Segme
                 transport.abort()
         try:
             while True:
-                handler.receive(await channel.receive())
+                await in_turns(handler.take(await channel.receive()))
                 connection.flush()
                 # A device that floods is slowed down, so that other devices get their turn.
                 if (count := count + 1) % 10 == 0:

@@ -9,6 +9,7 @@ from coordinator.content.catalogue import Catalogue
 from coordinator.estimates.contact_rates import Span
 from coordinator.estimates.known_segments import KnownSegments
 from coordinator.fleet.devices import MAX_LABEL, Fleet
+from coordinator.scheduling import Steps, batched
 from protocol import wire
 from protocol.identity import DeviceId
 from protocol.messages.control import MAX_PATIENCE_S, Capacity, HealthReport, Missing, Report, Want
@@ -36,13 +37,16 @@ def is_too_long(frame: bytes, known: KnownSegments) -> bool:
     return len(frame) > _longest_inventory_bytes(known) or wire.decode(frame, _Tagged).tag != "Stock"
 
 
-def plausible_want(want: Want, catalogue: Catalogue) -> Want:
+def plausible_want(want: Want, catalogue: Catalogue) -> Steps[Want]:
     """Each published file once, with each of its segments once."""
-    files = {
-        file.name: Missing(file.name, file.version, list(dict.fromkeys(file.indexes)))
-        for file in want.files
-        if file.name in catalogue.contents
-    }
+    files: dict[str, Missing] = {}
+    for some in batched(want.files):
+        files |= {
+            file.name: Missing(file.name, file.version, list(dict.fromkeys(file.indexes)))
+            for file in some
+            if file.name in catalogue.contents
+        }
+        yield None
     return replace(want, files=list(files.values()), patience_s=min(want.patience_s, MAX_PATIENCE_S))
 
 

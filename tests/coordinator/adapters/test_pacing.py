@@ -35,3 +35,12 @@ async def test_what_is_held_goes_out_before_a_hang_up():
     connection.send("revoked")
     connection.hang_up()
     assert written == ["revoked", "end"]
+
+
+async def test_news_that_is_overdue_goes_out_in_larger_turns(monkeypatch):
+    monkeypatch.setattr("coordinator.adapters.pacing.OVERDUE_S", -1.0)
+    written, pacer = [], Pacer()
+    for number in range(1000):
+        PacedConnection(Wire(written), pacer).send(number)
+    await asyncio.sleep(0)
+    assert written == list(range(250))

@@ -438,3 +438,34 @@ async def test_what_the_first_release_published_gets_no_needless_version(tmp_pat
     async with coordinator_in(tmp_path / "hub") as service:
         assert (await service.publisher.publish_path(film, None)).unchanged == ["film"]
         assert service.coordinator.catalogue.contents["film"].signed == old != signed
+
+
+async def test_small_files_are_kept_together_and_one_that_changes_meanwhile_is_read_again(hub, monkeypatch):
+    hub.write(*"abcdef")
+    (hub.folder / "empty").touch()
+    keep, kept, changes = staging.Staging.keep, [], [hub.folder / "a"]
+
+    def change_once(file, status):
+        while changes:
+            append(changes.pop())
+        return 0.0
+
+    monkeypatch.setattr(reading, "_unsettled_s", change_once)
+    monkeypatch.setattr(
+        staging.Staging, "keep", lambda self, some: kept.append(len(some)) or keep(self, some)
+    )
+    await hub.publish()
+    assert kept == [5, 1]
+    assert [hub.bytes_of(name) for name in ("f/a", "f/f", "f/empty")] == [b"amore", b"f", b""]
+    hub.assert_no_strays()
+
+
+@pytest.mark.parametrize("limit", ["MAX_FOLDER_FILES", "MAX_CATALOGUE_FILES", "MAX_FILE_SEGMENTS"])
+async def test_what_is_past_a_limit_is_refused_before_any_file_is_opened(hub, monkeypatch, limit):
+    hub.write("a", "b", "z")
+    os.truncate(hub.folder / "z", 2 * STEP + 1)
+    monkeypatch.setattr(f"coordinator.content.limits.{limit}", 2)
+    monkeypatch.setattr(reading, "_open", None)
+    with pytest.raises(BadInput, match="the most"):
+        await hub.publish()
+    assert not hub.contents and not hub.stored()

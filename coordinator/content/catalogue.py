@@ -226,12 +226,15 @@ class Catalogue:
         return self._entries[self._span(prefix)]
 
     def listing_hash(self, prefix: str) -> bytes:
-        """Remembered, as a whole fleet may ask for the same one."""
-        if prefix not in self._hashes:
+        """That of a long list is remembered, as a whole fleet may ask for the same one."""
+        if prefix in self._hashes:
+            return self._hashes[prefix]
+        list_hash = listing_hash(map(attrgetter("name", "version"), entries := self.entries(prefix)))
+        if len(entries) > scheduling.BATCH:
             if len(self._hashes) >= _MOST_HASHES:
                 del self._hashes[next(iter(self._hashes))]
-            self._hashes[prefix] = listing_hash(map(attrgetter("name", "version"), self.entries(prefix)))
-        return self._hashes[prefix]
+            self._hashes[prefix] = list_hash
+        return list_hash
 
     def lookup(self, name: str) -> list[Content]:
         return [self.contents[name]] if name in self.contents else list(self.starting_with(name + "/"))

@@ -90,6 +90,9 @@ async def answers(service: Service, handler: ConnectionHandler, names: list[str]
             await in_turns(handler.take(frame))
             await asyncio.sleep(0.05)
     coordinator = service.coordinator
+    async with measured("their receipts"):
+        while coordinator.history.receipts._waiting:
+            await asyncio.sleep(0.1)
     for title, steps in {
         "status": coordinator_status(coordinator, ""),
         "dashboard": overview(coordinator, ""),

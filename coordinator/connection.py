@@ -143,7 +143,9 @@ class ConnectionHandler:
             case RosterRequest():
                 coordinator.beacon_keys.answer(device, message)
             case Lookup():
-                device.send(coordinator.listings.answer(message, knows_pages=bool(device.shorten)))
+                found = yield from coordinator.listings.answer(message, knows_pages=bool(device.shorten))
+                if device.connection is self._connection:
+                    device.send(found)
             case PageRequest():
                 page = coordinator.listings.index.pages.get(key_of(message.digest))
                 device.send(PageData(message.ref, page.data if page else b""))

@@ -14,7 +14,7 @@ from concurrent.futures import Future
 from contextlib import closing
 from functools import partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from machine.clock import Clock, Timer
 from machine.database import transaction
@@ -106,6 +106,23 @@ def delete_rows(database: sqlite3.Connection, table: str, where: str, values: Se
         with transaction(database):
             database.execute(f"DELETE FROM {table} WHERE {within} AND {where}", values)
         yield None
+
+
+class Shared(Generic[T]):
+    """Work that many may wait for. Each of them advances it, and it is done once."""
+
+    def __init__(self, steps: Steps[T]) -> None:
+        self._results: list[T] = []
+        self._steps = self._keeping(steps)
+
+    def result(self) -> Steps[T]:
+        for job in self._steps:
+            assert job is None
+            yield None
+        return self._results[0]
+
+    def _keeping(self, steps: Steps[T]) -> Steps[None]:
+        self._results.append((yield from steps))
 
 
 class Stepper:

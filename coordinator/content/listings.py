@@ -8,14 +8,14 @@ from itertools import groupby
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from coordinator.content.catalogue import Catalogue
-from coordinator.scheduling import Steps
+from coordinator.content.catalogue import Catalogue, Content
+from coordinator.scheduling import Shared, Steps, batched
 from machine.database import transaction
 from protocol.errors import DiskFault
 from protocol.listings.listing import FolderListing, SignedListing
 from protocol.listings.page import MAX_PAGE_BYTES, Page
-from protocol.listings.page_index import PageIndex, ranges_of
-from protocol.manifest import Manifest
+from protocol.listings.page_index import PageIndex, Ranges, ranges_of
+from protocol.manifest import Manifest, SignedManifest
 from protocol.messages.control import MAX_PAGES, Found, Lookup
 
 FEWEST = 32
@@ -36,7 +36,7 @@ class Listings:
         self._key = key
         self.index = PageIndex()
         self._uncut: deque[Iterator[list[Manifest]]] = deque()
-        self._cached: dict[str, tuple[int, SignedListing]] = {}
+        self._cached: dict[str, tuple[int, Shared[SignedListing]]] = {}
         outdated = []
         for row, data in database.execute("SELECT rowid, data FROM pages").fetchall():
             if any(map(self._is_current, (page := Page(data)).manifests)):
@@ -58,7 +58,7 @@ class Listings:
                 self._cut(list(filter(self._is_current, group)))
                 yield None
 
-    def answer(self, lookup: Lookup, *, knows_pages: bool) -> Found:
+    def answer(self, lookup: Lookup, *, knows_pages: bool) -> Steps[Found]:
         catalogue, name = self._catalogue, lookup.name
         if lookup.version:
             return Found(lookup.ref, catalogue.earlier(name, lookup.version))
@@ -70,9 +70,9 @@ class Listings:
             return Found(
                 lookup.ref, [one.signed for one in ([file] if file else catalogue.starting_with(prefix))]
             )
-        for _ in self.cut_pages():
-            pass
-        return Found(lookup.ref, [], None, self._sign(name, 0, [name]) if file else self._listing(prefix))
+        yield from self.cut_pages()
+        listing = yield from self._sign(name, 0, [file]) if file else self._listing(prefix)
+        return Found(lookup.ref, [], None, listing)
 
     def _is_current(self, manifest: Manifest) -> bool:
         content = self._catalogue.contents.get(manifest.name)
@@ -87,35 +87,38 @@ class Listings:
                         self._database.execute("INSERT INTO pages VALUES (?)", [page.data])
                     self.index.add(page)
 
-    def _listing(self, prefix: str) -> SignedListing:
+    def _listing(self, prefix: str) -> Steps[SignedListing]:
         (version,) = self._database.execute(
             "SELECT count(*) + count(withdrawal) FROM editions WHERE name >= ? AND name < ?",
             [prefix, prefix + chr(0x10FFFF)],
         ).fetchone()
         cached = self._cached.pop(prefix, None)
         if not cached or cached[0] != version:
-            names = [content.manifest.name for content in self._catalogue.starting_with(prefix)]
-            cached = version, self._sign(prefix, version, names)
+            cached = version, Shared(self._sign(prefix, version, list(self._catalogue.starting_with(prefix))))
         self._cached[prefix] = cached
         if len(self._cached) > CACHED:
             del self._cached[next(iter(self._cached))]
-        return cached[1]
+        return cached[1].result()
 
-    def _sign(self, prefix: str, version: int, names: list[str]) -> SignedListing:
-        contents, files, unpaged = self._catalogue.contents, defaultdict[Page, list[int]](list), []
-        for name in names:
-            if spot := self.index.find_file(name, contents[name].manifest.version):
-                files[spot.page].append(spot.at)
+    def _sign(self, prefix: str, version: int, contents: list[Content]) -> Steps[SignedListing]:
+        files, signed = defaultdict[Page, dict[int, SignedManifest]](dict), []
+        for some in batched(contents):
+            for content in some:
+                if spot := self.index.find_file(content.manifest.name, content.manifest.version):
+                    files[spot.page][spot.at] = content.signed
+                else:
+                    signed.append(content.signed)
+            yield None
+        ranges: Ranges = {}
+        for page, own in files.items():
+            if len(own) < LEAST_SHARE * len(page.files):
+                signed += own.values()
             else:
-                unpaged.append(name)
-        positions = {}
-        for page, some in files.items():
-            if len(some) < LEAST_SHARE * len(page.files):
-                unpaged += (page.manifests[file].name for file in some)
-            else:
-                positions[page.digest] = [at for file in some for at in range(*page.starts[file : file + 2])]
-        signed = [contents[name].signed for name in unpaged]
-        return SignedListing.sign(FolderListing(prefix, version, ranges_of(positions), signed), self._key)
+                ranges |= ranges_of(
+                    {page.digest: [at for file in own for at in range(*page.starts[file : file + 2])]}
+                )
+            yield None
+        return SignedListing.sign(FolderListing(prefix, version, ranges, signed), self._key)
 
 
 def _groups(manifests: Sequence[Manifest]) -> Iterator[list[Manifest]]:

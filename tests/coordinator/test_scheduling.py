@@ -9,7 +9,7 @@ from coordinator.admin import erase, withdraw
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.policies.paper import Paper
 from coordinator.policies.static import Static
-from coordinator.scheduling import BREATHER_S
+from coordinator.scheduling import BREATHER_S, Shared, each, finish
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import chain, held, tables_that_name
 from tests.support.story import SEGMENT, story
@@ -153,3 +153,16 @@ def test_a_device_that_restarts_between_its_appraisal_and_its_order_is_told_what
 
     demand = {"old": 0.1, "new": 5}
     at_each_step(Adaptive(), prepare, lambda s: s.restart("helper"), check, known_demand=demand)
+
+
+def test_shared_work_is_done_once_and_outlasts_a_caller_who_gives_up():
+    done = []
+
+    def work():
+        yield from each(range(5), done.append)
+        return "listing"
+
+    shared = Shared(work())
+    first, second = shared.result(), shared.result()
+    next(first), next(second), first.close()
+    assert finish(second) == finish(shared.result()) == "listing" and done == list(range(5))

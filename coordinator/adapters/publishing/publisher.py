@@ -289,9 +289,10 @@ async def _drafts_of(listing: Listing, stage: Stage) -> list[Draft]:
 
 
 def _batches(listing: Listing) -> Iterator[dict[str, Path]]:
+    """It empties the listing as it goes, since freeing all its paths at once would hold up the fleet."""
     files, size_bytes = {}, 0
-    for name, path in listing.files.items():
-        files[name], size_bytes = path, size_bytes + listing.sizes_bytes[name]
+    for name in list(listing.files):
+        files[name], size_bytes = listing.files.pop(name), size_bytes + listing.sizes_bytes[name]
         if len(files) >= BATCH or size_bytes >= BATCH_BYTES:
             yield files
             files, size_bytes = {}, 0

@@ -41,9 +41,9 @@ class SegmentFiles:
 
     def write(self, digest: Digest, data: bytes) -> None:
         """The caller has verified it."""
-        self.write_many({digest: data})
+        self.write_batch({digest: data})
 
-    def write_many(self, segments: Mapping[Digest, bytes]) -> None:
+    def write_batch(self, segments: Mapping[Digest, bytes]) -> None:
         write_all_private({self._folder / digest.hex(): data for digest, data in segments.items()})
         self._checksums |= {digest: xxh3_64_intdigest(data) for digest, data in segments.items()}
 

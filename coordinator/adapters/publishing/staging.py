@@ -83,7 +83,7 @@ class Staging:
                     f"{self._folder} has only {show_size(max(room_bytes, 0))} to spare, so nothing is "
                     "published; free some space there"
                 )
-            self._files.write_many(new)
+            self._files.write_batch(new)
 
 
 class Stage:

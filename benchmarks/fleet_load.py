@@ -179,6 +179,12 @@ async def load(title: str, devices: list[Device], coordinator: Process) -> None:
     print(f"  both, from the request: {spread([one for one, _ in order_times_s] or [0])}", flush=True)
 
 
+def write_segment(path: Path, text: str) -> None:
+    """A whole one: the plan goes by bytes, so every device would seed all of a library of small files."""
+    path.write_text(text)
+    os.truncate(path, 2_000_000)
+
+
 def spread(times_s: list[float]) -> str:
     p50, p99, worst = (1000 * sorted(times_s)[int(share * (len(times_s) - 1))] for share in (0.5, 0.99, 1))
     return f"median {p50:.0f} ms, p99 {p99:.0f} ms, worst {worst:.0f} ms"
@@ -192,7 +198,7 @@ async def fleet() -> None:
         (folder := Path(scratch, "hub")).mkdir()
         (library := Path(scratch, "library")).mkdir()
         for number in range(CONTENTS):
-            (library / str(number)).write_text(f"{number:100}")
+            write_segment(library / str(number), str(number))
         async with new_session() as session:
             devices, random = enrolled(folder, session), Random(1)
             async with Process("coordinator", folder, "--policy", POLICY) as coordinator:
@@ -210,7 +216,7 @@ async def fleet() -> None:
                 await until_quiet(process)
                 gc.disable()  # A pause here would be counted against the coordinator.
                 await load("steady", devices, coordinator)
-                (library / "0").write_text("news")
+                write_segment(library / "0", "news")
                 await coordinator.call("publish_path", source=str(library / "0"), name="news", hint=5000)
                 await load("while it replans", devices, coordinator)
                 await until_quiet(process)

@@ -465,7 +465,7 @@ async def test_what_is_past_a_limit_is_refused_before_any_file_is_opened(hub, mo
     hub.write("a", "b", "z")
     os.truncate(hub.folder / "z", 2 * STEP + 1)
     monkeypatch.setattr(f"coordinator.content.limits.{limit}", 2)
-    monkeypatch.setattr(reading, "_open", None)
+    monkeypatch.setattr(reading, "open_regular", None)
     with pytest.raises(BadInput, match="the most"):
         await hub.publish()
     assert not hub.contents and not hub.stored()

@@ -125,10 +125,10 @@ class ConnectionHandler:
                 if coordinator.planner.take_inventory(device.id, message):
                     coordinator.plan_soon()
             case Received():
-                coordinator.relays.received(device.id, message.request, message.digest)
+                coordinator.relays.received(device.id, message.request, [message.digest])
             case ReceivedIn():
-                for digest in coordinator.listings.index.digests(message.received):
-                    coordinator.relays.received(device.id, message.request, digest)
+                digests = coordinator.listings.index.digests(message.received)
+                coordinator.relays.received(device.id, message.request, digests)
             case DeclineEarly():
                 coordinator.planner.relay_choice.declined(device.id, message.name)
             case Capacity():

@@ -180,7 +180,7 @@ class Coordinator:
                 self.seeds,
                 OpenRequests(self.seeds),
             ),
-            review=lambda requests: self.relays.mark_dirty(requests),
+            review=lambda digests: self.relays.mark_stale(digests),
         )
         planner = settings.policy.start(view)
         return view.inventory, view.requests, planner, RelayOrders(self.database, view, planner.relay_choice)

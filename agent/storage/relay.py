@@ -3,30 +3,16 @@
 from collections.abc import Container, Iterable
 from functools import partial
 
-from msgspec import Struct, field
-
 from agent.events import RelayOrdered
-from agent.journal_table import JournalTable
 from agent.peers.transfers import Transfers
 from agent.ports import Ports
+from agent.storage.relay_journal import AcceptedOrder, RelayJournal
 from agent.storage.retention import Pickup
 from agent.storage.store import Store
 from machine.clock import Timer
 from protocol.identity import DeviceId
-from protocol.manifest import Digest, Segment
+from protocol.manifest import Digest
 from protocol.messages.control import RelayOrder, Release
-
-
-class AcceptedOrder(Struct):
-    """All that this device has been asked to carry for one request, as the journal keeps it."""
-
-    subscriber: DeviceId
-    deadline_s: float
-    patience_s: float
-    segments: dict[Digest, Segment]
-    feeds: set[DeviceId] = field(default_factory=set)
-    worths: dict[Digest, float] | None = None
-    """None for a reserved order, which has slots of its own."""
 
 
 class Relay:
@@ -36,13 +22,17 @@ class Relay:
         self._transfers = transfers
         self._ports = ports
         self._store = store
-        self._table = JournalTable(ports.journal, "relaying", AcceptedOrder)
-        self.orders = self._table.load()
+        self._journal = RelayJournal(ports.journal)
+        self.orders = self._journal.load()
+        self._reserving: dict[str, AcceptedOrder] = {}
+        self._naming: dict[Digest, dict[str, AcceptedOrder]] = {}
+        """The orders that name each segment."""
         self._timers: dict[str, Timer] = {}
         for key, accepted in self.orders.items():
             # The clock may have been set back since.
             accepted.deadline_s = min(accepted.deadline_s, ports.clock.now() + accepted.patience_s)
             self._expire_in_time(key)
+            self._index(key, accepted.segments)
         self._claim_all()
 
     def accept(self, order: RelayOrder) -> None:
@@ -74,8 +64,8 @@ class Relay:
 
     def carries_for(self, peer: DeviceId, digest: Digest) -> bool:
         return digest in self._store.held and any(
-            digest in accepted.segments and (peer == accepted.subscriber or peer in accepted.feeds)
-            for accepted in self.orders.values()
+            peer == accepted.subscriber or peer in accepted.feeds
+            for accepted in self._naming.get(digest, {}).values()
         )
 
     def _add(self, order: RelayOrder) -> int:
@@ -91,9 +81,25 @@ class Relay:
         if order.feeds:
             accepted.feeds.add(order.feeds)
         if order.worth is not None:
-            accepted.worths = (accepted.worths or {}) | dict.fromkeys(segments, order.worth)
-        self._table.note({key: accepted})
+            accepted.worths = accepted.worths or {}
+            accepted.worths.update(dict.fromkeys(segments, order.worth))
+        self._index(key, segments)
+        self._journal.note(key, accepted, segments)
         return len(accepted.segments) - before
+
+    def _index(self, key: str, digests: Iterable[Digest]) -> None:
+        accepted = self.orders[key]
+        for digest in digests:
+            self._naming.setdefault(digest, {})[key] = accepted
+        if accepted.worths is None:
+            self._reserving[key] = accepted
+        else:
+            self._reserving.pop(key, None)
+
+    def _unindex(self, key: str, digest: Digest) -> None:
+        del self._naming[digest][key]
+        if not self._naming[digest]:
+            del self._naming[digest]
 
     def _announce(self, order: RelayOrder, but: Container[tuple[DeviceId, Digest]] = ()) -> None:
         """A copy that is here for one subscriber may now go to another. Old news would cost peers a link."""
@@ -105,7 +111,8 @@ class Relay:
         accepted = self.orders[key]
         digests = list(accepted.segments) if digests is None else digests
         for digest in digests:
-            accepted.segments.pop(digest, None)
+            if accepted.segments.pop(digest, None):
+                self._unindex(key, digest)
             if accepted.worths:
                 accepted.worths.pop(digest, None)
         # Only the last release is journalled. After a restart, `Welcome` corrects the others.
@@ -115,9 +122,11 @@ class Relay:
         self._transfers.drop_unwanted()
 
     def _remove(self, key: str) -> None:
-        del self.orders[key]
+        for digest in self.orders.pop(key).segments:
+            self._unindex(key, digest)
+        self._reserving.pop(key, None)
         self._timers.pop(key).cancel()
-        self._table.erase([key])
+        self._journal.erase(key)
 
     def _expire_in_time(self, key: str) -> None:
         self._timers[key] = self._ports.clock.call_at(
@@ -136,8 +145,7 @@ class Relay:
         self._price([*self._store.claims.pickups, *priced])
 
     def _reserve(self) -> None:
-        reserving = [accepted for accepted in self.orders.values() if accepted.worths is None]
-        reserving.sort(key=lambda accepted: accepted.deadline_s)
+        reserving = sorted(self._reserving.values(), key=lambda accepted: accepted.deadline_s)
         self._store.reserve(segment for accepted in reserving for segment in accepted.segments.values())
 
     def _price(self, digests: Iterable[Digest]) -> None:
@@ -146,7 +154,7 @@ class Relay:
         for digest in digests:
             offers = [
                 Pickup(accepted.worths[digest], accepted.segments[digest])
-                for accepted in self.orders.values()
+                for accepted in self._naming.get(digest, {}).values()
                 if accepted.worths and digest in accepted.worths
             ]
             pickups[digest] = max(offers, key=lambda pickup: pickup.worth, default=None)

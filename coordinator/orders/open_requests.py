@@ -1,13 +1,14 @@
 """The requests that are waiting for peers, and the relay orders that stand for each."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from coordinator.content.catalogue import Unit
 from coordinator.fleet.devices import Device
 from coordinator.orders.seed_orders import SeedOrders
+from coordinator.orders.windows import Window, weight_bytes
 from machine.clock import Timer
 from protocol.identity import DeviceId
 from protocol.manifest import MAX_SEGMENT_BYTES, Digest, Segment
@@ -44,6 +45,10 @@ class Need:
     """These devices are not asked again, so that no copy goes back and forth."""
     share: float = 1.0
     """The share of its planned relays that the segment gets. It falls in a surge."""
+    place: int = 0
+    """In the order in which its request came to lack them."""
+    worths: Mapping[DeviceId, float] = field(default_factory=dict)
+    """Who should carry it, by its latest review. Those whose windows are full have no order yet."""
 
 
 @dataclass(eq=False)
@@ -65,6 +70,12 @@ class OpenRequest:
     short: dict[Need, None] = field(default_factory=dict)
     """Needs with fewer relays than the plan gives, in turn, so that each has one before any has two."""
     queued_for: list[DeviceId] = field(default_factory=list)
+    stale: dict[Need, None] = field(default_factory=dict)
+    """Needs whose worths may have changed since their last review."""
+    places: int = 0
+    weight_bytes: int = 0
+    """Of all its needs, as a window counts them."""
+    windows: dict[DeviceId, Window] = field(default_factory=dict)
 
     def relays(self) -> dict[DeviceId, bool]:
         """Each relay that has been asked, and whether it is known to have picked anything up."""
@@ -82,6 +93,8 @@ class OpenRequests:
         self._needing: dict[Digest, dict[OpenRequest, None]] = {}
         self._asked: dict[DeviceId, Counter[OpenRequest]] = defaultdict(Counter)
         self._queues: dict[DeviceId, dict[OpenRequest, None]] = defaultdict(dict)
+        self._smallest_queued_bytes: dict[DeviceId, int] = {}
+        """Since each queue was last empty."""
         self._segments: Counter[DeviceId] = Counter()
         self._orders: Counter[DeviceId] = Counter()
         self._slots: Counter[DeviceId] = Counter()
@@ -121,8 +134,14 @@ class OpenRequests:
     def relayed_by(self, relay: DeviceId) -> list[OpenRequest]:
         return list(self._asked.get(relay, ()))
 
-    def queued_for(self, relay: DeviceId) -> list[OpenRequest]:
-        return list(self._queues.get(relay, ()))
+    def with_room_on(self, relay: Device) -> Iterator[OpenRequest]:
+        """The requests that are queued for it, each if the relay has room for it when its turn comes."""
+        least_bytes = self._smallest_queued_bytes.get(relay.id, MAX_SEGMENT_BYTES)
+        for request in list(self._queues.get(relay.id, ())) if self.free_bytes(relay) >= least_bytes else ():
+            if (free_bytes := self.free_bytes(relay)) < least_bytes:
+                return
+            if free_bytes >= request.smallest_bytes:
+                yield request
 
     def slots_used(self, relay: DeviceId) -> int:
         return self._slots[relay]
@@ -151,12 +170,18 @@ class OpenRequests:
     def add_need(self, request: OpenRequest, need: Need) -> None:
         """Or move it to the end, if the request has it already."""
         digest = need.segment.digest
+        if digest not in request.needs:
+            need.place, request.places = request.places, request.places + 1
+            request.weight_bytes += weight_bytes(need)
         request.needs[digest] = request.needs.pop(digest, need)
         request.smallest_bytes = min(request.smallest_bytes, need.segment.size_bytes)
         self._needing.setdefault(digest, {})[request] = None
 
     def remove_need(self, request: OpenRequest, digest: Digest) -> None:
-        request.short.pop(request.needs.pop(digest), None)
+        request.short.pop(need := request.needs.pop(digest), None)
+        request.stale.pop(need, None)
+        request.weight_bytes -= weight_bytes(need)
+        need.worths = {}
         del self._needing[digest][request]
         if not self._needing[digest]:
             del self._needing[digest]
@@ -170,6 +195,8 @@ class OpenRequests:
             need.orders[relay] = order
         else:
             del need.orders[relay]
+            if window := request.windows.get(relay):
+                window.released(need)
             asked[request] -= 1
             if not asked[request]:
                 del asked[request]
@@ -194,4 +221,6 @@ class OpenRequests:
             del self._queues[relay][request]
         request.queued_for = relays
         for relay in relays:
+            least_bytes = self._smallest_queued_bytes[relay] if self._queues[relay] else MAX_SEGMENT_BYTES
+            self._smallest_queued_bytes[relay] = min(least_bytes, request.smallest_bytes)
             self._queues[relay][request] = None

@@ -10,8 +10,8 @@ from itertools import islice
 from msgspec.structs import replace
 
 from coordinator.orders.open_requests import Need, OpenRequest, Order
+from coordinator.orders.review_queue import ReviewQueue
 from coordinator.policies.interface import FleetView, RelayChoice
-from machine.clock import Timer
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import DiskFault
@@ -23,6 +23,9 @@ from protocol.messages.report_entries import RequestId
 REVIEWS = 3
 """In a request's patience, beside those that follow a pick-up or a first meeting."""
 GATHER_S = 1.0
+BULK_GATHER_S = 15.0
+"""The segments of a large file come one after another, and one message serves a run of them."""
+FEW_NEEDS = 4
 UNPROVEN_ORDERS = 12
 """At one time, for a subscriber whose contacts nobody bears out. A file has so many for each segment."""
 UNPROVEN_FILE_BYTES = 64_000_000
@@ -44,8 +47,9 @@ class RelayOrders:
         self._requests = view.requests
         self._trust = view.trust
         self._choice = choice
-        self._dirty: dict[OpenRequest, None] = {}
-        self._timer: Timer | None = None
+        self._reviews = ReviewQueue(view.clock, self._review)
+        self._unsent: dict[OpenRequest, dict[DeviceId, list[Digest]]] = {}
+        """Releases that are being gathered, until the request's next review."""
         self._restore()
         view.inventory.changed.connect(self._follow_inventory)
 
@@ -59,17 +63,22 @@ class RelayOrders:
             row = subscriber, want.request, request.deadline_s, wire.encode(kept)
             self._save_want("INSERT OR REPLACE INTO wants VALUES (?, ?, ?, ?)", row)
             self._choice.needs_changed(request)
-            self._review(request)
+            self._review_now(request)
             self.offer(freed)
 
-    def received(self, subscriber: DeviceId, request_id: RequestId, digest: Digest) -> None:
-        if (request := self._requests.find(subscriber, request_id)) and digest in request.needs:
+    def received(self, subscriber: DeviceId, request_id: RequestId, digests: Iterable[Digest]) -> None:
+        request = self._requests.find(subscriber, request_id)
+        if request and (needed := [digest for digest in dict.fromkeys(digests) if digest in request.needs]):
             request.unchanged_since_s = self._clock.now()
-            self.offer(self._drop(request, [digest]))
+            if freed := self._drop(request, needed):
+                self._follow_releases(request)
+                self.offer(freed)
 
     def close(self, subscriber: DeviceId, request_id: RequestId) -> None:
         if request := self._requests.find(subscriber, request_id):
             freed = self._drop(request, list(request.needs))
+            self._send_releases(request)
+            request.windows.clear()
             self._save_want(
                 "DELETE FROM wants WHERE subscriber = ? AND request = ?", (subscriber, request_id)
             )
@@ -85,12 +94,15 @@ class RelayOrders:
 
     def withdraw(self, digests: Collection[Digest]) -> None:
         for request in self._requests.of():
-            self.offer(self._drop(request, [digest for digest in request.needs if digest in digests]))
+            freed = self._drop(request, [digest for digest in request.needs if digest in digests])
+            self._send_releases(request)
+            self.offer(freed)
 
     def dismiss(self, relay: DeviceId) -> None:
         """Take a device off every request."""
         for request in (requests := self._requests.relayed_by(relay)):
             self._take_off(request, relay, [need for need in request.needs.values() if relay in need.orders])
+            self._send_releases(request)
         self.mark_dirty(requests)
 
     def follow_plan(self) -> None:
@@ -107,15 +119,20 @@ class RelayOrders:
             if self._choice.reserves:
                 self._review(request)
             else:
-                self._dirty[request] = None
-                self._timer = self._timer or self._clock.call_at(self._clock.now() + GATHER_S, self._flush)
+                self._reviews.add(request, GATHER_S, is_whole=True)
+
+    def mark_stale(self, digests: Iterable[Digest]) -> None:
+        """These segments' worths have changed, in every request that lacks them."""
+        for digest in digests:
+            for request in self._requests.needing(digest):
+                request.stale[request.needs[digest]] = None
+                self._reviews.add(request, GATHER_S)
 
     def offer(self, relays: Iterable[DeviceId]) -> None:
         """These devices may have free slots again, for the requests that are queued for them."""
         for relay in relays:
-            for request in self._requests.queued_for(relay):
-                if self._requests.free_bytes(self._fleet.devices[relay]) >= request.smallest_bytes:
-                    self._review(request)
+            for request in self._requests.with_room_on(self._fleet.devices[relay]):
+                self._review(request)
 
     def orders_of(self, relay: DeviceId) -> list[RelayOrder]:
         alike: dict[tuple[OpenRequest, Order], list[Need]] = defaultdict(list)
@@ -127,7 +144,8 @@ class RelayOrders:
 
     def stop(self) -> None:
         self._choice.stop()
-        for timer in filter(None, [self._timer, *(request.timer for request in self._requests.of())]):
+        self._reviews.stop()
+        for timer in filter(None, (request.timer for request in self._requests.of())):
             timer.cancel()
 
     def _restore(self) -> None:
@@ -158,6 +176,8 @@ class RelayOrders:
         outdated: set[str] = set()
         room = left = self._requests.room(request)
         for file in want.files:
+            if not left:
+                break
             if (segments := self._catalogue.segments(file)) is None:
                 outdated.add(file.name)
             elif segments := dict(islice(segments.items(), left)):
@@ -186,24 +206,37 @@ class RelayOrders:
 
     def _come_due(self, request: OpenRequest, period_s: float) -> None:
         self._set_timer(request, period_s)
-        self._review(request)
+        for window in request.windows.values():
+            window.refills = max(window.refills, 1)
+        self._review_now(request)
 
     def _follow_inventory(
         self, device: DeviceId, gained: list[Digest], lost: list[Digest], is_event: bool
     ) -> None:
         for digests, is_held in ((gained, True), (lost, False)):
             for digest in digests:
-                for request in (requests := self._requests.needing(digest)):
+                for request in self._requests.needing(digest):
                     need = request.needs[digest]
                     self._requests.set_in_slot(need, device, is_held and device in need.orders)
                     if is_event and not is_held:
                         need.evicted_by.add(device)
-                self.mark_dirty(requests)
+                    request.stale[need] = None
+                    self._reviews.add(request, _gather_s(request) if need.worths else GATHER_S)
+                    if is_held and (window := request.windows.get(device)):
+                        window.picked_up(need)
+                        if window.is_due:
+                            self._reviews.add(request, 0.0)  # While the contact lasts.
 
-    def _flush(self) -> None:
-        dirty, self._dirty, self._timer = self._dirty, {}, None
-        for request in dirty:
+    def _follow_releases(self, request: OpenRequest) -> None:
+        """A relay that has handed over all that it could store may be about to meet a holder."""
+        if not self._choice.reserves:
+            self._reviews.add(request, GATHER_S if request.windows else _gather_s(request))
+
+    def _review_now(self, request: OpenRequest) -> None:
+        if self._choice.reserves:
             self._review(request)
+        else:
+            self._reviews.review_now(request)
 
     def _review(self, request: OpenRequest) -> None:
         for relay, needs, order in self._choice.relays_for(request):
@@ -211,6 +244,7 @@ class RelayOrders:
                 self._release(request, relay, needs)
             elif not self._fleet.devices[relay].revoked:  # The policy learns of that with the next plan.
                 self._assign(request, relay, self._affordable(request, relay, needs), order)
+        self._send_releases(request)
 
     def _affordable(self, request: OpenRequest, relay: DeviceId, needs: list[Need]) -> list[Need]:
         """Otherwise a device that says it meets everyone could fill every store with what it wants."""
@@ -231,6 +265,7 @@ class RelayOrders:
     def _assign(self, request: OpenRequest, relay: DeviceId, needs: list[Need], order: Order) -> None:
         if not needs:
             return
+        self._send_releases(request)  # First, since they make room.
         if order.worth is None:
             key, terms = (request.subscriber, request.id), (request.deadline_s, order.feeds)
             rows = [(*key, need.segment.digest, relay, need.segment.size_bytes, *terms) for need in needs]
@@ -248,7 +283,13 @@ class RelayOrders:
             )
         for need in needs:
             self._requests.set_order(request, need, relay, None)
-        self._fleet.devices[relay].send(Release(request.subscriber, request.id, digests))
+        self._unsent.setdefault(request, {}).setdefault(relay, []).extend(digests)
+        if self._choice.reserves:  # The slots may be given to another request at once.
+            self._send_releases(request)
+
+    def _send_releases(self, request: OpenRequest) -> None:
+        for relay, digests in self._unsent.pop(request, {}).items():
+            self._fleet.devices[relay].send(Release(request.subscriber, request.id, digests))
 
     def _drop(self, request: OpenRequest, digests: list[Digest]) -> Collection[DeviceId]:
         """The request needs these no more. Returns the relays that this frees."""
@@ -294,3 +335,7 @@ class RelayOrders:
     def _save(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
         with transaction(self._database):
             self._database.executemany(statement, rows)
+
+
+def _gather_s(request: OpenRequest) -> float:
+    return BULK_GATHER_S if request.segments > FEW_NEEDS else GATHER_S

@@ -155,7 +155,7 @@ class Crowds:
             crowd.asked.add(device)
             crowd.downloading[device] = now_s + within_s
             view.fleet.devices[device].send(FetchEarly(name, segments, within_s))
-        view.review(requests)
+        view.review(segment.digest for segment in segments)
 
     def _progress(self, crowd: _Crowd, requests: list[OpenRequest], segments: list[Segment]) -> Progress:
         view, size_bytes = self._view, sum(segment.size_bytes for segment in segments)

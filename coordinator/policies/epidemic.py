@@ -47,7 +47,7 @@ class Everyone(RelayChoice):
 
     def relays_for(self, request: OpenRequest) -> Iterable[Change]:
         worths = self.worths(but=request.subscriber)
-        return order_changes(request, lambda _: worths)
+        return order_changes(self._view, request, lambda _: worths)
 
     def worths(self, but: DeviceId | None = None) -> dict[DeviceId, float]:
         return {

@@ -18,6 +18,7 @@ from coordinator.scheduling import Steps
 from coordinator.settings import CoordinatorSettings
 from machine.clock import Clock
 from protocol.identity import DeviceId
+from protocol.manifest import Digest
 from protocol.messages.control import DeviceKind, InventoryChange, InventoryRequest, Rules, Want
 
 
@@ -44,8 +45,8 @@ class FleetView(NamedTuple):
     inventory: Inventory
     seeds: SeedOrders
     requests: OpenRequests
-    review: Callable[[Iterable[OpenRequest]], None]
-    """Has the policy asked again, shortly, for these requests' relays."""
+    review: Callable[[Iterable[Digest]], None]
+    """Has the policy asked again, shortly, for these segments' relays."""
 
 
 @dataclass
@@ -82,7 +83,10 @@ class RelayChoice:
     """
 
     def relays_for(self, request: OpenRequest) -> Iterable[Change]:
-        """Each change is made before the next is asked for."""
+        """Each change is made before the next is asked for.
+
+        Unless orders are reserved, it takes some of the request's `stale` needs, and looks at no others.
+        """
         return ()
 
     def needs_changed(self, request: OpenRequest) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import cache
 from heapq import nlargest
 
 from coordinator.orders.open_requests import Need, OpenRequest
@@ -31,11 +32,13 @@ class _Tracking(Everyone):
         self._crowds = Crowds(view, self._decide, REVIEWS, per_holder=1)
 
     def relays_for(self, request: OpenRequest) -> Iterable[Change]:
+        everyone = cache(self.worths)
+
         def worths_of(need: Need) -> Mapping[DeviceId, float]:
             in_crowd = self._crowds.worths(request, need)
-            return self.worths(but=request.subscriber) if in_crowd is None else in_crowd
+            return everyone(request.subscriber) if in_crowd is None else in_crowd
 
-        return order_changes(request, worths_of)
+        return order_changes(self._view, request, worths_of)
 
     def needs_changed(self, request: OpenRequest) -> None:
         self._crowds.note(request)

@@ -9,8 +9,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from coordinator.planning.arrays import Floats, Ints
+from coordinator.scheduling import Steps
 
 Indexes = Ints | list[int]
+CELLS_AT_ONCE = 250_000
 
 
 class Audience(NamedTuple):
@@ -45,6 +47,13 @@ class Coverage:
         """With -1, take them away."""
         self._log_failure[segments] = logs = self._log_failure[segments] + copies * self._log_misses[device]
         self._failure[segments] = np.exp(logs)
+
+    def add_in_steps(self, device: int, segments: Indexes, copies: int = 1) -> Steps[None]:
+        count = CELLS_AT_ONCE // len(self._audience.shares)
+        for start in range(0, len(segments), count):
+            if start:
+                yield None
+            self.add(device, segments[start : start + count], copies)
 
     def all_gains(self, device: int) -> Floats:
         """The requests that a new copy of each segment on this device would serve."""

@@ -69,10 +69,13 @@ class AdaptivePlanner(Planner):
             dtype=bool,
         )
         is_orphan &= not any(device.capacity.kind == "access-point" for device in trusted.values())
+        sizes_bytes = np.array(snapshot.sizes_bytes, dtype=np.int64)
         placement: Placement = {}
         for at in np.argsort(snapshot.reach.activity, kind="stable").tolist():
             device = snapshot.devices[at]
-            if site := self._site(at, dict.fromkeys(held[device.id]), has_fillers=has_fillers):
+            if site := self._site(
+                at, dict.fromkeys(held[device.id]), int(sizes_bytes.max(initial=1)), has_fillers=has_fillers
+            ):
                 sites.append(site)
             elif device.capacity.kind != "access-point":
                 placement[device.id] = {
@@ -80,7 +83,9 @@ class AdaptivePlanner(Planner):
                 }
             yield None
         move_cost = MOVE_COSTS * self._view.settings.transfer_cost
-        chosen = yield from choose_seeds(planned, sites, is_orphan, move_cost, 3 if must_adopt else 1)
+        chosen = yield from choose_seeds(
+            planned, sites, sizes_bytes, is_orphan, move_cost, 3 if must_adopt else 1
+        )
         for site, rows in zip(sites, chosen, strict=True):
             placement[snapshot.reach.ids[site.device]] = {snapshot.units[row]: None for row in rows.tolist()}
         for device in snapshot.devices:
@@ -142,7 +147,9 @@ class AdaptivePlanner(Planner):
         self.snapshot = coming
         return coming
 
-    def _site(self, at: int, held: Collection[Digest], *, has_fillers: bool) -> Site | None:
+    def _site(
+        self, at: int, held: Collection[Digest], largest_bytes: int, *, has_fillers: bool
+    ) -> Site | None:
         """None for a device whose seeds stay as they are."""
         snapshot, device = self.snapshot, self.snapshot.devices[at]
         is_silent = device.id not in self._inventory.heard and self._view.seeds.count(device.id)
@@ -151,21 +158,13 @@ class AdaptivePlanner(Planner):
         if is_silent or device.capacity.kind == "access-point":
             return None
         pinned = dict.fromkeys(self._pinned(device))
-        slots = (
-            0
-            if device.capacity.relay_only
-            else device.capacity.free_bytes // self._view.catalogue.segment_bytes
-        )
-        reserve = math.floor(slots * self._view.settings.relay_reserve)
+        free_bytes = 0 if device.capacity.relay_only else device.capacity.free_bytes
+        # Room for part of a segment is of no use to a relay, so the reserve is in whole ones.
+        reserve = math.floor(free_bytes // largest_bytes * self._view.settings.relay_reserve)
+        reserve = max(reserve, self._view.requests.peak_bytes(device.id) // largest_bytes)
         return Site(
             at,
-            max(
-                0,
-                slots
-                - max(
-                    reserve, self._view.requests.peak_bytes(device.id) // self._view.catalogue.segment_bytes
-                ),
-            ),
+            max(0, free_bytes - reserve * largest_bytes),
             snapshot.rows(digest for digest in held if digest not in pinned),
             snapshot.rows(pinned),
             snapshot.rows(digest for digest in self._planned(device.id) if digest not in held),

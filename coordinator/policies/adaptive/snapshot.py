@@ -34,6 +34,7 @@ class Snapshot:
         self.units: list[Unit] = []
         """By row. Bytes that several files share have one row, under the first of their names."""
         self.digests: list[Digest] = []
+        self.sizes_bytes: list[int] = []
         self.row: dict[Digest, int] = {}
         self.access_points = [at for at, one in enumerate(devices) if one.capacity.kind == "access-point"]
         self.can_relay = np.array([device.can_relay for device in devices], dtype=bool)
@@ -45,21 +46,24 @@ class Snapshot:
         """`requests` are those of one patience, by name."""
         expected: list[float] = []
         for name, content in list(self._catalogue.contents.items()):
-            for index, digest in enumerate(content.manifest.digests):
+            for index, digest in enumerate((manifest := content.manifest).digests):
                 if self.row.setdefault(digest, len(self.units)) == len(self.units):
                     self.units.append((name, index))
                     self.digests.append(digest)
+                    self.sizes_bytes.append(manifest.segment(index).size_bytes)
                     expected.append(0.0)
                 expected[self.row[digest]] += requests[name]
-            yield None
+                if not index % 1024:
+                    yield None
         yield from self.reach.survey()
         audience = yield from self._audience(by_contacts)
         self.coverage = Coverage(audience, HORIZON * np.array(expected, dtype=np.float64))
         for at, device in enumerate(self.devices):
-            self.coverage.add(
-                at, self.rows(self.digests if at in self.access_points else inventory.of(device.id))
+            rows = self.rows(self.digests if at in self.access_points else inventory.of(device.id))
+            self._counted += (
+                1  # First, since sums do not depend on their order, and changes may come meanwhile.
             )
-            self._counted += 1
+            yield from self.coverage.add_in_steps(at, rows)
             yield None
 
     def rows(self, digests: Iterable[Digest]) -> list[int]:

@@ -1,0 +1,88 @@
+"""Windows: a relay is told of a large request a part at a time, as far as it shows that it can carry it."""
+
+import heapq
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from coordinator.orders.open_requests import Need
+
+WINDOW_BYTES = 32_000_000
+"""What a relay is asked to carry before it has picked anything up."""
+LEAST_BYTES = WINDOW_BYTES // 256
+"""What a small segment counts as, since its order is as long as any other."""
+GROWTH = 2
+"""Each pick-up earns orders for so many more, so a window grows for as long as a contact lasts."""
+REFILLS = 2
+"""How often in a row a window that has emptied with nothing picked up is filled again."""
+_GOLDEN = 0.618034
+"""Its multiples stay far apart, however many there are."""
+
+
+def weight_bytes(need: "Need") -> int:
+    return max(need.segment.size_bytes, LEAST_BYTES)
+
+
+class Window:
+    """One relay's part of one request: what it has been ordered to pick up, and what waits its turn."""
+
+    def __init__(self, rank: int, segments: int) -> None:
+        """Each rank begins at another place among the request's segments."""
+        self.deferred: dict[Need, float] = {}
+        """Each with the worth by which it is queued."""
+        self.refills = REFILLS
+        self._start = int((rank + 1) * _GOLDEN % 1 * segments)
+        self._queue: list[tuple[float, bool, int, Need]] = []
+        self._awaited: set[Need] = set()
+        self._ordered: set[Need] = set()
+        self._ordered_bytes = 0
+        self._credit_bytes = WINDOW_BYTES
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it has earned enough new orders to be worth a message."""
+        return bool(self.deferred) and self._credit_bytes >= WINDOW_BYTES // 2
+
+    def defer(self, need: "Need", worth: float) -> None:
+        self.deferred[need] = worth
+        heapq.heappush(self._queue, self._entry(need, worth))
+        if len(self._queue) > 2 * len(self.deferred):
+            self._queue = sorted(self._entry(*pair) for pair in self.deferred.items())
+
+    def next_needs(self, relay: str, store_bytes: int) -> Iterator["Need"]:
+        """The best that it has earned and could store. The caller notes those that it orders."""
+        if self.deferred and self.refills and not self._awaited and not self.is_due:
+            self.refills, self._credit_bytes = self.refills - 1, WINDOW_BYTES // 2
+        credit_bytes, room_bytes = self._credit_bytes * self.is_due, store_bytes - self._ordered_bytes
+        while self._queue and credit_bytes > 0:
+            negated, _, _, need = self._queue[0]
+            if self.deferred.get(need) == -negated:
+                if relay in need.worths and relay not in need.orders and relay not in need.evicted_by:
+                    if (room_bytes := room_bytes - need.segment.size_bytes) < 0:
+                        return
+                    credit_bytes -= weight_bytes(need)
+                    yield need
+                del self.deferred[need]
+            heapq.heappop(self._queue)
+
+    def ordered(self, need: "Need") -> None:
+        self._awaited.add(need)
+        self._ordered.add(need)
+        self._ordered_bytes += need.segment.size_bytes
+        self._credit_bytes -= weight_bytes(need)
+
+    def picked_up(self, need: "Need") -> None:
+        if need in self._awaited:
+            self._awaited.remove(need)
+            self._credit_bytes += GROWTH * weight_bytes(need)
+            self.refills = REFILLS
+
+    def released(self, need: "Need") -> None:
+        """It earns nothing, or a relay that carries nothing would be told of every segment in turn."""
+        if need in self._ordered:
+            self._ordered.remove(need)
+            self._awaited.discard(need)
+            self._ordered_bytes -= need.segment.size_bytes
+
+    def _entry(self, need: "Need", worth: float) -> "tuple[float, bool, int, Need]":
+        return -worth, need.place < self._start, need.place, need

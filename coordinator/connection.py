@@ -246,7 +246,7 @@ class ConnectionHandler:
         """Returns whether that changes who is of use to this device."""
         coordinator, witness, trust = self._coordinator, self._device.id, self._coordinator.trust
         before = trust.useless_to(witness)
-        trust.note_misses(witness, contacts, coordinator.requests.of([witness]), coordinator.inventory)
+        trust.note_misses(witness, contacts, coordinator.requests.made_by(witness), coordinator.inventory)
         givers = [entry.giver for entry in report.entries if isinstance(entry, Arrival) and entry.giver]
         if not coordinator.history.keep_s and any(
             outcome.bytes.seed or outcome.bytes.relay for outcome in report.outcomes

@@ -109,6 +109,10 @@ class OpenRequests:
         chosen = self._open if subscribers is None else subscribers
         return [request for subscriber in chosen for request in self._open.get(subscriber, {}).values()]
 
+    def made_by(self, subscriber: DeviceId) -> Iterable[OpenRequest]:
+        """Not a copy, for a caller that looks at only the first few."""
+        return self._open.get(subscriber, {}).values()
+
     def find(self, subscriber: DeviceId, request_id: RequestId) -> OpenRequest | None:
         return self._open.get(subscriber, {}).get(request_id)
 

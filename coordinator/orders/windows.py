@@ -34,14 +34,17 @@ class Window:
         self._start = int((rank + 1) * _GOLDEN % 1 * segments)
         self._queue: list[tuple[float, bool, int, Need]] = []
         self._awaited: set[Need] = set()
+        self._awaited_bytes = 0
+        self._is_store_full = False
         self._ordered: set[Need] = set()
         self._ordered_bytes = 0
         self._credit_bytes = WINDOW_BYTES
 
     @property
     def is_due(self) -> bool:
-        """Whether it has earned enough new orders to be worth a message."""
-        return bool(self.deferred) and self._credit_bytes >= WINDOW_BYTES // 2
+        """Whether it has earned enough new orders to be worth a message, on which it asks its peers anew."""
+        least_bytes = max(WINDOW_BYTES, self._awaited_bytes) // 2
+        return bool(self.deferred) and not self._is_store_full and self._credit_bytes >= least_bytes
 
     def defer(self, need: "Need", worth: float) -> None:
         self.deferred[need] = worth
@@ -51,6 +54,7 @@ class Window:
 
     def next_needs(self, relay: str, store_bytes: int) -> Iterator["Need"]:
         """The best that it has earned and could store. The caller notes those that it orders."""
+        self._is_store_full = False
         if self.deferred and self.refills and not self._awaited and not self.is_due:
             self.refills, self._credit_bytes = self.refills - 1, WINDOW_BYTES // 2
         credit_bytes, room_bytes = self._credit_bytes * self.is_due, store_bytes - self._ordered_bytes
@@ -59,6 +63,7 @@ class Window:
             if self.deferred.get(need) == -negated:
                 if relay in need.worths and relay not in need.orders and relay not in need.evicted_by:
                     if (room_bytes := room_bytes - need.segment.size_bytes) < 0:
+                        self._is_store_full = True
                         return
                     credit_bytes -= weight_bytes(need)
                     yield need
@@ -67,13 +72,13 @@ class Window:
 
     def ordered(self, need: "Need") -> None:
         self._awaited.add(need)
+        self._awaited_bytes += weight_bytes(need)
         self._ordered.add(need)
         self._ordered_bytes += need.segment.size_bytes
         self._credit_bytes -= weight_bytes(need)
 
     def picked_up(self, need: "Need") -> None:
-        if need in self._awaited:
-            self._awaited.remove(need)
+        if self._stop_awaiting(need):
             self._credit_bytes += GROWTH * weight_bytes(need)
             self.refills = REFILLS
 
@@ -81,8 +86,14 @@ class Window:
         """It earns nothing, or a relay that carries nothing would be told of every segment in turn."""
         if need in self._ordered:
             self._ordered.remove(need)
-            self._awaited.discard(need)
+            self._stop_awaiting(need)
             self._ordered_bytes -= need.segment.size_bytes
+
+    def _stop_awaiting(self, need: "Need") -> bool:
+        if was_awaited := need in self._awaited:
+            self._awaited.remove(need)
+            self._awaited_bytes -= weight_bytes(need)
+        return was_awaited
 
     def _entry(self, need: "Need", worth: float) -> "tuple[float, bool, int, Need]":
         return -worth, need.place < self._start, need.place, need

@@ -86,7 +86,10 @@ def play(job: tuple[Library, str]) -> tuple[str, list[float]]:
             policy=policy,
             **{name: f"{round(days * DAY_S)}s" for name, days in spans.items()},
         )
-    transfers, wasted = run["d2d_transfers"] / run["segments"], run["bytes"]["wasted"] / run["requested_bytes"]
+    transfers, wasted = (
+        run["d2d_transfers"] / run["segments"],
+        run["bytes"]["wasted"] / run["requested_bytes"],
+    )
     return json.dumps(job), [run["metered_share"], transfers, wasted, time.process_time() - began_s]
 
 

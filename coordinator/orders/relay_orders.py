@@ -10,7 +10,7 @@ from itertools import islice
 from msgspec.structs import replace
 
 from coordinator.orders.open_requests import Need, OpenRequest, Order
-from coordinator.orders.review_queue import ReviewQueue
+from coordinator.orders.review_queue import BULK_GATHER_S, FEW_SEGMENTS, GATHER_S, ReviewQueue
 from coordinator.policies.interface import FleetView, RelayChoice
 from machine.database import transaction
 from protocol import wire
@@ -22,10 +22,6 @@ from protocol.messages.report_entries import RequestId
 
 REVIEWS = 3
 """In a request's patience, beside those that follow a pick-up or a first meeting."""
-GATHER_S = 1.0
-BULK_GATHER_S = 15.0
-"""The segments of a large file come one after another, and one message serves a run of them."""
-FEW_NEEDS = 4
 UNPROVEN_ORDERS = 12
 """At one time, for a subscriber whose contacts nobody bears out. A file has so many for each segment."""
 UNPROVEN_FILE_BYTES = 64_000_000
@@ -338,4 +334,4 @@ class RelayOrders:
 
 
 def _gather_s(request: OpenRequest) -> float:
-    return BULK_GATHER_S if request.segments > FEW_NEEDS else GATHER_S
+    return BULK_GATHER_S if request.segments > FEW_SEGMENTS else GATHER_S

@@ -8,6 +8,10 @@ from coordinator.orders.open_requests import OpenRequest
 from machine.clock import Clock, Timer
 
 NEEDS_AT_ONCE = 128
+GATHER_S = 1.0
+BULK_GATHER_S = 15.0
+"""The segments of a large file come one after another, and one message serves a run of them."""
+FEW_SEGMENTS = 4
 
 
 class ReviewQueue:

@@ -1,7 +1,8 @@
 """Renewing the adaptive plan, and keeping the devices' worths current in between."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
+from itertools import filterfalse
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,10 +14,9 @@ from coordinator.policies.adaptive.placement import Site, choose_seeds
 from coordinator.policies.adaptive.reach import Reach
 from coordinator.policies.adaptive.relay_choice import RelaysByWorth
 from coordinator.policies.adaptive.snapshot import Snapshot
-from coordinator.policies.adaptive.worth_updates import WorthUpdates
+from coordinator.policies.adaptive.worth_updates import AT_ONCE, FEW_HOLDERS, WorthUpdates
 from coordinator.policies.interface import FleetView, Plan, Planner, RelayChoice
-from coordinator.scheduling import Steps
-from machine.clock import Timer
+from coordinator.scheduling import Steps, batched, finish
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 from protocol.messages.control import InventoryChange, InventoryRequest, Rules, Want
@@ -29,9 +29,6 @@ MOVE_COSTS = 5
 """In transfers: what a new seed must gain over the copy that it replaces. Estimates of demand are noisy."""
 LAST_RESORT = 2.0**-40
 """Where no device may use the origin, content that nobody holds is planned only for slots that are left."""
-FEW_HOLDERS = 128
-"""Among more holders, one copy or one request changes too little to tell them before the next renewal."""
-GATHER_S = 1.0
 
 
 class AdaptivePlanner(Planner):
@@ -46,13 +43,11 @@ class AdaptivePlanner(Planner):
         self._policy = policy
         self._view = view
         self._inventory = view.inventory
-        self._updates = WorthUpdates(view.fleet, view.inventory)
+        self._updates = WorthUpdates(view, lambda: self.snapshot)
         self._passed_over: set[DeviceId] = set()
         self._missed_worths: set[DeviceId] = set()
         self._proposed: dict[DeviceId, list[Digest]] = {}
         """Seeds whose worths are sent, and whose orders are not. A device that says hello now needs both."""
-        self._dirty: dict[Digest, None] = {}
-        self._timer: Timer | None = None
         self.snapshot = self._coming = self._new_snapshot([])
         view.inventory.changed.connect(self._follow)
 
@@ -64,18 +59,18 @@ class AdaptivePlanner(Planner):
         self._passed_over.clear()
         sites, planned = [], snapshot.coverage.copy()
         held = {device.id: list(self._inventory.of(device.id)) for device in snapshot.devices}
-        is_orphan = np.array(
-            [trusted.keys().isdisjoint(self._inventory.holders(digest)) for digest in snapshot.digests],
-            dtype=bool,
-        )
+        orphans: list[bool] = []
+        for digests in batched(snapshot.digests):
+            yield None
+            orphans += (trusted.keys().isdisjoint(self._inventory.holders(digest)) for digest in digests)
+        is_orphan = np.array(orphans, dtype=bool)
         is_orphan &= not any(device.capacity.kind == "access-point" for device in trusted.values())
         sizes_bytes = np.array(snapshot.sizes_bytes, dtype=np.int64)
+        largest_bytes = int(sizes_bytes.max(initial=1))
         placement: Placement = {}
         for at in np.argsort(snapshot.reach.activity, kind="stable").tolist():
             device = snapshot.devices[at]
-            if site := self._site(
-                at, dict.fromkeys(held[device.id]), int(sizes_bytes.max(initial=1)), has_fillers=has_fillers
-            ):
+            if site := (yield from self._site(at, held[device.id], largest_bytes, has_fillers=has_fillers)):
                 sites.append(site)
             elif device.capacity.kind != "access-point":
                 placement[device.id] = {
@@ -88,9 +83,10 @@ class AdaptivePlanner(Planner):
         )
         for site, rows in zip(sites, chosen, strict=True):
             placement[snapshot.reach.ids[site.device]] = {snapshot.units[row]: None for row in rows.tolist()}
+            yield None
         for device in snapshot.devices:
-            self._proposed[device.id] = list(map(self._digest, placement.get(device.id, ())))
-            self._send_worths(device.id, self._proposed[device.id])
+            self._proposed[device.id] = yield from self._digests(placement.get(device.id, ()))
+            yield from self._send_worths(device.id, self._proposed[device.id])
             yield None
         placement = {device: placement[device] for device in snapshot.reach.ids if device in placement}
         access_points = [snapshot.reach.ids[at] for at in snapshot.access_points]
@@ -119,14 +115,13 @@ class AdaptivePlanner(Planner):
             self.snapshot.expect(
                 name, self._view.demand.step(subscriber, name) * self._view.settings.patience_s / DAY_S
             )
-            self._mark_dirty(self._view.catalogue.contents[name].manifest.digests)
+            self._updates.mark_dirty(self._view.catalogue.contents[name].manifest.digests)
         files = filter(None, map(self._view.catalogue.segments, want.files))
         digests = [segment.digest for file in files for segment in file.values()]
-        self._updates.send_gains(self.snapshot, subscriber, digests, 0.0)
+        finish(self._updates.send_gains(subscriber, digests, 0.0))
 
     def stop(self) -> None:
-        if self._timer:
-            self._timer.cancel()
+        self._updates.stop()
 
     def _new_snapshot(self, devices: list[Device]) -> Snapshot:
         reach = Reach(
@@ -148,8 +143,8 @@ class AdaptivePlanner(Planner):
         return coming
 
     def _site(
-        self, at: int, held: Collection[Digest], largest_bytes: int, *, has_fillers: bool
-    ) -> Site | None:
+        self, at: int, held: list[Digest], largest_bytes: int, *, has_fillers: bool
+    ) -> Steps[Site | None]:
         """None for a device whose seeds stay as they are."""
         snapshot, device = self.snapshot, self.snapshot.devices[at]
         is_silent = device.id not in self._inventory.heard and self._view.seeds.count(device.id)
@@ -157,7 +152,9 @@ class AdaptivePlanner(Planner):
             self._passed_over.add(device.id)
         if is_silent or device.capacity.kind == "access-point":
             return None
-        pinned = dict.fromkeys(self._pinned(device))
+        pinned = yield from snapshot.rows_in_steps(self._pinned(device))
+        held_rows = yield from snapshot.rows_in_steps(held)
+        planned = yield from snapshot.rows_in_steps((yield from self._planned(device.id)))
         free_bytes = 0 if device.capacity.relay_only else device.capacity.free_bytes
         # Room for part of a segment is of no use to a relay, so the reserve is in whole ones.
         reserve = math.floor(free_bytes // largest_bytes * self._view.settings.relay_reserve)
@@ -165,9 +162,9 @@ class AdaptivePlanner(Planner):
         return Site(
             at,
             max(0, free_bytes - reserve * largest_bytes),
-            snapshot.rows(digest for digest in held if digest not in pinned),
-            snapshot.rows(pinned),
-            snapshot.rows(digest for digest in self._planned(device.id) if digest not in held),
+            list(filterfalse(set(pinned).__contains__, held_rows)),
+            pinned,
+            list(filterfalse(set(held_rows).__contains__, planned)),
             orphan_weight=1.0 if device.capacity.fills else 0.0 if has_fillers else LAST_RESORT,
         )
 
@@ -176,7 +173,9 @@ class AdaptivePlanner(Planner):
             if device.revoked:
                 self._inventory.set(device.id, ())
             elif device.id not in self._inventory.heard:
-                self._inventory.set(device.id, [*self._pinned(device), *self._planned(device.id)])
+                planned = yield from self._planned(device.id)
+                if device.id not in self._inventory.heard:
+                    self._inventory.set(device.id, [*self._pinned(device), *planned])
             yield None
 
     def _pinned(self, device: Device) -> list[Digest]:
@@ -187,8 +186,15 @@ class AdaptivePlanner(Planner):
             for digest in contents[name].manifest.digests
         ]
 
-    def _planned(self, device: DeviceId) -> list[Digest]:
-        return list(filter(None, map(self._digest, self._view.seeds.placement.get(device, ()))))
+    def _planned(self, device: DeviceId) -> Steps[list[Digest]]:
+        return self._digests(self._view.seeds.placement.get(device, ()))
+
+    def _digests(self, units: Iterable[Unit]) -> Steps[list[Digest]]:
+        digests: list[Digest] = []
+        for some in batched(list(units)):
+            digests += filter(None, map(self._digest, some))
+            yield None
+        return digests
 
     def _digest(self, unit: Unit) -> Digest:
         """Empty if a newer version of the file is shorter."""
@@ -196,38 +202,25 @@ class AdaptivePlanner(Planner):
         return digests[unit[1]] if unit[1] < len(digests) else b""
 
     def _resend_worths(self, device: DeviceId) -> None:
-        self._send_worths(device, [*self._planned(device), *self._proposed.get(device, ())])
+        finish(self._send_worths(device, [*finish(self._planned(device)), *self._proposed.get(device, ())]))
 
-    def _send_worths(self, device: DeviceId, seeds: Iterable[Digest]) -> None:
+    def _send_worths(self, device: DeviceId, seeds: list[Digest]) -> Steps[None]:
         self._missed_worths.add(device)
         if self._view.fleet.devices[device].connection:
             self._missed_worths.remove(device)
-            self._updates.send_worths(
-                self.snapshot, ((device, digest) for digest in self._inventory.of(device))
-            )
-            self._updates.send_gains(
-                self.snapshot, device, seeds, MOVE_COSTS * self._view.settings.transfer_cost
-            )
+            for digests in batched(list(held := self._inventory.of(device)), AT_ONCE):
+                self._updates.send_worths((device, digest) for digest in digests if digest in held)
+                yield None
+            yield from self._updates.send_gains(device, seeds, MOVE_COSTS * self._view.settings.transfer_cost)
+            if not self._view.fleet.devices[device].connection:
+                self._missed_worths.add(device)
 
     def _follow(self, device: DeviceId, gained: list[Digest], lost: list[Digest], _: bool) -> None:
         for snapshot in dict.fromkeys([self.snapshot, self._coming]):
             snapshot.follow(device, gained, lost)
         self._updates.forget(device, lost)
-        self._mark_dirty(gained + lost)
+        self._updates.mark_dirty(gained + lost)
         if device in self._inventory.heard:
             self._updates.send_worths(
-                self.snapshot,
-                ((device, digest) for digest in gained if len(self._inventory.holders(digest)) > FEW_HOLDERS),
+                (device, digest) for digest in gained if len(self._inventory.holders(digest)) > FEW_HOLDERS
             )
-
-    def _mark_dirty(self, digests: Iterable[Digest]) -> None:
-        holders = self._inventory.holders
-        self._dirty |= {digest: None for digest in digests if len(holders(digest)) <= FEW_HOLDERS}
-        self._timer = self._timer or self._view.clock.call_at(self._view.clock.now() + GATHER_S, self._flush)
-
-    def _flush(self) -> None:
-        dirty, self._dirty, self._timer = self._dirty, {}, None
-        holders = self._inventory.holders
-        self._updates.send_worths(
-            self.snapshot, ((one, digest) for digest in dirty for one in holders(digest))
-        )

@@ -7,9 +7,10 @@ import numpy as np
 from coordinator.content.catalogue import Catalogue, Unit
 from coordinator.estimates.inventory import Inventory
 from coordinator.fleet.devices import Device
+from coordinator.orders.review_queue import FEW_SEGMENTS
 from coordinator.policies.adaptive.coverage import Audience, Coverage
 from coordinator.policies.adaptive.reach import Reach, missed
-from coordinator.scheduling import Steps
+from coordinator.scheduling import Steps, batched
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 
@@ -59,16 +60,28 @@ class Snapshot:
         audience = yield from self._audience(by_contacts)
         self.coverage = Coverage(audience, HORIZON * np.array(expected, dtype=np.float64))
         for at, device in enumerate(self.devices):
-            rows = self.rows(self.digests if at in self.access_points else inventory.of(device.id))
+            held = list(self.digests if at in self.access_points else inventory.of(device.id))
             self._counted += (
                 1  # First, since sums do not depend on their order, and changes may come meanwhile.
             )
-            yield from self.coverage.add_in_steps(at, rows)
+            yield from self.coverage.add_in_steps(at, (yield from self.rows_in_steps(held)))
             yield None
 
     def rows(self, digests: Iterable[Digest]) -> list[int]:
         """Of those that are in the catalogue."""
         return [self.row[digest] for digest in digests if digest in self.row]
+
+    def rows_in_steps(self, digests: Iterable[Digest]) -> Steps[list[int]]:
+        rows = []
+        for some in batched(digests):
+            rows += self.rows(some)
+            yield None
+        return rows
+
+    def is_in_bulk(self, digest: Digest) -> bool:
+        """Whether it is part of a large file."""
+        content = digest in self.row and self._catalogue.contents.get(self.units[self.row[digest]][0])
+        return bool(content and len(content.manifest.digests) > FEW_SEGMENTS)
 
     def expect(self, name: str, requests: float) -> None:
         """So many more in each patience."""

@@ -1,19 +1,24 @@
 """Telling each device what its copies are worth, so that it can evict without asking."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
-from coordinator.estimates.inventory import Inventory
-from coordinator.fleet.devices import Fleet
+from coordinator.orders.review_queue import BULK_GATHER_S, GATHER_S
 from coordinator.policies.adaptive.snapshot import Snapshot
+from coordinator.policies.interface import FleetView
 from coordinator.policies.worth_orders import is_news
+from coordinator.scheduling import Steps, batched
+from machine.clock import Timer
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 from protocol.messages.control import Worths
 
-_AT_ONCE = 4096
+AT_ONCE = 4096
+FEW_HOLDERS = 128
+"""Among more holders, one copy or one request changes too little to tell them before the next renewal."""
 _BETTER_THAN_NOTHING = 1e-9
 """Any copy may replace one that has left the catalogue."""
 
@@ -23,9 +28,14 @@ Copy = tuple[DeviceId, Digest]
 class WorthUpdates:
     """Remembers the worths that each device was told, and sends those that have clearly changed."""
 
-    def __init__(self, fleet: Fleet, inventory: Inventory) -> None:
-        self._fleet = fleet
-        self._inventory = inventory
+    def __init__(self, view: FleetView, snapshot: Callable[[], Snapshot]) -> None:
+        self._clock = view.clock
+        self._fleet = view.fleet
+        self._inventory = view.inventory
+        self._snapshot = snapshot
+        self._dirty: dict[float, OrderedDict[Digest, None]] = {}
+        """By how long they are gathered."""
+        self._timers: dict[float, Timer] = {}
         self._told: dict[DeviceId, dict[Digest, float]] = defaultdict(dict)
 
     def forget(self, device: DeviceId, digests: Iterable[Digest] | None = None) -> None:
@@ -35,8 +45,24 @@ class WorthUpdates:
         for digest in digests or ():
             self._told[device].pop(digest, None)
 
-    def send_worths(self, snapshot: Snapshot, copies: Iterable[Copy]) -> None:
+    def mark_dirty(self, digests: Iterable[Digest]) -> None:
+        """Their holders are told shortly."""
+        snapshot = self._snapshot()
+        for digest in digests:
+            if len(self._inventory.holders(digest)) <= FEW_HOLDERS:
+                wait_s = BULK_GATHER_S if snapshot.is_in_bulk(digest) else GATHER_S
+                if wait_s not in self._dirty:
+                    self._dirty[wait_s] = OrderedDict()
+                    self._flush_at(self._clock.now() + wait_s, wait_s)
+                self._dirty[wait_s][digest] = None
+
+    def stop(self) -> None:
+        for timer in self._timers.values():
+            timer.cancel()
+
+    def send_worths(self, copies: Iterable[Copy]) -> None:
         """For copies that are held. One that has left the catalogue is worth nothing."""
+        snapshot = self._snapshot()
         index, news = snapshot.reach.index, defaultdict[DeviceId, dict[Digest, float]](dict)
         current: list[Copy] = []
         for device, digest in copies:
@@ -45,8 +71,8 @@ class WorthUpdates:
                     current.append((device, digest))
                 elif self._told[device].get(digest) != 0:
                     news[device][digest] = 0.0
-        for start in range(0, len(current), _AT_ONCE):
-            some = current[start : start + _AT_ONCE]
+        for start in range(0, len(current), AT_ONCE):
+            some = current[start : start + AT_ONCE]
             devices, rows = np.array([(index[device], snapshot.row[digest]) for device, digest in some]).T
             for (device, digest), worth in zip(
                 some, snapshot.coverage.worths(devices, rows).tolist(), strict=True
@@ -57,16 +83,34 @@ class WorthUpdates:
             self._told[device] |= worths
             self._fleet.devices[device].send(Worths(worths))
 
-    def send_gains(
-        self, snapshot: Snapshot, device: DeviceId, digests: Iterable[Digest], cost: float
-    ) -> None:
-        """For copies that the device may come by, net of the cost of getting them."""
+    def send_gains(self, device: DeviceId, digests: list[Digest], cost: float) -> Steps[None]:
+        """For copies that the device may come by, net of the cost of getting them.
+
+        They go in one message, since the next has the device drop the worths of what it does not await.
+        """
+        snapshot, worths = self._snapshot(), dict[Digest, float]()
         held, at = self._inventory.of(device), snapshot.reach.index.get(device)
-        rows = snapshot.rows(digest for digest in digests if digest not in held)
-        if rows and at is not None:
-            gains = np.maximum(
-                _BETTER_THAN_NOTHING, snapshot.coverage.gains([at] * len(rows), rows) - cost
-            ).tolist()
-            self._fleet.devices[device].send(
-                Worths(dict(zip(map(snapshot.digests.__getitem__, rows), gains, strict=True)))
-            )
+        for some in batched(digests, AT_ONCE):
+            rows = snapshot.rows(digest for digest in some if digest not in held)
+            if rows and at is not None:
+                gains = np.maximum(
+                    _BETTER_THAN_NOTHING, snapshot.coverage.gains([at] * len(rows), rows) - cost
+                )
+                worths.update(zip(map(snapshot.digests.__getitem__, rows), gains.tolist(), strict=True))
+            yield None
+        if worths:
+            self._fleet.devices[device].send(Worths(worths))
+
+    def _flush_at(self, due_s: float, wait_s: float) -> None:
+        self._timers[wait_s] = self._clock.call_at(due_s, partial(self._flush, wait_s))
+
+    def _flush(self, wait_s: float) -> None:
+        dirty, copies = self._dirty[wait_s], list[Copy]()
+        while dirty and len(copies) < AT_ONCE:
+            digest, _ = dirty.popitem(last=False)
+            copies += ((holder, digest) for holder in self._inventory.holders(digest))
+        if dirty:
+            self._flush_at(self._clock.now(), wait_s)
+        else:
+            del self._dirty[wait_s], self._timers[wait_s]
+        self.send_worths(copies)

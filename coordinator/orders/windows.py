@@ -4,6 +4,8 @@ import heapq
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from protocol.identity import DeviceId
+
 if TYPE_CHECKING:
     from coordinator.orders.open_requests import Need
 
@@ -15,6 +17,7 @@ GROWTH = 2
 """Each pick-up earns orders for so many more, so a window grows for as long as a contact lasts."""
 REFILLS = 2
 """How often in a row a window that has emptied with nothing picked up is filled again."""
+_ALIKE = 0.05
 _GOLDEN = 0.618034
 """Its multiples stay far apart, however many there are."""
 
@@ -28,7 +31,7 @@ class Window:
 
     def __init__(self, rank: int, segments: int) -> None:
         """Each rank begins at another place among the request's segments."""
-        self.deferred: dict[Need, float] = {}
+        self._deferred: dict[Need, float] = {}
         """Each with the worth by which it is queued."""
         self.refills = REFILLS
         self._start = int((rank + 1) * _GOLDEN % 1 * segments)
@@ -44,30 +47,32 @@ class Window:
     def is_due(self) -> bool:
         """Whether it has earned enough new orders to be worth a message, on which it asks its peers anew."""
         least_bytes = max(WINDOW_BYTES, self._awaited_bytes) // 2
-        return bool(self.deferred) and not self._is_store_full and self._credit_bytes >= least_bytes
+        return bool(self._deferred) and not self._is_store_full and self._credit_bytes >= least_bytes
 
     def defer(self, need: "Need", worth: float) -> None:
-        self.deferred[need] = worth
+        if need in self._deferred and abs(worth - self._deferred[need]) <= _ALIKE * worth:
+            return
+        self._deferred[need] = worth
         heapq.heappush(self._queue, self._entry(need, worth))
-        if len(self._queue) > 2 * len(self.deferred):
-            self._queue = sorted(self._entry(*pair) for pair in self.deferred.items())
+        if len(self._queue) > 2 * len(self._deferred):
+            self._queue = sorted(self._entry(*pair) for pair in self._deferred.items())
 
-    def next_needs(self, relay: str, store_bytes: int) -> Iterator["Need"]:
+    def next_needs(self, relay: DeviceId, store_bytes: int) -> Iterator["Need"]:
         """The best that it has earned and could store. The caller notes those that it orders."""
         self._is_store_full = False
-        if self.deferred and self.refills and not self._awaited and not self.is_due:
+        if self._deferred and self.refills and not self._awaited and not self.is_due:
             self.refills, self._credit_bytes = self.refills - 1, WINDOW_BYTES // 2
         credit_bytes, room_bytes = self._credit_bytes * self.is_due, store_bytes - self._ordered_bytes
         while self._queue and credit_bytes > 0:
             negated, _, _, need = self._queue[0]
-            if self.deferred.get(need) == -negated:
+            if self._deferred.get(need) == -negated:
                 if relay in need.worths and relay not in need.orders and relay not in need.evicted_by:
                     if (room_bytes := room_bytes - need.segment.size_bytes) < 0:
                         self._is_store_full = True
                         return
                     credit_bytes -= weight_bytes(need)
                     yield need
-                del self.deferred[need]
+                del self._deferred[need]
             heapq.heappop(self._queue)
 
     def ordered(self, need: "Need") -> None:

@@ -54,8 +54,7 @@ def order_changes(
 def _defer(request: OpenRequest, relay: DeviceId, need: Need, worth: float) -> None:
     if not (window := request.windows.get(relay)):
         window = request.windows[relay] = Window(len(request.windows), request.places)
-    if is_news(window.deferred.get(need), worth):
-        window.defer(need, worth)
+    window.defer(need, worth)
 
 
 def _top_up(view: FleetView, request: OpenRequest) -> Iterator[Change]:

@@ -277,3 +277,21 @@ def test_a_seed_that_was_only_assumed_to_be_held_is_no_eviction():
         s.world.start_coordinator()
         s.wait(120)
         assert s["friend"].store.claims.pickups
+
+
+@pytest.mark.parametrize("files", [600, pytest.param(5000, marks=pytest.mark.long)])
+def test_a_device_seeds_as_many_small_files_as_its_bytes_hold(files):
+    with story(Adaptive(), relay_reserve=0.1) as s:
+        s.add("roomy", slots=100, fill_budget_bytes=1)
+        s.add("tight", slots=1, fill_budget_bytes=1)
+        s.world.publish({f"page{number}": 4000 for number in range(files)})
+        s.wait(2)
+        assert [len(s[one].store.claims.seeds) for one in ("roomy", "tight")] == [files, 450]
+
+
+def test_small_files_fill_the_room_that_a_large_one_leaves():
+    with story(Adaptive(), known_demand={"film": 9.0, "song": 5.0, "page": 1.0}) as s:
+        s.add("one", slots=2)
+        s.publish(film=1.5, song=0.75, page=0.25)
+        replan_for_free(s)
+        assert held(s, "one") == ["film#0", "film#1", "page#0"]

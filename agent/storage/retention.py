@@ -127,9 +127,16 @@ class Room(NamedTuple):
         return may_join or any(copy[2] == digest for copy in self.cheapest)
 
     def victims(self, size_bytes: int) -> list[Digest]:
-        victims, needed_bytes = [], size_bytes - self.free_bytes
+        """The cheapest, less the small ones whose room a larger one makes too, or they would come and go."""
+        enough, needed_bytes = [], size_bytes - self.free_bytes
         for _, freed_bytes, digest in self.cheapest:
             if needed_bytes > 0:
-                victims.append(digest)
+                enough.append((freed_bytes, digest))
                 needed_bytes -= freed_bytes
-        return victims
+        victims = []
+        for freed_bytes, digest in reversed(enough):
+            if needed_bytes + freed_bytes <= 0:
+                needed_bytes += freed_bytes
+            else:
+                victims.append(digest)
+        return victims[::-1]

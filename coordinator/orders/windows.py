@@ -13,7 +13,7 @@ WINDOW_BYTES = 32_000_000
 """What a relay is asked to carry before it has picked anything up."""
 LEAST_BYTES = WINDOW_BYTES // 256
 """What a small segment counts as, since its order is as long as any other."""
-GROWTH = 2
+GROWTH = 4
 """Each pick-up earns orders for so many more, so a window grows for as long as a contact lasts."""
 REFILLS = 2
 """How often in a row a window that has emptied with nothing picked up is filled again."""

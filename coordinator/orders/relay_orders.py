@@ -219,7 +219,7 @@ class RelayOrders:
                     request.stale[need] = None
                     self._reviews.add(request, _gather_s(request) if need.worths else GATHER_S)
                     if is_held and (window := request.windows.get(device)):
-                        window.picked_up(need)
+                        window.picked_up(need, self._clock.now())
                         if window.is_due:
                             self._reviews.add(request, 0.0)  # While the contact lasts.
 

@@ -1,6 +1,7 @@
 """Windows: a relay is told of a large request a part at a time, as far as it shows that it can carry it."""
 
 import heapq
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,8 @@ GROWTH = 4
 """Each pick-up earns orders for so many more, so a window grows for as long as a contact lasts."""
 REFILLS = 2
 """How often in a row a window that has emptied with nothing picked up is filled again."""
+RUN_S = 10.0
+"""Pick-ups that follow each other within this time, for at least this long, show the link's speed."""
 _ALIKE = 0.05
 _GOLDEN = 0.618034
 """Its multiples stay far apart, however many there are."""
@@ -38,16 +41,19 @@ class Window:
         self._queue: list[tuple[float, bool, int, Need]] = []
         self._awaited: set[Need] = set()
         self._awaited_bytes = 0
-        self._is_store_full = False
+        self._is_full = False
         self._ordered: set[Need] = set()
         self._ordered_bytes = 0
         self._credit_bytes = WINDOW_BYTES
+        self._run_began_s = self._picked_up_s = -math.inf
+        self._run_bytes = 0
+        self._best_bytes_per_s = 0.0
 
     @property
     def is_due(self) -> bool:
         """Whether it has earned enough new orders to be worth a message, on which it asks its peers anew."""
         least_bytes = max(WINDOW_BYTES, self._awaited_bytes) // 2
-        return bool(self._deferred) and not self._is_store_full and self._credit_bytes >= least_bytes
+        return bool(self._deferred) and not self._is_full and self._credit_bytes >= least_bytes
 
     def defer(self, need: "Need", worth: float) -> None:
         if need in self._deferred and abs(worth - self._deferred[need]) <= _ALIKE * worth:
@@ -57,18 +63,22 @@ class Window:
         if len(self._queue) > 2 * len(self._deferred):
             self._queue = sorted(self._entry(*pair) for pair in self._deferred.items())
 
-    def next_needs(self, relay: DeviceId, store_bytes: int) -> Iterator["Need"]:
-        """The best that it has earned and could store. The caller notes those that it orders."""
-        self._is_store_full = False
+    def next_needs(self, relay: DeviceId, store_bytes: int, left_s: float) -> Iterator["Need"]:
+        """The best that it has earned, could store, and could hand over in time. The caller notes them."""
+        self._is_full = False
         if self._deferred and self.refills and not self._awaited and not self.is_due:
             self.refills, self._credit_bytes = self.refills - 1, WINDOW_BYTES // 2
         credit_bytes, room_bytes = self._credit_bytes * self.is_due, store_bytes - self._ordered_bytes
+        if self._best_bytes_per_s:
+            # A new segment has to be moved twice, after all that is ordered already.
+            movable_bytes = int(self._best_bytes_per_s * left_s) - self._awaited_bytes - self._ordered_bytes
+            room_bytes = min(room_bytes, movable_bytes // 2)
         while self._queue and credit_bytes > 0:
             negated, _, _, need = self._queue[0]
             if self._deferred.get(need) == -negated:
                 if relay in need.worths and relay not in need.orders and relay not in need.evicted_by:
                     if (room_bytes := room_bytes - need.segment.size_bytes) < 0:
-                        self._is_store_full = True
+                        self._is_full = True
                         return
                     credit_bytes -= weight_bytes(need)
                     yield need
@@ -82,10 +92,11 @@ class Window:
         self._ordered_bytes += need.segment.size_bytes
         self._credit_bytes -= weight_bytes(need)
 
-    def picked_up(self, need: "Need") -> None:
+    def picked_up(self, need: "Need", now_s: float) -> None:
         if self._stop_awaiting(need):
             self._credit_bytes += GROWTH * weight_bytes(need)
             self.refills = REFILLS
+            self._time_run(weight_bytes(need), now_s)
 
     def released(self, need: "Need") -> None:
         """It earns nothing, or a relay that carries nothing would be told of every segment in turn."""
@@ -93,6 +104,13 @@ class Window:
             self._ordered.remove(need)
             self._stop_awaiting(need)
             self._ordered_bytes -= need.segment.size_bytes
+
+    def _time_run(self, size_bytes: int, now_s: float) -> None:
+        if now_s - self._picked_up_s > RUN_S:
+            self._run_began_s, self._run_bytes = now_s, 0
+        self._picked_up_s, self._run_bytes = now_s, self._run_bytes + size_bytes
+        if (run_s := now_s - self._run_began_s) >= RUN_S:
+            self._best_bytes_per_s = max(self._best_bytes_per_s, self._run_bytes / run_s)
 
     def _stop_awaiting(self, need: "Need") -> bool:
         if was_awaited := need in self._awaited:

@@ -58,8 +58,9 @@ def _defer(request: OpenRequest, relay: DeviceId, need: Need, worth: float) -> N
 
 
 def _top_up(view: FleetView, request: OpenRequest) -> Iterator[Change]:
+    left_s = request.deadline_s - view.clock.now()
     for relay, window in request.windows.items():
-        needs = list(window.next_needs(relay, view.fleet.devices[relay].capacity.free_bytes))
+        needs = list(window.next_needs(relay, view.fleet.devices[relay].capacity.free_bytes, left_s))
         yield from _orders(relay, needs)
         for need in needs:
             if relay in need.orders:

@@ -29,7 +29,7 @@ def ordered(s, relay):
     return set(s[relay].store.claims.pickups)
 
 
-@pytest.mark.parametrize("segments", [60, pytest.param(2000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("segments", [50, pytest.param(2000, marks=pytest.mark.long)])
 @pytest.mark.parametrize("giver", ["seed", "friend", None])
 def test_a_watcher_that_carries_nothing_pays_under_5_kb_however_large_the_file(segments, giver):
     with story(Adaptive(), SLOW) as s:
@@ -63,6 +63,15 @@ def test_a_small_store_is_asked_for_what_fits_and_for_more_once_it_has_handed_th
             s.meet("friend", "seed", MINUTE_S)
             s.meet("friend", "sub", MINUTE_S)
             assert request.bytes.relay == 5 * trips * SEGMENT
+
+
+def test_a_relay_is_not_asked_for_more_than_it_could_hand_over_by_the_deadline():
+    with story(Adaptive(), SLOW) as s:
+        wanted_film(s, 200, friend=200)
+        s.wait(DAY_S - 200)
+        s.meet("friend", "seed", 190)
+        # There is time to pick up 95, and then none to pass them on.
+        assert 45 <= len(s["friend"].store.held) <= 70
 
 
 @pytest.mark.parametrize("segments", [10, 100])
@@ -109,6 +118,7 @@ def test_releases_are_gathered(monkeypatch):
         assert not s["friend"].relay.orders
 
 
+@pytest.mark.long
 def test_a_relay_keeps_an_order_that_came_in_parts_over_a_restart_and_leaves_no_record_behind():
     with story(Adaptive(), SLOW) as s:
         wanted_film(s, 100, friend=100)

@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from protocol.identity import DeviceId
@@ -21,6 +22,7 @@ REFILLS = 2
 RUN_S = 10.0
 """Pick-ups that follow each other within this time, for at least this long, show the link's speed."""
 _ALIKE = 0.05
+_AHEAD = 1e6
 _GOLDEN = 0.618034
 """Its multiples stay far apart, however many there are."""
 
@@ -39,7 +41,10 @@ class Window:
         self.refills = REFILLS
         self._start = int((rank + 1) * _GOLDEN % 1 * segments)
         self._queue: list[tuple[float, bool, int, Need]] = []
-        self._awaited: set[Need] = set()
+        self._onward: set[Need] = set()
+        """Those that are deferred, and wait on another relay for this one to take them further."""
+        self._has_swapped = False
+        self._awaited: dict[Need, None] = {}
         self._awaited_bytes = 0
         self._is_full = False
         self._ordered: set[Need] = set()
@@ -55,7 +60,9 @@ class Window:
         least_bytes = max(WINDOW_BYTES, self._awaited_bytes) // 2
         return bool(self._deferred) and not self._is_full and self._credit_bytes >= least_bytes
 
-    def defer(self, need: "Need", worth: float) -> None:
+    def defer(self, need: "Need", worth: float, *, is_onward: bool = False) -> None:
+        (self._onward.add if is_onward else self._onward.discard)(need)
+        worth += _AHEAD * is_onward
         if need in self._deferred and abs(worth - self._deferred[need]) <= _ALIKE * worth:
             return
         self._deferred[need] = worth
@@ -63,12 +70,24 @@ class Window:
         if len(self._queue) > 2 * len(self._deferred):
             self._queue = sorted(self._entry(*pair) for pair in self._deferred.items())
 
+    def swap(self, relay: DeviceId, now_s: float) -> list["Need"]:
+        """The orders that give way to onward ones, or two relays in a chain would never share a segment."""
+        if not self._onward or now_s - self._picked_up_s <= RUN_S:
+            return []
+        unmoved = (need for need in self._awaited if not need.in_slot and relay in need.worths)
+        for need in (swapped := list(islice(unmoved, len(self._onward)))):
+            self._credit_bytes += weight_bytes(need)
+            self.defer(need, need.worths[relay])
+        self._has_swapped = bool(swapped)
+        return swapped
+
     def next_needs(self, relay: DeviceId, store_bytes: int, left_s: float) -> Iterator["Need"]:
         """The best that it has earned, could store, and could hand over in time. The caller notes them."""
         self._is_full = False
         if self._deferred and self.refills and not self._awaited and not self.is_due:
             self.refills, self._credit_bytes = self.refills - 1, WINDOW_BYTES // 2
-        credit_bytes, room_bytes = self._credit_bytes * self.is_due, store_bytes - self._ordered_bytes
+        credit_bytes = self._credit_bytes if self.is_due or self._has_swapped else 0
+        room_bytes, self._has_swapped = store_bytes - self._ordered_bytes, False
         if self._best_bytes_per_s:
             # A new segment has to be moved twice, after all that is ordered already.
             movable_bytes = int(self._best_bytes_per_s * left_s) - self._awaited_bytes - self._ordered_bytes
@@ -83,10 +102,11 @@ class Window:
                     credit_bytes -= weight_bytes(need)
                     yield need
                 del self._deferred[need]
+                self._onward.discard(need)
             heapq.heappop(self._queue)
 
     def ordered(self, need: "Need") -> None:
-        self._awaited.add(need)
+        self._awaited[need] = None
         self._awaited_bytes += weight_bytes(need)
         self._ordered.add(need)
         self._ordered_bytes += need.segment.size_bytes
@@ -114,7 +134,7 @@ class Window:
 
     def _stop_awaiting(self, need: "Need") -> bool:
         if was_awaited := need in self._awaited:
-            self._awaited.remove(need)
+            del self._awaited[need]
             self._awaited_bytes -= weight_bytes(need)
         return was_awaited
 

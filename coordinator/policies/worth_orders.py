@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from itertools import islice
 
 from coordinator.orders.open_requests import Need, OpenRequest, Order
@@ -24,7 +25,7 @@ def order_changes(
     """`worths_of` says who should relay a segment, or go on holding it, and its worth there."""
     released: dict[DeviceId, list[Need]] = defaultdict(list)
     ordered: dict[DeviceId, list[Need]] = defaultdict(list)
-    is_large = request.weight_bytes > WINDOW_BYTES
+    is_large, met = request.weight_bytes > WINDOW_BYTES, cache(view.contacts.together)
     for need in list(islice(request.stale, NEEDS_AT_ONCE)):
         del request.stale[need]
         worths = need.worths = worths_of(need)
@@ -41,7 +42,8 @@ def order_changes(
             elif not is_large or relay in holders:
                 ordered[relay].append(need)
             else:
-                _defer(request, relay, need, worth)
+                is_onward = any(_feeds(met, one, relay, request.subscriber) for one in need.in_slot)
+                _window(request, relay).defer(need, worth, is_onward=is_onward)
     yield from (Change(relay, needs, None) for relay, needs in released.items())
     for rank, (relay, needs) in enumerate(ordered.items()):
         # A short contact moves only the first few, so each relay begins at another place.
@@ -51,15 +53,27 @@ def order_changes(
         yield from _top_up(view, request)
 
 
-def _defer(request: OpenRequest, relay: DeviceId, need: Need, worth: float) -> None:
-    if not (window := request.windows.get(relay)):
-        window = request.windows[relay] = Window(len(request.windows), request.places)
-    window.defer(need, worth)
+def _feeds(
+    met: Callable[[DeviceId], Mapping[DeviceId, int]],
+    carrier: DeviceId,
+    relay: DeviceId,
+    subscriber: DeviceId,
+) -> bool:
+    """Whether the carrier's way to the subscriber is likely to be through the relay."""
+    return 2 * met(subscriber).get(carrier, 0) <= met(subscriber).get(relay, 0) and relay in met(carrier)
+
+
+def _window(request: OpenRequest, relay: DeviceId) -> Window:
+    if relay not in request.windows:
+        request.windows[relay] = Window(len(request.windows), request.places)
+    return request.windows[relay]
 
 
 def _top_up(view: FleetView, request: OpenRequest) -> Iterator[Change]:
     left_s = request.deadline_s - view.clock.now()
     for relay, window in request.windows.items():
+        if swapped := window.swap(relay, view.clock.now()):
+            yield Change(relay, swapped, None)
         needs = list(window.next_needs(relay, view.fleet.devices[relay].capacity.free_bytes, left_s))
         yield from _orders(relay, needs)
         for need in needs:

@@ -96,6 +96,23 @@ def test_a_relay_is_topped_up_first_with_what_no_other_carries():
         assert len(later) > WINDOW and later.isdisjoint(s["one"].store.held)
 
 
+@pytest.mark.parametrize("slots", [5, 100])
+def test_the_part_that_a_friend_of_a_friend_picked_up_is_taken_further_by_the_friend(slots):
+    with story(Adaptive(), SLOW) as s:
+        s.add("far", slots=slots, relay_only=True)
+        s.add("near", slots=slots, relay_only=True)
+        s.add("seed", slots=100, relay_only=True)
+        s.add("sub", slots=0)
+        s.publish(film=100)
+        s.pin("seed", "film")
+        befriend(s, ("far", "near"), ("near", "sub"))
+        request = s.get("sub", "film", DAY_S)
+        for pair in (("seed", "far"), ("far", "near"), ("near", "sub")):
+            s.wait(MINUTE_S)
+            s.meet(*pair, 10.5)
+        assert request.bytes.relay == 5 * SEGMENT
+
+
 def test_a_pick_up_has_only_its_own_segment_reviewed(monkeypatch):
     reviewed, worths = [], Crowds.worths
     with story(Adaptive(), SLOW) as s:

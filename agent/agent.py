@@ -1,7 +1,5 @@
 """The agent: its parts wired together, and what its owner can ask of it."""
 
-from collections.abc import Iterable
-
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from msgspec import structs
 
@@ -102,10 +100,12 @@ class Agent:
         self.encounters = Encounters(
             ports, tasks, self.wants, limits, transfers, reports, serving, self._recheck
         )
-        self._backlog = Backlog(ports, settings, control, limits, store, seed, subscriber, self._wake_fetcher)
+        self._backlog = Backlog(
+            ports, settings, control, limits, store, seed, subscriber, outputs.holdings, self._wake_fetcher
+        )
         self._sharing = Sharing(
             *(ports, tasks, control, limits, origin, transfers, serving, self.encounters),
-            *(self._due_by, self._wake_fetcher),
+            *(self._is_due, self._wake_fetcher),
         )
         self.fetcher = OriginFetcher(
             ports, tasks, origin, self._backlog, self._sharing, subscriber, transfers
@@ -228,8 +228,8 @@ class Agent:
     def _share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return self._sharing.answer(peer, downloads)
 
-    def _due_by(self, until_s: float) -> Iterable[Digest]:
-        return self.fetcher.due_by(until_s)
+    def _is_due(self, digest: Digest, until_s: float) -> bool:
+        return self.fetcher.is_due(digest, until_s)
 
     def _recheck(self) -> None:
         self._sharing.recheck()

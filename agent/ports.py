@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, Protocol, TypeVar
 
 from agent.events import Event
 from machine.clock import Clock
+from protocol.batch import Load
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.messages.peer import Downloads, Offers, Voucher
@@ -56,8 +57,8 @@ class PeerLink(Protocol):
 
     async def ask(self, peer: DeviceId, digests: list[Digest]) -> Offers: ...
 
-    async def pull(self, peer: DeviceId, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        """Feed the rest of a segment to `sink`. What arrived before a break has been fed too."""
+    async def pull(self, peer: DeviceId, load: Load, offset_bytes: int, sink: Sink) -> None:
+        """Feed the rest of a segment or a batch to `sink`. What arrived before a break has been fed too."""
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
 
@@ -94,7 +95,7 @@ class Origin(Protocol):
     @property
     def metered(self) -> bool: ...
 
-    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
+    async def pull(self, load: Load, offset_bytes: int, sink: Sink) -> None:
         """Like `PeerLink.pull`."""
 
 
@@ -111,11 +112,14 @@ class Storage(Protocol):
     async def verify(self, digest: Digest, chunks: Sequence[Payload]) -> Payload | None:
         """The chunks joined, if they have this digest."""
 
-    async def write(self, digest: Digest, payload: Payload) -> None:
-        """Store whole or not at all. Raises `DiskFault`."""
+    async def write(self, payloads: Mapping[Digest, Payload]) -> None:
+        """Store each whole. With `DiskFault`, none is stored."""
 
     async def read(self, digest: Digest) -> Payload | None:
         """The segment, verified anew; None if it is absent or has rotted."""
+
+    async def read_batch(self, digests: Sequence[Digest]) -> list[Payload]:
+        """As many as can be read, from the first on."""
 
     def delete(self, digest: Digest) -> None: ...
 

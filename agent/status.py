@@ -6,6 +6,7 @@ from msgspec import Struct, field, structs
 
 from agent.agent import Agent
 from agent.limits.budget import Budget
+from agent.outputs.placement import FileStep
 from agent.radio.status import RadioStatus
 from agent.requests.request import Request, State
 from agent.storage.slots import RelaySlots, Slots, slots_of
@@ -39,6 +40,7 @@ class RequestStatus(Struct):
     obstacle: Obstacle | None
     purpose: Purpose
     notes: list[str] = field(default_factory=list)
+    step: FileStep | None = None
 
 
 class PinStatus(Struct):
@@ -142,6 +144,7 @@ def request_status(agent: Agent, request: Request) -> RequestStatus:
         obstacle,
         request.purpose,
         request.notes,
+        assembly.output.step if assembly else None,
     )
 
 

@@ -1,14 +1,17 @@
 """Writes that a crash cannot leave half done."""
 
+import ctypes
 import errno
 import os
+import platform
+import re
 import signal
 import stat
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from io import BufferedWriter
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import BinaryIO, TypeVar
 
 from protocol.errors import BadInput, DiskFault, ProtocolError
@@ -17,6 +20,8 @@ TEMPORARY_SUFFIX = ".tmp"
 MOUNTS = Path("/proc/self/mountinfo")
 _NOT_OFFERED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY, errno.ENOSYS, errno.ENODEV)
 """How file systems without F_FULLFSYNC, such as network shares, refuse it."""
+_FEW_FILES = 16
+_LOCAL_FILE_SYSTEMS = b"ext3", b"ext4", b"xfs", b"btrfs", b"f2fs", b"vfat", b"exfat", b"tmpfs"
 
 T = TypeVar("T")
 
@@ -32,34 +37,25 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+def open_private(name: str, flags: int) -> int:
+    return os.open(name, flags, 0o600)
+
+
 def write_private(path: Path, data: bytes) -> None:
     """Replace `path` atomically and durably, readable by its owner alone."""
-    write_all_private({path: data})
-
-
-def write_all_private(files: Mapping[Path, bytes]) -> None:
-    """Each as `write_private` does. All are written before any is synced, so that one commit serves them."""
-    temporaries = {path: path.with_name(path.name + TEMPORARY_SUFFIX) for path in files}
-    try:
-        for path, temporary in temporaries.items():
-            with (
-                writing(path),
-                open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
-            ):
-                file.write(files[path])
-        for path, temporary in temporaries.items():
-            with writing(path), temporary.open("r+b", buffering=0) as written:
-                sync_file(written.fileno())
-        for path, temporary in temporaries.items():
-            with writing(path):
-                temporary.replace(path)
-    except DiskFault:
-        for temporary in temporaries.values():
+    temporary = path.with_name(path.name + TEMPORARY_SUFFIX)
+    with writing(path):
+        try:
+            with open(temporary, "wb", opener=open_private) as file:
+                file.write(data)
+                file.flush()
+                sync_file(file.fileno())
+            temporary.replace(path)
+        except OSError:
             with suppress(OSError):
                 temporary.unlink()
-        raise
-    for folder in {path.parent for path in files}:
-        sync_folder(folder)
+            raise
+        sync_folder(path.parent)
 
 
 @contextmanager
@@ -102,6 +98,34 @@ def sync_file(descriptor: int) -> None:
             if error.errno not in _NOT_OFFERED:
                 raise
     os.fsync(descriptor)
+
+
+def sync_files(paths: Sequence[str | PurePath]) -> None:
+    """Files of one disk. Many are synced by one call for the whole disk, where that can be relied on."""
+    for count, path in enumerate(paths):
+        with open(path, "r+b", buffering=0) as file:  # noqa: PTH123 (pathlib costs more than the call)
+            if not count and len(paths) > _FEW_FILES and _sync_disk(file.fileno()):
+                return
+            sync_file(file.fileno())
+
+
+def _sync_disk(descriptor: int) -> bool:
+    if sys.platform != "linux" or not _is_synced_whole(descriptor):
+        return False
+    if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+        raise OSError(number := ctypes.get_errno(), os.strerror(number))
+    return True
+
+
+def _is_synced_whole(descriptor: int) -> bool:
+    """Before Linux 5.8 syncfs hid failed writes, and FUSE and network shares may not pass it on."""
+    if tuple(map(int, re.findall(r"\d+", platform.release())[:2])) < (5, 8):
+        return False
+    with suppress(OSError):
+        if mount := re.search(rb"mnt_id:\s*(\d+)", Path(f"/proc/self/fdinfo/{descriptor}").read_bytes()):
+            kind = re.search(rb"(?m)^%b .* - (\S+)" % mount[1], Path("/proc/self/mountinfo").read_bytes())
+            return bool(kind and kind[1] in _LOCAL_FILE_SYSTEMS)
+    return False
 
 
 def sync_folder(folder: Path) -> None:

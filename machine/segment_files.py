@@ -4,13 +4,14 @@ import hashlib
 import logging
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from xxhash import xxh3_64_intdigest
 
-from machine.files import TEMPORARY_SUFFIX, write_all_private, writing
+from machine.files import TEMPORARY_SUFFIX, open_private, sync_files, sync_folder, writing
+from protocol.batch import MAX_BATCH_BYTES
 from protocol.manifest import Digest
 
 log = logging.getLogger(__name__)
@@ -44,13 +45,41 @@ class SegmentFiles:
         self.write_batch({digest: data})
 
     def write_batch(self, segments: Mapping[Digest, bytes]) -> None:
-        write_all_private({self._folder / digest.hex(): data for digest, data in segments.items()})
+        """All are synced before any gets its name. After a fault, none is left."""
+        paths = [self._path(digest) for digest in segments]
+        made = [path + TEMPORARY_SUFFIX for path in paths]
+        with writing(self._folder):
+            try:
+                for temporary, data in zip(made, segments.values(), strict=True):
+                    with open(temporary, "wb", opener=open_private) as file:
+                        file.write(data)
+                sync_files(made)
+                for at, path in enumerate(paths):
+                    os.replace(made[at], path)  # noqa: PTH105
+                    made[at] = path
+            except OSError:
+                for path in made:
+                    with suppress(OSError):
+                        Path(path).unlink()
+                raise
+            sync_folder(self._folder)
         self._checksums |= {digest: xxh3_64_intdigest(data) for digest, data in segments.items()}
+
+    def read_batch(self, digests: Sequence[Digest]) -> list[bytes]:
+        """As many as can be read, from the first on, and no more than a batch holds."""
+        found: list[bytes] = []
+        room_bytes = MAX_BATCH_BYTES
+        for digest in digests:
+            if (data := self.read(digest)) is None or ((room_bytes := room_bytes - len(data)) < 0 and found):
+                break
+            found.append(data)
+        return found
 
     def read(self, digest: Digest) -> bytes | None:
         """The segment, or None if it is absent or no longer matches its digest."""
         try:
-            data = (self._folder / digest.hex()).read_bytes()
+            with open(self._path(digest), "rb", buffering=0) as file:  # noqa: PTH123
+                data = file.readall()
         except OSError:
             return None
         checksum = xxh3_64_intdigest(data)
@@ -63,4 +92,8 @@ class SegmentFiles:
     def delete(self, digest: Digest) -> None:
         self._checksums.pop(digest, None)
         with writing(self._folder), suppress(FileNotFoundError):
-            (self._folder / digest.hex()).unlink()
+            os.unlink(self._path(digest))  # noqa: PTH108
+
+    def _path(self, digest: Digest) -> str:
+        """As text, since pathlib would cost more than a small segment's system calls."""
+        return f"{self._folder}{os.sep}{digest.hex()}"

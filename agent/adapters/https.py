@@ -1,17 +1,19 @@
 """Requests over HTTP, with their failures put in the ports' terms."""
 
 import ssl
-from collections.abc import AsyncIterator, Iterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 import aiohttp
 
-from agent.ports import Sink
+from agent.ports import Payload, Sink
 from machine.network.client import LINK_ERRORS, link_fault
 from machine.network.dates import retry_after_s
 from machine.network.session import web_session
+from protocol import wire
 from protocol.address import Address
+from protocol.batch import Batch, BatchQuestion, Load, segments_of
 from protocol.errors import Busy, Refused, Unreachable
 from protocol.manifest import Segment
 from protocol.units import show_duration
@@ -84,6 +86,27 @@ def range_header(segment: Segment, offset_bytes: int, start_bytes: int = 0) -> d
     return {"Range": f"bytes={start_bytes + offset_bytes}-{start_bytes + segment.size_bytes - 1}"}
 
 
-async def drain(response: aiohttp.ClientResponse, sink: Sink) -> None:
-    async for chunk in response.content.iter_any():
+async def pull_from_member(call: Callable[..., Answer], load: Load, offset_bytes: int, sink: Sink) -> None:
+    """What a batch does not bring is asked for singly, which tells why. Release 0.1.0 sends no batches."""
+
+    def counting(chunk: Payload) -> None:
+        nonlocal offset_bytes
+        offset_bytes += len(chunk)
         sink(chunk)
+
+    if isinstance(load, Batch) and not offset_bytes:
+        question = wire.encode(BatchQuestion([segment.digest for segment in load.segments]))
+        with suppress(Refused):
+            await _drain(call("POST", "segments", data=question), counting)
+    for segment in segments_of(load):
+        if offset_bytes < segment.size_bytes:
+            headers = range_header(segment, offset_bytes)
+            await _drain(call("GET", f"segments/{segment.digest.hex()}", headers=headers), counting)
+        if (offset_bytes := offset_bytes - segment.size_bytes) < 0:
+            return
+
+
+async def _drain(answer: Answer, sink: Sink) -> None:
+    async with answer as response:
+        async for chunk in response.content.iter_any():
+            sink(chunk)

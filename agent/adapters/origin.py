@@ -3,13 +3,14 @@
 import hashlib
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any
 
 import aiohttp
 from aiohttp import ClientResponse, ClientTimeout
 from yarl import URL
 
-from agent.adapters.https import Answer, FleetClient, check_not_busy, drain, range_header, reaching
+from agent.adapters.https import Answer, FleetClient, check_not_busy, pull_from_member, range_header, reaching
 from agent.adapters.outside_answers import (
     LARGEST_PAGE_BYTES,
     is_authentic,
@@ -22,6 +23,7 @@ from machine.network.client import SIGN_IN, proxy_refusal, read_up_to
 from machine.network.proxies import proxy_for
 from machine.network.session import exact_url
 from protocol.address import Address
+from protocol.batch import Batch, Load
 from protocol.errors import Diverted, JobFailed, Refused, Unreachable
 from protocol.identity import COORDINATOR_NAME
 from protocol.manifest import Segment
@@ -47,23 +49,20 @@ class HttpOrigin:
         self._client = client
         self._coordinator = coordinator
 
-    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
+    async def pull(self, load: Load, offset_bytes: int, sink: Sink) -> None:
         usual = self._client.session.timeout
-        options = {
-            "headers": range_header(segment, offset_bytes, segment.start_bytes),
-            "timeout": ClientTimeout(total=LONGEST_PULL_S, connect=usual.connect, sock_read=usual.sock_read),
-        }
-        if not segment.url:
-            async with self._ask_coordinator(f"segments/{segment.digest.hex()}", **options) as response:
-                await drain(response, sink)
+        timeout = ClientTimeout(total=LONGEST_PULL_S, connect=usual.connect, sock_read=usual.sock_read)
+        if isinstance(load, Batch) or not load.url:
+            await pull_from_member(partial(self._ask_coordinator, timeout=timeout), load, offset_bytes, sink)
             return
+        headers = range_header(load, offset_bytes, load.start_bytes)
         try:
-            url = exact_url(segment.url)
+            url = exact_url(load.url)
         except ValueError as error:
             raise Refused(f"its address is not a URL; {_REPUBLISH}") from error
         try:
-            async with self._ask_outside(url, **options) as response:
-                await self._take(url, response, segment, offset_bytes, sink)
+            async with self._ask_outside(url, headers=headers, timeout=timeout) as response:
+                await self._take(url, response, load, offset_bytes, sink)
         except _Doubtful as error:
             if not await self._has_way_out():
                 raise Unreachable(
@@ -76,14 +75,14 @@ class HttpOrigin:
                 raise Unreachable(f"{_page_from(url)}; {SIGN_IN}") from error
             raise
 
-    def _ask_coordinator(self, path: str, **options: Any) -> Answer:
+    def _ask_coordinator(self, method: str, path: str, **options: Any) -> Answer:
         who = f"the coordinator at {self._coordinator}"
-        return self._client.call(who, self._coordinator, COORDINATOR_NAME, "GET", path, **options)
+        return self._client.call(who, self._coordinator, COORDINATOR_NAME, method, path, **options)
 
     async def _has_way_out(self) -> bool:
         """No sign-in page can answer in the coordinator's place."""
         try:
-            async with self._ask_coordinator("fleet", timeout=_PROBE):
+            async with self._ask_coordinator("GET", "fleet", timeout=_PROBE):
                 return True
         except JobFailed:
             return False

@@ -1,13 +1,12 @@
 """Where the owner's files hold segments, so that none of those is fetched again."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import PurePath
 
 from agent.ports import Payload, Ports
+from agent.storage.recent_payloads import RecentPayloads
 from protocol.manifest import Digest, Manifest, Segment
-
-MAX_UNWRITTEN = 8
 
 
 class Holdings:
@@ -18,24 +17,22 @@ class Holdings:
         self._storage = ports.storage
         self._starts_bytes: dict[Digest, dict[str, int]] = {}
         """By path."""
-        self._unwritten: dict[Digest, Payload] = {}
+        self._unwritten = RecentPayloads()
 
-    def __contains__(self, digest: Digest) -> bool:
+    def __contains__(self, digest: object) -> bool:
         return digest in self._starts_bytes or digest in self._unwritten
 
     def add(self, digest: Digest, path: str, start_bytes: int) -> None:
         self._starts_bytes.setdefault(digest, {})[path] = start_bytes
-        self._unwritten.pop(digest, None)
+        self._unwritten.drop([digest])
 
     def add_file(self, path: str, manifest: Manifest) -> None:
         for position, digest in enumerate(manifest.digests):
             self._starts_bytes.setdefault(digest, {})[path] = position * manifest.segment_bytes
 
-    def add_unwritten(self, digest: Digest, payload: Payload) -> None:
+    def add_unwritten(self, payloads: Mapping[Digest, Payload]) -> None:
         """A segment that the disk refused stays in memory, since it has been paid for."""
-        self._unwritten[digest] = payload
-        if len(self._unwritten) > MAX_UNWRITTEN:
-            del self._unwritten[next(iter(self._unwritten))]
+        self._unwritten.add(payloads)
 
     def remove(self, path: str, digests: Iterable[Digest]) -> None:
         for digest in digests:

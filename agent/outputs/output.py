@@ -1,17 +1,17 @@
 """One request's files. They grow in a hidden staging folder, and get their names when all are whole."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from pathlib import PurePath
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from agent.journal_table import JournalTable
 from agent.outputs.leftovers import KEPT_S, Leftover
 from agent.outputs.mounts import Blocked
 from agent.outputs.outputs import Outputs
-from agent.outputs.placement import MAX_NOTES, Placement
+from agent.outputs.placement import MAX_NOTES, FileStep, Placement
 from agent.ports import SCRATCH, Journal, Payload, Room
 from agent.requests.request import Request
 from protocol.errors import BadInput, DiskFault, JobFailed
@@ -52,11 +52,17 @@ class Output:
         self._allocated_bytes: dict[int, int] = {}
         self._renumbered: dict[int, int] = {}
         """The staged files of a leftover, if the folder has gained or lost files since."""
+        self._staged_paths: dict[int, PurePath] = {}
         self._reserved_bytes = 0
+        self._verb: Literal["checking", "placing"] | None = None
 
     @property
     def replaces_files(self) -> bool:
         return any(destination.state for destination in self._placement.destinations)
+
+    @property
+    def step(self) -> FileStep | None:
+        return self._placement.step or (FileStep(self._verb, 0, len(self._manifests)) if self._verb else None)
 
     def claim(self) -> None:
         """The request has been accepted, so a staging folder that it resumes is no longer a leftover."""
@@ -87,15 +93,18 @@ class Output:
 
     async def survey(self) -> set[Digest]:
         """The segments that need no writing. Staged files were never synced, so they are verified anew."""
+        with self._showing("checking"):
+            return await self._survey()
+
+    async def _survey(self) -> set[Digest]:
         room = await self._look(is_trial=False)
         await self._placement.find_whole()
         lacking, lacking_bytes = set[Digest](), Counter[int]()
         for digest, segment in self.segments.items():
             for file, start_bytes in self._to_write(digest):
-                staged = self._staged(file)
                 is_long_enough = start_bytes + segment.size_bytes <= self._staged_bytes.get(file, 0)
-                if is_long_enough and await self._holdings.read_at(staged, start_bytes, segment) is not None:
-                    self._holdings.add(digest, str(staged), start_bytes)
+                if is_long_enough and await self._holdings.read_at(self._staged(file), start_bytes, segment):
+                    self._holdings.add(digest, str(self._staged(file)), start_bytes)
                 else:
                     lacking.add(digest)
                     lacking_bytes[file] += segment.size_bytes
@@ -114,21 +123,22 @@ class Output:
                 return payload
         return None
 
-    async def write(self, digest: Digest, payload: Payload) -> None:
-        spots = list(self._to_write(digest))
+    async def write(self, payloads: Mapping[Digest, Payload]) -> None:
+        pieces = [(digest, spot) for digest in payloads for spot in self._to_write(digest)]
         try:
-            await self._disk.run(partial(self._write, spots, payload))
+            await self._disk.run(partial(self._write, pieces, payloads))
         except JobFailed:
-            self._holdings.add_unwritten(digest, payload)
+            self._holdings.add_unwritten(payloads)
             raise
-        for file, start_bytes in spots:
+        for digest, (file, start_bytes) in pieces:
             self._holdings.add(digest, str(self._staged(file)), start_bytes)
-        self._reserve(-min(self._reserved_bytes, len(spots) * len(payload)))
+        self._reserve(-min(self._reserved_bytes, sum(len(payloads[digest]) for digest, _ in pieces)))
 
     async def finish(self, save_request: Callable[[], None]) -> None:
         if self._staging and not self.is_scratch:
-            await self._disk.run(self._seal)
-            await self._placement.place(self._staging, save_request)
+            with self._showing("placing"):
+                await self._disk.run(self._seal)
+                await self._placement.place(self._staging, save_request)
             self._outputs.leftovers.drop_at(self._place)
 
     def release_room(self) -> None:
@@ -172,12 +182,22 @@ class Output:
         for old, new in moved.items():
             self._disk.move(staging / f"was {old}", self._staged(new))
 
+    @contextmanager
+    def _showing(self, verb: Literal["checking", "placing"]) -> Iterator[None]:
+        self._verb = verb
+        try:
+            yield
+        finally:
+            self._verb = None
+
     def _writing(self) -> AbstractContextManager[None]:
         return self._outputs.writing(self._request.target, self._request.mount)
 
     def _staged(self, file: int) -> PurePath:
         assert self._staging
-        return self._staging / str(file)
+        if not (path := self._staged_paths.get(file)):
+            path = self._staged_paths[file] = self._staging / str(file)
+        return path
 
     def _to_write(self, digest: Digest) -> Iterator[Spot]:
         return (spot for spot in self.spots[digest] if spot.file not in self._placement.whole)
@@ -190,6 +210,7 @@ class Output:
             with self._writing():
                 if not (self._staging and self.is_scratch):
                     self._staging = self._placement.choose_base(self._hidden) / self._hidden
+                    self._staged_paths = {}
                 self._renumber(self._staging)
                 states = {
                     file: state
@@ -244,10 +265,10 @@ class Output:
             )
         return staged
 
-    def _write(self, spots: list[Spot], payload: Payload) -> None:
+    def _write(self, pieces: list[tuple[Digest, Spot]], payloads: Mapping[Digest, Payload]) -> None:
         with self._writing():
-            for file, start_bytes in spots:
-                self._disk.write(self._begin(file), start_bytes, payload)
+            for digest, (file, start_bytes) in pieces:
+                self._disk.write(self._begin(file), start_bytes, payload := payloads[digest])
                 self._staged_bytes[file] = max(self._staged_bytes[file], start_bytes + len(payload))
 
     def _seal(self) -> None:

@@ -3,9 +3,12 @@
 import errno
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import PurePath
+from typing import Literal
+
+from msgspec import Struct
 
 from agent.outputs.deliveries import Delivery
 from agent.outputs.file_names import Destination, FileNames
@@ -24,6 +27,14 @@ CHECKED_PER_FILE = 8
 """Records of deleted files are thus forgotten much faster than new ones are made."""
 
 
+class FileStep(Struct, frozen=True):
+    """How far the work on a request's files has come, while no bytes are arriving."""
+
+    verb: Literal["checking", "placing"]
+    done: int
+    files: int
+
+
 class Placement:
     """Only `find_whole` and `place` run on the agent's loop. The rest is work for `Disk.run`."""
 
@@ -40,6 +51,7 @@ class Placement:
         self._replaceable: set[Destination] = set()
         self.kept_notes: list[str] = []
         self.is_done = False
+        self.step: FileStep | None = None
 
     def choose_base(self, hidden: str) -> PurePath:
         """The folder that the hidden one lies in: the target if it can be, which may be a disk of its own."""
@@ -77,7 +89,7 @@ class Placement:
     async def find_whole(self) -> None:
         self.whole = {
             file: destination
-            for file, destination in enumerate(self.destinations)
+            for file, destination in self._counting("checking")
             if await self._has(destination, self._manifests[file])
         }
 
@@ -85,12 +97,13 @@ class Placement:
         """Move the staged files to their destinations. After `InUse` it can be called again."""
         outputs, request = self._outputs, self._request
         async with outputs.placing[request.mount]:
+            await outputs.forget_deleted(CHECKED_PER_FILE * len(self.destinations), request.mount)
             await self._disk.run(partial(self._plan_again, staging.parent))
             if not request.replace and not self._is_file:
                 # The folder is this request's from here on, also if its files are moved in several goes.
                 request.target, request.replace = str(self._root), True
                 save_request()
-            for file, destination in enumerate(self.destinations):
+            for file, destination in self._counting("checking"):
                 if file not in self.whole and await self._is_replaceable(destination, self._manifests[file]):
                     self._replaceable.add(destination)
             try:
@@ -104,12 +117,19 @@ class Placement:
                     }
                 )
                 self._write_notes()
-            await outputs.forget_deleted(CHECKED_PER_FILE * len(self.destinations), request.mount)
         for note in self._renaming_notes():
             log.warning("%s", note)
         self.is_done = True
         if self._is_file:
             request.target = str(self.destinations[0].path)
+
+    def _counting(self, verb: Literal["checking", "placing"]) -> Iterator[tuple[int, Destination]]:
+        try:
+            for file, destination in enumerate(self.destinations):
+                self.step = FileStep(verb, file, len(self.destinations))
+                yield file, destination
+        finally:
+            self.step = None
 
     def _kind(self, path: PurePath) -> str | None:
         state = self._disk.stat(self._disk.resolve(path))
@@ -156,7 +176,7 @@ class Placement:
             folders = dict.fromkeys(one.path.parent for one in self.destinations)
             for folder in folders:
                 self._disk.make_folder(folder)
-            for file, destination in enumerate(self.destinations):
+            for file, destination in self._counting("placing"):
                 state = (
                     self._stamp(file) if file in self.whole else self._move(file, staging / str(file), names)
                 )
@@ -199,14 +219,14 @@ class Placement:
 
     def _renaming_notes(self) -> list[str]:
         target = PurePath(self._request.target)
-        asked = [target] if self._is_file else [PurePath(one.meant) for one in self.destinations]
+        asked = [str(target)] if self._is_file else [one.meant for one in self.destinations]
         pairs = [(meant, one.path) for meant, one in zip(asked, self.destinations, strict=True)]
         if not self._is_file:
-            pairs.append((self._asked_root, self._root))
+            pairs.append((str(self._asked_root), self._root))
         return [
             f"{meant} is saved as {path}, since its name is taken or does not suit this disk"
             for meant, path in pairs
-            if meant != path and not self._request.is_named
+            if meant != str(path) and PurePath(meant) != path and not self._request.is_named
         ]
 
     def _write_notes(self) -> None:

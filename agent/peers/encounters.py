@@ -7,16 +7,19 @@ from functools import partial
 
 from agent.events import PeerDropped
 from agent.limits.owner_limits import OwnerLimits
+from agent.passes import FEW, Passes
 from agent.peers.pipeline import Pipeline
 from agent.peers.serving import Serving
 from agent.peers.transfers import Pull, Transfers
 from agent.peers.wants import Wants
 from agent.ports import Ports
+from agent.storage.retention import Segments
 from agent.uplink.reports import Reports
 from machine.clock import Timer
 from machine.signal import Signal
 from machine.tasks import Tasks, backoff_s
 from protocol.accounting import Source
+from protocol.batch import in_batches
 from protocol.errors import ProtocolError, Refused, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
@@ -25,16 +28,20 @@ from protocol.units import DAY_S
 
 MAX_PULLS = 8
 SHUN_S = DAY_S
+REST_PER_WANT_S = 0.0005
+LONGEST_REST_S = 120.0
 
 
 class _Encounter:
     __slots__ = (
         "failures",
+        "fruitless",
         "is_over",
         "is_trading",
         "must_ask",
         "must_reorder",
         "offers",
+        "passes",
         "peer",
         "pulled",
         "retry",
@@ -49,7 +56,16 @@ class _Encounter:
         self.offers: Offers | None = None
         """None while a question is on its way."""
         self.pulled = self.failures = 0
+        self.passes: Passes | None = None
+        """Spaces out the questions about all of very many wants."""
+        self.fruitless = 0
+        """How many of those in a row found nothing beyond the foremost."""
         self.retry: Timer | None = None
+
+    def forget_passes(self) -> None:
+        if self.passes:
+            self.passes.cancel()
+        self.passes = None
 
 
 @dataclass(eq=False)
@@ -100,6 +116,7 @@ class Encounters:
             encounter.is_over = True
             if encounter.retry:
                 encounter.retry.cancel()
+            encounter.forget_passes()
             if encounter.is_trading:
                 self._transfers.interrupt(peer)
             self._reports.contact_ended(peer, ago_s)
@@ -142,7 +159,9 @@ class Encounters:
     def _ask(self, encounter: _Encounter) -> None:
         encounter.must_ask = True
         is_idle = not encounter.is_trading and not encounter.retry
-        if is_idle and not self._ports.peers.has_none(encounter.peer, self._wants):
+        if is_idle and (
+            len(self._wants) > FEW or not self._ports.peers.has_none(encounter.peer, self._wants)
+        ):
             encounter.is_trading, encounter.offers = True, None
             self._tasks.spawn(self._trade(encounter))
 
@@ -157,6 +176,7 @@ class Encounters:
                 await self._pull_offers(encounter)
             encounter.failures = 0
         except (Unreachable, Refused):
+            encounter.forget_passes()
             encounter.failures += 1
             self._retry_at(encounter, clock.now() + backoff_s(encounter.failures, 0.5, 120.0))
         except ProtocolError as error:
@@ -169,28 +189,49 @@ class Encounters:
             self._on_news()
 
     async def _pull_offers(self, encounter: _Encounter) -> None:
-        wanted = self._wants.in_order()
-        digests = list(wanted)
+        wanted, is_all = self._question(encounter)
+        digests, pulled = list(wanted), encounter.pulled
         pull = partial(self._ports.peers.pull, encounter.peer)
         async with Pipeline(pull, self._ports.clock, self._ports.storage.depth) as pipeline:
             for start in range(0, len(digests), MAX_ASK):
                 page = digests[start : start + MAX_ASK]
                 offers = encounter.offers = await self._ports.peers.ask(encounter.peer, page)
                 self._on_news()
-                for digest in page if offers else ():
-                    if digest in offers:
-                        await pipeline.feed(
-                            partial(self._fetch, encounter, wanted[digest], Source(offers[digest]))
-                        )
-                        if encounter.must_reorder or encounter.is_over:
-                            return
+                offered = [wanted[digest] for digest in page if digest in offers] if offers else []
+                if offered and is_all and (start or not offers.keys().isdisjoint(page[FEW:])):
+                    encounter.fruitless = 0
+                for batch in in_batches(offered):
+                    await pipeline.feed(partial(self._fetch, encounter, batch, offers))
+                    if encounter.must_reorder or encounter.is_over:
+                        return
+        # Others have moved up in the place of those that came.
+        if not is_all and 2 * (encounter.pulled - pulled) > FEW:
+            encounter.must_ask = True
 
-    async def _fetch(self, encounter: _Encounter, segment: Segment, source: Source, pull: Pull) -> None:
+    def _question(self, encounter: _Encounter) -> tuple[Segments, bool]:
+        """Each change would cost a question about all the wants, so most are about the foremost only."""
+        if (count := len(self._wants)) > FEW:
+            encounter.passes = encounter.passes or Passes(self._ports.clock, partial(self._ask, encounter))
+            rest_s = backoff_s(encounter.fruitless + 1, REST_PER_WANT_S * count, LONGEST_REST_S)
+            if not encounter.passes.may_begin(count, rest_s):
+                return self._wants.foremost(), False
+            encounter.fruitless += 1
+        return self._wants.in_order(), True
+
+    async def _fetch(self, encounter: _Encounter, batch: list[Segment], offers: Offers, pull: Pull) -> None:
+        transfers = self._transfers
         async with self._pulls:
-            is_due = not encounter.is_over and self._transfers.is_wanted(segment.digest)
-            if is_due and not self._transfers.is_running(segment.digest):
-                await self._transfers.fetch(segment, source, encounter.peer, pull)
-                encounter.failures, encounter.pulled = 0, encounter.pulled + 1
+            for role in dict.fromkeys(offers[one.digest] for one in batch):
+                due = [
+                    one
+                    for one in batch
+                    if offers[one.digest] == role
+                    and transfers.is_wanted(one.digest)
+                    and not transfers.is_running(one.digest)
+                ]
+                if due and not encounter.is_over:
+                    await transfers.fetch(due, Source(role), encounter.peer, pull)
+                    encounter.failures, encounter.pulled = 0, encounter.pulled + len(due)
 
     def _retry_at(self, encounter: _Encounter, when_s: float) -> None:
         if not encounter.is_over:

@@ -9,11 +9,11 @@ from typing import Any, Self
 from agent.peers.transfers import Pull
 from agent.ports import Payload, Sink
 from machine.clock import Clock
+from protocol.batch import Load
 from protocol.errors import Refused, Unreachable
-from protocol.manifest import Segment
 
 Stage = Callable[[Pull], Coroutine[Any, Any, None]]
-"""Fetches a segment, by the pull that it is given."""
+"""Fetches a segment or a batch, by the pull that it is given."""
 
 
 class Pipeline:
@@ -62,10 +62,8 @@ class Pipeline:
         if len(self._tasks) > self._depth:
             await self._tasks.popleft()
 
-    async def _timed_pull(
-        self, is_time: asyncio.Event, segment: Segment, offset_bytes: int, sink: Sink
-    ) -> None:
-        asked_s, left_bytes = self._clock.now(), segment.size_bytes - offset_bytes
+    async def _timed_pull(self, is_time: asyncio.Event, load: Load, offset_bytes: int, sink: Sink) -> None:
+        asked_s, left_bytes = self._clock.now(), load.size_bytes - offset_bytes
         first_s: float | None = None
         since_first_bytes = 0
 
@@ -85,7 +83,7 @@ class Pipeline:
 
         self._on_link += 1
         try:
-            await self._pull(segment, offset_bytes, timing)
+            await self._pull(load, offset_bytes, timing)
         finally:
             self._on_link -= 1
         is_time.set()

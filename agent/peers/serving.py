@@ -1,24 +1,27 @@
 """Answering peers. A copy in a reserved relay slot goes only toward its subscriber; the rest serve anyone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
 
 from agent.journal_table import JournalTable
 from agent.limits.owner_limits import OwnerLimits
 from agent.listings.vouching import Vouching
 from agent.peers.access_point import AccessPoint
 from agent.ports import Payload, Ports
+from agent.storage.recent_payloads import RecentPayloads
 from agent.storage.relay import Relay
 from agent.storage.seed import Seed
 from agent.storage.store import Store
+from protocol.batch import MAX_BATCH_BYTES
 from protocol.errors import DiskFault, Refused
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
 from protocol.messages.peer import MAX_ASK, Downloads, Offers, Role, Voucher
 
 MAX_INTEREST = 16 * MAX_ASK
-MOST_LENT = 8
 LENT_S = 60.0
 
 
@@ -41,7 +44,7 @@ class Serving:
         self._revoked = self._revoked_table.load()
         self._interest: dict[DeviceId, set[Digest]] = {}
         """What each peer in range has asked for, so that it can be notified rather than poll."""
-        self._lent: dict[Digest, Payload] = {}
+        self._lent = RecentPayloads()
         """Downloads that the store did not keep, in memory for a moment, for the peers that want them too."""
 
     def admits(self, peer: DeviceId) -> bool:
@@ -67,14 +70,45 @@ class Serving:
         here = [digest for digest in digests if digest in held or digest in reachable or digest in self._lent]
         return {digest: role for digest in here if (role := self._role(peer, digest))}
 
-    async def read(self, peer: DeviceId, digest: Digest) -> Payload | None:
+    async def read(self, peer: DeviceId, digests: list[Digest]) -> list[Payload]:
+        """As many as the peer may have, from the first on, and no more than a batch holds."""
         self.check(peer)
-        if not self._role(peer, digest):
-            return None
-        self._limits.count_upload(self._size_bytes(digest))
-        if digest in self._lent:
-            return self._lent[digest]
-        return await (self._store if digest in self._store.held else self._access_point).read(digest)
+        allowed: list[Digest] = []
+        size_bytes = 0
+        for digest in digests:
+            total_bytes = size_bytes + self._size_bytes(digest)
+            fits = not allowed or (
+                total_bytes <= MAX_BATCH_BYTES and self._limits.uploads.allows(total_bytes)
+            )
+            if not (fits and self._role(peer, digest)):
+                break
+            allowed.append(digest)
+            size_bytes = total_bytes
+        if allowed:
+            self._limits.count_upload(size_bytes)
+        lent = {digest: self._lent[digest] for digest in allowed if digest in self._lent}
+        payloads: list[Payload] = []
+        for is_stored, group in groupby(allowed, self._store.held.__contains__):
+            run = list(group)
+            payloads += (
+                found := await (self._store.read_batch(run) if is_stored else self._unstored(run, lent))
+            )
+            if len(found) < len(run):
+                break
+        return payloads
+
+    async def _unstored(self, digests: list[Digest], lent: dict[Digest, Payload]) -> list[Payload]:
+        payloads = []
+        for digest in digests:
+            payload = lent.get(digest)
+            if payload is None and digest in self._access_point.segments:
+                payload = await self._access_point.read(digest)
+            if payload is None:
+                break
+            payloads.append(payload)
+            if digest not in lent:
+                break  # The peer asks for the others singly, and does not time out waiting for them all.
+        return payloads
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         self.check(peer)
@@ -94,19 +128,24 @@ class Serving:
         self.check(peer)
         return self._on_share(peer, downloads)
 
-    def lend(self, digest: Digest, payload: Payload) -> None:
-        if digest not in self._store.held and any(digest in asked for asked in self._interest.values()):
-            self._lent[digest], clock = payload, self._ports.clock
-            if len(self._lent) > MOST_LENT:
-                del self._lent[next(iter(self._lent))]
-            clock.call_at(clock.now() + LENT_S, lambda: self._lent.pop(digest, None))
-            self.announce(digest)
+    def lend(self, payloads: Mapping[Digest, Payload]) -> None:
+        lent = {
+            digest: payload
+            for digest, payload in payloads.items()
+            if digest not in self._store.held and any(digest in asked for asked in self._interest.values())
+        }
+        if lent:
+            self._lent.add(lent)
+            clock = self._ports.clock
+            clock.call_at(clock.now() + LENT_S, partial(self._lent.drop, list(lent)))
+            self.announce(*lent)
 
-    def announce(self, digest: Digest) -> None:
-        page = self._vouching.page_of(digest)
+    def announce(self, *digests: Digest) -> None:
+        pages = {digest: self._vouching.page_of(digest) for digest in digests} if self._interest else {}
         for peer, interest in list(self._interest.items()):
-            if (digest in interest or page in interest) and self._role(peer, digest):
-                interest -= {digest, page}
+            asked = (digest for digest, page in pages.items() if digest in interest or page in interest)
+            if news := [digest for digest in asked if self._role(peer, digest)]:
+                interest -= {*news, *map(pages.get, news)}
                 self._discovery.notify(peer)
 
     def announce_all(self) -> None:

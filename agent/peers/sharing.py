@@ -7,7 +7,8 @@ too. Each segment then falls to one of them by lot, and the others pull it from 
 import asyncio
 import hashlib
 import math
-from collections.abc import Callable, Iterable
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -66,13 +67,13 @@ class Sharing:
     _transfers: Transfers
     _serving: Serving
     _encounters: Encounters
-    _due_by: Callable[[float], Iterable[Digest]]
-    """What this device will be able and due to download by a time."""
+    _is_due: Callable[[Digest, float], bool]
+    """Whether this device will be able and due to download a segment by a time."""
     _on_release: Callable[[], None]
 
     def __post_init__(self) -> None:
         self._peers: dict[DeviceId, _Peer] = {}
-        self._asked_s: dict[Digest, float] = {}
+        self._asked_s = OrderedDict[Digest, float]()
         self._unasked: dict[Digest, None] = {}
         self._is_asking = self._awaits_offers = False
         self._awaited: dict[DeviceId, int] = {}
@@ -80,13 +81,19 @@ class Sharing:
         self._stalled_s, self._limit_s = 0.0, math.inf
         """For how long none of them has sent a segment, and how long that may go on."""
 
+    @property
+    def has_enough_to_ask(self) -> bool:
+        """Later jobs need not be looked at until `on_release` is called."""
+        return len(self._unasked) >= AT_ONCE
+
     def holds_back(self, job: Job, *, may_ask: bool) -> bool:
         """If so, `on_release` is called when that may have changed."""
         if job.waits == "no" or not self._encounters.in_range or not self._control.rules.shares_downloads:
             return False
         digest, now_s = job.segment.digest, self._ports.clock.now()
         if may_ask and self._limits.helps and self._asked_s.get(digest, -math.inf) < now_s - FRESH_S:
-            self._unasked[digest] = None
+            if not self.has_enough_to_ask:
+                self._unasked[digest] = None
             self._ask_soon()
             return True
         return self._is_left_to_a_peer(job, now_s)
@@ -100,9 +107,9 @@ class Sharing:
             own, coming=list({**self._serving.offer(device, theirs.due), **dict.fromkeys(own.coming)})
         )
 
-    def downloaded(self, digest: Digest, payload: Payload) -> None:
+    def downloaded(self, payloads: Mapping[Digest, Payload]) -> None:
         if self._control.rules.shares_downloads:
-            self._serving.lend(digest, payload)
+            self._serving.lend(payloads)
 
     def recheck(self) -> None:
         """A peer has answered a question for offers, or has sent all that it offered."""
@@ -150,7 +157,7 @@ class Sharing:
             if self._stalled_s > limit_s:
                 peer.distrusted_until_s = now_s + DISTRUST_S
             elif min(self._stalled_s, now_s - peer.heard_s) > REMIND_S and peer.takes:
-                due = (digest for digest in self._due_by(now_s) if digest in peer.takes)
+                due = (digest for digest in sorted(peer.takes) if self._is_due(digest, now_s))
                 self._tasks.spawn(self._ask(device, self._own(list(islice(due, AT_ONCE)))))
         self._on_release()
         if not self._awaited and not self._is_asking:
@@ -162,7 +169,7 @@ class Sharing:
             self._tasks.spawn(self._ask_all())
 
     async def _ask_all(self) -> None:
-        digests = list(islice(self._unasked, AT_ONCE))
+        digests = list(self._unasked)
         own, now_s = self._own(digests), self._ports.clock.now()
         in_range = self._encounters.in_range
         self._peers = {
@@ -176,8 +183,9 @@ class Sharing:
             await asyncio.gather(*(self._ask(device, own) for device in devices if device not in silent))
         finally:
             self._is_asking, now_s = False, self._ports.clock.now()
-            self._asked_s = {key: at_s for key, at_s in self._asked_s.items() if at_s >= now_s - FRESH_S}
-            self._asked_s |= dict.fromkeys(digests, now_s)
+            while self._asked_s and next(iter(self._asked_s.values())) < now_s - FRESH_S:
+                self._asked_s.popitem(last=False)
+            self._asked_s.update(dict.fromkeys(digests, now_s))
             self._unasked.clear()
         self._on_release()
 
@@ -192,7 +200,8 @@ class Sharing:
             peer.is_silent, peer.takes = isinstance(error, TimeoutError), set()
 
     def _own(self, digests: list[Digest]) -> Downloads:
-        due = sorted(set(digests).intersection(self._due_by(self._ports.clock.now() + SOON_S)))
+        soon_s = self._ports.clock.now() + SOON_S
+        due = sorted({digest for digest in digests if self._is_due(digest, soon_s)})
         # A segment stops being due when it is delivered, and may then still be on its way into the store.
         coming = list(filter(self._transfers.is_running, digests))
         return Downloads(due, coming, self._ticket, not self._ports.origin.metered)

@@ -1,10 +1,10 @@
-"""Getting one segment: resume it, verify it, hand it over, and account for its bytes.
+"""Getting a segment, or a batch of small ones: resume it, verify it, hand it over, and account for its bytes.
 
-A segment is gathered in memory, so nothing unverified touches the disk or the quota.
+Segments are gathered in memory, so nothing unverified touches the disk or the quota.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Container
 from dataclasses import dataclass
 
 from agent.events import TransferBroke, Transferred
@@ -13,6 +13,7 @@ from agent.requests.subscriber import Subscriber
 from agent.storage.store import Store
 from agent.uplink.reports import Reports
 from protocol.accounting import Ledger, Source, SourceBytes
+from protocol.batch import Load, load_of
 from protocol.errors import JobFailed, ProtocolError, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
@@ -20,7 +21,7 @@ from protocol.messages.report_entries import Arrival, Use
 
 MAX_BROKEN = 8
 
-Pull = Callable[[Segment, int, Sink], Awaitable[None]]
+Pull = Callable[[Load, int, Sink], Awaitable[None]]
 
 
 class BadBytes(ProtocolError):
@@ -28,12 +29,22 @@ class BadBytes(ProtocolError):
 
 
 class _Part:
+    __slots__ = ("chunks", "holders", "segment", "sources")
+
     def __init__(self, segment: Segment) -> None:
         self.segment = segment
         self.chunks: list[Payload] = []
         self.sources = SourceBytes()
         self.holders: dict[DeviceId | None, None] = {}
-        self.holder: DeviceId | None = None
+
+    @property
+    def lacking_bytes(self) -> int:
+        return self.segment.size_bytes - self.sources.total
+
+
+class _Transfer:
+    def __init__(self, parts: list[_Part], source: Source, holder: DeviceId | None) -> None:
+        self.parts, self.source, self.holder = parts, source, holder
         self.scope: asyncio.Timeout | None = None
         self.let_go = asyncio.Event()
 
@@ -55,7 +66,8 @@ class Transfers:
     """Is told which holder let a segment go unfinished, so that another may try."""
 
     def __post_init__(self) -> None:
-        self._running: dict[Digest, _Part] = {}
+        self._transfers: dict[_Transfer, None] = {}
+        self._running: dict[Digest, _Transfer] = {}
         self._broken: dict[Digest, _Part] = {}
 
     def is_wanted(self, digest: Digest) -> bool:
@@ -66,144 +78,190 @@ class Transfers:
 
     @property
     def partial_bytes(self) -> int:
-        return sum(part.sources.total for part in (*self._running.values(), *self._broken.values()))
+        running = (part for transfer in self._transfers for part in transfer.parts)
+        return sum(part.sources.total for part in (*running, *self._broken.values()))
 
     async def fetch(
-        self, segment: Segment, source: Source, holder: DeviceId | None, pull: Pull, *, is_early: bool = False
-    ) -> Payload:
-        """Take what is missing of a segment from one holder. Raises what `pull` raises, or `BadBytes`."""
-        digest = segment.digest
-        assert digest not in self._running
-        part = self._broken.pop(digest) if digest in self._broken else _Part(segment)
-        self._running[digest] = part
-        part.holder = holder
-        part.let_go.clear()
-        began_s = self._ports.clock.now()
-        try:
-            payload = await self._complete(part, segment, source, pull)
-        except JobFailed:
-            self._set_aside(part)
-            raise
-        else:
-            self._ports.observe(Transferred(digest, source, holder))
-            now_s, is_metered = self._ports.clock.now(), holder is None and self._ports.origin.metered
-            sources, use = part.sources, await self._account(part, payload)
-            # Before the request ends, so that this goes in the report of its outcome.
-            self._reports.log(
-                Arrival(
-                    now_s, now_s - began_s, digest, len(payload), holder, source, use, is_metered, is_early
-                )
-            )
-            # Requests and relay orders for it may arrive during the writes, and no peer is asked meanwhile.
-            while self._subscriber.wants(digest):
-                await self._subscriber.deliver(digest, payload, sources, source)
-                await self._store.keep(digest, payload, is_own=True)
-            return payload
-        finally:
-            if self._running.pop(digest, None):
-                self._waste(part)  # Nothing, unless the agent is stopping.
-            part.let_go.set()
+        self,
+        segments: list[Segment],
+        source: Source,
+        holder: DeviceId | None,
+        pull: Pull,
+        *,
+        is_early: bool = False,
+    ) -> dict[Digest, Payload]:
+        """Take what is missing of these from one holder. Raises what `pull` raises, or `BadBytes`.
 
-    async def take_local(self, segment: Segment) -> bool:
-        """Take a segment from the owner's files, if one holds it."""
-        digest = segment.digest
-        if (payload := await self._subscriber.read_outputs(segment)) is None:
-            return False
-        is_own = self._subscriber.wants(digest)
-        self._ledger.local += len(payload) * is_own
-        await self._subscriber.deliver(digest, payload, SourceBytes(local=len(payload)), Source.LOCAL)
-        await self._store.keep(digest, payload, is_own=is_own)
+        The segments that came whole before the fault have been handed over by then.
+        """
+        parts = [
+            self._broken.pop(one.digest) if one.digest in self._broken else _Part(one) for one in segments
+        ]
+        transfer, began_s = _Transfer(parts, source, holder), self._ports.clock.now()
+        self._transfers[transfer] = None
+        for segment in segments:
+            assert segment.digest not in self._running
+            self._running[segment.digest] = transfer
+        payloads: dict[Digest, Payload] = {}
+        try:
+            try:
+                await self._complete(transfer, pull, payloads)
+            except JobFailed:
+                self._set_aside(transfer, payloads)
+                await self._hand_over(transfer, payloads, began_s, is_early=is_early)
+                raise
+            await self._hand_over(transfer, payloads, began_s, is_early=is_early)
+            return payloads
+        finally:
+            del self._transfers[transfer]
+            for part in transfer.parts:
+                del self._running[part.segment.digest]
+                self._waste(part)  # Nothing, unless the agent is stopping.
+            transfer.let_go.set()
+
+    async def take_local(self, segments: list[Segment]) -> list[Segment]:
+        """Take these from the owner's files, where one holds them. Returns the others."""
+        payloads = {
+            one.digest: payload
+            for one in segments
+            if (payload := await self._subscriber.read_outputs(one)) is not None
+        }
+        if not payloads:
+            return segments
+        own = {digest: payload for digest, payload in payloads.items() if self._subscriber.wants(digest)}
+        self._ledger.local += sum(map(len, own.values()))
+        sources = {digest: SourceBytes(local=len(payload)) for digest, payload in own.items()}
+        await self._subscriber.deliver(own, sources, Source.LOCAL)
+        await self._store.keep(payloads, own=own)
         self.drop_unwanted()
-        return not self.is_wanted(digest)
+        return [one for one in segments if self.is_wanted(one.digest)]
 
     async def seize(self, digest: Digest) -> None:
         """Take a segment from whichever peer is sending it, keeping its bytes. Another origin may finish."""
-        while part := self._running.get(digest):
-            if part.holder is not None:
-                part.interrupt()
-            await part.let_go.wait()
+        while transfer := self._running.get(digest):
+            if transfer.holder is not None:
+                transfer.interrupt()
+            await transfer.let_go.wait()
 
     def interrupt(self, holder: DeviceId | None) -> None:
         """None is the origin."""
-        for part in self._running.values():
-            if part.holder == holder:
-                part.interrupt()
+        for transfer in self._transfers:
+            if transfer.holder == holder:
+                transfer.interrupt()
 
     def drop_unwanted(self) -> None:
-        for digest, part in self._running.items():
-            if not self.is_wanted(digest):
-                part.interrupt()
+        for transfer in self._transfers:
+            if transfer.scope and not any(self.is_wanted(part.segment.digest) for part in transfer.parts):
+                transfer.interrupt()
         for digest in [digest for digest in self._broken if not self.is_wanted(digest)]:
             self._waste(self._broken.pop(digest))
 
-    async def _complete(self, part: _Part, segment: Segment, source: Source, pull: Pull) -> Payload:
-        while True:
-            await self._receive(part, segment, source, pull)
-            payload = await self._ports.storage.verify(segment.digest, part.chunks)
-            if payload is not None:
-                part.chunks = []
-                return payload
-            # Nobody can be blamed for bytes from several holders, so this one is asked for them all.
-            is_shared = len(part.holders) > 1
-            self._waste(part)
-            if not is_shared:
-                raise BadBytes("its bytes do not match the manifest")
-
-    async def _receive(self, part: _Part, segment: Segment, source: Source, pull: Pull) -> None:
-        def sink(chunk: Payload) -> None:
-            part.chunks.append(chunk)
-            part.sources.add(source, len(chunk))
-            part.holders[part.holder] = None
-            if part.sources.total > segment.size_bytes:
+    async def _complete(self, transfer: _Transfer, pull: Pull, payloads: dict[Digest, Payload]) -> None:
+        """Fills `payloads`. A segment that is resumed goes alone, since a batch has no gaps."""
+        while parts := [part for part in transfer.parts if part.segment.digest not in payloads]:
+            parts = next(([part] for part in parts if part.chunks), parts)
+            fault = await self._receive(transfer, parts, pull)
+            for part in (part for part in parts if not part.lacking_bytes):
+                payload = await self._ports.storage.verify(part.segment.digest, part.chunks)
+                if payload is not None:
+                    part.chunks, payloads[part.segment.digest] = [], payload
+                    continue
+                # Nobody can be blamed for bytes from several holders, so this one is asked for them all.
+                if len(part.holders) == 1:
+                    fault = BadBytes("its bytes do not match the manifest")
                 self._waste(part)
+            if fault:
+                raise fault
+
+    async def _receive(self, transfer: _Transfer, parts: list[_Part], pull: Pull) -> JobFailed | None:
+        """Returns why some are not whole."""
+        filling, last = iter(parts), parts[-1]
+        part = next(filling)
+
+        def sink(chunk: Payload) -> None:
+            nonlocal part
+            start, size_bytes = 0, len(chunk)
+            while start < size_bytes:
+                if not part.lacking_bytes and part is not last:
+                    part = next(filling)
+                stop = size_bytes if part is last else min(size_bytes, start + part.lacking_bytes)
+                part.chunks.append(chunk if stop - start == size_bytes else chunk[start:stop])
+                part.sources.add(transfer.source, stop - start)
+                part.holders[transfer.holder], start = None, stop
+            if last.lacking_bytes < 0:
+                self._waste(last)
                 raise BadBytes("it sent more bytes than the manifest lists")
 
         cause = Unreachable("the transfer was cut short")
         try:
             # The scope has no deadline. It lets `interrupt` cancel the wait for bytes, and nothing else.
-            async with asyncio.timeout(None) as part.scope:
-                await pull(segment, part.sources.total, sink)
+            async with asyncio.timeout(None) as transfer.scope:
+                await pull(load_of([one.segment for one in parts]), part.sources.total, sink)
         except TimeoutError:
             pass
         except Unreachable as error:
             cause = error
+        except JobFailed as error:
+            return error
         finally:
-            part.scope = None
-        if part.sources.total < segment.size_bytes:
-            raise cause
+            transfer.scope = None
+        return cause if last.lacking_bytes else None
 
-    async def _account(self, part: _Part, payload: Payload) -> Use:
-        """Store the segment if the store wants it, and book its bytes by what they were for."""
-        digest, sources, ledger = part.segment.digest, part.sources, self._ledger
-        store, subscriber = self._store, self._subscriber
-        is_relayed = store.claims.is_relayed(digest)
-        kept = store.wants(digest) and await store.keep(digest, payload)
-        use: Use = "relay" if is_relayed else "seed"
-        if subscriber.wants(digest):
-            use = "request"
+    async def _hand_over(
+        self, transfer: _Transfer, payloads: dict[Digest, Payload], began_s: float, *, is_early: bool
+    ) -> None:
+        source, holder, store, subscriber = transfer.source, transfer.holder, self._store, self._subscriber
+        for digest in payloads:
+            self._ports.observe(Transferred(digest, source, holder))
+        now_s, is_metered = self._ports.clock.now(), holder is None and self._ports.origin.metered
+        sources = {part.segment.digest: part.sources for part in transfer.parts}
+        relayed = set(filter(store.claims.is_relayed, payloads))
+        wanted = {digest: payload for digest, payload in payloads.items() if store.wants(digest)}
+        kept = await store.keep(wanted) if wanted else ()
+        size_bytes = sum(map(len, payloads.values()))
+        for part in transfer.parts:
+            digest, own_bytes = part.segment.digest, part.segment.size_bytes
+            use = self._account(part, is_kept=digest in kept, is_relayed=digest in relayed)
+            took_s = (now_s - began_s) * (own_bytes / size_bytes)
+            # Before the request ends, so that this goes in the report of its outcome.
+            self._reports.log(
+                Arrival(now_s, took_s, digest, own_bytes, holder, source, use, is_metered, is_early)
+            )
+        # Requests and relay orders for them may arrive during the writes, and no peer is asked meanwhile.
+        while own := {digest: payload for digest, payload in payloads.items() if subscriber.wants(digest)}:
+            await subscriber.deliver(own, sources, source)
+            await store.keep(own, own=own)
+
+    def _account(self, part: _Part, *, is_kept: bool, is_relayed: bool) -> Use:
+        """Book a segment's bytes by what they were for."""
+        sources, ledger, part.sources = part.sources, self._ledger, SourceBytes()
+        if self._subscriber.wants(part.segment.digest):
             ledger.merge(sources)
-        elif not kept:
-            use = "wasted"
+            return "request"
+        if not is_kept:
             ledger.wasted += sources.total
-        else:
-            ledger.seed_fill_origin += sources.origin
-            if is_relayed:
-                ledger.relay_fill += sources.total - sources.origin
-            else:
-                ledger.seed_fill_peers += sources.total - sources.origin
-        part.sources = SourceBytes()
-        return use
+            return "wasted"
+        ledger.seed_fill_origin += sources.origin
+        if is_relayed:
+            ledger.relay_fill += sources.total - sources.origin
+            return "relay"
+        ledger.seed_fill_peers += sources.total - sources.origin
+        return "seed"
 
-    def _set_aside(self, part: _Part) -> None:
-        digest = part.segment.digest
-        del self._running[digest]
-        self._ports.observe(TransferBroke(digest, part.holder, part.sources.total))
-        if part.chunks:
-            self._broken[digest] = part
-            if len(self._broken) > MAX_BROKEN:
-                self._waste(self._broken.pop(next(iter(self._broken))))
-            self.drop_unwanted()
-        self._on_broke(part.holder)
+    def _set_aside(self, transfer: _Transfer, whole: Container[Digest]) -> None:
+        unfinished = [part for part in transfer.parts if part.segment.digest not in whole]
+        transfer.parts = [part for part in transfer.parts if part.segment.digest in whole]
+        for part in unfinished:
+            digest = part.segment.digest
+            del self._running[digest]
+            if part.chunks or part is unfinished[0]:
+                self._ports.observe(TransferBroke(digest, transfer.holder, part.sources.total))
+            if part.chunks:
+                self._broken[digest] = part
+                if len(self._broken) > MAX_BROKEN:
+                    self._waste(self._broken.pop(next(iter(self._broken))))
+                self.drop_unwanted()
+        self._on_broke(transfer.holder)
 
     def _waste(self, part: _Part) -> None:
         self._ledger.wasted += part.sources.total

@@ -2,8 +2,10 @@
 
 import asyncio
 import math
-from collections.abc import Iterable
+from collections import OrderedDict
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from urllib.parse import urlsplit
 
 from agent.journal_table import JournalTable
 from agent.outputs.output import Output
@@ -17,6 +19,11 @@ from protocol.manifest import Digest, Segment
 from protocol.messages.control import Missing
 
 
+def host_of(url: str | None) -> str | None:
+    """None is the coordinator."""
+    return url and urlsplit(url).netloc
+
+
 class Assembly:
     """An open request's unfinished files, and the segments that they still lack."""
 
@@ -24,7 +31,9 @@ class Assembly:
         self.request, self.place = request, request.place
         self.manifests = [signed.read() for signed in request.manifests]
         self.output = Output(outputs, request, self.manifests)
-        self.missing = dict(self.output.segments)
+        self.missing = OrderedDict(self.output.segments)
+        """A plain dict would take ever longer to find its first, as those before it are deleted."""
+        self.hosts = {host_of(manifest.url) for manifest in self.manifests}
         request.segments = sum(map(len, self.output.spots.values()))
         self.first: dict[Digest, Segment] = {}
         """Missing segments that someone is reading."""
@@ -41,11 +50,12 @@ class Assembly:
         self._earlier: dict[Digest, SourceBytes] = {}
         self._progress = JournalTable(ports.journal, f"progress/{request.id}", SourceBytes)
 
-    async def add(self, digest: Digest, payload: Payload, sources: SourceBytes) -> None:
+    async def add(self, payloads: Mapping[Digest, Payload], sources: Mapping[Digest, SourceBytes]) -> None:
         # First, so that a segment which the disk refuses still counts for the source that sent it.
-        self._progress.note({digest.hex(): sources})
-        await self.output.write(digest, payload)
-        self._count(digest, sources)
+        self._progress.note({digest.hex(): sources[digest] for digest in payloads})
+        await self.output.write(payloads)
+        for digest in payloads:
+            self._count(digest, sources[digest])
 
     def put_first(self, digest: Digest) -> None:
         self.first[digest] = self.missing[digest]
@@ -59,7 +69,7 @@ class Assembly:
         """Start over from what the output holds. Returns the segments there that had not been counted."""
         written = await self.output.survey()
         self._earlier = {bytes.fromhex(key): sources for key, sources in self._noted().items()}
-        self.missing = dict(self.output.segments)
+        self.missing = OrderedDict(self.output.segments)
         self.request.bytes, self.request.from_origin = SourceBytes(), 0
         found = [digest for digest in self.missing if digest in written]
         for digest in found:

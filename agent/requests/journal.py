@@ -1,5 +1,7 @@
 """The requests on disk: those that are open, and the latest that have ended."""
 
+from collections import deque
+
 from agent.events import RequestEnded, RequestOpened
 from agent.journal_table import JournalTable
 from agent.ports import Ports
@@ -21,6 +23,7 @@ class RequestJournal:
         self._reports = reports
         self._table = JournalTable(ports.journal, "requests", Request)
         self.requests = self._table.load()
+        self._ended = deque(key for key, request in self.requests.items() if not request.is_open)
         for request in self.requests.values():
             if request.is_open and (setback_s := request.opened_s - ports.clock.now()) > 0:
                 # The clock has been set back since.
@@ -52,11 +55,11 @@ class RequestJournal:
             Outcome(request.id, names, _ENDINGS[step], request.bytes, self._account(request))
         )
         self._ports.observe(RequestEnded(request.id, request.name, request.state, request.bytes, error))
-        if len(self.requests) > ENDED_KEPT:
-            forgotten = [key for key, other in self.requests.items() if not other.is_open][:-ENDED_KEPT]
-            self._table.erase(forgotten)
-            for key in forgotten:
-                del self.requests[key]
+        self._ended.append(request.id)
+        forgotten = [self._ended.popleft() for _ in range(len(self._ended) - ENDED_KEPT)]
+        self._table.erase(forgotten)
+        for key in forgotten:
+            del self.requests[key]
 
     def _account(self, request: Request) -> Account:
         times_s = [

@@ -1,5 +1,6 @@
 """The subscriber role: accept a request, take in its segments, and end it."""
 
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from agent.uplink.reports import Reports
 from machine.signal import Signal
 from machine.tasks import Tasks, report_bug, wait_for
 from protocol.accounting import Ledger, Source, SourceBytes
+from protocol.batch import in_batches
 from protocol.errors import BadInput, DiskFault, unexpected
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.messages.control import MAX_OPEN_REQUESTS, Received, Want
@@ -41,10 +43,10 @@ class Subscriber:
     _on_wants_more: Callable[[], None]
 
     def __post_init__(self) -> None:
-        self.closed: Signal[[Request]] = Signal()
+        self.closed: Signal[[Assembly]] = Signal()
         self.wants_less: Signal[[]] = Signal()
-        self.active: list[Assembly] = []
-        """Open requests that have had what was already here, earliest deadline first."""
+        self.active = self._deadlines.active
+        self._deadlines.found_time.connect(self._ask_for_relays)
         self._journal = RequestJournal(self._ports, self._reports)
         self.requests: Mapping[RequestId, Request] = self._journal.requests
         self.assemblies: dict[RequestId, Assembly] = {}
@@ -75,7 +77,7 @@ class Subscriber:
         assembly = self.writing(name, target, terms)
         if assembly is None or assembly.request.name != name:
             return None
-        self._deadlines.bring_forward(request := assembly.request, terms, self.active)
+        self._deadlines.bring_forward(request := assembly.request, terms)
         if terms.refuses_early and not request.refuses_early:
             request.refuses_early = True
             self._ask_for_relays(assembly)
@@ -83,7 +85,7 @@ class Subscriber:
             request.mount = terms.mount  # The owner may have given that disk up.
         self._journal.save(request)
         if assembly in self.active:
-            self._schedule(assembly)
+            self._deadlines.schedule(assembly)
         return request
 
     async def open(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
@@ -99,18 +101,25 @@ class Subscriber:
         joined = self._join_or_admit(name, target, terms)
         return joined or self._accept(self._draft(name, manifests, target, terms), terms)
 
-    async def deliver(self, digest: Digest, payload: Payload, sources: SourceBytes, source: Source) -> None:
-        """Give a verified segment to each request that lacks it."""
-        for assembly in [assembly for assembly in self.active if digest in assembly.missing]:
-            await self._add(assembly, digest, payload, sources, source)
+    async def deliver(
+        self, payloads: Mapping[Digest, Payload], sources: Mapping[Digest, SourceBytes], source: Source
+    ) -> None:
+        """Give verified segments to each request that lacks them."""
+        shares: defaultdict[Assembly, dict[Digest, Payload]] = defaultdict(dict)
+        for digest, payload in payloads.items():
+            for assembly in self.active.lacking(digest):
+                shares[assembly][digest] = payload
+        for assembly in self.active.in_order(shares):
+            await self._add(assembly, shares[assembly], sources, source)
             if assembly.missing and assembly.request.state is State.WAITING:
-                self._control.send(Received(assembly.request.id, digest))
+                for digest in shares[assembly]:
+                    self._control.send(Received(assembly.request.id, digest))
             await self._finish_if_whole(assembly)
-        self._schedule()
+        self._deadlines.schedule()
 
     async def give_up(self, segment: Segment, reason: str) -> None:
         """This segment's origin cannot supply it, so the requests that have come to rely on that one fail."""
-        for assembly in list(self.active):
+        for assembly in self.active.in_order(self.active.lacking(segment.digest)):
             async with assembly.lock:
                 relies_on_it = assembly.missing.get(segment.digest) == segment
                 if relies_on_it and (
@@ -125,7 +134,7 @@ class Subscriber:
 
     async def forgo_synthetic(self) -> None:
         """A trial's request that is out of patience has its result. Nobody needs the bytes."""
-        for assembly in list(self.active):
+        for assembly in list(self.active.pressing):
             async with assembly.lock:
                 request = assembly.request
                 if request.purpose == "trial" and request.state is State.FETCHING:
@@ -163,13 +172,13 @@ class Subscriber:
     async def read_outputs(self, segment: Segment) -> Payload | None:
         """From the owner's files, or from one that was put at a request's destination while it waited."""
         payload = await self._outputs.holdings.read(segment)
-        assembly = next((one for one in self.active if segment.digest in one.missing), None)
+        assembly = next(iter(self.active.lacking(segment.digest)), None)
         if payload is None and assembly and assembly.request.deadline_s > assembly.request.opened_s:
             return await assembly.output.read_old(segment)
         return payload
 
     def wants(self, digest: Digest) -> bool:
-        return any(digest in assembly.missing for assembly in self.active)
+        return bool(self.active.lacking(digest))
 
     def waiting(self) -> list[RequestId]:
         return [key for key, assembly in self.assemblies.items() if assembly.request.state is State.WAITING]
@@ -240,8 +249,8 @@ class Subscriber:
             tried.update(here)
             await self._take_local(assembly, here, self.read_local)
         if assembly.missing and not self.blocked.is_waiting(assembly):
-            self.active.append(assembly)
-            self._schedule(assembly)
+            self.active.add(assembly)
+            self._deadlines.schedule(assembly)
             self._ask_for_relays(assembly)
             self._on_wants_more()
             if assembly.due:
@@ -251,17 +260,15 @@ class Subscriber:
     async def _take_local(
         self, assembly: Assembly, digests: list[Digest], read: Callable[[Segment], Awaitable[Payload | None]]
     ) -> None:
-        for digest in digests:
-            is_wanted = digest in assembly.missing and not self.blocked.is_waiting(assembly)
-            if is_wanted and (payload := await read(assembly.missing[digest])) is not None:
-                sources = assembly.local_sources(digest)
-                self._ledger.local += sources.local
-                await self._add(assembly, digest, payload, sources, Source.LOCAL)
-
-    def _schedule(self, changed: Assembly | None = None) -> None:
-        for assembly in self._deadlines.schedule(self.active, changed):
-            self._ask_for_relays(assembly)
-        self.active.sort(key=lambda other: other.request.deadline_s)
+        for batch in in_batches(assembly.output.segments[digest] for digest in digests):
+            payloads = {}
+            for segment in batch:
+                is_wanted = segment.digest in assembly.missing and not self.blocked.is_waiting(assembly)
+                if is_wanted and (payload := await read(segment)) is not None:
+                    payloads[segment.digest] = payload
+            sources = {digest: assembly.local_sources(digest) for digest in payloads}
+            self._ledger.local += sum(one.local for one in sources.values())
+            await self._add(assembly, payloads, sources, Source.LOCAL)
 
     def _ask_for_relays(self, assembly: Assembly) -> None:
         request = assembly.request
@@ -274,15 +281,21 @@ class Subscriber:
             self._control.send(Want(request.id, files, max(0.0, patience_s), request.refuses_early))
 
     async def _add(
-        self, assembly: Assembly, digest: Digest, payload: Payload, sources: SourceBytes, source: Source
+        self,
+        assembly: Assembly,
+        payloads: Mapping[Digest, Payload],
+        sources: Mapping[Digest, SourceBytes],
+        source: Source,
     ) -> None:
         async with assembly.lock:
             if self.blocked.is_waiting(assembly):
-                self._outputs.holdings.add_unwritten(digest, payload)
-            elif digest in assembly.missing:
+                self._outputs.holdings.add_unwritten(payloads)
+            elif lacked := {key: payload for key, payload in payloads.items() if key in assembly.missing}:
                 with self._using_output(assembly):
-                    await assembly.add(digest, payload, sources)
-                    self._note_delivery(assembly, digest, source)
+                    await assembly.add(lacked, sources)
+                    self.active.note_received(assembly, lacked)
+                    for digest in lacked:
+                        self._note_delivery(assembly, digest, source)
 
     def _note_delivery(self, assembly: Assembly, digest: Digest, source: Source) -> None:
         self._ports.observe(
@@ -309,8 +322,7 @@ class Subscriber:
             self._end(assembly, "fault", str(fault), keeps=True)
 
     def _set_aside(self, assembly: Assembly) -> None:
-        if assembly in self.active:
-            self.active.remove(assembly)
+        self.active.remove(assembly)
         if assembly.timer:
             assembly.timer.cancel()
         assembly.output.release_room()
@@ -325,4 +337,4 @@ class Subscriber:
         self._journal.end(request, step, error)
         assembly.ended.set()
         self.wants_less.emit()
-        self.closed.emit(request)
+        self.closed.emit(assembly)

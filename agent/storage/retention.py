@@ -1,7 +1,7 @@
 """What each copy is worth to the store, and which is evicted first."""
 
-import heapq
 import math
+from bisect import bisect_left, insort
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import NamedTuple, Self
@@ -79,10 +79,33 @@ class Claims:
         priced = sorted((key for key in self.pickups if key in wanted), key=self.worth, reverse=True)
         return {key: wanted[key] for key in chain(self.relays, priced) if key in wanted} | wanted
 
-    def prune_worths(self, held: Collection[Digest], awaited: Iterable[Digest]) -> None:
+    def prune_worths(self, held: Collection[Digest], awaited: Iterable[Digest]) -> bool:
         """Once there are enough to be worth a pass, drop those of segments that will not come."""
         if len(old := self.worths) > 2 * (len(held) + len(self.seeds)) + 8:
             self.worths = {key: old[key] for key in chain(held, self.seeds, awaited) if key in old}
+        return self.worths is not old
+
+
+class EvictionQueue:
+    """The copies that may give way, by worth and then by rank. Infinite worth never does."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Digest, tuple[float, tuple[int, int], Digest]] = {}
+        self._sorted: list[tuple[float, tuple[int, int], Digest]] = []
+
+    def __iter__(self) -> Iterator[tuple[float, Digest]]:
+        return ((worth, digest) for worth, _, digest in self._sorted)
+
+    def put(self, digest: Digest, worth: float, rank: tuple[int, int]) -> None:
+        if self._entries.get(digest) != (entry := (worth, rank, digest)):
+            self.remove(digest)
+            if worth < math.inf:
+                self._entries[digest] = entry
+                insort(self._sorted, entry)
+
+    def remove(self, digest: Digest) -> None:
+        if entry := self._entries.pop(digest, None):
+            del self._sorted[bisect_left(self._sorted, entry)]
 
 
 class Room(NamedTuple):
@@ -94,18 +117,19 @@ class Room(NamedTuple):
 
     @classmethod
     def among(
-        cls, copies: Iterable[tuple[float, Digest]], sizes_bytes: Mapping[Digest, int], free_bytes: int
+        cls,
+        cheapest_first: Iterable[tuple[float, Digest]],
+        sizes_bytes: Mapping[Digest, int],
+        free_bytes: int,
+        largest_bytes: int,
     ) -> Self:
-        """Among equals the first goes first. Infinite worth never goes."""
-        if (needed_bytes := MAX_SEGMENT_BYTES - free_bytes) <= 0:
-            return cls(MAX_SEGMENT_BYTES, ())
-        queue = [(worth, at, digest) for at, (worth, digest) in enumerate(copies) if worth < math.inf]
-        heapq.heapify(queue)
+        if (needed_bytes := largest_bytes - free_bytes) <= 0:
+            return cls(largest_bytes, ())
         cheapest = []
-        while queue and needed_bytes > 0:
-            worth, _, digest = heapq.heappop(queue)
+        for worth, digest in cheapest_first:
             cheapest.append((worth, sizes_bytes[digest], digest))
-            needed_bytes -= sizes_bytes[digest]
+            if (needed_bytes := needed_bytes - sizes_bytes[digest]) <= 0:
+                break
         return cls(free_bytes, tuple(cheapest))
 
     def price(self, size_bytes: int) -> float:

@@ -147,12 +147,15 @@ class Seed:
     def is_pinned(self, digest: Digest) -> bool:
         return digest in self._pinned
 
+    def is_overdue(self, digest: Digest, at_s: float) -> bool:
+        return digest in self._pinned and self._origin_at_s.get(digest, at_s) <= at_s
+
     def overdue(self, at_s: float) -> Iterator[Segment]:
         """Pinned segments that peers have not supplied by the time that they were given."""
         for digest, segment in self._store.unfilled_seeds.items():
             if digest not in self._pinned:
                 return  # Pins come first in the partition.
-            if self._origin_at_s.get(digest, at_s) <= at_s:
+            if self.is_overdue(digest, at_s):
                 yield segment
 
     def manifest(self, name: str) -> SignedManifest | None:

@@ -3,20 +3,24 @@
 import asyncio
 import logging
 import math
-from collections.abc import Collection, Iterable, Mapping
-from itertools import chain
+from collections import OrderedDict
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
+from itertools import chain, count, takewhile
 
+from agent.passes import Passes
 from agent.ports import Payload, Storage
-from agent.storage.retention import Claims, Pickup, Room, Segments, admit
+from agent.storage.retention import Claims, EvictionQueue, Pickup, Room, Segments, admit
 from machine.clock import Clock
 from machine.signal import Signal
 from machine.tasks import backoff_s
 from protocol.errors import DiskFault
-from protocol.manifest import Digest, Segment
+from protocol.manifest import MAX_SEGMENT_BYTES, Digest, Segment
 from protocol.messages.control import Rules
 from protocol.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)
+
+REST_PER_CLAIM_S = 0.005
 
 
 class Store:
@@ -34,21 +38,29 @@ class Store:
         self.carried: set[Digest] = set()
         """Picked up for a relay order that still stands."""
         self.relay_room_bytes = quota_bytes
-        self.unfilled_seeds: Segments = {}
-        self.wanted: Segments = {}
+        self.unfilled_seeds: Segments = OrderedDict()
+        self.wanted: Segments = OrderedDict()
         """The segments that it would take in now."""
         self.keeps = False
         """Whether it also takes in what its owner fetched."""
         self.fault: str | None = None
         """The disk fault that has stopped the store. It takes nothing in meanwhile."""
         self.wants_more: Signal[[]] = Signal()
-        self.can_offer: Signal[[Digest]] = Signal()
+        self.can_offer: Signal[...] = Signal()
+        """With the digests that it can newly serve."""
         self.changed: Signal[[Digest]] = Signal()
         """With a segment that has come or gone."""
         self._storage = storage
         self._clock = clock
         self._faults = 0
-        self._spares = dict.fromkeys(self.held)
+        self._serials = count()
+        self._spares = dict(zip(self.held, self._serials, strict=False))
+        """Each with when it was last used."""
+        self._seed_ranks: dict[Digest, int] = {}
+        self._evictions: EvictionQueue | None = None
+        """Made when the store is first found full."""
+        self._writing_bytes = 0
+        self._passes = Passes(clock, lambda: self._reconsider(()))
         self._relay_wishes: list[Segment] = []
         self._known_room: Room | None = None
         self._prices: object = None
@@ -60,20 +72,18 @@ class Store:
         claims, before = self.claims, self.claims.seeds
         seeds, self.relay_room_bytes = admit(chain(pins.values(), planned), self.quota_bytes, {})
         claims.pins, claims.seeds = pins, seeds
-        self.unfilled_seeds = {
-            digest: segment for digest, segment in seeds.items() if digest not in self.held
-        }
-        self._spares |= {digest: None for digest in before if digest in self.held and digest not in seeds}
+        self.unfilled_seeds = OrderedDict((key, seed) for key, seed in seeds.items() if key not in self.held)
+        self._spares |= {key: next(self._serials) for key in before if key in self.held and key not in seeds}
         for digest in seeds:
             self._spares.pop(digest, None)
-            if digest in self.held and digest not in before:
-                self.can_offer.emit(digest)
+        self._forget_room()
+        if offered := [digest for digest in seeds if digest in self.held and digest not in before]:
+            self.can_offer.emit(*offered)
         self.reserve(self._relay_wishes)
-        self._known_room = None
         touched = chain(self.wanted, claims.relays, claims.pickups, self.unfilled_seeds, before)
         self._reconsider([key for key in touched if key not in self.held])
         seeds_first = chain(self.unfilled_seeds, self.wanted)
-        self.wanted = {key: self.wanted[key] for key in seeds_first if key in self.wanted}
+        self.wanted = OrderedDict((key, self.wanted[key]) for key in seeds_first if key in self.wanted)
 
     def reserve(self, relays: Iterable[Segment]) -> None:
         """Set the reserved relay slots, most urgent first. What is already carried keeps its slot."""
@@ -97,14 +107,18 @@ class Store:
         self._reconsider(pickups)
 
     def set_worths(self, worths: Mapping[Digest, float], awaited: Iterable[Digest]) -> None:
-        self.claims.prune_worths(self.held, awaited)
+        if self.claims.prune_worths(self.held, awaited):
+            self._forget_room()
+        if self._evictions is not None:
+            self._seed_ranks |= {key: next(self._serials) for key in worths if key not in self._seed_ranks}
         self.claims.worths |= worths
         self._reconsider(worths)
 
     def follow(self, rules: Rules) -> None:
         self.keeps, self.claims.awaits_worths = rules.keeps, rules.sends_worths
         if not rules.sends_worths:
-            self.claims.worths, self._known_room = {}, None
+            self.claims.worths = {}
+            self._forget_room()
         self._reconsider(self.unfilled_seeds)
 
     def trim_after_start(self) -> None:
@@ -112,7 +126,7 @@ class Store:
         for digest in self.claims.relays:
             self._spares.pop(digest, None)
         self.carried = self.claims.pickups.keys() & self._spares.keys()
-        self._known_room = None
+        self._forget_room()
         self._reconsider(self._make_room(0) or ())
 
     def relay_slots(self) -> list[Digest]:
@@ -125,53 +139,83 @@ class Store:
         return digest in self.held and (digest in self.claims.seeds or digest in self._spares)
 
     def wants(self, digest: Digest) -> bool:
-        return not self.fault and digest in self.wanted
+        if self.fault or not (segment := self.wanted.get(digest)):
+            return False
+        return not self._passes.is_owed or self.gain(digest, segment.size_bytes) > 0
 
     def gain(self, digest: Digest, size_bytes: int) -> float:
         """A segment's worth, less that of what it would evict. Infinite in free or claimed room."""
         worth = self.claims.worth_to_get(digest)
-        return worth if worth == math.inf else worth - self._room().price(size_bytes)
+        return worth if worth == math.inf else worth - self._room_for(size_bytes).price(size_bytes)
 
-    async def keep(self, digest: Digest, payload: Payload, *, is_own: bool = False) -> bool:
-        """Store a verified segment, if it is wanted, or if the owner fetched it and it is worth its room."""
-        claims = self.claims
+    async def keep(self, payloads: Mapping[Digest, Payload], *, own: Container[Digest] = ()) -> set[Digest]:
+        """Store verified segments that are wanted, or that are the owner's `own` and worth their room.
+
+        Returns those that it took.
+        """
+        claims, outlasting, evicted = self.claims, set(), []
+        taken: dict[Digest, Payload] = {}
         # One write at a time, so that the room made for a segment is still there when it lands.
         async with self._writing:
-            is_kept = is_own and self._would_keep(digest, len(payload))
-            outlasts_claims = is_kept or digest in claims.pickups
-            if not (is_kept or self.wants(digest)) or (evicted := self._make_room(len(payload))) is None:
-                return False
-            try:
-                await self._storage.write(digest, payload)
-            except DiskFault as fault:
-                self._note_fault(fault)
-            else:
-                self._gained(digest, len(payload))
-                if outlasts_claims and digest not in claims.seeds:
-                    self._spares[digest] = None
-                    self.carried |= {digest} & claims.pickups.keys()
-                elif digest not in claims.seeds and digest not in claims.relays:
-                    self._delete(digest)
-        self._reconsider([digest, *evicted])
-        if digest in self.held:
-            self.can_offer.emit(digest)
-        return digest in self.held
+            for digest, payload in payloads.items():
+                is_kept = digest in own and self._would_keep(digest, len(payload))
+                if not (is_kept or self.wants(digest)):
+                    continue
+                # Those before it in the batch may have taken the room that it was worth.
+                if taken and not is_kept and self.gain(digest, len(payload)) <= 0:
+                    continue
+                if (victims := self._make_room(len(payload))) is None:
+                    break
+                evicted += victims
+                taken[digest], self._known_room = payload, None
+                self._writing_bytes += len(payload)
+                if is_kept or digest in claims.pickups:
+                    outlasting.add(digest)
+            if not taken:
+                return set()
+            await self._write(taken, outlasting)
+        self._reconsider([*taken, *evicted])
+        if kept := [digest for digest in taken if digest in self.held]:
+            self.can_offer.emit(*kept)
+        return set(kept)
+
+    async def _write(self, payloads: Mapping[Digest, Payload], outlasting: Container[Digest]) -> None:
+        claims = self.claims
+        try:
+            await self._storage.write(payloads)
+        except DiskFault as fault:
+            self._note_fault(fault)
+            return
+        finally:
+            self._writing_bytes, self._known_room = 0, None
+        for digest, payload in payloads.items():
+            self._gained(digest, len(payload))
+            if digest in outlasting and digest not in claims.seeds:
+                self._spares[digest] = next(self._serials)
+                self.carried |= {digest} & claims.pickups.keys()
+            elif digest not in claims.seeds and digest not in claims.relays:
+                self._delete(digest)
+            self._requeue(digest)
 
     async def read(self, digest: Digest) -> Payload | None:
-        """A held segment. One that has rotted is dropped, and wanted again."""
-        if digest not in self.held:
-            return None
-        if self.keeps and digest in self._spares:
-            self._spares[digest] = self._spares.pop(digest)  # Among equals, the longest unused goes first.
-            self._known_room = None
-        payload = await self._storage.read(digest)
-        if payload is None and digest in self.held:
+        return next(iter(await self.read_batch([digest])), None)
+
+    async def read_batch(self, digests: Iterable[Digest]) -> list[Payload]:
+        """As many as are held, from the first on. One that has rotted is dropped, and wanted again."""
+        held = list(takewhile(self.held.__contains__, digests))
+        for digest in held if self.keeps else ():
+            if digest in self._spares:
+                self._spares[digest] = next(self._serials)  # Among equals, the longest unused goes first.
+                self._known_room = None
+                self._requeue(digest)
+        payloads = await self._storage.read_batch(held) if held else []
+        if len(payloads) < len(held) and (digest := held[len(payloads)]) in self.held:
             self._delete(digest)
-            self.unfilled_seeds = {
-                key: seed for key, seed in self.claims.seeds.items() if key not in self.held
-            }
+            if digest in self.claims.seeds:
+                seeds = self.claims.seeds.items()
+                self.unfilled_seeds = OrderedDict((key, seed) for key, seed in seeds if key not in self.held)
             self._reconsider([digest])
-        return payload
+        return payloads
 
     async def purge(self, digests: list[Digest]) -> bool:
         """Delete these, and end all relay work on them. Returns whether they are gone."""
@@ -192,12 +236,19 @@ class Store:
     def _reconsider(self, digests: Collection[Digest]) -> None:
         """These segments' claims or worths have changed. A new price of room bears on all the others too."""
         claims, wanted, has_grown = self.claims, self.wanted, False
+        for digest in digests if self._evictions is not None else ():
+            self._requeue(digest)
         if (room := self._known_room) and any(
             room.depends_on(digest, claims.worth(digest)) for digest in digests if digest in self.held
         ):
             self._known_room = None
         is_priced = claims.pickups or (claims.awaits_worths and (digests or self.unfilled_seeds))
-        if is_priced and (prices := self._room().prices()) != self._prices:
+        claimed = len(claims.pickups) + len(self.unfilled_seeds)
+        if (
+            is_priced
+            and (prices := self._room().prices()) != self._prices
+            and self._passes.may_begin(claimed, REST_PER_CLAIM_S * claimed)
+        ):
             self._prices, digests = prices, [*digests, *claims.pickups, *self.unfilled_seeds]
         for digest in digests:
             segment = None if digest in self.held else claims.segment(digest)
@@ -213,19 +264,42 @@ class Store:
         """A copy that is worth nothing gives way to a newer one."""
         if not self.keeps or self.fault or digest in self.held:
             return False
-        return self.gain(digest, size_bytes) > 0 or not self._room().price(size_bytes)
+        return self.gain(digest, size_bytes) > 0 or not self._room_for(size_bytes).price(size_bytes)
 
     def _room(self) -> Room:
         if self._known_room is None:
-            claims = self.claims
-            seeds = (digest for digest in claims.worths if digest in claims.seeds and digest in self.held)
-            copies = ((claims.worth(digest), digest) for digest in chain(self._spares, seeds))
-            self._known_room = Room.among(copies, self.held, self.quota_bytes - self.used_bytes)
+            self._known_room = self._room_for(MAX_SEGMENT_BYTES)
         return self._known_room
+
+    def _room_for(self, size_bytes: int) -> Room:
+        free_bytes = self.quota_bytes - self.used_bytes - self._writing_bytes
+        return self._known_room or Room.among(self._cheapest_first(), self.held, free_bytes, size_bytes)
+
+    def _cheapest_first(self) -> Iterator[tuple[float, Digest]]:
+        if self._evictions is None:
+            self._evictions = EvictionQueue()
+            self._seed_ranks = dict(zip(self.claims.worths, self._serials, strict=False))
+            for digest in self.held:
+                self._requeue(digest)
+        yield from self._evictions
+
+    def _requeue(self, digest: Digest) -> None:
+        """Among equals spares go before seeds, and seeds in the order that they got their worths."""
+        if self._evictions is not None:
+            if digest in self._spares:
+                self._evictions.put(digest, self.claims.worth(digest), (0, self._spares[digest]))
+            elif digest in self.held and digest in self.claims.seeds and digest in self.claims.worths:
+                rank = self._seed_ranks.setdefault(digest, next(self._serials))
+                self._evictions.put(digest, self.claims.worth(digest), (1, rank))
+            else:
+                self._evictions.remove(digest)
+
+    def _forget_room(self) -> None:
+        self._known_room = self._evictions = None
 
     def _make_room(self, size_bytes: int) -> list[Digest] | None:
         """Returns what it evicted. Claims never exceed the quota, so only a disk fault defeats this."""
-        room = self._room()
+        room = self._room_for(size_bytes)
         if room.price(size_bytes) < math.inf and all(map(self._evict, victims := room.victims(size_bytes))):
             return victims
         self._note_fault(DiskFault("cannot free room in the store; check the state folder's permissions"))
@@ -251,11 +325,13 @@ class Store:
             self._storage.delete(digest)
         except DiskFault as fault:
             if digest not in self.claims.seeds:
-                self._spares[digest] = None
+                self._spares.setdefault(digest, next(self._serials))
+                self._requeue(digest)
             self._note_fault(fault)
             return False
         self.used_bytes -= self.held.pop(digest)
         self._spares.pop(digest, None)
+        self._requeue(digest)
         self.carried.discard(digest)
         self.changed.emit(digest)
         return True

@@ -1,14 +1,15 @@
-"""Opening a request for each new file or version under a subscribed prefix."""
+"""Opening a request for each new file or version under a subscribed prefix, or for each batch of small ones."""
 
 import asyncio
 import logging
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from agent.outputs.deliveries import Delivery
 from agent.outputs.outputs import Outputs
 from agent.outputs.placement import MAX_NOTES
+from agent.requests.assembly import Assembly
 from agent.requests.request import Request, State, Terms
 from agent.requests.resolver import Resolver
 from agent.requests.subscriber import Subscriber
@@ -16,13 +17,18 @@ from agent.subscriptions.pushed import PushedSubscriptions
 from agent.subscriptions.subscription import Subscription, SubscriptionList
 from machine.clock import Clock
 from machine.tasks import Tasks
-from protocol.errors import SidehopError
+from protocol.batch import MAX_BATCH_BYTES, SMALL_BYTES
+from protocol.errors import BadInput, SidehopError
+from protocol.manifest import SignedManifest
 from protocol.messages.control import Entry
 from protocol.units import HOUR_S
 
 log = logging.getLogger(__name__)
 
 RETRY_S = HOUR_S
+FEW_FILES = 32
+"""So many are looked up and requested one by one."""
+MAX_BATCH_FILES = 500
 
 
 @dataclass(eq=False)
@@ -44,6 +50,8 @@ class CatchUp:
         self._lock = asyncio.Lock()
         self._news: set[str] = set()
         """Prefixes that are yet to be listed again. One listing covers any amount of news."""
+        self._alone: set[str] = set()
+        """Files of batches that have failed, until they have come."""
         self._is_retry_set = False
         self._subscriber.closed.connect(self._note_end)
 
@@ -77,62 +85,143 @@ class CatchUp:
     async def _request_all(self, subscription: Subscription, entries: list[Entry]) -> None:
         listed = {entry.name for entry in entries}
         subscription.versions = {name: at for name, at in subscription.versions.items() if name in listed}
-        for done, entry in enumerate(due := _due(subscription, entries)):
-            if self._list.stands(subscription):
-                self.unopened[subscription.prefix] = len(due) - done
-                try:
-                    await self._request(subscription, entry)
-                except SidehopError as error:
-                    self._fail(subscription, str(error))
+        try:
+            await self._request_due(subscription, entries)
+        except SidehopError as error:
+            self._fail(subscription, str(error))
         if self._list.stands(subscription) or subscription.prefix not in self._list.all:
             del self.unopened[subscription.prefix]
         self._list.save(subscription)
 
-    async def _request(self, subscription: Subscription, entry: Entry) -> None:
-        if subscription.pushed and self._pushed.is_passed_over(entry):
-            subscription.versions[entry.name] = entry.version
+    async def _request_due(self, subscription: Subscription, entries: list[Entry]) -> None:
+        due = []
+        for entry in _due(subscription, entries):
+            if subscription.pushed and self._pushed.is_passed_over(entry):
+                subscription.versions[entry.name] = entry.version
+            else:
+                due.append(entry)
+        if not (due and self._list.stands(subscription)):
             return
+        self.unopened[subscription.prefix] = len(due)
         subscription.mount = subscription.mount or await self._outputs.mounts.locate(subscription.folder)
-        terms = Terms(
-            subscription.patience_s,
-            purpose="subscription",
-            within=subscription.root,
-            refuses_early=subscription.refuses_early,
-            mount=subscription.mount,
-        )
-        manifests = await self._resolver.resolve(entry.name, ())
-        await self._recall_earlier(subscription, entry.name)
-        older = self._subscriber.writing(entry.name, subscription.folder, terms)
+        names = await self._beside_open_batches(subscription, due, entries)
+        known: dict[str, SignedManifest] = {}
+        if len(names) > FEW_FILES:
+            known = {one.read().name: one for one in await self._resolver.resolve_all(subscription.prefix)}
+            names = [name for name in names if name in known]
+        groups, left = deque(self._groups(subscription, names, known)), len(names)
+        while groups and self._list.stands(subscription):
+            self.unopened[subscription.prefix], group = left, groups.popleft()
+            try:
+                await self._request(subscription, group, known)
+            except SidehopError as error:
+                if len(group) > 1:
+                    groups.extendleft([name] for name in reversed(group))
+                    continue
+                self._fail(subscription, str(error))
+            left -= len(group)
+
+    async def _beside_open_batches(
+        self, subscription: Subscription, due: list[Entry], entries: list[Entry]
+    ) -> list[str]:
+        """The files to request. A batch with an outdated file gives way, and its others are asked anew."""
+        names, listed = {entry.name: None for entry in due}, {entry.name: entry.version for entry in entries}
+        for assembly in list(self._subscriber.assemblies.values()):
+            request, files = assembly.request, assembly.manifests
+            if not (
+                _is_for(subscription, request) and len(files) > 1 and any(one.name in names for one in files)
+            ):
+                continue
+            if all(listed.get(one.name, one.version) == one.version for one in files):
+                self._subscriber.join(request.name, request.target, _terms(subscription))
+                for one in files:
+                    if one.name in names:
+                        del names[one.name]
+                        subscription.versions[one.name] = one.version
+            elif request.is_open:
+                for other in self._list.all.values():
+                    if _is_for(other, request) and (
+                        own := [one.name for one in files if one.name in other.versions]
+                    ):
+                        self._list.forget(other, own)
+                        if other is not subscription:
+                            self.hear(other.prefix)
+                names |= {one.name: None for one in files if one.name in listed}
+                await self._subscriber.cancel(request.id, keeps=True)
+        return sorted(names)
+
+    def _groups(
+        self, subscription: Subscription, names: list[str], known: Mapping[str, SignedManifest]
+    ) -> Iterator[list[str]]:
+        """The files of each request. An outside origin may refuse one file, so its files go alone."""
+        batch: list[str] = []
+        size_bytes, terms = 0, _terms(subscription)
+        for name in names:
+            manifest = known[name].read() if known else None
+            is_alone = name in self._alone or self._subscriber.writing(name, subscription.folder, terms)
+            if is_alone or not manifest or manifest.url or manifest.size_bytes > SMALL_BYTES:
+                yield [name]
+                continue
+            batch.append(name)
+            size_bytes += manifest.size_bytes
+            if len(batch) == MAX_BATCH_FILES or size_bytes >= MAX_BATCH_BYTES:
+                yield batch
+                batch, size_bytes = [], 0
+        if batch:
+            yield batch
+
+    async def _request(
+        self, subscription: Subscription, names: list[str], known: Mapping[str, SignedManifest]
+    ) -> None:
+        terms = _terms(subscription)
+        manifests = [known[name] for name in names] if known else await self._resolver.resolve(names[0], ())
+        for name in names:
+            await self._recall_earlier(subscription, name)
+        title = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
+        older = self._subscriber.writing(title, subscription.folder, terms)
         if older and older.request.manifests != manifests:
             await self._subscriber.cancel(older.request.id, keeps=True)
         if subscription.pushed and not self._list.stands(subscription):
             return  # It has been ended meanwhile.
-        await self._subscriber.open(entry.name, manifests, subscription.folder, terms)
-        subscription.versions[entry.name] = manifests[0].read().version
+        files = [signed.read() for signed in manifests]
+        if any(map(self._resolver.is_barred, files)):
+            raise BadInput(f"{title!r} has been withdrawn; `sidehop catalogue` lists what is published")
+        await self._subscriber.open(title, manifests, subscription.folder, terms)
+        subscription.versions |= {name: one.version for name, one in zip(names, files, strict=False)}
         if subscription.pushed and not self._list.stands(subscription):
             self._pushed.cancel_requests(subscription)
 
     async def _recall_earlier(self, subscription: Subscription, name: str) -> None:
         """Release 0.1.0 kept no record of its files, which would all be taken for the owner's work."""
+        if not (version := subscription.versions.get(name)):
+            return
         path, deliveries = subscription.path_of(name), self._outputs.deliveries
-        version = subscription.versions.get(name)
         is_unrecorded = not deliveries.get(path) and not deliveries.alike(path)
-        if version and is_unrecorded and (earlier := await self._resolver.earlier(name, version)):
+        if is_unrecorded and (earlier := await self._resolver.earlier(name, version)):
             deliveries.record({path: Delivery(path, earlier, subscription.mount)})
 
-    def _note_end(self, request: Request) -> None:
+    def _note_end(self, assembly: Assembly) -> None:
+        request = assembly.request
         has_failed = request.state is State.FAILED
-        if request.purpose != "subscription" or not (has_failed or request.notes):
+        if request.purpose != "subscription":
             return
-        for subscription in self._list.all.values():
-            if subscription.folder == request.target and request.name in subscription.versions:
+        is_batch, names = len(assembly.manifests) > 1, [one.name for one in assembly.manifests]
+        if request.state is State.DONE:
+            self._alone.difference_update(names)
+        for subscription in self._list.all.values() if has_failed or request.notes else ():
+            own = [name for name in names if name in subscription.versions]
+            if subscription.folder == request.target and own:
                 if has_failed:
-                    del subscription.versions[request.name]
+                    self._list.forget(subscription, own)
                     self._fail(subscription, request.error or "")
+                    if is_batch:
+                        # One file that cannot be had must not keep the others away.
+                        self._alone.update(own)
+                        self.hear(subscription.prefix)
                 elif request.state is State.DONE:
                     notes = [note for note in subscription.notes if note not in request.notes]
                     subscription.notes = [*notes, *request.notes][-MAX_NOTES:]
-                self._list.save(subscription)
+                self._list.save_soon(subscription)
 
     def _fail(self, subscription: Subscription, cause: str) -> None:
         if cause != subscription.error:
@@ -149,3 +238,18 @@ class CatchUp:
 
 def _due(subscription: Subscription, entries: list[Entry]) -> list[Entry]:
     return [entry for entry in entries if subscription.versions.get(entry.name) != entry.version]
+
+
+def _is_for(subscription: Subscription, request: Request) -> bool:
+    place = request.purpose, request.target, request.within
+    return place == ("subscription", subscription.folder, subscription.root)
+
+
+def _terms(subscription: Subscription) -> Terms:
+    return Terms(
+        subscription.patience_s,
+        purpose="subscription",
+        within=subscription.root,
+        refuses_early=subscription.refuses_early,
+        mount=subscription.mount,
+    )

@@ -65,7 +65,8 @@ class PushedSubscriptions:
         """A file that is waiting takes the shortest wait of the pushes that cover it."""
         for assembly in list(self._subscriber.assemblies.values()) if pushes else ():
             request = assembly.request
-            wait_s = min((pushes[key] for key in pushes if request.name.startswith(key)), default=math.inf)
+            covering = (key for key in pushes if any(one.name.startswith(key) for one in assembly.manifests))
+            wait_s = min(map(pushes.__getitem__, covering), default=math.inf)
             if request.target == self._pushes.folder and self._clock.now() + wait_s < request.deadline_s:
                 with suppress(DiskFault):
                     self._subscriber.join(request.name, request.target, Terms(wait_s, within=""))
@@ -76,14 +77,20 @@ class PushedSubscriptions:
             key for key, one in self._list.all.items() if one.pushed and one.folder == pushed.folder
         )
         for assembly in self._subscriber.assemblies.values():
-            request, name = assembly.request, assembly.request.name
+            request, names = assembly.request, [one.name for one in assembly.manifests]
             is_its = (
                 request.purpose == "subscription" and request.target == pushed.folder and request.within == ""
             )
-            is_backed = name.startswith(standing) and not self._is_owners_matter(name)
-            if is_its and name.startswith(pushed.prefix) and not is_backed:
-                self._tasks.spawn(self._cancel(request))
+            backed = {
+                name for name in names if name.startswith(standing) and not self._is_owners_matter(name)
+            }
+            if is_its and any(name.startswith(pushed.prefix) and name not in backed for name in names):
+                # The rest of a batch is requested again, since the coordinator then sees that it is lacking.
+                for one in self._list.all.values():
+                    if one.pushed and (own := sorted(name for name in backed if name in one.versions)):
+                        self._list.forget(one, own)
+                self._tasks.spawn(self._cancel(request, keeps=bool(backed)))
 
-    async def _cancel(self, request: Request) -> None:
+    async def _cancel(self, request: Request, *, keeps: bool) -> None:
         with suppress(BadInput):  # It has ended meanwhile.
-            await self._subscriber.cancel(request.id)
+            await self._subscriber.cancel(request.id, keeps=keeps)

@@ -5,8 +5,12 @@ from pathlib import PurePath
 from msgspec import Struct, field
 
 from agent.journal_table import JournalTable
+from agent.passes import Passes
 from agent.ports import Journal
 from agent.requests.request import below
+from machine.clock import Clock
+
+REST_PER_FILE_S = 0.002
 
 
 class Subscription(Struct):
@@ -37,11 +41,20 @@ class Subscription(Struct):
 
 
 class SubscriptionList:
-    """By prefix."""
+    """By prefix. A long one is not saved anew for each of its files."""
 
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, clock: Clock) -> None:
         self._table = JournalTable(journal, "subscriptions", Subscription)
         self.all = self._table.load()
+        self._forgotten_table = JournalTable(journal, "forgotten versions", list[str])
+        self._forgotten: dict[str, list[str]] = {}
+        """By prefix, its keys in that table: of the files whose requests have failed since it was saved."""
+        for key, (prefix, *names) in self._forgotten_table.load().items():
+            self._forgotten.setdefault(prefix, []).append(key)
+            for name in names if prefix in self.all else ():
+                self.all[prefix].versions.pop(name, None)
+        self._unsaved: dict[str, Subscription] = {}
+        self._passes = Passes(clock, self._save_unsaved)
 
     @property
     def own_prefixes(self) -> tuple[str, ...]:
@@ -54,11 +67,35 @@ class SubscriptionList:
         """The owner's word outlasts a power cut, and the organiser's is said again."""
         (self._table.note if subscription.pushed else self._table.commit)({subscription.prefix: subscription})
         self.all[subscription.prefix] = subscription
+        self._note_saved(subscription)
 
     def remove(self, subscription: Subscription) -> None:
         (self._table.note if subscription.pushed else self._table.commit)({subscription.prefix: None})
         del self.all[subscription.prefix]
+        self._note_saved(subscription)
 
     def save(self, subscription: Subscription) -> None:
         if self.stands(subscription):
             self._table.note({subscription.prefix: subscription})
+            self._note_saved(subscription)
+
+    def save_soon(self, subscription: Subscription) -> None:
+        self._unsaved[subscription.prefix] = subscription
+        files = sum(len(one.versions) for one in self._unsaved.values())
+        if self._passes.may_begin(files, REST_PER_FILE_S * files):
+            self._save_unsaved()
+
+    def forget(self, subscription: Subscription, names: list[str]) -> None:
+        """These files are to be requested again, even after a crash."""
+        for name in names:
+            subscription.versions.pop(name, None)
+        keys = self._forgotten.setdefault(subscription.prefix, [])
+        keys.append(key := f"{len(keys)} {subscription.prefix}")
+        self._forgotten_table.note({key: [subscription.prefix, *names]})
+
+    def _save_unsaved(self) -> None:
+        while self._unsaved:
+            self.save(self._unsaved.popitem()[1])
+
+    def _note_saved(self, subscription: Subscription) -> None:
+        self._forgotten_table.erase(self._forgotten.pop(subscription.prefix, ()))

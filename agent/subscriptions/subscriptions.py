@@ -35,7 +35,7 @@ class Subscriptions:
 
     def __post_init__(self) -> None:
         clock, tasks, subscriber = self._ports.clock, self._tasks, self._subscriber
-        self._list = SubscriptionList(self._ports.journal)
+        self._list = SubscriptionList(self._ports.journal, clock)
         self.all = self._list.all
         for one in self.all.values():
             if not one.pushed and self._pushes.owns(one.folder):

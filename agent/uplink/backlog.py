@@ -1,25 +1,32 @@
 """What should come from the origin now: overdue requests, pins, early downloads, and then seed fill."""
 
-from collections.abc import Callable, Container, Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import chain
 from typing import Literal, NamedTuple
 
 from agent.limits.owner_limits import OwnerLimits
+from agent.passes import FEW
 from agent.ports import Ports
+from agent.requests.assembly import Assembly
 from agent.requests.request import State
 from agent.requests.subscriber import Subscriber
 from agent.settings import AgentSettings
+from agent.storage.retention import Segments
 from agent.storage.seed import Seed
 from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from machine.clock import Timer
+from protocol.batch import MAX_BATCH_BYTES
 from protocol.manifest import Digest, Segment
 from protocol.messages.control import DeclineEarly, FetchEarly
 
 LATE_S = 15.0
 """A request that must be whole by some time stops waiting for peers once it is this far behind."""
+
+HostFilter = Callable[[str | None], bool]
 
 
 class Reason(IntEnum):
@@ -50,10 +57,11 @@ class Backlog:
     _store: Store
     _seed: Seed
     _subscriber: Subscriber
+    _holdings: Container[Digest]
     _on_grown: Callable[[], None]
 
     def __post_init__(self) -> None:
-        self._early: dict[str, tuple[list[Segment], float]] = {}
+        self._early: dict[str, tuple[Segments, float]] = {}
         """By file: the segments that the coordinator has asked for, and until when."""
         self._budget_timer: Timer | None = None
 
@@ -70,6 +78,12 @@ class Backlog:
         """Whether the uplink is free, or the cellular budget covers this segment."""
         return not self._ports.origin.metered or self._limits.cellular.allows(segment.size_bytes)
 
+    def batch_room_bytes(self, reason: Reason) -> int:
+        """So that a batch is not refused where its first segments would not be."""
+        payers = [self._limits.cellular, *[self._limits.fill] * (reason is Reason.FILL)]
+        left_bytes = [one.size_bytes - one.spent_bytes for one in payers if one.size_bytes is not None]
+        return min([MAX_BATCH_BYTES, *left_bytes * self._ports.origin.metered])
+
     def ask_early(self, message: FetchEarly) -> None:
         """Half a file would spread to nobody, so it is passed over unless the budgets cover the whole."""
         limits, now_s = self._limits, self._ports.clock.now()
@@ -80,7 +94,8 @@ class Backlog:
         is_covered = limits.cellular.allows(size_bytes) and bool(own_bytes or limits.fill.allows(size_bytes))
         self._early = {name: asked for name, asked in self._early.items() if asked[1] > now_s}
         if self._settings.allows_early and limits.helps and (is_covered or not self._ports.origin.metered):
-            self._early[message.name] = message.segments, now_s + message.within_s
+            segments = OrderedDict((one.digest, one) for one in message.segments)
+            self._early[message.name] = segments, now_s + message.within_s
             self._on_grown()
         else:
             self._control.send(DeclineEarly(message.name))
@@ -90,56 +105,92 @@ class Backlog:
         while self._early:
             self._control.send(DeclineEarly(self._early.popitem()[0]))
 
-    def jobs(self, refused: Container[Segment]) -> Iterator[Job]:
-        """Most urgent first. Only an overdue request asks again for what the origin has refused."""
-        yield from self._overdue()
-        for job in self._optional():
+    def jobs(self, refused: Container[Segment], is_needed: HostFilter = lambda _: True) -> Iterator[Job]:
+        """Most urgent first. Only an overdue request asks again for what the origin has refused.
+
+        Requests are passed over from the moment that none of their hosts is needed.
+        """
+        yield from self._overdue(is_needed)
+        for job in self._optional(is_needed):
             if job.segment not in refused:
                 yield job
 
-    def due_by(self, until_s: float) -> Iterator[Segment]:
-        """The segments of requests and pins that will be overdue by then."""
-        for assembly in self._subscriber.active:
-            is_due = assembly.request.deadline_s <= until_s
-            yield from (assembly.missing if is_due else assembly.first).values()
-        yield from self._seed.overdue(until_s)
+    def due(self, digest: Digest, until_s: float) -> Segment | None:
+        """That segment, if a request or a pin will have it come from the origin by then."""
+        is_asked = any(digest in segments for segments in self._asked_early())
+        for assembly in self._subscriber.active.lacking(digest):
+            request = assembly.request
+            is_due = request.deadline_s <= until_s or request.state is State.FETCHING
+            if (
+                is_due
+                or digest in assembly.first
+                or ((is_asked or self.is_free_to_start) and _may_start(assembly))
+            ):
+                return assembly.missing.get(digest)
+        return self._store.unfilled_seeds.get(digest) if self._seed.is_overdue(digest, until_s) else None
 
-    def _overdue(self) -> Iterator[Job]:
+    def _requests(self, assemblies: Iterable[Assembly], is_needed: HostFilter) -> Iterator[Assembly]:
+        for assembly in assemblies:
+            if any(map(is_needed, assembly.hosts)):
+                yield assembly
+            elif not any(map(is_needed, self._subscriber.active.hosts)):
+                return
+
+    def _missing(self, assembly: Assembly, is_needed: HostFilter) -> Iterator[Segment]:
+        for segment in assembly.missing.values():
+            yield segment
+            if not any(map(is_needed, assembly.hosts)):
+                return
+
+    def _overdue(self, is_needed: HostFilter) -> Iterator[Job]:
         now_s = self._ports.clock.now()
-        for assembly in self._subscriber.active:
+        for assembly in self._requests(self._subscriber.active.pressing, is_needed):
             request = assembly.request
             if request.state is State.FETCHING and now_s >= assembly.looks_around_until_s:
                 by_s = request.finish_by_s
                 is_late = by_s and now_s > min(request.deadline_s + LATE_S, by_s - 2 * LATE_S)
-                yield from (
-                    Job(one, Reason.REQUEST, "no" if is_late else "yes") for one in assembly.missing.values()
-                )
+                for segment in self._missing(assembly, is_needed):
+                    yield Job(segment, Reason.REQUEST, "no" if is_late else "yes")
             yield from (Job(one, Reason.REQUEST, "briefly") for one in assembly.due.values())
 
-    def _optional(self) -> Iterator[Job]:
+    def _optional(self, is_needed: HostFilter) -> Iterator[Job]:
         store, now_s = self._store, self._ports.clock.now()
         if not store.fault:
             yield from (Job(segment, Reason.PIN) for segment in self._seed.overdue(now_s))
-        asked = self._early.values() if self._limits.helps else ()
-        early = [segment for segments, until_s in asked if until_s > now_s for segment in segments]
-        if early or self.is_free_to_start:
-            yield from self._own_early({segment.digest for segment in early})
+        early = self._asked_early()
+        for segments in early:
+            self._drop_settled(segments)
+        if any(early) or self.is_free_to_start:
+            yield from self._own_early(early, is_needed)
         if not store.fault and self._limits.helps:
             yield from self._fill(early)
 
-    def _own_early(self, asked: set[Digest]) -> Iterator[Job]:
-        for assembly in self._subscriber.active:
-            request = assembly.request
-            if request.state is State.WAITING and request.purpose != "stream" and not request.refuses_early:
-                for digest, segment in assembly.missing.items():
-                    if (digest in asked or self.is_free_to_start) and self.can_afford(segment):
-                        yield Job(segment, Reason.EARLY)
+    def _asked_early(self) -> list[Segments]:
+        now_s, asked = self._ports.clock.now(), self._early.values() if self._limits.helps else ()
+        return [segments for segments, until_s in asked if until_s > now_s]
 
-    def _fill(self, early: list[Segment]) -> Iterator[Job]:
+    def _drop_settled(self, segments: Segments) -> None:
+        """From the front of a long list, which would be read through again for each download."""
+        while len(segments) > FEW:
+            digest = next(iter(segments))
+            is_here = digest in self._store.held or digest in self._holdings
+            if not is_here or self._subscriber.wants(digest) or self._store.wants(digest):
+                return
+            del segments[digest]
+
+    def _own_early(self, asked: list[Segments], is_needed: HostFilter) -> Iterator[Job]:
+        is_free = self.is_free_to_start
+        for assembly in filter(_may_start, self._requests(self._subscriber.active, is_needed)):
+            for segment in self._missing(assembly, is_needed):
+                if (is_free or any(segment.digest in one for one in asked)) and self.can_afford(segment):
+                    yield Job(segment, Reason.EARLY)
+
+    def _fill(self, early: list[Segments]) -> Iterator[Job]:
         store, budget, is_metered = self._store, self._limits.fill, self._ports.origin.metered
         if is_metered and not budget.size_bytes:
             return
-        for_others = [one for one in early if not self._subscriber.wants(one.digest)]
+        asked = (one for segments in early for one in segments.values())
+        for_others = (one for one in asked if not self._subscriber.wants(one.digest))
         for segment in chain(for_others, store.unfilled_seeds.values()):
             if self._seed.is_pinned(segment.digest) or not store.wants(segment.digest):
                 continue
@@ -152,3 +203,8 @@ class Backlog:
                 self._budget_timer = self._ports.clock.call_at(budget.renews_s, self._on_grown)
                 return
             yield Job(segment, Reason.FILL, "no")
+
+
+def _may_start(assembly: Assembly) -> bool:
+    request = assembly.request
+    return request.state is State.WAITING and request.purpose != "stream" and not request.refuses_early

@@ -6,8 +6,8 @@ from agent.journal_table import JournalTable
 from agent.limits.owner_limits import OwnerLimits
 from agent.ports import Payload, Ports, Sink
 from protocol.accounting import UplinkBytes
+from protocol.batch import Load
 from protocol.errors import Busy, Unreachable
-from protocol.manifest import Segment
 from protocol.units import show_size
 
 UNTRIED_BYTES_PER_S = 30_000.0
@@ -40,10 +40,10 @@ class MeteredOrigin:
         is_untried = self._origin.metered and "metered" not in self._timings
         return min(speeds + [UNTRIED_BYTES_PER_S] * is_untried, default=UNTRIED_BYTES_PER_S)
 
-    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink, *, is_fill: bool = False) -> None:
-        if (pause := self._pauses.get(segment.url)) and pause[1] > self._clock.now():
+    async def pull(self, load: Load, offset_bytes: int, sink: Sink, *, is_fill: bool = False) -> None:
+        if (pause := self._pauses.get(load.url)) and pause[1] > self._clock.now():
             raise Busy(pause[0], pause[1] - self._clock.now())
-        is_metered, size_bytes = self._origin.metered, segment.size_bytes - offset_bytes
+        is_metered, size_bytes = self._origin.metered, load.size_bytes - offset_bytes
         cellular, fill = self._limits.cellular, self._limits.fill
         if is_metered and is_fill and not fill.allows(size_bytes):
             raise Unreachable("today's fill budget is spent")
@@ -63,11 +63,11 @@ class MeteredOrigin:
                 paid: Sink = counting
                 for payer in ([fill, cellular] if is_fill else [cellular]) if is_metered else ():
                     paid = stack.enter_context(payer.charging(size_bytes, paid))
-                await self._origin.pull(segment, offset_bytes, paid)
+                await self._origin.pull(load, offset_bytes, paid)
         except Busy as error:
             until_s = self._clock.now() + error.wait_s
-            self._pauses[segment.url] = str(error), until_s
-            self._clock.call_at(until_s, lambda: self._pauses.pop(segment.url, None))
+            self._pauses[load.url] = str(error), until_s
+            self._clock.call_at(until_s, lambda: self._pauses.pop(load.url, None))
             raise
         finally:
             if received_bytes:

@@ -5,19 +5,20 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import islice
 from typing import NamedTuple
-from urllib.parse import urlsplit
 
 from agent.peers.sharing import Sharing
 from agent.peers.transfers import Transfers
 from agent.ports import Ports
+from agent.requests.assembly import host_of
 from agent.requests.journal import ORIGIN_FAULT
 from agent.requests.subscriber import Subscriber
 from agent.uplink.backlog import Backlog, Job, Reason
 from agent.uplink.metered_origin import MeteredOrigin, OverBudget
 from machine.tasks import Tasks, backoff_s, report_bug
 from protocol.accounting import Source
+from protocol.batch import MAX_BATCH_SEGMENTS, is_small
 from protocol.errors import Busy, Diverted, ProtocolError, Refused, Unreachable, unexpected
 from protocol.manifest import Digest, Segment
 from protocol.units import DAY_S
@@ -49,7 +50,7 @@ class Outage(NamedTuple):
 
 @dataclass(eq=False)
 class OriginFetcher:
-    """One segment at a time from each host, so that an origin that hangs holds up no other."""
+    """One segment or batch at a time from each host, so that an origin that hangs holds up no other."""
 
     _ports: Ports
     _tasks: Tasks
@@ -67,10 +68,14 @@ class OriginFetcher:
         self._working: set[str | None] = set()
 
     def wake(self) -> None:
-        for job in self._backlog.jobs(self.refusals):
-            if (host := _host(job.segment)) not in self._working and not self._is_left_to_peers(job):
+        for job in self._backlog.jobs(self.refusals, lambda host: host not in self._working):
+            if (host := host_of(job.segment.url)) in self._working:
+                continue
+            if not self._is_left_to_peers(job):
                 self._working.add(host)
                 self._tasks.spawn(self._work(host))
+            elif self._sharing.has_enough_to_ask:
+                return
 
     def retry_now(self) -> None:
         """The uplink is back, so there is no need to sit out the back-off."""
@@ -83,77 +88,96 @@ class OriginFetcher:
             self.refusals.pop(segment, None)
         self.wake()
 
-    def due_by(self, until_s: float) -> Iterator[Digest]:
-        """What peers can count on this device to download by then."""
-        jobs = (job.segment for job in self._backlog.jobs(self.refusals) if job.reason is not Reason.FILL)
-        for segment in chain(jobs, self._backlog.due_by(until_s)):
-            is_supplied = segment.url not in self.outages and segment not in self.refusals
-            if is_supplied and self._backlog.can_afford(segment):
-                yield segment.digest
+    def is_due(self, digest: Digest, until_s: float) -> bool:
+        """Whether peers can count on this device to download it by then."""
+        segment = self._backlog.due(digest, until_s)
+        if not segment or segment.url in self.outages or segment in self.refusals:
+            return False
+        return self._backlog.can_afford(segment)
 
     async def _work(self, host: str | None) -> None:
+        transfers = self._transfers
         try:
-            while job := self._next(host):
-                if await self._transfers.take_local(job.segment):
-                    continue
-                await self._transfers.seize(job.segment.digest)
-                if self._transfers.is_wanted(job.segment.digest):
-                    await self._fetch(job)
+            while batch := self._next(host):
+                if segments := await transfers.take_local([job.segment for job in batch]):
+                    first, *others = segments
+                    await transfers.seize(first.digest)
+                    idle = [first, *(one for one in others if not transfers.is_running(one.digest))]
+                    if wanted := [one for one in idle if transfers.is_wanted(one.digest)]:
+                        await self._fetch(wanted, batch[0].reason)
         finally:
             self._working.remove(host)
 
-    def _next(self, host: str | None) -> Job | None:
+    def _next(self, host: str | None) -> list[Job]:
         """The most urgent job that no peer is busy with; else one that a peer is; else the oldest retry."""
         busy = retry = None
         retry_s = self._ports.clock.now()
-        for job in self._backlog.jobs(self.refusals):
+        for job in (jobs := self._backlog.jobs(self.refusals, lambda other: other == host)):
             if busy and job.reason > busy.reason:
                 break
             is_running = self._transfers.is_running(job.segment.digest)
-            if (
-                _host(job.segment) != host
-                or (is_running and job.reason is Reason.FILL)
-                or self._is_left_to_peers(job)
-            ):
+            if host_of(job.segment.url) != host or (is_running and job.reason is Reason.FILL):
                 continue
-            if outage := self.outages.get(job.segment.url):
+            if self._is_left_to_peers(job):
+                if self._sharing.has_enough_to_ask:
+                    break
+            elif outage := self.outages.get(job.segment.url):
                 if outage.retry_s < retry_s or (outage.retry_s == retry_s and not retry):
                     retry, retry_s = job, outage.retry_s
             elif is_running:
                 busy = busy or job
             else:
-                return job
-        return busy or retry
+                return self._batch(job, jobs) if host is None and is_small(job.segment) else [job]
+        return [last] if (last := busy or retry) else []
+
+    def _batch(self, first: Job, later: Iterator[Job]) -> list[Job]:
+        batch = {first.segment.digest: first}
+        room_bytes = self._backlog.batch_room_bytes(first.reason) - first.segment.size_bytes
+        for job in islice(later, MAX_BATCH_SEGMENTS - 1):
+            segment = job.segment
+            if job.reason is not first.reason:
+                break
+            if segment.url or not is_small(segment) or self._transfers.is_running(segment.digest):
+                continue
+            if segment.digest not in batch and not self._is_left_to_peers(job):
+                if (room_bytes := room_bytes - segment.size_bytes) < 0:
+                    break
+                batch[segment.digest] = job
+        return list(batch.values())
 
     def _is_left_to_peers(self, job: Job) -> bool:
         return self._sharing.holds_back(job, may_ask=job.segment.url not in self.outages)
 
-    async def _fetch(self, job: Job) -> None:
-        segment, pull = job.segment, partial(self._origin.pull, is_fill=job.reason is Reason.FILL)
+    async def _fetch(self, segments: list[Segment], reason: Reason) -> None:
+        url, pull = segments[0].url, partial(self._origin.pull, is_fill=reason is Reason.FILL)
         try:
-            payload = await self._transfers.fetch(
-                segment, Source.ORIGIN, None, pull, is_early=job.reason is Reason.EARLY
+            payloads = await self._transfers.fetch(
+                segments, Source.ORIGIN, None, pull, is_early=reason is Reason.EARLY
             )
         except Diverted as error:
             await self._note_refusal(segment, str(error), PAGE_PAUSES_S)
         except Unreachable as error:
             if isinstance(error, OverBudget):
                 await self._subscriber.forgo_synthetic()
-            if self._transfers.is_wanted(segment.digest):
+            if self._transfers.is_wanted((segment := self._at_fault(segments)).digest):
                 self._note_outage(segment, error)
         except ProtocolError as error:
             cause = f"{error}; if its file has changed, publish it again"
-            await self._note_refusal(segment, cause, WRONG_BYTES_PAUSES_S)
+            await self._note_refusal(self._at_fault(segments), cause, WRONG_BYTES_PAUSES_S)
         except Refused as error:
-            await self._note_refusal(segment, str(error), OUTSIDE_PAUSES_S)
+            await self._note_refusal(self._at_fault(segments), str(error), OUTSIDE_PAUSES_S)
         except Exception as error:
             # Trying again might spend a metered link for ever, and doing nothing would hang the request.
             report_bug(error)
-            self.outages.pop(segment.url, None)
-            await self._give_up(segment, unexpected(error))
+            self.outages.pop(url, None)
+            await self._give_up(self._at_fault(segments), unexpected(error))
         else:
-            self.outages.pop(segment.url, None)
-            self._sharing.downloaded(segment.digest, payload)
+            self.outages.pop(url, None)
+            self._sharing.downloaded(payloads)
+
+    def _at_fault(self, segments: list[Segment]) -> Segment:
+        """Those before it have been handed over. The next try is for one segment alone."""
+        return next((one for one in segments if self._transfers.is_wanted(one.digest)), segments[0])
 
     def _note_outage(self, segment: Segment, error: Unreachable) -> None:
         """It is tried for as long as the segment is wanted."""
@@ -198,7 +222,3 @@ class OriginFetcher:
         reason = self.refusals[segment] = f"{ORIGIN_FAULT}{cause}"
         self._ports.clock.call_at(self._ports.clock.now() + DAY_S, partial(self.forgive, [segment]))
         await self._subscriber.give_up(segment, reason)
-
-
-def _host(segment: Segment) -> str | None:
-    return segment.url and urlsplit(segment.url).netloc

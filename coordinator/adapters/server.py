@@ -16,7 +16,7 @@ from coordinator.dashboard.routes import health_response
 from coordinator.fleet.plausible import longest_frame_bytes
 from coordinator.scheduling import in_turns
 from machine.network.frames import FrameChannel
-from machine.network.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
+from machine.network.web import BATCH_ROUTE, SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from machine.segment_files import SegmentFiles
 from protocol import identity, wire
 from protocol.errors import JobFailed, Unreachable
@@ -83,8 +83,8 @@ def coordinator_app(coordinator: Coordinator, authority: Authority, files: Segme
             await channel.close()
         return socket
 
-    async def read(request: web.Request, digest: Digest) -> bytes | None:
-        return await asyncio.to_thread(files.read, digest)
+    async def read(request: web.Request, digests: list[Digest]) -> list[bytes]:
+        return await asyncio.to_thread(files.read_batch, digests)
 
     send_segment = segment_handler(read, MAX_SENDING)
 
@@ -121,5 +121,6 @@ def coordinator_app(coordinator: Coordinator, authority: Authority, files: Segme
         Route("POST", "/v1/leave", leave, caller),  # A revoked device too has the right to be forgotten.
         Route("GET", "/v1/control", control, member),
         Route("GET", SEGMENT_ROUTE, segment, member),
+        Route("POST", BATCH_ROUTE, segment, member),
     ]
     return guarded_app(routes, _MAX_JOIN_BYTES)

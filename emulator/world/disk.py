@@ -54,11 +54,19 @@ class MemoryStorage:
             position = part.stop
         return StandIn.whole(digest, position) if parts and position == parts[0].size_bytes else None
 
-    async def write(self, digest: Digest, payload: Payload) -> None:
-        self.segments[digest] = payload
+    async def write(self, payloads: Mapping[Digest, Payload]) -> None:
+        self.segments.update(payloads)
 
     async def read(self, digest: Digest) -> Payload | None:
         return await self.verify(digest, [self.segments[digest]]) if digest in self.segments else None
+
+    async def read_batch(self, digests: Sequence[Digest]) -> list[Payload]:
+        found = []
+        for digest in digests:
+            if (payload := await self.read(digest)) is None:
+                break
+            found.append(payload)
+        return found
 
     def delete(self, digest: Digest) -> None:
         self.segments.pop(digest, None)

@@ -1,6 +1,7 @@
 """How fast things are, and transfers that share a node's bandwidth."""
 
 import asyncio
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from agent.ports import Payload, Sink
@@ -28,6 +29,15 @@ class Links:
 IDEAL = Links(0.0, 0.0, INSTANT, INSTANT, 0.0)
 
 
+def between(payloads: Sequence[Payload], start_bytes: int, stop_bytes: int = 2**63) -> Iterator[Payload]:
+    """That part of these, laid end to end."""
+    for payload in payloads:
+        if max(0, start_bytes) < min(stop_bytes, size_bytes := len(payload)):
+            is_whole = start_bytes <= 0 and stop_bytes >= size_bytes
+            yield payload if is_whole else payload[max(0, start_bytes) : stop_bytes]
+        start_bytes, stop_bytes = start_bytes - size_bytes, stop_bytes - size_bytes
+
+
 class Flow:
     """A transfer. It runs at the fair share of whichever of its ends is busiest."""
 
@@ -42,7 +52,7 @@ class Flow:
         self._timer: Timer | None = None
         self._over: asyncio.Future[None] = loop.create_future()
 
-    async def carry(self, payload: Payload, sink: Sink) -> None:
+    async def carry(self, payloads: Sequence[Payload], sink: Sink) -> None:
         """Feed `sink` what gets through, also when the flow is cut or its receiver gives up."""
         for end in self._ends:
             end[self] = None
@@ -51,8 +61,8 @@ class Flow:
             await self._over
         finally:
             self.cut()
-            if int(self._sent_bytes):
-                sink(payload[: int(self._sent_bytes)])
+            for chunk in between(payloads, 0, int(self._sent_bytes)):
+                sink(chunk)
         if self._sent_bytes < self._size_bytes:
             raise Unreachable("the link broke")
 

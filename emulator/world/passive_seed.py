@@ -1,5 +1,7 @@
 """Passive seeds: a trace's outside devices, which hold seeds as in the paper but run no agent."""
 
+from itertools import takewhile
+
 from agent.ports import Payload
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
@@ -17,8 +19,8 @@ class PassiveSeed:
     def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers:
         return {digest: "seed" for digest in digests if digest in self.held}
 
-    async def read(self, peer: DeviceId, digest: Digest) -> Payload | None:
-        return self.held.get(digest)
+    async def read(self, peer: DeviceId, digests: list[Digest]) -> list[Payload]:
+        return [self.held[digest] for digest in takewhile(self.held.__contains__, digests)]
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         return None

@@ -6,9 +6,10 @@ from random import Random
 from typing import Protocol
 
 from agent.ports import ContactListener, Payload, Sink
-from emulator.world.links import INSTANT, Antenna, Flow, Links
+from emulator.world.links import INSTANT, Antenna, Flow, Links, between
 from emulator.world.loop import VirtualLoop
 from machine.clock import Timer
+from protocol.batch import Load, segments_of
 from protocol.errors import Refused, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
@@ -20,7 +21,7 @@ class Server(Protocol):
 
     def offer(self, peer: DeviceId, digests: list[Digest]) -> Offers: ...
 
-    async def read(self, peer: DeviceId, digest: Digest) -> Payload | None: ...
+    async def read(self, peer: DeviceId, digests: list[Digest]) -> list[Payload]: ...
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
 
@@ -140,25 +141,29 @@ class Radio:
     async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return (await self._reach(peer)).share(self.device, downloads)
 
-    async def pull(self, peer: DeviceId, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        air = self._air
-        payload = await (await self._reach(peer)).read(self.device, segment.digest)
-        if payload is None:
+    async def pull(self, peer: DeviceId, load: Load, offset_bytes: int, sink: Sink) -> None:
+        digests = [segment.digest for segment in segments_of(load)]
+        if payloads := await (await self._reach(peer)).read(self.device, digests):
+            await self._carry(peer, list(between(payloads, offset_bytes)), sink)
+        if len(payloads) < len(digests):
             raise Refused(f"peer {peer} does not have that segment")
+
+    async def _carry(self, peer: DeviceId, remainder: list[Payload], sink: Sink) -> None:
+        air = self._air
 
         def counting(chunk: Payload) -> None:
             air.carried_bytes += len(chunk)
             sink(chunk)
 
-        remainder = payload[offset_bytes:]
         if air.links.wifi_bytes_per_s == INSTANT:
-            counting(remainder)
+            for chunk in remainder:
+                counting(chunk)
             return
         other = air.radios[peer]
         flow = Flow(
             air.loop,
             [self.antenna, other.antenna],
-            len(remainder),
+            sum(map(len, remainder)),
             min(self._bytes_per_s, other._bytes_per_s),
         )
         flows = self.contacts[peer].flows

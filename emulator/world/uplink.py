@@ -4,16 +4,18 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import takewhile
 
 from agent.ports import Channel, Payload, Sink
 from coordinator.connection import ConnectionHandler
 from coordinator.coordinator import Coordinator
 from coordinator.fleet.devices import Device
-from emulator.world.links import INSTANT, Antenna, Flow, Links
+from emulator.world.links import INSTANT, Antenna, Flow, Links, between
 from emulator.world.loop import VirtualLoop
+from protocol.batch import Load, segments_of
 from protocol.errors import JobFailed, Refused, Unreachable
 from protocol.identity import DeviceId
-from protocol.manifest import Digest, Segment
+from protocol.manifest import Digest
 
 
 class Network:
@@ -55,22 +57,25 @@ class Modem:
         coordinator = await self._round_trip()
         return _Channel(self._network, coordinator, coordinator.fleet.member(self._device))
 
-    async def pull(self, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        network = self._network
+    async def pull(self, load: Load, offset_bytes: int, sink: Sink) -> None:
+        network, digests = self._network, [segment.digest for segment in segments_of(load)]
         (await self._round_trip()).fleet.member(self._device)
-        if segment.digest not in network.published:
-            raise Refused("the origin does not have that segment")
+        payloads = [network.published[one] for one in takewhile(network.published.__contains__, digests)]
 
         def counting(chunk: Payload) -> None:
             network.origin_bytes += len(chunk)
             sink(chunk)
 
-        remainder = network.published[segment.digest][offset_bytes:]
+        remainder = list(between(payloads, offset_bytes))
         if network.links.uplink_bytes_per_s == INSTANT:
-            counting(remainder)
-        else:
+            for chunk in remainder:
+                counting(chunk)
+        elif remainder:
             bytes_per_s = self._bytes_per_s or network.links.uplink_bytes_per_s
-            await Flow(network.loop, [self._antenna], len(remainder), bytes_per_s).carry(remainder, counting)
+            flow = Flow(network.loop, [self._antenna], sum(map(len, remainder)), bytes_per_s)
+            await flow.carry(remainder, counting)
+        if len(payloads) < len(digests):
+            raise Refused("the origin does not have that segment")
 
     async def _round_trip(self) -> Coordinator:
         if latency_s := self._network.links.uplink_latency_s:

@@ -14,17 +14,21 @@ from aiohttp.typedefs import Handler
 
 from machine.network.listener import BACKLOG, Admission, Listener
 from machine.network.tls import device_of
+from protocol import wire
 from protocol.address import Address
+from protocol.batch import MAX_BATCH_SEGMENTS, BatchQuestion
 from protocol.errors import BadInput, DiskFault, ProtocolError, Refused
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 
 SEGMENT_ROUTE = "/v1/segments/{digest:[0-9a-f]{64}}"
+BATCH_ROUTE = "/v1/segments"
 USUAL_ADMISSION = Admission()
 SLOWEST_SEND_S = 300.0
 IDLE_S = 75.0
 # TLS encrypts a whole write before it sends any, and a connection keeps a buffer of that size.
 _PIECE_BYTES = 2**18
+_LONGEST_QUESTION_BYTES = 64 * MAX_BATCH_SEGMENTS
 
 
 class Route(NamedTuple):
@@ -137,18 +141,27 @@ def caller_host(request: web.Request) -> str | None:
     return request.remote
 
 
-def segment_handler(read: Callable[[web.Request, Digest], Awaitable[bytes | None]], at_once: int) -> Handler:
-    """Each segment that is being sent is in memory, so only so many are."""
+def segment_handler(
+    read: Callable[[web.Request, list[Digest]], Awaitable[list[bytes]]], at_once: int
+) -> Handler:
+    """For both routes. Each segment or batch that is being sent is in memory, so only so many are.
+
+    `read` gives as many as it can, from the first on, and no more than a batch holds.
+    """
     places = asyncio.Semaphore(at_once)
 
     async def handle(request: web.Request) -> web.StreamResponse:
+        if "digest" in request.match_info:
+            digests = [bytes.fromhex(request.match_info["digest"])]
+        else:
+            question = await request.clone(client_max_size=_LONGEST_QUESTION_BYTES).read()
+            digests = wire.decode(question, BatchQuestion).digests
         if places.locked():
             raise web.HTTPServiceUnavailable(
                 text=f"{at_once} segments are being sent; try again", headers={"Retry-After": "1"}
             )
         async with places:
-            data = await read(request, bytes.fromhex(request.match_info["digest"]))
-            response, body = _segment_response(request, data)
+            response, body = _segment_response(request, b"".join(await read(request, digests)))
             try:
                 async with asyncio.timeout(SLOWEST_SEND_S):
                     await response.prepare(request)
@@ -163,9 +176,9 @@ def segment_handler(read: Callable[[web.Request, Digest], Awaitable[bytes | None
     return handle
 
 
-def _segment_response(request: web.Request, data: bytes | None) -> tuple[web.StreamResponse, memoryview]:
+def _segment_response(request: web.Request, data: bytes) -> tuple[web.StreamResponse, memoryview]:
     """For the segment, or the part of it that a Range header names."""
-    if data is None:
+    if not data:
         raise web.HTTPNotFound(text="no sound copy of that segment is here")
     response, body = web.StreamResponse(headers={"Accept-Ranges": "bytes"}), memoryview(data)
     if part := asked_range(request, len(data)):

@@ -76,7 +76,7 @@ async def test_storage_verifies_only_the_whole_segment_in_order(rig):
 async def test_storage_keeps_lists_and_deletes(rig):
     storage, digest = rig.asker.ports.storage, rig.segments[1].digest
     payload = await rig.holder.ports.storage.read(digest)
-    await storage.write(digest, payload)
+    await storage.write({digest: payload})
     assert storage.scan() == {digest: 1_000_000}
     assert await storage.read(digest) == payload
     storage.delete(digest)

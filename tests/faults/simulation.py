@@ -162,7 +162,7 @@ class Simulation:
             agent.limits.pause(30)
 
     def publish(self, _, name=None):
-        size_bytes = int(self.random.choice([0, 0.01, 1, 1.5, 3, 3]) * SEGMENT)
+        size_bytes = int(self.random.choice([0, 0.01, 0.1, 0.1, 1, 1.5, 3, 3]) * SEGMENT)
         if self.world.network.coordinator:
             self.world.publish({name or self.random.choice(["film", "show/a", "show/c", "note"]): size_bytes})
 

@@ -55,7 +55,7 @@ async def test_past_the_segments_that_it_may_hold_for_sending_a_server_says_to_t
     async def read(request, digest):
         reading.append(digest)
         await may_end.wait()
-        return b"segment"
+        return [b"segment"]
 
     app, path = (
         guarded_app([Route("GET", SEGMENT_ROUTE, segment_handler(read, 2), None)], 1),
@@ -135,8 +135,8 @@ def test_a_name_may_be_as_long_as_its_limits_in_bytes_and_no_longer():
 async def test_a_caller_that_stops_reading_a_segment_loses_its_place(monkeypatch):
     monkeypatch.setattr("machine.network.web.SLOWEST_SEND_S", 0.1)
 
-    async def read(request, digest):
-        return bytes(32 * 2**20 if any(digest) else 1)  # More than the kernel will buffer.
+    async def read(request, digests):
+        return [bytes(32 * 2**20 if any(digests[0]) else 1)]  # More than the kernel will buffer.
 
     app = guarded_app([Route("GET", SEGMENT_ROUTE, segment_handler(read, 1), None)], 1)
     async with listening(app, LOOPBACK) as address, aiohttp.ClientSession(f"http://{address}") as session:

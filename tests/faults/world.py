@@ -10,6 +10,7 @@ from msgspec import structs
 from emulator.world.disk import MemoryJournal, StandIn
 from emulator.world.world import World
 from protocol import wire
+from protocol.batch import Batch, segments_of
 from protocol.errors import DiskFault, Unreachable
 from protocol.messages.control import Hello, Revoked
 from tests.faults.promise import promise
@@ -147,31 +148,34 @@ class _Storage(_Between):
         await self._world.disk_time()
         return await self._port.verify(digest, chunks)
 
-    async def write(self, digest, payload):
-        world = self._world
-        world.check_whole(payload, digest, "stored")
+    async def write(self, payloads):
+        world, payloads_bytes = self._world, sum(map(len, payloads.values()))
+        for digest, payload in payloads.items():
+            world.check_whole(payload, digest, "stored")
         # A temporary file takes its room from the start.
-        self._writing_bytes += len(payload)
+        self._writing_bytes += payloads_bytes
         try:
             size_bytes = self._writing_bytes + sum(map(len, self._port.segments.values()))
             quota_bytes = world.agents[self._device].settings.quota_bytes
             promise(3, size_bytes <= quota_bytes, "a store outgrew its quota")
             await world.disk_time(self._device)
-            await self._port.write(digest, payload)
+            await self._port.write(payloads)
         finally:
-            self._writing_bytes -= len(payload)
+            self._writing_bytes -= payloads_bytes
 
-    async def read(self, digest):
+    async def read_batch(self, digests):
         await self._world.disk_time()
-        payload = await self._port.read(digest)
-        self._world.fired["rot"] += payload is None and digest in self._port.segments
-        return payload
+        payloads = await self._port.read_batch(digests)
+        self._world.fired["rot"] += any(one in self._port.segments for one in digests[len(payloads) :][:1])
+        return payloads
 
 
 class _Origin(_Between):
-    async def pull(self, segment, offset_bytes, sink):
-        self._world.sticks[self._device].check_download(segment.digest)
-        await self._port.pull(segment, offset_bytes, self._world.counting(self._device, sink))
+    async def pull(self, load, offset_bytes, sink):
+        self._world.fired["batch"] += isinstance(load, Batch)
+        for segment in segments_of(load):
+            self._world.sticks[self._device].check_download(segment.digest)
+        await self._port.pull(load, offset_bytes, self._world.counting(self._device, sink))
 
 
 class _Peers(_Between):
@@ -191,17 +195,19 @@ class _Peers(_Between):
         promise(5, not is_shut_out, "a revoked device was answered")
         return dict.fromkeys(digests, "seed") if peer in world.mischief else offers
 
-    async def pull(self, peer, segment, offset_bytes, sink):
+    async def pull(self, peer, load, offset_bytes, sink):
         world = self._world
-        sink, size_bytes = world.counting(self._device, sink), segment.size_bytes
+        sink, segments = world.counting(self._device, sink), segments_of(load)
         if not (mischief := world.mischief.get(peer)):
             is_shut_out, ends = self._device in world.knows_of_revocation[peer], []
+            coming = iter(segments)
 
             def checking(chunk):
                 promise(5, not is_shut_out, "a revoked device got content")
-                world.fired["contact cut"] += chunk.stop < size_bytes
+                world.fired["contact cut"] += chunk.stop < chunk.size_bytes
+                segment = next(coming)
                 world.check_whole(StandIn.whole(chunk.digest, chunk.size_bytes), segment.digest, "served")
-                if chunk.stop < size_bytes or len(chunk) < 3:
+                if chunk.stop < chunk.size_bytes or len(chunk) < 3 or segment is not segments[-1]:
                     sink(chunk)
                     return
                 # The end comes late, so that the next segment is asked for while this one is on the link.
@@ -209,13 +215,16 @@ class _Peers(_Between):
                     sink(piece)
                 ends.append(chunk[-1:])
 
-            await self._port.pull(peer, segment, offset_bytes, checking)
+            await self._port.pull(peer, load, offset_bytes, checking)
             await asyncio.sleep(world.random.random())
             return sink(ends[0]) if ends else None
         await asyncio.sleep(world.random.random())
         world.fired[mischief] += 1
+        segment, size_bytes = segments[0], segments[0].size_bytes
         digest = b"junk" if mischief in ("lies", "lies and stalls") else segment.digest
-        stop = {"lies": size_bytes, "floods": 3 * size_bytes}.get(mischief, (offset_bytes + size_bytes) // 2)
+        stop = {"lies": size_bytes, "floods": 3 * load.size_bytes}.get(
+            mischief, (offset_bytes + size_bytes) // 2
+        )
         sink(StandIn(digest, size_bytes, offset_bytes, stop))
         return await asyncio.Future() if "stalls" in mischief else None
 

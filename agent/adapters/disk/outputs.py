@@ -1,5 +1,7 @@
 """The owner's files, on this machine's disks."""
 
+# ruff: noqa: PTH105, PTH113, PTH116, PTH123 (pathlib would cost a small file more than its system calls do)
+
 import asyncio
 import errno
 import os
@@ -15,8 +17,9 @@ from typing import Literal, TypeVar, cast
 import psutil
 
 from agent.ports import FileState, Payload, Room
-from machine.files import has_writer, sync_file, sync_folder
+from machine.files import has_writer, sync_files, sync_folder
 from machine.mount_points import usual_mount_points
+from protocol.batch import SMALL_BYTES
 from protocol.names import portable
 
 T = TypeVar("T")
@@ -54,33 +57,34 @@ class SystemDisk:
 
     def read(self, path: PurePath, start_bytes: int, size_bytes: int) -> Payload | None:
         with suppress(OSError):
-            if Path(path).is_file():  # Opening a pipe would wait for good.
-                with Path(path).open("rb") as stream:
+            if os.path.isfile(path):  # Opening a pipe would wait for good.
+                with open(path, "rb") as stream:
                     stream.seek(start_bytes)
                     return stream.read(size_bytes)
         return None
 
     def create(self, path: PurePath) -> None:
-        self.make_folder(path.parent)
-        Path(path).touch()
+        try:
+            os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666))
+        except FileNotFoundError:
+            self.make_folder(path.parent)
+            Path(path).touch()
 
     def write(self, path: PurePath, start_bytes: int, payload: Payload) -> None:
-        with Path(path).open("r+b") as stream:
+        with open(path, "r+b") as stream:
             stream.seek(start_bytes)
             stream.write(cast(bytes, payload))
             stream.flush()
-            if sys.platform == "linux":
+            if sys.platform == "linux" and len(payload) > SMALL_BYTES:
                 # This starts the write-back, so that the sync at the end has little left to do.
                 os.posix_fadvise(stream.fileno(), start_bytes, len(payload), os.POSIX_FADV_DONTNEED)
 
     def sync_files(self, paths: Sequence[PurePath]) -> None:
-        for path in paths:
-            with Path(path).open("r+b") as stream:
-                sync_file(stream.fileno())
+        sync_files(paths)
 
     def stamp(self, path: PurePath, executable: bool, modified_s: int | None) -> None:
         with suppress(OSError):
-            mode = stat.S_IMODE(Path(path).stat().st_mode)
+            mode = stat.S_IMODE(os.stat(path).st_mode)
             if executable != bool(mode & stat.S_IXUSR):
                 Path(path).chmod(mode | (mode & 0o444) >> 2 if executable else mode & ~0o111)
         with suppress(OSError, OverflowError):
@@ -91,7 +95,7 @@ class SystemDisk:
         os.truncate(path, size_bytes)
 
     def has_writer(self, path: PurePath) -> bool:
-        with suppress(OSError), Path(path).open("rb") as file:
+        with suppress(OSError), open(path, "rb") as file:
             return has_writer(file.fileno()) is True
         return False
 
@@ -100,7 +104,7 @@ class SystemDisk:
             shared = Path(destination).stat().st_mode & 0o066
             Path(source).chmod(Path(source).stat().st_mode & (0o700 | shared | (shared & 0o044) >> 2))
         try:
-            Path(source).replace(destination)
+            os.replace(source, destination)
         except OSError as error:
             # Windows denies access to a file that another program has open, and a share calls it busy.
             if error.errno == errno.ETXTBSY or (sys.platform == "win32" and error.errno == errno.EACCES):

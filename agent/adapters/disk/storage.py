@@ -2,12 +2,13 @@
 
 import asyncio
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import cast
 
 from agent.ports import Payload
 from machine.segment_files import SegmentFiles
+from protocol.batch import SMALL_BYTES
 from protocol.manifest import Digest
 
 
@@ -25,13 +26,18 @@ class DiskStorage:
     async def verify(self, digest: Digest, chunks: Sequence[Payload]) -> Payload | None:
         # Joined here, since malloc would keep room for a few segments in each thread that ever joined one.
         data = b"".join(cast(Sequence[bytes], chunks))
-        return data if (await asyncio.to_thread(hashlib.sha256, data)).digest() == digest else None
+        is_quicker_here = len(data) <= SMALL_BYTES
+        found = hashlib.sha256(data) if is_quicker_here else await asyncio.to_thread(hashlib.sha256, data)
+        return data if found.digest() == digest else None
 
-    async def write(self, digest: Digest, payload: Payload) -> None:
-        await asyncio.to_thread(self._files.write, digest, cast(bytes, payload))
+    async def write(self, payloads: Mapping[Digest, Payload]) -> None:
+        await asyncio.to_thread(self._files.write_batch, cast(Mapping[Digest, bytes], payloads))
 
     async def read(self, digest: Digest) -> Payload | None:
         return await asyncio.to_thread(self._files.read, digest)
+
+    async def read_batch(self, digests: Sequence[Digest]) -> list[Payload]:
+        return list(await asyncio.to_thread(self._files.read_batch, digests))
 
     def delete(self, digest: Digest) -> None:
         self._files.delete(digest)

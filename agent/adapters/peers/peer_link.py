@@ -1,15 +1,17 @@
 """Calling peers, over mutual TLS."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import aiohttp
 
-from agent.adapters.https import Answer, FleetClient, drain, range_header
+from agent.adapters.https import Answer, FleetClient, pull_from_member
 from agent.ports import Sink
 from machine.network.client import read_limited
 from protocol import wire
 from protocol.address import Address
+from protocol.batch import Load
 from protocol.errors import Unreachable
 from protocol.identity import DeviceId, device_name
 from protocol.listings.page import MAX_PAGE_BYTES
@@ -35,10 +37,8 @@ class HttpsPeerLink:
         offers: Offers = wire.decode_any(await self._post(peer, "ask", Ask(digests), 64 * MAX_ASK), Offers)
         return offers
 
-    async def pull(self, peer: DeviceId, segment: Segment, offset_bytes: int, sink: Sink) -> None:
-        path, headers = f"segments/{segment.digest.hex()}", range_header(segment, offset_bytes)
-        async with self._call(peer, "GET", path, headers=headers, timeout=_PULL) as response:
-            await drain(response, sink)
+    async def pull(self, peer: DeviceId, load: Load, offset_bytes: int, sink: Sink) -> None:
+        await pull_from_member(partial(self._call, peer, timeout=_PULL), load, offset_bytes, sink)
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         body = await self._post(peer, "manifest", name, wire.MAX_FRAME_BYTES)

@@ -8,7 +8,7 @@ from aiohttp.typedefs import Handler, Middleware
 from agent.adapters.peers.peer_connections import PeerConnections
 from agent.peers.serving import Serving
 from agent.radio.link_activity import LinkActivity
-from machine.network.web import SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
+from machine.network.web import BATCH_ROUTE, SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from protocol import wire
 from protocol.manifest import Digest
 from protocol.messages.peer import MAX_ASK, Ask, Downloads
@@ -24,8 +24,8 @@ def peer_app(
         digests = wire.decode(await request.read(), Ask).digests
         return web.Response(body=wire.encode(serving.offer(caller(request), digests)))
 
-    async def read(request: web.Request, digest: Digest) -> bytes | None:
-        return cast(bytes | None, await serving.read(caller(request), digest))
+    async def read(request: web.Request, digests: list[Digest]) -> list[bytes]:
+        return cast(list[bytes], await serving.read(caller(request), digests))
 
     async def manifest(request: web.Request) -> web.Response:
         name = wire.decode(await request.read(), str)
@@ -45,10 +45,12 @@ def peer_app(
     def member(request: web.Request) -> None:
         serving.check(caller(request))
 
+    send = segment_handler(read, MAX_SENDING)
     routes = [
         Route("GET", _PRESENCE_ROUTE, connections.accept, member),
         Route("POST", "/v1/ask", ask, member),
-        Route("GET", SEGMENT_ROUTE, segment_handler(read, MAX_SENDING), member),
+        Route("GET", SEGMENT_ROUTE, send, member),
+        Route("POST", BATCH_ROUTE, send, member),
         Route("POST", "/v1/manifest", manifest, member),
         Route("POST", "/v1/voucher", voucher, member),
         Route("POST", "/v1/page", page, member),
@@ -65,7 +67,7 @@ def _counting(activity: LinkActivity) -> Middleware:
     async def count(request: web.Request, handler: Handler) -> web.StreamResponse:
         if request.path == _PRESENCE_ROUTE:
             return await handler(request)
-        with (activity.transfer if "digest" in request.match_info else activity.call)(caller(request)):
+        with (activity.transfer if request.path.startswith(BATCH_ROUTE) else activity.call)(caller(request)):
             return await handler(request)
 
     return count

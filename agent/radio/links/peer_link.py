@@ -9,6 +9,7 @@ from agent.radio.link_activity import LinkActivity
 from agent.radio.links.dialer import Dialer
 from agent.radio.links.miss_cache import MissCache
 from machine.clock import Clock
+from protocol.batch import Load
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment, SignedManifest
 from protocol.messages.peer import Downloads, Offers, Voucher
@@ -49,9 +50,9 @@ class OnDemandPeerLink:
             self._misses.note(peer, sighting.beacon.inventory_version, digests, offers, is_costly=is_costly)
         return offers
 
-    async def pull(self, peer: DeviceId, segment: Segment, offset_bytes: int, sink: Sink) -> None:
+    async def pull(self, peer: DeviceId, load: Load, offset_bytes: int, sink: Sink) -> None:
         with self._activity.transfer(peer):
-            await self._link.pull(peer, segment, offset_bytes, sink)
+            await self._link.pull(peer, load, offset_bytes, sink)
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         async with self._asking_at_once(peer):

@@ -133,7 +133,9 @@ def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
                     receiving_until_s = time.monotonic() + _RECEIVING_S
                 sources = show_sources(status.bytes)
                 detail = f"({sources})" if sources else ""
-                if status.obstacle and status.patience_left_s:
+                if (step := status.step) and step.files > 1:
+                    show(status.bytes.total, f"{step.verb} files", f"({step.done:,} of {step.files:,})")
+                elif status.obstacle and status.patience_left_s:
                     show(status.bytes.total, status.obstacle.cause, "")
                 elif status.obstacle:
                     show(status.bytes.total, origin_stage(status.obstacle, goes_on), detail)

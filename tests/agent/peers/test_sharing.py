@@ -260,9 +260,9 @@ def test_a_segment_that_is_being_written_to_the_store_is_waited_for():
         s.publish(film=1)
         write = s["ann"].ports.storage.write
 
-        async def slow_write(digest, payload):
+        async def slow_write(payloads):
             await asyncio.sleep(2)
-            await write(digest, payload)
+            await write(payloads)
 
         s["ann"].ports.storage.write = slow_write
         s.get("ann", "film", 0)

@@ -41,7 +41,7 @@ def test_a_relay_copy_goes_only_to_its_subscriber():
         s.meet("friend", "seed")
         digest = s.digests("film")[0]
         assert s["friend"].serving.offer("stranger", [digest]) == {}
-        assert s.do(s["friend"].serving.read("stranger", digest)) is None
+        assert s.do(s["friend"].serving.read("stranger", [digest])) == []
         assert s["friend"].serving.offer("sub", [digest]) == {digest: "relay"}
 
 
@@ -199,7 +199,7 @@ def test_an_order_that_arrives_while_the_segment_is_being_written_is_filled():
     with story() as s:
         introduce(s, segments=1)
         s.get("friend", "film", 1)
-        output = s["friend"].subscriber.active[0].output
+        output = next(iter(s["friend"].subscriber.active)).output
         output.write = lambda *_: asyncio.sleep(5)
         s.wait(2)  # The origin has sent it.
         s.meet("friend", "seed", None)

@@ -46,8 +46,10 @@ def test_the_remembered_copies_are_those_that_a_new_pass_finds(changes):
             store.set_pickups({one.digest: Pickup(worth, one) if worth else None})
         else:
             store.set_worths({one.digest: worth}, ())
-        remembered, store._known_room = store._room(), None
+        remembered, queue = store._room(), store._evictions
+        store._forget_room()
         assert remembered == store._room()
+        store._evictions = queue
 
 
 def test_small_copies_stay_if_a_large_one_that_must_go_makes_room_enough():

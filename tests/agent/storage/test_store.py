@@ -138,7 +138,7 @@ def test_a_rotten_segment_is_never_served_and_is_fetched_again():
 
 
 def test_a_full_disk_rests_the_store_instead_of_downloading_in_a_loop():
-    async def full(digest, payload):
+    async def full(payloads):
         raise DiskFault("the disk is full")
 
     with story() as s:
@@ -183,8 +183,8 @@ def test_in_a_jostling_crowd_the_quota_holds_every_byte_is_counted_and_every_req
 def watch_quota(storage, quota_bytes):
     write = storage.write
 
-    async def checked(digest, payload):
-        await write(digest, payload)
+    async def checked(payloads):
+        await write(payloads)
         assert sum(storage.scan().values()) <= quota_bytes
 
     storage.write = checked

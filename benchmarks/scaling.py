@@ -128,7 +128,7 @@ def play(story: str, size: int) -> None:
 
 
 def measure(story: str, size: int) -> tuple[float, float]:
-    """CPU seconds, and the process's peak memory in MB. A small run first takes the imports out of the time."""
+    """CPU seconds, and the process's peak memory in MB. A small run first does the imports."""
     play(story, 10)
     began_s = time.process_time()
     play(story, size)

@@ -2,8 +2,8 @@
 
 python benchmarks/small_files.py [folder] [film]
 
-Needs Debian's `syncthing`, `unshare` and `ip`. Both senders have read and hashed the files beforehand, and both
-pairs are connected. The clock runs from the receiver's being told to fetch until it says that it is done.
+Needs Debian's `syncthing`, `unshare` and `ip`. Both senders have read and hashed the files beforehand, and
+both pairs are connected. The clock runs from telling the receiver to fetch until it says that it is done.
 """
 
 import asyncio

@@ -1,4 +1,4 @@
-"""Opening a request for each new file or version under a subscribed prefix, or for each batch of small ones."""
+"""Opening a request for each new file or version under a subscribed prefix, or each batch of small ones."""
 
 import asyncio
 import logging

@@ -80,8 +80,8 @@ def test_a_peer_that_stalls_cannot_hold_a_request_past_its_patience():
 
 
 def lie(s, device, payload):
-    async def read(peer, digest):
-        return payload
+    async def read(peer, digests):
+        return [payload]
 
     s[device].serving.read = read
 

@@ -10,7 +10,7 @@ from agent.events import Event
 from machine.clock import Clock
 from protocol.batch import Load
 from protocol.identity import DeviceId
-from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.manifest import Digest, SignedManifest
 from protocol.messages.peer import Downloads, Offers, Voucher
 
 SCRATCH = "scratch:"

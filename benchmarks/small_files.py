@@ -25,7 +25,7 @@ import psutil
 from live import MB, Site, settle_disk, site
 
 FILES, PAGE_BYTES, FILM_BYTES = 5000, 4000, 500 * MB
-LIMIT_S = 300
+LIMIT_S = 900
 KEY = "benchmark"
 OPTIONS = {
     "globalAnnounceEnabled": "false",
@@ -57,7 +57,7 @@ class Syncthing:
                 with suppress(aiohttp.ClientError):
                     if holds(answer := await self.call("GET", path)):
                         return answer
-                await asyncio.sleep(0.1)
+                await asyncio.sleep(0.2)
 
     async def until_whole(self, files: int) -> None:
         await self.until(

@@ -24,13 +24,13 @@ def clean_name(text: str) -> str:
 def name_fault(name: str) -> str | None:
     """Why this cannot be a content name, if it cannot."""
     parts = name.split("/")
-    if any(part in ("", ".", "..") for part in parts):
+    if not {"", ".", ".."}.isdisjoint(parts):
         return "it must be a relative path with no empty, '.' or '..' part"
     if "\\" in name:
         return "it holds a backslash"
     if not name.isprintable() and any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
         return "it holds a control character, or bytes that are not UTF-8"
-    if len(name.encode()) > MAX_NAME_BYTES or any(len(part.encode()) > MAX_PART_BYTES for part in parts):
+    if len(encoded := name.encode()) > MAX_NAME_BYTES or max(map(len, encoded.split(b"/"))) > MAX_PART_BYTES:
         return f"it is longer than {MAX_NAME_BYTES} bytes, or has a part longer than {MAX_PART_BYTES}"
     return None
 

@@ -19,6 +19,9 @@ SHORT_NAME_BYTES = 100
 
 _PLAIN = re.compile(r"[\w .()-]{1,100}", re.ASCII)
 
+Joined = dict[tuple[PurePath, str], PurePath]
+"""Paths by folder and name, kept from round to round. Making one costs more than looking at its file."""
+
 
 class Destination(NamedTuple):
     """Where a file is to go, and what is there now."""
@@ -32,7 +35,8 @@ class Destination(NamedTuple):
 class FileNames:
     """One round of choosing paths below a folder that exists. It changes nothing."""
 
-    def __init__(self, disk: Disk, deliveries: Deliveries, base: PurePath) -> None:
+    def __init__(self, disk: Disk, deliveries: Deliveries, base: PurePath, joined: Joined) -> None:
+        self._joined = joined
         self._disk = disk
         self._deliveries = deliveries
         self._base = base
@@ -128,7 +132,7 @@ class FileNames:
     def _candidates(self, folder: PurePath, name: str, mark: str = "") -> Iterator[PurePath]:
         is_held = not mark and self.holds(name)
         if is_held:
-            yield folder / name
+            yield self._joined.get((folder, name)) or self._joined.setdefault((folder, name), folder / name)
         for number in count(int(is_held)):
             addition = " ".join(filter(None, [mark, str(number) * bool(number)]))
             spellings = (_marked(spelling, addition) for spelling in _spellings(name))

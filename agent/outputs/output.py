@@ -138,7 +138,7 @@ class Output:
         if self._staging and not self.is_scratch:
             with self._showing("placing"):
                 await self._disk.run(self._seal)
-                await self._placement.place(self._staging, save_request)
+                await self._placement.place(self._staging, self._staged, save_request)
             self._outputs.leftovers.drop_at(self._place)
 
     def release_room(self) -> None:

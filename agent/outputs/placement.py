@@ -11,7 +11,7 @@ from typing import Literal
 from msgspec import Struct
 
 from agent.outputs.deliveries import Delivery
-from agent.outputs.file_names import Destination, FileNames
+from agent.outputs.file_names import Destination, FileNames, Joined
 from agent.outputs.mounts import Blocked, InUse
 from agent.outputs.outputs import Outputs
 from agent.ports import FileState
@@ -50,6 +50,7 @@ class Placement:
         """The files that are at their destinations already."""
         self._replaceable: set[Destination] = set()
         self.kept_notes: list[str] = []
+        self._joined: Joined = {}
         self.is_done = False
         self.step: FileStep | None = None
 
@@ -68,7 +69,7 @@ class Placement:
             cause = "a file is in the way" if kind else os.strerror(errno.ENOENT)
             raise BadInput(f"cannot write {target}: {cause}; make the folder {base}, or choose another -o")
         names, sizes_bytes = (
-            FileNames(self._disk, self._outputs.deliveries, base),
+            FileNames(self._disk, self._outputs.deliveries, base, self._joined),
             [one.size_bytes for one in self._manifests],
         )
         if self._is_file and request.replace and not request.is_named:
@@ -93,7 +94,9 @@ class Placement:
             if await self._has(destination, self._manifests[file])
         }
 
-    async def place(self, staging: PurePath, save_request: Callable[[], None]) -> None:
+    async def place(
+        self, staging: PurePath, staged: Callable[[int], PurePath], save_request: Callable[[], None]
+    ) -> None:
         """Move the staged files to their destinations. After `InUse` it can be called again."""
         outputs, request = self._outputs, self._request
         async with outputs.placing[request.mount]:
@@ -107,7 +110,7 @@ class Placement:
                 if file not in self.whole and await self._is_replaceable(destination, self._manifests[file]):
                     self._replaceable.add(destination)
             try:
-                await self._disk.run(partial(self._move_all, staging))
+                await self._disk.run(partial(self._move_all, staging, staged))
             finally:
                 placed = list(self.whole.items())
                 outputs.deliveries.record(
@@ -170,16 +173,14 @@ class Placement:
         """Naming a file gives up what it held then, and not what is written to it during the wait."""
         return self._request.named_state == _described(state)
 
-    def _move_all(self, staging: PurePath) -> None:
+    def _move_all(self, staging: PurePath, staged: Callable[[int], PurePath]) -> None:
         with self._outputs.writing(self._request.target, self._request.mount):
-            names = FileNames(self._disk, self._outputs.deliveries, staging.parent)
+            names = FileNames(self._disk, self._outputs.deliveries, staging.parent, self._joined)
             folders = dict.fromkeys(one.path.parent for one in self.destinations)
             for folder in folders:
                 self._disk.make_folder(folder)
             for file, destination in self._counting("placing"):
-                state = (
-                    self._stamp(file) if file in self.whole else self._move(file, staging / str(file), names)
-                )
+                state = self._stamp(file) if file in self.whole else self._move(file, staged(file), names)
                 self.whole[file] = destination._replace(state=state)
             above = {
                 one for folder in folders for one in folder.parents if one.is_relative_to(staging.parent)

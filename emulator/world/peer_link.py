@@ -12,7 +12,7 @@ from machine.clock import Timer
 from protocol.batch import Load, segments_of
 from protocol.errors import Refused, Unreachable
 from protocol.identity import DeviceId
-from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.manifest import Digest, SignedManifest
 from protocol.messages.peer import Downloads, Offers, Voucher
 
 

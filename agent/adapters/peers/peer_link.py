@@ -15,7 +15,7 @@ from protocol.batch import Load
 from protocol.errors import Unreachable
 from protocol.identity import DeviceId, device_name
 from protocol.listings.page import MAX_PAGE_BYTES
-from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.manifest import Digest, SignedManifest
 from protocol.messages.peer import MAX_ASK, Ask, Downloads, Offers, Voucher
 
 _QUESTION = aiohttp.ClientTimeout(total=10)

@@ -11,7 +11,7 @@ from agent.radio.links.miss_cache import MissCache
 from machine.clock import Clock
 from protocol.batch import Load
 from protocol.identity import DeviceId
-from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.manifest import Digest, SignedManifest
 from protocol.messages.peer import Downloads, Offers, Voucher
 
 

@@ -21,6 +21,7 @@ from protocol.units import DAY_S, MINUTE_S
 log = logging.getLogger(__name__)
 
 REST_PER_CLAIM_S = 0.005
+REST_PER_RELAY_S = 0.002
 
 
 class Store:
@@ -62,6 +63,8 @@ class Store:
         self._writing_bytes = 0
         self._passes = Passes(clock, lambda: self._reconsider(()))
         self._relay_wishes: list[Segment] = []
+        self._next_relay_wishes: Iterable[Segment] = ()
+        self._reserving = Passes(clock, lambda: self.reserve(self._next_relay_wishes))
         self._known_room: Room | None = None
         self._prices: object = None
         """The prices of room that `wanted` was worked out for."""
@@ -79,14 +82,22 @@ class Store:
         self._forget_room()
         if offered := [digest for digest in seeds if digest in self.held and digest not in before]:
             self.can_offer.emit(*offered)
-        self.reserve(self._relay_wishes)
+        self._reserve(self._relay_wishes)
         touched = chain(self.wanted, claims.relays, claims.pickups, self.unfilled_seeds, before)
         self._reconsider([key for key in touched if key not in self.held])
         seeds_first = chain(self.unfilled_seeds, self.wanted)
         self.wanted = OrderedDict((key, self.wanted[key]) for key in seeds_first if key in self.wanted)
 
     def reserve(self, relays: Iterable[Segment]) -> None:
-        """Set the reserved relay slots, most urgent first. What is already carried keeps its slot."""
+        """Set the reserved relay slots, most urgent first. What is already carried keeps its slot.
+
+        Where there are very many, changes are gathered for a moment, and only the last `relays` is read.
+        """
+        self._next_relay_wishes, wished = relays, len(self._relay_wishes)
+        if self._reserving.may_begin(wished, REST_PER_RELAY_S * wished):
+            self._reserve(relays)
+
+    def _reserve(self, relays: Iterable[Segment]) -> None:
         claims, before = self.claims, self.claims.relays
         self._relay_wishes = list(relays)
         carried_first = sorted(self._relay_wishes, key=lambda segment: segment.digest not in self.held)
@@ -222,7 +233,7 @@ class Store:
         async with self._writing:
             gone = set(digests)
             self.set_pickups(dict.fromkeys(gone & self.claims.pickups.keys()))
-            self.reserve(segment for segment in self._relay_wishes if segment.digest not in gone)
+            self._reserve(segment for segment in self._relay_wishes if segment.digest not in gone)
             # A pin of another name may hold the same bytes.
             doomed = [key for key in digests if key in self.held and key not in self.claims.seeds]
             return sum(map(self._delete, doomed)) == len(doomed)

@@ -101,7 +101,7 @@ class SystemDisk:
 
     def move(self, source: PurePath, destination: PurePath) -> None:
         with suppress(OSError):
-            shared = Path(destination).stat().st_mode & 0o066
+            shared = os.stat(destination).st_mode & 0o066
             Path(source).chmod(Path(source).stat().st_mode & (0o700 | shared | (shared & 0o044) >> 2))
         try:
             os.replace(source, destination)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
+from itertools import takewhile
 
 from agent.journal_table import JournalTable
 from agent.limits.owner_limits import OwnerLimits
@@ -73,42 +73,15 @@ class Serving:
     async def read(self, peer: DeviceId, digests: list[Digest]) -> list[Payload]:
         """As many as the peer may have, from the first on, and no more than a batch holds."""
         self.check(peer)
-        allowed: list[Digest] = []
-        size_bytes = 0
-        for digest in digests:
-            total_bytes = size_bytes + self._size_bytes(digest)
-            fits = not allowed or (
-                total_bytes <= MAX_BATCH_BYTES and self._limits.uploads.allows(total_bytes)
-            )
-            if not (fits and self._role(peer, digest)):
-                break
-            allowed.append(digest)
-            size_bytes = total_bytes
-        if allowed:
-            self._limits.count_upload(size_bytes)
-        lent = {digest: self._lent[digest] for digest in allowed if digest in self._lent}
-        payloads: list[Payload] = []
-        for is_stored, group in groupby(allowed, self._store.held.__contains__):
-            run = list(group)
-            payloads += (
-                found := await (self._store.read_batch(run) if is_stored else self._unstored(run, lent))
-            )
-            if len(found) < len(run):
-                break
-        return payloads
-
-    async def _unstored(self, digests: list[Digest], lent: dict[Digest, Payload]) -> list[Payload]:
-        payloads = []
-        for digest in digests:
-            payload = lent.get(digest)
-            if payload is None and digest in self._access_point.segments:
-                payload = await self._access_point.read(digest)
-            if payload is None:
-                break
-            payloads.append(payload)
-            if digest not in lent:
-                break  # The peer asks for the others singly, and does not time out waiting for them all.
-        return payloads
+        if not (allowed := self._allowed(peer, digests)):
+            return []
+        self._limits.count_upload(sum(map(self._size_bytes, allowed)))
+        if not self._is_here(allowed[0]):
+            return [payload] if (payload := await self._access_point.read(allowed[0])) is not None else []
+        found = {digest: self._lent[digest] for digest in allowed if digest in self._lent}
+        stored = [digest for digest in allowed if digest not in found]
+        found.update(zip(stored, await self._store.read_batch(stored), strict=False))
+        return [found[digest] for digest in takewhile(found.__contains__, allowed)]
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         self.check(peer)
@@ -158,6 +131,20 @@ class Serving:
     def _offer_pages(self, digests: list[Digest]) -> Offers:
         """Pages are asked for in a question of their own."""
         return dict.fromkeys(self._vouching.offered(digests), "seed") if self._limits.helps else {}
+
+    def _allowed(self, peer: DeviceId, digests: list[Digest]) -> list[Digest]:
+        """What an access point has to fetch first goes singly, so that the peer does not give up waiting."""
+        size_bytes = 0
+        for at, digest in enumerate(digests):
+            size_bytes += self._size_bytes(digest)
+            fits = size_bytes <= MAX_BATCH_BYTES and self._limits.uploads.allows(size_bytes)
+            may_follow = fits and self._is_here(digest) and self._is_here(digests[0])
+            if (at and not may_follow) or not self._role(peer, digest):
+                return digests[:at]
+        return digests
+
+    def _is_here(self, digest: Digest) -> bool:
+        return digest in self._store.held or digest in self._lent
 
     def _role(self, peer: DeviceId, digest: Digest) -> Role | None:
         limits = self._limits

@@ -86,6 +86,16 @@ def test_a_peer_sends_no_more_than_a_batch_holds_whatever_it_is_asked():
         assert len(s.do(s["seed"].serving.read("sub", [digests[0], bytes(32), digests[1]]))) == 1
 
 
+def test_an_upload_cap_holds_within_a_batch():
+    with story() as s:
+        pages(s, 50)
+        s.add("capped", relay_only=True, upload_cap_bytes=10 * PAGE + 5)
+        s.pin("capped", "site")
+        request = s.get("sub", "site")
+        s.meet("sub", "capped")
+        assert request.bytes.seed == s["capped"].limits.uploads.spent_bytes == 10 * PAGE
+
+
 def test_a_cellular_budget_is_spent_to_its_last_whole_segment():
     with story() as s:
         pages(s, 50)
@@ -132,7 +142,8 @@ async def test_real_peers_and_origins_send_batches_and_older_ones_each_segment(
     monkeypatch.setattr(web.StreamResponse, "prepare", noting)
     for module in () if has_route else ("agent.adapters.peers.peer_server", "coordinator.adapters.server"):
         monkeypatch.setattr(f"{module}.BATCH_ROUTE", "/v1/other")
-    files = [made_up(tmp_path / "site" / f"{at}é", PAGE + at) for at in range(20)]
+    count = 130 if has_route else 10
+    files = [made_up(tmp_path / "site" / f"{at}é", PAGE + at) for at in range(count)]
     async with coordinator_in(tmp_path / "hub") as service, agent_in(tmp_path / "seed", service) as seed:
         await service.publisher.publish_path(tmp_path / "site", "site")
         await pinned(seed, "site")
@@ -141,7 +152,7 @@ async def test_real_peers_and_origins_send_batches_and_older_ones_each_segment(
             request = await fetched(sub, "site", tmp_path / "copy", 60)
     assert request.bytes.seed == request.size_bytes
     assert all((tmp_path / "copy" / one.name).read_bytes() == one.read_bytes() for one in files)
-    assert methods == (["POST"] * 2 if has_route else ["GET"] * 40)
+    assert methods == (["POST"] * 2 if has_route else ["GET"] * 2 * count)
 
 
 def test_a_batch_that_the_disk_refuses_leaves_nothing_behind(tmp_path):

@@ -31,6 +31,7 @@ MAY_CALL = {
         "POST /v1/join": ANYONE,
         "GET /v1/control": MEMBERS,
         SEGMENT: MEMBERS,
+        "POST /v1/segments": MEMBERS,
         "POST /v1/leave": {"revoked", "member"},
     },
     "peer": dict.fromkeys(
@@ -38,7 +39,7 @@ MAY_CALL = {
             "GET /v1/presence",
             "POST /v1/ask",
             SEGMENT,
-            *(f"POST /v1/{one}" for one in ("manifest", "share", "page", "voucher")),
+            *(f"POST /v1/{one}" for one in ("segments", "manifest", "share", "page", "voucher")),
         ],
         MEMBERS,
     ),

@@ -53,6 +53,8 @@ class Output:
         self._renumbered: dict[int, int] = {}
         """The staged files of a leftover, if the folder has gained or lost files since."""
         self._staged_paths: dict[int, PurePath] = {}
+        self._checked_room: Room | None = None
+        """From `check`, whose look serves the survey that follows it."""
         self._reserved_bytes = 0
         self._verb: Literal["checking", "placing"] | None = None
 
@@ -80,6 +82,7 @@ class Output:
                 room = await self._look(is_trial=True)
             except DiskFault as fault:
                 raise BadInput(str(fault)) from fault
+            self._checked_room = None if self._request.resumes else room
             lacking_bytes = [
                 manifest.size_bytes
                 for file, manifest in enumerate(self._manifests)
@@ -97,7 +100,7 @@ class Output:
             return await self._survey()
 
     async def _survey(self) -> set[Digest]:
-        room = await self._look(is_trial=False)
+        room, self._checked_room = self._checked_room or await self._look(is_trial=False), None
         await self._placement.find_whole()
         lacking, lacking_bytes = set[Digest](), Counter[int]()
         for digest, segment in self.segments.items():

@@ -31,6 +31,9 @@ class Wants:
     def __len__(self) -> int:
         return self._subscriber.active.lacked_segments + len(self._for_store())
 
+    def __contains__(self, digest: object) -> bool:
+        return isinstance(digest, bytes) and (self._subscriber.wants(digest) or digest in self._for_store())
+
     def __iter__(self) -> Iterator[Digest]:
         """A digest may come twice."""
         return chain(chain.from_iterable(map(_MISSING, self._subscriber.active)), self._for_store())

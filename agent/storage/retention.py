@@ -2,10 +2,11 @@
 
 import math
 from bisect import bisect_left, insort
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import NamedTuple, Self
 
+from agent.passes import FEW
 from protocol.manifest import MAX_SEGMENT_BYTES, Digest, Segment
 from protocol.messages.report_entries import StoreRole
 
@@ -44,6 +45,7 @@ class Claims:
         self.pickups: dict[Digest, Pickup] = {}
         self.worths: dict[Digest, float] = {}
         self.awaits_worths = False
+        self._prunes_past = 0
 
     def __iter__(self) -> Iterator[Digest]:
         return chain(self.relays, self.pickups, self.seeds)
@@ -79,10 +81,12 @@ class Claims:
         priced = sorted((key for key in self.pickups if key in wanted), key=self.worth, reverse=True)
         return {key: wanted[key] for key in chain(self.relays, priced) if key in wanted} | wanted
 
-    def prune_worths(self, held: Collection[Digest], awaited: Iterable[Digest]) -> bool:
+    def prune_worths(self, held: Collection[Digest], awaited: Container[Digest]) -> bool:
         """Once there are enough to be worth a pass, drop those of segments that will not come."""
-        if len(old := self.worths) > 2 * (len(held) + len(self.seeds)) + 8:
-            self.worths = {key: old[key] for key in chain(held, self.seeds, awaited) if key in old}
+        if len(old := self.worths) > max(2 * (len(held) + len(self.seeds)) + 8, self._prunes_past):
+            coming = filter(awaited.__contains__, old)
+            self.worths = {key: old[key] for key in chain(held, self.seeds, coming) if key in old}
+            self._prunes_past = 2 * len(self.worths) * (len(self.worths) > FEW)
         return self.worths is not old
 
 

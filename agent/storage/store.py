@@ -117,7 +117,7 @@ class Store:
                 self.carried.discard(digest)
         self._reconsider(pickups)
 
-    def set_worths(self, worths: Mapping[Digest, float], awaited: Iterable[Digest]) -> None:
+    def set_worths(self, worths: Mapping[Digest, float], awaited: Container[Digest]) -> None:
         if self.claims.prune_worths(self.held, awaited):
             self._forget_room()
         if self._evictions is not None:

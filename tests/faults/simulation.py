@@ -42,6 +42,8 @@ LONGEST_WAIT_S = 600
 class Simulation:
     def __init__(self, seed):
         self.random = random = Random(seed)
+        # In some stories most files are small enough to go in batches.
+        self.sizes = [0, 0.01, 0.01, 0.1, 0.1, 1] if seed % 100 >= 70 else [0, 0.01, 1, 1.5, 3, 3]
         self.log = hashlib.sha256()
         self.accepted, self.endings, self.revoked = {}, {}, set()
         self.tasks = {device: Tasks() for device in DEVICES}
@@ -162,7 +164,7 @@ class Simulation:
             agent.limits.pause(30)
 
     def publish(self, _, name=None):
-        size_bytes = int(self.random.choice([0, 0.01, 0.1, 0.1, 1, 1.5, 3, 3]) * SEGMENT)
+        size_bytes = int(self.random.choice(self.sizes) * SEGMENT)
         if self.world.network.coordinator:
             self.world.publish({name or self.random.choice(["film", "show/a", "show/c", "note"]): size_bytes})
 

@@ -37,7 +37,7 @@ def quiet():
     logging.disable(logging.NOTSET)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), *range(70, 74)])
 def test_the_promises_hold(seed):
     simulate(seed, twice=seed % 10 == 0)
 
@@ -53,9 +53,10 @@ def test_every_fault_reaches_an_agent():
         "names alike",
         "name refused",
         "page passed on",
+        "batch",
     }
     # These few showed all of them. Once the stories change, the others do.
-    for seed in [29, 1, 3, 4, 5, 9, *range(100)]:
+    for seed in [29, 70, 71, 1, 3, 4, 5, 9, *range(100)]:
         (simulation := Simulation(seed)).play()
         if not (unseen := unseen - set(+simulation.world.fired)):
             return
@@ -97,8 +98,8 @@ def sends_uncounted(self, message):
         self._channel.send(wire.encode(message))
 
 
-def writes_at_the_start(self, spots, payload, write=Output._write):
-    write(self, [spot._replace(start_bytes=0) for spot in spots], payload)
+def writes_at_the_start(self, pieces, payloads, write=Output._write):
+    write(self, [(digest, spot._replace(start_bytes=0)) for digest, spot in pieces], payloads)
 
 
 async def always(*_):
@@ -131,7 +132,7 @@ BREAKAGES = [
     (40, "8 .* under the mount point", Mounts, "is_away", lambda self, mount: False),
     (50, "1 .* has the wrong bytes", FileNames, "_chosen_for", lambda self, path: []),
     (2, "9 ", Holdings, "add_file", lambda self, path, manifest: None),
-    (18, "9 ", Holdings, "add_unwritten", lambda self, digest, payload: None),
+    (18, "9 ", Holdings, "add_unwritten", lambda self, payloads: None),
     (48, "9 ", Output, "close", keeps_nothing),
 ]
 

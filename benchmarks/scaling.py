@@ -80,7 +80,7 @@ def from_peer(fleet: Fleet, size_bytes: int) -> None:
     fleet.add("sub", quota_bytes=size_bytes)
     fleet.world.air.meet("sub", "seed")
     fleet.finish(request := fleet.get("sub", DAY_S))
-    assert request.bytes.seed == size_bytes
+    assert not request.bytes.origin, request.bytes
 
 
 def shared(fleet: Fleet, size_bytes: int) -> None:

@@ -155,7 +155,7 @@ class OriginFetcher:
                 segments, Source.ORIGIN, None, pull, is_early=reason is Reason.EARLY
             )
         except Diverted as error:
-            await self._note_refusal(segment, str(error), PAGE_PAUSES_S)
+            await self._note_refusal(self._at_fault(segments), str(error), PAGE_PAUSES_S)
         except Unreachable as error:
             if isinstance(error, OverBudget):
                 await self._subscriber.forgo_synthetic()

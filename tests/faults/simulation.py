@@ -43,7 +43,8 @@ class Simulation:
     def __init__(self, seed):
         self.random = random = Random(seed)
         # In some stories most files are small enough to go in batches.
-        self.sizes = [0, 0.01, 0.01, 0.1, 0.1, 1] if seed % 100 >= 70 else [0, 0.01, 1, 1.5, 3, 3]
+        self.has_small_files = seed % 100 >= 70
+        self.sizes = [0, 0.01, 0.01, 0.1, 0.1, 1] if self.has_small_files else [0, 0.01, 1, 1.5, 3, 3]
         self.log = hashlib.sha256()
         self.accepted, self.endings, self.revoked = {}, {}, set()
         self.tasks = {device: Tasks() for device in DEVICES}
@@ -139,7 +140,16 @@ class Simulation:
 
     def use_files(self, device):
         stick, later = self.world.sticks[device], partial(self.world.loop.call_later, 30)
-        match self.random.choice(["edit", "edit", "edit", "delete", "open", "pull out"]):
+        uses = [
+            "edit",
+            "edit",
+            "edit",
+            "delete",
+            "open",
+            "pull out",
+            *["hold open"] * 4 * self.has_small_files,
+        ]
+        match self.random.choice(uses):
             case "edit":
                 stick.edit(self.random)
             case "delete":
@@ -147,6 +157,11 @@ class Simulation:
             case "open":
                 stick.open_elsewhere()
                 later(stick.busy.clear)
+            case "hold open":
+                stick.open_elsewhere()
+                self.world.loop.call_later(LONGEST_WAIT_S, stick.busy.clear)
+                for name in ("film", "show/a", "note"):
+                    self.publish(None, name)
             case "pull out" if stick.unfinished():
                 self.world.fired["disk away"] += 1
                 stick.pull_out()

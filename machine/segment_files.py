@@ -45,7 +45,7 @@ class SegmentFiles:
         self.write_batch({digest: data})
 
     def write_batch(self, segments: Mapping[Digest, bytes]) -> None:
-        """All are synced before any gets its name. After a fault, none is left."""
+        """All are synced before any gets its name. After a fault, some may have theirs."""
         paths = [self._path(digest) for digest in segments]
         made = [path + TEMPORARY_SUFFIX for path in paths]
         with writing(self._folder):
@@ -54,9 +54,8 @@ class SegmentFiles:
                     with open(temporary, "wb", opener=open_private) as file:
                         file.write(data)
                 sync_files(made)
-                for at, path in enumerate(paths):
-                    os.replace(made[at], path)  # noqa: PTH105
-                    made[at] = path
+                for temporary, path in zip(made, paths, strict=True):
+                    os.replace(temporary, path)  # noqa: PTH105
             except OSError:
                 for path in made:
                     with suppress(OSError):

@@ -3,11 +3,11 @@
 import pytest
 from aiohttp import web
 
+from agent.adapters.disk.storage import DiskStorage
 from agent.events import PeerDropped, RequestOpened
 from agent.requests.request import State
 from coordinator.admin import withdraw
 from emulator.world.disk import StandIn
-from machine.segment_files import SegmentFiles
 from protocol.batch import MAX_BATCH_BYTES
 from protocol.errors import DiskFault
 from protocol.units import HOUR_S
@@ -155,11 +155,11 @@ async def test_real_peers_and_origins_send_batches_and_older_ones_each_segment(
     assert methods == (["POST"] * 2 if has_route else ["GET"] * 2 * count)
 
 
-def test_a_batch_that_the_disk_refuses_leaves_nothing_behind(tmp_path):
-    files, segments = SegmentFiles(tmp_path), {bytes([at]) * 32: b"page" for at in range(20)}
+async def test_a_batch_that_the_disk_refuses_leaves_nothing_behind(tmp_path):
+    storage, segments = DiskStorage(tmp_path), {bytes([at]) * 32: b"page" for at in range(20)}
     (obstacle := tmp_path / (bytes([9]) * 32).hex()).mkdir()
     with pytest.raises(DiskFault):
-        files.write_batch(segments)
+        await storage.write(segments)
     assert list(tmp_path.iterdir()) == [obstacle]
 
 

@@ -3,12 +3,14 @@
 import asyncio
 import hashlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import cast
 
 from agent.ports import Payload
 from machine.segment_files import SegmentFiles
 from protocol.batch import SMALL_BYTES
+from protocol.errors import DiskFault
 from protocol.manifest import Digest
 
 
@@ -31,7 +33,16 @@ class DiskStorage:
         return data if found.digest() == digest else None
 
     async def write(self, payloads: Mapping[Digest, Payload]) -> None:
-        await asyncio.to_thread(self._files.write_batch, cast(Mapping[Digest, bytes], payloads))
+        await asyncio.to_thread(self._write, cast(Mapping[Digest, bytes], payloads))
+
+    def _write(self, segments: Mapping[Digest, bytes]) -> None:
+        try:
+            self._files.write_batch(segments)
+        except DiskFault:
+            for digest in segments:  # The store would not count them against its quota.
+                with suppress(DiskFault):
+                    self._files.delete(digest)
+            raise
 
     async def read(self, digest: Digest) -> Payload | None:
         return await asyncio.to_thread(self._files.read, digest)

@@ -132,7 +132,7 @@ BREAKAGES = [
     (40, "8 .* under the mount point", Mounts, "is_away", lambda self, mount: False),
     (50, "1 .* has the wrong bytes", FileNames, "_chosen_for", lambda self, path: []),
     (2, "9 ", Holdings, "add_file", lambda self, path, manifest: None),
-    (18, "9 ", Holdings, "add_unwritten", lambda self, payloads: None),
+    (314, "9 ", Holdings, "add_unwritten", lambda self, payloads: None),
     (48, "9 ", Output, "close", keeps_nothing),
 ]
 

@@ -133,7 +133,7 @@ BREAKAGES = [
     (50, "1 .* has the wrong bytes", FileNames, "_chosen_for", lambda self, path: []),
     (2, "9 ", Holdings, "add_file", lambda self, path, manifest: None),
     (314, "9 ", Holdings, "add_unwritten", lambda self, payloads: None),
-    (48, "9 ", Output, "close", keeps_nothing),
+    (240, "9 ", Output, "close", keeps_nothing),
 ]
 
 

@@ -110,10 +110,10 @@ class Agent:
         self.fetcher = OriginFetcher(
             ports, tasks, origin, self._backlog, self._sharing, subscriber, transfers
         )
-        self._page_fetcher = PageFetcher(
+        self.page_fetcher = PageFetcher(
             ports, tasks, control, pages, seed, self.encounters.in_range.keys, self._needs_page
         )
-        self.resolver = resolver = Resolver(ports, control, seed, self._page_fetcher, vouching, fleet_key)
+        self.resolver = resolver = Resolver(ports, control, seed, self.page_fetcher, vouching, fleet_key)
         self._pushes = Pushes(ports.journal, settings.push_folder)
         self.subscriptions = Subscriptions(ports, tasks, control, outputs, resolver, subscriber, self._pushes)
         self.streaming = Streaming(ports, tasks, control, subscriber, deadlines, self.encounters)
@@ -189,7 +189,7 @@ class Agent:
             self.reports.flush()
             self.tell_health()
         self._update_access_point()
-        self._page_fetcher.ask_all()
+        self.page_fetcher.ask_all()
         self.fetcher.retry_now()
 
     def tell_health(self) -> None:
@@ -201,7 +201,7 @@ class Agent:
             self.limits.changed.connect(follow)
         self.store.changed.connect(self._log_store_change)
         self.pages.changed.connect(self._follow_pages)
-        self.encounters.peer_sighted.connect(self._page_fetcher.sighted)
+        self.encounters.peer_sighted.connect(self.page_fetcher.sighted)
         self.control.received.connect(self._obey)
         self.subscriber.wants_less.connect(self.transfers.drop_unwanted)
         self.store.wants_more.connect(self.encounters.ask_all)
@@ -280,7 +280,7 @@ class Agent:
         if welcome.rules.logs:
             self.reports.flush()
         self.subscriber.repeat_wants()
-        self._page_fetcher.ask_all()
+        self.page_fetcher.ask_all()
         self.fetcher.retry_now()
         self._health.tell(even_if_same=True)
         if self.subscriptions.all or self._pushes.offered:
@@ -297,7 +297,7 @@ class Agent:
                 self.control.send(self.seed.capacity())  # Its pins may have been named by those.
             case Seeding() | SeedingIn():
                 self.seed.follow(message)
-                self._page_fetcher.ask_all()
+                self.page_fetcher.ask_all()
                 self._update_access_point()
                 self.tell_health()
             case RelayOrder():

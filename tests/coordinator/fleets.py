@@ -22,7 +22,9 @@ def replan_for_free(s):
         s.world.coordinator.plan_soon()
         s.wait(2)
         for agent in s.world.agents.values():
+            agent.page_fetcher.ask_all()
             agent.fetcher.wake()
+        s.wait(0)
     s.wait(2)
 
 

@@ -9,7 +9,7 @@ from agent.limits.budget import Budget
 from agent.outputs.placement import FileStep
 from agent.radio.status import RadioStatus
 from agent.requests.request import Request, State
-from agent.storage.slots import RelaySlots, Slots, slots_of
+from agent.storage.slots import PartitionBytes, RelaySlots, Slots, slots_of
 from agent.subscriptions.subscription import Subscription
 from agent.uplink.control_link import CLONED
 from protocol.accounting import Ledger, SourceBytes, UplinkBytes
@@ -86,11 +86,12 @@ class AgentStatus(Struct):
     cellular: Usage | None
     trial_requests_left: int
     uplink_bytes: UplinkBytes = field(default_factory=UplinkBytes)
+    partition_bytes: PartitionBytes = field(default_factory=PartitionBytes)
 
 
 def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
     store = agent.store
-    limits, (seed, relay) = agent.limits, slots_of(store, agent.control.segment_bytes)
+    limits, (seed, relay, partition_bytes) = agent.limits, slots_of(store, agent.control.segment_bytes)
     orders = [one for one in agent.relay.orders.values() if any(map(store.claims.is_relayed, one.segments))]
     return AgentStatus(
         id=device,
@@ -117,6 +118,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         cellular=_usage(limits.cellular),
         trial_requests_left=len(agent.trial_requests.left),
         uplink_bytes=agent.uplink_bytes,
+        partition_bytes=partition_bytes,
     )
 
 

@@ -5,7 +5,7 @@ from msgspec import Struct
 from agent.storage.store import Store
 
 
-class Slots(Struct, kw_only=True):
+class Slots(Struct):
     """The size of one partition, and how much of it holds a copy.
 
     A slot that is taken is as large as its segment. Free room is counted in full segments.
@@ -13,20 +13,27 @@ class Slots(Struct, kw_only=True):
 
     slots: int
     filled: int
-    size_bytes: int = 0
-    filled_bytes: int = 0
 
 
-class RelaySlots(Slots, kw_only=True):
+class RelaySlots(Slots):
     """The relay partition, with the work that is waiting for it."""
 
     reserved: int
-    reserved_bytes: int = 0
     watching: int
     """Segments that it looks out for, with no slot reserved."""
 
 
-def slots_of(store: Store, segment_bytes: int) -> tuple[Slots, RelaySlots]:
+class PartitionBytes(Struct):
+    """The same in bytes."""
+
+    seed: int = 0
+    seed_filled: int = 0
+    relay: int = 0
+    relay_filled: int = 0
+    relay_reserved: int = 0
+
+
+def slots_of(store: Store, segment_bytes: int) -> tuple[Slots, RelaySlots, PartitionBytes]:
     """A seed slot that is lent to a relay copy counts as a relay slot."""
     claims, held, taken = store.claims, store.held, store.relay_slots()
     carried = [held[digest] for digest in taken if digest in held]
@@ -38,10 +45,7 @@ def slots_of(store: Store, segment_bytes: int) -> tuple[Slots, RelaySlots]:
     relay = RelaySlots(
         slots=len(taken) + (relay_bytes - taken_bytes) // segment_bytes,
         filled=len(carried),
-        size_bytes=relay_bytes,
-        filled_bytes=sum(carried),
         reserved=len(taken),
-        reserved_bytes=taken_bytes,
         watching=sum(digest not in held for digest in claims.pickups),
     )
     unfilled_bytes = sum(segment.size_bytes for segment in store.unfilled_seeds.values())
@@ -55,4 +59,5 @@ def slots_of(store: Store, segment_bytes: int) -> tuple[Slots, RelaySlots]:
             break
         seeds, lent_bytes = seeds - 1, lent_bytes - segment.size_bytes
     seed_bytes = max(filled_bytes, store.quota_bytes - relay_bytes)
-    return Slots(slots=seeds, filled=filled, size_bytes=seed_bytes, filled_bytes=filled_bytes), relay
+    sizes = PartitionBytes(seed_bytes, filled_bytes, relay_bytes, sum(carried), taken_bytes)
+    return Slots(seeds, filled), relay, sizes

@@ -53,7 +53,7 @@ class HealthReporter:
 
     def _health(self) -> HealthReport:
         store, limits, radio = self._store, self._limits, self._radio_health()
-        seed, relay = slots_of(store, self._control.segment_bytes)
+        seed, relay, _ = slots_of(store, self._control.segment_bytes)
         problems = [*radio.problems, *["its store cannot be written"] * bool(store.fault)]
         return HealthReport(
             *(store.quota_bytes, store.used_bytes, limits.fill.size_bytes or 0),

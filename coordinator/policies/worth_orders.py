@@ -20,12 +20,19 @@ def is_news(told: float | None, worth: float) -> bool:
 
 
 def order_changes(
-    view: FleetView, request: OpenRequest, worths_of: Callable[[Need], Mapping[DeviceId, float]]
+    view: FleetView,
+    request: OpenRequest,
+    worths_of: Callable[[Need], Mapping[DeviceId, float]],
+    *,
+    uses_windows: bool = False,
 ) -> Iterator[Change]:
-    """`worths_of` says who should relay a segment, or go on holding it, and its worth there."""
+    """`worths_of` says who should relay a segment, or go on holding it, and its worth there.
+
+    Windows are topped up as relays pick up, so they suit only a policy that follows the inventories.
+    """
     released: dict[DeviceId, list[Need]] = defaultdict(list)
     ordered: dict[DeviceId, list[Need]] = defaultdict(list)
-    is_large, met = request.weight_bytes > WINDOW_BYTES, cache(view.contacts.together)
+    is_large, met = uses_windows and request.weight_bytes > WINDOW_BYTES, cache(view.contacts.together)
     for need in list(islice(request.stale, NEEDS_AT_ONCE)):
         del request.stale[need]
         worths = need.worths = worths_of(need)

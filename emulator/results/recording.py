@@ -43,8 +43,8 @@ class Recording:
     def sample(self, world: World) -> None:
         seed_bytes = relay_bytes = quota_bytes = 0
         for agent in world.agents.values():
-            seed, relay = slots_of(agent.store, agent.control.segment_bytes)
-            seed_bytes += seed.size_bytes
-            relay_bytes += relay.reserved_bytes
+            *_, sizes = slots_of(agent.store, agent.control.segment_bytes)
+            seed_bytes += sizes.seed
+            relay_bytes += sizes.relay_reserved
             quota_bytes += agent.store.quota_bytes
         self.splits.append(Split(world.loop.now(), seed_bytes, relay_bytes, quota_bytes))

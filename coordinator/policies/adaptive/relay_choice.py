@@ -43,7 +43,7 @@ class RelaysByWorth(RelayChoice):
                 known[kind] = self._worths(request.subscriber, digest, need.orders)
             return known[kind]
 
-        return order_changes(self._view, request, worths_of)
+        return order_changes(self._view, request, worths_of, uses_windows=True)
 
     def needs_changed(self, request: OpenRequest) -> None:
         self.met_anew([request.subscriber])  # Its latest contacts came just before its want.

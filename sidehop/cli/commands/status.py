@@ -40,7 +40,7 @@ def status(*, all: All = False, dir: Dir = None, json: Json = False) -> None:
 
 
 def _show_agent(agent: AgentStatus, most: int | None) -> str:
-    ledger, uplink = agent.bytes, agent.uplink_bytes
+    ledger, uplink, sizes = agent.bytes, agent.uplink_bytes, agent.partition_bytes
     fill = (
         f"{show_size(ledger.seed_fill_peers)} from peers, "
         f"{show_size(ledger.seed_fill_origin)} from the origin"
@@ -61,8 +61,8 @@ def _show_agent(agent: AgentStatus, most: int | None) -> str:
         ("peers in range", some_of(agent.peers, most) or "none"),
         *(_radio_rows(agent.radio) if agent.radio else [("bluetooth", "not used")]),
         ("storage", f"{show_size(agent.used_bytes)} of {show_size(agent.quota_bytes)}"),
-        ("seed slots", _show_slots(agent.seed) + waiting),
-        ("relay slots", _show_slots(agent.relay) + relaying),
+        ("seed slots", _show_slots(agent.seed, sizes.seed_filled, sizes.seed) + waiting),
+        ("relay slots", _show_slots(agent.relay, sizes.relay_filled, sizes.relay) + relaying),
         ("pins", folded_names(agent.pins, most) or "none"),
         ("open requests", agent.open_requests),
         *(
@@ -82,8 +82,8 @@ def _show_agent(agent: AgentStatus, most: int | None) -> str:
     return table(("agent", f"{agent.id} on {agent.listen}"), rows, "<<")
 
 
-def _show_slots(part: Slots) -> str:
-    sizes = f" ({show_size(part.filled_bytes)} of {show_size(part.size_bytes)})" if part.size_bytes else ""
+def _show_slots(part: Slots, filled_bytes: int, size_bytes: int) -> str:
+    sizes = f" ({show_size(filled_bytes)} of {show_size(size_bytes)})" if size_bytes else ""
     return f"{part.filled} of {part.slots} filled{sizes}"
 
 

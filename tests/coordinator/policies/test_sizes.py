@@ -39,9 +39,9 @@ def fleet(start, policy, files, slots, **settings):
 @pytest.mark.parametrize("policy", [Uniform(), Static(), Paper()], ids=lambda policy: policy.name)
 def test_one_slot_seeds_hundreds_of_small_files(start, policy):
     s = fleet(start, policy, PAGES, slots=1)
-    seed, relay = slots_of(s["a"].store, SEGMENT)
-    assert (seed.slots, seed.filled, seed.filled_bytes) == (300, 300, sum(PAGES.values()))
-    assert (relay.slots, relay.size_bytes) == (0, SEGMENT - seed.size_bytes)
+    seed, relay, sizes = slots_of(s["a"].store, SEGMENT)
+    assert (seed.slots, seed.filled, sizes.seed_filled) == (300, 300, sum(PAGES.values()))
+    assert (relay.slots, sizes.relay) == (0, SEGMENT - sizes.seed)
 
 
 @pytest.mark.long

@@ -43,7 +43,7 @@ def started_with(monkeypatch, tmp_path):
     monkeypatch.setattr(coordinator, "running_coordinator", running_coordinator)
     monkeypatch.setattr(coordinator, "run_until_stopped", lambda main: main.send(None))
     monkeypatch.setattr(coordinator, "use_small_buffers", lambda: None)
-    monkeypatch.setattr(coordinator.gc, "set_threshold", lambda *_: None)
+    monkeypatch.setattr(coordinator, "keep_pauses_short", lambda: None)
     return start
 
 

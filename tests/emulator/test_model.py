@@ -68,6 +68,7 @@ def test_failure_on_poisson_contacts_agrees_with_equation_3(policy, relays):
     assert abs(run.failure_rate - equation_3(1)) > 3 * half_width
 
 
+@pytest.mark.long
 def test_direct_delivery_is_exact(tmp_path, cli):
     script = shared("benchmark_load.py")
     printed = subprocess.run(
@@ -80,6 +81,7 @@ def test_direct_delivery_is_exact(tmp_path, cli):
     assert (run["requests"], run["offloaded"]) == (3000, int(printed.split()[-1]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("policy", "expected"), [("uniform", 0.70), ("static", 0.51), ("paper", 0.46)])
 def test_the_reference_scenario_agrees_with_an_independent_simulation(cli, policy, expected):
     options = (

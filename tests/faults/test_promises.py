@@ -42,6 +42,7 @@ def test_the_promises_hold(seed):
     simulate(seed, twice=seed % 10 == 0)
 
 
+@pytest.mark.long
 def test_every_fault_reaches_an_agent():
     unseen = {"contact cut", "records lost", "output lost", "outage", "lost", "repeated", "late"}
     unseen |= {"full disk", "full journal", "rot", "clock jumped", *MISCHIEF}

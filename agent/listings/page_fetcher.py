@@ -17,10 +17,14 @@ from protocol.listings.page import Page
 from protocol.manifest import Digest
 from protocol.messages.control import PageData, PageRequest
 from protocol.messages.peer import MAX_ASK
+from protocol.units import HOUR_S
 
 ANSWER_S = 3.0
 """Someone may be waiting at a prompt, and the coordinator has the page too."""
 ASKED_AT_ONCE = 8
+PER_PAGE_S = 0.5
+SEEK_S = 6 * HOUR_S
+"""Peers may hold a page's segments without it. After so long, it is paid for at the next contact."""
 
 
 @dataclass(eq=False)
@@ -38,6 +42,8 @@ class PageFetcher:
     def __post_init__(self) -> None:
         self._must_ask: dict[DeviceId | None, bool] = {}
         """The peers that are being asked, or None for the coordinator, and whether to ask again."""
+        self._sought_s: dict[Digest, float] = {}
+        """When a peer was first asked for each awaited page."""
 
     async def fetch(self, digests: Collection[Digest]) -> list[Page]:
         """Raises `Unreachable` unless all can be had."""
@@ -45,9 +51,12 @@ class PageFetcher:
         found = {digest: page for digest in digests if (page := self._pages.get(digest))}
         try:
             if lacking := [digest for digest in digests if digest not in found]:
-                for peer in await self._holders(lacking[0], found):
-                    with suppress(JobFailed):
-                        await self._take_from(peer, lacking, found)
+                holders = await self._holders(lacking[0], found)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(ANSWER_S + PER_PAGE_S * len(lacking)):
+                        for peer in holders:
+                            with suppress(JobFailed):
+                                await self._take_from(peer, lacking, found)
                 await self._take_from(None, lacking, found)
         finally:
             self._pages.add(found.values())
@@ -57,15 +66,22 @@ class PageFetcher:
 
     def sighted(self, peer: DeviceId) -> None:
         if self._seed.awaited_pages:
+            now_s, sought_s = self._ports.clock.now(), self._sought_s
+            self._sought_s = {page: sought_s.get(page, now_s) for page in self._seed.awaited_pages}
+            self._seed.hurry_pages(page for page, at_s in self._sought_s.items() if at_s < now_s - SEEK_S)
             self._ask(peer)
+            self._ask_coordinator()
 
     def ask_all(self) -> None:
         """The seed orders, the uplink or the connection have changed."""
         if self._seed.awaited_pages:
             for peer in self._in_range():
                 self._ask(peer)
-            if self._control.is_online and self._seed.needs_pages_now:
-                self._ask(None)
+            self._ask_coordinator()
+
+    def _ask_coordinator(self) -> None:
+        if self._control.is_online and self._seed.urgent_pages:
+            self._ask(None)
 
     def _ask(self, holder: DeviceId | None) -> None:
         if holder not in self._must_ask:
@@ -86,7 +102,7 @@ class PageFetcher:
     async def _offered(self, holder: DeviceId | None) -> list[Digest]:
         awaited, peers = list(self._seed.awaited_pages)[:MAX_ASK], self._ports.peers
         if holder is None or not awaited:
-            return awaited
+            return self._seed.urgent_pages
         if holder not in self._in_range() or peers.has_none(holder, awaited):
             return []
         offers = await peers.ask(holder, awaited)

@@ -152,9 +152,9 @@ class Resolver:
         return [signed for signed in listed.values() if not self.is_barred(signed.read())]
 
     async def _listed(self, name: str, listings: list[SignedListing]) -> dict[str, SignedManifest]:
-        """By the newest listing of the nearest folder whose pages can be had."""
+        """By the newest listing whose pages can be had."""
         read = {signed: listing for signed in listings if (listing := signed.read()).prefix.endswith("/")}
-        for signed in sorted(read, key=lambda one: (len(read[one].prefix), read[one].version), reverse=True):
+        for signed in sorted(read, key=lambda one: (read[one].serial, read[one].version), reverse=True):
             with suppress(Unreachable):
                 files = await self._files(read[signed])
                 self._vouching.keep(read[signed].prefix, signed)

@@ -47,7 +47,7 @@ class Seed:
         self._paged_orders: dict[Digest, dict[str, _File]] = {}
         """Of the pages that are here."""
         self.awaited_pages: list[Digest] = []
-        self._peers_have_pages = True
+        self._hurried: set[Digest] = set()
         self._read_pages()
         self._pinned = _segments(self._pins)
         self._origin_at_s: dict[Digest, float] = {}
@@ -72,11 +72,13 @@ class Seed:
         return [file.manifest for file in self._orders.values()]
 
     @property
-    def needs_pages_now(self) -> bool:
-        """Whether waiting for a peer that has them would keep seeds from filling."""
-        return (
-            not self._peers_have_pages or bool(self._settings.fill_budget_bytes) or not self._origin.metered
-        )
+    def urgent_pages(self) -> list[Digest]:
+        """Those for which waiting for a peer would keep seeds from filling."""
+        may_fill = self._settings.fill_budget_bytes or not self._origin.metered
+        return [page for page in self.awaited_pages if may_fill or page in self._hurried]
+
+    def hurry_pages(self, pages: Iterable[Digest]) -> None:
+        self._hurried = (self._hurried | set(pages)) & self._paged.keys()
 
     def is_ordered_by(self, page: Page) -> bool:
         return page.digest in self._paged
@@ -110,12 +112,13 @@ class Seed:
         seeding = message.seeding if isinstance(message, SeedingIn) else message
         paged: dict[Digest, Runs] = {page: [] for page in self._paged if seeding.replace}
         if isinstance(message, SeedingIn):
-            paged, self._peers_have_pages = paged | message.paged, message.peers_have_pages
+            paged |= message.paged
         if paged:
             self._paged = {page: runs for page, runs in (self._paged | paged).items() if runs}
             self._paged_orders = {page: one for page, one in self._paged_orders.items() if page not in paged}
             self._paged_table.note({page.hex(): runs or None for page, runs in paged.items()})
             self._read_pages()
+            self.hurry_pages(message.at_once if isinstance(message, SeedingIn) else ())
         dropped = list(self._orders) if seeding.replace else seeding.dropped
         changes: dict[str, SeedOrder | None] = dict.fromkeys(dropped)
         for name in dropped:

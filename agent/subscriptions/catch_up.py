@@ -215,8 +215,9 @@ class CatchUp:
                     self._list.forget(subscription, own)
                     self._fail(subscription, request.error or "")
                     if is_batch:
-                        # One file that cannot be had must not keep the others away.
-                        self._alone.update(own)
+                        # One file that cannot be had must not keep the others away. A withdrawn one is gone.
+                        if not any(map(self._resolver.is_barred, assembly.manifests)):
+                            self._alone.update(own)
                         self.hear(subscription.prefix)
                 elif request.state is State.DONE:
                     notes = [note for note in subscription.notes if note not in request.notes]

@@ -71,7 +71,7 @@ class Listings:
                 lookup.ref, [one.signed for one in ([file] if file else catalogue.starting_with(prefix))]
             )
         yield from self.cut_pages()
-        listing = yield from self._sign(name, 0, [file]) if file else self._listing(prefix)
+        listing = yield from self._sign(name, [file]) if file else self._listing(prefix)
         return Found(lookup.ref, [], None, listing)
 
     def _is_current(self, manifest: Manifest) -> bool:
@@ -88,19 +88,25 @@ class Listings:
                     self.index.add(page)
 
     def _listing(self, prefix: str) -> Steps[SignedListing]:
-        (version,) = self._database.execute(
-            "SELECT count(*) + count(withdrawal) FROM editions WHERE name >= ? AND name < ?",
+        version, serial = self._database.execute(
+            "SELECT count(*) + count(withdrawal), coalesce(max(rowid), 0) FROM editions "
+            "WHERE name >= ? AND name < ?",
             [prefix, prefix + chr(0x10FFFF)],
         ).fetchone()
         cached = self._cached.pop(prefix, None)
         if not cached or cached[0] != version:
-            cached = version, Shared(self._sign(prefix, version, list(self._catalogue.starting_with(prefix))))
+            cached = (
+                version,
+                Shared(self._sign(prefix, list(self._catalogue.starting_with(prefix)), version, serial)),
+            )
         self._cached[prefix] = cached
         if len(self._cached) > CACHED:
             del self._cached[next(iter(self._cached))]
         return cached[1].result()
 
-    def _sign(self, prefix: str, version: int, contents: list[Content]) -> Steps[SignedListing]:
+    def _sign(
+        self, prefix: str, contents: list[Content], version: int = 0, serial: int = 0
+    ) -> Steps[SignedListing]:
         files, signed = defaultdict[Page, dict[int, SignedManifest]](dict), []
         for some in batched(contents):
             for content in some:
@@ -118,7 +124,7 @@ class Listings:
                     {page.digest: [at for file in own for at in range(*page.starts[file : file + 2])]}
                 )
             yield None
-        return SignedListing.sign(FolderListing(prefix, version, ranges, signed), self._key)
+        return SignedListing.sign(FolderListing(prefix, version, ranges, signed, serial), self._key)
 
 
 def _groups(manifests: Sequence[Manifest]) -> Iterator[list[Manifest]]:

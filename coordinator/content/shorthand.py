@@ -22,8 +22,11 @@ from protocol.messages.in_ranges import (
 )
 from protocol.messages.report_entries import Arrival
 
-FEWEST_AWAITING = 8
-"""Fewer worths than this are not made to wait for a page that the agent lacks."""
+FEWEST_AWAITING = 128
+"""Fewer worths than this are not made to wait for a page that the agent lacks.
+
+They may be for files that it has asked for singly, and then that page never comes.
+"""
 
 
 class Shorthand:

@@ -20,6 +20,7 @@ SPARE_FRAME_BYTES = 2**20
 SPARE_INVENTORY_BYTES = 8 * 2**20
 """After a backup is restored, a store may hold much that the catalogue does not."""
 _DIGEST_BYTES = 34
+_INVENTORY_TAGS = "Stock", "InventoryIn"
 
 
 class _Tagged(msgspec.Struct, array_like=True):
@@ -34,7 +35,9 @@ def is_too_long(frame: bytes, known: KnownSegments) -> bool:
     """Whether no honest agent could have so much to say. Decoding takes up to 30 times a frame's length."""
     if len(frame) <= SPARE_FRAME_BYTES + known.listing_bytes:
         return False
-    return len(frame) > _longest_inventory_bytes(known) or wire.decode(frame, _Tagged).tag != "Stock"
+    return (
+        len(frame) > _longest_inventory_bytes(known) or wire.decode(frame, _Tagged).tag not in _INVENTORY_TAGS
+    )
 
 
 def plausible_want(want: Want, catalogue: Catalogue) -> Steps[Want]:

@@ -6,7 +6,7 @@ from collections.abc import Container
 from coordinator.content.catalogue import Catalogue
 from coordinator.fleet.devices import Device
 from protocol.identity import DeviceId
-from protocol.listings.page import runs_of
+from protocol.listings.page import key_of, runs_of
 from protocol.listings.page_index import PageIndex
 from protocol.manifest import Digest
 from protocol.messages.control import Seeding, SeedOrder
@@ -71,7 +71,14 @@ class SeedingSender:
             SeedOrder(contents[name].signed, some) for name, (_, some) in changed.items() if not _page(name)
         ]
         seeding = Seeding(replace, orders, [name for name in dropped if not _page(name)])
-        device.send(SeedingIn(seeding, paged, not self._too_old) if paged else seeding)
+        at_once = [page for page, runs in paged.items() if runs and self._is_got_at_once(page)]
+        device.send(SeedingIn(seeding, paged, at_once) if paged else seeding)
+
+    def _is_got_at_once(self, digest: Digest) -> bool:
+        """A folder's larger files are often fetched singly, with no page, and beside them it costs little."""
+        page = self._pages.pages[key_of(digest)]
+        size_bytes = sum(manifest.size_bytes for manifest in page.manifests)
+        return bool(self._too_old) or (len(page.files) > 1 and size_bytes > 1000 * len(page.data))
 
 
 def change_of(before: Files, after: Files) -> tuple[Files, list[str]]:

@@ -19,6 +19,8 @@ class FolderListing(Struct, frozen=True, array_like=True):
     paged: dict[Digest, Runs]
     """By the digest of each page that holds some of its manifests."""
     unpaged: list[SignedManifest]
+    serial: int = 0
+    """Of its latest publication, among all the catalogue's. It orders the listings of nested folders."""
 
 
 class SignedListing(Struct, frozen=True, array_like=True):

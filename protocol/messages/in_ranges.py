@@ -91,8 +91,8 @@ class SeedingIn(_InRanges, frozen=True):
 
     seeding: Seeding
     paged: dict[Digest, Runs]
-    peers_have_pages: bool
-    """Otherwise some holders are too old to pass pages on, so the agent asks the coordinator for them."""
+    at_once: list[Digest]
+    """The pages to ask the coordinator for, since those who hold their segments may not have them."""
 
 
 SentByAgent = FromAgent | WantIn | ReceivedIn | InventoryIn | CapacityIn | ReportIn

@@ -1,16 +1,23 @@
 """Large folders and files, named by ranges of pages."""
 
+import asyncio
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agent.listings.page_fetcher import SEEK_S
 from agent.listings.pages import SPARE
 from agent.requests.request import State
 from coordinator.admin import withdraw
+from coordinator.fleet.plausible import is_too_long
 from coordinator.policies.adaptive.policy import Adaptive
+from protocol import wire
 from protocol.errors import Unreachable
 from protocol.listings.listing import SignedListing
 from protocol.listings.page import Page, runs_of
+from protocol.messages.control import InventoryChange
+from protocol.messages.in_ranges import InventoryIn
 from protocol.messages.peer import Voucher
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import SEGMENT, Dictated, story
@@ -195,3 +202,59 @@ def test_a_page_gives_back_its_manifests_and_any_set_of_its_positions():
         assert page.positions(runs_of(positions)) == sorted(positions)
 
     round_trips()
+
+
+@pytest.mark.parametrize(("size_bytes", "wait_s"), [(SEGMENT, 0), (SIZE, SEEK_S)])
+def test_seeds_fill_from_a_holder_that_took_its_files_singly_and_so_has_no_page(size_bytes, wait_s):
+    with story(Dictated(seeds=2, relays=0)) as s:
+        s.add("holder", slots=50, relay_only=True)
+        s.add("helper", slots=50)
+        s.world.publish({f"set/{number}": size_bytes for number in range(40)})
+        for number in range(5):
+            s.pin("holder", f"set/{number}")
+        s.meet("helper", "holder")
+        s.wait(wait_s)
+        s.meet("helper", "holder")
+        assert len(s.disk("helper")) == 5 and not s["holder"].pages.index.pages
+
+
+def test_a_file_that_is_asked_for_singly_gets_its_worths_without_its_page():
+    with story(Adaptive()) as s:
+        s.add("sub", slots=10, relay_only=True)
+        s.publish(**{f"set/{number}": 10 for number in range(40)})
+        s.get("sub", "set/0")
+        assert s["sub"].store.claims.worths.keys() == set(s.digests("set/0"))
+
+
+def test_a_fresh_listing_of_a_wider_folder_beats_a_stale_one_of_the_folder_itself():
+    with story() as s:
+        s.add("peer", "sub")
+        s.world.publish({"news/a/1": 1})
+        s.get("sub", "news/a", 0)
+        s.world.publish({"news/a/2": 2})
+        s.pin("peer", "news")
+        s.world.stop_coordinator()
+        s.meet("sub", "peer", None)
+        assert s.get("sub", "news/a").size_bytes == 3
+
+
+def test_a_peer_that_stalls_over_pages_does_not_hold_up_a_lookup():
+    with story() as s:
+        s.add("seed", "sub", relay_only=True)
+        publish_site(s)
+        s.pin("seed", "site")
+        s.meet("sub", "seed", None)
+        radio, asked = s.world.air.radios["sub"], []
+
+        async def stalls_after_one(peer, digest, page=radio.page):
+            asked.append(digest)
+            return await (page(peer, digest) if len(asked) == 1 else asyncio.Future())
+
+        radio.page = stalls_after_one
+        assert len(s.do(s["sub"].resolver.resolve("site", ()))) == FILES + 1 and len(asked) == 2
+
+
+def test_a_large_inventory_is_heard_also_when_some_of_it_is_in_ranges():
+    with story() as s:
+        change = InventoryChange(True, [number.to_bytes(32) for number in range(40_000)], [])
+        assert not is_too_long(wire.encode(InventoryIn(change, {}, {})), s.world.coordinator.known_segments)

@@ -102,3 +102,13 @@ def test_a_prefix_that_no_name_can_have_is_refused_before_it_costs_the_control_l
         with pytest.raises(BadInput, match="1024 bytes"):
             subscribe(s, "x" * 2001)
         assert s["sub"].control.is_online and not s["sub"].subscriptions.all
+
+
+def test_a_withdrawal_leaves_the_rest_of_its_batch_in_one_request():
+    with story() as s:
+        s.add("sub", slots=0)
+        publish(s, *(f"news/{number}" for number in range(100)))
+        subscribe(s, "news/", HOUR_S)
+        withdraw(s.world.coordinator, "news/7")
+        s.wait(5)
+        assert [len(one.manifests) for one in s["sub"].subscriber.assemblies.values()] == [99]

@@ -113,7 +113,9 @@ class Agent:
         self.page_fetcher = PageFetcher(
             ports, tasks, control, pages, seed, self.encounters.in_range.keys, self._needs_page
         )
-        self.resolver = resolver = Resolver(ports, control, seed, self.page_fetcher, vouching, fleet_key)
+        self.resolver = resolver = Resolver(
+            ports, control, seed, self.page_fetcher, vouching, outputs.deliveries.manifests, fleet_key
+        )
         self._pushes = Pushes(ports.journal, settings.push_folder)
         self.subscriptions = Subscriptions(ports, tasks, control, outputs, resolver, subscriber, self._pushes)
         self.streaming = Streaming(ports, tasks, control, subscriber, deadlines, self.encounters)
@@ -216,7 +218,12 @@ class Agent:
 
     def _needs_page(self, page: Page) -> bool:
         is_wanted = any(digest and self.transfers.is_wanted(digest) for digest in page.digests)
-        return is_wanted or self.seed.is_ordered_by(page) or self._vouching.is_stored(page)
+        return (
+            is_wanted
+            or self.subscriptions.covers(page.manifests)
+            or self.seed.is_ordered_by(page)
+            or self._vouching.is_stored(page)
+        )
 
     def _follow_pages(self, gained: list[Page], lost: list[PageKey]) -> None:
         self.control.send(PagesChange([page.key for page in gained], lost))

@@ -41,6 +41,7 @@ class RequestStatus(Struct):
     purpose: Purpose
     notes: list[str] = field(default_factory=list)
     step: FileStep | None = None
+    online: bool = True
 
 
 class PinStatus(Struct):
@@ -147,6 +148,7 @@ def request_status(agent: Agent, request: Request) -> RequestStatus:
         request.purpose,
         request.notes,
         assembly.output.step if assembly else None,
+        agent.control.is_online,
     )
 
 

@@ -32,7 +32,6 @@ from protocol.messages.control import (
     HealthReport,
     Hello,
     InventoryChange,
-    Listing,
     Lookup,
     News,
     PageData,
@@ -152,7 +151,8 @@ class ConnectionHandler:
             case PagesChange():
                 self._take_pages(message.gained, message.lost)
             case Browse():
-                device.send(Listing(message.ref, coordinator.catalogue.entries(message.prefix)))
+                held = self._shorthand.held if device.shorten else None
+                device.send((yield from coordinator.listings.browse(message, held)))
 
     def close(self) -> None:
         self._clones.closed(self._connection)

@@ -38,6 +38,9 @@ class Deliveries:
     def get(self, meant: str) -> Delivery | None:
         return self._records.get(meant)
 
+    def manifests(self) -> list[Manifest]:
+        return [delivery.manifest for delivery in self._records.values()]
+
     def alike(self, path: str) -> dict[str, Delivery]:
         """Those at this path, or at one that differs from it only by case."""
         meant = self._meant_by_folded.get(folded(path), ())

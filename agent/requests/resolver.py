@@ -15,6 +15,7 @@ from agent.listings.vouching import Vouching
 from agent.ports import Ports
 from agent.storage.seed import Seed
 from agent.uplink.control_link import ControlLink
+from protocol import wire
 from protocol.errors import BadInput, JobFailed, ProtocolError, Unreachable
 from protocol.identity import DeviceId
 from protocol.listings.listing import FolderListing, SignedListing
@@ -37,6 +38,7 @@ class Resolver:
     _seed: Seed
     _page_fetcher: PageFetcher
     _vouching: Vouching
+    _delivered: Callable[[], Iterable[Manifest]]
     _fleet_key: Ed25519PublicKey
 
     def __post_init__(self) -> None:
@@ -92,6 +94,9 @@ class Resolver:
     async def browse(self, prefix: str) -> list[Entry]:
         try:
             listing = await self._control.ask(Browse, prefix)
+            if isinstance(listing, Found) and listing.listing:
+                files = await self._files(listing.listing.read())
+                return [Entry.of(signed.read()) for signed in files.values()]
         except Unreachable as error:
             raise Unreachable(f"{error}; try again when it is back") from error
         if not isinstance(listing, Listing):
@@ -146,6 +151,12 @@ class Resolver:
             async with asyncio.timeout(ASK_AROUND_S):
                 await asyncio.gather(*map(ask, peers))
         listed = await self._listed(name, listings)
+        # A peer's word may be older than this device's own files, which must not go back a version.
+        for manifest in self._delivered():
+            if (one := listed.get(manifest.name)) and one.read().version < manifest.version:
+                listed[manifest.name] = SignedManifest(wire.encode(manifest), b"")
+            if manifest.name == name and any(known):
+                known.append(SignedManifest(wire.encode(manifest), b""))
         known = [one for one in (*known, listed.get(name)) if one and one.read().name == name]
         if versions := [one for one in known if one and not self.is_barred(one.read())]:
             return [max(versions, key=lambda signed: signed.read().version)]

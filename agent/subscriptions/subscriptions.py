@@ -16,6 +16,7 @@ from agent.subscriptions.subscription import Subscription, SubscriptionList
 from agent.uplink.control_link import ControlLink
 from machine.tasks import Tasks
 from protocol.errors import BadInput
+from protocol.manifest import Manifest
 from protocol.messages.control import MAX_PREFIXES, Entry, Subscribe
 from protocol.messages.list_hashes import listing_hash
 from protocol.names import MAX_NAME_BYTES
@@ -92,6 +93,12 @@ class Subscriptions:
         self.pushed.follow(fetched=subscription)
         self.declare()
         return subscription
+
+    def covers(self, manifests: list[Manifest]) -> bool:
+        """Whether any of these is the version that a subscription knows."""
+        return any(
+            own.versions.get(one.name) == one.version for own in self.all.values() for one in manifests
+        )
 
     def declare(self) -> None:
         hashes = {key: listing_hash(one.versions.items()) for key, one in self.all.items()}

@@ -56,8 +56,7 @@ class Content(NamedTuple):
     """The requests per day that its publisher expects."""
 
     def entry(self) -> Entry:
-        manifest = self.manifest
-        return Entry(manifest.name, manifest.size_bytes, len(manifest.digests), manifest.version)
+        return Entry.of(self.manifest)
 
 
 @dataclass(eq=False)

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby
 
@@ -13,10 +13,10 @@ from coordinator.scheduling import Shared, Steps, batched
 from machine.database import transaction
 from protocol.errors import DiskFault
 from protocol.listings.listing import FolderListing, SignedListing
-from protocol.listings.page import MAX_PAGE_BYTES, Page
+from protocol.listings.page import MAX_PAGE_BYTES, Page, PageKey, key_of
 from protocol.listings.page_index import PageIndex, Ranges, ranges_of
 from protocol.manifest import Manifest, SignedManifest
-from protocol.messages.control import MAX_PAGES, Found, Lookup
+from protocol.messages.control import MAX_PAGES, Browse, Found, Listing, Lookup
 
 FEWEST = 32
 """Segments of a file, or files of a folder. Fewer are cheaper to name singly."""
@@ -25,6 +25,8 @@ MOST_POSITIONS = 512
 LEAST_SHARE = 0.25
 """A listing that needs less of a page holds those manifests itself."""
 CACHED = 8
+ENTRY_BYTES = 50
+"""About the least that a file takes in a plain `Listing`."""
 
 
 class Listings:
@@ -73,6 +75,17 @@ class Listings:
         yield from self.cut_pages()
         listing = yield from self._sign(name, [file]) if file else self._listing(prefix)
         return Found(lookup.ref, [], None, listing)
+
+    def browse(self, browse: Browse, held: Collection[PageKey] | None) -> Steps[Found | Listing]:
+        """By the signed listing if that costs less, given the pages that the agent has."""
+        if held is not None and self.index.pages:
+            yield from self.cut_pages()
+            signed = yield from self._listing(browse.prefix)
+            pages = [self.index.pages[key_of(digest)] for digest in signed.read().paged]
+            cost_bytes = len(signed.body) + sum(len(page.data) for page in pages if page.key not in held)
+            if cost_bytes < ENTRY_BYTES * sum(len(page.files) for page in pages):
+                return Found(browse.ref, [], None, signed)
+        return Listing(browse.ref, self._catalogue.entries(browse.prefix))
 
     def _is_current(self, manifest: Manifest) -> bool:
         content = self._catalogue.contents.get(manifest.name)

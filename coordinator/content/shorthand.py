@@ -35,26 +35,26 @@ class Shorthand:
     def __init__(self, index: PageIndex, stored: Callable[[], Collection[Digest]]) -> None:
         self._index = index
         self._stored = stored
-        self._held: set[PageKey] = set()
+        self.held: set[PageKey] = set()
 
     def follow(self, gained: Iterable[PageKey], lost: Iterable[PageKey] = ()) -> list[PageKey]:
         """Returns those that the coordinator does not have."""
-        self._held.difference_update(lost)
+        self.held.difference_update(lost)
         unknown = set(gained).difference(self._index.pages)
-        self._held |= set(gained) - unknown
+        self.held |= set(gained) - unknown
         return sorted(unknown)
 
     def shorten(self, message: SentByCoordinator) -> SentByCoordinator:
         match message:
             case Worths() if self._index.pages:
                 return self._shorten_worths(message)
-            case Release() if self._held:
-                ranges, rest = self._index.split_digests(message.digests, self._held)
+            case Release() if self.held:
+                ranges, rest = self._index.split_digests(message.digests, self.held)
                 return OrderIn(replace(message, digests=rest), ranges) if ranges else message
-            case RelayOrder() | FetchEarly() if self._held:
+            case RelayOrder() | FetchEarly() if self.held:
                 segments = {one.digest: one for one in message.segments}
                 paged = [key for key, one in segments.items() if self._is_paged_alike(key, one.url)]
-                if ranges := self._index.split_digests(paged, self._held)[0]:
+                if ranges := self._index.split_digests(paged, self.held)[0]:
                     rest = list(segments.keys() - paged)
                     return OrderIn(replace(message, segments=[segments[key] for key in sorted(rest)]), ranges)
         return message
@@ -77,19 +77,19 @@ class Shorthand:
 
     def _is_paged_alike(self, digest: Digest, url: str | None) -> bool:
         """The same bytes in another version may have another origin. A relay order names none."""
-        spot = self._index.find_segment(digest, self._held)
+        spot = self._index.find_segment(digest, self.held)
         return spot is not None and url in (None, spot.page.segment(spot.at).url)
 
     def _shorten_worths(self, message: Worths) -> SentByCoordinator:
         stored, by_page = self._stored(), defaultdict[PageKey, list[tuple[Digest, int]]](list)
         for digest in message.worths:
-            spot = self._index.find_segment(digest, self._held)
+            spot = self._index.find_segment(digest, self.held)
             # A seed that is ordered by a page waits for that page, and so can its worth.
             if spot := spot or (None if digest in stored else self._index.find_segment(digest)):
                 by_page[spot.page.key].append((digest, spot.at))
         rest, alike = dict(message.worths), defaultdict[float, dict[PageKey, list[int]]](dict)
         for key, spots in by_page.items():
-            for digest, position in spots if key in self._held or len(spots) >= FEWEST_AWAITING else ():
+            for digest, position in spots if key in self.held or len(spots) >= FEWEST_AWAITING else ():
                 alike[float(f"{rest.pop(digest):.2e}")].setdefault(key, []).append(position)
         ranges = [(worth, ranges_of(positions)) for worth, positions in alike.items()]
         return WorthsIn(Worths(rest), ranges) if ranges else message

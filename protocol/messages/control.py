@@ -12,7 +12,7 @@ from msgspec import Meta, Struct, field
 from protocol.identity import DeviceId
 from protocol.listings.listing import SignedListing
 from protocol.listings.page import PageKey
-from protocol.manifest import Digest, Segment, SignedManifest
+from protocol.manifest import Digest, Manifest, Segment, SignedManifest
 from protocol.messages.report_entries import (
     Contact,
     Count,
@@ -311,6 +311,10 @@ class Entry(Struct, frozen=True):
     size_bytes: int
     segments: int
     version: int
+
+    @classmethod
+    def of(cls, manifest: Manifest) -> "Entry":
+        return cls(manifest.name, manifest.size_bytes, len(manifest.digests), manifest.version)
 
 
 class Listing(_Message, frozen=True):

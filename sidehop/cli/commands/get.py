@@ -71,6 +71,8 @@ def get(
         includes_origin=by is not None,
         refuses_early=no_early,
     )
+    if not status.online:
+        warn("the coordinator is out of reach, so this may not be the latest that is published")
     for note in (early_notes := status.notes):
         warn(note)
     if background:

@@ -258,3 +258,28 @@ def test_a_large_inventory_is_heard_also_when_some_of_it_is_in_ranges():
     with story() as s:
         change = InventoryChange(True, [number.to_bytes(32) for number in range(40_000)], [])
         assert not is_too_long(wire.encode(InventoryIn(change, {}, {})), s.world.coordinator.known_segments)
+
+
+def test_a_subscriber_pays_for_what_changed_in_a_large_folder_and_not_for_its_list():
+    with story() as s:
+        s.add("sub", slots=0)
+        publish_site(s)
+        s.do(s["sub"].subscriptions.add("site", "mirror", 0, new_only=False))
+        before_bytes = control_bytes(s, "sub")
+        s.world.publish({NAMES[7]: 1})
+        assert control_bytes(s, "sub") - before_bytes < 1000 and before_bytes < FILES * SIZE / 80
+        assert s["sub"].ledger.origin == FILES * SIZE + 1
+
+
+@pytest.mark.parametrize("name", ["news", "news/1"])
+def test_a_peers_stale_word_takes_no_file_back_a_version(name):
+    with story() as s:
+        s.add("stale")
+        s.add("sub", slots=0)
+        s.world.publish({"news/1": 1})
+        s.pin("stale", "news")
+        s.world.publish({"news/1": 2})
+        s.get("sub", "news/1", 0)
+        s.world.stop_coordinator()
+        s.meet("sub", "stale", None)
+        assert s.get("sub", name).bytes.local == 2

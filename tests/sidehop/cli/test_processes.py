@@ -87,7 +87,9 @@ async def test_peers_trade_while_the_coordinator_is_dead_and_it_catches_up(fleet
     await sub.until("they met", lambda status: status["peers"])
     fleet.coordinator.child.kill()
     fleet.coordinator.child.wait()
-    request = (await fleet.run("get", "sub", "film", "-o", fleet.folder / "out", "--json")).json()
+    got = await fleet.run("get", "sub", "film", "-o", fleet.folder / "out", "--json")
+    request = got.json()
+    assert "may not be the latest" in got.err
     assert request["bytes"]["seed"] == 7_000_000
     (await fleet.run("catalogue", "sub")).assert_refused("coordinator", code=1)
 

@@ -10,7 +10,7 @@ import urllib.request
 import pytest
 
 from sidehop.demo.processes import SIDEHOP
-from tests.support.real import eventually, made_up
+from tests.support.real import eventually, files_in, made_up
 
 pytestmark = pytest.mark.long
 
@@ -32,8 +32,7 @@ class Stick:
         run("umount", self.path)
 
     def files(self, folder):
-        paths = [path for path in (self.path / folder).rglob("*") if ".sidehop-" not in str(path)]
-        return {str(one.relative_to(self.path / folder)): one.read_bytes() for one in paths if one.is_file()}
+        return {name: data for name, data in files_in(self.path / folder).items() if ".sidehop-" not in name}
 
 
 def run(*words):
@@ -121,6 +120,7 @@ async def test_nothing_lands_under_the_mount_point_while_the_disk_is_away(stick,
     ann = await fleet.join("ann", "--storage", "0")
     await fleet.run("subscribe", "ann", "news", "-o", stick.path, "--wait", "0")
     await eventually(lambda: stick.files("") == {"1": b"one"} and not list(stick.path.glob(".*")))
+    await ann.until("its request had ended", lambda status: not status["open_requests"])
     stick.unmount()
     await publish(fleet, {"news/2": b"two"})
     await shown(fleet, "subscriptions", "waiting for the disk")

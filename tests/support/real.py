@@ -2,8 +2,9 @@
 
 import asyncio
 import json
+import os
 import subprocess
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
@@ -59,6 +60,16 @@ def made_up(path, size_bytes):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(Random(path.name).randbytes(size_bytes))
     return path
+
+
+def files_in(folder):
+    """By relative name. An agent may be renaming and deleting there meanwhile."""
+    files = {}
+    for parent, _, names in os.walk(folder):
+        for path in (Path(parent, name) for name in names):
+            with suppress(FileNotFoundError):
+                files[path.relative_to(folder).as_posix()] = path.read_bytes()
+    return files
 
 
 async def eventually(holds, limit_s=30):

@@ -3,7 +3,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from agent.requests.request import Target
-from tests.support.real import agent_in, coordinator_in, eventually
+from tests.support.real import agent_in, coordinator_in, eventually, files_in
 
 
 class Desk:
@@ -46,8 +46,7 @@ class Desk:
         await eventually(lambda: not self.agent.subscriber.assemblies and self.files() == files)
 
     def files(self):
-        paths = (path for path in self.home.rglob("*") if path.is_file())
-        return {path.relative_to(self.home).as_posix(): path.read_bytes() for path in paths}
+        return files_in(self.home)
 
     @property
     def paid_bytes(self):

@@ -59,6 +59,7 @@ def equation_3(relays):
 
 
 @pytest.mark.parametrize(("policy", "relays"), [("static", 0), ("paper", RELAYS)])
+@pytest.mark.long
 def test_failure_on_poisson_contacts_agrees_with_equation_3(policy, relays):
     scenario = poisson_scenario(seed=1)
     run = emulate(scenario, prepare(scenario, 1), POLICIES[policy], 1)

@@ -201,6 +201,7 @@ def entries_by_place(s):
 
 
 @pytest.mark.parametrize("policy", [Adaptive(), Paper()])
+@pytest.mark.long
 def test_no_table_journal_or_container_grows_over_the_second_half_of_a_year(policy):
     assert demand.KEPT_S < 180 * DAY_S
     random, devices, sizes = Random(1), ["a", "b", "c"], []

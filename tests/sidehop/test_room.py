@@ -81,6 +81,7 @@ async def test_five_subscribers_get_a_new_file_for_one_download(tmp_path, origin
     assert SIZE_BYTES <= sum(ledger.origin for ledger in ledgers) <= origin.sent_bytes
 
 
+@pytest.mark.long
 async def test_they_split_the_download_at_their_deadline_with_the_coordinator_down(tmp_path, origin):
     async with Room(tmp_path, NAMES, "--no-early") as room:
         folders = await room.subscribe("lectures/", 4)

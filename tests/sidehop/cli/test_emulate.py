@@ -25,6 +25,7 @@ TINY = ["--nodes", "14", "--until", "4d", "--contents", "30", "--slots", "4", "-
 GRID = [*TINY, "--patience", "12h", "--policy", "static,paper", "--seed", "1,2"]
 
 
+@pytest.mark.long
 def test_a_sweep_resumes_grows_and_gives_the_same_on_cores_and_on_a_cluster(cli, tmp_path):
     words = ["sweep", *GRID, "--vary", "zipf=0.5,1", "-o", tmp_path / "local.csv"]
     with subprocess.Popen(

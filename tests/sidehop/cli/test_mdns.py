@@ -4,11 +4,14 @@ import asyncio
 import sys
 from pathlib import Path
 
+import pytest
+
 from sidehop.demo.processes import Process
 from tests.support.namespace import enter, run_isolated, sh
 from tests.support.real import made_up
 
 
+@pytest.mark.long
 def test_agents_find_each_other_when_a_network_appears(tmp_path):
     inside = run_isolated("tests.sidehop.cli.test_mdns", tmp_path, limit_s=200)
     assert inside.stdout == "3000000 bytes from the seed\n", inside.stderr

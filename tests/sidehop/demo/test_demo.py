@@ -32,6 +32,7 @@ def test_the_demo_shares_a_lecture_relays_a_file_falls_back_compares_policies_an
 
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.long
 def test_no_process_outlives_a_demo_that_is_cut_short(tmp_path, ending):
     environment = os.environ | {"TMPDIR": str(tmp_path)}
     with subprocess.Popen(

@@ -49,7 +49,9 @@ class SystemDisk:
         kind: Literal["file", "folder", "other"] = _KINDS.get(stat.S_IFMT(found.st_mode), "other")
         if sys.platform == "win32" and found.st_reparse_tag == stat.IO_REPARSE_TAG_MOUNT_POINT:
             kind = "other"  # A junction leads elsewhere, as a link does.
-        allocated_bytes = found.st_size if sys.platform == "win32" else found.st_blocks * 512
+        allocated_bytes = found.st_size
+        if sys.platform != "win32":
+            allocated_bytes = found.st_blocks * 512
         return FileState(kind, found.st_size, (found.st_mtime_ns, found.st_ctime_ns), allocated_bytes)
 
     def resolve(self, path: PurePath) -> PurePath:
@@ -127,7 +129,9 @@ class SystemDisk:
 
     def room(self, folder: PurePath) -> Room:
         usage = shutil.disk_usage(folder)
-        block_bytes = 4096 if sys.platform == "win32" else min(os.statvfs(folder).f_frsize, 2**17)
+        block_bytes = 4096
+        if sys.platform != "win32":
+            block_bytes = min(os.statvfs(folder).f_frsize, 2**17)
         is_fat = _file_systems().get(self.mount_point(folder), "").lower() in _FAT
         # Some network file systems give their size as nothing.
         return Room(usage.free if usage.total else 2**63, block_bytes or 1, 2**32 - 1 if is_fat else 2**63)

@@ -182,7 +182,8 @@ class Agent:
         self.store.resume()
 
     def uplink_changed(self) -> None:
-        """The uplink has become metered, or free."""
+        """The uplink has become metered or free, or has gone or come back."""
+        self.control.retry_now()
         self.control.send(self.seed.capacity())
         if self.ports.origin.metered:
             self._backlog.decline_all()

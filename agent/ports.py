@@ -85,6 +85,10 @@ class Channel(Protocol):
 class Uplink(Protocol):
     """The way to the coordinator."""
 
+    @property
+    def is_down(self) -> bool:
+        """Whether the device is known to have no link at all. `Agent.uplink_changed` tells of its return."""
+
     async def connect(self) -> Channel:
         """A channel to the coordinator. Raises `Unreachable` or `Refused`."""
 

@@ -18,6 +18,9 @@ _OPTIONS = {"heartbeat": _HEARTBEAT_S, "max_msg_size": MAX_FRAME_BYTES}
 class WebSocketUplink:
     """Opens channels to the coordinator, and says why when it cannot."""
 
+    is_down = False
+    """Nothing would announce a route's return, so the agent keeps trying."""
+
     def __init__(self, client: FleetClient, coordinator: Address) -> None:
         self._client = client
         self._coordinator = coordinator

@@ -103,8 +103,14 @@ class ControlLink:
             self.tried.set()
             # The jitter keeps a fleet from reconnecting in step after an outage.
             delay_s = backoff_s(self._failures, 0.5, 60.0) * self._ports.random.uniform(0.5, 1.0)
-            await wait_for(self._hurry, self._ports.clock, delay_s)
+            if self._ports.uplink.is_down:
+                await self._hurry.wait()
+            else:
+                await wait_for(self._hurry, self._ports.clock, delay_s)
             self.tried.clear()
+
+    def retry_now(self) -> None:
+        self._hurry.set()
 
     def send(self, message: FromAgent) -> None:
         """Send if connected. Whatever matters is said again on the next connection."""
@@ -156,7 +162,7 @@ class ControlLink:
             await channel.close()
 
     def _send(self, message: SentByAgent) -> None:
-        if self._channel:
+        if self._channel and not self._ports.uplink.is_down:
             frame = self._packing.pack(wire.encode(message))
             self._count(frame)
             self._channel.send(frame)

@@ -1,6 +1,7 @@
 """Downloading the backlog from the origin, and riding out the origin's faults."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -79,7 +80,10 @@ class OriginFetcher:
 
     def retry_now(self) -> None:
         """The uplink is back, so there is no need to sit out the back-off."""
+        untimed = [url for url, outage in self.outages.items() if outage.retry_s == math.inf]
         self.outages = {url: outage._replace(retry_s=0.0) for url, outage in self.outages.items()}
+        for url in untimed:
+            self._retry(url)
         self.wake()
 
     def forgive(self, segments: Iterable[Segment]) -> None:
@@ -182,6 +186,9 @@ class OriginFetcher:
     def _note_outage(self, segment: Segment, error: Unreachable) -> None:
         """It is tried for as long as the segment is wanted."""
         outage = self._count_failure(segment.url, str(error))
+        if self._ports.uplink.is_down:
+            self.outages[segment.url] = outage._replace(retry_s=math.inf)
+            return
         asked_s = error.wait_s if isinstance(error, Busy) else 0.0
         self._retry_in(segment.url, max(asked_s, backoff_s(outage.failures, 0.25, 60.0)))
 

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import takewhile
+from typing import Literal
 
 from agent.ports import Channel, Payload, Sink
 from coordinator.connection import ConnectionHandler
@@ -16,6 +17,8 @@ from protocol.batch import Load, segments_of
 from protocol.errors import JobFailed, Refused, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
+
+Cost = Literal["metered", "free"]
 
 
 class Network:
@@ -44,18 +47,35 @@ class Modem:
         self, network: Network, device: DeviceId, bytes_per_s: float | None = None, *, unmetered: bool = False
     ) -> None:
         self.unmetered = unmetered
+        self.is_down = False
         self._network = network
         self._device = device
         self._bytes_per_s = bytes_per_s
         self._antenna: Antenna = {}
+        self._channels: dict[_Channel, None] = {}
 
     @property
     def metered(self) -> bool:
         return self._network.metered and not self.unmetered
 
+    @property
+    def cost(self) -> Cost | None:
+        return None if self.is_down else "free" if self.unmetered else "metered"
+
+    def switch(self, cost: Cost | None) -> None:
+        """With None, all that is under way breaks. A device that has no uplink remembers what it cost."""
+        self.is_down = cost is None
+        if cost:
+            self.unmetered = cost == "free"
+        else:
+            for channel in list(self._channels):
+                channel.cut()
+            for flow in list(self._antenna):
+                flow.cut()
+
     async def connect(self) -> Channel:
         coordinator = await self._round_trip()
-        return _Channel(self._network, coordinator, coordinator.fleet.member(self._device))
+        return _Channel(self._network, coordinator, coordinator.fleet.member(self._device), self._channels)
 
     async def pull(self, load: Load, offset_bytes: int, sink: Sink) -> None:
         network, digests = self._network, [segment.digest for segment in segments_of(load)]
@@ -78,8 +98,10 @@ class Modem:
             raise Refused("the origin does not have that segment")
 
     async def _round_trip(self) -> Coordinator:
-        if latency_s := self._network.links.uplink_latency_s:
+        if (latency_s := self._network.links.uplink_latency_s) and not self.is_down:
             await asyncio.sleep(2 * latency_s)
+        if self.is_down:
+            raise Unreachable("this device has no uplink")
         if self._network.coordinator is None:
             raise Unreachable("cannot reach the coordinator")
         return self._network.coordinator
@@ -105,7 +127,13 @@ class _Wire:
 
 
 class _Channel:
-    def __init__(self, network: Network, coordinator: Coordinator, device: Device) -> None:
+    def __init__(
+        self, network: Network, coordinator: Coordinator, device: Device, uncut: dict["_Channel", None]
+    ) -> None:
+        """It is in `uncut` for as long as the coordinator's end is open."""
+        uncut[self] = None
+        self._uncut = uncut
+        self._is_cut = False
         self._network = network
         self._coordinator = coordinator
         self._up = _Wire(network, self._reach_coordinator)
@@ -129,13 +157,23 @@ class _Channel:
     async def close(self) -> None:
         self._up.hang_up()
 
+    def cut(self) -> None:
+        """Both ends know at once, and the frames on their way are lost."""
+        self._reach_coordinator(None)
+        self._reach_agent(None)
+        self._is_cut = True
+
     def _reach_coordinator(self, frame: bytes | None) -> None:
+        if self._is_cut:
+            return None
         if frame is not None and self._network.coordinator is self._coordinator:
             with suppress(JobFailed):
                 return self._handler.receive(frame)
+        self._uncut.pop(self, None)
         self._handler.close()
         return self._down.hang_up()
 
     def _reach_agent(self, frame: bytes | None) -> None:
-        self._inbox.append(frame)
-        self._arrival.set()
+        if not self._is_cut:
+            self._inbox.append(frame)
+            self._arrival.set()

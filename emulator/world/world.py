@@ -24,7 +24,7 @@ from emulator.world.links import IDEAL, Links
 from emulator.world.loop import VirtualLoop
 from emulator.world.passive_seed import PassiveSeed
 from emulator.world.peer_link import Air
-from emulator.world.uplink import Modem, Network
+from emulator.world.uplink import Cost, Modem, Network
 from machine.clock import Clock, Timer
 from protocol.accounting import Ledger, UplinkBytes, total
 from protocol.identity import DeviceId
@@ -163,6 +163,13 @@ class World:
         agent.ledger.wasted += agent.transfers.partial_bytes
         self._former = total([self._former, agent.ledger])
         self._former_uplinks.merge(agent.uplink_bytes)
+
+    def set_uplink(self, device: DeviceId, cost: Cost | None) -> None:
+        """Give a device an uplink at this cost, or with None take it away. That outlasts its restarts."""
+        if (modem := self.modems[device]).cost != cost:
+            modem.switch(cost)
+            if agent := self.agents.get(device):
+                agent.uplink_changed()
 
     def add_passive_seed(self, device: DeviceId, quota_bytes: int) -> None:
         fleet, radio = self.coordinator.fleet, self.air.add(device)

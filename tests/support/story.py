@@ -92,6 +92,18 @@ class Story:
         self.world.air.part(a, b)
         self.wait(0)
 
+    def cut(self, *devices):
+        """They lose their uplinks."""
+        for device in devices:
+            self.world.set_uplink(device, None)
+        self.wait(0)
+
+    def restore(self, *devices):
+        """Each gets back the uplink that it had."""
+        for device in devices:
+            self.world.set_uplink(device, "free" if self.world.modems[device].unmetered else "metered")
+        self.wait(0)
+
     def restart(self, device, settings=None):
         for peer in list(self.world.air.radios[device].contacts):
             self.world.air.part(device, peer)

@@ -34,6 +34,7 @@ from agent.uplink.health import HealthReporter
 from agent.uplink.inventory import InventoryReporter
 from agent.uplink.metered_origin import MeteredOrigin
 from agent.uplink.origin_fetcher import OriginFetcher
+from agent.uplink.outage_log import OutageLog
 from agent.uplink.reports import Reports
 from machine.tasks import Tasks
 from protocol.accounting import Ledger, UplinkBytes
@@ -78,6 +79,7 @@ class Agent:
         self.pages = pages = Pages(ports.journal)
         self.control = control = ControlLink(ports, ledger, self.uplink_bytes, pages.index, self._greet)
         self.reports = reports = Reports(ports, control, self.tell_health)
+        self._outage_log = OutageLog(ports, reports)
         self.limits = limits = OwnerLimits(ports, settings, reports)
         origin = MeteredOrigin(ports, limits, self.uplink_bytes)
         self.store = store = Store(ports.storage, ports.clock, settings.quota_bytes)
@@ -135,6 +137,7 @@ class Agent:
         self.subscriptions.resume()
         self.trial_requests.resume()
         self.ports.discovery.listen(self.encounters)
+        self._outage_log.begin()
         self._tasks.spawn(self.control.run())
         self.fetcher.wake()
 
@@ -206,6 +209,7 @@ class Agent:
         self.pages.changed.connect(self._follow_pages)
         self.encounters.peer_sighted.connect(self.page_fetcher.sighted)
         self.control.received.connect(self._obey)
+        self.control.failed.connect(self._outage_log.begin)
         self.subscriber.wants_less.connect(self.transfers.drop_unwanted)
         self.store.wants_more.connect(self.encounters.ask_all)
         self.store.wants_more.connect(self.fetcher.wake)
@@ -280,6 +284,7 @@ class Agent:
     def _follow_welcome(self, welcome: Welcome) -> None:
         # First, since the coordinator passes over any report that a later one has overtaken.
         self.reports.resend(welcome.last_report, welcome.now_s)
+        self._outage_log.end()
         self.limits.set_date(welcome.now_s)
         self.store.follow(welcome.rules)
         self._update_access_point()

@@ -3,13 +3,11 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext
 from enum import IntEnum
 from operator import itemgetter
 
 from agent.events import Event
-from agent.ports import SCRATCH
-from agent.requests.request import Target
 from agent.settings import AgentSettings
 from coordinator.admin import revoke
 from coordinator.policies.interface import Policy
@@ -17,9 +15,8 @@ from emulator.results.metrics import Metrics, Run, met_nobody
 from emulator.results.recording import Recording
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
+from emulator.users import Users
 from emulator.world.world import World
-from machine.tasks import Tasks
-from protocol.errors import BadInput, Unreachable
 from protocol.identity import DeviceId
 from protocol.units import HOUR_S
 
@@ -37,14 +34,18 @@ class Action(IntEnum):
     CRASH = 2
     JOIN = 3
     RESTART = 4
-    OPEN = 5
-    PUBLISH = 6
-    SWAP = 7
-    ASK = 8
-    REPLAY = 9
-    MEET = 10
-    PART_AFTER_SIGHTING = 11
-    SAMPLE = 12
+    UPLINK = 5
+    OPEN = 6
+    PUBLISH = 7
+    SWAP = 8
+    ASK = 9
+    REPLAY = 10
+    MEET = 11
+    PART_AFTER_SIGHTING = 12
+    SAMPLE = 13
+
+
+Step = tuple[float, Action, str, str]
 
 
 class Runner:
@@ -63,10 +64,8 @@ class Runner:
             settings, scenario.links, seed, self._observe, inputs.start_s, real_bytes=scenario.real_bytes
         )
         self._metrics = Metrics(self._world, policy.name, seed, scenario.patience_s, recording)
-        self._users: dict[DeviceId, Tasks] = defaultdict(Tasks)
-        self._unasked: dict[DeviceId, dict[str, tuple[str, float]]] = defaultdict(dict)
-        """What each owner means to request and has not yet had accepted, by its target."""
-        self._asked = 0
+        with_outages = {node for node, one in inputs.uplinks.items() if None in one.costs}
+        self._users = Users(self._world, with_outages)
         self._unpinned: dict[DeviceId, list[str]] = defaultdict(list)
         """What the placement gives each node, from its publication until the node is up to pin it."""
         self._due: dict[float, list[str]] = defaultdict(list)
@@ -78,8 +77,8 @@ class Runner:
         """Play every action and let the last request end."""
         world, scenario, inputs = self._world, self._scenario, self._inputs
         handlers: list[Callable[[str, str], None]] = [
-            *(world.air.part, self._leave, self._crash, self._join, self._restart, self._open),
-            *(self._publish_due, self._swap, self._ask, self._replay),
+            *(world.air.part, self._leave, self._crash, self._join, self._restart, self._switch_uplink),
+            *(self._open, self._publish_due, self._swap, self._ask, self._replay),
             *(world.air.meet, world.air.part, self._sample),
         ]
         with world.running():
@@ -93,15 +92,21 @@ class Runner:
                     joins_s, leaves_s = inputs.stays_s.get(node, (-math.inf, math.inf))
                     if joins_s <= inputs.start_s < leaves_s:
                         self._join(node)
+            actions, later = self._actions()
             advance = world.loop.advance
-            for at_s, action, one, other in self._actions():
+            for at_s, action, one, other in actions:
                 advance(at_s)
                 handlers[action](one, other)
-            while any(self._unasked.values()) or any(
-                agent.subscriber.is_busy for agent in world.agents.values()
-            ):
-                advance(world.loop.now() + max(HOUR_S, scenario.patience_s / 8))
+            while self._users.are_waiting:
+                until_s = world.loop.now() + max(HOUR_S, scenario.patience_s / 8)
+                while later and later[-1][0] <= until_s:
+                    at_s, _, node, _ = later.pop()
+                    advance(at_s)
+                    self._switch_uplink(node)
+                advance(until_s)
             return self._metrics.result(
+                self._users.asked,
+                inputs.uplinks,
                 met_nobody(inputs.meetings, inputs.workload.asks, scenario.patience_s),
                 cold_start=scenario.cold_start or scenario.record is not None,
             )
@@ -109,7 +114,8 @@ class Runner:
     def _observe(self, node: DeviceId, event: Event) -> None:
         self._metrics.observe(node, event)
 
-    def _actions(self) -> list[tuple[float, Action, str, str]]:
+    def _actions(self) -> tuple[list[Step], list[Step]]:
+        """Those of the run, and latest first the changes of uplink that matter only if it goes on."""
         inputs, part, sighting, meet = self._inputs, Action.PART, Action.PART_AFTER_SIGHTING, Action.MEET
         actions = [(inputs.opening_s, Action.OPEN, "", "")]
         actions += self._workload_actions()
@@ -127,11 +133,19 @@ class Runner:
         step_s = (inputs.end_s - inputs.opening_s) / SPLIT_SAMPLES
         # Also without a recording, so that the run ends at the same time, after the same control messages.
         actions += [(inputs.opening_s + at * step_s, Action.SAMPLE, "", "") for at in range(SPLIT_SAMPLES)]
+        changes = [
+            (at_s, Action.UPLINK, node, "")
+            for node, schedule in inputs.uplinks.items()
+            for at_s in schedule.times_s
+            if at_s > inputs.start_s
+        ]
+        last_s = max(map(itemgetter(0), actions))
+        actions += [change for change in changes if change[0] <= last_s]
         actions.sort(key=itemgetter(1))
         actions.sort(key=itemgetter(0))
-        return actions
+        return actions, sorted((change for change in changes if change[0] > last_s), reverse=True)
 
-    def _workload_actions(self) -> list[tuple[float, Action, str, str]]:
+    def _workload_actions(self) -> list[Step]:
         workload = self._inputs.workload
         asks = [(ask.at_s, Action.ASK, ask.node, ask.content) for ask in workload.asks]
         swaps = [(at_s, Action.SWAP, one, other) for at_s, one, other in workload.swaps]
@@ -143,6 +157,23 @@ class Runner:
         raise NotImplementedError("only a trial's record has events to replay")
 
     def _join(self, node: str, _: str = "") -> None:
+        """Nobody joins a fleet without reaching its coordinator, so each node does that once."""
+        schedule = self._inputs.uplinks.get(node)
+        is_offline = schedule and not schedule.cost_at(self._world.loop.now())
+        with self._world.free_of_charge(metered=True) if is_offline else nullcontext():
+            self._enrol(node)
+        self._switch_uplink(node)
+
+    def _switch_uplink(self, node: str, _: str = "") -> None:
+        world = self._world
+        if node in world.modems and (schedule := self._inputs.uplinks.get(node)):
+            cost, had_one = schedule.cost_at(world.loop.now()), not world.modems[node].is_down
+            world.set_uplink(node, cost)
+            self._users.follow_uplink(node)
+            if had_one != bool(cost):
+                self._note(node, "UplinkBack" if cost else "UplinkLost")
+
+    def _enrol(self, node: str) -> None:
         scenario, role = self._scenario, self._scenario.role(node)
         settings = AgentSettings(
             quota_bytes=scenario.quota_bytes(node),
@@ -155,12 +186,13 @@ class Runner:
 
     def _leave(self, node: str, _: str) -> None:
         self._crash(node)
-        self._unasked.pop(node, None)
+        self._users.leave(node)
+        self._metrics.note_leaving(node)
         revoke(self._world.coordinator, node)
 
     def _crash(self, node: str, _: str = "") -> None:
         if node in self._world.agents:
-            self._world.loop.complete(self._users.pop(node, Tasks()).stop())
+            self._users.stop(node)
             self._world.stop_agent(node, crash=True)
             self._note(node, "Stopped")
 
@@ -170,8 +202,7 @@ class Runner:
             self._note(node, "Restarted")
             self._world.start_agent(node)
             self._pin_placed(node)
-            for target in self._unasked[node]:
-                self._users[node].spawn(self._get(node, target))
+            self._users.resume(node)
 
     def _open(self, *_: str) -> None:
         """Publish what is there from the start, and count from here on."""
@@ -230,23 +261,7 @@ class Runner:
         self._demand[one], self._demand[other] = self._demand[other], self._demand[one]
 
     def _ask(self, node: str, content: str) -> None:
-        self._request(node, content, self._scenario.patience_s)
-
-    def _request(self, node: str, content: str, patience_s: float) -> None:
-        self._asked += 1
-        # An emulated user looks at a download once and does not keep it.
-        self._unasked[node][target := f"{SCRATCH}{self._asked}"] = content, patience_s
-        if node in self._world.agents:
-            self._users[node].spawn(self._get(node, target))
-
-    async def _get(self, node: DeviceId, target: str) -> None:
-        agent, unasked = self._world.agents[node], self._unasked[node]
-        while target in unasked:
-            # On a very slow uplink the lookup may time out behind a new plan. A user would ask again.
-            with suppress(Unreachable):
-                with suppress(BadInput):  # In a trial's record, it may have been withdrawn just then.
-                    await agent.get(unasked[target][0], Target(target), unasked[target][1])
-                del unasked[target]
+        self._users.ask(node, content, self._scenario.patience_s)
 
     def _note(self, node: DeviceId, event: str) -> None:
         if self._recording:

@@ -6,7 +6,7 @@ from coordinator.admin import withdraw
 from coordinator.policies.interface import Policy
 from coordinator.policies.names import policy_named
 from emulator.results.recording import Recording
-from emulator.runner import Action, Runner
+from emulator.runner import Action, Runner, Step
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import TrialEvent, follows_trial
@@ -24,10 +24,10 @@ class TrialRunner(Runner):
         self._record = scenario.record
         self._hints: dict[str, float] = {}
 
-    def _workload_actions(self) -> list[tuple[float, Action, str, str]]:
+    def _workload_actions(self) -> list[Step]:
         return [(one.at_s, Action.REPLAY, str(at), "") for at, one in enumerate(self._record.events)]
 
-    def _join(self, node: str, _: str = "") -> None:
+    def _enrol(self, node: str) -> None:
         self._world.enrol(node, self._record.devices[node], unmetered=node in self._record.unmetered)
 
     def _open(self, *_: str) -> None:
@@ -55,9 +55,9 @@ class TrialRunner(Runner):
         if not (agent := self._world.agents.get(node)):
             return
         if kind == "request":
-            self._request(node, name, amount)
+            self._users.ask(node, name, amount)
         elif kind == "pin":
-            self._users[node].spawn(self._pin(node, name))
+            self._users.tasks[node].spawn(self._pin(node, name))
         elif kind == "unpin":
             agent.seed.unpin(name)
         elif kind == "pause":

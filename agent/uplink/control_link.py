@@ -67,6 +67,8 @@ class ControlLink:
     ) -> None:
         """`greet` sends the first messages of each connection."""
         self.received: Signal[[Heard]] = Signal()
+        self.failed: Signal[[]] = Signal()
+        """A connection has ended, or an attempt at one."""
         self.is_online = False
         self.fault: str | None = None
         self.is_cloned = False
@@ -92,12 +94,13 @@ class ControlLink:
             try:
                 await self._stay_connected()
             except JobFailed as error:
-                if self.fault is None:
+                if self.fault is None and not self._ports.uplink.is_down:
                     log.warning("%s; trading with peers meanwhile", error)
                 self.fault = str(error)
             except Exception as error:
                 report_bug(error)
                 self.fault = unexpected(error)
+            self.failed.emit()
             self._failures += 1
             self._hurry.clear()
             self.tried.set()

@@ -209,7 +209,7 @@ class OriginFetcher:
     def _count_failure(self, url: str | None, cause: str) -> Outage:
         now_s = self._ports.clock.now()
         before = self.outages.get(url) or Outage(cause, now_s, 0, now_s, Counter())
-        if before.failures == 1:
+        if before.failures == 1 and not self._ports.uplink.is_down:
             log.warning("%s; the origin will be tried again", cause)
         self.outages[url] = before._replace(cause=cause, failures=before.failures + 1, retry_s=now_s)
         return self.outages[url]

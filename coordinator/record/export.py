@@ -5,6 +5,7 @@ import json
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from coordinator.estimates.contact_rates import Span
@@ -12,7 +13,7 @@ from protocol import wire
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Manifest
 from protocol.messages.control import Capacity, kind_of
-from protocol.messages.report_entries import LOW_BATTERY, PAUSED, Health
+from protocol.messages.report_entries import LOW_BATTERY, OFFLINE, OUTAGES, PAUSED, Health
 
 FORMAT = 1
 JOINED_S = 1.0
@@ -54,6 +55,7 @@ class Export:
             ),
             "placements": Table("time,node,content,segment,role", self._placements()),
             "gaps": Table("start,end,node,cause", self._gaps()),
+            "outages": Table("start,end,node", self._outages()),
             "devices": Table(
                 "node,kind,storage_bytes,relay_only,unmetered,fill_budget_bytes,friends,name,no_early",
                 self._devices(),
@@ -130,10 +132,28 @@ class Export:
             yield _time(at_s), self._node(device), *self._unit(digest), role
 
     def _gaps(self) -> Iterator[Row]:
-        for at_s, device, duration_s, cause in self._execute("SELECT * FROM gaps ORDER BY at_s"):
+        query = "SELECT * FROM gaps WHERE cause NOT IN (?, ?) ORDER BY at_s"
+        for at_s, device, duration_s, cause in self._execute(query, OUTAGES):
             # A radio's fault may quote the address of its adapter.
             told = "blind" if self._key and cause not in (PAUSED, LOW_BATTERY, "asleep") else cause
             yield _time(at_s), _time(at_s + duration_s), self._node(device), told
+
+    def _outages(self) -> list[Row]:
+        """One that has no end went on when its device was last heard of."""
+        outages: list[tuple[float, float | None, str]] = []
+        unended: dict[DeviceId, tuple[float, float]] = {}
+        query = "SELECT * FROM gaps WHERE cause IN (?, ?) ORDER BY rowid"
+        for at_s, device, duration_s, cause in self._execute(query, OUTAGES):
+            span_s, earlier_s = (at_s, at_s + duration_s), unended.pop(device, None)
+            if cause == OFFLINE:
+                start_s = min(earlier_s or span_s, span_s)[0]
+                outages.append((_time(start_s), _time(span_s[1]), self._node(device)))
+            else:
+                if earlier_s:  # Its end was lost.
+                    outages.append((_time(earlier_s[0]), _time(earlier_s[1]), self._node(device)))
+                unended[device] = span_s
+        outages += [(_time(start_s), None, self._node(device)) for device, (start_s, _) in unended.items()]
+        return [*sorted(outages, key=itemgetter(0))]
 
     def _devices(self) -> list[Row]:
         rows = []

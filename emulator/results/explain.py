@@ -1,8 +1,10 @@
 """Each request's journey, gathered from the event log and put in words, with the reason why it failed."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import NamedTuple
 
 from emulator.results.recording import Entry
@@ -11,6 +13,7 @@ from protocol.identity import DeviceId
 from protocol.units import show_count, show_duration
 
 _NAMES_SHOWN = 6
+_UPLINK_CHANGES = {"UplinkLost": "loses its uplink", "UplinkBack": "has an uplink again"}
 
 
 class Hop(NamedTuple):
@@ -42,18 +45,24 @@ class Journey:
     outages: list[tuple[float, DeviceId, str]] = field(default_factory=list)
     """Of the subscriber, its relays and its seeds."""
     ended_s: float | None = None
+    uplink_changes: list[tuple[float, str]] = field(default_factory=list)
+    """The subscriber's."""
+    is_stranded: bool = False
 
     @property
     def failed(self) -> int:
-        return sum(hop.source == "origin" for hop in self.deliveries)
+        return self.segments if self.is_stranded else sum(hop.source == "origin" for hop in self.deliveries)
 
 
 def journeys(entries: Iterable[Entry]) -> list[Journey]:
-    """Each request in a run's event log, in the order that they were made."""
+    """Each request in a run's event log, as they were accepted, and then those that never were."""
     found: list[Journey] = []
     unended: dict[tuple[DeviceId, str], Journey] = {}
     relaying: dict[tuple[DeviceId, str], list[Journey]] = defaultdict(list)
     givers: dict[tuple[DeviceId, str], DeviceId | None] = {}
+    by_key: dict[tuple[DeviceId, str], Journey] = {}
+    stranded: list[Entry] = []
+    uplink_changes: dict[DeviceId, list[tuple[float, str]]] = defaultdict(list)
     for entry in entries:
         at_s, node, event = entry["t"], entry["node"], entry["event"]
         if event == "RequestOpened":
@@ -61,7 +70,7 @@ def journeys(entries: Iterable[Entry]) -> list[Journey]:
             found.append(
                 Journey(len(found) + 1, node, entry["name"], entry["segments"], *times_s, entry["seeds"])
             )
-            unended[node, entry["request"]] = found[-1]
+            unended[node, entry["request"]] = by_key[node, entry["request"]] = found[-1]
         elif event == "RelayOrdered" and (journey := unended.get((entry["subscriber"], entry["request"]))):
             if node not in journey.relays:
                 journey.relays[node] = at_s
@@ -80,9 +89,28 @@ def journeys(entries: Iterable[Entry]) -> list[Journey]:
             for one in unended.values():
                 if node == one.subscriber or node in one.relays or node in one.seeds:
                     one.outages.append((at_s, node, "goes down" if event == "Stopped" else "is back"))
-        elif event == "RequestEnded":
-            unended.pop((node, entry["request"])).ended_s = at_s
+        elif event == "RequestEnded" and (journey := unended.pop((node, entry["request"]), None)):
+            journey.ended_s = at_s
+        elif event in _UPLINK_CHANGES:
+            uplink_changes[node].append((at_s, _UPLINK_CHANGES[event]))
+        elif event == "Stranded":
+            stranded.append(entry)
+    for entry in stranded:
+        if not (journey := by_key.get((entry["node"], entry["request"]))):
+            found.append(
+                journey := Journey(len(found) + 1, entry["node"], entry["name"], entry["segments"], 0, 0, [])
+            )
+        journey.is_stranded, journey.opened_s, journey.deadline_s = True, entry["asked"], entry["t"]
+    for journey in found:
+        journey.uplink_changes = _during(journey, uplink_changes[journey.subscriber])
     return found
+
+
+def _during(journey: Journey, changes: list[tuple[float, str]]) -> list[tuple[float, str]]:
+    until_s = journey.deadline_s if journey.ended_s is None else journey.ended_s
+    first, stop = (bisect_right(changes, at_s, key=itemgetter(0)) for at_s in (journey.opened_s, until_s))
+    is_offline = first > 0 and changes[first - 1][1] == _UPLINK_CHANGES["UplinkLost"]
+    return [(journey.opened_s, "has no uplink")] * is_offline + changes[first:stop]
 
 
 def explain_journey(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list[tuple[float, str]], str]:
@@ -90,12 +118,8 @@ def explain_journey(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list
     subscriber, seeds = journey.subscriber, journey.seeds
     held = f"{show_count(len(seeds), 'seed')}: {_name_some(seeds)}" if seeds else "no seed"
     patience = show_duration(journey.deadline_s - journey.opened_s)
-    lines = [
-        (
-            journey.opened_s,
-            f"{subscriber} asks for {journey.content}, and will wait {patience}; it has {held}",
-        )
-    ]
+    wish = f"{subscriber} asks for {journey.content}, and will wait {patience}"
+    lines = [(journey.opened_s, f"{wish}; it has {held}" if seeds or not journey.is_stranded else wish)]
     asked: dict[float, list[DeviceId]] = defaultdict(list)
     for relay, at_s in journey.relays.items():
         asked[round(at_s - journey.opened_s)].append(relay)
@@ -103,6 +127,7 @@ def explain_journey(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list
         (journey.relays[relays[0]], f"asked to relay: {_name_some(relays)}") for relays in asked.values()
     ]
     lines += [(at_s, f"{node} {what}") for at_s, node, what in journey.outages if node == subscriber]
+    lines += [(at_s, f"{subscriber} {what}") for at_s, what in journey.uplink_changes]
     for hop in journey.pickups + journey.deliveries:
         what = hop.segment if journey.segments > 1 else "it"
         giver = {"origin": "the origin", "local": "its own store"}.get(
@@ -111,6 +136,12 @@ def explain_journey(journey: Journey, meetings: Sequence[Meeting]) -> tuple[list
         deed = f"gets {what}" if hop.taker == subscriber else f"picks {what} up"
         lines.append((hop.at_s, f"{hop.taker} {deed} from {giver}"))
     lines = [(at_s - journey.opened_s, text) for at_s, text in sorted(lines, key=lambda line: line[0])]
+    if journey.is_stranded:
+        fate = "It never came whole" if journey.ended_s is None else "It came late"
+        return (
+            lines,
+            f"{fate}: {subscriber} was stranded, with no uplink to finish on when its patience ended.",
+        )
     if journey.ended_s is None:
         return lines, f"It never ended: {subscriber} left."
     if not journey.failed:

@@ -2,8 +2,9 @@
 
 import hashlib
 from bisect import bisect_left
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import accumulate
 from math import inf, nextafter
 from statistics import fmean
@@ -11,16 +12,22 @@ from statistics import fmean
 from msgspec import Struct
 from msgspec.structs import astuple, replace
 
-from agent.events import Delivered, Event, RequestOpened, TransferBroke, Transferred
+from agent.events import Delivered, Event, RequestEnded, RequestOpened, TransferBroke, Transferred
 from emulator.results.recording import Recording
+from emulator.scenario.uplinks import UplinkSchedule
 from emulator.scenario.workload import Ask
 from emulator.traces.trace import Meeting
 from emulator.world.world import World
 from protocol import wire
 from protocol.accounting import Ledger, Source, UplinkBytes
 from protocol.identity import DeviceId
+from protocol.messages.report_entries import RequestId
 
 FREE_PLACEMENT = "The paper's setting: the first placement is free, and not counted. See --cold-start."
+STRANDED = (
+    "the share of requests that were not whole when their patience ended, with no uplink to finish on; "
+    "they count as failed"
+)
 
 
 class Run(Struct):
@@ -38,7 +45,7 @@ class Run(Struct):
     predicted_failure: float | None
     """By the plan that held as each request was made. None if the policy has no model."""
     cellular_saving: float | None
-    """The share of the requested bytes that metered uplinks did not carry: one less `metered_share`."""
+    """One less `metered_share`, and less the share of the requested bytes that never came."""
     met_nobody: float | None
     """The share of requests whose subscriber had no contact in its whole patience. Some are local hits."""
     d2d_transfers: int
@@ -54,6 +61,40 @@ class Run(Struct):
     peer_share: float | None
     """The share that seeds and relays gave."""
     uplink_bytes: UplinkBytes
+    stranded: float | None
+    """The share of requests that were not whole when their patience ended, with no uplink to finish on."""
+    in_time_bytes: int
+    """Of the requests that were not stranded."""
+    late_bytes: int
+    """What the stranded ones had got by the end of the run."""
+
+
+@dataclass(slots=True)
+class Asked:
+    """A user's wish for content, which its agent may accept later, or never."""
+
+    node: DeviceId
+    content: str
+    at_s: float
+    patience_s: float
+    request: RequestId | None = None
+    is_void: bool = False
+    """There was no such content."""
+
+    @property
+    def due_s(self) -> float:
+        return self.at_s + self.patience_s
+
+
+@dataclass(slots=True)
+class _Tally:
+    """What the events have told of one request."""
+
+    opened: int = 0
+    size_bytes: int = 0
+    segments: int = 0
+    offloaded: int = 0
+    ended_s: float = inf
 
 
 class Metrics:
@@ -65,10 +106,11 @@ class Metrics:
         self._world = world
         self._title = policy, seed, patience_s
         self._recording = recording
-        self._requests = self._requested_bytes = self._d2d_transfers = 0
+        self._d2d_transfers = 0
+        self._tallies: defaultdict[tuple[DeviceId, RequestId | None], _Tally] = defaultdict(_Tally)
+        self._left_s: dict[DeviceId, float] = {}
         self._ledger_before, self._carried_before = Ledger(), UplinkBytes()
         self._predicted: list[float] = []
-        self._delivered: Counter[Source] = Counter()
         self._log = hashlib.sha256()
 
     def begin(self) -> None:
@@ -81,35 +123,63 @@ class Metrics:
     def observe(self, node: DeviceId, event: Event) -> None:
         world = self._world
         if isinstance(event, Delivered):
-            self._requested_bytes += event.places * len(world.network.published[event.digest])
+            tally = self._tallies[node, event.request]
+            tally.size_bytes += event.places * len(world.network.published[event.digest])
+            tally.segments += event.places
+            tally.offloaded += event.places * (event.source is not Source.ORIGIN)
         if isinstance(event, Transferred | TransferBroke | Delivered):
             # By name, so that the log reads well and is the same with real bytes.
             event = replace(event, digest=world.labels[event.digest])
         self._log.update(wire.encode((world.loop.now(), node, event)))
         if isinstance(event, Transferred):
             self._d2d_transfers += event.source is not Source.ORIGIN
-        elif isinstance(event, Delivered):
-            self._delivered[event.source] += event.places
+        elif isinstance(event, RequestEnded):
+            self._tallies[node, event.request].ended_s = world.loop.now()
         elif isinstance(event, RequestOpened):
-            self._requests += 1
+            self._tallies[node, event.request].opened += 1
             if world.network.coordinator and (failure := world.coordinator.planner.plan.failure) is not None:
                 self._predicted.append(failure)
         if self._recording:
             self._recording.add(world, node, event)
 
-    def result(self, met_nobody: float | None, *, cold_start: bool) -> Run:
-        segments, failed = self._delivered.total(), self._delivered[Source.ORIGIN]
+    def note_leaving(self, node: DeviceId) -> None:
+        self._left_s[node] = self._world.loop.now()
+
+    def result(
+        self,
+        asked: Iterable[Asked],
+        uplinks: Mapping[DeviceId, UplinkSchedule],
+        met_nobody: float | None,
+        *,
+        cold_start: bool,
+    ) -> Run:
+        """A stranded request counts at its true size, and all of its segments as failed."""
+        stranded = [one for one in asked if one.node in uplinks and self._is_stranded(one, uplinks[one.node])]
+        late = [self._tallies.pop((one.node, one.request), _Tally()) for one in stranded]
+        sizes = list(map(self._true_size, stranded, late))
+        in_time = self._tallies.values()
+        requests = sum(one.opened for one in in_time) + len(stranded)
+        segments = sum(one.segments for one in in_time) + sum(count for _, count in sizes)
+        offloaded = sum(one.offloaded for one in in_time)
+        in_time_bytes, late_bytes = (sum(one.size_bytes for one in some) for some in (in_time, late))
+        requested_bytes = in_time_bytes + sum(size_bytes for size_bytes, _ in sizes)
+        missing_bytes = requested_bytes - in_time_bytes - late_bytes
         ledger, carried = _since(self._world.ledger(), self._ledger_before), self._world.uplink_bytes()
         carried.merge(self._carried_before, -1)
-        requested_bytes = self._requested_bytes
+        if self._recording:
+            for one, (_, count) in zip(stranded, sizes, strict=True):
+                fields = {"request": one.request, "name": one.content, "segments": count, "asked": one.at_s}
+                self._recording.entries.append(
+                    {"t": one.due_s, "node": one.node, "event": "Stranded", **fields}
+                )
         return Run(
             *self._title,
-            requests=self._requests,
+            requests=requests,
             segments=segments,
-            offloaded=segments - failed,
-            failure_rate=failed / segments if segments else None,
+            offloaded=offloaded,
+            failure_rate=(segments - offloaded) / segments if segments else None,
             predicted_failure=fmean(self._predicted) if self._predicted else None,
-            cellular_saving=1 - carried.metered / requested_bytes if segments else None,
+            cellular_saving=1 - (carried.metered + missing_bytes) / requested_bytes if segments else None,
             met_nobody=met_nobody,
             d2d_transfers=self._d2d_transfers,
             bytes=ledger,
@@ -120,6 +190,22 @@ class Metrics:
             local_share=ledger.local / requested_bytes if segments else None,
             peer_share=(ledger.seed + ledger.relay) / requested_bytes if segments else None,
             uplink_bytes=carried,
+            stranded=len(stranded) / requests if requests else None,
+            in_time_bytes=in_time_bytes,
+            late_bytes=late_bytes,
+        )
+
+    def _is_stranded(self, asked: Asked, uplink: UplinkSchedule) -> bool:
+        tally = self._tallies.get((asked.node, asked.request), _Tally())
+        ended_s = min(tally.ended_s, self._left_s.get(asked.node, self._world.loop.now() + 1))
+        return not asked.is_void and uplink.strands(asked.due_s, ended_s)
+
+    def _true_size(self, asked: Asked, tally: _Tally) -> tuple[int, int]:
+        """In bytes and in segments. The device itself may never have learned it."""
+        contents = self._world.coordinator.catalogue.lookup(asked.content) if tally.ended_s == inf else []
+        return (
+            max(tally.size_bytes, sum(one.manifest.size_bytes for one in contents)),
+            max(tally.segments, sum(len(one.manifest.digests) for one in contents)),
         )
 
 

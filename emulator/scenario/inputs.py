@@ -2,15 +2,17 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from random import Random
 
 from emulator.scenario.catalogue import check_dates, check_listed, check_published
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import TrialRecord
+from emulator.scenario.uplinks import UplinkSchedule
 from emulator.scenario.workload import Ask, Workload, replayed_workload
 from emulator.traces.trace import Meeting, Trace
+from emulator.world.uplink import Cost
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages.control import DeviceKind
@@ -24,7 +26,7 @@ MAX_REAL_BYTES = 4_000_000_000
 
 @dataclass(frozen=True)
 class Inputs:
-    """The nodes, contacts, requests and crashes that one seed draws for a scenario."""
+    """The nodes, contacts, requests, crashes and outages that one seed draws for a scenario."""
 
     kinds: dict[DeviceId, DeviceKind]
     """Of every node that runs an agent."""
@@ -35,6 +37,8 @@ class Inputs:
     """Of the nodes that join or leave during the run."""
     crashes: list[tuple[float, float, DeviceId]]
     """From when until when."""
+    uplinks: dict[DeviceId, UplinkSchedule]
+    """Of the nodes that do not just keep one uplink."""
     start_s: float
     opening_s: float
     """When the warm-up ends: content is published and placed, and requests begin."""
@@ -101,7 +105,15 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
     workload = _while_present(workload, stays_s, scenario, notes)
     crashes = _crashes(scenario, kinds, (opening_s, part.end_s), seed)
     start_s = min(part.start_s, opening_s)
-    return Inputs(kinds, outside, meetings, workload, stays_s, crashes, start_s, opening_s, part.end_s, notes)
+    due_s = max([part.end_s, *(ask.at_s + scenario.patience_s for ask in workload.asks[-1:])])
+    uplinks = _uplinks(scenario, kinds, (start_s, due_s), seed, notes)
+    if not scenario.cold_start and (unplaced := sum(not one.cost_at(opening_s) for one in uplinks.values())):
+        notes.append(
+            f"{show_count(unplaced, 'node')} had no uplink for the free first placement; see --cold-start"
+        )
+    return Inputs(
+        kinds, outside, meetings, workload, stays_s, crashes, uplinks, start_s, opening_s, part.end_s, notes
+    )
 
 
 def _as_recorded(record: TrialRecord, trace: Trace) -> Inputs:
@@ -113,9 +125,8 @@ def _as_recorded(record: TrialRecord, trace: Trace) -> Inputs:
     firsts = {one.node: one for one in reversed(record.events) if one.node}
     stays_s = {node: (one.at_s, math.inf) for node, one in firsts.items() if one.kind == "join"}
     kinds = {node: settings.kind for node, settings in record.devices.items()}
-    return Inputs(
-        kinds, [], trace.meetings, workload, stays_s, [], start_s, start_s, end_s, list(trace.notes)
-    )
+    times_s, notes = (start_s, start_s, end_s), list(trace.notes)
+    return Inputs(kinds, [], trace.meetings, workload, stays_s, [], record.uplinks, *times_s, notes)
 
 
 def _check_overlap(asks: list[Ask], span_s: tuple[float, float], notes: list[str]) -> None:
@@ -146,7 +157,8 @@ def _sort_nodes(
         )
     described = [one for node, role in scenario.devices.items() for one in (node, *role.friends)]
     _check_known("devices", "node", described, trace.nodes + strangers)
-    outside = frozenset() if scenario.outside == "member" else trace.outside - named - scenario.devices.keys()
+    named |= scenario.devices.keys() | scenario.uplinks.keys()
+    outside = frozenset() if scenario.outside == "member" else trace.outside - named
     if scenario.outside != "member" and (promoted := len(trace.outside - outside)):
         notes.append(f"{show_count(promoted, 'outside device')} took part in full, being named in a file")
     if scenario.cold_start and scenario.outside == "seed" and outside:
@@ -220,6 +232,34 @@ def _while_present(
             f"left out {show_count(left_out, 'request')} by nodes that were absent, or about to leave"
         )
     return replace(workload, asks=asks)
+
+
+def _uplinks(
+    scenario: Scenario, nodes: Collection[DeviceId], run_s: tuple[float, float], seed: int, notes: list[str]
+) -> dict[DeviceId, UplinkSchedule]:
+    spans = {node: own for node, own in scenario.uplinks.items() if node in nodes}
+    if strangers := sorted(scenario.uplinks.keys() - spans.keys()):
+        if not spans:
+            raise BadInput(
+                f"no node of --uplinks is in the trace: they look like {strangers[0]!r}, "
+                f"and the trace's like {next(iter(nodes))!r}; use the trace's own ids"
+            )
+        notes.append(
+            f"--uplinks lists {show_count(len(strangers), 'node')} not in the trace, such as {strangers[0]!r}"
+        )
+    lasting = [one for own in spans.values() for one in own if one.end_s > one.start_s]
+    # A row with no end overlaps the run whatever base its start is on.
+    telling = [one for one in lasting if one.end_s < math.inf] or lasting
+    if telling and not any(one.start_s <= run_s[1] and one.end_s > run_s[0] for one in telling):
+        notes.append(
+            f"the times in --uplinks fall outside the run, from {run_s[0]:.15g} s to {run_s[1]:.15g} s; "
+            "give times as the trace does"
+        )
+    if scenario.online:
+        for node in (node for node in nodes if node not in scenario.uplinks):
+            cost: Cost = "free" if scenario.role(node).has_free_uplink else "metered"
+            spans[node] = list(scenario.online.spans(cost, run_s, Random(f"online {seed} {node}")))
+    return {node: UplinkSchedule.of(own) for node, own in spans.items()}
 
 
 def _crashes(

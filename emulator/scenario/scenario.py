@@ -11,6 +11,7 @@ from coordinator.policies.static import Static
 from coordinator.settings import CoordinatorSettings, PlanSettings
 from emulator.scenario.catalogue import Publication
 from emulator.scenario.trial_record import TrialRecord
+from emulator.scenario.uplinks import OnlineHours, OnlineSpan
 from emulator.scenario.workload import Ask, RequestPattern
 from emulator.traces.generators import Place
 from emulator.traces.trace import Trace
@@ -81,6 +82,10 @@ class Scenario:
     real_bytes: bool = False
     crashes_per_day: float = 0.0
     downtime_s: float = 30 * MINUTE_S
+    uplinks: dict[DeviceId, list[OnlineSpan]] = field(default_factory=dict)
+    """A node that is listed has no uplink at other times."""
+    online: OnlineHours | None = None
+    """For the nodes that `uplinks` does not list. None is all day."""
     requests: list[Ask] | None = None
     placement: list[tuple[DeviceId, str]] | None = None
     devices: dict[DeviceId, Role] = field(default_factory=dict)

@@ -9,6 +9,7 @@ from agent.settings import AgentSettings
 from coordinator.policies.interface import Policy
 from coordinator.policies.names import policy_named
 from coordinator.policies.static import Static
+from emulator.scenario.uplinks import UplinkSchedule
 from protocol.identity import DeviceId
 
 EventKind = Literal[
@@ -50,10 +51,10 @@ class Measured(Struct):
     offloaded: int = 0
     failure_rate: float | None = None
 
-    def add(self, segments: int, from_origin: int) -> None:
+    def add(self, segments: int, failed: int) -> None:
         self.requests += 1
         self.segments += segments
-        self.offloaded += segments - from_origin
+        self.offloaded += segments - failed
         self.failure_rate = 1 - self.offloaded / self.segments if self.segments else None
 
 
@@ -67,6 +68,8 @@ class TrialRecord:
     """By time."""
     measured: Measured
     by_policy: dict[str, Measured]
+    uplinks: dict[DeviceId, UplinkSchedule]
+    """Of the devices that had outages."""
 
     @property
     def own_policy(self) -> str:

@@ -77,7 +77,9 @@ def _estimate(metric: str, values: list[float]) -> Estimate:
     if low is None or high is None:
         return Estimate(mean, low, high)
     is_saving = metric == "cellular_saving"
-    is_share = is_saving or "failure" in metric or metric in ("met_nobody", "local_share", "peer_share")
+    is_share = (
+        is_saving or "failure" in metric or metric in ("met_nobody", "local_share", "peer_share", "stranded")
+    )
     return Estimate(mean, low if is_saving else max(0.0, low), min(1.0, high) if is_share else high)
 
 
@@ -95,4 +97,7 @@ def _metrics(run: Run) -> dict[str, float | None]:
         "peer_share": run.peer_share,
         "requested_bytes": run.requested_bytes,
         **{f"{kind}_bytes": size_bytes for kind, size_bytes in asdict(run.uplink_bytes).items()},
+        "stranded": run.stranded,
+        "in_time_bytes": run.in_time_bytes,
+        "late_bytes": run.late_bytes,
     }

@@ -81,7 +81,7 @@ class StoreChange(Record, frozen=True, tag="S"):
 
 
 class Gap(Record, frozen=True, tag="G"):
-    """A time in which the device could meet nobody."""
+    """A time in which the device could meet nobody, or with a cause in `OUTAGES` had no coordinator."""
 
     at_s: Moment
     duration_s: Duration
@@ -109,3 +109,5 @@ class Health(Struct, frozen=True):
 LogEntry = Arrival | StoreChange | Gap
 
 PAUSED, LOW_BATTERY = "paused", "low battery"
+OFFLINE, STILL_OFFLINE = OUTAGES = "offline", "still offline"
+"""An outage that has ended, and one that lasts until the device's next `OFFLINE` ends."""

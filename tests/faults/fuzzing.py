@@ -21,6 +21,7 @@ from emulator.results.event_log import read_run
 from emulator.traces.readers.exports import read_export
 from emulator.traces.readers.tables import read_demand, read_devices, read_placement, read_requests
 from emulator.traces.readers.traces import read_trace
+from emulator.traces.readers.uplinks import read_uplinks
 from protocol import wire
 from protocol.address import Address
 from protocol.errors import SidehopError
@@ -90,6 +91,7 @@ PARSERS = {
     "packed trace": (read_trace, [gzip.compress(TRACES[0], mtime=0)]),
     "folder of traces": (as_a_devices_file, [b"02 10 20\n3 30 30\n"]),
     "requests": (read_requests, [b"time,node,content\n10,n1,film\n2.5,n2,a/b\n"]),
+    "uplinks": (read_uplinks, [b"node,start,end,cost\nn1,0,10.5,free\nn1,5,,metered\n"]),
     "placement": (read_placement, [b"node,content\nn1,film\n"]),
     "devices": (
         read_devices,

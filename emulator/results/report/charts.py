@@ -67,7 +67,8 @@ def _failure(data: ReportData, colours: dict[str, str]) -> Chart:
     picture = line_chart(
         lines, Axis("patience (hours)", data.patience_s / HOUR_S), Axis("failure", 1, _SHARE)
     )
-    caption = "The share of segments from the origin, with 95% intervals."
+    or_stranded = ", or stranded" * any(run.stranded for run in data.runs)
+    caption = f"The share of segments from the origin{or_stranded}, with 95% intervals."
     caption += " Dashed: what the model predicted." * any(line.dashed for line in lines)
     return Chart("Failure against patience", caption, legend(colours) + picture)
 

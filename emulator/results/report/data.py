@@ -46,7 +46,9 @@ class ReportData:
             name: rank for rank, name in enumerate(sorted(demand, key=lambda name: -popularity[name]), 1)
         }
         for journey in found:
-            for hop in journey.deliveries:
+            if journey.is_stranded and journey.segments:
+                detail.by_rank[ranks[journey.content].bit_length() - 1][False] += journey.segments
+            for hop in () if journey.is_stranded else journey.deliveries:
                 detail.by_rank[ranks[journey.content].bit_length() - 1][hop.source != "origin"] += 1
                 if hop.source != "origin":
                     detail.delays_s.append(hop.at_s - journey.opened_s)

@@ -8,7 +8,7 @@ from importlib.resources import files
 from statistics import fmean
 from string import Template
 
-from emulator.results.metrics import FREE_PLACEMENT
+from emulator.results.metrics import FREE_PLACEMENT, STRANDED
 from emulator.results.report.charts import charts, failure_of
 from emulator.results.report.data import Detail, ReportData
 from emulator.results.report.replay import replay_data
@@ -28,6 +28,7 @@ def page(data: ReportData, options: Mapping[str, object]) -> str:
         f"patience {show_duration(data.patience_s)}",
         show_count(seeds, "random seed"),
     ]
+    has_outages = bool(inputs.uplinks)
     figures = (
         f"<figure><h2>{chart.title}</h2>{chart.picture}<figcaption>{chart.caption}</figcaption></figure>"
         for chart in charts(data)
@@ -44,13 +45,17 @@ def page(data: ReportData, options: Mapping[str, object]) -> str:
         ),
         setting="From empty stores." if data.runs[0].cold_start else escape(FREE_PLACEMENT),
         over="the seeds" if seeds > 1 else "the requests of one run; give several seeds for a fairer one",
-        rows="".join(_row(policy, detail) for policy, detail in data.details.items()),
+        rows="".join(
+            _row(policy, detail, has_outages=has_outages) for policy, detail in data.details.items()
+        ),
+        stranded_title="<th>Stranded</th>" * has_outages,
+        stranded_note=f" Stranded is {STRANDED}." * has_outages,
         figures="".join(figures),
         data=json.dumps(replay_data(data, inputs), separators=(",", ":")).replace("<", "\\u003c"),
     )
 
 
-def _row(policy: str, detail: Detail) -> str:
+def _row(policy: str, detail: Detail, *, has_outages: bool) -> str:
     runs = detail.runs
     _, low, high = failure_of(runs)
     offloaded = sum(run.offloaded for run in runs)
@@ -62,6 +67,7 @@ def _row(policy: str, detail: Detail) -> str:
         _mean_share(run.local_share for run in runs),
         _mean_share(run.peer_share for run in runs),
         f"{sum(run.d2d_transfers for run in runs) / offloaded:.1f}" if offloaded else "",
+        *[_mean_share(run.stranded for run in runs)] * has_outages,
     )
     return f"<tr><th>{escape(policy)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
 

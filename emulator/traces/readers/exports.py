@@ -2,17 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import cast, get_args
 
 from agent.settings import AgentSettings
 from coordinator.policies.names import policy_named
 from emulator.scenario.trial_record import EventKind, Measured, TrialEvent, TrialRecord
+from emulator.scenario.uplinks import UplinkSchedule
 from emulator.traces.readers.fields import node_ids
 from emulator.traces.readers.sheet import Sheet
-from emulator.traces.readers.tables import contents_of, kind_named, times_of
+from emulator.traces.readers.tables import contents_of, kind_named, times_by_line, times_of
 from emulator.traces.readers.traces import read_trace
+from emulator.traces.readers.uplinks import spans_of
 from emulator.traces.trace import Trace
 from machine.text import read_text
 from protocol.errors import BadInput
@@ -27,7 +29,9 @@ _HISTORY = [event for event in get_args(EventKind) if event not in ("pause", "re
 def read_export(folder: Path) -> tuple[Trace, TrialRecord]:
     measured, by_policy = Measured(), defaultdict[str, Measured](Measured)
     events = [*_history(folder / "history.csv"), *_pauses(folder / "gaps.csv")]
-    for request, policy, counts in _requests(folder / "requests.csv"):
+    outages_s = _outages(folder / "outages.csv")
+    uplinks = {node: UplinkSchedule.around(own_s, "metered") for node, own_s in outages_s.items()}
+    for request, policy, counts in _requests(folder / "requests.csv", uplinks):
         events.append(request)
         measured.add(*counts)
         by_policy[policy].add(*counts)
@@ -36,13 +40,16 @@ def read_export(folder: Path) -> tuple[Trace, TrialRecord]:
             f"no request in {folder} has finished, so there is nothing to replay; export it again later"
         )
     devices, unmetered = _devices(folder / "devices.csv")
+    uplinks |= {node: UplinkSchedule.around(outages_s[node], "free") for node in unmetered if node in uplinks}
     trace = (
         read_trace(folder / "contacts.csv") if _has_rows(folder / "contacts.csv") else Trace.of([], "table")
     )
-    if unknown := sorted({*trace.nodes, *(one.node for one in events if one.node)} - devices.keys()):
+    if unknown := sorted(
+        {*trace.nodes, *uplinks, *(one.node for one in events if one.node)} - devices.keys()
+    ):
         raise BadInput(f"{folder / 'devices.csv'} lacks the node {unknown[0]!r}; use the files of one export")
     events.sort(key=lambda event: event.at_s)
-    return trace, TrialRecord(devices, unmetered, events, measured, dict(by_policy))
+    return trace, TrialRecord(devices, unmetered, events, measured, dict(by_policy), uplinks)
 
 
 def _has_rows(path: Path) -> bool:
@@ -101,20 +108,38 @@ def _pauses(path: Path) -> Iterator[TrialEvent]:
                 yield TrialEvent(start_s, "pause", node, "", end_s - start_s)
 
 
-def _requests(path: Path) -> Iterator[tuple[TrialEvent, str, tuple[int, int]]]:
-    """The requests that waited for peers, and finished."""
+def _outages(path: Path) -> dict[DeviceId, list[tuple[float, float]]]:
+    """An export of release 0.1.0 has no such file."""
+    outages_s = defaultdict(list)
+    if path.exists() and _has_rows(path):
+        sheet = Sheet(path, ["start", "end", "node"])
+        for node, span_s in zip(node_ids(sheet.texts("node")), spans_of(sheet), strict=True):
+            outages_s[node].append(span_s)
+    return outages_s
+
+
+def _requests(
+    path: Path, uplinks: Mapping[DeviceId, UplinkSchedule]
+) -> Iterator[tuple[TrialEvent, str, tuple[int, int]]]:
+    """The requests that waited for peers, and finished. One that was stranded failed, as in a replay."""
     if not _has_rows(path):
         return
     numbers = ["patience", "segments", "from_origin"]
-    sheet = Sheet(path, ["time", "node", "content", "state", "purpose", "policy", *numbers], numeric=numbers)
+    required = ["time", "node", "content", "state", "purpose", "policy", *numbers]
+    sheet = Sheet(path, [*required, "ended"] if uplinks else required, numeric=numbers)
     asks = times_of(sheet, "time"), node_ids(sheet.texts("node")), contents_of(sheet)
     counts = zip(
         *(map(int, sheet.amounts(name, 1e9, whole=True, default="0")) for name in numbers[1:]), strict=True
     )
     texts = (sheet.parsed(name, str.lower, "") for name in ("state", "purpose", "policy"))
-    for at_s, node, name, patience_s, (segments, failed), state, purpose, policy in zip(
-        *asks, sheet.amounts("patience", math.ceil(MAX_PATIENCE_S) + 1), counts, *texts, strict=True
+    patiences_s, ends_s = (
+        sheet.amounts("patience", math.ceil(MAX_PATIENCE_S) + 1),
+        times_by_line(sheet, "ended"),
+    )
+    for line, at_s, node, name, patience_s, (segments, failed), state, purpose, policy in zip(
+        sheet.lines, *asks, patiences_s, counts, *texts, strict=True
     ):
         if state == "done" and purpose != "stream":
             request = TrialEvent(at_s, "request", node, name, min(patience_s, MAX_PATIENCE_S))
-            yield request, policy, (segments, failed)
+            is_stranded = node in uplinks and uplinks[node].strands(at_s + patience_s, ends_s.get(line, at_s))
+            yield request, policy, (segments, segments if is_stranded else failed)

@@ -1,4 +1,4 @@
-"""Request logs, placements, devices and demand."""
+"""Request logs, catalogues, placements, devices and demand."""
 
 import logging
 import math
@@ -14,6 +14,7 @@ from emulator.scenario.workload import Ask
 from emulator.traces.readers.fields import node_ids
 from emulator.traces.readers.sheet import Sheet
 from emulator.traces.readers.times import UNITS_S, read_times, unix_unit
+from emulator.world.uplink import Cost
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages.control import MAX_FRIENDS, DeviceKind
@@ -71,6 +72,16 @@ def times_of(sheet: Sheet, column: str) -> list[float]:
     return _seconds(sheet.texts(column), sheet.lines, sheet.path)
 
 
+def times_by_line(sheet: Sheet, column: str) -> dict[int, float]:
+    """Of the rows that do not leave it blank."""
+    dated = {line: text for line, text in zip(sheet.lines, sheet.texts(column, ""), strict=True) if text}
+    return (
+        dict(zip(dated, _seconds(list(dated.values()), list(dated), sheet.path), strict=True))
+        if dated
+        else {}
+    )
+
+
 def _seconds(texts: list[str], lines: list[int], path: Path) -> list[float]:
     moments = read_times(texts, lines, path)
     moments_s: list[float] = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
@@ -90,10 +101,7 @@ def read_catalogue(path: Path) -> dict[str, Publication]:
                 raise sheet.fault(
                     line, f"{folder!r} is a folder here and a file in line {lines[folder]}; rename one"
                 )
-    dated = {line: text for line, text in zip(sheet.lines, sheet.texts("published", ""), strict=True) if text}
-    times_s = (
-        dict(zip(dated, _seconds(list(dated.values()), list(dated), path), strict=True)) if dated else {}
-    )
+    times_s = times_by_line(sheet, "published")
     return {
         name: Publication(size_bytes, times_s.get(lines[name], -math.inf))
         for name, size_bytes in zip(names, sheet.sizes("size"), strict=True)
@@ -113,7 +121,7 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
         "storage": ("storage_bytes", lambda text: sizes_bytes[text]),
         "wifi_speed": ("wifi_bytes_per_s", parse_speed),
         "uplink_speed": ("uplink_bytes_per_s", parse_speed),
-        "uplink": ("has_free_uplink", _is_free),
+        "uplink": ("has_free_uplink", lambda text: cost_named(text) == "free"),
         "joins": ("joins_s", parse_duration),
         "leaves": ("leaves_s", parse_duration),
     }
@@ -145,10 +153,10 @@ def kind_named(text: str) -> DeviceKind:
     return cast(DeviceKind, kind)
 
 
-def _is_free(text: str) -> bool:
+def cost_named(text: str) -> Cost:
     if text.lower() not in ("metered", "free", "unmetered"):
         raise BadInput(f"an uplink cannot be {text!r}; write metered or free")
-    return text.lower() != "metered"
+    return "metered" if text.lower() == "metered" else "free"
 
 
 def _friends(text: str) -> tuple[DeviceId, ...]:

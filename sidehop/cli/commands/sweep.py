@@ -68,14 +68,19 @@ def sweep(
 
 
 def _show_means(rows: list[dict[str, object]], axes: list[str]) -> str:
+    titles = {"metered_share": "metered", "failure_rate": "failure"}
+    if any(row["metric"] == "stranded" and row["mean"] for row in rows):
+        titles["stranded"] = "stranded"
     cells: dict[tuple[object, ...], list[str]] = {}
-    for metric in ("metered_share", "failure_rate"):
+    for place, metric in enumerate(titles):
         for row in (row for row in rows if row["metric"] == metric):
-            cells.setdefault(tuple(row[name] for name in (*axes, "policy")), []).extend(
+            own = cells.setdefault(tuple(row[name] for name in (*axes, "policy")), [""] * 3 * len(titles))
+            own[3 * place : 3 * place + 3] = (
                 "" if row[at] is None else f"{row[at]:.3f}" for at in ("mean", "ci_low", "ci_high")
             )
-    header = (*axes, "policy", "metered", "95% from", "to", "failure", "95% from", "to")
-    return table(header, [(*key, *means) for key, means in cells.items()], "<" * (len(axes) + 1) + ">" * 6)
+    header = (*axes, "policy", *(word for title in titles.values() for word in (title, "95% from", "to")))
+    aligns = ("<" * (len(axes) + 1)).ljust(len(header), ">")
+    return table(header, [(*key, *means) for key, means in cells.items()], aligns)
 
 
 def _follow(results: Results, left: list[Job], journal: RunJournal) -> None:

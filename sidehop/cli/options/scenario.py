@@ -14,6 +14,7 @@ from coordinator.settings import PlanSettings
 from emulator.scenario.catalogue import logged_sizes
 from emulator.scenario.scenario import Outside, Scenario
 from emulator.scenario.trial_record import rival_named
+from emulator.scenario.uplinks import OnlineHours
 from emulator.scenario.workload import RequestPattern
 from emulator.traces import generators
 from emulator.traces.generators import Place
@@ -25,6 +26,7 @@ from emulator.traces.readers.tables import (
     read_placement,
     read_requests,
 )
+from emulator.traces.readers.uplinks import read_uplinks
 from emulator.world.links import IDEAL, Links
 from protocol.errors import BadInput
 from protocol.units import HOUR_S, parse_duration, parse_size, parse_speed
@@ -156,6 +158,12 @@ class ScenarioOptions(TraceFormat):
     """Bytes a second."""
     uplink_latency: Annotated[str, _LINKS] = f"{Links.uplink_latency_s * 1e3:g}ms"
     """One way."""
+    uplinks: Annotated[Path | None, _LINKS] = None
+    """A table of `node,start,end,cost`, where the cost is metered or free. A node that is listed has no
+    uplink outside its rows."""
+    online: Annotated[str | None, _LINKS] = None
+    """Each other node has its uplink only for so long each day, such as 2h, at hours of its own; or all at
+    the same hours, such as 19:00-21:00."""
     crashes_per_day: Annotated[float, _LINKS] = Scenario.crashes_per_day
     """Per node. It restarts from what it had saved."""
     downtime: Annotated[str, _LINKS] = f"{Scenario.downtime_s / 60:g}m"
@@ -169,7 +177,15 @@ class ScenarioOptions(TraceFormat):
         return parsed("seed", parse_seeds, self.seed)
 
     def files(self) -> list[Path | None]:
-        return [self.trace, self.requests, self.placement, self.devices, self.hints, self.catalogue]
+        return [
+            self.trace,
+            self.requests,
+            self.placement,
+            self.devices,
+            self.hints,
+            self.catalogue,
+            self.uplinks,
+        ]
 
     def patiences_s(self) -> list[float]:
         texts = comma_list(self.patience) or [self.patience]
@@ -221,6 +237,8 @@ class ScenarioOptions(TraceFormat):
             real_bytes=self.real_bytes,
             crashes_per_day=self.crashes_per_day,
             downtime_s=parsed("downtime", parse_duration, self.downtime),
+            uplinks=read_uplinks(self.uplinks) if self.uplinks and not record else {},
+            online=parsed_or_none("online", OnlineHours.parse, self.online),
             trace=trace or (self.read(self.trace) if self.trace else None),
             record=record,
             requests=requests,

@@ -17,7 +17,7 @@ FORMAT = 1
 """A file need not state it. An export does, for its tables too."""
 _MAX_BYTES = 1_000_000
 _PATHS = (
-    *("dir", "trace", "requests", "catalogue", "placement", "devices", "hints"),
+    *("dir", "trace", "requests", "catalogue", "placement", "devices", "hints", "uplinks"),
     *("output", "report", "events", "trial", "accept-pushes"),
 )
 _COMMA_LISTS = ("policy", "seed", "patience", "discovery")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from statistics import fmean
 
-from emulator.results.metrics import FREE_PLACEMENT, Run, measured
+from emulator.results.metrics import FREE_PLACEMENT, STRANDED, Run, measured
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import TrialRecord
@@ -39,6 +39,10 @@ def show_runs(runs: Sequence[Run]) -> str:
     header = ["policy", "metered", "failure", "local", "peers", "transfers"]
     header += ["seed", "relay", "origin", "fill", "control", "wasted", *["free"] * has_free]
     rows = [_row(title, alike)[: len(header)] for title, alike in by_policy.items()]
+    if has_stranded := any(run.stranded for run in runs):
+        header.insert(3, "stranded")
+        for row, alike in zip(rows, by_policy.values(), strict=True):
+            row.insert(3, f"{fmean(measured(run.stranded for run in alike)):.3f}")
     legend = (
         "metered: all bytes over metered uplinks, per requested byte\n"
         "failure: the share of requested segments that came from the origin\n"
@@ -47,6 +51,7 @@ def show_runs(runs: Sequence[Run]) -> str:
         "the others: MB, where fill is seed fill from the origin"
     )
     legend += ", and free is all that went over free uplinks" * has_free
+    legend += f"\nstranded: {STRANDED}" * has_stranded
     for patience_s in dict.fromkeys(run.patience_s for run in runs if run.segments):
         lonely = fmean(measured(run.met_nobody for run in runs if run.patience_s == patience_s))
         legend += f"\n{lonely:.3f} of the requests met nobody in {show_duration(patience_s)}"

@@ -33,7 +33,7 @@ def test_a_cut_breaks_a_download_which_resumes_as_soon_as_the_uplink_is_back():
         assert s.unaccounted_bytes() == 0
 
 
-def test_a_device_with_no_uplink_does_not_poll():
+def test_a_device_with_no_uplink_neither_polls_nor_warns(caplog):
     with story() as s:
         s.add("ann")
         s.publish(film=1)
@@ -44,7 +44,7 @@ def test_a_device_with_no_uplink_does_not_poll():
         round_trip = modem._round_trip
         modem._round_trip = lambda: tries.append(1) or round_trip()
         s.wait(DAY_S)
-        assert not tries and None in s["ann"].fetcher.outages
+        assert not tries and None in s["ann"].fetcher.outages and not caplog.text
 
 
 def test_an_outage_that_nothing_waits_on_any_more_ends_with_the_uplinks_return():

@@ -9,10 +9,10 @@ import multiprocessing
 import sys
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from random import Random
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -65,8 +65,8 @@ def load(feed: Feed) -> tuple[Trace, list[str], range]:
     return trace, subscribers, range(int(first_s), int(last_s) + 1, int(feed.every * DAY_S))
 
 
-def origins(meetings: Iterable[Meeting], start_s: float, end_s: float) -> dict[str, frozenset[str]]:
-    """For each node that meets anybody, the nodes whose copy could get to it, hop by hop in time."""
+def groups(meetings: Iterable[Meeting], start_s: float, end_s: float) -> Iterator[set[str]]:
+    """As each contact begins, the nodes that are then linked to it over any number of hops."""
     changes = []
     for began_s, ended_s, *pair in meetings:
         if began_s < end_s and (ended_s > start_s or began_s >= start_s):
@@ -75,7 +75,6 @@ def origins(meetings: Iterable[Meeting], start_s: float, end_s: float) -> dict[s
                 (max(began_s, start_s), "join", pair),
                 (ended_s, "end" if ended_s > began_s else "pass", pair),
             ]
-    known: dict[str, frozenset[str]] = {}
     linked: dict[str, set[str]] = defaultdict(set)
     for _, change, (one, other) in sorted(changes):
         if change != "join":
@@ -88,6 +87,13 @@ def origins(meetings: Iterable[Meeting], start_s: float, end_s: float) -> dict[s
         while edge:
             group |= edge
             edge = set().union(*(linked[node] for node in edge)) - group
+        yield group
+
+
+def origins(meetings: Iterable[Meeting], start_s: float, end_s: float) -> dict[str, frozenset[str]]:
+    """For each node that meets anybody, the nodes whose copy could get to it, hop by hop in time."""
+    known: dict[str, frozenset[str]] = {}
+    for group in groups(meetings, start_s, end_s):
         known |= dict.fromkeys(group, frozenset(group).union(*(known.get(node, ()) for node in group)))
     return known
 
@@ -108,31 +114,40 @@ def bound(feed: Feed) -> float:
     return downloads / (len(times_s) * len(subscribers))
 
 
+def emulate_on(feed: Feed, tables: dict[str, list[str]], **options: Any) -> dict[str, Any]:
+    """A run from empty stores, on the feed's trace. `tables` has the lines of each option's file."""
+    spans = {"from_": feed.since, "warmup": feed.warmup, "until": feed.until, "patience": feed.patience}
+    options |= {name: f"{round(days * DAY_S)}s" for name, days in spans.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, lines in tables.items():
+            options[name] = Path(folder, f"{name}.csv")
+            options[name].write_text("\n".join(lines))
+        (run,) = sidehop.emulate(
+            trace=Path(sys.argv[1], feed.trace),
+            outside="ignore",
+            cold_start=True,
+            ideal_links=feed.ideal_links,
+            **options,
+        )
+    return run
+
+
+def emulate_feed(feed: Feed, **options: Any) -> dict[str, Any]:
+    _, subscribers, times_s = load(feed)
+    files = [f"edition-{number},{FILE_BYTES},{at_s}" for number, at_s in enumerate(times_s)]
+    asks = [
+        f"{at_s + 1},{one},edition-{number}" for number, at_s in enumerate(times_s) for one in subscribers
+    ]
+    tables = {"catalogue": ["name,size,published", *files], "requests": ["time,node,content", *asks]}
+    return emulate_on(feed, tables, **options)
+
+
 def play(job: tuple[Feed, str]) -> tuple[str, list[float]]:
     """The metered share, and the transfers for each requested segment."""
     feed, policy = job
     if policy == "bound":
         return json.dumps(job), [bound(feed)]
-    _, subscribers, times_s = load(feed)
-    with tempfile.TemporaryDirectory() as folder:
-        catalogue, requests = Path(folder, "catalogue.csv"), Path(folder, "requests.csv")
-        files = [f"edition-{number},{FILE_BYTES},{at_s}" for number, at_s in enumerate(times_s)]
-        asks = [
-            f"{at_s + 1},{one},edition-{number}" for number, at_s in enumerate(times_s) for one in subscribers
-        ]
-        catalogue.write_text("\n".join(["name,size,published", *files]))
-        requests.write_text("\n".join(["time,node,content", *asks]))
-        spans = {"from_": feed.since, "warmup": feed.warmup, "until": feed.until, "patience": feed.patience}
-        (run,) = sidehop.emulate(
-            trace=Path(sys.argv[1], feed.trace),
-            outside="ignore",
-            catalogue=catalogue,
-            requests=requests,
-            cold_start=True,
-            ideal_links=feed.ideal_links,
-            policy=policy,
-            **{name: f"{round(days * DAY_S)}s" for name, days in spans.items()},
-        )
+    run = emulate_feed(feed, policy=policy)
     return json.dumps(job), [run["metered_share"], run["d2d_transfers"] / run["segments"]]
 
 

@@ -1,12 +1,18 @@
 """The agent: its parts wired together, and what its owner can ask of it."""
 
+from collections.abc import Iterator
+
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from msgspec import structs
 
+from agent.bulletin.kept_bulletin import KeptBulletin
+from agent.bulletin.known_catalogue import KnownCatalogue
+from agent.letters.carry_policy import ByHistory, CarryPolicy
 from agent.limits.owner_limits import OwnerLimits
 from agent.listings.page_fetcher import PageFetcher
 from agent.listings.pages import Pages
-from agent.listings.vouching import Vouching
+from agent.listings.served_pages import ServedPages
+from agent.off_grid import OffGrid
 from agent.outputs.outputs import Outputs
 from agent.peers.access_point import AccessPoint
 from agent.peers.encounters import Encounters
@@ -21,8 +27,10 @@ from agent.requests.resolver import Resolver
 from agent.requests.streaming import Streaming
 from agent.requests.subscriber import Subscriber
 from agent.requests.trial_requests import TrialRequests
+from agent.requests.unresolved import UnresolvedRequests
 from agent.settings import AgentSettings
 from agent.storage.relay import Relay
+from agent.storage.saved_worths import SavedWorths
 from agent.storage.seed import Seed
 from agent.storage.store import Store
 from agent.storage.withdrawals import Withdrawals
@@ -38,9 +46,10 @@ from agent.uplink.outage_log import OutageLog
 from agent.uplink.reports import Reports
 from machine.tasks import Tasks
 from protocol.accounting import Ledger, UplinkBytes
+from protocol.errors import NotKnownYet
 from protocol.identity import DeviceId
 from protocol.listings.page import Page, PageKey
-from protocol.manifest import Digest
+from protocol.manifest import Digest, Segment
 from protocol.messages.control import (
     Ack,
     FetchEarly,
@@ -61,7 +70,8 @@ from protocol.messages.control import (
     kind_of,
 )
 from protocol.messages.in_ranges import SeedingIn
-from protocol.messages.peer import Downloads
+from protocol.messages.off_grid import NewBulletin
+from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery
 from protocol.messages.report_entries import StoreChange
 from protocol.names import clean_name
 
@@ -71,7 +81,13 @@ PIN_WAIT_S = 5.0
 class Agent:
     """One device. Each part is given the parts above it, and a callback for anything below it."""
 
-    def __init__(self, settings: AgentSettings, ports: Ports, fleet_key: Ed25519PublicKey) -> None:
+    def __init__(
+        self,
+        settings: AgentSettings,
+        ports: Ports,
+        fleet_key: Ed25519PublicKey,
+        policy: CarryPolicy | None = None,
+    ) -> None:
         self.settings, self.ports = settings, ports
         self.ledger = ledger = Ledger()
         self.uplink_bytes = UplinkBytes()
@@ -86,8 +102,11 @@ class Agent:
         store.follow(control.rules)
         self._inventory = InventoryReporter(ports.clock, control, store)
         self.seed = seed = Seed(ports, store, pages, control, settings, self._wake_fetcher)
-        self._vouching = vouching = Vouching(ports.journal, pages, store)
-        deadlines = Deadlines(ports.clock, control, origin, self._wake_fetcher)
+        self._worths = SavedWorths(ports.journal, store)
+        self._served_pages = ServedPages(pages, store)
+        self.bulletin = KeptBulletin(ports)
+        self.catalogue = catalogue = KnownCatalogue(self.bulletin, pages)
+        deadlines = Deadlines(ports.clock, control, origin, self._follow_overdue)
         self.outputs = outputs = Outputs(ports)
         subscriber = Subscriber(
             ports, tasks, store, outputs, control, reports, ledger, deadlines, self._ask_peers
@@ -97,13 +116,22 @@ class Agent:
         self.relay = Relay(ports, store, transfers)
         self.access_point = AccessPoint(ports, tasks, origin, ledger, reports)
         self.serving = serving = Serving(
-            ports, store, seed, vouching, self.relay, self.access_point, limits, self._share
+            ports,
+            store,
+            seed,
+            self._served_pages,
+            self.relay,
+            self.access_point,
+            limits,
+            self._share,
+            self._answer_news,
         )
         self.encounters = Encounters(
             ports, tasks, self.wants, limits, transfers, reports, serving, self._recheck
         )
         self._backlog = Backlog(
-            ports, settings, control, limits, store, seed, subscriber, outputs.holdings, self._wake_fetcher
+            *(ports, settings, control, limits, store, seed, subscriber, outputs.holdings),
+            *(self._due_in_transit, self._wake_fetcher),
         )
         self._sharing = Sharing(
             *(ports, tasks, control, limits, origin, transfers, serving, self.encounters),
@@ -116,7 +144,17 @@ class Agent:
             ports, tasks, control, pages, seed, self.encounters.in_range.keys, self._needs_page
         )
         self.resolver = resolver = Resolver(
-            ports, control, seed, self.page_fetcher, vouching, outputs.deliveries.manifests, fleet_key
+            ports, control, seed, self.page_fetcher, catalogue, outputs.deliveries.newest, fleet_key
+        )
+        self.unresolved = UnresolvedRequests(
+            ports,
+            tasks,
+            control,
+            subscriber,
+            resolver,
+            catalogue,
+            self.page_fetcher,
+            self.encounters.in_range,
         )
         self._pushes = Pushes(ports.journal, settings.push_folder)
         self.subscriptions = Subscriptions(ports, tasks, control, outputs, resolver, subscriber, self._pushes)
@@ -128,9 +166,25 @@ class Agent:
         self._health = HealthReporter(
             ports, control, reports, store, limits, self.encounters, self._withdrawals
         )
+        self.off_grid = OffGrid(
+            *(ports, tasks, fleet_key, policy or ByHistory(), control, reports, self._health, limits, origin),
+            *(
+                self.bulletin,
+                catalogue,
+                self.page_fetcher,
+                store,
+                seed,
+                self.relay,
+                self._withdrawals,
+                serving,
+            ),
+            *(self.encounters, subscriber, self.unresolved, self.subscriptions, self._wake_fetcher),
+        )
         self._connect_signals()
 
     def start(self) -> None:
+        self.off_grid.resume()
+        self._worths.resume()
         self.store.trim_after_start()
         self._update_access_point()
         self.subscriber.resume()
@@ -146,6 +200,7 @@ class Agent:
             self.encounters.lost(peer)
         self.limits.log_pause()
         self.reports.flush()
+        self.bulletin.set_live(False)
         await self.halt()
 
     async def halt(self) -> None:
@@ -170,11 +225,15 @@ class Agent:
         for path in filter(None, (target.path_if_file, target.path)):
             if request := self.subscriber.join(name, path, terms):
                 return request
-        manifests = await self.resolver.resolve(name, self.encounters.in_range)
+        if request := self.unresolved.join(name, target, terms):
+            return request
+        try:
+            manifests = await self.resolver.resolve(name, self.encounters.in_range)
+        except NotKnownYet:
+            return self.unresolved.add(name, target, terms)
         is_file = manifests[0].read().name == name
-        path = (is_file and target.path_if_file) or target.path
         terms = structs.replace(terms, is_named=is_file and target.replace and not target.path_if_file)
-        return await self.subscriber.open(name, manifests, path, terms)
+        return await self.subscriber.open(name, manifests, target.path_of(is_file=is_file), terms)
 
     async def pin(self, name: str, wait_s: float | None = None) -> None:
         """Accept a pin. Its segments are stored in the background."""
@@ -183,6 +242,7 @@ class Agent:
             wait_s = PIN_WAIT_S if self.encounters.in_range else 0.0
         self.fetcher.forgive(self.seed.pin(manifests, wait_s).values())
         self.store.resume()
+        self.off_grid.request_letter.review()
 
     def uplink_changed(self) -> None:
         """The uplink has become metered or free, or has gone or come back."""
@@ -197,6 +257,7 @@ class Agent:
         self._update_access_point()
         self.page_fetcher.ask_all()
         self.fetcher.retry_now()
+        self.off_grid.follow_uplink()
 
     def tell_health(self) -> None:
         self._health.tell()
@@ -227,7 +288,7 @@ class Agent:
             is_wanted
             or self.subscriptions.covers(page.manifests)
             or self.seed.is_ordered_by(page)
-            or self._vouching.is_stored(page)
+            or self._served_pages.is_stored(page)
         )
 
     def _follow_pages(self, gained: list[Page], lost: list[PageKey]) -> None:
@@ -235,10 +296,22 @@ class Agent:
         self.seed.follow_pages()
         for page in gained:
             if worths := self.control.shorthand.early_worths(page):
-                self.store.set_worths(worths, self.wants)
+                self._worths.follow(worths, self.wants)
+        if gained:
+            self.off_grid.follow_pages(gained)
 
     def _share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return self._sharing.answer(peer, downloads)
+
+    def _answer_news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer:
+        return self.off_grid.news.answer(peer, query)
+
+    def _due_in_transit(self) -> Iterator[Segment]:
+        return self.off_grid.paying.due()
+
+    def _follow_overdue(self) -> None:
+        self.fetcher.wake()
+        self.off_grid.request_letter.review()
 
     def _is_due(self, digest: Digest, until_s: float) -> bool:
         return self.fetcher.is_due(digest, until_s)
@@ -277,6 +350,7 @@ class Agent:
                 unpacks=True,
                 answers_probes=True,
                 pages=list(self.pages.index.pages),
+                takes_bulletins=True,
             )
         )
         self.control.send(self.seed.capacity())
@@ -287,6 +361,8 @@ class Agent:
         self._outage_log.end()
         self.limits.set_date(welcome.now_s)
         self.store.follow(welcome.rules)
+        self._worths.trim()
+        self.off_grid.follow_welcome()
         self._update_access_point()
         self._inventory.follow(welcome.inventory)
         self.relay.replace(welcome.relaying)
@@ -304,7 +380,7 @@ class Agent:
             case Welcome():
                 self._follow_welcome(message)
             case Worths():
-                self.store.set_worths(message.worths, self.wants)
+                self._worths.follow(message.worths, self.wants)
             case UnknownPages():
                 self.pages.drop(message.keys)
                 self.control.send(self.seed.capacity())  # Its pins may have been named by those.
@@ -337,6 +413,6 @@ class Agent:
             case Ack():
                 self.reports.acknowledge(message.serial)
             case Revoked():
-                self.serving.revoke(message.devices)
-                for device in message.devices:
-                    self.encounters.lost(device)
+                self.off_grid.revoke(message.devices)
+            case NewBulletin():
+                self.off_grid.hear_of_bulletin(message.serial)

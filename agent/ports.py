@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple, Protocol, TypeVar
 from agent.events import Event
 from machine.clock import Clock
 from protocol.batch import Load
-from protocol.identity import DeviceId
+from protocol.identity import DeviceId, Identity
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import Downloads, Offers, Voucher
+from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery, Offers
 
 SCRATCH = "scratch:"
 """Begins the target of a request whose files are never kept."""
@@ -62,7 +62,8 @@ class PeerLink(Protocol):
 
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
 
-    async def voucher(self, peer: DeviceId, name: str) -> Voucher: ...
+    async def news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer | None:
+        """None if it is known that neither side has anything that is worth a link."""
 
     async def page(self, peer: DeviceId, digest: Digest) -> bytes:
         """Empty if the peer does not have it."""
@@ -231,6 +232,7 @@ class RadioHealth(NamedTuple):
 class Ports:
     """One adapter for each part of the world that an agent touches."""
 
+    identity: Identity
     clock: Clock
     random: Random
     discovery: Discovery

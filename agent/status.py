@@ -17,6 +17,9 @@ from protocol.identity import DeviceId
 from protocol.manifest import Manifest, Segment
 from protocol.messages.report_entries import Purpose
 from protocol.names import is_within
+from protocol.units import show_duration
+
+STRANDED = "its patience has ended with no uplink, so it keeps waiting for peers"
 
 
 class Obstacle(Struct):
@@ -24,6 +27,22 @@ class Obstacle(Struct):
 
     cause: str
     for_s: float
+
+
+class Freshness(Struct):
+    """What the device's answers about the catalogue go by."""
+
+    online: bool
+    catalogue_age_s: float | None
+    """Zero while it is online. None if it has learned no catalogue, or cannot tell how old that is."""
+
+    def remark(self) -> str | None:
+        if self.online:
+            return None
+        if self.catalogue_age_s is None:
+            return "the coordinator is out of reach, so this may not be the latest that is published"
+        age = show_duration(round(self.catalogue_age_s))
+        return f"the coordinator is out of reach, so this goes by the catalogue as it was {age} ago"
 
 
 class RequestStatus(Struct):
@@ -42,6 +61,12 @@ class RequestStatus(Struct):
     notes: list[str] = field(default_factory=list)
     step: FileStep | None = None
     online: bool = True
+    catalogue_age_s: float | None = 0.0
+    is_unresolved: bool = False
+    is_in_transit: bool = False
+    """Peers are carrying word of it."""
+    is_stranded: bool = False
+    """Its patience has ended with no uplink, so it goes on waiting for peers."""
 
 
 class PinStatus(Struct):
@@ -54,6 +79,7 @@ class PinStatus(Struct):
     stored_bytes: int
     error: str | None
     obstacle: Obstacle | None
+    catalogue_age_s: float | None = 0.0
 
 
 class Usage(Struct):
@@ -88,6 +114,14 @@ class AgentStatus(Struct):
     trial_requests_left: int
     uplink_bytes: UplinkBytes = field(default_factory=UplinkBytes)
     partition_bytes: PartitionBytes = field(default_factory=PartitionBytes)
+    catalogue_age_s: float | None = 0.0
+    carrying_for: list[DeviceId] = field(default_factory=list)
+    """The devices without an uplink whose requests it holds."""
+
+
+def freshness(agent: Agent) -> Freshness:
+    is_online = agent.control.is_online
+    return Freshness(is_online, 0.0 if is_online else agent.bulletin.catalogue_age_s)
 
 
 def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
@@ -110,7 +144,9 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         relaying_for=sorted({accepted.subscriber for accepted in orders}),
         pins=[manifest.name for manifest in agent.seed.pins],
         peers=list(agent.encounters.in_range),
-        open_requests=len(agent.subscriber.assemblies) + agent.subscriptions.catch_up.unopened.total(),
+        open_requests=len(agent.subscriber.assemblies)
+        + len(agent.unresolved.waiting())
+        + agent.subscriptions.catch_up.unopened.total(),
         bytes=agent.ledger,
         radio=radio,
         holding_back=limits.holding_back,
@@ -120,6 +156,8 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         trial_requests_left=len(agent.trial_requests.left),
         uplink_bytes=agent.uplink_bytes,
         partition_bytes=partition_bytes,
+        catalogue_age_s=freshness(agent).catalogue_age_s,
+        carrying_for=sorted(agent.off_grid.carrying.cargoes),
     )
 
 
@@ -129,12 +167,18 @@ def _usage(budget: Budget) -> Usage | None:
 
 def request_status(agent: Agent, request: Request) -> RequestStatus:
     assembly, obstacle = agent.subscriber.assemblies.get(request.id), None
+    now_s, is_stranded = agent.ports.clock.now(), False
     if assembly and (block := agent.subscriber.blocked.blocks.get(assembly)):
-        obstacle = Obstacle(block.cause, agent.ports.clock.now() - block.since_s)
+        obstacle = Obstacle(block.cause, now_s - block.since_s)
     elif assembly:
         overdue = assembly.missing if request.state is State.FETCHING else assembly.due
         obstacle = _obstacle(agent, overdue.values())
-    left_s = max(0.0, request.deadline_s - agent.ports.clock.now()) if request.is_open else 0.0
+        if obstacle and request.state is State.FETCHING and not agent.control.is_online:
+            is_stranded, obstacle.cause = True, f"{obstacle.cause}; {STRANDED}"
+    elif request.is_open and request.deadline_s <= now_s:
+        cause = agent.control.fault or "the coordinator does not answer"
+        is_stranded, obstacle = True, Obstacle(f"{cause}; {STRANDED}", now_s - request.deadline_s)
+    left_s = max(0.0, request.deadline_s - now_s) if request.is_open else 0.0
     return RequestStatus(
         request.id,
         request.name,
@@ -149,6 +193,10 @@ def request_status(agent: Agent, request: Request) -> RequestStatus:
         request.notes,
         assembly.output.step if assembly else None,
         agent.control.is_online,
+        freshness(agent).catalogue_age_s,
+        request.is_open and request.is_unresolved,
+        request.is_open and request.id in agent.off_grid.request_letter.requests,
+        is_stranded,
     )
 
 
@@ -170,7 +218,8 @@ def pin_status(agent: Agent, name: str) -> PinStatus:
     size_bytes = sum(segment.size_bytes for segment in segments)
     stored_bytes = size_bytes - sum(segment.size_bytes for segment in missing)
     distinct = len({segment.digest for segment in segments})
-    return PinStatus(name, size_bytes, distinct, stored_bytes, error, _obstacle(agent, missing))
+    age_s = freshness(agent).catalogue_age_s
+    return PinStatus(name, size_bytes, distinct, stored_bytes, error, _obstacle(agent, missing), age_s)
 
 
 def _obstacle(agent: Agent, segments: Iterable[Segment]) -> Obstacle | None:

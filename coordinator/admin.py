@@ -88,6 +88,8 @@ def change_catalogue(coordinator: Coordinator, drafts: Sequence[Draft], gone: li
         yield from catalogue.follow_up(change)
     finally:
         withdrawals.add(parts)
+        if gone:
+            coordinator.bulletins.renew()
     withdrawn = Withdrawn(serial, {}, [])
     if not gone:
         return withdrawn

@@ -21,6 +21,7 @@ from coordinator.scheduling import Steps, batched, finish
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import Unreachable
+from protocol.identity import DeviceId
 from protocol.listings.page import PageKey, key_of
 from protocol.messages.control import (
     Ack,
@@ -46,6 +47,7 @@ from protocol.messages.control import (
     Want,
 )
 from protocol.messages.in_ranges import CapacityIn, InventoryIn, ReceivedIn, ReportIn, SentByAgent, WantIn
+from protocol.messages.off_grid import BulletinRequest, CarriedReports, DownloadOffer
 from protocol.messages.packing import Packing
 from protocol.messages.report_entries import Arrival
 
@@ -115,7 +117,8 @@ class ConnectionHandler:
             raise Unreachable("this connection has not said hello, or has been hung up")
         match message:
             case Report():
-                self._take_report(message)
+                self._take_report(device, message)
+                device.send(Ack(message.serial))
             case Want() if coordinator.requests.is_full(device.id, message.request):
                 pass  # It gets no relays, and still goes to the origin in time.
             case Want():
@@ -134,7 +137,9 @@ class ConnectionHandler:
                 self._take_capacity(plausible_capacity(message, coordinator.catalogue))
             case HealthReport():
                 coordinator.history.add_health(
-                    device.id, plausible_health(message, device.id, coordinator.fleet)
+                    device.id,
+                    plausible_health(message, device.id, coordinator.fleet),
+                    coordinator.clock.now(),
                 )
                 device.answers += 1
             case Subscribe():
@@ -148,6 +153,14 @@ class ConnectionHandler:
             case PageRequest():
                 page = coordinator.listings.index.pages.get(key_of(message.digest))
                 device.send(PageData(message.ref, page.data if page else b""))
+            case BulletinRequest():
+                device.send(coordinator.bulletins.answer(message))
+            case DownloadOffer():
+                device.send(coordinator.turns.answer(device.id, message))
+            case CarriedReports():
+                taken = yield from coordinator.reports_by_hand.take(message, self._take_report)
+                if device.connection is self._connection:
+                    device.send(taken)
             case PagesChange():
                 self._take_pages(message.gained, message.lost)
             case Browse():
@@ -168,6 +181,7 @@ class ConnectionHandler:
         if not self._clones.admit(Caller(self._connection, hello.answers_probes)):
             return
         device.shorten = None if hello.pages is None else self._shorthand.shorten
+        device.takes_bulletins = hello.takes_bulletins
         self._take_pages(hello.pages or [], [])
         coordinator.relays.close_all(device.id, but=set(hello.waiting))
         device.follows = []
@@ -177,6 +191,7 @@ class ConnectionHandler:
         coordinator.seeds.catch_up(device, hello.seeding_hash)
         coordinator.welcome(device, hello.inventory_hash)
         coordinator.pushes.catch_up(device, hello.pushes_hash)
+        coordinator.bulletins.announce(device)
         coordinator.watch.include(device)
         self._known_trial, self._is_briefed = hello.trial, False
 
@@ -218,8 +233,8 @@ class ConnectionHandler:
             if list_hash != self._coordinator.catalogue.listing_hash(prefix):
                 self._device.send(News(prefix))
 
-    def _take_report(self, report: Report) -> None:
-        coordinator, device = self._coordinator, self._device
+    def _take_report(self, device: Device, report: Report) -> None:
+        coordinator = self._coordinator
         if report.serial > device.last_report:
             now_s = coordinator.clock.now()
             made_s = now_s - report.age_s
@@ -237,14 +252,13 @@ class ConnectionHandler:
                 coordinator.history.add_report(device.id, report, made_s, contacts)
                 coordinator.fleet.save_last_report(device, report.serial)
             device.last_report = report.serial
-            if self._judge_holders(report, contacts, made_s) or new_peers:
+            if self._judge_holders(device.id, report, contacts, made_s) or new_peers:
                 coordinator.relays.met_anew([device.id, *new_peers])
             coordinator.estimates_changed()
-        device.send(Ack(report.serial))
 
-    def _judge_holders(self, report: Report, contacts: list[Span], made_s: float) -> bool:
+    def _judge_holders(self, witness: DeviceId, report: Report, contacts: list[Span], made_s: float) -> bool:
         """Returns whether that changes who is of use to this device."""
-        coordinator, witness, trust = self._coordinator, self._device.id, self._coordinator.trust
+        coordinator, trust = self._coordinator, self._coordinator.trust
         before = trust.useless_to(witness)
         trust.note_misses(witness, contacts, coordinator.requests.made_by(witness), coordinator.inventory)
         givers = [entry.giver for entry in report.entries if isinstance(entry, Arrival) and entry.giver]

@@ -23,6 +23,10 @@ from coordinator.fleet.clones import Clones
 from coordinator.fleet.devices import Device, Fleet
 from coordinator.fleet.invites import Invites
 from coordinator.fleet.watch import Watch
+from coordinator.off_grid.bulletins import Bulletins
+from coordinator.off_grid.carried_reports import ReportsByHand
+from coordinator.off_grid.download_turns import Turns
+from coordinator.off_grid.sheets import Sheets
 from coordinator.orders.open_requests import OpenRequests
 from coordinator.orders.relay_orders import RelayOrders
 from coordinator.orders.seed_orders import SeedOrders
@@ -45,7 +49,7 @@ from machine.clock import Clock, Timer
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest
-from protocol.messages.control import InventoryRequest, News, Welcome
+from protocol.messages.control import InventoryRequest, News, Rules, Welcome
 from protocol.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)
@@ -73,10 +77,11 @@ class Coordinator:
         self.clock = clock = RetryingClock(clock)
         self._stepper = Stepper(clock, offload)
         self._chores = Stepper(clock, offload)
+        self._issuing = Stepper(clock, offload)
         self.fleet = fleet = Fleet(database, self.plan_soon)
         self.invites = Invites(database, clock, fleet)
         self.watch = Watch(clock, fleet)
-        self.beacon_keys = BeaconKeys(database, fleet)
+        self.beacon_keys = BeaconKeys(database, fleet, lambda: self.bulletins.renew())
         self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
         self.listings = Listings(database, catalogue, key)
         self.known_segments = KnownSegments(database)
@@ -90,6 +95,12 @@ class Coordinator:
         self.history = History(
             database, clock, fleet, catalogue, self.trials, self.known_segments, settings.history_s
         )
+        self.bulletins: Bulletins = Bulletins(
+            *(database, clock, self._issuing, key, fleet, self.beacon_keys, self.listings),
+            *(Sheets(catalogue, self.listings.index), self.withdrawals, self._rules),
+        )
+        self.turns = Turns(clock)
+        self.reports_by_hand = ReportsByHand(clock, key, fleet, self.history)
         self._own_policy = settings.policy
         self.settings = replace(settings, policy=self.trials.policy() or settings.policy)
         self._random = random
@@ -102,6 +113,7 @@ class Coordinator:
         self._note_policy()
         finish(self._renew())  # Nobody is connected yet, and the first to come finds a plan.
         self.trials.follow()
+        self.bulletins.renew()
 
     def use(self, policy: Policy | None) -> None:
         """None is the policy that it was started with."""
@@ -115,6 +127,7 @@ class Coordinator:
             self.history.predicted = None
             self._note_policy()
             self.replan_now()
+            self.bulletins.renew()
             self._chores.enqueue(each(self.fleet.members(), self.welcome))
 
     def welcome(self, device: Device, inventory_hash: bytes = b"") -> None:
@@ -156,15 +169,22 @@ class Coordinator:
         self.clock.is_stopped = True
         self._stepper.abandon()
         self._chores.abandon()
+        self._issuing.abandon()
         self.trials.stop()
         self.planner.stop()
         self.relays.stop()
         self.fleet.hang_up()
 
+    def _rules(self) -> Rules:
+        rules = structs.replace(self.planner.rules, logs=bool(self.history.keep_s))
+        return (
+            structs.replace(rules, report_s=PROMPT_S, metered_report_s=rules.report_s)
+            if rules.logs
+            else rules
+        )
+
     def _welcome(self, device: Device, inventory: InventoryRequest) -> Welcome:
-        logs = bool(self.history.keep_s)
-        rules = structs.replace(self.planner.rules, logs=logs, kind=device.given_kind)
-        rules = structs.replace(rules, report_s=PROMPT_S, metered_report_s=rules.report_s) if logs else rules
+        rules = structs.replace(self._rules(), kind=device.given_kind)
         orders, now_s = self.relays.orders_of(device.id), self.clock.now()
         return Welcome(self.catalogue.segment_bytes, device.last_report, orders, now_s, rules, inventory)
 
@@ -228,6 +248,7 @@ class Coordinator:
             yield None
         names.sort()
         yield from self.listings.cut_pages()
+        self.bulletins.renew()
         yield from each([self.fleet.devices[one] for one in self.inventory.cut_short], self.welcome)
         for some in batched(manifests):
             self.history.add_publications(self.catalogue.contents[manifest.name] for manifest in some)

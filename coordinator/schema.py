@@ -90,6 +90,7 @@ _MIGRATIONS = [
     CREATE TABLE push_answers (device TEXT PRIMARY KEY, answers BLOB NOT NULL);
 
     CREATE TABLE pages (data BLOB NOT NULL);
+    CREATE TABLE bulletin (body BLOB NOT NULL, signature BLOB NOT NULL);
 
     -- The batches of a large change to the catalogue, on their way to its tables. A NULL commits them.
     CREATE TABLE pending (batch BLOB);

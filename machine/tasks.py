@@ -1,11 +1,13 @@
 """Background tasks, waits and back-off."""
 
 import asyncio
-from collections.abc import Coroutine, Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from machine.clock import Clock
+from machine.clock import Clock, Timer
+from protocol.errors import JobFailed
 
 
 class Tasks:
@@ -33,6 +35,54 @@ class Tasks:
         del self._running[task]
         if not task.cancelled() and (error := task.exception()):
             report_bug(error)
+
+
+class Chore:
+    """Work that runs once at a time, and once more if it was asked for meanwhile.
+
+    A `JobFailed` ends that run quietly, since whatever mends the cause asks for it again.
+    """
+
+    def __init__(self, tasks: Tasks, work: Callable[[], Awaitable[None]]) -> None:
+        self.is_running = False
+        self._tasks = tasks
+        self._work = work
+        self._is_asked = False
+
+    def begin(self) -> None:
+        self._is_asked = True
+        if not self.is_running:
+            self.is_running = True
+            self._tasks.spawn(self._run())
+
+    async def _run(self) -> None:
+        try:
+            while self._is_asked:
+                self._is_asked = False
+                with suppress(JobFailed):
+                    await self._work()
+        finally:
+            self.is_running = False
+
+
+class Alarm:
+    """One timer, for the earliest of the times that it is given."""
+
+    def __init__(self, clock: Clock, callback: Callable[[], object]) -> None:
+        self._clock = clock
+        self._callback = callback
+        self._timer: Timer | None = None
+        self._due_s = math.inf
+
+    def by(self, when_s: float) -> None:
+        if when_s < self._due_s:
+            if self._timer:
+                self._timer.cancel()
+            self._due_s, self._timer = when_s, self._clock.call_at(max(when_s, self._clock.now()), self._ring)
+
+    def _ring(self) -> None:
+        self._due_s, self._timer = math.inf, None
+        self._callback()
 
 
 def report_bug(error: BaseException) -> None:

@@ -29,6 +29,10 @@ class Busy(Unreachable):
         self.wait_s = wait_s
 
 
+class NotKnownYet(Unreachable):
+    """The coordinator is out of reach, and this device has not learned enough of a name to do without it."""
+
+
 class Diverted(Unreachable):
     """A web page came in place of a file. The network may have sent it, or the server, for good."""
 

@@ -7,8 +7,11 @@ A device is shut out by revocation, not by expiry.
 
 import hashlib
 from datetime import UTC, datetime
+from functools import lru_cache
+from typing import NamedTuple
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.x509.oid import NameOID
@@ -20,6 +23,15 @@ DeviceId = str
 COORDINATOR_NAME = "coordinator.sidehop"
 ANY_DEVICE_NAME = "device.sidehop"
 _FLEET_NAME = "sidehop fleet"
+_ID_LETTERS = 16
+
+
+class Identity(NamedTuple):
+    """What a device signs its letters with."""
+
+    device: DeviceId
+    key: Ed25519PrivateKey
+    certificate: bytes
 
 
 def fingerprint(key: Ed25519PublicKey) -> bytes:
@@ -43,9 +55,31 @@ def coordinator_certificate(fleet_key: Ed25519PrivateKey, key: Ed25519PublicKey)
     return _issue(fleet_key, key, COORDINATOR_NAME, [COORDINATOR_NAME])
 
 
-def device_certificate(fleet_key: Ed25519PrivateKey, key: Ed25519PublicKey) -> bytes:
-    device = device_id(key)
-    return _issue(fleet_key, key, device, [device_name(device), ANY_DEVICE_NAME])
+def device_certificate(
+    fleet_key: Ed25519PrivateKey, key: Ed25519PublicKey, device: DeviceId | None = None
+) -> bytes:
+    """An emulated device goes by its name in the trace, and not by its key's hash."""
+    subject = (device or device_id(key))[:_ID_LETTERS]
+    return _issue(fleet_key, key, subject, [device_name(device_id(key)), ANY_DEVICE_NAME])
+
+
+def certified_key(pem: bytes, device: DeviceId, fleet_key: Ed25519PublicKey) -> Ed25519PublicKey:
+    """A device's key, for what it has signed and others have carried."""
+    return _certified_key(pem, device[:_ID_LETTERS], fleet_key.public_bytes_raw())
+
+
+@lru_cache(maxsize=1024)
+def _certified_key(pem: bytes, subject: str, fleet_key: bytes) -> Ed25519PublicKey:
+    certificate = _load_certificate(pem)
+    try:
+        Ed25519PublicKey.from_public_bytes(fleet_key).verify(
+            certificate.signature, certificate.tbs_certificate_bytes
+        )
+    except InvalidSignature:
+        raise ProtocolError("a certificate does not carry this fleet's signature") from None
+    if [name.value for name in certificate.subject] != [subject]:
+        raise ProtocolError("a certificate is another device's")
+    return certificate_key(pem)
 
 
 def certificate_key(pem: bytes) -> Ed25519PublicKey:
@@ -63,7 +97,7 @@ def sole_certificate(pem: bytes) -> bytes:
 def _load_certificate(pem: bytes) -> x509.Certificate:
     try:
         return x509.load_pem_x509_certificate(pem)
-    except ValueError:
+    except (ValueError, x509.InvalidVersion):
         raise ProtocolError("that is not a certificate") from None
 
 
@@ -101,7 +135,7 @@ def _issue(fleet_key: Ed25519PrivateKey, key: Ed25519PublicKey, subject: str, na
         .issuer_name(x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, _FLEET_NAME)]))
         .subject_name(x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, subject)]))
         .public_key(key)
-        .serial_number(x509.random_serial_number())
+        .serial_number(1 + int.from_bytes(fingerprint(key)[:16]))
         .not_valid_before(datetime(1970, 1, 1, tzinfo=UTC))
         .not_valid_after(datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC))
         .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), critical=True)

@@ -1,5 +1,6 @@
 """The encoding of everything sent or stored: MessagePack, checked against its type on the way in."""
 
+import zlib
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -29,3 +30,15 @@ def decode_any(data: bytes, kind: Any) -> Any:
 
 def decode(data: bytes, kind: type[T]) -> T:
     return cast(T, decode_any(data, kind))
+
+
+def deflate(value: object) -> bytes:
+    return zlib.compress(encode(value))
+
+
+def inflate(data: bytes, kind: type[T], most_bytes: int = MAX_FRAME_BYTES) -> T:
+    """What would be longer than `most_bytes` is cut off there, and so is malformed."""
+    try:
+        return decode(zlib.decompressobj().decompress(data, most_bytes), kind)
+    except zlib.error as error:
+        raise ProtocolError(f"malformed data ({error})") from error

@@ -18,6 +18,7 @@ from urllib.parse import quote
 from aiohttp import web
 
 from agent.agent import Agent
+from agent.status import freshness
 from machine.files import read_state, write_private
 from machine.network.web import Route, asked_range, guarded_app, listening
 from protocol.address import Address
@@ -64,7 +65,11 @@ def gateway_app(agent: Agent, secret: str) -> web.Application:
         name = request.match_info["name"]
         try:
             if not name or name.endswith("/"):
-                return _listing(name, [entry.name for entry in await agent.resolver.browse(name)])
+                return _listing(
+                    name,
+                    [entry.name for entry in await agent.resolver.browse(name)],
+                    freshness(agent).remark(),
+                )
             manifests = await agent.resolver.resolve(name := clean_name(name), agent.encounters.in_range)
             if manifests[0].read().name != name:
                 raise web.HTTPFound(f"/{secret}/{quote(name)}/")
@@ -76,6 +81,8 @@ def gateway_app(agent: Agent, secret: str) -> web.Application:
 
     async def guard(request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_GUARDS)
+        if response.status < 400 and (age_s := freshness(agent).catalogue_age_s):
+            response.headers["Sidehop-Catalogue-Age"] = str(round(age_s))
 
     app = guarded_app(
         [Route("GET", "/{secret}/{name:.*}", serve, partial(_check_caller, secret=secret))], 1024
@@ -94,14 +101,15 @@ def _check_caller(request: web.Request, secret: str) -> None:
         raise web.HTTPForbidden(text="this is not for other sites' pages; `sidehop url` prints the address")
 
 
-def _listing(folder: str, names: list[str]) -> web.Response:
+def _listing(folder: str, names: list[str], remark: str | None) -> web.Response:
     children = dict.fromkeys("".join(name[len(folder) :].partition("/")[:2]) for name in names)
     if folder and not children:
         raise BadInput(f"nothing is published in {folder!r}; `sidehop catalogue` lists what is")
     items = "".join(f'<li><a href="./{quote(child)}">{escape(child)}</a>' for child in children)
     title = escape(folder or "sidehop")
     page = f'<!doctype html><meta name="viewport" content="width=device-width"><title>{title}</title>'
-    return web.Response(text=f"{page}<h1>{title}</h1><ul>{items}</ul>", content_type="text/html")
+    note = f"<p>{escape(remark.capitalize())}.</p>" if remark else ""
+    return web.Response(text=f"{page}<h1>{title}</h1>{note}<ul>{items}</ul>", content_type="text/html")
 
 
 async def _send(agent: Agent, request: web.Request, signed: SignedManifest) -> web.StreamResponse:

@@ -27,7 +27,7 @@ from machine.network.tls import Credentials, own_key, trusting
 from protocol import identity, wire
 from protocol.address import Address
 from protocol.errors import BadInput, Busy, JobFailed, ProtocolError, SidehopError, Unreachable, check_format
-from protocol.identity import COORDINATOR_NAME
+from protocol.identity import COORDINATOR_NAME, Identity
 from protocol.invite import Invite, Join
 
 FORMAT = 1
@@ -56,6 +56,10 @@ class Membership:
     coordinator: Address
     fleet_key: Ed25519PublicKey
     credentials: Credentials
+
+    def signing_identity(self) -> Identity:
+        key = read_state(self.credentials.key, identity.load_private_key)
+        return Identity(self.device, key, read_state(self.credentials.certificate, identity.sole_certificate))
 
 
 def has_joined(folder: Path) -> bool:

@@ -84,6 +84,7 @@ async def running_agent(
         wifi = _wifi(network.radio or RadioSettings(), journal, direct_server, tasks)
         origin = HttpOrigin(client, membership.coordinator, metered=True)
         ports = Ports(
+            identity=membership.signing_identity(),
             clock=clock,
             random=Random(),
             discovery=connections,

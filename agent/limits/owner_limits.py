@@ -4,6 +4,7 @@ import math
 
 from agent.journal_table import JournalTable
 from agent.limits.budget import DAY, MONTH, Budget
+from agent.limits.news_allowance import NewsAllowance
 from agent.ports import Ports
 from agent.settings import AgentSettings
 from agent.uplink.reports import Reports
@@ -22,6 +23,7 @@ class OwnerLimits:
         self.cellular = Budget(ports, "cellular", MONTH, settings.cellular_budget_bytes)
         self.fill = Budget(ports, "fill budget", DAY, settings.fill_budget_bytes)
         self.fill.set_date(ports.clock.now())  # Any day will do, so the device's own clock is true enough.
+        self.news = NewsAllowance(ports, settings.fill_budget_bytes)
         self.pause_reason: str | None = None
         """Why it meets nobody. Its owner's requests still go to the origin in time."""
         self.helps = True

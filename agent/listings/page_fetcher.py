@@ -5,8 +5,10 @@ import hashlib
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from agent.listings.pages import Pages
+from agent.peers.ask_around import ask_around
 from agent.ports import Ports
 from agent.storage.seed import Seed
 from agent.uplink.control_link import ControlLink
@@ -21,7 +23,6 @@ from protocol.units import HOUR_S
 
 ANSWER_S = 3.0
 """Someone may be waiting at a prompt, and the coordinator has the page too."""
-ASKED_AT_ONCE = 8
 PER_PAGE_S = 0.5
 SEEK_S = 6 * HOUR_S
 """Peers may hold a page's segments without it. After so long, it is paid for at the next contact."""
@@ -44,10 +45,33 @@ class PageFetcher:
         """The peers that are being asked, or None for the coordinator, and whether to ask again."""
         self._sought_s: dict[Digest, float] = {}
         """When a peer was first asked for each awaited page."""
+        self._sought: dict[str, dict[Digest, None]] = {}
+        """By purpose, those that are needed while the coordinator may be out of reach."""
+
+    @property
+    def awaited(self) -> list[Digest]:
+        return [
+            *self._seed.awaited_pages,
+            *(page for purpose in self._sought for page in self.lacking(purpose)),
+        ]
+
+    def seek(self, purpose: str, digests: Iterable[Digest]) -> None:
+        """Ask each peer for these, and keep them. They replace those that were sought for that purpose."""
+        before, sought = self._sought.pop(purpose, {}), dict.fromkeys(digests)
+        if sought:
+            self._sought[purpose] = sought
+        if not sought.keys() <= before.keys():
+            self.ask_all()
+
+    def lacking(self, purpose: str) -> list[Digest]:
+        return [digest for digest in self._sought.get(purpose, ()) if not self._pages.get(digest)]
+
+    def _keeps(self, page: Page) -> bool:
+        return any(page.digest in sought for sought in self._sought.values()) or self._is_needed(page)
 
     async def fetch(self, digests: Collection[Digest]) -> list[Page]:
         """Raises `Unreachable` unless all can be had."""
-        self._pages.trim(lambda page: page.digest in digests or self._is_needed(page))
+        self._pages.trim(lambda page: page.digest in digests or self._keeps(page))
         found = {digest: page for digest in digests if (page := self._pages.get(digest))}
         try:
             if lacking := [digest for digest in digests if digest not in found]:
@@ -65,7 +89,7 @@ class PageFetcher:
         return [found[digest] for digest in digests]
 
     def sighted(self, peer: DeviceId) -> None:
-        if self._seed.awaited_pages:
+        if self._seed.awaited_pages or (self._sought and self.awaited):
             now_s, sought_s = self._ports.clock.now(), self._sought_s
             self._sought_s = {page: sought_s.get(page, now_s) for page in self._seed.awaited_pages}
             self._seed.hurry_pages(page for page, at_s in self._sought_s.items() if at_s < now_s - SEEK_S)
@@ -74,7 +98,7 @@ class PageFetcher:
 
     def ask_all(self) -> None:
         """The seed orders, the uplink or the connection have changed."""
-        if self._seed.awaited_pages:
+        if self.awaited:
             for peer in self._in_range():
                 self._ask(peer)
             self._ask_coordinator()
@@ -95,12 +119,12 @@ class PageFetcher:
                 with suppress(JobFailed):
                     await self._take_from(holder, await self._offered(holder), found)
                 self._pages.add(found.values())
-                self._pages.trim(self._is_needed)
+                self._pages.trim(self._keeps)
         finally:
             del self._must_ask[holder]
 
     async def _offered(self, holder: DeviceId | None) -> list[Digest]:
-        awaited, peers = list(self._seed.awaited_pages)[:MAX_ASK], self._ports.peers
+        awaited, peers = self.awaited[:MAX_ASK], self._ports.peers
         if holder is None or not awaited:
             return self._seed.urgent_pages
         if holder not in self._in_range() or peers.has_none(holder, awaited):
@@ -109,19 +133,15 @@ class PageFetcher:
         return [digest for digest in awaited if digest in offers]
 
     async def _holders(self, digest: Digest, found: dict[Digest, Page]) -> list[DeviceId]:
-        """The peers that have a first page. They are asked together, so that a slow one holds up no other."""
-        holders, turns = list[DeviceId](), asyncio.Semaphore(ASKED_AT_ONCE)
+        """The peers that have a first page."""
+        holders = list[DeviceId]()
 
         async def ask(peer: DeviceId) -> None:
-            with suppress(JobFailed):
-                async with turns:
-                    if page := await self._page(peer, digest):
-                        found[digest] = page
-                        holders.append(peer)
+            if page := await self._page(peer, digest):
+                found[digest] = page
+                holders.append(peer)
 
-        with suppress(TimeoutError):
-            async with asyncio.timeout(ANSWER_S):
-                await asyncio.gather(*map(ask, list(self._in_range())))
+        await ask_around(self._in_range(), ask, ANSWER_S)
         return holders
 
     async def _take_from(
@@ -133,8 +153,7 @@ class PageFetcher:
 
     async def _page(self, holder: DeviceId | None, digest: Digest) -> Page | None:
         if holder is None:
-            answer = await self._control.ask(lambda ref, _: PageRequest(ref, digest), "")
-            data = answer.data if isinstance(answer, PageData) else b""
+            data = (await self._control.ask(partial(PageRequest, digest=digest), PageData)).data
         elif holder in self._in_range():
             data = await self._ports.peers.page(holder, digest)
         else:

@@ -32,14 +32,13 @@ class Deliveries:
         self._records: dict[str, Delivery] = {}
         self._meant_by_folded: dict[str, tuple[str, ...]] = {}
         self._unchecked: list[str] = []
+        self.newest: dict[str, Manifest] = {}
+        """By name, the latest version that has been written anywhere."""
         for meant, delivery in self._table.load().items():
             self._add(meant, delivery)
 
     def get(self, meant: str) -> Delivery | None:
         return self._records.get(meant)
-
-    def manifests(self) -> list[Manifest]:
-        return [delivery.manifest for delivery in self._records.values()]
 
     def alike(self, path: str) -> dict[str, Delivery]:
         """Those at this path, or at one that differs from it only by case."""
@@ -75,7 +74,9 @@ class Deliveries:
     def _add(self, meant: str, delivery: Delivery) -> None:
         self._records[meant], key = delivery, folded(delivery.path)
         self._meant_by_folded[key] = (*self._meant_by_folded.get(key, ()), meant)
-        self._holdings.add_file(delivery.path, delivery.manifest)
+        self._holdings.add_file(delivery.path, manifest := delivery.manifest)
+        if self.newest.get(manifest.name, manifest).version <= manifest.version:
+            self.newest[manifest.name] = manifest
 
     def _remove(self, meant: str) -> None:
         if delivery := self._records.pop(meant, None):
@@ -83,3 +84,5 @@ class Deliveries:
             if others := tuple(one for one in self._meant_by_folded.pop(key) if one != meant):
                 self._meant_by_folded[key] = others
             self._holdings.remove(delivery.path, delivery.manifest.digests)
+            if self.newest.get(delivery.manifest.name) is delivery.manifest:
+                del self.newest[delivery.manifest.name]

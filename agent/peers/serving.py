@@ -8,7 +8,7 @@ from itertools import takewhile
 
 from agent.journal_table import JournalTable
 from agent.limits.owner_limits import OwnerLimits
-from agent.listings.vouching import Vouching
+from agent.listings.served_pages import ServedPages
 from agent.peers.access_point import AccessPoint
 from agent.ports import Payload, Ports
 from agent.storage.recent_payloads import RecentPayloads
@@ -19,7 +19,7 @@ from protocol.batch import MAX_BATCH_BYTES
 from protocol.errors import DiskFault, Refused
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import MAX_ASK, Downloads, Offers, Role, Voucher
+from protocol.messages.peer import MAX_ASK, Downloads, NewsAnswer, NewsQuery, Offers, Role
 
 MAX_INTEREST = 16 * MAX_ASK
 LENT_S = 60.0
@@ -32,11 +32,12 @@ class Serving:
     _ports: Ports
     _store: Store
     _seed: Seed
-    _vouching: Vouching
+    _pages: ServedPages
     _relay: Relay
     _access_point: AccessPoint
     _limits: OwnerLimits
     _on_share: Callable[[DeviceId, Downloads], Downloads]
+    _on_news: Callable[[DeviceId, NewsQuery], NewsAnswer]
 
     def __post_init__(self) -> None:
         self._discovery = self._ports.discovery
@@ -88,13 +89,15 @@ class Serving:
         signed = self._seed.manifest(name)
         return signed if signed and signed.signature else None
 
-    def voucher(self, peer: DeviceId, name: str) -> Voucher:
+    def news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer:
         self.check(peer)
-        return self._vouching.voucher(name)
+        if self._limits.pause_reason:
+            raise Refused("this device is paused")
+        return self._on_news(peer, query)
 
     def page(self, peer: DeviceId, digest: Digest) -> bytes:
         self.check(peer)
-        page = self._vouching.page(digest) if self._limits.helps else None
+        page = self._pages.page(digest) if self._limits.helps else None
         return page.data if page else b""
 
     def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
@@ -114,7 +117,7 @@ class Serving:
             self.announce(*lent)
 
     def announce(self, *digests: Digest) -> None:
-        pages = {digest: self._vouching.page_of(digest) for digest in digests} if self._interest else {}
+        pages = {digest: self._pages.page_of(digest) for digest in digests} if self._interest else {}
         for peer, interest in list(self._interest.items()):
             asked = (digest for digest, page in pages.items() if digest in interest or page in interest)
             if news := [digest for digest in asked if self._role(peer, digest)]:
@@ -130,7 +133,7 @@ class Serving:
 
     def _offer_pages(self, digests: list[Digest]) -> Offers:
         """Pages are asked for in a question of their own."""
-        return dict.fromkeys(self._vouching.offered(digests), "seed") if self._limits.helps else {}
+        return dict.fromkeys(self._pages.offered(digests), "seed") if self._limits.helps else {}
 
     def _allowed(self, peer: DeviceId, digests: list[Digest]) -> list[Digest]:
         """What an access point has to fetch first goes singly, so that the peer does not give up waiting."""

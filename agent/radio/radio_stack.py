@@ -55,7 +55,7 @@ class RadioStack:
             random,
             keyring,
             radio.lan,
-            lambda: bool(self.agent.wants or self.agent.seed.awaited_pages),
+            lambda: bool(self.agent.wants or self.agent.page_fetcher.awaited),
             self._holds,
             hurry.set,
         )

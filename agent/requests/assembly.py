@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
 from urllib.parse import urlsplit
 
@@ -50,6 +50,11 @@ class Assembly:
         self._earlier: dict[Digest, SourceBytes] = {}
         self._progress = JournalTable(ports.journal, f"progress/{request.id}", SourceBytes)
 
+    @property
+    def is_open(self) -> bool:
+        """A request may outlive its assembly, to go on with a later version."""
+        return self.request.is_open and not self.ended.is_set()
+
     async def add(self, payloads: Mapping[Digest, Payload], sources: Mapping[Digest, SourceBytes]) -> None:
         # First, so that a segment which the disk refuses still counts for the source that sent it.
         self._progress.note({digest.hex(): sources[digest] for digest in payloads})
@@ -86,15 +91,8 @@ class Assembly:
         self.output.close(keeps=keeps)
         self._progress.erase(self._noted())
 
-    def missing_files(self) -> list[Missing]:
-        return [
-            Missing(
-                manifest.name,
-                manifest.version,
-                [index for index, digest in enumerate(manifest.digests) if digest in self.missing],
-            )
-            for manifest in self.manifests
-        ]
+    def missing_files(self, among: Container[Digest] | None = None) -> list[Missing]:
+        return [Missing.of(manifest, among or self.missing) for manifest in self.manifests]
 
     def _noted(self) -> dict[str, SourceBytes]:
         """Progress that cannot be read only costs a download."""

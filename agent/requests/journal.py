@@ -39,7 +39,8 @@ class RequestJournal:
     def add(self, request: Request, patience_s: float) -> None:
         self.save(request)
         self.requests[request.id] = request
-        self._ports.observe(RequestOpened(request.id, request.name, request.segments, patience_s))
+        if not request.is_unresolved:
+            self._ports.observe(RequestOpened(request.id, request.name, request.segments, patience_s))
 
     def save(self, request: Request) -> None:
         self._table.commit({request.id: request})

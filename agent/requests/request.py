@@ -47,6 +47,9 @@ class Target(Struct, frozen=True):
     """Takes the place of `path` if the name turns out to be one file's."""
     replace: bool = True
 
+    def path_of(self, *, is_file: bool) -> str:
+        return (is_file and self.path_if_file) or self.path
+
 
 class Terms(Struct, frozen=True):
     """How long a request waits, and what it is for."""
@@ -106,6 +109,10 @@ class Request(Struct):
     """The request whose staging folder this one has taken over."""
     notes: list[str] = field(default_factory=list)
     """What the owner should know of its files: which were renamed, and which of the owner's were kept."""
+    is_unresolved: bool = False
+    """It has no manifests yet, since the device is offline and knows too little of its name."""
+    path_if_file: str | None = None
+    """Until then: the target that takes over if the name turns out to be one file's."""
 
     @classmethod
     def of(
@@ -142,6 +149,14 @@ class Request(Struct):
     def place(self) -> tuple[str, str]:
         """No two open requests share one."""
         return place_of(self.name, self.target, self.within)
+
+    def take_files(self, draft: "Request") -> None:
+        self.target, self.manifests, self.size_bytes = draft.target, draft.manifests, draft.size_bytes
+        self.mount, self.resumes = draft.mount, draft.resumes
+        self.is_unresolved, self.path_if_file = False, None
+
+    def drop_files(self) -> None:
+        self.manifests, self.size_bytes, self.bytes, self.is_unresolved = [], 0, SourceBytes(), True
 
     def take(self, step: Step) -> None:
         self.state = LIFE[self.state, step]

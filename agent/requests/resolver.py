@@ -1,7 +1,6 @@
-"""From a name to its manifests: by the coordinator, or while it is out of reach, by this device's peers."""
+"""From a name to its manifests: by the coordinator, or while it is out of reach, by the bulletin."""
 
-import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -9,22 +8,21 @@ from functools import partial
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from msgspec.structs import replace
 
+from agent.bulletin.known_catalogue import KnownCatalogue
 from agent.journal_table import JournalTable
 from agent.listings.page_fetcher import PageFetcher
-from agent.listings.vouching import Vouching
+from agent.peers.ask_around import ask_around
 from agent.ports import Ports
 from agent.storage.seed import Seed
 from agent.uplink.control_link import ControlLink
 from protocol import wire
-from protocol.errors import BadInput, JobFailed, ProtocolError, Unreachable
+from protocol.errors import BadInput, NotKnownYet, ProtocolError, Unreachable
 from protocol.identity import DeviceId
-from protocol.listings.listing import FolderListing, SignedListing
-from protocol.listings.page import Page
+from protocol.listings.listing import FolderListing
 from protocol.manifest import Manifest, SignedManifest
 from protocol.messages.control import Browse, Entry, Found, Listing, Lookup
 from protocol.names import is_within
 
-ASKED_AT_ONCE = 8
 ASK_AROUND_S = 30.0
 """Someone is waiting at a prompt, and a peer that cannot be reached takes seconds to give up on."""
 
@@ -37,8 +35,8 @@ class Resolver:
     _control: ControlLink
     _seed: Seed
     _page_fetcher: PageFetcher
-    _vouching: Vouching
-    _delivered: Callable[[], Iterable[Manifest]]
+    _catalogue: KnownCatalogue
+    _delivered: Mapping[str, Manifest]
     _fleet_key: Ed25519PublicKey
 
     def __post_init__(self) -> None:
@@ -47,14 +45,16 @@ class Resolver:
         self._barred = self._barred_table.load()
 
     async def resolve(self, name: str, in_range: Iterable[DeviceId]) -> list[SignedManifest]:
+        """Raises `NotKnownYet` if only the coordinator could tell."""
         try:
-            found = await self._look_up(Lookup, name)
+            found = await self._look_up(partial(Lookup, name=name), name)
         except Unreachable as error:
-            if manifests := await self._ask_around(name, list(in_range)):
+            if self._control.is_shut_out:
+                raise
+            names = [entry.name for entry in self._catalogue.lookup(name)]
+            if manifests := await self._recall(names, error) or await self._ask_around(name, in_range):
                 return manifests
-            raise Unreachable(
-                f"{error}, and no peer in range knows {name!r}; try again when it is back"
-            ) from error
+            raise _not_known(error, f"this device has not heard of {name!r}") from error
         if not found.manifests:
             hint = f"did you mean {found.similar!r}? " if found.similar else ""
             raise BadInput(f"nothing is published as {name!r}; {hint}`sidehop catalogue` lists what is")
@@ -63,12 +63,12 @@ class Resolver:
             raise ProtocolError(f"the coordinator sent a manifest that is no part of {name!r}")
         return found.manifests
 
-    async def resolve_all(self, prefix: str) -> list[SignedManifest]:
-        """Of every file under a prefix, by name."""
+    async def resolve_all(self, prefix: str, names: list[str]) -> list[SignedManifest]:
+        """Of these files under a prefix, and perhaps of others. Offline, some may be left out."""
         try:
-            return (await self._look_up(partial(Lookup, is_prefix=True), prefix, is_prefix=True)).manifests
+            return (await self._look_up(partial(Lookup, name=prefix, is_prefix=True), None)).manifests
         except Unreachable as error:
-            raise Unreachable(f"{error}; try again when it is back") from error
+            return await self._recall(names, error, in_part=True)
 
     async def resolve_or(self, name: str, known: SignedManifest) -> list[SignedManifest]:
         if self._control.is_online:
@@ -79,41 +79,43 @@ class Resolver:
         return [known]
 
     async def earlier(self, name: str, version: int) -> Manifest | None:
-        found = await self._control.ask(partial(Lookup, version=version), name)
-        manifests = [signed.read() for signed in found.manifests] if isinstance(found, Found) else []
-        return next((one for one in manifests if (one.name, one.version) == (name, version)), None)
+        """None also while the coordinator is out of reach."""
+        with suppress(Unreachable):
+            found = await self._control.ask(partial(Lookup, name=name, version=version), Found)
+            manifests = (signed.read() for signed in found.manifests)
+            return next((one for one in manifests if (one.name, one.version) == (name, version)), None)
+        return None
 
     def bar(self, versions: dict[str, int]) -> None:
         """A peer that has not heard of a withdrawal may still offer its manifest."""
         self._barred |= versions
         self._barred_table.note(versions)
 
-    def is_barred(self, manifest: Manifest) -> bool:
-        return manifest.version <= self._barred.get(manifest.name, 0)
+    def is_barred(self, file: Manifest | Entry) -> bool:
+        return file.version <= self._barred.get(file.name, 0)
 
     async def browse(self, prefix: str) -> list[Entry]:
         try:
-            listing = await self._control.ask(Browse, prefix)
-            if isinstance(listing, Found) and listing.listing:
-                files = await self._files(listing.listing.read())
-                return [Entry.of(signed.read()) for signed in files.values()]
+            listing: Found | Listing = await self._control.ask(
+                partial(Browse, prefix=prefix), (Found, Listing)
+            )
+            if isinstance(listing, Listing):
+                return listing.entries
+            files = await self._files(listing.listing.read()) if listing.listing else {}
         except Unreachable as error:
-            raise Unreachable(f"{error}; try again when it is back") from error
-        if not isinstance(listing, Listing):
-            raise ProtocolError("the coordinator answered another question")
-        return listing.entries
+            if self._control.is_shut_out:
+                raise
+            if not self._catalogue.is_known:
+                raise _not_known(error, "this device has not learned the catalogue yet") from error
+            return [entry for entry in self._catalogue.starting_with(prefix) if not self.is_barred(entry)]
+        return [Entry.of(signed.read()) for signed in files.values()]
 
-    async def _look_up(
-        self, kind: Callable[[int, str], Lookup], text: str, *, is_prefix: bool = False
-    ) -> Found:
-        found = await self._control.ask(kind, text)
-        if not isinstance(found, Found):
-            raise ProtocolError("the coordinator answered another question")
+    async def _look_up(self, lookup: Callable[[int], Lookup], within: str | None) -> Found:
+        found = await self._control.ask(lookup, Found)
         if found.listing:
-            files = await self._files(listing := found.listing.read())
-            self._vouching.keep(listing.prefix, found.listing)
+            files = await self._files(found.listing.read())
             found = replace(
-                found, manifests=[files[name] for name in files if is_prefix or is_within(name, text)]
+                found, manifests=[files[name] for name in files if not within or is_within(name, within)]
             )
         for manifest in (signed.read() for signed in found.manifests) if self._barred else ():
             if self.is_barred(manifest):  # The coordinator has been restored from before the withdrawal.
@@ -128,46 +130,40 @@ class Resolver:
             }
         return dict(sorted(files.items()))
 
-    async def _ask_around(self, name: str, peers: list[DeviceId]) -> list[SignedManifest]:
-        """The newest version of a file, or the newest listing of a folder."""
-        known, listings = [self._seed.manifest(name)], list(filter(None, [self._vouching.listing(name)]))
-        turns = asyncio.Semaphore(ASKED_AT_ONCE)
+    async def _recall(
+        self, names: list[str], cause: Unreachable, *, in_part: bool = False
+    ) -> list[SignedManifest]:
+        """From the bulletin, without those that have been withdrawn since."""
+        with suppress(Unreachable):
+            await self._page_fetcher.fetch(self._catalogue.pages(names))
+        manifests = []
+        for name in filter(self._catalogue.entry, names):
+            if signed := self._catalogue.manifest(name):
+                manifests += self._newest(name, [signed])
+            elif not in_part:
+                raise _not_known(cause, f"no peer in range has any of {name!r}") from cause
+        return manifests
+
+    async def _ask_around(self, name: str, peers: Iterable[DeviceId]) -> list[SignedManifest]:
+        """An agent of release 0.1.0 has no bulletin, and can vouch only for a file that it seeds."""
+        known = list(filter(None, [self._seed.manifest(name)]))
 
         async def ask(peer: DeviceId) -> None:
-            async with turns:
-                with suppress(JobFailed):
-                    if signed := await self._peers.manifest(peer, name):
-                        signed.verify(self._fleet_key)
-                        known.append(signed)
-                    voucher = await self._peers.voucher(peer, name)  # An agent of release 0.1.0 refuses this.
-                    if voucher.page:
-                        known.extend(Page.verified(voucher.page, self._fleet_key).files)
-                    if voucher.listing and (name + "/").startswith(
-                        voucher.listing.verify(self._fleet_key).prefix
-                    ):
-                        listings.append(voucher.listing)
+            if (signed := await self._peers.manifest(peer, name)) and signed.verify(
+                self._fleet_key
+            ).name == name:
+                known.append(signed)
 
-        with suppress(TimeoutError):
-            async with asyncio.timeout(ASK_AROUND_S):
-                await asyncio.gather(*map(ask, peers))
-        listed = await self._listed(name, listings)
-        # A peer's word may be older than this device's own files, which must not go back a version.
-        for manifest in self._delivered():
-            if (one := listed.get(manifest.name)) and one.read().version < manifest.version:
-                listed[manifest.name] = SignedManifest(wire.encode(manifest), b"")
-            if manifest.name == name and any(known):
-                known.append(SignedManifest(wire.encode(manifest), b""))
-        known = [one for one in (*known, listed.get(name)) if one and one.read().name == name]
-        if versions := [one for one in known if one and not self.is_barred(one.read())]:
-            return [max(versions, key=lambda signed: signed.read().version)]
-        return [signed for signed in listed.values() if not self.is_barred(signed.read())]
+        await ask_around(peers, ask, ASK_AROUND_S)
+        return self._newest(name, known) if known else []
 
-    async def _listed(self, name: str, listings: list[SignedListing]) -> dict[str, SignedManifest]:
-        """By the newest listing whose pages can be had."""
-        read = {signed: listing for signed in listings if (listing := signed.read()).prefix.endswith("/")}
-        for signed in sorted(read, key=lambda one: (read[one].serial, read[one].version), reverse=True):
-            with suppress(Unreachable):
-                files = await self._files(read[signed])
-                self._vouching.keep(read[signed].prefix, signed)
-                return {key: one for key, one in files.items() if is_within(key, name)}
-        return {}
+    def _newest(self, name: str, known: list[SignedManifest]) -> list[SignedManifest]:
+        """The bulletin may be older than this device's own files, which must not go back a version."""
+        if delivered := self._delivered.get(name):
+            known = [*known, SignedManifest(wire.encode(delivered), b"")]
+        newest = max(known, key=lambda signed: signed.read().version)
+        return [] if self._barred and self.is_barred(newest.read()) else [newest]
+
+
+def _not_known(cause: Unreachable, lack: str) -> NotKnownYet:
+    return NotKnownYet(f"{cause}, and {lack}; try again when it is back, or near a peer with later news")

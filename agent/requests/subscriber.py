@@ -14,12 +14,12 @@ from agent.requests.assembly import Assembly
 from agent.requests.blocked import Block, BlockedRequests
 from agent.requests.deadlines import Deadlines
 from agent.requests.journal import RequestJournal
-from agent.requests.request import Request, State, Step, Terms, place_of
+from agent.requests.request import Request, State, Step, Target, Terms, place_of
 from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from agent.uplink.reports import Reports
 from machine.signal import Signal
-from machine.tasks import Tasks, report_bug, wait_for
+from machine.tasks import Tasks, report_bug, sleep, wait_for
 from protocol.accounting import Ledger, Source, SourceBytes
 from protocol.batch import in_batches
 from protocol.errors import BadInput, DiskFault, unexpected
@@ -45,6 +45,8 @@ class Subscriber:
     def __post_init__(self) -> None:
         self.closed: Signal[[Assembly]] = Signal()
         self.wants_less: Signal[[]] = Signal()
+        self.changed: Signal[[]] = Signal()
+        """A request has begun to wait, has been given a segment, or has ended."""
         self.active = self._deadlines.active
         self._deadlines.found_time.connect(self._ask_for_relays)
         self._journal = RequestJournal(self._ports, self._reports)
@@ -61,7 +63,9 @@ class Subscriber:
     def resume(self) -> None:
         """Take up the requests that were open when the agent last ran."""
         self._outputs.leftovers.resume()
-        for request in [request for request in self.requests.values() if request.is_open]:
+        for request in [
+            request for request in self.requests.values() if request.is_open and not request.is_unresolved
+        ]:
             if older := self._by_place.get(request.place):  # It had ended, but a full disk lost that.
                 self._end(older, "cancel", keeps=True)
             self._begin(assembly := Assembly(self._ports, self._outputs, request))
@@ -96,6 +100,51 @@ class Subscriber:
         await assembly.output.check()
         return self._join_or_admit(name, target, terms) or self._accept(assembly, terms)
 
+    def open_unresolved(self, name: str, target: Target, terms: Terms) -> Request:
+        """Accept a request for good by its name alone."""
+        if joined := self._join_or_admit(name, target.path, terms):
+            return joined
+        request = Request.of(self._new_id(), name, [], target.path, terms, self._ports.clock.now())
+        request.is_unresolved, request.path_if_file = True, target.path_if_file
+        self._journal.add(request, terms.patience_s)
+        self.changed.emit()
+        return request
+
+    def repeat_unresolved(self, request: Request, terms: Terms) -> None:
+        terms.check()
+        self._deadlines.bring_forward(request, terms)
+        self._journal.save(request)
+
+    async def resolve(self, request: Request, manifests: list[SignedManifest]) -> None:
+        """Go on with an unresolved request. Raises as `open` does, and the caller then ends it."""
+        target = Target(request.target, request.path_if_file, request.replace)
+        path = target.path_of(is_file=manifests[0].read().name == request.name)
+        terms = Terms(0.0, replace=request.replace, is_named=request.is_named)
+        draft = self._draft(request.name, manifests, path, terms)
+        await draft.output.check()
+        if request.is_open:
+            if other := self.writing(request.name, path, terms):
+                raise BadInput(f"request {other.request.id} is already writing to {path}")
+            request.take_files(draft.request)
+            assembly = Assembly(self._ports, self._outputs, request)
+            self._journal.add(request, max(0.0, request.deadline_s - self._ports.clock.now()))
+            self._begin(assembly)
+
+    async def unresolve(self, assembly: Assembly) -> None:
+        """Its name is to be looked up again. The bytes that it has are kept for then."""
+        async with assembly.lock:
+            if assembly.is_open:
+                self._take_down(assembly, keeps=True)
+                assembly.request.drop_files()
+                assembly.ended.set()
+                self.wants_less.emit()
+                self._journal.save(assembly.request)
+
+    def end_unresolved(self, request: Request, step: Step, error: str | None = None) -> None:
+        if request.is_open and request.id not in self.assemblies:
+            self._journal.end(request, step, error)
+            self.changed.emit()
+
     def open_scratch(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
         """Accept a request whose files are never kept."""
         joined = self._join_or_admit(name, target, terms)
@@ -116,6 +165,7 @@ class Subscriber:
                     self._control.send(Received(assembly.request.id, digest))
             await self._finish_if_whole(assembly)
         self._deadlines.schedule()
+        self.changed.emit()
 
     async def give_up(self, segment: Segment, reason: str) -> None:
         """This segment's origin cannot supply it, so the requests that have come to rely on that one fail."""
@@ -129,7 +179,7 @@ class Subscriber:
 
     async def fail(self, assembly: Assembly, reason: str, *, keeps: bool = True) -> None:
         async with assembly.lock:
-            if assembly.request.is_open:
+            if assembly.is_open:
                 self._end(assembly, "fault", reason, keeps=keeps)
 
     async def forgo_synthetic(self) -> None:
@@ -145,15 +195,16 @@ class Subscriber:
 
     async def end_stream(self, assembly: Assembly) -> None:
         async with assembly.lock:
-            if assembly.request.is_open:
+            if assembly.is_open:
                 self._end(assembly, "cancel" if assembly.missing else "files are whole")
 
     async def cancel(self, request_id: RequestId, *, keeps: bool = False) -> Request:
         request = self._journal.find(request_id)
         if assembly := self.assemblies.get(request_id):
             async with assembly.lock:
-                if request.is_open:
+                if assembly.is_open:
                     self._end(assembly, "cancel", keeps=keeps)
+        self.end_unresolved(request, "cancel")
         if request.state is not State.CANCELLED:
             raise BadInput(f"request {request_id} has already ended ({request.state}); nothing to cancel")
         return request
@@ -162,6 +213,8 @@ class Subscriber:
         request = self._journal.find(request_id)
         if assembly := self.assemblies.get(request_id):
             await wait_for(assembly.ended, self._ports.clock, limit_s)
+        elif request.is_open:
+            await sleep(self._ports.clock, limit_s)
         return request
 
     async def read_local(self, segment: Segment) -> Payload | None:
@@ -202,9 +255,11 @@ class Subscriber:
             )
         return None
 
+    def _new_id(self) -> RequestId:
+        return f"{self._ports.random.getrandbits(40):010x}"
+
     def _draft(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Assembly:
-        request_id = f"{self._ports.random.getrandbits(40):010x}"
-        request = Request.of(request_id, name, manifests, target, terms, self._ports.clock.now())
+        request = Request.of(self._new_id(), name, manifests, target, terms, self._ports.clock.now())
         request.resumes = self._outputs.leftovers.find(request.place, manifests)
         return Assembly(self._ports, self._outputs, request)
 
@@ -232,7 +287,7 @@ class Subscriber:
     async def _start_with_what_is_here(self, assembly: Assembly) -> None:
         async with assembly.lock:
             with self._using_output(assembly):
-                for digest in await assembly.recover() if assembly.request.is_open else ():
+                for digest in await assembly.recover() if assembly.is_open else ():
                     self._ledger.local += assembly.output.segments[digest].size_bytes
                     self._note_delivery(assembly, digest, Source.LOCAL)
                 self.blocked.remove(assembly)
@@ -253,6 +308,7 @@ class Subscriber:
             self._deadlines.schedule(assembly)
             self._ask_for_relays(assembly)
             self._on_wants_more()
+            self.changed.emit()
             if assembly.due:
                 self._deadlines.hurry(assembly, *assembly.due)
         await self._finish_if_whole(assembly)
@@ -304,7 +360,7 @@ class Subscriber:
 
     async def _finish_if_whole(self, assembly: Assembly) -> None:
         async with assembly.lock:
-            is_whole = assembly.request.is_open and not assembly.missing
+            is_whole = assembly.is_open and not assembly.missing
             if is_whole and assembly.request.purpose != "stream" and not self.blocked.is_waiting(assembly):
                 with self._using_output(assembly):
                     await assembly.output.finish(partial(self._journal.save, assembly.request))
@@ -327,14 +383,18 @@ class Subscriber:
             assembly.timer.cancel()
         assembly.output.release_room()
 
-    def _end(self, assembly: Assembly, step: Step, error: str | None = None, *, keeps: bool = False) -> None:
-        request = assembly.request
-        del self.assemblies[request.id], self._by_place[assembly.place]
+    def _take_down(self, assembly: Assembly, *, keeps: bool) -> None:
+        del self.assemblies[assembly.request.id], self._by_place[assembly.place]
         self._set_aside(assembly)
         self.blocked.remove(assembly)
-        # First, since after a crash only an open request is cleared away.
         assembly.clear_away(keeps=keeps)
-        self._journal.end(request, step, error)
+
+    def _end(self, assembly: Assembly, step: Step, error: str | None = None, *, keeps: bool = False) -> None:
+        self._take_down(
+            assembly, keeps=keeps
+        )  # First, since after a crash only an open request is cleared away.
+        self._journal.end(assembly.request, step, error)
         assembly.ended.set()
         self.wants_less.emit()
         self.closed.emit(assembly)
+        self.changed.emit()

@@ -1,6 +1,6 @@
 """The relay role: carry a subscriber's segments until released, or until its patience ends."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from functools import partial
 
 from agent.events import RelayOrdered
@@ -27,6 +27,8 @@ class Relay:
         self._reserving: dict[str, AcceptedOrder] = {}
         self._naming: dict[Digest, dict[str, AcceptedOrder]] = {}
         """The orders that name each segment."""
+        self._in_transit: dict[Digest, Pickup] = {}
+        """What the device has itself chosen to carry."""
         self._timers: dict[str, Timer] = {}
         for key, accepted in self.orders.items():
             # The clock may have been set back since.
@@ -61,6 +63,16 @@ class Relay:
     def release(self, release: Release) -> None:
         if (key := _key(release)) in self.orders:
             self._release(key, release.digests)
+
+    def carry(self, pickups: Mapping[Digest, Pickup | None]) -> None:
+        """For requests in transit, beside the orders. None ends one."""
+        for digest, pickup in pickups.items():
+            if pickup:
+                self._in_transit[digest] = pickup
+            else:
+                self._in_transit.pop(digest, None)
+        self._price(pickups)
+        self._transfers.drop_unwanted()
 
     def carries_for(self, peer: DeviceId, digest: Digest) -> bool:
         return digest in self._store.held and any(
@@ -157,6 +169,7 @@ class Relay:
                 for accepted in self._naming.get(digest, {}).values()
                 if accepted.worths and digest in accepted.worths
             ]
+            offers += filter(None, [self._in_transit.get(digest)])
             pickups[digest] = max(offers, key=lambda pickup: pickup.worth, default=None)
         self._store.set_pickups(pickups)
 

@@ -157,7 +157,16 @@ class Store:
     def gain(self, digest: Digest, size_bytes: int) -> float:
         """A segment's worth, less that of what it would evict. Infinite in free or claimed room."""
         worth = self.claims.worth_to_get(digest)
-        return worth if worth == math.inf else worth - self._room_for(size_bytes).price(size_bytes)
+        return worth if worth == math.inf else worth - self.price_of_room(size_bytes)
+
+    def price_of_room(self, size_bytes: int) -> float:
+        """The worth of the dearest copy that would give way."""
+        return self._room_for(size_bytes).price(size_bytes)
+
+    def discard(self, digest: Digest) -> None:
+        """Delete a spare that nothing claims."""
+        if digest in self._spares and not self.claims.segment(digest) and self._delete(digest):
+            self._reconsider([digest])
 
     async def keep(self, payloads: Mapping[Digest, Payload], *, own: Container[Digest] = ()) -> set[Digest]:
         """Store verified segments that are wanted, or that are the owner's `own` and worth their room.
@@ -275,7 +284,7 @@ class Store:
         """A copy that is worth nothing gives way to a newer one."""
         if not self.keeps or self.fault or digest in self.held:
             return False
-        return self.gain(digest, size_bytes) > 0 or not self._room_for(size_bytes).price(size_bytes)
+        return self.gain(digest, size_bytes) > 0 or not self.price_of_room(size_bytes)
 
     def _room(self) -> Room:
         if self._known_room is None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import operator
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ from agent.requests.resolver import Resolver
 from agent.requests.subscriber import Subscriber
 from agent.subscriptions.pushed import PushedSubscriptions
 from agent.subscriptions.subscription import Subscription, SubscriptionList
+from agent.uplink.control_link import ControlLink
 from machine.clock import Clock
+from machine.signal import Signal
 from machine.tasks import Tasks
 from protocol.batch import MAX_BATCH_BYTES, SMALL_BYTES
 from protocol.errors import BadInput, SidehopError
@@ -42,11 +45,15 @@ class CatchUp:
     _subscriber: Subscriber
     _list: SubscriptionList
     _pushed: PushedSubscriptions
+    _control: ControlLink
     _declare: Callable[[], None]
 
     def __post_init__(self) -> None:
         self.unopened: Counter[str] = Counter()
         """By prefix, the files that have been listed and are yet to be requested."""
+        self.unresolved: dict[str, list[Entry]] = {}
+        """By prefix, the files that an offline device cannot request until a peer brings their pages."""
+        self.unresolved_changed: Signal[[]] = Signal()
         self._lock = asyncio.Lock()
         self._news: set[str] = set()
         """Prefixes that are yet to be listed again. One listing covers any amount of news."""
@@ -57,8 +64,13 @@ class CatchUp:
 
     def begin(self, subscription: Subscription, entries: list[Entry]) -> None:
         """With the listing that a new subscription was made from."""
-        self.unopened[subscription.prefix] = len(_due(subscription, entries))
+        self.unopened[subscription.prefix] = len(self._due(subscription, entries))
         self._tasks.spawn(self._begin(subscription, entries))
+
+    def hear_all(self) -> None:
+        """The bulletin is all that an offline device hears."""
+        for prefix in () if self._control.is_online else self._list.all:
+            self.hear(prefix)
 
     def hear(self, prefix: str) -> None:
         if prefix in self._list.all and prefix not in self._news:
@@ -83,19 +95,33 @@ class CatchUp:
                     await self._request_all(subscription, entries)
 
     async def _request_all(self, subscription: Subscription, entries: list[Entry]) -> None:
-        listed = {entry.name for entry in entries}
-        subscription.versions = {name: at for name, at in subscription.versions.items() if name in listed}
+        if self._control.is_online:  # A bulletin may be older than what has been requested.
+            listed = {entry.name for entry in entries}
+            subscription.versions = {name: at for name, at in subscription.versions.items() if name in listed}
         try:
             await self._request_due(subscription, entries)
         except SidehopError as error:
             self._fail(subscription, str(error))
         if self._list.stands(subscription) or subscription.prefix not in self._list.all:
             del self.unopened[subscription.prefix]
+            self._note_unresolved(subscription, entries)
         self._list.save(subscription)
+
+    def _note_unresolved(self, subscription: Subscription, entries: list[Entry]) -> None:
+        before = self.unresolved.pop(subscription.prefix, None)
+        if not self._control.is_online and (left := self._due(subscription, entries)):
+            self.unresolved[subscription.prefix] = left
+        if self.unresolved.get(subscription.prefix) != before:
+            self.unresolved_changed.emit()
+
+    def _due(self, subscription: Subscription, entries: list[Entry]) -> list[Entry]:
+        """Only the coordinator itself can take a file back a version, after a backup has been restored."""
+        is_due = operator.ne if self._control.is_online else operator.gt
+        return [entry for entry in entries if is_due(entry.version, subscription.versions.get(entry.name, 0))]
 
     async def _request_due(self, subscription: Subscription, entries: list[Entry]) -> None:
         due = []
-        for entry in _due(subscription, entries):
+        for entry in self._due(subscription, entries):
             if subscription.pushed and self._pushed.is_passed_over(entry):
                 subscription.versions[entry.name] = entry.version
             else:
@@ -107,7 +133,9 @@ class CatchUp:
         names = await self._beside_open_batches(subscription, due, entries)
         known: dict[str, SignedManifest] = {}
         if len(names) > FEW_FILES:
-            known = {one.read().name: one for one in await self._resolver.resolve_all(subscription.prefix)}
+            known = {
+                one.read().name: one for one in await self._resolver.resolve_all(subscription.prefix, names)
+            }
             names = [name for name in names if name in known]
         groups, left = deque(self._groups(subscription, names, known)), len(names)
         while groups and self._list.stands(subscription):
@@ -235,10 +263,7 @@ class CatchUp:
     def _retry(self) -> None:
         self._is_retry_set = False
         self._declare()
-
-
-def _due(subscription: Subscription, entries: list[Entry]) -> list[Entry]:
-    return [entry for entry in entries if subscription.versions.get(entry.name) != entry.version]
+        self.hear_all()
 
 
 def _is_for(subscription: Subscription, request: Request) -> bool:

@@ -45,7 +45,15 @@ class Subscriptions:
                 )
         self.pushed = PushedSubscriptions(clock, tasks, subscriber, self._pushes, self._list)
         self.catch_up = CatchUp(
-            clock, tasks, self._outputs, self._resolver, subscriber, self._list, self.pushed, self.declare
+            clock,
+            tasks,
+            self._outputs,
+            self._resolver,
+            subscriber,
+            self._list,
+            self.pushed,
+            self._control,
+            self.declare,
         )
 
     def resume(self) -> None:

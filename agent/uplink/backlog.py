@@ -1,4 +1,4 @@
-"""What should come from the origin now: overdue requests, pins, early downloads, and then seed fill."""
+"""What should come from the origin now: overdue requests, pins, early downloads, and then for others."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Container, Iterable, Iterator
@@ -58,6 +58,8 @@ class Backlog:
     _seed: Seed
     _subscriber: Subscriber
     _holdings: Container[Digest]
+    _in_transit: Callable[[], Iterable[Segment]]
+    """What it is this device's turn to download for subscribers without an uplink."""
     _on_grown: Callable[[], None]
 
     def __post_init__(self) -> None:
@@ -189,6 +191,9 @@ class Backlog:
         store, budget, is_metered = self._store, self._limits.fill, self._ports.origin.metered
         if is_metered and not budget.size_bytes:
             return
+        for segment in self._in_transit():
+            if store.wants(segment.digest) and (not is_metered or budget.allows(segment.size_bytes)):
+                yield Job(segment, Reason.FILL)
         asked = (one for segments in early for one in segments.values())
         for_others = (one for one in asked if not self._subscriber.wants(one.digest))
         for segment in chain(for_others, store.unfilled_seeds.values()):

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from typing import TypeVar
 
 from agent.journal_table import JournalTable
 from agent.listings.shorthand import Shorthand
@@ -11,31 +12,30 @@ from machine.signal import Signal
 from machine.tasks import backoff_s, report_bug, wait_for
 from protocol import wire
 from protocol.accounting import Ledger, UplinkBytes
-from protocol.errors import JobFailed, Unreachable, unexpected
+from protocol.errors import JobFailed, ProtocolError, Refused, Unreachable, unexpected
 from protocol.listings.page_index import PageIndex
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.messages.control import (
     CLONE_REMEDY,
     Alive,
-    Browse,
     Cloned,
     Found,
     FromAgent,
     FromCoordinator,
     Listing,
-    Lookup,
     PageData,
-    PageRequest,
     Probe,
     Rules,
     Welcome,
 )
 from protocol.messages.in_ranges import OrderIn, SeedingIn, SentByAgent, SentByCoordinator, WorthsIn
+from protocol.messages.off_grid import OffGridAnswer
 from protocol.messages.packing import Packing
 
 log = logging.getLogger(__name__)
 
-Answer = Found | Listing | PageData
+Answer = Found | Listing | PageData | OffGridAnswer
+A = TypeVar("A", bound=Answer)
 Heard = FromCoordinator | SeedingIn
 
 CONNECT_S = 5.0
@@ -67,9 +67,13 @@ class ControlLink:
     ) -> None:
         """`greet` sends the first messages of each connection."""
         self.received: Signal[[Heard]] = Signal()
+        self.went_offline: Signal[[]] = Signal()
         self.failed: Signal[[]] = Signal()
         """A connection has ended, or an attempt at one."""
         self.is_online = False
+        self.offline_since_s: float | None = None
+        """None also until the first attempt has failed."""
+        self._is_refused = self._is_silent = False
         self.fault: str | None = None
         self.is_cloned = False
         self.tried = asyncio.Event()
@@ -89,6 +93,11 @@ class ControlLink:
         self._questions: dict[int, _Question] = {}
         self._last_ref = 0
 
+    @property
+    def is_shut_out(self) -> bool:
+        """The coordinator is there, and will not serve this agent: it is revoked, or a clone."""
+        return self._is_refused or (self.is_cloned and not self.is_online and not self.fault)
+
     async def run(self) -> None:
         while True:
             try:
@@ -96,10 +105,11 @@ class ControlLink:
             except JobFailed as error:
                 if self.fault is None and not self._ports.uplink.is_down:
                     log.warning("%s; trading with peers meanwhile", error)
-                self.fault = str(error)
+                self.fault, self._is_refused = str(error), isinstance(error, Refused)
             except Exception as error:
                 report_bug(error)
                 self.fault = unexpected(error)
+            self._note_offline()
             self.failed.emit()
             self._failures += 1
             self._hurry.clear()
@@ -120,22 +130,42 @@ class ControlLink:
         if self._channel:
             self.shorthand.say(message)
 
-    async def ask(self, kind: Callable[[int, str], Lookup | Browse | PageRequest], text: str) -> Answer:
+    async def ask(self, question: Callable[[int], FromAgent], kind: type[A] | tuple[type[A], ...]) -> A:
+        """`question` is given its reference."""
         if not self.is_online and not (self.is_cloned and self._channel):
-            self.tried.clear()
-            self._hurry.set()
-            await wait_for(self.tried, self._ports.clock, CONNECT_S)
+            await self._try_at_once()
         if self.is_online:
             ref = self._last_ref = self._last_ref + 1
-            question = self._questions[ref] = _Question()
+            asked = self._questions[ref] = _Question()
             try:
-                self.send(kind(ref, text))
-                await wait_for(question.settled, self._ports.clock, ANSWER_S)
+                self.send(question(ref))
+                await wait_for(asked.settled, self._ports.clock, ANSWER_S)
             finally:
                 del self._questions[ref]
-            if question.answer:
-                return question.answer
+            if isinstance(asked.answer, kind):
+                return asked.answer
+            if asked.answer:
+                raise ProtocolError("the coordinator answered another question")
         raise Unreachable(self.fault or (CLONED if self.is_cloned else "the coordinator does not answer"))
+
+    async def _try_at_once(self) -> None:
+        """A network that swallows the attempt is waited for once, and not for each question."""
+        self.tried.clear()
+        self._hurry.set()
+        if not self._is_silent:
+            await wait_for(self.tried, self._ports.clock, CONNECT_S)
+            self._is_silent = not self.tried.is_set()
+            if self._is_silent:
+                self._note_offline()
+
+    def follow_rules(self, rules: Rules) -> None:
+        self.rules = rules
+        self._table.note({"last": (self.segment_bytes, rules)})
+
+    def _note_offline(self) -> None:
+        if self.offline_since_s is None:
+            self.offline_since_s = self._ports.clock.now()
+            self.went_offline.emit()
 
     async def _stay_connected(self) -> None:
         channel = self._channel = await self._ports.uplink.connect()
@@ -179,9 +209,10 @@ class ControlLink:
             if not self.is_online:
                 log.info("connected to the coordinator")
                 self._set_cloned(False)
-            self.is_online, self.fault = True, None
-            self.segment_bytes, self.rules = message.segment_bytes, message.rules
-            self._table.note({"last": (self.segment_bytes, self.rules)})
+            self.is_online, self.fault, self.offline_since_s = True, None, None
+            self._is_refused = self._is_silent = False
+            self.segment_bytes = message.segment_bytes
+            self.follow_rules(message.rules)
             self.tried.set()
         elif isinstance(message, Probe):
             self.send(Alive())

@@ -38,7 +38,7 @@ class HealthReporter:
 
     def tell(self, *, even_if_same: bool = False) -> None:
         if self._control.rules.logs and self._control.is_online:
-            health = self._health()
+            health = self.current()
             if health == self._told and not even_if_same:
                 return
             clock, due_s = self._ports.clock, self._told_s + self._reports.batch_s
@@ -51,7 +51,7 @@ class HealthReporter:
                 self._told, self._told_s = health, clock.now()
                 self._control.send(health)
 
-    def _health(self) -> HealthReport:
+    def current(self) -> HealthReport:
         store, limits, radio = self._store, self._limits, self._radio_health()
         seed, relay, _ = slots_of(store, self._control.segment_bytes)
         problems = [*radio.problems, *["its store cannot be written"] * bool(store.fault)]

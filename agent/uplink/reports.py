@@ -1,7 +1,7 @@
 """What the coordinator should hear of. It is kept on disk until the coordinator acknowledges it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import takewhile
 
@@ -12,6 +12,7 @@ from agent.journal_table import JournalTable
 from agent.ports import Ports
 from agent.uplink.control_link import ControlLink
 from machine.clock import Timer
+from machine.signal import Signal
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.messages.control import Report
@@ -56,6 +57,7 @@ class Reports:
     """
 
     def __init__(self, ports: Ports, control: ControlLink, on_sent: Callable[[], None]) -> None:
+        self.queued: Signal[[]] = Signal()
         self._on_sent = on_sent
         self._clock = ports.clock
         self._origin = ports.origin
@@ -147,12 +149,12 @@ class Reports:
         if self._control.is_online:
             self._control.send(queued.report)
             self._on_sent()
+        self.queued.emit()
 
     def resend(self, last_received: int, coordinator_s: float) -> None:
         now_s = self._clock.now()
         self._ahead_s, self._is_measured = coordinator_s - now_s, True
         self._clock_table.note({"ahead": self._ahead_s})
-        self._serial = max(self._serial, last_received)
         self.acknowledge(last_received)
         for key, queued in self._queue.items():
             if queued.report.serial > self._earlier_runs and not queued.is_measured:
@@ -162,7 +164,19 @@ class Reports:
             age_s = max(0.0, coordinator_s - made_s)
             self._control.send(replace(queued.report, age_s=age_s, is_dated=queued.is_measured))
 
+    @property
+    def oldest_unsent(self) -> int | None:
+        return next(map(int, self._queue), None)
+
+    def unsent(self, after: int) -> Iterator[Report]:
+        """With their ages now, for a letter. This device's clock is trusted only within one run."""
+        for queued in self._queue.values():
+            if (report := queued.report).serial > after:
+                age_s = min(max(0.0, self._clock.now() - queued.made_s), 1e10)
+                yield replace(report, age_s=age_s, is_dated=report.serial > self._earlier_runs)
+
     def acknowledge(self, serial: int) -> None:
+        self._serial = max(self._serial, serial)
         received = list(takewhile(lambda key: int(key) <= serial, self._queue))
         self._table.erase(received)
         for key in received:

@@ -2,6 +2,7 @@
 
 import secrets
 import sqlite3
+from collections.abc import Callable
 
 from coordinator.fleet.devices import Device, Fleet
 from machine.database import transaction
@@ -17,33 +18,36 @@ KEYS_KEPT = 4
 class BeaconKeys:
     """Only devices that use Bluetooth call the roll, so the others cost nothing here."""
 
-    def __init__(self, database: sqlite3.Connection, fleet: Fleet) -> None:
+    def __init__(self, database: sqlite3.Connection, fleet: Fleet, changed: Callable[[], None]) -> None:
+        self._changed = changed
         self._database = database
         self._fleet = fleet
-        self._members: list[DeviceId] = [
+        self.members: list[DeviceId] = [
             device for (device,) in database.execute("SELECT device FROM roster ORDER BY number")
         ]
 
     def answer(self, device: Device, request: RosterRequest) -> None:
-        if device.id not in self._members and len(self._members) < NUMBERS:
+        if device.id not in self.members and len(self.members) < NUMBERS:
             with transaction(self._database, durable=True):
-                self._database.execute("INSERT INTO roster VALUES (?, ?)", [len(self._members), device.id])
+                self._database.execute("INSERT INTO roster VALUES (?, ?)", [len(self.members), device.id])
             self._tell_all([device.id])
-            self._members.append(device.id)
-        start = request.known if request.list_hash == roster_hash(self._members[: request.known]) else 0
-        device.send(Roster(self._keys(), start, self._members[start:]))
+            self.members.append(device.id)
+            self._changed()
+        start = request.known if request.list_hash == roster_hash(self.members[: request.known]) else 0
+        device.send(Roster(self.keys(), start, self.members[start:]))
 
     def change_key(self) -> None:
         """After a revocation."""
-        if self._members:
+        self._changed()
+        if self.members:
             self._tell_all([])
 
     def _tell_all(self, added: list[DeviceId]) -> None:
-        roster = Roster(self._keys(), len(self._members), added)
-        for member in self._members:
+        roster = Roster(self.keys(), len(self.members), added)
+        for member in self.members:
             self._fleet.devices[member].send(roster)
 
-    def _keys(self) -> list[tuple[int, bytes]]:
+    def keys(self) -> list[tuple[int, bytes]]:
         """A key's generation is the count of revocations, so a crash cannot leave the old key in use."""
         query = f"SELECT generation, secret FROM beacon_keys ORDER BY generation DESC LIMIT {KEYS_KEPT}"
         keys: list[tuple[int, bytes]] = self._database.execute(query).fetchall()
@@ -54,4 +58,4 @@ class BeaconKeys:
             self._database.execute(
                 "INSERT INTO beacon_keys VALUES (?, ?)", [generation, secrets.token_bytes(16)]
             )
-        return self._keys()
+        return self.keys()

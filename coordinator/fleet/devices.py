@@ -48,6 +48,7 @@ class Device:
     connection: Connection | None = None
     shorten: Callable[[SentByCoordinator], SentByCoordinator] | None = None
     """Puts a message's lists as ranges. With None, the agent knows nothing of pages."""
+    takes_bulletins: bool = False
     is_cloned: bool = False
     """Several agents run with its key."""
     contact_allowance: Allowance = field(default_factory=lambda: Allowance(DAILY_CONTACT_BYTES))

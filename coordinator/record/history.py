@@ -149,10 +149,14 @@ class History:
         if contacts:
             self._set_vital(device, "last_contact_s", max(end_s for *_, end_s in contacts))
 
-    def add_health(self, device: DeviceId, health: Health) -> None:
+    def add_health(self, device: DeviceId, health: Health, at_s: float) -> None:
+        """One that was carried by hand may be older than what is known."""
+        query = "SELECT 1 FROM vitals WHERE device = ? AND heard_s > ? AND heard_s <= ?"
+        if self._database.execute(query, [device, at_s, self._clock.now()]).fetchone():
+            return
         with transaction(self._database):
             self._set_vital(device, "health", wire.encode(Health(*astuple(health))))
-            self._set_vital(device, "heard_s", self._clock.now())
+            self._set_vital(device, "heard_s", at_s)
 
     def erase(self, device: DeviceId) -> None:
         """Inside the caller's transaction. What it sent to others stays theirs, without its name."""

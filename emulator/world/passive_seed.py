@@ -3,9 +3,10 @@
 from itertools import takewhile
 
 from agent.ports import Payload
+from protocol.errors import Refused
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import Downloads, Offers, Voucher
+from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery, Offers
 
 
 class PassiveSeed:
@@ -25,8 +26,8 @@ class PassiveSeed:
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         return None
 
-    def voucher(self, peer: DeviceId, name: str) -> Voucher:
-        return Voucher()
+    def news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer:
+        raise Refused("a passive seed passes nothing on")
 
     def page(self, peer: DeviceId, digest: Digest) -> bytes:
         return b""

@@ -13,7 +13,7 @@ from protocol.batch import Load, segments_of
 from protocol.errors import Refused, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import Downloads, Offers, Voucher
+from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery, Offers
 
 
 class Server(Protocol):
@@ -25,7 +25,7 @@ class Server(Protocol):
 
     def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None: ...
 
-    def voucher(self, peer: DeviceId, name: str) -> Voucher: ...
+    def news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer: ...
 
     def page(self, peer: DeviceId, digest: Digest) -> bytes: ...
 
@@ -132,8 +132,8 @@ class Radio:
     async def manifest(self, peer: DeviceId, name: str) -> SignedManifest | None:
         return (await self._reach(peer)).manifest(self.device, name)
 
-    async def voucher(self, peer: DeviceId, name: str) -> Voucher:
-        return (await self._reach(peer)).voucher(self.device, name)
+    async def news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer | None:
+        return (await self._reach(peer)).news(self.device, query)
 
     async def page(self, peer: DeviceId, digest: Digest) -> bytes:
         return (await self._reach(peer)).page(self.device, digest)

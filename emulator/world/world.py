@@ -27,7 +27,7 @@ from emulator.world.peer_link import Air
 from emulator.world.uplink import Cost, Modem, Network
 from machine.clock import Clock, Timer
 from protocol.accounting import Ledger, UplinkBytes, total
-from protocol.identity import DeviceId
+from protocol.identity import DeviceId, Identity, device_certificate
 from protocol.manifest import Digest
 from protocol.messages.control import Capacity
 
@@ -120,7 +120,9 @@ class World:
         self.coordinator.fleet.admit(device, device)
         radio = self.air.add(device)
         modem = self.modems[device] = Modem(self.network, device, uplink_bytes_per_s, unmetered=unmetered)
+        key = Ed25519PrivateKey.from_private_bytes(Random(f"key {self._seed} {device}").randbytes(32))
         ports = Ports(
+            identity=Identity(device, key, device_certificate(self._key, key.public_key(), device)),
             clock=self.loop,
             random=Random(f"agent {self._seed} {device}"),
             discovery=radio,

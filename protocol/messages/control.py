@@ -10,9 +10,11 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 
 from protocol.identity import DeviceId
+from protocol.listings.bulletin import BeaconSecret
 from protocol.listings.listing import SignedListing
 from protocol.listings.page import PageKey
 from protocol.manifest import Digest, Manifest, Segment, SignedManifest
+from protocol.messages.off_grid import NewBulletin, OffGridAnswer, OffGridQuestion
 from protocol.messages.report_entries import (
     Contact,
     Count,
@@ -25,6 +27,7 @@ from protocol.messages.report_entries import (
     Record,
     RequestId,
 )
+from protocol.messages.report_entries import Missing as Missing
 from protocol.units import DAY_S, HOUR_S
 
 MAX_PATIENCE_S = 366 * DAY_S
@@ -70,6 +73,7 @@ class Hello(_Message, frozen=True):
     """It may be sent `Probe` and `Cloned`."""
     pages: Annotated[list[PageKey], Meta(max_length=MAX_PAGES)] | None = None
     """Those that it has. With None it knows nothing of pages, and must be sent no listing and no ranges."""
+    takes_bulletins: bool = False
 
 
 class Alive(_Message, frozen=True):
@@ -130,14 +134,6 @@ class PagesChange(_Message, frozen=True):
 
     gained: Annotated[list[PageKey], Meta(max_length=MAX_PAGES)]
     lost: Annotated[list[PageKey], Meta(max_length=MAX_PAGES)]
-
-
-class Missing(Record, frozen=True):
-    """The segments of one version of a file that a request lacks."""
-
-    name: str
-    version: int
-    indexes: list[Count]
 
 
 class Want(_Message, frozen=True):
@@ -394,7 +390,7 @@ class TrialSchedule(_Message, frozen=True, tag="Script"):
 class Roster(_Message, frozen=True):
     """The beacon keys by generation, and the devices whose beacon numbers count up from `start`."""
 
-    keys: list[tuple[Count, Annotated[bytes, Meta(min_length=16, max_length=16)]]]
+    keys: list[tuple[Count, BeaconSecret]]
     start: Count
     members: list[DeviceId]
 
@@ -415,6 +411,7 @@ FromAgent = (
     | HealthReport
     | Subscribe
     | Alive
+    | OffGridQuestion
 )
 FromCoordinator = (
     Welcome
@@ -437,6 +434,8 @@ FromCoordinator = (
     | TrialSchedule
     | Probe
     | Cloned
+    | NewBulletin
+    | OffGridAnswer
 )
 
 

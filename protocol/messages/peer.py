@@ -2,12 +2,16 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
-from protocol.listings.listing import SignedListing
+from protocol.letters.letter import AgedLetter
+from protocol.listings.bulletin import SignedBulletin
 from protocol.manifest import Digest
+from protocol.messages.report_entries import Count, Duration, Record
 
 MAX_ASK = 2048
+MAX_LETTERS = 1000
+MAX_NEWS_BYTES = 500_000
 
 Role = Literal["seed", "relay"]
 Offers = dict[Digest, Role]
@@ -19,11 +23,37 @@ class Ask(Struct, frozen=True):
     digests: Annotated[list[Digest], Meta(max_length=MAX_ASK)]
 
 
-class Voucher(Struct, frozen=True):
-    """What a device has about a name: the listing of its folder, and the page of that file."""
+class Greeting(Record, frozen=True):
+    """How much a device has heard. Two that agree need say no more."""
 
-    listing: SignedListing | None = None
-    page: bytes = b""
+    bulletin: Count
+    """The serial of its latest."""
+    lacking: Count
+    """How many parts of that it lacks."""
+    age_s: Duration | None
+    """Since that was last known to be the coordinator's latest. None if it is not known."""
+    letters_hash: int
+    is_online: bool
+
+
+class NewsQuery(Record, frozen=True):
+    """A greeting, with what the asker would have of the peer."""
+
+    greeting: Greeting
+    parts: Annotated[list[Digest], Meta(max_length=MAX_ASK)] = field(default_factory=list)
+    letters: Annotated[dict[str, Count], Meta(max_length=2 * MAX_LETTERS)] | None = None
+    """The serials that it knows, by key. It asks for all that are newer."""
+
+
+class NewsAnswer(Record, frozen=True):
+    """Up to about `MAX_NEWS_BYTES` of what was asked for. The asker repeats its query for the rest."""
+
+    greeting: Greeting
+    head: SignedBulletin | None = None
+    """If it is later than the asker's."""
+    parts: list[bytes] = field(default_factory=list)
+    letters: Annotated[list[AgedLetter], Meta(max_length=MAX_LETTERS)] = field(default_factory=list)
+    has_more: bool = False
 
 
 class Downloads(Struct, frozen=True):

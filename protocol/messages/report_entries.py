@@ -1,12 +1,13 @@
 """What an agent puts on record for its organiser. Times count from the report's making, so are negative."""
 
-from typing import Annotated, Literal
+from collections.abc import Container
+from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct
 
 from protocol.accounting import Source, SourceBytes
 from protocol.identity import DeviceId
-from protocol.manifest import Digest
+from protocol.manifest import Digest, Manifest
 
 MAX_COUNT = 2**48
 
@@ -24,6 +25,19 @@ Ending = Literal["done", "failed", "cancelled"]
 
 class Record(Struct, frozen=True, array_like=True):
     """Encoded as an array, so its fields' order is fixed and their names are not sent."""
+
+
+class Missing(Record, frozen=True):
+    """The segments of one version of a file that a request lacks."""
+
+    name: str
+    version: int
+    indexes: list[Count]
+
+    @classmethod
+    def of(cls, manifest: Manifest, lacked: Container[Digest]) -> Self:
+        indexes = [index for index, digest in enumerate(manifest.digests) if digest in lacked]
+        return cls(manifest.name, manifest.version, indexes)
 
 
 class Contact(Record, frozen=True, gc=False):

@@ -180,7 +180,7 @@ def test_a_crowd_that_does_not_answer_holds_up_a_lookup_only_so_long(seed_comes_
         raise Unreachable("no answer in time")
 
     with story() as s:
-        introduce(s)
+        introduce(s, with_bulletin=False)
         s.world.stop_coordinator()
         s["sub"].ports.peers.manifest = manifest
         began_s, found = s.world.loop.now(), None

@@ -8,9 +8,10 @@ from protocol import wire
 from protocol.errors import Refused, Unreachable
 from protocol.manifest import Segment
 from protocol.messages.control import FromCoordinator, Hello, Lookup
-from protocol.messages.peer import Downloads, Voucher
+from protocol.messages.peer import Downloads, Greeting, NewsQuery
 from tests.support.real import eventually
 
+NO_NEWS = NewsQuery(Greeting(0, 0, None, 0, True))
 UNKNOWN = Segment(b"?" * 32, 10)
 
 
@@ -145,7 +146,8 @@ async def test_a_peer_offers_what_it_holds_and_sends_it_from_any_offset(rig):
     assert (await link.manifest(rig.holder_id, "film")).read().name == "film"
     assert await link.manifest(rig.holder_id, "other") is None
     assert await link.page(rig.holder_id, UNKNOWN.digest) == b""
-    assert await link.voucher(rig.holder_id, "other") == Voucher()
+    await eventually(lambda: rig.holder.bulletin.head)
+    assert (await link.news(rig.holder_id, NO_NEWS)).head == rig.holder.bulletin.signed
     asked = Downloads([rig.segments[0].digest], [], b"ticket", False)
     assert await link.share(rig.holder_id, asked) == Downloads([], [], b"", False)  # Its policy shares none.
     with pytest.raises(Refused):
@@ -170,7 +172,7 @@ async def test_a_revoked_device_is_refused_by_peers_coordinator_and_origin(rig):
         ports.peers.ask(rig.holder_id, [rig.segments[0].digest]),
         ports.peers.pull(rig.holder_id, rig.segments[0], 0, chunks.append),
         ports.peers.manifest(rig.holder_id, "film"),
-        ports.peers.voucher(rig.holder_id, "film"),
+        ports.peers.news(rig.holder_id, NO_NEWS),
         ports.peers.page(rig.holder_id, UNKNOWN.digest),
         ports.peers.share(rig.holder_id, Downloads([], [], b"", False)),
         ports.uplink.connect(),

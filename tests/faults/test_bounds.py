@@ -18,7 +18,7 @@ from machine.network.frames import FrameChannel
 from machine.network.listener import Admission
 from machine.network.web import SEGMENT_ROUTE, Route, guarded_app, listening, segment_handler
 from protocol.errors import BadInput, Unreachable
-from protocol.messages.control import Received
+from protocol.messages.control import Browse, Listing, Received
 from protocol.names import clean_name
 from protocol.units import DAY_S
 from sidehop.cli.options.agent import AgentOptions
@@ -164,7 +164,7 @@ async def test_a_device_that_floods_is_slowed_down_and_one_that_says_too_much_is
         assert await agent.resolver.browse("x" * 9_000) == []
         assert sum(naps_s) == pytest.approx(1.0, abs=0.03)
         with pytest.raises(Unreachable):
-            await agent.resolver.browse("x" * 11_000)
+            await agent.control.ask(lambda ref: Browse(ref, "x" * 11_000), Listing)
         assert not agent.control.is_online
 
 

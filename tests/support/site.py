@@ -35,7 +35,7 @@ class Hardware:
         self._radio = site.world.air.radios[name]
         self.listen, self.notify = self._radio.listen, self._radio.notify
         self.ask, self.manifest, self.share = self._radio.ask, self._radio.manifest, self._radio.share
-        self.page, self.voucher = self._radio.page, self._radio.voucher
+        self.page, self.news = self._radio.page, self._radio.news
 
     @asynccontextmanager
     async def scanning(self, on_advert):

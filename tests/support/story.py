@@ -149,8 +149,10 @@ def story(policy=None, links=IDEAL, **settings):
         yield told
 
 
-def introduce(s, segments=3):
+def introduce(s, segments=3, *, with_bulletin=True):
     """A seed that has pinned `film`, and a subscriber, `sub`, who has met its friend."""
+    if not with_bulletin:
+        s.world.coordinator.bulletins.announce = lambda device: None
     s.add("seed", "friend")
     s.add("sub", slots=0)
     s.publish(film=segments)

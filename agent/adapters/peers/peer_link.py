@@ -16,7 +16,7 @@ from protocol.errors import Unreachable
 from protocol.identity import DeviceId, device_name
 from protocol.listings.page import MAX_PAGE_BYTES
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import MAX_ASK, Ask, Downloads, Offers, Voucher
+from protocol.messages.peer import MAX_ASK, MAX_NEWS_BYTES, Ask, Downloads, NewsAnswer, NewsQuery, Offers
 
 _QUESTION = aiohttp.ClientTimeout(total=10)
 # The total bounds a peer that drips. A slow honest one loses nothing, because the segment is resumed.
@@ -45,8 +45,8 @@ class HttpsPeerLink:
         signed: SignedManifest | None = wire.decode_any(body, SignedManifest | None)
         return signed
 
-    async def voucher(self, peer: DeviceId, name: str) -> Voucher:
-        return wire.decode(await self._post(peer, "voucher", name, wire.MAX_FRAME_BYTES), Voucher)
+    async def news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer | None:
+        return wire.decode(await self._post(peer, "news", query, 16 * MAX_NEWS_BYTES), NewsAnswer)
 
     async def page(self, peer: DeviceId, digest: Digest) -> bytes:
         return await self._post(peer, "page", digest, MAX_PAGE_BYTES)

@@ -11,7 +11,7 @@ from agent.radio.link_activity import LinkActivity
 from machine.network.web import BATCH_ROUTE, SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from protocol import wire
 from protocol.manifest import Digest
-from protocol.messages.peer import MAX_ASK, Ask, Downloads
+from protocol.messages.peer import MAX_ASK, Ask, Downloads, NewsQuery
 
 MAX_SENDING = 48
 _PRESENCE_ROUTE = "/v1/presence"
@@ -31,9 +31,9 @@ def peer_app(
         name = wire.decode(await request.read(), str)
         return web.Response(body=wire.encode(serving.manifest(caller(request), name)))
 
-    async def voucher(request: web.Request) -> web.Response:
-        name = wire.decode(await request.read(), str)
-        return web.Response(body=wire.encode(serving.voucher(caller(request), name)))
+    async def news(request: web.Request) -> web.Response:
+        query = wire.decode(await request.read(), NewsQuery)
+        return web.Response(body=wire.encode(serving.news(caller(request), query)))
 
     async def page(request: web.Request) -> web.Response:
         return web.Response(body=serving.page(caller(request), wire.decode(await request.read(), bytes)))
@@ -52,7 +52,7 @@ def peer_app(
         Route("GET", SEGMENT_ROUTE, send, member),
         Route("POST", BATCH_ROUTE, send, member),
         Route("POST", "/v1/manifest", manifest, member),
-        Route("POST", "/v1/voucher", voucher, member),
+        Route("POST", "/v1/news", news, member),
         Route("POST", "/v1/page", page, member),
         Route("POST", "/v1/share", share, member),
     ]

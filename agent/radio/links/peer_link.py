@@ -12,7 +12,7 @@ from machine.clock import Clock
 from protocol.batch import Load
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
-from protocol.messages.peer import Downloads, Offers, Voucher
+from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery, Offers
 
 
 class OnDemandPeerLink:
@@ -58,9 +58,10 @@ class OnDemandPeerLink:
         async with self._asking_at_once(peer):
             return await self._link.manifest(peer, name)
 
-    async def voucher(self, peer: DeviceId, name: str) -> Voucher:
-        async with self._asking_at_once(peer):
-            return await self._link.voucher(peer, name)
+    async def news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer | None:
+        await self._dialer.try_to_open(peer)
+        with self._activity.call(peer):
+            return await self._link.news(peer, query)
 
     async def page(self, peer: DeviceId, digest: Digest) -> bytes:
         async with self._asking_at_once(peer):

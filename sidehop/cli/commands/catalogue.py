@@ -2,11 +2,14 @@
 
 import unicodedata
 
+from msgspec.structs import asdict
+
 from protocol.messages.control import Entry
 from protocol.units import show_count, show_size
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.options.shared import All, Dir, Json
 from sidehop.cli.output import report
+from sidehop.cli.output.freshness import tell_freshness
 from sidehop.cli.output.shortening import MOST_ROWS, fold, short_table
 
 
@@ -23,7 +26,7 @@ def catalogue(prefix: str = "", /, *, all: All = False, dir: Dir = None, json: J
     entries = client.call("catalogue", list[Entry], prefix=prefix)
     nothing = f"no name starts with {prefix!r}" if prefix else "nothing is published yet"
     text = _show(entries, prefix, None if all else MOST_ROWS) if entries and not json else nothing
-    report({"contents": entries}, text, as_json=json)
+    report({"contents": entries, **asdict(tell_freshness(client))}, text, as_json=json)
 
 
 def _show(entries: list[Entry], prefix: str, most: int | None) -> str:

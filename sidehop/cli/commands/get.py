@@ -10,7 +10,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from agent.requests.request import State, Target
-from agent.status import RequestStatus
+from agent.status import Freshness, RequestStatus
 from protocol.defaults import PATIENCE_S
 from protocol.errors import BadInput, JobFailed
 from protocol.names import clean_name
@@ -71,8 +71,10 @@ def get(
         includes_origin=by is not None,
         refuses_early=no_early,
     )
-    if not status.online:
-        warn("the coordinator is out of reach, so this may not be the latest that is published")
+    if remark := Freshness(status.online, status.catalogue_age_s).remark():
+        warn(remark)
+    if status.is_unresolved:
+        warn(f"{name!r} cannot be had from what this device knows, so the request waits for news from peers")
     for note in (early_notes := status.notes):
         warn(note)
     if background:
@@ -83,6 +85,8 @@ def get(
         )
         return
     status = _follow(client, status)
+    while status.state in (State.WAITING, State.FETCHING):
+        status = _follow(client, status)
     if status.state is not State.DONE:
         ended = f"request {status.id} for {name!r} {status.state}" + f": {status.error}" * bool(status.error)
         raise JobFailed("; ".join([ended, *status.notes]))
@@ -122,15 +126,18 @@ def _target(name: str, output: str | None) -> Target:
 
 
 def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
+    """Until it ends, or its size changes because its name has become known."""
     goes_on = (
         f"request {status.id} goes on in the background, and {client.hint(f'cancel {status.id}')} ends it"
     )
     try:
-        with progress(status.size_bytes) as show:
+        with progress(size_bytes := status.size_bytes) as show:
             receiving_until_s = 0.0
             while True:
                 before_bytes = status.bytes.seed + status.bytes.relay
                 status = client.call("follow", RequestStatus, request=status.id, limit_s=POLL_S)
+                if status.size_bytes != size_bytes:
+                    return status
                 if status.bytes.seed + status.bytes.relay > before_bytes:
                     receiving_until_s = time.monotonic() + _RECEIVING_S
                 sources = show_sources(status.bytes)
@@ -139,10 +146,12 @@ def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
                     show(status.bytes.total, f"{step.verb} files", f"({step.done:,} of {step.files:,})")
                 elif status.obstacle and status.patience_left_s:
                     show(status.bytes.total, status.obstacle.cause, "")
+                elif (
+                    status.state is State.WAITING or status.is_stranded
+                ) and time.monotonic() < receiving_until_s:
+                    show(status.bytes.total, "receiving", detail)
                 elif status.obstacle:
                     show(status.bytes.total, origin_stage(status.obstacle, goes_on), detail)
-                elif status.state is State.WAITING and time.monotonic() < receiving_until_s:
-                    show(status.bytes.total, "receiving", detail)
                 elif status.state is State.WAITING:
                     left = show_duration(status.patience_left_s)
                     show(status.bytes.total, "waiting for peers", f"for {left} more {detail}")
@@ -167,11 +176,9 @@ def requests(*, all: All = False, dir: Dir = None, json: Json = False) -> None:
     rows = [
         (
             status.id,
-            f"waiting {show_duration(status.patience_left_s)}"
-            if status.state is State.WAITING
-            else status.state,
-            f"{status.bytes.total / status.size_bytes if status.size_bytes else 1:.0%}",
-            show_size(status.size_bytes),
+            _state(status),
+            f"{_share_done(status):.0%}",
+            "?" if status.is_unresolved else show_size(status.size_bytes),
             status.name,
             "; ".join(filter(None, [_remark(status), *status.notes[:1]])),
         )
@@ -185,7 +192,21 @@ def requests(*, all: All = False, dir: Dir = None, json: Json = False) -> None:
     report({"requests": statuses}, text, as_json=json)
 
 
+def _share_done(status: RequestStatus) -> float:
+    return status.bytes.total / status.size_bytes if status.size_bytes else status.state is State.DONE
+
+
+def _state(status: RequestStatus) -> str:
+    if status.is_stranded:
+        return "waiting"
+    return (
+        f"waiting {show_duration(status.patience_left_s)}" if status.state is State.WAITING else status.state
+    )
+
+
 def _remark(status: RequestStatus) -> str:
+    if status.is_unresolved and not status.obstacle:
+        return "waits for news of its name from peers"
     return status.error or (status.obstacle.cause if status.obstacle else show_sources(status.bytes))
 
 

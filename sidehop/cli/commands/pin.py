@@ -8,6 +8,7 @@ from protocol.units import parse_duration, show_count, show_size
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.options.shared import Dir, Json, parsed_or_none
 from sidehop.cli.output import report
+from sidehop.cli.output.freshness import tell_freshness
 from sidehop.cli.output.progress import POLL_S, origin_stage, progress
 
 _LONGEST_POLL_S = 5.0
@@ -26,6 +27,7 @@ def pin(name: str, /, *, wait: str | None = None, dir: Dir = None, json: Json = 
     wait_s = parsed_or_none("wait", parse_duration, wait)
     client = LocalClient(dir, "agent")
     status = client.call("pin", PinStatus, name=name, wait_s=wait_s)
+    tell_freshness(client)
     stays = "it stays pinned, and the agent keeps trying until you unpin it"
     took_s = 0.0
     with progress(status.size_bytes) as show:

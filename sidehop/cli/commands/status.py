@@ -54,6 +54,7 @@ def _show_agent(agent: AgentStatus, most: int | None) -> str:
     relaying += f"; relaying for {some_of(agent.relaying_for, most)}" if agent.relaying_for else ""
     rows = [
         ("coordinator", "connected" if agent.online else "not connected"),
+        *([("catalogue", _show_age(agent.catalogue_age_s))] if not agent.online else []),
         *(("problem", problem) for problem in agent.problems),
         *([("holding back", agent.holding_back)] if agent.holding_back else []),
         ("uplink", "metered" if agent.metered else "free"),
@@ -63,6 +64,7 @@ def _show_agent(agent: AgentStatus, most: int | None) -> str:
         ("storage", f"{show_size(agent.used_bytes)} of {show_size(agent.quota_bytes)}"),
         ("seed slots", _show_slots(agent.seed, sizes.seed_filled, sizes.seed) + waiting),
         ("relay slots", _show_slots(agent.relay, sizes.relay_filled, sizes.relay) + relaying),
+        *([("carrying for", some_of(agent.carrying_for, most))] if agent.carrying_for else []),
         ("pins", folded_names(agent.pins, most) or "none"),
         ("open requests", agent.open_requests),
         *(
@@ -80,6 +82,10 @@ def _show_agent(agent: AgentStatus, most: int | None) -> str:
         ("  free uplink", _show_carried(uplink.free_origin, uplink.free_control)),
     ]
     return table(("agent", f"{agent.id} on {agent.listen}"), rows, "<<")
+
+
+def _show_age(age_s: float | None) -> str:
+    return "not learned yet" if age_s is None else f"as it was {show_duration(round(age_s))} ago"
 
 
 def _show_slots(part: Slots, filled_bytes: int, size_bytes: int) -> str:

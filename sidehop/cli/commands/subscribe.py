@@ -10,6 +10,7 @@ from protocol.units import parse_duration, show_count, show_duration
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.options.shared import Dir, Flag, Json, Output, parsed
 from sidehop.cli.output import printable, report, table, warn
+from sidehop.cli.output.freshness import tell_freshness
 
 
 def subscribe(
@@ -53,6 +54,7 @@ def subscribe(
         "refuses_early": no_early,
     }
     made = client.call("subscribe", Subscription, prefix=unicodedata.normalize("NFC", prefix), **terms)
+    tell_freshness(client)
     if made.error:
         warn(made.error)
     so_far = f"{show_count(len(made.versions), 'file')} so far" + ", passed over" * new_only

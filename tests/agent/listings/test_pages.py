@@ -13,12 +13,9 @@ from coordinator.admin import withdraw
 from coordinator.fleet.plausible import is_too_long
 from coordinator.policies.adaptive.policy import Adaptive
 from protocol import wire
-from protocol.errors import Unreachable
-from protocol.listings.listing import SignedListing
 from protocol.listings.page import Page, runs_of
 from protocol.messages.control import InventoryChange
 from protocol.messages.in_ranges import InventoryIn
-from protocol.messages.peer import Voucher
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import SEGMENT, Dictated, story
 
@@ -65,6 +62,7 @@ def test_with_no_peer_the_manifests_cost_under_a_hundredth_of_the_folder_and_a_c
         assert s["sub"].ledger.control - before_bytes < FILES * SIZE / 100
         s.world.publish({NAMES[7]: 1})
         withdraw(s.world.coordinator, NAMES[8])
+        s.wait(5)
         s.restart("sub")
         manifests = s.do(s["sub"].resolver.resolve("site", ()))
         assert manifests == [one.signed for one in s.world.coordinator.catalogue.lookup("site")]
@@ -125,39 +123,23 @@ def offline():
 
 
 @pytest.mark.parametrize(("name", "files"), [("site", FILES), ("site/1", FILES // 2), (NAMES[3], 1)])
-def test_with_the_coordinator_down_a_peer_vouches_for_a_folder_or_any_part_of_it(offline, name, files):
+def test_with_the_coordinator_down_a_peer_brings_the_pages_of_a_folder_or_any_part_of_it(
+    offline, name, files
+):
     assert offline.get("sub", name).bytes.seed == files * SIZE
 
 
-@pytest.mark.parametrize("name", ["site", NAMES[3]])
-def test_a_peer_cannot_forge_a_listing_or_a_page(offline, name):
-    honest = offline["seed"].serving.voucher("sub", name)
-    forged = Voucher(
-        SignedListing(honest.listing.body, bytes(64)), honest.page and bytes(64) + honest.page[64:]
-    )
-    offline["seed"].serving.voucher = lambda peer, name: forged
-    with pytest.raises(Unreachable, match="no peer in range knows"):
-        offline.get("sub", name)
-
-
-def test_a_listing_has_a_higher_version_after_each_change_and_the_newest_is_believed():
-    with story() as s:
-        s.add("stale", "fresh")
-        s.add("sub", slots=0)
-        s.world.publish({"news/1": 1, "news/2": 2})
-        s.pin("stale", "news")
-        s.world.publish({"news/3": 4})
-        s.pin("fresh", "news")
-        s.world.stop_coordinator()
-        s.meet("sub", "fresh", None)
-        s.meet("sub", "stale", None)
-        assert s.get("sub", "news").size_bytes == 7
+def test_a_peer_cannot_forge_a_page(offline):
+    honest = offline["seed"].serving.page
+    offline["seed"].serving.page = lambda peer, digest: bytes(64) + honest(peer, digest)[64:]
+    assert offline.get("sub", "site").is_unresolved
+    assert not offline["sub"].pages.index.pages
 
 
 def test_a_device_that_stores_none_of_a_folder_does_not_show_that_it_asked_for_it(offline):
     offline.get("sub", "site")
     serving, pages = offline["sub"].serving, offline["sub"].pages.index.pages.values()
-    assert pages and serving.voucher("seed", "site") == serving.voucher("seed", NAMES[0]) == Voucher()
+    assert pages
     assert not any(
         serving.page("seed", page.digest) or serving.offer("seed", [page.digest]) for page in pages
     )

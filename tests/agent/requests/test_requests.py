@@ -8,7 +8,7 @@ from agent.requests.journal import ENDED_KEPT
 from agent.requests.request import State, Target
 from emulator.world.disk import StandIn
 from protocol.accounting import SourceBytes
-from protocol.errors import BadInput, DiskFault, Unreachable
+from protocol.errors import BadInput, DiskFault
 from protocol.manifest import SignedManifest
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import SEGMENT, SLOW, introduce, story
@@ -185,8 +185,7 @@ def test_with_the_coordinator_down_peers_trade_and_it_hears_of_that_later():
         s.world.stop_coordinator()
         s.meet("sub", "seed", None)
         assert s.get("sub", "film").bytes == SourceBytes(seed=3 * SEGMENT)
-        with pytest.raises(Unreachable, match="no peer in range knows"):
-            s.get("sub", "other")
+        assert s.get("sub", "other").is_unresolved
         s.restart("sub")
         s.world.start_coordinator()
         s.wait(120)
@@ -197,13 +196,12 @@ def test_with_the_coordinator_down_peers_trade_and_it_hears_of_that_later():
 
 def test_a_peer_cannot_forge_a_manifest():
     with story() as s:
-        introduce(s)
+        introduce(s, with_bulletin=False)
         body = s.world.coordinator.catalogue.contents["film"].signed.body
         s["seed"].serving.manifest = lambda peer, name: SignedManifest(body, bytes(64))
         s.world.stop_coordinator()
         s.meet("sub", "seed", None)
-        with pytest.raises(Unreachable):
-            s.get("sub", "film")
+        assert s.get("sub", "film").is_unresolved
 
 
 def test_a_request_fails_when_the_origin_has_other_bytes():

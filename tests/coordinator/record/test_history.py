@@ -14,7 +14,7 @@ from coordinator.record.status import coordinator_status, trial_status
 from coordinator.record.status_types import Period, Trial
 from coordinator.scheduling import finish
 from emulator.world.links import Links
-from protocol.errors import BadInput, DiskFault, Unreachable
+from protocol.errors import BadInput, DiskFault
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import tables_that_name
 from tests.faults.world import Skewed
@@ -134,8 +134,7 @@ def test_a_peer_that_has_not_heard_cannot_bring_withdrawn_content_back_but_the_o
         s.world.stop_coordinator()
         s.world.start_agent("seed")
         s.meet("sub", "seed", None)
-        with pytest.raises(Unreachable):
-            s.get("sub", "film")
+        assert s.get("sub", "film").is_unresolved
         s.world.start_coordinator()
         s.publish(film=3)
         s.wait(120)

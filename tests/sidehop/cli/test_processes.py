@@ -89,9 +89,10 @@ async def test_peers_trade_while_the_coordinator_is_dead_and_it_catches_up(fleet
     fleet.coordinator.child.wait()
     got = await fleet.run("get", "sub", "film", "-o", fleet.folder / "out", "--json")
     request = got.json()
-    assert "may not be the latest" in got.err
+    assert "goes by the catalogue as it was" in got.err
     assert request["bytes"]["seed"] == 7_000_000
-    (await fleet.run("catalogue", "sub")).assert_refused("coordinator", code=1)
+    listed = (await fleet.run("catalogue", "sub", "--json")).json()
+    assert ([entry["name"] for entry in listed["contents"]], listed["online"]) == (["film"], False)
 
     again = await fleet.start("coordinator", "coordinator", "--listen", fleet.coordinator.address)
     status = await again.until("it had heard", lambda status: status["bytes"]["seed"] == 7_000_000)

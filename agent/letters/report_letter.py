@@ -1,0 +1,109 @@
+"""This device's letter of reports, sealed so that its carriers cannot read them."""
+
+import logging
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from agent.bulletin.kept_bulletin import KeptBulletin
+from agent.letters.mailbag import Mailbag
+from agent.ports import Ports
+from agent.uplink.control_link import ControlLink
+from agent.uplink.health import HealthReporter
+from agent.uplink.reports import Reports
+from machine.tasks import Alarm
+from protocol import wire
+from protocol.errors import DiskFault
+from protocol.identity import DeviceId
+from protocol.letters.letter import MAX_BODY_BYTES, MAX_INFLATED_BYTES, MAX_LIFE_S, ReportsBody, SealedReports
+from protocol.letters.sealing import Bundle, seal
+from protocol.messages.control import Report
+from protocol.units import HOUR_S
+
+log = logging.getLogger(__name__)
+
+EVERY_S = 4 * HOUR_S
+BURST = 16
+"""Each new letter goes to the whole fleet, so after so many they are spaced out."""
+MOST_REPORTS = 64
+_SPARE_BYTES = 100
+
+
+class _Sealed(NamedTuple):
+    last: int
+    sealed_s: float
+    data: bytes
+
+
+@dataclass(eq=False)
+class ReportLetter:
+    """A bundle never changes once it is sealed, so only new ones cost their last carrier anything."""
+
+    _ports: Ports
+    _control: ControlLink
+    _mailbag: Mailbag
+    _bulletin: KeptBulletin
+    _reports: Reports
+    _health: HealthReporter
+    _in_range: Collection[DeviceId]
+
+    def __post_init__(self) -> None:
+        self._clock = self._ports.clock
+        self._bundles: list[_Sealed] = []
+        self._alarm = Alarm(self._clock, self._write_if_due)
+        self._next_s = -math.inf
+
+    def review(self, *_: object) -> None:
+        """There may be new reports, or a peer to take them."""
+        if self._control.offline_since_s is not None and self._in_range:
+            self._alarm.by(self._next_s)
+
+    def write_anew(self) -> None:
+        self._bundles = []
+        self.review()
+
+    def _write_if_due(self) -> None:
+        if self._control.is_online or not (head := self._bulletin.head):
+            return
+        if not self._mailbag.get(self._ports.identity.device, "reports"):
+            self._bundles = []
+        oldest, now_s = self._reports.oldest_unsent, self._clock.now()
+        self._bundles = [one for one in self._bundles if oldest is not None and one.last >= oldest]
+        before = len(self._bundles)
+        while self._seal_next(head.sealing_key):
+            pass
+        if len(self._bundles) > before:
+            bundles = [SealedReports(one.last, now_s - one.sealed_s, one.data) for one in self._bundles]
+            self._next_s = max(self._next_s, now_s - BURST * EVERY_S) + EVERY_S
+            try:
+                self._mailbag.write("reports", wire.deflate(ReportsBody(bundles)), MAX_LIFE_S)
+            except DiskFault as fault:
+                log.warning("%s", fault)
+                del self._bundles[before:]
+
+    def _seal_next(self, sealing_key: bytes) -> bool:
+        """Returns whether there were reports, and room for them. The rest wait for an acknowledgement."""
+        after = self._bundles[-1].last if self._bundles else 0
+        room_bytes = (
+            MAX_BODY_BYTES - _SPARE_BYTES - sum(len(one.data) + _SPARE_BYTES for one in self._bundles)
+        )
+        reports = list(islice(self._reports.unsent(after), MOST_REPORTS))
+        while reports:
+            bundle = Bundle(after, reports, self._health.current() if self._control.rules.logs else None)
+            data = seal(bundle, self._ports.identity.key, sealing_key)
+            if len(data) + _SPARE_BYTES <= room_bytes and len(wire.encode(bundle)) <= MAX_INFLATED_BYTES:
+                self._bundles.append(_Sealed(reports[-1].serial, self._clock.now(), data))
+                return True
+            is_stuck = len(reports) == 1 and not self._bundles
+            reports = [_shortened(reports[0])] if is_stuck else reports[: len(reports) // 2]
+        return False
+
+
+def _shortened(report: Report) -> Report:
+    """One that no letter could hold would keep back all that follow it."""
+    outcomes = [replace(one, names=one.names[: len(one.names) // 2]) for one in report.outcomes]
+    return replace(report, outcomes=outcomes, entries=report.entries[: len(report.entries) // 2])

@@ -1,0 +1,1 @@
+"""What the coordinator does for devices that cannot reach it."""

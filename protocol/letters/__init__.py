@@ -1,0 +1,1 @@
+"""Letters: what a device without an uplink signs, for others to carry."""

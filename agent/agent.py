@@ -270,7 +270,7 @@ class Agent:
         self.pages.changed.connect(self._follow_pages)
         self.encounters.peer_sighted.connect(self.page_fetcher.sighted)
         self.control.received.connect(self._obey)
-        self.control.failed.connect(self._outage_log.begin)
+        self.control.went_offline.connect(self._outage_log.begin)
         self.subscriber.wants_less.connect(self.transfers.drop_unwanted)
         self.store.wants_more.connect(self.encounters.ask_all)
         self.store.wants_more.connect(self.fetcher.wake)
@@ -381,6 +381,8 @@ class Agent:
                 self._follow_welcome(message)
             case Worths():
                 self._worths.follow(message.worths, self.wants)
+                if self.settings.fill_budget_bytes:
+                    self.fetcher.wake()
             case UnknownPages():
                 self.pages.drop(message.keys)
                 self.control.send(self.seed.capacity())  # Its pins may have been named by those.

@@ -21,7 +21,7 @@ from agent.uplink.control_link import ControlLink
 from machine.clock import Timer
 from protocol.batch import MAX_BATCH_BYTES
 from protocol.manifest import Digest, Segment
-from protocol.messages.control import DeclineEarly, FetchEarly
+from protocol.messages.control import NEXT_TO_NOTHING, DeclineEarly, FetchEarly
 
 LATE_S = 15.0
 """A request that must be whole by some time stops waiting for peers once it is this far behind."""
@@ -196,7 +196,13 @@ class Backlog:
                 yield Job(segment, Reason.FILL)
         asked = (one for segments in early for one in segments.values())
         for_others = (one for one in asked if not self._subscriber.wants(one.digest))
-        for segment in chain(for_others, store.unfilled_seeds.values()):
+        worth_to_get = store.claims.worth_to_get
+        seeds = (
+            one
+            for key, one in store.unfilled_seeds.items()
+            if not is_metered or worth_to_get(key) > NEXT_TO_NOTHING
+        )
+        for segment in chain(for_others, seeds):
             if self._seed.is_pinned(segment.digest) or not store.wants(segment.digest):
                 continue
             # A metered download that evicts another copy has to save more than itself.

@@ -68,8 +68,6 @@ class ControlLink:
         """`greet` sends the first messages of each connection."""
         self.received: Signal[[Heard]] = Signal()
         self.went_offline: Signal[[]] = Signal()
-        self.failed: Signal[[]] = Signal()
-        """A connection has ended, or an attempt at one."""
         self.is_online = False
         self.offline_since_s: float | None = None
         """None also until the first attempt has failed."""
@@ -110,7 +108,6 @@ class ControlLink:
                 report_bug(error)
                 self.fault = unexpected(error)
             self._note_offline()
-            self.failed.emit()
             self._failures += 1
             self._hurry.clear()
             self.tried.set()

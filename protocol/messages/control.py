@@ -44,6 +44,8 @@ CLONE_REMEDY = "on all but one of them, run `sidehop leave --here-only`, and joi
 DeviceKind = Literal["person", "bus", "station", "access-point", "seed-only"]
 Worth = Annotated[float, Meta(ge=0, le=1e15)]
 """The segments that a copy is expected to spare the origin."""
+NEXT_TO_NOTHING = 1e-9
+"""The worth of a seed that is better than an empty slot, and is not worth metered bytes."""
 InventoryRequest = Literal["none", "changes", "all"]
 PushAnswer = Literal["takes", "own", "ended", "full"]
 """Unless a device takes a push, its owner subscribes to those files, has ended it, or has left no room."""

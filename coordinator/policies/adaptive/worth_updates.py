@@ -14,13 +14,13 @@ from coordinator.scheduling import Steps, batched
 from machine.clock import Timer
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import Worths
+from protocol.messages.control import NEXT_TO_NOTHING, Worths
 
 AT_ONCE = 4096
 FEW_HOLDERS = 128
 """Among more holders, one copy or one request changes too little to tell them before the next renewal."""
-_BETTER_THAN_NOTHING = 1e-9
-"""Any copy may replace one that has left the catalogue."""
+SMALL_CATALOGUE = 10
+"""In stores. Any seed from one so small is worth an owner's fill budget, even before any demand."""
 
 Copy = tuple[DeviceId, Digest]
 
@@ -31,6 +31,7 @@ class WorthUpdates:
     def __init__(self, view: FleetView, snapshot: Callable[[], Snapshot]) -> None:
         self._clock = view.clock
         self._fleet = view.fleet
+        self._catalogue = view.catalogue
         self._inventory = view.inventory
         self._snapshot = snapshot
         self._dirty: dict[float, OrderedDict[Digest, None]] = {}
@@ -90,12 +91,14 @@ class WorthUpdates:
         """
         snapshot, worths = self._snapshot(), dict[Digest, float]()
         held, at = self._inventory.of(device), snapshot.reach.index.get(device)
+        is_small = (
+            self._catalogue.total_bytes <= SMALL_CATALOGUE * self._fleet.devices[device].capacity.free_bytes
+        )
+        least = NEXT_TO_NOTHING * (2 if is_small else 1)
         for some in batched(digests, AT_ONCE):
             rows = snapshot.rows(digest for digest in some if digest not in held)
             if rows and at is not None:
-                gains = np.maximum(
-                    _BETTER_THAN_NOTHING, snapshot.coverage.gains([at] * len(rows), rows) - cost
-                )
+                gains = np.maximum(least, snapshot.coverage.gains([at] * len(rows), rows) - cost)
                 worths.update(zip(map(snapshot.digests.__getitem__, rows), gains.tolist(), strict=True))
             yield None
         if worths:

@@ -86,7 +86,8 @@ class ControlLink:
         self._channel: Channel | None = None
         self._packing = Packing()
         self.shorthand = Shorthand(ports.clock, pages, self._send)
-        self._failures = 0
+        self._receiving: asyncio.Timeout | None = None
+        self._failures = self._frames = self._stalls = 0
         self._hurry = asyncio.Event()
         self._questions: dict[int, _Question] = {}
         self._last_ref = 0
@@ -136,7 +137,7 @@ class ControlLink:
             asked = self._questions[ref] = _Question()
             try:
                 self.send(question(ref))
-                await wait_for(asked.settled, self._ports.clock, ANSWER_S)
+                await self._await_answer(asked)
             finally:
                 del self._questions[ref]
             if isinstance(asked.answer, kind):
@@ -144,6 +145,20 @@ class ControlLink:
             if asked.answer:
                 raise ProtocolError("the coordinator answered another question")
         raise Unreachable(self.fault or (CLONED if self.is_cloned else "the coordinator does not answer"))
+
+    async def _await_answer(self, asked: _Question) -> None:
+        """A link that brings nothing at all is given up, long before a heartbeat would show it to be dead."""
+        frames = self._frames
+        await wait_for(asked.settled, self._ports.clock, backoff_s(self._stalls + 1, ANSWER_S, WELCOME_S))
+        if asked.answer:
+            self._stalls = 0
+        elif frames == self._frames and self._receiving and not self._receiving.expired():
+            self._stalls, self._is_silent = (
+                self._stalls + 1,
+                True,
+            )  # It may only be slow, so the next waits longer.
+            self._receiving.reschedule(asyncio.get_running_loop().time())
+            await asked.settled.wait()
 
     async def _try_at_once(self) -> None:
         """A network that swallows the attempt is waited for once, and not for each question."""
@@ -170,26 +185,33 @@ class ControlLink:
         opened_s = self._ports.clock.now()
         try:
             self._greet()
-            while True:
-                is_answered = self.is_online or (self.is_cloned and not self.fault)
-                frame = await (channel.receive() if is_answered else _before_welcome(channel))
-                self._count(frame)
-                message = wire.decode_any(self._packing.unpack(frame), SentByCoordinator)
-                self._take(
-                    self.shorthand.expand(message) if isinstance(message, OrderIn | WorthsIn) else message
-                )
+            async with asyncio.timeout(None) as self._receiving:
+                await self._receive(channel)
+        except TimeoutError as error:
+            raise Unreachable("the coordinator does not answer") from error
         except Unreachable as error:
             raise Unreachable("the link to the coordinator closed") from error
         finally:
-            self._channel = None
+            self._channel = self._receiving = None
             self.shorthand.flush()  # To nowhere, so that it does not come before the next hello.
             self.is_online = False
             # A coordinator that accepts and then hangs up must not draw a storm over a metered link.
             if self._ports.clock.now() - opened_s > STEADY_S:
                 self._failures = 0
+            if self._is_silent:
+                self._note_offline()  # Closing a dead link takes a while.
             for question in self._questions.values():
                 question.settled.set()
             await channel.close()
+
+    async def _receive(self, channel: Channel) -> None:
+        while True:
+            is_answered = self.is_online or (self.is_cloned and not self.fault)
+            frame = await (channel.receive() if is_answered else _before_welcome(channel))
+            self._frames += 1
+            self._count(frame)
+            message = wire.decode_any(self._packing.unpack(frame), SentByCoordinator)
+            self._take(self.shorthand.expand(message) if isinstance(message, OrderIn | WorthsIn) else message)
 
     def _send(self, message: SentByAgent) -> None:
         if self._channel and not self._ports.uplink.is_down:

@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
@@ -5,6 +7,7 @@ from msgspec.structs import replace
 from agent.events import PeerDropped
 from agent.limits.news_allowance import LEAST_BYTES
 from agent.requests.request import State
+from agent.uplink.control_link import ANSWER_S
 from coordinator.admin import revoke, withdraw
 from coordinator.policies.adaptive.policy import Adaptive
 from protocol import wire
@@ -226,3 +229,20 @@ def test_a_device_that_has_never_reached_the_coordinator_learns_the_rules_and_sa
         s.restore("sub")
         with pytest.raises(BadInput, match="nothing is published"):
             s.do(s["sub"].pin("film"))
+
+
+def test_an_uplink_that_swallows_everything_is_waited_for_once():
+    async def never():
+        await asyncio.Event().wait()
+
+    with village(online=("town", "sub")) as s:
+        s.publish(film=1)
+        s.wait(5)
+        s["sub"].control._channel.send = lambda frame: None
+        s["sub"].ports.uplink.connect = never
+        began_s = s.world.loop.now()
+        assert names(s, "sub") == names(s, "sub") == ["film"]
+        assert s.world.loop.now() - began_s == ANSWER_S
+        request = s.get("sub", "film")
+        walk(s, "sub", "town")
+        assert request.bytes.relay == SEGMENT

@@ -47,6 +47,8 @@ class Assembly:
         self.timer: Timer | None = None
         self.looks_around_until_s = -math.inf
         """Although overdue, it gives discovery until then to find the peers that are in range."""
+        self.in_place_bytes = 0
+        """Of the request's local bytes, those that its output held before it began."""
         self._earlier: dict[Digest, SourceBytes] = {}
         self._progress = JournalTable(ports.journal, f"progress/{request.id}", SourceBytes)
 
@@ -74,7 +76,10 @@ class Assembly:
         found = [digest for digest in self.missing if digest in written]
         for digest in found:
             self._count(digest, self.local_sources(digest))
-        return [digest for digest in found if digest not in self._earlier]
+        in_place = [digest for digest in found if digest not in self._earlier]
+        segments, spots = self.output.segments, self.output.spots
+        self.in_place_bytes = sum(segments[digest].size_bytes * len(spots[digest]) for digest in in_place)
+        return in_place
 
     def local_sources(self, digest: Digest) -> SourceBytes:
         """A segment that is found on this device counts as local, unless this very request had fetched it."""

@@ -2,6 +2,8 @@
 
 from collections import deque
 
+from msgspec.structs import replace
+
 from agent.events import RequestEnded, RequestOpened
 from agent.journal_table import JournalTable
 from agent.ports import Ports
@@ -44,7 +46,9 @@ class RequestJournal:
     def save(self, request: Request) -> None:
         self._table.commit({request.id: request})
 
-    def end(self, request: Request, step: Step, error: str | None) -> None:
+    def end(self, request: Request, step: Step, error: str | None, in_place_bytes: int) -> None:
+        """What the output already held was not delivered, and would count at the coordinator as saved."""
+        delivered = replace(request.bytes, local=request.bytes.local - in_place_bytes)
         names = [signed.read().name for signed in request.manifests]
         request.take(step)
         request.error = error
@@ -52,7 +56,7 @@ class RequestJournal:
         self._table.note({request.id: request})
         self.requests[request.id] = self.requests.pop(request.id)
         self._reports.add_outcome(
-            Outcome(request.id, names, _ENDINGS[step], request.bytes, self._account(request))
+            Outcome(request.id, names, _ENDINGS[step], delivered, self._account(request))
         )
         self._ports.observe(RequestEnded(request.id, request.name, request.state, request.bytes, error))
         self._ended.append(request.id)

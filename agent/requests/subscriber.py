@@ -334,7 +334,7 @@ class Subscriber:
         self.blocked.remove(assembly)
         # First, since after a crash only an open request is cleared away.
         assembly.clear_away(keeps=keeps)
-        self._journal.end(request, step, error)
+        self._journal.end(request, step, error, assembly.in_place_bytes)
         assembly.ended.set()
         self.wants_less.emit()
         self.closed.emit(assembly)

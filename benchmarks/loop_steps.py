@@ -29,7 +29,7 @@ from coordinator.content.catalogue import Draft
 from coordinator.dashboard.metrics import metrics_text
 from coordinator.dashboard.overview import overview
 from coordinator.policies.adaptive.policy import Adaptive
-from coordinator.record.files import files_by_name
+from coordinator.record.files import files_by_name, folder_status
 from coordinator.record.status import coordinator_status
 from coordinator.scheduling import in_turns
 from coordinator.settings import CoordinatorSettings
@@ -103,7 +103,8 @@ async def answers(service: Service, handler: ConnectionHandler, names: list[str]
     async with measured("metrics"):
         await in_turns(metrics_text(coordinator))
     async with measured("files"):
-        files_by_name(coordinator, "")
+        await in_turns(files_by_name(coordinator, ""))
+        await in_turns(folder_status(coordinator, "site/"))
     async with measured("forgetting"):
         await in_turns(coordinator.demand.forget_old())
         await in_turns(coordinator.history.forget_old())

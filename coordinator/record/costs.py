@@ -1,7 +1,6 @@
 """What the fleet's downloads cost: running totals by device, by segment and by a trial's period."""
 
 import sqlite3
-from collections.abc import Iterable
 
 from msgspec.structs import astuple
 
@@ -17,7 +16,6 @@ from protocol.messages.report_entries import Arrival
 
 ERASED = ""
 """In place of a device's id, for what erased devices add to the fleet's totals."""
-_MOST_PER_QUERY = 500
 _MOST_BYTES = "1 << 56"
 
 
@@ -52,17 +50,13 @@ class Costs:
     def of_fleet(self) -> Downloads:
         return Downloads(*map(sum, zip(*map(astuple, self.by_device().values()), strict=True)))
 
-    def of_segments(self, digests: Iterable[Digest]) -> tuple[int, int, int]:
+    def of_segments(self, batch: list[Digest]) -> tuple[int, int, int]:
         """The bytes that came from peers, over metered uplinks, and over free ones."""
-        distinct, sums = list(set(digests)), [(0, 0, 0)]
-        for start in range(0, len(distinct), _MOST_PER_QUERY):
-            batch = distinct[start : start + _MOST_PER_QUERY]
-            query = (
-                "SELECT total(peer_bytes), total(metered_bytes), total(free_bytes) FROM segment_costs "
-                f"WHERE digest IN ({', '.join('?' * len(batch))})"
-            )
-            sums.append(self._database.execute(query, batch).fetchone())
-        peer_bytes, metered_bytes, free_bytes = (int(sum(column)) for column in zip(*sums, strict=True))
+        query = (
+            "SELECT total(peer_bytes), total(metered_bytes), total(free_bytes) FROM segment_costs "
+            f"WHERE digest IN ({', '.join('?' * len(batch))})"
+        )
+        peer_bytes, metered_bytes, free_bytes = map(int, self._database.execute(query, batch).fetchone())
         return peer_bytes, metered_bytes, free_bytes
 
     def of_period(self, trial: str, period: Period) -> tuple[int, int, int]:

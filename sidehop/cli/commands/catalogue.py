@@ -7,7 +7,7 @@ from protocol.units import show_count, show_size
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.options.shared import All, Dir, Json
 from sidehop.cli.output import report
-from sidehop.cli.output.shortening import MOST_ROWS, fold, short_table
+from sidehop.cli.output.shortening import MOST_ROWS, fold_under, group_name, short_table
 
 
 def catalogue(prefix: str = "", /, *, all: All = False, dir: Dir = None, json: Json = False) -> None:
@@ -27,18 +27,12 @@ def catalogue(prefix: str = "", /, *, all: All = False, dir: Dir = None, json: J
 
 
 def _show(entries: list[Entry], prefix: str, most: int | None) -> str:
-    names, rows = [entry.name for entry in entries], []
-    is_folder = names[0].startswith(prefix + "/") and names[-1].startswith(prefix + "/")
-    groups = fold(names, most, prefix + "/" if is_folder else prefix[: prefix.rfind("/") + 1])
-    for key, span in groups.items():
+    rows = []
+    for key, span in fold_under(prefix, [entry.name for entry in entries], most).items():
         files = entries[span.start : span.stop]
         size, segments = sum(one.size_bytes for one in files), sum(one.segments for one in files)
-        last = (
-            ("", f"{key} ({show_count(len(files), 'file')})")
-            if key.endswith("/")
-            else (files[0].version, key)
-        )
-        rows.append((show_size(size), segments, *last))
+        version = "" if key.endswith("/") else files[0].version
+        rows.append((show_size(size), segments, version, group_name(key, span)))
     text = short_table(("size", "segments", "version", "name"), rows, ">>><", most)
     if most and len(entries) > most:
         total = f"{show_count(len(entries), 'file')}, {show_size(sum(one.size_bytes for one in entries))}"

@@ -11,7 +11,7 @@ from coordinator.adapters.run import Service, running_coordinator
 from coordinator.adapters.trial_content import start_trial, stop_trial
 from coordinator.admin import describe, erase, revoke
 from coordinator.policies.names import policy_named
-from coordinator.record.files import files_by_name
+from coordinator.record.files import files_by_name, folder_status
 from coordinator.record.status import coordinator_status
 from coordinator.record.status_types import CoordinatorStatus, TrialTerms, Withdrawal
 from coordinator.scheduling import in_turns
@@ -127,7 +127,8 @@ def _operations(service: Service, folder: Path) -> Operations:
         "publish_url": lambda source, **options: service.publisher.publish_url(source, **options),
         "publishing": service.publisher.progress,
         "withdraw": withdraw,
-        "files": partial(files_by_name, coordinator),
+        "files": lambda **page: in_turns(files_by_name(coordinator, **page)),
+        "folder": lambda prefix: in_turns(folder_status(coordinator, prefix)),
         "push": service.push,
         "pushes": coordinator.pushes.statuses,
         "unpush": coordinator.pushes.end,

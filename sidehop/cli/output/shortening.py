@@ -11,8 +11,12 @@ MOST_NAMED = 8
 
 
 def short_table(header: Sequence[str], rows: Sequence[Sequence[object]], align: str, most: int | None) -> str:
-    more = len(rows) - len(shown := rows[:most])
-    return table(header, shown, align) + f"\nand {more:,} more, which --all lists" * bool(more)
+    return table(header, shown := rows[:most], align) + rest_of(len(rows) - len(shown))
+
+
+def rest_of(more: int) -> str:
+    """The line under a table that has been cut short."""
+    return f"\nand {more:,} more, which --all lists" if more > 0 else ""
 
 
 def some_of(words: Sequence[str], most: int | None) -> str:
@@ -39,12 +43,19 @@ def fold(names: Sequence[str], most: int | None, within: str = "") -> dict[str, 
     return dict(sorted(groups.items(), key=lambda group: group[1].start))
 
 
+def fold_under(prefix: str, names: Sequence[str], most: int | None) -> dict[str, range]:
+    """All the names that start with a prefix. A folder that it names is opened."""
+    is_folder = names[0].startswith(prefix + "/") and names[-1].startswith(prefix + "/")
+    return fold(names, most, prefix + "/" if is_folder else prefix[: prefix.rfind("/") + 1])
+
+
+def group_name(key: str, span: range) -> str:
+    return f"{key} ({show_count(len(span), 'file')})" if key.endswith("/") else key
+
+
 def folded_names(names: Sequence[str], most: int | None) -> str:
     groups = fold(sorted(names), most).items()
-    return some_of(
-        [f"{key} ({show_count(len(span), 'file')})" if key.endswith("/") else key for key, span in groups],
-        most,
-    )
+    return some_of([group_name(key, span) for key, span in groups], most)
 
 
 def _children(names: Sequence[str], folder: str, span: range) -> dict[str, range]:

@@ -1,8 +1,14 @@
 from contextlib import AsyncExitStack
 
+import pytest
+
 from agent.requests.request import Target
 from coordinator.admin import describe
 from coordinator.policies.adaptive.policy import Adaptive
+from machine.database import transaction
+from protocol.accounting import Source
+from protocol.messages.control import Report
+from protocol.messages.report_entries import Arrival
 from protocol.units import DAY_S
 from tests.support.browser import PHONE, browser_page
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
@@ -86,3 +92,24 @@ async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_name
             and all(url.startswith(access.url) for url in page.asked)
             and "#" not in page.url
         )
+
+
+@pytest.mark.long
+async def test_of_many_devices_fifty_are_shown_and_those_with_problems_first(tmp_path):
+    async with coordinator_in(tmp_path / "hub", records_s=DAY_S) as service, browser_page() as page:
+        coordinator = service.coordinator
+        for at in range(60):
+            device = coordinator.fleet.admit(f"d{at}", f"device {at}")
+            device.is_cloned = at >= 5
+            arrival = Arrival(0.0, 1.0, bytes(32), 1000 + at, None, Source.ORIGIN, "request", True)
+            with transaction(coordinator.database):
+                coordinator.history.costs.add_report(device.id, Report(1, 0.0, [], [], [], [arrival]), 0.0)
+        await page.goto(service.dashboard().link)
+        await page.locator("#devices tbody").wait_for()
+        for part, first in (("#devices", 5), ("#paid", 59)):
+            names = await page.locator(f"{part} tbody td:first-child").all_inner_texts()
+            assert (len(names), names[0]) == (50, f"device {first}")
+            assert "sidehop devices --all lists the other 10." in await page.locator(part).inner_text()
+        *worries, rest = await page.locator("#attention li").all_inner_texts()
+        assert (len(worries), rest) == (50, "sidehop devices --all lists the other 5.")
+        assert page.troubles == []

@@ -4,12 +4,13 @@ from contextlib import closing
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from agent.requests.request import Target
 from agent.settings import AgentSettings
 from coordinator.admin import erase, withdraw
 from coordinator.dashboard.metrics import metrics_text
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.policies.static import Static
-from coordinator.record.files import files_by_name
+from coordinator.record.files import files_by_name, folder_status
 from coordinator.record.status import coordinator_status, trial_status
 from coordinator.record.status_types import Downloads
 from coordinator.scheduling import finish
@@ -33,7 +34,7 @@ def file(s, name):
     for agent in s.world.agents.values():
         agent.reports.flush()
     s.wait(5)
-    (found,) = files_by_name(s.world.coordinator, name).files
+    (found,) = finish(files_by_name(s.world.coordinator, name)).files
     return found
 
 
@@ -138,7 +139,7 @@ def test_many_files_come_in_pages_and_old_rows_are_forgotten(monkeypatch):
         s.world.publish({f"n/{number}": 100 for number in range(5)} | {"m": 1, "o": 1})
         s.get("sub", "n", 0)
         file(s, "n/0")
-        page = files_by_name(s.world.coordinator, "n/", after="n/0")
+        page = finish(files_by_name(s.world.coordinator, "n/", after="n/0"))
         assert ([(one.name, one.received_by) for one in page.files], page.more) == (
             [("n/1", ["sub"]), ("n/2", ["sub"])],
             2,
@@ -171,6 +172,37 @@ def test_a_requests_last_segment_is_reported_with_its_outcome():
         s.get("ann", "film", 0)
         s.wait(1)
         assert finish(coordinator_status(s.world.coordinator, "")).downloads.metered_bytes == 2 * SEGMENT
+
+
+def test_what_an_output_already_holds_is_no_saving_and_what_the_store_holds_is():
+    def get_and_count(target):
+        s.do(s["ann"].get("site", Target(target), 0))
+        s.wait(HOUR_S)
+        status = finish(coordinator_status(s.world.coordinator, ""))
+        return status.bytes.total, status.saved_bytes
+
+    with story(Adaptive(), records_s=DAY_S) as s:
+        s.add("ann")
+        s.world.publish({"site/a": 100, "site/b": 200})
+        assert get_and_count("copy") == get_and_count("copy") == (300, 0)
+        s.world.publish({"site/c": 400})
+        assert get_and_count("copy") == (700, 0)
+        assert get_and_count("another") == (1400, 700)
+
+
+def test_a_folder_is_received_by_those_who_have_all_of_it_and_awaited_by_any_who_wait():
+    with story(Adaptive(), records_s=DAY_S) as s:
+        s.add("all", "seed", relay_only=True)
+        s.add("some", slots=0)
+        s.world.publish({"site/a": 100, "site/b": 300, "site/empty": 0, "sites": 1})
+        s.pin("seed", "site")
+        s.get("all", "site", 0)
+        s.get("some", "site/a", 0)
+        s.get("some", "site/b", DAY_S)
+        file(s, "site/a")
+        site = finish(folder_status(s.world.coordinator, "site/"))
+        assert (site.received_by, site.waiting, site.stored_by) == (["all"], ["some"], ["all", "seed"])
+        assert (site.size_bytes, site.metered_bytes, site.metered_copies) == (400, 500, 1.25)
 
 
 def test_what_an_access_point_pays_is_no_saving():

@@ -40,11 +40,18 @@ async def test_a_large_folder_shows_progress_and_is_listed_in_short(fleet, tmp_p
         done = await fleet.run("publish", "coordinator", tmp_path / "site", "--json")
     assert len(done.json()["files"]) == 120 and "% reading (0 of 120 files)" in done.err
 
-    async def listed(*words):
-        return (await fleet.run("catalogue", "coordinator", *words)).out.splitlines()
+    async def listed(*words, command="catalogue"):
+        return (await fleet.run(command, "coordinator", *words)).out.splitlines()
 
     _, film, site, total = await listed()
     assert film.endswith(" film") and site.endswith(" site/ (120 files)") and "--all" in total
     assert (await listed("site"))[-2] == "and 70 more, which --all lists"
     assert len(await listed("--all")) == 122
     assert len((await fleet.run("catalogue", "coordinator", "--json")).json()["contents"]) == 121
+
+    _, film, site, total = await listed(command="files")
+    assert film.startswith("film ") and "--all" in total
+    assert " ".join(site.split()).startswith("site/ (120 files) 1.2 kB")
+    assert (await listed("site", command="files"))[51] == "and 70 more, which --all lists"
+    assert len(await listed("--all", command="files")) == 122
+    assert len((await fleet.run("files", "coordinator", "--json")).json()["files"]) == 121

@@ -80,7 +80,10 @@ def from_peer(fleet: Fleet, size_bytes: int) -> None:
     fleet.add("sub", quota_bytes=size_bytes)
     fleet.world.air.meet("sub", "seed")
     fleet.finish(request := fleet.get("sub", DAY_S))
-    assert not request.bytes.origin, request.bytes
+    # The plan makes the subscriber a seed too. What it fills while it reads a long listing is then local.
+    ledger = fleet.world.agents["sub"].ledger
+    assert request.bytes.seed + ledger.seed_fill_peers == size_bytes, (request.bytes, ledger)
+    assert request.bytes.local == ledger.seed_fill_peers, (request.bytes, ledger)
 
 
 def shared(fleet: Fleet, size_bytes: int) -> None:

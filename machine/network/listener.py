@@ -13,6 +13,8 @@ from protocol.address import Address
 log = logging.getLogger(__name__)
 
 BACKLOG = 4096
+MOST_REFUSED = 100
+"""In one turn of the loop."""
 BURST_S = 2.0
 WARN_EVERY_S = 60.0
 _SPARE_FILES = 1024
@@ -55,7 +57,7 @@ class Listener(socket.socket):
         return listener
 
     def accept(self) -> tuple[socket.socket, Any]:
-        while True:
+        for _ in range(MOST_REFUSED):
             plain, peer = super().accept()
             # If a fleet's handshakes queued, each would run out of time, and none would ever finish.
             now_s = time.monotonic()
@@ -68,6 +70,8 @@ class Listener(socket.socket):
                     "come too fast" if self.connections < self.most else f"are at their limit of {self.most}"
                 )
                 log.warning("connections to port %d %s, so some are refused", self.getsockname()[1], cause)
+        else:
+            raise BlockingIOError  # The loop does its other work, and comes back for the rest.
         self._busy_until_s = max(self._busy_until_s, now_s) + 1 / self.per_s
         self.connections += 1
         # asyncio turns Nagle's algorithm off only on a socket that says that it is TCP.

@@ -1,8 +1,10 @@
 """Past each limit the refusal is quick and clear, and over a year nothing grows."""
 
 import asyncio
+import select
+import socket
 from collections import Counter, deque
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, ExitStack
 from random import Random
 from types import SimpleNamespace
 from unittest.mock import AsyncMock
@@ -15,7 +17,7 @@ from coordinator.estimates import demand
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.policies.paper import Paper
 from machine.network.frames import FrameChannel
-from machine.network.listener import Admission
+from machine.network.listener import Admission, Listener
 from machine.network.web import SEGMENT_ROUTE, Route, guarded_app, listening, segment_handler
 from protocol.errors import BadInput, Unreachable
 from protocol.messages.control import Received
@@ -47,6 +49,17 @@ async def test_past_its_connections_or_their_rate_a_server_closes_new_ones_for_a
                 assert [await is_served(stack) for _ in range(5)] == [True] * 3 + [False] * 2
             clock.monotonic = lambda: 200.0
             await asyncio.sleep(0.2)
+
+
+def test_a_flood_of_connections_is_refused_a_few_in_each_turn(monkeypatch):
+    monkeypatch.setattr("machine.network.listener.MOST_REFUSED", 2)
+    with Listener.on(LOOPBACK, Admission(connections=0)) as listener, ExitStack() as stack:
+        callers = [stack.enter_context(socket.create_connection(listener.getsockname())) for _ in range(4)]
+        for refused in (callers[:2], callers):
+            with pytest.raises(BlockingIOError):
+                listener.accept()
+            assert not any(caller.recv(1) for caller in refused)
+            assert select.select(callers, [], [], 0)[0] == refused
 
 
 async def test_past_the_segments_that_it_may_hold_for_sending_a_server_says_to_try_again():

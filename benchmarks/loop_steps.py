@@ -1,9 +1,10 @@
 """The longest step of a large coordinator's loop, for each thing that it does.
 
     python benchmarks/loop_steps.py              # FILES=10000 for a tenth of the files, rows and segments
+    POLICY=paper python benchmarks/loop_steps.py
 
 The coordinator, its database and the folder are real. Its devices are handlers with no socket, and the
-large file is made of invented digests. Planning is held back, and is measured last.
+large file is made of invented digests. Planning is held back, but for one whole renewal.
 """
 
 import asyncio
@@ -19,6 +20,7 @@ from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import msgspec
+from msgspec.structs import replace
 from step_times import time_steps
 
 from coordinator.adapters.pacing import keep_pauses_short
@@ -28,7 +30,7 @@ from coordinator.connection import ConnectionHandler
 from coordinator.content.catalogue import Draft
 from coordinator.dashboard.metrics import metrics_text
 from coordinator.dashboard.overview import overview
-from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.names import POLICIES
 from coordinator.record.files import files_by_name, folder_status
 from coordinator.record.status import coordinator_status
 from coordinator.scheduling import in_turns
@@ -37,11 +39,14 @@ from protocol import wire
 from protocol.accounting import SourceBytes
 from protocol.address import Address
 from protocol.messages import control
+from protocol.messages.in_ranges import CapacityIn, InventoryIn, ReportIn, SentByAgent, WantIn
 from protocol.messages.report_entries import Account, Outcome
 
 FILES = int(os.environ.get("FILES", "100000"))
 DEVICES = int(os.environ.get("DEVICES", "5000"))
-PLANNING_S = 10
+POLICY = os.environ.get("POLICY", "adaptive")
+SEEDERS = 2
+"""Devices with room for the whole folder. The others have room for one of its files."""
 
 steps_s: list[float] = []
 
@@ -63,19 +68,21 @@ async def measured(title: str) -> AsyncIterator[None]:
     print(f"{title:<28}{time.process_time() - began_s:6.2f} s of CPU; longest, ms: {longest}", flush=True)
 
 
-def connect(service: Service, device: str) -> ConnectionHandler:
+async def connect(service: Service, device: str, free_bytes: int = 30) -> ConnectionHandler:
     handler = ConnectionHandler(
         service.coordinator, service.coordinator.fleet.admit(device, "load"), Nowhere()
     )
     hello = control.Hello(b"", [], b"", unpacks=True, pages=[])
-    for message in (hello, control.Capacity(20_000_000, False, []), control.Subscribe({"site/": b""})):
-        handler.receive(wire.encode(message))
+    for message in (hello, control.Capacity(free_bytes, False, []), control.Subscribe({"site/": b""})):
+        await in_turns(handler.take(wire.encode(message)))
     return handler
 
 
 async def answers(service: Service, handler: ConnectionHandler, names: list[str]) -> None:
     outcome = Outcome("r", names, "done", SourceBytes(seed=1), Account("site", "get", 1, 60, FILES, 0, None))
-    messages: dict[str, control.FromAgent] = {
+    index = service.coordinator.listings.index
+    whole = {key: [0, len(page.digests)] for key, page in index.pages.items() if len(page.files) > 1}
+    messages: dict[str, SentByAgent] = {
         "Subscribe": control.Subscribe({"site": b""}),
         "Browse": control.Browse(1, ""),
         "Lookup of the folder": control.Lookup(1, "site"),
@@ -83,6 +90,14 @@ async def answers(service: Service, handler: ConnectionHandler, names: list[str]
         "Want of the large file": control.Want("f", [control.Missing("film", 1, [*range(FILES // 10)])], 600),
         "Want of the folder": control.Want("r", [control.Missing(name, 1, [0]) for name in names], 600),
         "its outcome": control.Report(1, 0.0, [], [outcome], []),
+        "its pages": control.PagesChange(list(whole), []),
+        "Want of it, by ranges": WantIn(control.Want("s", [], 600), whole),
+        "its outcome, by ranges": ReportIn(
+            control.Report(2, 0.0, [], [replace(outcome, request="s", names=[])], []), [whole], []
+        ),
+        "an inventory of it": InventoryIn(control.InventoryChange(True, [], []), whole, {}),
+        "a pin of it": CapacityIn(control.Capacity(30 * FILES, False, []), whole),
+        "the pin's end": control.Capacity(30 * FILES, False, []),
     }
     for title, message in messages.items():
         frame = wire.encode(message)
@@ -109,17 +124,20 @@ async def answers(service: Service, handler: ConnectionHandler, names: list[str]
         await in_turns(coordinator.demand.forget_old())
         await in_turns(coordinator.history.forget_old())
     async with measured("revoke"):
-        revoke(coordinator, "d1")
+        revoke(coordinator, f"d{DEVICES - 1}")
 
 
 async def run(service: Service, site: Path) -> None:
     coordinator, publisher, random = service.coordinator, service.publisher, Random(1)
+    index = coordinator.listings.index
     names = [f"site/{number // 1000}/page-{number}.html" for number in range(FILES)]
     for name in names:
         (path := site.parent / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_text(name)
     with patch.object(coordinator._stepper, "start"):
-        handlers = [connect(service, f"d{number}") for number in range(DEVICES)]
+        handlers = [
+            await connect(service, f"d{at}", 30 * (FILES if at < SEEDERS else 1)) for at in range(DEVICES)
+        ]
         for title in ("publish", "republish"):
             async with measured(title):
                 await publisher.publish_path(site, None)
@@ -132,11 +150,13 @@ async def run(service: Service, site: Path) -> None:
                 [(f"d{at % DEVICES}", str(at), random.choice(names), time.time()) for at in range(5 * FILES)],
             )
         await answers(service, handlers[0], names)
-    async with measured("the start of a replan"):
+    async with measured("a replan"):
         coordinator.replan_now()
-        await asyncio.sleep(PLANNING_S)
-    coordinator._stepper.abandon()
+        while coordinator._stepper.is_busy:
+            await asyncio.sleep(0.1)
     with patch.object(coordinator._stepper, "start"):
+        async with measured("a hello, holding it all"):
+            await in_turns(handlers[0].take(wire.encode(control.Hello(b"", [], pages=[*index.pages]))))
         async with measured("tidy"):
             await publisher.tidy()
         async with measured("a full garbage collection"):
@@ -144,7 +164,7 @@ async def run(service: Service, site: Path) -> None:
         async with measured("withdraw"):
             await publisher.withdraw("site")
         async with measured("a new device's hello"):
-            connect(service, "new")
+            await connect(service, "new")
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000} MB")
 
 
@@ -153,7 +173,7 @@ async def main() -> None:
         (folder := Path(scratch, "hub")).mkdir()
         loopback = Address("127.0.0.1", 0)
         async with running_coordinator(
-            folder, CoordinatorSettings(Adaptive(), records_s=86_400), loopback, loopback
+            folder, CoordinatorSettings(POLICIES[POLICY], records_s=86_400), loopback, loopback
         ) as service:
             await run(service, Path(scratch, "site"))
 

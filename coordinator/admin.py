@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from coordinator.content.catalogue import Catalogue, Draft
+from coordinator.content.withdrawals import frames_of
 from coordinator.coordinator import Coordinator
 from coordinator.scheduling import Steps, batched, each, finish
 from machine.database import transaction
-from protocol import wire
 from protocol.errors import BadInput, DiskFault
 from protocol.identity import DeviceId
 from protocol.messages.control import DeviceKind, Withdrawn
@@ -91,16 +91,15 @@ def change_catalogue(coordinator: Coordinator, drafts: Sequence[Draft], gone: li
     withdrawn = Withdrawn(serial, {}, [])
     if not gone:
         return withdrawn
-    frames = []
-    for message in withdrawals.since(before):
-        withdrawn.versions.update(message.versions)
-        withdrawn.digests.extend(message.digests)
-        frames.append(wire.encode(message))
+    for notice in (notices := (yield from withdrawals.notices(before))):
+        withdrawn.versions.update(notice.message.versions)
+        withdrawn.digests.extend(notice.message.digests)
         yield None
     for device in coordinator.fleet.members():
-        for frame in frames if device.connection else ():
-            device.send_encoded(frame)
-        yield None
+        if connection := device.connection:
+            frames = yield from frames_of(notices, device.pages)
+            if device.connection is connection:  # Otherwise its hello brings them.
+                device.send_encoded(frames)
     try:
         coordinator.relays.withdraw(set(withdrawn.digests))
     except DiskFault as fault:

@@ -17,7 +17,7 @@ from coordinator.fleet.plausible import (
     plausible_health,
     plausible_want,
 )
-from coordinator.scheduling import Steps, batched, finish
+from coordinator.scheduling import Steps, as_long_as, batched, finish
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import Unreachable
@@ -86,7 +86,7 @@ class ConnectionHandler:
     @property
     def has_place(self) -> bool:
         """Whether it has said hello, and has not been hung up on."""
-        return self._device.connection is self._connection or self._clones.is_aside(self._connection)
+        return self._is_served() or self._clones.is_aside(self._connection)
 
     def receive(self, frame: bytes) -> None:
         """Without a pause."""
@@ -102,26 +102,27 @@ class ConnectionHandler:
             self._has_said_too_much = True
             return
         message = wire.decode_any(frame, SentByAgent)
+        yield None
         if isinstance(message, WantIn | InventoryIn | CapacityIn | ReportIn):
-            message = self._shorthand.expand(message)
+            message = yield from self._shorthand.expand(message)
         if self._is_answer_to_probe(message):
             self._clones.answered(self._connection)
         if self._clones.is_aside(self._connection):
             return
         if isinstance(message, Hello):
-            self._welcome(message)
+            yield from self._take_hello(message)
             return
-        if device.connection is not self._connection:
+        if not self._is_served():
             raise Unreachable("this connection has not said hello, or has been hung up")
         match message:
             case Report():
-                self._take_report(message)
+                yield from as_long_as(self._is_served, self._take_report(message))
             case Want() if coordinator.requests.is_full(device.id, message.request):
                 pass  # It gets no relays, and still goes to the origin in time.
             case Want():
-                yield from self._take_want(message)
+                yield from self._for_planner(self._take_want(message))
             case InventoryChange():
-                if coordinator.planner.take_inventory(device.id, message):
+                if (yield from self._for_planner(coordinator.planner.take_inventory(device.id, message))):
                     coordinator.plan_soon()
             case Received():
                 coordinator.relays.received(device.id, message.request, [message.digest])
@@ -131,7 +132,9 @@ class ConnectionHandler:
             case DeclineEarly():
                 coordinator.planner.relay_choice.declined(device.id, message.name)
             case Capacity():
-                self._take_capacity(plausible_capacity(message, coordinator.catalogue))
+                pinned = device.pinned
+                yield from as_long_as(self._is_served, self._take_capacity(message))
+                yield from coordinator.history.add_pins(device, pinned)
             case HealthReport():
                 coordinator.history.add_health(
                     device.id, plausible_health(message, device.id, coordinator.fleet)
@@ -143,7 +146,7 @@ class ConnectionHandler:
                 coordinator.beacon_keys.answer(device, message)
             case Lookup():
                 found = yield from coordinator.listings.answer(message, knows_pages=bool(device.shorten))
-                if device.connection is self._connection:
+                if self._is_served():
                     device.send(found)
             case PageRequest():
                 page = coordinator.listings.index.pages.get(key_of(message.digest))
@@ -157,23 +160,37 @@ class ConnectionHandler:
     def close(self) -> None:
         self._clones.closed(self._connection)
 
+    def _is_served(self) -> bool:
+        return self._device.connection is self._connection
+
+    def _for_planner(self, steps: Steps[object]) -> Steps[object]:
+        """A new connection or a new policy ends them, and has the agent say it again."""
+        planner = self._coordinator.planner
+        return as_long_as(lambda: self._is_served() and self._coordinator.planner is planner, steps)
+
     def _is_answer_to_probe(self, message: FromAgent) -> bool:
         if self._answers_probes:
             return isinstance(message, Alive)
         return isinstance(message, InventoryChange) and message.replace
 
-    def _welcome(self, hello: Hello) -> None:
+    def _take_hello(self, hello: Hello) -> Steps[None]:
+        """What takes long is worked out first, so that nothing comes between the parts of the welcome."""
         coordinator, device = self._coordinator, self._device
+        yield from coordinator.inventory.list_hash(device.id)
+        yield from coordinator.seeds.prepare(device.id, knows_pages=hello.pages is not None)
+        withdrawn = yield from coordinator.withdrawals.missed(hello.withdrawal, set(hello.pages or ()))
+        coordinator.fleet.member(device.id)  # It may have been revoked meanwhile.
         self._packing.is_understood, self._answers_probes = hello.unpacks, hello.answers_probes
         if not self._clones.admit(Caller(self._connection, hello.answers_probes)):
             return
         device.shorten = None if hello.pages is None else self._shorthand.shorten
+        device.pages = self._shorthand.held
         self._take_pages(hello.pages or [], [])
         coordinator.relays.close_all(device.id, but=set(hello.waiting))
         device.follows = []
         if revoked := coordinator.fleet.revoked():
             device.send(Revoked(revoked))
-        coordinator.withdrawals.catch_up(device, hello.withdrawal)
+        device.send_encoded(withdrawn)
         coordinator.seeds.catch_up(device, hello.seeding_hash)
         coordinator.welcome(device, hello.inventory_hash)
         coordinator.pushes.catch_up(device, hello.pushes_hash)
@@ -185,26 +202,24 @@ class ConnectionHandler:
             self._device.send(UnknownPages(unknown))
 
     def _take_want(self, want: Want) -> Steps[None]:
-        """A want for many files takes several steps, and ends with its connection."""
+        """A want for many files takes several steps."""
         coordinator, device = self._coordinator, self._device
         want = yield from plausible_want(want, coordinator.catalogue)
+        names = [file.name for file in want.files]
+        yield None
+        counted = coordinator.demand.count(device.id, want.request, names, coordinator.clock.now())
+        yield None
+        coordinator.history.add_want(device.id, want, names)
         for at, files in enumerate(list(batched(want.files, _FILES_IN_A_STEP)) or [[]]):
-            if device.connection is not self._connection:
-                return
-            counted = []
-            if not at:
-                names = (file.name for file in want.files)
-                counted = coordinator.demand.count(device.id, want.request, names, coordinator.clock.now())
-                coordinator.history.add_want(device.id, want)
-            coordinator.planner.requested(device.id, replace(want, files=files), counted)
             yield None
-        if device.connection is self._connection:
-            coordinator.relays.want(device.id, want)
-            coordinator.estimates_changed()
+            coordinator.planner.requested(device.id, replace(want, files=files), [] if at else counted)
+        yield from coordinator.relays.want(device.id, want)
+        coordinator.estimates_changed()
 
-    def _take_capacity(self, capacity: Capacity) -> None:
+    def _take_capacity(self, capacity: Capacity) -> Steps[None]:
         coordinator, device = self._coordinator, self._device
-        coordinator.history.add_pins(device, {name for name, _ in capacity.pins})
+        capacity = yield from plausible_capacity(capacity, coordinator.catalogue)
+        yield None
         coordinator.fleet.set_capacity(device, capacity)
         # Only now is its kind known, and only people get a part in a trial.
         if not self._is_briefed:
@@ -218,14 +233,16 @@ class ConnectionHandler:
             if list_hash != self._coordinator.catalogue.listing_hash(prefix):
                 self._device.send(News(prefix))
 
-    def _take_report(self, report: Report) -> None:
+    def _take_report(self, report: Report) -> Steps[None]:
         coordinator, device = self._coordinator, self._device
         if report.serial > device.last_report:
             now_s = coordinator.clock.now()
             made_s = now_s - report.age_s
             for outcome in report.outcomes:
                 coordinator.demand.count(device.id, outcome.request, outcome.names, made_s)
-                coordinator.relays.close(device.id, outcome.request)
+                yield None
+                yield from coordinator.relays.close_in_steps(device.id, outcome.request)
+                yield None
             contacts = plausible_contacts(report, made_s, device.id, coordinator.fleet)
             saves = bool(contacts) and device.contact_allowance.take(
                 _CONTACT_BYTES * (len(contacts) + 1), now_s

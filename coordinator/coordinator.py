@@ -80,7 +80,7 @@ class Coordinator:
         self.catalogue = catalogue = Catalogue(database, clock, key, settings.segment_bytes, self._published)
         self.listings = Listings(database, catalogue, key)
         self.known_segments = KnownSegments(database)
-        self.withdrawals = Withdrawals(database, clock, catalogue)
+        self.withdrawals = Withdrawals(database, clock, catalogue, self.listings.index)
         self.pushes = Pushes(database, fleet, catalogue)
         self.demand = Demand(database, clock, catalogue, settings)
         self.contacts = ContactRates(database, clock, settings.patience_s, fleet.is_mute)
@@ -188,6 +188,7 @@ class Coordinator:
     def _renew(self) -> Steps[None]:
         must_adopt, self._is_outdated = self._is_outdated, False
         try:
+            yield from self.seeds.settle()
             yield from self.listings.cut_pages()
             yield from self.planner.renew(must_adopt=must_adopt)
             self.history.predicted = self.planner.plan.failure

@@ -4,6 +4,7 @@ A virtual clock stands still while code runs, so there long work ends in one go.
 """
 
 import asyncio
+import heapq
 import logging
 import math
 import sqlite3
@@ -90,6 +91,33 @@ def each(items: Iterable[T], do: Callable[[T], object]) -> Steps[None]:
     for item in items:
         do(item)
         yield None
+
+
+def by_batch(items: Iterable[T], do: Callable[[list[T]], object], size: int | None = None) -> Steps[None]:
+    """Less than a batch is done without a pause."""
+    for some in batched(items, size):
+        do(some)
+        if len(some) == (size or BATCH):
+            yield None
+
+
+def in_order(items: Iterable[T]) -> Steps[Iterator[T]]:
+    """Sorted. The rest of that work is done as they are taken."""
+    runs: list[list[Any]] = []
+    yield from by_batch(items, lambda some: runs.append(sorted(some)))
+    return heapq.merge(*runs)
+
+
+def as_long_as(holds: Callable[[], object], steps: Steps[T]) -> Steps[T | None]:
+    """Gives the work up at the first pause after which it is no longer wanted."""
+    with closing(steps):
+        try:
+            while holds():
+                yield next(steps)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+    return None
 
 
 def row_ranges(database: sqlite3.Connection, table: str, size: int | None = None) -> Iterator[str]:

@@ -39,7 +39,7 @@ class Segment(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False
     start_bytes: int = 0
 
 
-class Manifest(Struct, frozen=True, array_like=True):
+class Manifest(Struct, frozen=True, array_like=True, gc=False):
     """One version of one file. With no `url`, its origin is the coordinator."""
 
     name: str
@@ -67,7 +67,7 @@ class Manifest(Struct, frozen=True, array_like=True):
         return [self.segment(index) for index in range(len(self.digests))]
 
 
-class SignedManifest(Struct, frozen=True, array_like=True, eq=False):
+class SignedManifest(Struct, frozen=True, array_like=True, eq=False, gc=False):
     """A manifest as it travels. The signature lets peers pass it on while the coordinator is down."""
 
     body: bytes

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from machine.clock import Clock, Timer
+from protocol.errors import ProtocolError
 from protocol.listings.page import Page, PageKey, Runs
 from protocol.listings.page_index import PageIndex, Ranges, ranges_of
 from protocol.manifest import Digest
@@ -19,6 +20,7 @@ from protocol.messages.control import (
     Release,
     Report,
     Want,
+    Withdrawn,
     Worths,
 )
 from protocol.messages.in_ranges import (
@@ -31,6 +33,7 @@ from protocol.messages.in_ranges import (
     ReportIn,
     SentByAgent,
     WantIn,
+    WithdrawnIn,
     WorthsIn,
 )
 from protocol.messages.report_entries import Arrival, Gap, LogEntry, RequestId, StoreChange
@@ -67,7 +70,9 @@ class Shorthand:
                 gained, lost = ([key for key in is_held if is_held[key] is now] for now in (True, False))
                 self._send(self._shorten(InventoryChange(False, gained, lost)))
 
-    def expand(self, message: OrderIn | WorthsIn) -> FromCoordinator:
+    def expand(self, message: OrderIn | WorthsIn | WithdrawnIn) -> FromCoordinator:
+        if isinstance(message, WithdrawnIn):
+            return self._expand_withdrawal(message)
         if isinstance(message, WorthsIn):
             worths = dict(message.worths.worths)
             for worth, ranges in message.ranges:
@@ -83,6 +88,16 @@ class Shorthand:
         """Those that came before the page did."""
         told = self._early_worths.pop(page.key, ())
         return {digest: worth for worth, runs in told for digest in self._index.digests({page.key: runs})}
+
+    def _expand_withdrawal(self, message: WithdrawnIn) -> Withdrawn:
+        if not self._index.pages.keys() >= {*message.files, *message.segments}:
+            # No part may be lost. The next hello says which pages are here, and brings all of it again.
+            raise ProtocolError("a withdrawal names a page that has just been dropped")
+        rest = message.withdrawn
+        versions = {one.name: one.version for one, _ in self._index.files(message.files)}
+        return Withdrawn(
+            rest.serial, rest.versions | versions, rest.digests + self._index.digests(message.segments)
+        )
 
     def _keep_early(self, key: PageKey, worth: float, runs: Runs) -> None:
         told = [one for one in self._early_worths.pop(key, ()) if one[1] != runs]

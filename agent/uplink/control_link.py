@@ -30,7 +30,14 @@ from protocol.messages.control import (
     Rules,
     Welcome,
 )
-from protocol.messages.in_ranges import OrderIn, SeedingIn, SentByAgent, SentByCoordinator, WorthsIn
+from protocol.messages.in_ranges import (
+    OrderIn,
+    SeedingIn,
+    SentByAgent,
+    SentByCoordinator,
+    WithdrawnIn,
+    WorthsIn,
+)
 from protocol.messages.packing import Packing
 
 log = logging.getLogger(__name__)
@@ -139,9 +146,9 @@ class ControlLink:
                 frame = await (channel.receive() if is_answered else _before_welcome(channel))
                 self._count(frame)
                 message = wire.decode_any(self._packing.unpack(frame), SentByCoordinator)
-                self._take(
-                    self.shorthand.expand(message) if isinstance(message, OrderIn | WorthsIn) else message
-                )
+                if isinstance(message, OrderIn | WorthsIn | WithdrawnIn):
+                    message = self.shorthand.expand(message)
+                self._take(message)
         except Unreachable as error:
             raise Unreachable("the link to the coordinator closed") from error
         finally:

@@ -22,8 +22,10 @@ MOST_OVERDUE = 250
 
 def keep_pauses_short() -> None:
     """Set the interpreter up for a loop that thousands of devices wait on."""
-    # A large fleet is millions of long-lived objects, and walking them all holds up every agent.
-    gc.set_threshold(10_000, 3, 1000)
+    # The collector holds up every agent. So it walks young objects a few thousand at a time, the old ones
+    # only after some 40 million more, and the modules never.
+    gc.set_threshold(2000, 1, 7000)
+    gc.freeze()
     # After each system call, the loop waits this long for a busy thread to give the interpreter back.
     sys.setswitchinterval(0.0005)
 

@@ -10,6 +10,8 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from msgspec import Struct
+from msgspec.structs import replace
 
 from coordinator import scheduling
 from coordinator.content import limits
@@ -46,7 +48,7 @@ class Draft(NamedTuple):
     modified_s: int | None = None
 
 
-class Content(NamedTuple):
+class Content(Struct, frozen=True, gc=False):
     """The current version of one published file."""
 
     manifest: Manifest
@@ -67,7 +69,8 @@ class Change:
     contents: dict[str, Content] = field(default_factory=dict)
     """Those that differ from what is published."""
     news: list[Manifest] = field(default_factory=list)
-    outdated: list[Manifest] = field(default_factory=list)
+    outdated: list[Content] = field(default_factory=list)
+    """They are freed one by one after the commit, which would otherwise take three times as long."""
     batches: list[Batch] = field(default_factory=list)
     span: slice = field(default_factory=lambda: slice(0, 0))
     """The part of the sorted names that `names` and `entries` replace."""
@@ -132,14 +135,14 @@ class Catalogue:
         yield from self.check_names([draft.name for draft in drafts], leaving)
         change, now_s = Change(leaving), self._clock.now()
         change.batches = [Batch(now_s, [], names, withdrawal) for names in batched(leaving)]
-        yield from each(leaving, lambda name: change.outdated.append(self.contents[name].manifest))
+        yield from each(leaving, lambda name: change.outdated.append(self.contents[name]))
         for draft in drafts:
             before = self.contents.get(draft.name)
             if (new := self._content(draft, now_s)) != before:
                 change.contents[draft.name] = new
                 if is_new := not before or before.signed != new.signed:
                     change.news.append(new.manifest)
-                    change.outdated += [before.manifest] if before else []
+                    change.outdated += [before] if before else []
                 if not change.batches or len(change.batches[-1].rows) >= scheduling.BATCH:
                     change.batches.append(Batch(now_s, [], [], withdrawal))
                 row = Row(
@@ -167,7 +170,9 @@ class Catalogue:
         news = self._changed(change.news) if change.contents else None
         yield None
         yield from each(change.news, self._count)
-        yield from each(change.outdated, self._discount)
+        while change.outdated:
+            self._discount(change.outdated.pop().manifest)
+            yield None
         self.revision += 1
         yield from self._tables.try_to_settle()
         yield from news or ()
@@ -315,7 +320,7 @@ class Catalogue:
         before = self.contents.get(draft.name)
         hint = before.hint if before and draft.hint is None else draft.hint
         if before and _substance(before.manifest) == _substance(draft):
-            return before._replace(hint=hint)
+            return replace(before, hint=hint)
         # Versions go on counting after a withdrawal, which bars all those up to it.
         query = "SELECT manifest FROM editions WHERE name = ? ORDER BY rowid DESC LIMIT 1"
         last = self._database.execute(query, [draft.name]).fetchone()

@@ -4,10 +4,12 @@ import sqlite3
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from itertools import groupby
+from itertools import chain, groupby, islice
+from operator import attrgetter
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from coordinator import scheduling
 from coordinator.content.catalogue import Catalogue, Content
 from coordinator.scheduling import Shared, Steps, batched
 from machine.database import transaction
@@ -69,9 +71,9 @@ class Listings:
         if not lookup.is_prefix and not any(catalogue.starting_with(prefix)):
             return Found(lookup.ref, [], catalogue.similar(name))
         if not knows_pages or (file and len(file.manifest.digests) < FEWEST):
-            return Found(
-                lookup.ref, [one.signed for one in ([file] if file else catalogue.starting_with(prefix))]
-            )
+            signed = [one.signed for one in ([file] if file else catalogue.starting_with(prefix))]
+            yield None
+            return Found(lookup.ref, signed)
         yield from self.cut_pages()
         listing = yield from self._sign(name, [file]) if file else self._listing(prefix)
         return Found(lookup.ref, [], None, listing)
@@ -101,21 +103,29 @@ class Listings:
                     self.index.add(page)
 
     def _listing(self, prefix: str) -> Steps[SignedListing]:
-        version, serial = self._database.execute(
-            "SELECT count(*) + count(withdrawal), coalesce(max(rowid), 0) FROM editions "
-            "WHERE name >= ? AND name < ?",
-            [prefix, prefix + chr(0x10FFFF)],
-        ).fetchone()
+        version, serial = yield from self._count_editions(prefix)
         cached = self._cached.pop(prefix, None)
         if not cached or cached[0] != version:
-            cached = (
-                version,
-                Shared(self._sign(prefix, list(self._catalogue.starting_with(prefix)), version, serial)),
-            )
+            contents = list(self._catalogue.starting_with(prefix))
+            cached = version, Shared(self._sign(prefix, contents, version, serial))
         self._cached[prefix] = cached
         if len(self._cached) > CACHED:
             del self._cached[next(iter(self._cached))]
-        return cached[1].result()
+        yield None
+        return (yield from cached[1].result())
+
+    def _count_editions(self, prefix: str) -> Steps[tuple[int, int]]:
+        """A listing's version and serial."""
+        version, serial, start, end = 0, 0, prefix, prefix + chr(0x10FFFF)
+        within = "FROM editions WHERE name >= ? AND name < ?"
+        while start < end:
+            query = f"SELECT name {within} AND name != ?1 ORDER BY name LIMIT 1 OFFSET {scheduling.BATCH}"
+            (stop,) = self._database.execute(query, [start, end]).fetchone() or (end,)
+            query = f"SELECT count(*) + count(withdrawal), coalesce(max(rowid), 0) {within}"
+            count, last = self._database.execute(query, [start, stop]).fetchone()
+            version, serial, start = version + count, max(serial, last), stop
+            yield None
+        return version, serial
 
     def _sign(
         self, prefix: str, contents: list[Content], version: int = 0, serial: int = 0
@@ -141,15 +151,19 @@ class Listings:
 
 
 def _groups(manifests: Sequence[Manifest]) -> Iterator[list[Manifest]]:
-    """Each large file alone, and the others by their top folder, in order of name."""
-    yield from ([one] for one in manifests if len(one.digests) >= FEWEST)
-    small = sorted((one for one in manifests if len(one.digests) < FEWEST), key=lambda one: one.name)
-    for _, some in groupby(small, lambda one: one.name.partition("/")[0]):
-        if len(files := list(some)) >= FEWEST:
-            group, positions = list[Manifest](), 0
-            for manifest in files:
+    """Each large file alone, and the others by top folder, in order of name. Empty ones are pauses."""
+    small: list[Manifest] = []
+    for some in batched(manifests):
+        yield from ([one] for one in some if len(one.digests) >= FEWEST)
+        small += (one for one in some if len(one.digests) < FEWEST)
+        yield []
+    small.sort(key=attrgetter("name"))
+    for _, files in groupby(small, lambda one: one.name.partition("/")[0]):
+        group, positions = list[Manifest](), 0
+        if len(first := list(islice(files, FEWEST))) == FEWEST:
+            for manifest in chain(first, files):
                 group.append(manifest)
                 if (positions := positions + (len(manifest.digests) or 1)) >= MOST_POSITIONS:
                     yield group
                     group, positions = [], 0
-            yield group
+        yield group

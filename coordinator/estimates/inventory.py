@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Collection, Container, Iterable
+from itertools import filterfalse
 
+from coordinator.scheduling import Shared, Steps, by_batch, finish, in_order
 from machine.clock import Clock
 from machine.signal import Signal
 from protocol.identity import DeviceId
@@ -10,6 +12,7 @@ from protocol.manifest import Digest
 from protocol.messages.control import InventoryChange
 from protocol.messages.list_hashes import inventory_hash
 
+AT_ONCE = 2000
 MAX_UNKNOWN = 1000
 """Of one device's digests that were never published here. A restored backup may be about to publish them."""
 
@@ -30,6 +33,7 @@ class Inventory:
         self._held: dict[DeviceId, dict[Digest, float]] = {}
         """Each with the time at which that was learned."""
         self._holders: dict[Digest, dict[DeviceId, None]] = {}
+        self._hashes: dict[DeviceId, Shared[bytes]] = {}
 
     def of(self, device: DeviceId) -> Collection[Digest]:
         return self._held.get(device, ())
@@ -45,26 +49,50 @@ class Inventory:
         return (
             device in self.heard
             and device not in self.cut_short
-            and list_hash == inventory_hash(self.of(device))
+            and list_hash == finish(self.list_hash(device))
         )
 
-    def take(self, device: DeviceId, change: InventoryChange) -> None:
+    def list_hash(self, device: DeviceId) -> Steps[bytes]:
+        """It is remembered until the device's inventory changes."""
+        if device not in self._hashes:
+            self._hashes[device] = Shared(_hash_of(list(self.of(device))))
+        return self._hashes[device].result()
+
+    def take(self, device: DeviceId, change: InventoryChange) -> Steps[None]:
+        """If it is given up halfway, the device's next hello does not agree, and it sends all again."""
         if change.replace:
             self._unknown.pop(device, None)
             self.cut_short.pop(device, None)
-            self.set(device, self._admitted(device, change))
+        elif device not in self.heard:
+            return
+        self._unknown.setdefault(device, set()).difference_update(change.lost)
+        gained: dict[Digest, None] = {}
+        yield from by_batch(change.gained, lambda some: gained.update(self._admitted(device, some)))
+        if change.replace:
+            yield from self.set(device, gained)
             self.heard.add(device)
-        elif device in self.heard:
-            self._change(device, self._admitted(device, change), change.lost)
+        else:
+            yield from self._change_in_steps(device, gained, change.lost)
 
-    def set(self, device: DeviceId, digests: Iterable[Digest]) -> None:
-        now = dict.fromkeys(digests)
-        self._change(device, now, [digest for digest in self.of(device) if digest not in now])
+    def set(self, device: DeviceId, digests: Iterable[Digest]) -> Steps[None]:
+        now: dict[Digest, None] = {}
+        yield from by_batch(digests, lambda some: now.update(dict.fromkeys(some)), AT_ONCE)
+        held = self._held.setdefault(device, {})
+        yield from self._change_in_steps(device, now, list(filterfalse(now.__contains__, held)))
+        # During a pause, a renewal may have taken an unheard device to hold what the plan gave it.
+        if held.keys() != now.keys():
+            self._change(device, now, filterfalse(now.__contains__, held))
 
-    def _admitted(self, device: DeviceId, change: InventoryChange) -> list[Digest]:
+    def _change_in_steps(self, device: DeviceId, come: Collection[Digest], gone: list[Digest]) -> Steps[None]:
+        if len(come) + len(gone) <= AT_ONCE:
+            self._change(device, come, gone)
+        else:
+            yield from by_batch(gone, lambda some: self._change(device, (), some), AT_ONCE)
+            yield from by_batch(come, lambda some: self._change(device, some, ()), AT_ONCE)
+
+    def _admitted(self, device: DeviceId, digests: list[Digest]) -> dict[Digest, None]:
         unknown, admitted = self._unknown.setdefault(device, set()), []
-        unknown.difference_update(change.lost)
-        for digest in change.gained:
+        for digest in digests:
             if digest in self._known:
                 admitted.append(digest)
             elif len(unknown) < MAX_UNKNOWN:
@@ -72,7 +100,7 @@ class Inventory:
                 admitted.append(digest)
             else:
                 self.cut_short[device] = None
-        return admitted
+        return dict.fromkeys(admitted)
 
     def _change(self, device: DeviceId, come: Iterable[Digest], gone: Iterable[Digest]) -> None:
         held = self._held.setdefault(device, {})
@@ -86,4 +114,11 @@ class Inventory:
         for digest in gained:
             self._holders.setdefault(digest, {})[device] = None
         if gained or lost:
+            self._hashes.pop(device, None)
             self.changed.emit(device, gained, lost, device in self.heard)
+
+
+def _hash_of(digests: list[Digest]) -> Steps[bytes]:
+    ordered: list[Digest] = []
+    yield from by_batch((yield from in_order(digests)), ordered.extend)
+    return inventory_hash(ordered)

@@ -1,17 +1,19 @@
 """The devices: their names and kinds, who has been shut out, and the connection to each that is online."""
 
 import sqlite3
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from msgspec.structs import replace
 
 from coordinator.fleet.allowance import Allowance
+from coordinator.scheduling import Steps, finish
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import BadInput, Refused
 from protocol.identity import DeviceId
+from protocol.listings.page import PageKey
 from protocol.messages.control import Capacity, DeviceKind, Revoked, kind_of
 from protocol.messages.in_ranges import SentByCoordinator
 
@@ -46,7 +48,9 @@ class Device:
     pinned: frozenset[str] = frozenset()
     """The names of its pins."""
     connection: Connection | None = None
-    shorten: Callable[[SentByCoordinator], SentByCoordinator] | None = None
+    pages: Set[PageKey] = frozenset()
+    """Those that the agent has."""
+    shorten: Callable[[SentByCoordinator], Steps[SentByCoordinator]] | None = None
     """Puts a message's lists as ranges. With None, the agent knows nothing of pages."""
     is_cloned: bool = False
     """Several agents run with its key."""
@@ -70,12 +74,22 @@ class Device:
     def send(self, message: SentByCoordinator) -> None:
         """Send if connected. A device that is not catches up when it says hello."""
         if self.connection:
-            self.connection.send(wire.encode(self.shorten(message) if self.shorten else message))
+            self.connection.send(wire.encode(finish(self.shorten(message)) if self.shorten else message))
 
-    def send_encoded(self, frame: bytes) -> None:
-        """For a long message that many devices get, and that is held in memory once."""
-        if self.connection:
-            self.connection.send(frame)
+    def send_in_steps(self, message: SentByCoordinator) -> Steps[None]:
+        """For a message with long lists, which others may overtake."""
+        if connection := self.connection:
+            short = (yield from self.shorten(message)) if self.shorten else message
+            if self.connection is connection:
+                connection.send(wire.encode(short))
+            else:
+                self.send(message)
+
+    def send_encoded(self, frames: list[bytes]) -> None:
+        """For messages that many devices get, and that are encoded and held in memory once."""
+        for frame in frames:
+            if self.connection:
+                self.connection.send(frame)
 
     def hang_up(self) -> None:
         if self.connection:
@@ -156,8 +170,9 @@ class Fleet:
             self._database.execute("UPDATE devices SET revoked = 1 WHERE id = ?", [device.id])
         device.revoked = True
         device.hang_up()
+        frames = [wire.encode(Revoked([device.id]))]
         for member in self.members():
-            member.send(Revoked([device.id]))
+            member.send_encoded(frames)
         self._changed()
 
     def erase(self, device: Device) -> None:

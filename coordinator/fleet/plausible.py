@@ -53,11 +53,14 @@ def plausible_want(want: Want, catalogue: Catalogue) -> Steps[Want]:
     return replace(want, files=list(files.values()), patience_s=min(want.patience_s, MAX_PATIENCE_S))
 
 
-def plausible_capacity(capacity: Capacity, catalogue: Catalogue) -> Capacity:
+def plausible_capacity(capacity: Capacity, catalogue: Catalogue) -> Steps[Capacity]:
     """A friend may have yet to join, so any id will do that is no longer than one can be."""
-    pins = {name: version for name, version in capacity.pins if name in catalogue.contents}
+    pins: dict[str, tuple[str, int]] = {}
+    for some in batched(capacity.pins):
+        pins |= {pin[0]: pin for pin in some if pin[0] in catalogue.contents}
+        yield None
     friends = tuple(friend for friend in capacity.friends if len(friend) <= MAX_LABEL)
-    return replace(capacity, pins=list(pins.items()), friends=friends)
+    return replace(capacity, pins=list(pins.values()), friends=friends)
 
 
 def plausible_health(health: HealthReport, device: DeviceId, fleet: Fleet) -> HealthReport:

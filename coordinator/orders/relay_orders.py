@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from coordinator.orders.open_requests import Need, OpenRequest, Order
 from coordinator.orders.review_queue import BULK_GATHER_S, FEW_SEGMENTS, GATHER_S, ReviewQueue
 from coordinator.policies.interface import FleetView, RelayChoice
+from coordinator.scheduling import Steps, as_long_as, batched, finish
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import DiskFault
@@ -22,6 +23,7 @@ from protocol.messages.report_entries import RequestId
 
 REVIEWS = 3
 """In a request's patience, beside those that follow a pick-up or a first meeting."""
+CLOSED_AT_ONCE = 2000
 UNPROVEN_ORDERS = 12
 """At one time, for a subscriber whose contacts nobody bears out. A file has so many for each segment."""
 UNPROVEN_FILE_BYTES = 64_000_000
@@ -49,18 +51,14 @@ class RelayOrders:
         self._restore()
         view.inventory.changed.connect(self._follow_inventory)
 
-    def want(self, subscriber: DeviceId, want: Want) -> None:
+    def want(self, subscriber: DeviceId, want: Want) -> Steps[None]:
         """Open a request, or bring its needs up to date. One with no patience is going to the origin."""
         if want.patience_s:
             request = self._open(
                 subscriber, want.request, self._clock.now() + want.patience_s, want.patience_s
             )
-            freed, kept = self._set_needs(request, want)
-            row = subscriber, want.request, request.deadline_s, wire.encode(kept)
-            self._save_want("INSERT OR REPLACE INTO wants VALUES (?, ?, ?, ?)", row)
-            self._choice.needs_changed(request)
-            self._review_now(request)
-            self.offer(freed)
+            steps = self._follow_want(request, want)
+            yield from as_long_as(lambda: self._requests.find(subscriber, want.request) is request, steps)
 
     def received(self, subscriber: DeviceId, request_id: RequestId, digests: Iterable[Digest]) -> None:
         request = self._requests.find(subscriber, request_id)
@@ -82,6 +80,16 @@ class RelayOrders:
             if request.timer:
                 request.timer.cancel()
             self.offer(freed)
+
+    def close_in_steps(self, subscriber: DeviceId, request_id: RequestId) -> Steps[None]:
+        freed: dict[DeviceId, None] = {}
+        while (request := self._requests.find(subscriber, request_id)) and len(
+            request.needs
+        ) > CLOSED_AT_ONCE:
+            freed |= dict.fromkeys(self._drop(request, list(islice(request.needs, CLOSED_AT_ONCE))))
+            yield None
+        self.close(subscriber, request_id)
+        self.offer(freed)
 
     def close_all(self, subscriber: DeviceId, but: Collection[RequestId] = ()) -> None:
         for request in self._requests.of([subscriber]):
@@ -154,7 +162,7 @@ class RelayOrders:
             self._requests.set_order(request, request.needs[digest], relay, Order(None, feeds))
         for subscriber, _, deadline_s, encoded in self._database.execute("SELECT * FROM wants").fetchall():
             want = wire.decode(encoded, Want)
-            self._set_needs(self._open(subscriber, want.request, deadline_s, want.patience_s), want)
+            finish(self._set_needs(self._open(subscriber, want.request, deadline_s, want.patience_s), want))
 
     def _open(
         self, subscriber: DeviceId, key: RequestId, deadline_s: float, patience_s: float
@@ -164,14 +172,24 @@ class RelayOrders:
             self._set_timer(request, max(patience_s / REVIEWS, GATHER_S))
         return request
 
-    def _set_needs(self, request: OpenRequest, want: Want) -> tuple[Collection[DeviceId], Want]:
+    def _follow_want(self, request: OpenRequest, want: Want) -> Steps[None]:
+        freed, kept = yield from self._set_needs(request, want)
+        row = request.subscriber, want.request, request.deadline_s, wire.encode(kept)
+        self._save_want("INSERT OR REPLACE INTO wants VALUES (?, ?, ?, ?)", row)
+        yield None
+        self._choice.needs_changed(request)
+        yield None
+        self._review_now(request)
+        self.offer(freed)
+
+    def _set_needs(self, request: OpenRequest, want: Want) -> Steps[tuple[Collection[DeviceId], Want]]:
         """Returns the relays that this frees, and the part of the want that there is room for."""
         request.refuses_early, request.unchanged_since_s = want.refuses_early, self._clock.now()
         needs: dict[Digest, Need] = {}
         files: list[Missing] = []
         outdated: set[str] = set()
         room = left = self._requests.room(request)
-        for file in want.files:
+        for file in _in_batches(want.files):
             if not left:
                 break
             if (segments := self._catalogue.segments(file)) is None:
@@ -182,14 +200,21 @@ class RelayOrders:
             for index, segment in (segments or {}).items():
                 need = request.needs.get(segment.digest) or Need(Segment(segment.digest, segment.size_bytes))
                 needs[segment.digest], need.unit = need, (file.name, index)
+            yield None
         # A file that has been published anew keeps the relays that it has.
         for digest, need in request.needs.items() if outdated else ():
             if left and digest not in needs and (not need.unit or need.unit[0] in outdated):
                 needs[digest], left = need, left - 1
         self._requests.charge(request, room - left)
-        freed = self._drop(request, [digest for digest in request.needs if digest not in needs])
-        for need in needs.values():
-            self._requests.add_need(request, need)
+        freed: dict[DeviceId, None] = {}
+        for some in batched([digest for digest in request.needs if digest not in needs]):
+            freed |= dict.fromkeys(self._drop(request, [one for one in some if one in request.needs]))
+            yield None
+        for digest, need in needs.items():
+            # Its file may have been withdrawn during a pause.
+            if digest in request.needs or (need.unit and need.unit[0] in self._catalogue.contents):
+                self._requests.add_need(request, need)
+            yield None
         return freed, replace(want, files=files)
 
     def _set_timer(self, request: OpenRequest, period_s: float) -> None:
@@ -331,6 +356,12 @@ class RelayOrders:
     def _save(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
         with transaction(self._database):
             self._database.executemany(statement, rows)
+
+
+def _in_batches(files: list[Missing]) -> Iterator[Missing]:
+    for file in files:
+        for indexes in list(batched(file.indexes)) or [[]]:
+            yield Missing(file.name, file.version, indexes)
 
 
 def _gather_s(request: OpenRequest) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Container
 
 from coordinator.content.catalogue import Catalogue
 from coordinator.fleet.devices import Device
+from coordinator.scheduling import Steps, as_long_as, batched, by_batch
 from protocol.identity import DeviceId
 from protocol.listings.page import key_of, runs_of
 from protocol.listings.page_index import PageIndex
@@ -13,8 +14,14 @@ from protocol.messages.control import Seeding, SeedOrder
 from protocol.messages.in_ranges import SeedingIn
 from protocol.messages.list_hashes import paged_order, seeding_hash
 
-Files = dict[str, tuple[int, list[int]]]
-"""By name: the version, and the indexes of the segments."""
+MOST_CHANGES = 2000
+"""In one message."""
+
+File = tuple[int, list[int]]
+"""The version, and the indexes of the segments."""
+Files = dict[str, File]
+FileChange = tuple[str, File | None]
+"""With None the file is dropped."""
 
 
 class SeedingSender:
@@ -27,39 +34,61 @@ class SeedingSender:
         self._too_old: set[DeviceId] = set()
         """The devices that cannot pass pages on."""
 
-    def catch_up(self, device: Device, files: Files, list_hash: bytes) -> None:
+    def catch_up(self, device: Device, told: Files, list_hash: bytes) -> None:
+        """With its files as `folded` gives them."""
         (self._too_old.discard if device.shorten else self._too_old.add)(device.id)
-        told = self._told[device.id] = self._folded(device, files)
+        self._told[device.id] = told
         if list_hash != seeding_hash((name, version, indexes) for name, (version, indexes) in told.items()):
             self._send(device, told, [], replace=True)
 
-    def send_change(self, device: Device, files: Files) -> None:
-        if device.connection:
-            before, self._told[device.id] = self._told.get(device.id, {}), self._folded(device, files)
-            changed, dropped = change_of(before, self._told[device.id])
-            if changed or dropped:
-                self._send(device, changed, dropped, replace=False)
+    def send_change(self, device: Device, files: Files) -> Steps[None]:
+        """One that connects anew meanwhile catches up with its hello."""
+        if connection := device.connection:
+            yield from as_long_as(lambda: device.connection is connection, self._tell(device, files))
 
-    def forget(self, names: Container[str]) -> None:
-        for device, told in self._told.items():
-            self._told[device] = {name: file for name, file in told.items() if name not in names}
+    def forget(self, names: Container[str]) -> Steps[None]:
+        for told in list(self._told.values()):
+            for some in batched(list(told)):
+                apply(told, [(name, None) for name in some if name in names])
+                yield None
 
     def erase(self, device: DeviceId) -> None:
         self._told.pop(device, None)
         self._too_old.discard(device)
 
-    def _folded(self, device: Device, files: Files) -> Files:
-        if not (device.shorten and self._pages.pages):
-            return files
-        folded, positions = {}, defaultdict[Digest, list[int]](list)
-        for name, (version, indexes) in files.items():
-            if indexes and (spot := self._pages.find_file(name, version)):
-                start, stop = spot.page.starts[spot.at : spot.at + 2]
-                positions[spot.page.digest] += (start + index for index in indexes if start + index < stop)
-            else:
-                folded[name] = version, indexes
-        orders = (paged_order(page, runs_of(some)) for page, some in positions.items() if some)
-        return folded | {name: (version, runs) for name, version, runs in orders}
+    def folded(self, files: Files, knows_pages: bool) -> Steps[Files]:
+        if not (knows_pages and self._pages.pages):
+            return dict(files)
+        folded, positions = Files(), defaultdict[Digest, list[int]](list)
+
+        def fold(some: list[tuple[str, File]]) -> None:
+            for name, (version, indexes) in some:
+                if indexes and (spot := self._pages.find_file(name, version)):
+                    start, stop = spot.page.starts[spot.at : spot.at + 2]
+                    positions[spot.page.digest] += (
+                        start + index for index in indexes if start + index < stop
+                    )
+                else:
+                    folded[name] = version, indexes
+
+        yield from by_batch(files.items(), fold)
+        for page, some in positions.items():
+            if some:
+                name, version, runs = paged_order(page, runs_of(some))
+                folded[name] = version, runs
+            yield None
+        return folded
+
+    def _tell(self, device: Device, files: Files) -> Steps[None]:
+        told = self._told.setdefault(device.id, {})
+
+        def send(changes: list[FileChange]) -> None:
+            changed = {name: file for name, file in changes if file}
+            self._send(device, changed, [name for name, file in changes if not file], replace=False)
+            apply(told, changes)
+
+        changes = yield from changes_of(told, (yield from self.folded(files, bool(device.shorten))))
+        yield from by_batch(changes, send, MOST_CHANGES)
 
     def _send(self, device: Device, changed: Files, dropped: list[str], *, replace: bool) -> None:
         contents, paged = (
@@ -77,13 +106,27 @@ class SeedingSender:
     def _is_got_at_once(self, digest: Digest) -> bool:
         """A folder's larger files are often fetched singly, with no page, and beside them it costs little."""
         page = self._pages.pages[key_of(digest)]
-        size_bytes = sum(manifest.size_bytes for manifest in page.manifests)
-        return bool(self._too_old) or (len(page.files) > 1 and size_bytes > 1000 * len(page.data))
+        return bool(self._too_old) or (len(page.files) > 1 and page.content_bytes > 1000 * len(page.data))
 
 
-def change_of(before: Files, after: Files) -> tuple[Files, list[str]]:
-    changed = {name: file for name, file in after.items() if before.get(name) != file}
-    return changed, [name for name in before if name not in after]
+def changes_of(before: Files, after: Files) -> Steps[list[FileChange]]:
+    """What is dropped comes first, since it makes room."""
+    changes: list[FileChange] = []
+    yield from by_batch(
+        before, lambda some: changes.extend((name, None) for name in some if name not in after)
+    )
+    yield from by_batch(
+        after.items(), lambda some: changes.extend(one for one in some if before.get(one[0]) != one[1])
+    )
+    return changes
+
+
+def apply(files: Files, changes: list[FileChange]) -> None:
+    for name, file in changes:
+        if file:
+            files[name] = file
+        else:
+            files.pop(name, None)
 
 
 def _page(name: str) -> Digest:

@@ -125,8 +125,9 @@ class Planner(ABC):
         """How much of its inventory a device that says hello should send."""
         return "none"
 
-    def take_inventory(self, device: DeviceId, change: InventoryChange) -> bool:
+    def take_inventory(self, device: DeviceId, change: InventoryChange) -> Steps[bool]:
         """Returns whether it calls for a new plan. Unless it was asked for, another policy wanted it."""
+        yield from ()
         return False
 
     def stop(self) -> None:  # noqa: B027

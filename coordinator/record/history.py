@@ -19,7 +19,7 @@ from coordinator.fleet.plausible import others
 from coordinator.record.costs import Costs
 from coordinator.record.receipts import Receipts
 from coordinator.record.trials import Trials
-from coordinator.scheduling import Steps, delete_rows
+from coordinator.scheduling import Steps, batched, delete_rows, in_order
 from machine.clock import Clock
 from machine.database import transaction
 from protocol import wire
@@ -63,13 +63,19 @@ class History:
     def note(self, act: Act, device: DeviceId | None = None, name: str | None = None) -> None:
         self._add_history([(self._clock.now(), act, device, name, None)])
 
-    def add_pins(self, device: Device, names: set[str]) -> None:
-        """These are now all of its pins."""
-        self._add_history(
-            (self._clock.now(), "pin" if name in names else "unpin", device.id, name, None)
-            for name in sorted(device.pinned ^ names)
-            if self._has_room(device.id, name)
-        )
+    def add_pins(self, device: Device, before: frozenset[str]) -> Steps[None]:
+        """How its pins differ from these."""
+        pinned = device.pinned
+        yield None
+        for names in batched((yield from in_order(before ^ pinned))):
+            if not self._fleet.is_on_record(device.id):
+                return
+            self._add_history(
+                (self._clock.now(), "pin" if name in pinned else "unpin", device.id, name, None)
+                for name in names
+                if self._has_room(device.id, name)
+            )
+            yield None
 
     def add_publications(self, contents: Iterable[Content]) -> None:
         rows = [
@@ -91,11 +97,11 @@ class History:
         query = "SELECT name FROM history WHERE act = 'policy' ORDER BY at_s > ?1, abs(at_s - ?1) LIMIT 1"
         return next((policy for (policy,) in self._database.execute(query, [at_s])), None)
 
-    def add_want(self, subscriber: DeviceId, want: Want) -> None:
+    def add_want(self, subscriber: DeviceId, want: Want, names: list[str]) -> None:
+        """With the names of its files."""
         if self.keep_s and want.files:
             # Whatever these two have in common, so has every name between them.
-            paths = [file.name + "/" for file in want.files]
-            now_s, name = self._clock.now(), posixpath.commonpath([min(paths), max(paths)])
+            now_s, name = self._clock.now(), posixpath.commonpath([min(names), max(names)])
             with transaction(self._database):
                 self.receipts.add_want(subscriber, want, now_s)
                 query = "SELECT 1 FROM requests WHERE subscriber = ? AND request = ?"

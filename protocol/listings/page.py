@@ -51,6 +51,7 @@ class Page:
         self.key = key_of(self.digest)
         self.files = list(_read(data[_SIGNATURE_BYTES:]))
         self.manifests = [signed.read() for signed in self.files]
+        self.content_bytes = sum(one.size_bytes for one in self.manifests)
         self.starts = list(accumulate((len(one.digests) or 1 for one in self.manifests), initial=0))
         """The first position of each file, and then the number of positions."""
         self.digests: list[Digest | None] = [key for one in self.manifests for key in one.digests or [None]]

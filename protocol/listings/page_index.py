@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Mapping
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
+
+from msgspec import Struct
 
 from protocol.listings.page import Page, PageKey, Runs, runs_of
 from protocol.manifest import Digest, Manifest, Segment
@@ -12,7 +14,7 @@ Ranges = dict[PageKey, Runs]
 K = TypeVar("K")
 
 
-class Spot(NamedTuple):
+class Spot(Struct, frozen=True, gc=False):
     """In a page: a segment's position, or a file's number."""
 
     page: Page
@@ -64,11 +66,13 @@ class PageIndex:
                 rest.append(digest)
         return ranges_of(positions), rest
 
-    def split_files(self, files: Iterable[tuple[str, int | None]]) -> tuple[Ranges, list[int]]:
+    def split_files(
+        self, files: Iterable[tuple[str, int | None]], among: Container[PageKey] | None = None
+    ) -> tuple[Ranges, list[int]]:
         """Whole files by name and version, where None is any. The rest are given by their places."""
         positions, rest = defaultdict[PageKey, list[int]](list), []
         for number, file in enumerate(files):
-            if spot := self.find_file(*file):
+            if (spot := self.find_file(*file)) and (among is None or spot.page.key in among):
                 positions[spot.page.key] += range(*spot.page.starts[spot.at : spot.at + 2])
             else:
                 rest.append(number)

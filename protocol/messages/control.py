@@ -132,7 +132,7 @@ class PagesChange(_Message, frozen=True):
     lost: Annotated[list[PageKey], Meta(max_length=MAX_PAGES)]
 
 
-class Missing(Record, frozen=True):
+class Missing(Record, frozen=True, gc=False):
     """The segments of one version of a file that a request lacks."""
 
     name: str
@@ -304,7 +304,7 @@ class UnknownPages(_Message, frozen=True):
     keys: list[PageKey]
 
 
-class Entry(Struct, frozen=True):
+class Entry(Struct, frozen=True, gc=False):
     """One published file, as `sidehop catalogue` lists it."""
 
     name: str

@@ -22,6 +22,7 @@ from protocol.messages.control import (
     Report,
     Seeding,
     Want,
+    Withdrawn,
     Worth,
     Worths,
 )
@@ -95,5 +96,13 @@ class SeedingIn(_InRanges, frozen=True):
     """The pages to ask the coordinator for, since those who hold their segments may not have them."""
 
 
+class WithdrawnIn(_InRanges, frozen=True):
+    """With more files, each up to its version in the page, and more segments."""
+
+    withdrawn: Withdrawn
+    files: Ranges
+    segments: Ranges
+
+
 SentByAgent = FromAgent | WantIn | ReceivedIn | InventoryIn | CapacityIn | ReportIn
-SentByCoordinator = FromCoordinator | OrderIn | WorthsIn | SeedingIn
+SentByCoordinator = FromCoordinator | OrderIn | WorthsIn | SeedingIn | WithdrawnIn

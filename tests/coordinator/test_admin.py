@@ -9,7 +9,7 @@ from coordinator.admin import erase, revoke, withdraw
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.policies.paper import Paper
 from coordinator.record.status_types import Period, Trial
-from coordinator.scheduling import RETRY_S, RetryingClock
+from coordinator.scheduling import RETRY_S, RetryingClock, finish
 from emulator.world.loop import VirtualLoop
 from protocol.errors import DiskFault
 from protocol.messages.control import RosterRequest
@@ -90,7 +90,7 @@ def test_nobody_is_asked_for_withdrawn_content_that_a_subscriber_who_is_off_stil
         s.world.stop_agent("sub", crash=True)
         assert not asked(s)
         withdraw(coordinator, "leak")
-        coordinator.inventory.set("seed", [digest])  # Its report was on the way.
+        finish(coordinator.inventory.set("seed", [digest]))  # Its report was on the way.
         s.wait(5)
         assert not asked(s)
 

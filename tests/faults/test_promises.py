@@ -81,8 +81,8 @@ def forgets_the_bytes(self, part):
     part.chunks, part.sources, part.holders = [], type(part.sources)(), {}
 
 
-def wanders(self, request, step, error, record_end=RequestJournal.end, count=itertools.count()):  # noqa: B008
-    record_end(self, request, step, error or f"{next(count)}")
+def wanders(self, request, step, error, *more, record_end=RequestJournal.end, count=itertools.count()):  # noqa: B008
+    record_end(self, request, step, error or f"{next(count)}", *more)
 
 
 def gives_up_at_once(self, segment, cause):

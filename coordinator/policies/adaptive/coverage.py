@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from coordinator.planning.arrays import Floats, Ints
-from coordinator.scheduling import Steps
+from coordinator.scheduling import Steps, aside
 
 Indexes = Ints | list[int]
 CELLS_AT_ONCE = 250_000
@@ -38,9 +38,11 @@ class Coverage:
         self._log_failure = np.zeros((len(requests), len(audience.shares)))
         self._failure = np.ones_like(self._log_failure)
 
-    def copy(self) -> Self:
-        twin = copy(self)
-        twin._log_failure, twin._failure = self._log_failure.copy(), self._failure.copy()
+    def copy(self) -> Steps[Self]:
+        """As it is at the last step. Most of the time goes to touching new memory, which is done aside."""
+        twin, shape = copy(self), self._failure.shape
+        twin._log_failure, twin._failure = yield from aside(lambda: (np.ones(shape), np.ones(shape)))
+        twin._log_failure[:], twin._failure[:] = self._log_failure, self._failure
         return twin
 
     def add(self, device: int, segments: Indexes, copies: int = 1) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from itertools import filterfalse
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,7 @@ from coordinator.policies.adaptive.relay_choice import RelaysByWorth
 from coordinator.policies.adaptive.snapshot import Snapshot
 from coordinator.policies.adaptive.worth_updates import AT_ONCE, FEW_HOLDERS, WorthUpdates
 from coordinator.policies.interface import FleetView, Plan, Planner, RelayChoice
-from coordinator.scheduling import Steps, batched, finish
+from coordinator.scheduling import Steps, as_long_as, batched, finish
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 from protocol.messages.control import InventoryChange, InventoryRequest, Rules, Want
@@ -54,10 +55,13 @@ class AdaptivePlanner(Planner):
     def renew(self, *, must_adopt: bool) -> Steps[None]:
         yield from self._assume_unheard()
         snapshot = yield from self._look_ahead()
-        trusted = {device.id: device for device in snapshot.devices if self._view.trust.counts_on(device.id)}
+        trusted: dict[DeviceId, Device] = {}
+        for devices in batched(snapshot.devices):
+            trusted |= {device.id: device for device in devices if self._view.trust.counts_on(device.id)}
+            yield None
         has_fillers = any(device.capacity.fills and device.can_relay for device in trusted.values())
         self._passed_over.clear()
-        sites, planned = [], snapshot.coverage.copy()
+        sites, planned = [], (yield from snapshot.coverage.copy())
         held = {device.id: list(self._inventory.of(device.id)) for device in snapshot.devices}
         orphans: list[bool] = []
         for digests in batched(snapshot.digests):
@@ -82,8 +86,10 @@ class AdaptivePlanner(Planner):
             planned, sites, sizes_bytes, is_orphan, move_cost, 3 if must_adopt else 1
         )
         for site, rows in zip(sites, chosen, strict=True):
-            placement[snapshot.reach.ids[site.device]] = {snapshot.units[row]: None for row in rows.tolist()}
-            yield None
+            units = placement[snapshot.reach.ids[site.device]] = {}
+            for some in list(batched(rows.tolist())) or [[]]:
+                units |= {snapshot.units[row]: None for row in some}
+                yield None
         for device in snapshot.devices:
             self._proposed[device.id] = yield from self._digests(placement.get(device.id, ()))
             yield from self._send_worths(device.id, self._proposed[device.id])
@@ -94,19 +100,19 @@ class AdaptivePlanner(Planner):
         self._proposed.clear()
         yield from self._assume_unheard()
 
-    def take_inventory(self, device: DeviceId, change: InventoryChange) -> bool:
+    def take_inventory(self, device: DeviceId, change: InventoryChange) -> Steps[bool]:
         """Returns whether the last plan had to leave the device out."""
-        self._inventory.take(device, change)
+        yield from self._inventory.take(device, change)
         if change.replace:
             self._updates.forget(device)
-            self._resend_worths(device)
+            yield from self._resend_worths(device)
         return device in self._passed_over
 
     def inventory_request(self, device: DeviceId, inventory_hash: bytes) -> InventoryRequest:
         if not self._inventory.agrees(device, inventory_hash):
             return "all"
         if device in self._missed_worths:
-            self._resend_worths(device)
+            finish(self._resend_worths(device))
         return "changes"
 
     def requested(self, subscriber: DeviceId, want: Want, new_names: list[str]) -> None:
@@ -136,9 +142,10 @@ class AdaptivePlanner(Planner):
     def _look_ahead(self) -> Steps[Snapshot]:
         self.plan.demand = yield from self._view.demand.rates()
         members, days = self._view.fleet.members(), self._view.settings.patience_s / DAY_S
-        requests = {name: rate * days for name, rate in self.plan.demand.items()}
         coming = self._coming = self._new_snapshot(members)
-        yield from coming.build(requests, self._inventory, by_contacts=self._policy.places_by_contacts)
+        yield from coming.build(
+            self.plan.demand, days, self._inventory, by_contacts=self._policy.places_by_contacts
+        )
         self.snapshot = coming
         return coming
 
@@ -171,12 +178,15 @@ class AdaptivePlanner(Planner):
     def _assume_unheard(self) -> Steps[None]:
         for device in list(self._view.fleet.devices.values()):
             if device.revoked:
-                self._inventory.set(device.id, ())
-            elif device.id not in self._inventory.heard:
+                yield from self._inventory.set(device.id, ())
+            elif self._is_unheard(device.id):
                 planned = yield from self._planned(device.id)
-                if device.id not in self._inventory.heard:
-                    self._inventory.set(device.id, [*self._pinned(device), *planned])
+                assuming = self._inventory.set(device.id, [*self._pinned(device), *planned])
+                yield from as_long_as(partial(self._is_unheard, device.id), assuming)
             yield None
+
+    def _is_unheard(self, device: DeviceId) -> bool:
+        return device not in self._inventory.heard
 
     def _pinned(self, device: Device) -> list[Digest]:
         contents = self._view.catalogue.contents
@@ -197,23 +207,25 @@ class AdaptivePlanner(Planner):
         return digests
 
     def _digest(self, unit: Unit) -> Digest:
-        """Empty if a newer version of the file is shorter."""
-        digests = self._view.catalogue.contents[unit[0]].manifest.digests
+        """Empty if the file has been withdrawn, or a newer version is shorter."""
+        content = self._view.catalogue.contents.get(unit[0])
+        digests = content.manifest.digests if content else ()
         return digests[unit[1]] if unit[1] < len(digests) else b""
 
-    def _resend_worths(self, device: DeviceId) -> None:
-        finish(self._send_worths(device, [*finish(self._planned(device)), *self._proposed.get(device, ())]))
+    def _resend_worths(self, device: DeviceId) -> Steps[None]:
+        self._missed_worths.add(device)  # In case these steps are given up.
+        planned = yield from self._planned(device)
+        yield from self._send_worths(device, [*planned, *self._proposed.get(device, ())])
 
     def _send_worths(self, device: DeviceId, seeds: list[Digest]) -> Steps[None]:
         self._missed_worths.add(device)
         if self._view.fleet.devices[device].connection:
-            self._missed_worths.remove(device)
             for digests in batched(list(held := self._inventory.of(device)), AT_ONCE):
                 self._updates.send_worths((device, digest) for digest in digests if digest in held)
                 yield None
             yield from self._updates.send_gains(device, seeds, MOVE_COSTS * self._view.settings.transfer_cost)
-            if not self._view.fleet.devices[device].connection:
-                self._missed_worths.add(device)
+            if self._view.fleet.devices[device].connection:
+                self._missed_worths.discard(device)
 
     def _follow(self, device: DeviceId, gained: list[Digest], lost: list[Digest], _: bool) -> None:
         for snapshot in dict.fromkeys([self.snapshot, self._coming]):

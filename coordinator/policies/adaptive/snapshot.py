@@ -10,7 +10,7 @@ from coordinator.fleet.devices import Device
 from coordinator.orders.review_queue import FEW_SEGMENTS
 from coordinator.policies.adaptive.coverage import Audience, Coverage
 from coordinator.policies.adaptive.reach import Reach, missed
-from coordinator.scheduling import Steps, batched
+from coordinator.scheduling import Steps, aside, batched
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
 
@@ -43,22 +43,26 @@ class Snapshot:
         self._counted = 0
         """The devices whose inventories are in the coverage."""
 
-    def build(self, requests: Mapping[str, float], inventory: Inventory, *, by_contacts: bool) -> Steps[None]:
-        """`requests` are those of one patience, by name."""
+    def build(
+        self, rates: Mapping[str, float], days: float, inventory: Inventory, *, by_contacts: bool
+    ) -> Steps[None]:
+        """`rates` are requests per day, by name, and `days` is one patience."""
         expected: list[float] = []
-        for name, content in list(self._catalogue.contents.items()):
+        for name, content in dict(self._catalogue.contents).items():
             for index, digest in enumerate((manifest := content.manifest).digests):
                 if self.row.setdefault(digest, len(self.units)) == len(self.units):
                     self.units.append((name, index))
                     self.digests.append(digest)
                     self.sizes_bytes.append(manifest.segment(index).size_bytes)
                     expected.append(0.0)
-                expected[self.row[digest]] += requests[name]
+                expected[self.row[digest]] += rates[name] * days
                 if not index % 1024:
                     yield None
         yield from self.reach.survey()
         audience = yield from self._audience(by_contacts)
-        self.coverage = Coverage(audience, HORIZON * np.array(expected, dtype=np.float64))
+        self.coverage = yield from aside(
+            lambda: Coverage(audience, HORIZON * np.array(expected, dtype=np.float64))
+        )
         for at, device in enumerate(self.devices):
             held = list(self.digests if at in self.access_points else inventory.of(device.id))
             self._counted += (
@@ -118,4 +122,5 @@ class Snapshot:
         if not by_contacts and arrives.size:
             arrives[:] = arrives.mean()
         count = max(1, len(people))
-        return Audience(np.minimum(SUREST, arrives.T.copy()), shares / count, alone / count)
+        by_device = yield from aside(lambda: np.minimum(SUREST, arrives.T.copy()))
+        return Audience(by_device, shares / count, alone / count)

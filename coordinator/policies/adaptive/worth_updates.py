@@ -99,7 +99,7 @@ class WorthUpdates:
                 worths.update(zip(map(snapshot.digests.__getitem__, rows), gains.tolist(), strict=True))
             yield None
         if worths:
-            self._fleet.devices[device].send(Worths(worths))
+            yield from self._fleet.devices[device].send_in_steps(Worths(worths))
 
     def _flush_at(self, due_s: float, wait_s: float) -> None:
         self._timers[wait_s] = self._clock.call_at(due_s, partial(self._flush, wait_s))

@@ -4,6 +4,7 @@ import pytest
 from agent.events import RelayOrdered
 from coordinator.policies.adaptive.coverage import Audience, Coverage
 from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.scheduling import finish
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import befriend, chain, held, replan_for_free
 from tests.support.story import SEGMENT, SLOW, story
@@ -180,7 +181,7 @@ def test_a_copys_worth_is_the_rise_in_failure_without_it():
     coverage = Coverage(audience, np.array([3.0, 1.0]))
     for device in range(3):
         coverage.add(device, [0, 1])
-    without = coverage.copy()
+    without = finish(coverage.copy())
     without.add(1, [0], -1)
     misses = 1 - audience.arrives
     failures = [misses[holders].prod(axis=0) @ audience.shares for holders in ([0, 2], [0, 1, 2])]

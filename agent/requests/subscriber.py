@@ -142,7 +142,7 @@ class Subscriber:
 
     def end_unresolved(self, request: Request, step: Step, error: str | None = None) -> None:
         if request.is_open and request.id not in self.assemblies:
-            self._journal.end(request, step, error)
+            self._journal.end(request, step, error, 0)
             self.changed.emit()
 
     def open_scratch(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
@@ -390,10 +390,9 @@ class Subscriber:
         assembly.clear_away(keeps=keeps)
 
     def _end(self, assembly: Assembly, step: Step, error: str | None = None, *, keeps: bool = False) -> None:
-        self._take_down(
-            assembly, keeps=keeps
-        )  # First, since after a crash only an open request is cleared away.
-        self._journal.end(assembly.request, step, error)
+        # First, since after a crash only an open request is cleared away.
+        self._take_down(assembly, keeps=keeps)
+        self._journal.end(assembly.request, step, error, assembly.in_place_bytes)
         assembly.ended.set()
         self.wants_less.emit()
         self.closed.emit(assembly)

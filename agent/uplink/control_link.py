@@ -28,7 +28,14 @@ from protocol.messages.control import (
     Rules,
     Welcome,
 )
-from protocol.messages.in_ranges import OrderIn, SeedingIn, SentByAgent, SentByCoordinator, WorthsIn
+from protocol.messages.in_ranges import (
+    OrderIn,
+    SeedingIn,
+    SentByAgent,
+    SentByCoordinator,
+    WithdrawnIn,
+    WorthsIn,
+)
 from protocol.messages.off_grid import OffGridAnswer
 from protocol.messages.packing import Packing
 
@@ -211,7 +218,9 @@ class ControlLink:
             self._frames += 1
             self._count(frame)
             message = wire.decode_any(self._packing.unpack(frame), SentByCoordinator)
-            self._take(self.shorthand.expand(message) if isinstance(message, OrderIn | WorthsIn) else message)
+            if isinstance(message, OrderIn | WorthsIn | WithdrawnIn):
+                message = self.shorthand.expand(message)
+            self._take(message)
 
     def _send(self, message: SentByAgent) -> None:
         if self._channel and not self._ports.uplink.is_down:

@@ -41,7 +41,7 @@ class ReportsByHand:
         self._acks = Letter(COORDINATOR, "acks", 0, MAX_LIFE_S, b"")
 
     def take(
-        self, message: CarriedReports, take_report: Callable[[Device, Report], None]
+        self, message: CarriedReports, take_report: Callable[[Device, Report], Steps[None]]
     ) -> Steps[ReportsTaken]:
         for carried in message.carried:
             try:
@@ -56,7 +56,7 @@ class ReportsByHand:
         return ReportsTaken(message.ref, last_reports, self._latest_acks() if message.wants_acks else None)
 
     def _take_bundles(
-        self, carried: CarriedBundles, take_report: Callable[[Device, Report], None]
+        self, carried: CarriedBundles, take_report: Callable[[Device, Report], Steps[None]]
     ) -> Steps[None]:
         key = certified_key(carried.certificate, carried.sender, self._key.public_key())
         for sealed in carried.bundles:
@@ -67,7 +67,7 @@ class ReportsByHand:
                 if not device or device.revoked or bundle.after > device.last_report:
                     return
                 is_news = report.serial > device.last_report
-                take_report(device, replace(report, age_s=min(report.age_s + sealed.age_s, 1e10)))
+                yield from take_report(device, replace(report, age_s=min(report.age_s + sealed.age_s, 1e10)))
             if is_news and bundle.health:
                 health = plausible_health(bundle.health, carried.sender, self._fleet)
                 self._history.add_health(carried.sender, health, self._clock.now() - sealed.age_s)

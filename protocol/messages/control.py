@@ -302,7 +302,7 @@ class UnknownPages(_Message, frozen=True):
     keys: list[PageKey]
 
 
-class Entry(Struct, frozen=True):
+class Entry(Struct, frozen=True, gc=False):
     """One published file, as `sidehop catalogue` lists it."""
 
     name: str

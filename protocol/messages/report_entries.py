@@ -27,7 +27,7 @@ class Record(Struct, frozen=True, array_like=True):
     """Encoded as an array, so its fields' order is fixed and their names are not sent."""
 
 
-class Missing(Record, frozen=True):
+class Missing(Record, frozen=True, gc=False):
     """The segments of one version of a file that a request lacks."""
 
     name: str

@@ -1,10 +1,10 @@
 """An agent's state, as its owner sees it."""
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from msgspec import Struct, field, structs
 
-from agent.agent import Agent
 from agent.limits.budget import Budget
 from agent.outputs.placement import FileStep
 from agent.radio.status import RadioStatus
@@ -17,6 +17,9 @@ from protocol.identity import DeviceId
 from protocol.manifest import Manifest, Segment
 from protocol.messages.report_entries import Purpose
 from protocol.names import is_within
+
+if TYPE_CHECKING:  # A command that only shows a status should not wait for the whole agent to load.
+    from agent.agent import Agent
 
 
 class Obstacle(Struct):
@@ -90,7 +93,7 @@ class AgentStatus(Struct):
     partition_bytes: PartitionBytes = field(default_factory=PartitionBytes)
 
 
-def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
+def agent_status(agent: "Agent", device: DeviceId, listen: str, radio: RadioStatus | None) -> AgentStatus:
     store = agent.store
     limits, (seed, relay, partition_bytes) = agent.limits, slots_of(store, agent.control.segment_bytes)
     orders = [one for one in agent.relay.orders.values() if any(map(store.claims.is_relayed, one.segments))]
@@ -127,7 +130,7 @@ def _usage(budget: Budget) -> Usage | None:
     return None if budget.size_bytes is None else Usage(budget.spent_bytes, budget.size_bytes)
 
 
-def request_status(agent: Agent, request: Request) -> RequestStatus:
+def request_status(agent: "Agent", request: Request) -> RequestStatus:
     assembly, obstacle = agent.subscriber.assemblies.get(request.id), None
     if assembly and (block := agent.subscriber.blocked.blocks.get(assembly)):
         obstacle = Obstacle(block.cause, agent.ports.clock.now() - block.since_s)
@@ -152,7 +155,7 @@ def request_status(agent: Agent, request: Request) -> RequestStatus:
     )
 
 
-def subscription_statuses(agent: Agent) -> list[Subscription]:
+def subscription_statuses(agent: "Agent") -> list[Subscription]:
     """One that has not failed may still be waiting for its disk, or for a file to be closed."""
     causes = {one.request.target: block.cause for one, block in agent.subscriber.blocked.blocks.items()}
     return [
@@ -161,7 +164,7 @@ def subscription_statuses(agent: Agent) -> list[Subscription]:
     ]
 
 
-def pin_status(agent: Agent, name: str) -> PinStatus:
+def pin_status(agent: "Agent", name: str) -> PinStatus:
     manifests: list[Manifest] = [pin for pin in agent.seed.pins if is_within(pin.name, name)]
     segments = [segment for manifest in manifests for segment in manifest.segments()]
     missing = [segment for segment in segments if segment.digest not in agent.store.held]
@@ -173,7 +176,7 @@ def pin_status(agent: Agent, name: str) -> PinStatus:
     return PinStatus(name, size_bytes, distinct, stored_bytes, error, _obstacle(agent, missing))
 
 
-def _obstacle(agent: Agent, segments: Iterable[Segment]) -> Obstacle | None:
+def _obstacle(agent: "Agent", segments: Iterable[Segment]) -> Obstacle | None:
     for segment in segments if agent.fetcher.outages else ():
         if outage := agent.fetcher.outages.get(segment.url):
             return Obstacle(outage.cause, agent.ports.clock.now() - outage.since_s)

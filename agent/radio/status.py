@@ -1,17 +1,19 @@
 """A device's radios and peers, as its owner sees them."""
 
 import asyncio
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from msgspec import Struct
 
-from agent.agent import Agent
 from agent.radio.beacons.scan_outages import ScanOutage
 from agent.radio.ports import Connections
-from agent.radio.radio_stack import RadioStack
 from agent.radio.settings import RadioSettings
 from protocol.errors import Unreachable
 from protocol.identity import DeviceId
+
+if TYPE_CHECKING:  # As in `agent/status.py`.
+    from agent.agent import Agent
+    from agent.radio.radio_stack import RadioStack
 
 Reachable = Literal["yes", "on demand", "no"]
 
@@ -41,7 +43,7 @@ class PeerStatus(Struct):
     """Its address, the link that would be raised, or what stands in the way."""
 
 
-def radio_status(radios: RadioStack) -> RadioStatus:
+def radio_status(radios: "RadioStack") -> RadioStatus:
     scan_cycle, cell, hotspots = radios.scan_cycle, radios.cell, radios.hotspots
     direct = "off"
     if cell:
@@ -60,7 +62,9 @@ def radio_status(radios: RadioStack) -> RadioStatus:
     )
 
 
-async def survey_peers(agent: Agent, connections: Connections, radios: RadioStack | None) -> list[PeerStatus]:
+async def survey_peers(
+    agent: "Agent", connections: Connections, radios: "RadioStack | None"
+) -> list[PeerStatus]:
     """Everyone in contact. Each is dialled over the networks that are up, but no hotspot is raised."""
 
     async def survey(peer: DeviceId) -> PeerStatus:

@@ -155,14 +155,17 @@ async def test_an_agent_takes_its_options_from_a_file(fleet):
     assert (status["quota_bytes"], status["metered"], status["peers"]) == (6_000_000, False, [])
 
 
-def test_the_agent_loads_neither_numpy_nor_the_emulator():
+@pytest.mark.parametrize(
+    ("words", "loaded"),
+    [(["agent", "--storage", "bad"], ["agent.agent"]), (["get", "a", "--wait", "bad"], [])],
+)
+def test_the_agent_loads_neither_numpy_nor_the_emulator_and_get_not_even_the_agent(words, loaded):
     probe = (
-        "import sys, sidehop.cli.main as cli; cli.run(['agent', '--storage', 'bad']);"
+        f"import sys, sidehop.cli.main as cli; cli.run({words});"
         "print([name for name in ('agent.agent', 'numpy', 'emulator') if name in sys.modules])"
     )
     assert (
-        subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout
-        == "['agent.agent']\n"
+        subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout == f"{loaded}\n"
     )
 
 

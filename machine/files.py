@@ -20,6 +20,8 @@ TEMPORARY_SUFFIX = ".tmp"
 MOUNTS = Path("/proc/self/mountinfo")
 _NOT_OFFERED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY, errno.ENOSYS, errno.ENODEV)
 """How file systems without F_FULLFSYNC, such as network shares, refuse it."""
+WRITE_ONLY = os.O_WRONLY | getattr(os, "O_BINARY", 0)
+"""For `os.open`. Windows would otherwise change line ends."""
 _FEW_FILES = 16
 _LOCAL_FILE_SYSTEMS = b"ext3", b"ext4", b"xfs", b"btrfs", b"f2fs", b"vfat", b"exfat", b"tmpfs"
 
@@ -39,6 +41,13 @@ def writing(path: Path) -> Iterator[None]:
 
 def open_private(name: str, flags: int) -> int:
     return os.open(name, flags, 0o600)
+
+
+def write_all(descriptor: int, data: bytes) -> None:
+    """For many small files, where a file object would double the system calls."""
+    written_bytes = os.write(descriptor, data)
+    while written_bytes < len(data):
+        written_bytes += os.write(descriptor, memoryview(data)[written_bytes:])
 
 
 def write_private(path: Path, data: bytes) -> None:

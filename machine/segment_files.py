@@ -10,7 +10,15 @@ from pathlib import Path
 
 from xxhash import xxh3_64_intdigest
 
-from machine.files import TEMPORARY_SUFFIX, open_private, sync_files, sync_folder, writing
+from machine.files import (
+    TEMPORARY_SUFFIX,
+    WRITE_ONLY,
+    open_private,
+    sync_files,
+    sync_folder,
+    write_all,
+    writing,
+)
 from protocol.batch import MAX_BATCH_BYTES
 from protocol.manifest import Digest
 
@@ -51,8 +59,11 @@ class SegmentFiles:
         with writing(self._folder):
             try:
                 for temporary, data in zip(made, segments.values(), strict=True):
-                    with open(temporary, "wb", opener=open_private) as file:
-                        file.write(data)
+                    descriptor = open_private(temporary, WRITE_ONLY | os.O_CREAT | os.O_TRUNC)
+                    try:
+                        write_all(descriptor, data)
+                    finally:
+                        os.close(descriptor)
                 sync_files(made)
                 for temporary, path in zip(made, paths, strict=True):
                     os.replace(temporary, path)  # noqa: PTH105

@@ -82,6 +82,14 @@ def test_sqlite_is_asked_for_full_syncs(tmp_path):
             assert database.execute(f"PRAGMA {pragma}").fetchone() == (1,)
 
 
+def test_a_segment_is_whole_although_the_system_takes_it_in_pieces(tmp_path, monkeypatch):
+    files, data = SegmentFiles(tmp_path), b"one\ntwo\r\n" * 100
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "write", lambda descriptor, data, write=os.write: write(descriptor, data[:7]))
+        files.write(digest := hashlib.sha256(data).digest(), data)
+    assert (tmp_path / digest.hex()).read_bytes() == data
+
+
 def test_a_scan_clears_cut_writes_and_touches_nothing_else(tmp_path):
     files, digest = SegmentFiles(tmp_path), hashlib.sha256(b"abc").digest()
     files.write(digest, b"abc")

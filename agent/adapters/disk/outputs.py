@@ -17,7 +17,7 @@ from typing import Literal, TypeVar, cast
 import psutil
 
 from agent.ports import FileState, Payload, Room
-from machine.files import has_writer, sync_files, sync_folder
+from machine.files import WRITE_ONLY, has_writer, sync_files, sync_folder, write_all
 from machine.mount_points import usual_mount_points
 from protocol.batch import SMALL_BYTES
 from protocol.names import portable
@@ -73,13 +73,17 @@ class SystemDisk:
             Path(path).touch()
 
     def write(self, path: PurePath, start_bytes: int, payload: Payload) -> None:
-        with open(path, "r+b") as stream:
-            stream.seek(start_bytes)
-            stream.write(cast(bytes, payload))
-            stream.flush()
+        descriptor = os.open(path, WRITE_ONLY)
+        try:
+            if start_bytes:
+                os.lseek(descriptor, start_bytes, os.SEEK_SET)
+            write_all(descriptor, cast(bytes, payload))
             if sys.platform == "linux" and len(payload) > SMALL_BYTES:
-                # This starts the write-back, so that the sync at the end has little left to do.
-                os.posix_fadvise(stream.fileno(), start_bytes, len(payload), os.POSIX_FADV_DONTNEED)
+                # This starts the write-back, so that the sync at the end has little left to do. It also frees
+                # the pages that are on the disk by now, which are cheaper to use again than fresh ones.
+                os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        finally:
+            os.close(descriptor)
 
     def sync_files(self, paths: Sequence[PurePath]) -> None:
         sync_files(paths)
@@ -156,8 +160,10 @@ class SystemDisk:
             return Path(trial, "A").exists()
 
     def mount_point(self, path: PurePath) -> PurePath:
+        if sys.platform != "win32" and str(path) == os.sep:
+            return path
         # Only Linux's own list shows a folder that is bound to another of the same disk.
-        listed = _file_systems() if sys.platform == "linux" and path.parent != path else {}
+        listed = _file_systems() if sys.platform == "linux" else {}
         return next((one for one in (path, *path.parents) if one in listed or _is_mount(one)), PurePath())
 
     def usual_mount_points(self) -> list[PurePath]:

@@ -11,7 +11,7 @@ from agent.ports import Payload
 from machine.segment_files import SegmentFiles
 from protocol.batch import SMALL_BYTES
 from protocol.errors import DiskFault
-from protocol.manifest import Digest
+from protocol.manifest import MAX_SEGMENT_BYTES, Digest
 
 
 class DiskStorage:
@@ -21,6 +21,9 @@ class DiskStorage:
 
     def __init__(self, folder: Path) -> None:
         self._files = SegmentFiles(folder)
+        # glibc keeps free memory up to twice the largest block that it has unmapped (see mallopt(3)).
+        # Without this one, it returns each segment's pages to the system, and faults them in for the next.
+        bytes(2 * self.depth * MAX_SEGMENT_BYTES)
 
     def scan(self) -> dict[Digest, int]:
         return self._files.scan()

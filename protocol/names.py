@@ -9,12 +9,15 @@ from protocol.errors import BadInput
 MAX_NAME_BYTES = 1024
 MAX_PART_BYTES = 255
 
+_PLAIN_NAME = re.compile(r"\w[\w .-]*(?:/\w[\w .-]*)*", re.ASCII)
 _UNPORTABLE_LETTER = re.compile(r'["*:<>?|]|[. ]$')
 _DEVICE_NAME = re.compile(r"^(con|prn|aux|nul|com[0-9¹²³]|lpt[0-9¹²³])(?= *(\.|$))", re.IGNORECASE)
 
 
 def clean_name(text: str) -> str:
     """The canonical form of a name. macOS decomposes accents, so they are composed here."""
+    if len(text) <= MAX_PART_BYTES and _PLAIN_NAME.fullmatch(text):
+        return text  # As most are, and each manifest that is read comes through here.
     name = unicodedata.normalize("NFC", text).removesuffix("/")
     if fault := name_fault(name):
         raise BadInput(f"{text!r} cannot be a content name: {fault}; choose another")
@@ -47,6 +50,8 @@ def with_folders(name: str) -> list[str]:
 
 def portable(part: str) -> str:
     """One part of a name as Windows, exFAT and FAT can hold it. Most come back unchanged."""
+    if not (_UNPORTABLE_LETTER.search(part) or _DEVICE_NAME.match(part)):
+        return part  # Each `sub` with a template costs several times as much, even with no match.
     return _DEVICE_NAME.sub(r"\1_", _UNPORTABLE_LETTER.sub("_", part))
 
 

@@ -49,12 +49,10 @@ class Deliveries:
     def record(self, deliveries: Mapping[str, Delivery]) -> None:
         changes: dict[str, Delivery | None] = {}
         for meant, delivery in deliveries.items():
-            replaced = [
-                key for key, other in self.alike(delivery.path).items() if other.path == delivery.path
-            ]
-            for key in (meant, *replaced):
-                self._remove(key)
-                changes[key] = None
+            for key in (meant, *self._meant_by_folded.get(folded(delivery.path), ())):
+                if (other := self._records.get(key)) and (key == meant or other.path == delivery.path):
+                    self._remove(key)
+                    changes[key] = None
             self._add(meant, delivery)
             changes[meant] = delivery
         if changes:

@@ -12,15 +12,13 @@ from typing import NamedTuple
 from agent.outputs.deliveries import Deliveries
 from agent.ports import Disk, FileState
 from protocol.errors import BadInput
+from protocol.manifest import Manifest
 from protocol.names import folded, portable, with_folders
 
 SHORT_NAME_BYTES = 100
 """With a number or a mark added, this still fits the 143 that eCryptfs allows."""
 
 _PLAIN = re.compile(r"[\w .()-]{1,100}", re.ASCII)
-
-Joined = dict[tuple[PurePath, str], PurePath]
-"""Paths by folder and name, kept from round to round. Making one costs more than looking at its file."""
 
 
 class Destination(NamedTuple):
@@ -31,12 +29,15 @@ class Destination(NamedTuple):
     path: PurePath
     state: FileState | None
 
+    def has_size_of(self, manifest: Manifest) -> bool:
+        state = self.state
+        return state is not None and state.kind == "file" and state.size_bytes == manifest.size_bytes
+
 
 class FileNames:
     """One round of choosing paths below a folder that exists. It changes nothing."""
 
-    def __init__(self, disk: Disk, deliveries: Deliveries, base: PurePath, joined: Joined) -> None:
-        self._joined = joined
+    def __init__(self, disk: Disk, deliveries: Deliveries, base: PurePath) -> None:
         self._disk = disk
         self._deliveries = deliveries
         self._base = base
@@ -61,6 +62,8 @@ class FileNames:
 
     def choose(self, root: PurePath, names: Sequence[str], sizes_bytes: Sequence[int]) -> list[Destination]:
         """A file keeps the path that it had, and one whose name fits goes before one that is renamed."""
+        if not self._disk.stat(root):
+            self._absent.add(root)
         order = sorted(range(len(names)), key=lambda file: portable(names[file]) != names[file])
         chosen = {file: self._choose(root, names[file], sizes_bytes[file]) for file in order}
         return [chosen[file] for file in range(len(names))]
@@ -132,14 +135,15 @@ class FileNames:
     def _candidates(self, folder: PurePath, name: str, mark: str = "") -> Iterator[PurePath]:
         is_held = not mark and self.holds(name)
         if is_held:
-            yield self._joined.get((folder, name)) or self._joined.setdefault((folder, name), folder / name)
+            yield folder / name
         for number in count(int(is_held)):
             addition = " ".join(filter(None, [mark, str(number) * bool(number)]))
             spellings = (_marked(spelling, addition) for spelling in _spellings(name))
             yield folder / next(filter(self.holds, spellings), _marked("file", addition))
 
     def _chosen_for(self, path: PurePath) -> list[bool]:
-        chosen = self._chosen.get(folded(str(path)), {})
+        if not (chosen := self._chosen.get(folded(str(path)))):
+            return []
         return [is_folder for other, is_folder in chosen.items() if other == str(path) or self._ignores_case]
 
     def _take(self, path: PurePath, *, is_folder: bool) -> PurePath:

@@ -2,10 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import PurePath
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from agent.journal_table import JournalTable
 from agent.outputs.leftovers import KEPT_S, Leftover
@@ -56,7 +56,6 @@ class Output:
         self._checked_room: Room | None = None
         """From `check`, whose look serves the survey that follows it."""
         self._reserved_bytes = 0
-        self._verb: Literal["checking", "placing"] | None = None
 
     @property
     def replaces_files(self) -> bool:
@@ -64,7 +63,7 @@ class Output:
 
     @property
     def step(self) -> FileStep | None:
-        return self._placement.step or (FileStep(self._verb, 0, len(self._manifests)) if self._verb else None)
+        return self._placement.step
 
     def claim(self) -> None:
         """The request has been accepted, so a staging folder that it resumes is no longer a leftover."""
@@ -82,21 +81,16 @@ class Output:
                 room = await self._look(is_trial=True)
             except DiskFault as fault:
                 raise BadInput(str(fault)) from fault
-            self._checked_room = None if self._request.resumes else room
-            lacking_bytes = [
-                manifest.size_bytes
-                for file, manifest in enumerate(self._manifests)
-                if not (
-                    (state := self._placement.destinations[file].state)
-                    and state.size_bytes == manifest.size_bytes
-                )
-            ]
-            # The survey knows better what a leftover is worth.
-            self._check_room(room, () if self._request.resumes else lacking_bytes)
+            if self._request.resumes:
+                self._check_room(room, ())  # Only the survey can tell what a leftover is worth.
+                return
+            self._checked_room = room
+            pairs = zip(self._manifests, self._placement.destinations, strict=True)
+            self._check_room(room, (one.size_bytes for one, there in pairs if not there.has_size_of(one)))
 
     async def survey(self) -> set[Digest]:
         """The segments that need no writing. Staged files were never synced, so they are verified anew."""
-        with self._showing("checking"):
+        with self._placement.showing("checking"):
             return await self._survey()
 
     async def _survey(self) -> set[Digest]:
@@ -139,7 +133,7 @@ class Output:
 
     async def finish(self, save_request: Callable[[], None]) -> None:
         if self._staging and not self.is_scratch:
-            with self._showing("placing"):
+            with self._placement.showing("placing"):
                 await self._disk.run(self._seal)
                 await self._placement.place(self._staging, self._staged, save_request)
             self._outputs.leftovers.drop_at(self._place)
@@ -185,14 +179,6 @@ class Output:
         for old, new in moved.items():
             self._disk.move(staging / f"was {old}", self._staged(new))
 
-    @contextmanager
-    def _showing(self, verb: Literal["checking", "placing"]) -> Iterator[None]:
-        self._verb = verb
-        try:
-            yield
-        finally:
-            self._verb = None
-
     def _writing(self) -> AbstractContextManager[None]:
         return self._outputs.writing(self._request.target, self._request.mount)
 
@@ -202,8 +188,9 @@ class Output:
             path = self._staged_paths[file] = self._staging / str(file)
         return path
 
-    def _to_write(self, digest: Digest) -> Iterator[Spot]:
-        return (spot for spot in self.spots[digest] if spot.file not in self._placement.whole)
+    def _to_write(self, digest: Digest) -> list[Spot]:
+        spots, whole = self.spots[digest], self._placement.whole
+        return [spot for spot in spots if spot.file not in whole] if whole else spots
 
     async def _look(self, *, is_trial: bool) -> Room | None:
         if self._request.mount is None and not self.is_scratch:

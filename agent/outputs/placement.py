@@ -4,6 +4,7 @@ import errno
 import logging
 import os
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import PurePath
 from typing import Literal
@@ -11,7 +12,7 @@ from typing import Literal
 from msgspec import Struct
 
 from agent.outputs.deliveries import Delivery
-from agent.outputs.file_names import Destination, FileNames, Joined
+from agent.outputs.file_names import Destination, FileNames
 from agent.outputs.mounts import Blocked, InUse
 from agent.outputs.outputs import Outputs
 from agent.ports import FileState
@@ -26,11 +27,13 @@ MAX_NOTES = 20
 CHECKED_PER_FILE = 8
 """Records of deleted files are thus forgotten much faster than new ones are made."""
 
+Verb = Literal["checking", "placing"]
+
 
 class FileStep(Struct, frozen=True):
     """How far the work on a request's files has come, while no bytes are arriving."""
 
-    verb: Literal["checking", "placing"]
+    verb: Verb
     done: int
     files: int
 
@@ -50,9 +53,18 @@ class Placement:
         """The files that are at their destinations already."""
         self._replaceable: set[Destination] = set()
         self.kept_notes: list[str] = []
-        self._joined: Joined = {}
+        self._is_root_absent = False
         self.is_done = False
         self.step: FileStep | None = None
+
+    @contextmanager
+    def showing(self, verb: Verb) -> Iterator[None]:
+        """There is a `step` for this long."""
+        self.step = FileStep(verb, 0, len(self._manifests))
+        try:
+            yield
+        finally:
+            self.step = None
 
     def choose_base(self, hidden: str) -> PurePath:
         """The folder that the hidden one lies in: the target if it can be, which may be a disk of its own."""
@@ -62,27 +74,26 @@ class Placement:
         )
         return target if may_be_inside and self._kind(target) == "folder" else target.parent
 
-    def plan(self, base: PurePath) -> None:
+    def plan(self, base: PurePath, *, is_again: bool = False) -> None:
         """Choose the destinations. Raises `BadInput` for a target that cannot take them."""
         request, target = self._request, PurePath(self._request.target)
         if (kind := self._kind(base)) != "folder":
             cause = "a file is in the way" if kind else os.strerror(errno.ENOENT)
             raise BadInput(f"cannot write {target}: {cause}; make the folder {base}, or choose another -o")
-        names, sizes_bytes = (
-            FileNames(self._disk, self._outputs.deliveries, base, self._joined),
-            [one.size_bytes for one in self._manifests],
-        )
+        names = FileNames(self._disk, self._outputs.deliveries, base)
+        sizes_bytes = [one.size_bytes for one in self._manifests]
         if self._is_file and request.replace and not request.is_named:
             self.destinations = names.choose(target.parent, [target.name], sizes_bytes)
         else:
-            self._root = root = (
-                self._checked(target, names) if request.replace else names.unused(base, target.name)
-            )
-            self.destinations = (
-                [Destination(str(root), root, self._disk.stat(root))]
-                if self._is_file
-                else names.choose(root, self._names, sizes_bytes)
-            )
+            root = self._checked(target, names) if request.replace else names.unused(base, target.name)
+            state = self._disk.stat(root)
+            # Nothing can have got in the way in a folder that is still to be made.
+            is_as_planned = is_again and root == self._root and self._is_root_absent and not state
+            if self._is_file:
+                self.destinations = [Destination(str(root), root, state)]
+            elif not is_as_planned:
+                self.destinations = names.choose(root, self._names, sizes_bytes)
+            self._root, self._is_root_absent = root, not state
         if request.is_named and request.named_state is None:
             request.named_state = _described(self.destinations[0].state)
         self._write_notes()
@@ -107,7 +118,8 @@ class Placement:
                 request.target, request.replace = str(self._root), True
                 save_request()
             for file, destination in self._counting("checking"):
-                if file not in self.whole and await self._is_replaceable(destination, self._manifests[file]):
+                is_there = destination.state and file not in self.whole
+                if is_there and await self._is_replaceable(destination, self._manifests[file]):
                     self._replaceable.add(destination)
             try:
                 await self._disk.run(partial(self._move_all, staging, staged))
@@ -126,13 +138,10 @@ class Placement:
         if self._is_file:
             request.target = str(self.destinations[0].path)
 
-    def _counting(self, verb: Literal["checking", "placing"]) -> Iterator[tuple[int, Destination]]:
-        try:
-            for file, destination in enumerate(self.destinations):
-                self.step = FileStep(verb, file, len(self.destinations))
-                yield file, destination
-        finally:
-            self.step = None
+    def _counting(self, verb: Verb) -> Iterator[tuple[int, Destination]]:
+        for file, destination in enumerate(self.destinations):
+            self.step = FileStep(verb, file, len(self._manifests))
+            yield file, destination
 
     def _kind(self, path: PurePath) -> str | None:
         state = self._disk.stat(self._disk.resolve(path))
@@ -149,19 +158,18 @@ class Placement:
 
     def _plan_again(self, base: PurePath) -> None:
         with self._outputs.writing(self._request.target, self._request.mount):
-            self.plan(base)
+            self.plan(base, is_again=True)
         for file, destination in self.whole.items():
             if self.destinations[file] != destination:
                 raise Blocked(f"{destination.path} has changed meanwhile, and is looked at again")
 
     async def _has(self, destination: Destination, manifest: Manifest) -> bool:
-        state = destination.state
-        is_alike = state is not None and (state.kind, state.size_bytes) == ("file", manifest.size_bytes)
-        return is_alike and await self._outputs.holdings.is_whole(destination.path, manifest)
+        holdings = self._outputs.holdings
+        return destination.has_size_of(manifest) and await holdings.is_whole(destination.path, manifest)
 
     async def _is_replaceable(self, destination: Destination, manifest: Manifest) -> bool:
         """Only its bytes tell that nobody has written to a file: times can be coarse, or be put back."""
-        if not destination.state or destination in self._replaceable or self._is_as_named(destination.state):
+        if destination in self._replaceable or self._is_as_named(destination.state):
             return True
         earlier = self._outputs.deliveries.alike(str(destination.path)).values()
         for known in (*(delivery.manifest for delivery in earlier), manifest):
@@ -169,19 +177,21 @@ class Placement:
                 return True
         return False
 
-    def _is_as_named(self, state: FileState) -> bool:
+    def _is_as_named(self, state: FileState | None) -> bool:
         """Naming a file gives up what it held then, and not what is written to it during the wait."""
         return self._request.named_state == _described(state)
 
     def _move_all(self, staging: PurePath, staged: Callable[[int], PurePath]) -> None:
         with self._outputs.writing(self._request.target, self._request.mount):
-            names = FileNames(self._disk, self._outputs.deliveries, staging.parent, self._joined)
-            folders = dict.fromkeys(one.path.parent for one in self.destinations)
+            names = FileNames(self._disk, self._outputs.deliveries, staging.parent)
+            # As text first, since making each file's parent would cost more than moving the file.
+            by_folder = {str(one.path).rpartition(os.sep)[0]: one.path for one in self.destinations}
+            folders = [path.parent for path in by_folder.values()]
             for folder in folders:
                 self._disk.make_folder(folder)
             for file, destination in self._counting("placing"):
                 state = self._stamp(file) if file in self.whole else self._move(file, staged(file), names)
-                self.whole[file] = destination._replace(state=state)
+                self.whole[file] = Destination(destination.meant, destination.path, state)
             above = {
                 one for folder in folders for one in folder.parents if one.is_relative_to(staging.parent)
             }
@@ -202,10 +212,7 @@ class Placement:
         path = destination.path
         self._disk.stamp(staged, manifest.executable, manifest.modified_s)
         try:
-            state = self._disk.stat(path)
-            is_replaceable = destination in self._replaceable and state == destination.state
-            # What a program writes to a file that has been replaced goes nowhere.
-            if state and not self._is_as_named(state) and (not is_replaceable or self._disk.has_writer(path)):
+            if (state := self._disk.stat(path)) and self._must_stay(destination, state):
                 self._disk.move(path, aside := names.unused(path.parent, path.name, KEPT_MARK))
                 self.kept_notes.append(
                     f"{path} was changed or is in use here, so it is kept as {aside.name!r}"
@@ -217,6 +224,13 @@ class Placement:
                 raise InUse(f"waiting for another program to close {path}") from error
             raise
         return self._disk.stat(path)
+
+    def _must_stay(self, destination: Destination, state: FileState) -> bool:
+        is_replaceable = destination in self._replaceable and state == destination.state
+        # What a program writes to a file that has been replaced goes nowhere.
+        return not self._is_as_named(state) and (
+            not is_replaceable or self._disk.has_writer(destination.path)
+        )
 
     def _renaming_notes(self) -> list[str]:
         target = PurePath(self._request.target)

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from agent.outputs.placement import FileStep
 from agent.requests.request import State
 from protocol.errors import BadInput
 from tests.support.real import eventually
@@ -180,3 +181,28 @@ async def test_asking_again_gives_up_a_disk_whose_mount_point_has_become_a_plain
     await eventually(lambda: desk.agent.subscriber.blocked.blocks)
     (usb / "mine").write_bytes(b"")
     assert (await desk.hurry(request)).id == request.id and desk.files() == {"usb/a": b"a", "usb/mine": b""}
+
+
+async def test_a_folder_that_is_made_during_the_wait_keeps_what_it_holds(desk):
+    await desk.publish({"set/a": b"a", "set/b/c": b"c"})
+    request = await desk.ask("set", "out", 600)
+    await eventually(lambda: desk.agent.subscriber.active)
+    (desk.home / "out").mkdir()
+    (desk.home / "out/b").write_bytes(b"mine")
+    await desk.hurry(request)
+    assert desk.files() == {"out/a": b"a", "out/b": b"mine", "out/b (1)/c": b"c"}
+
+
+async def test_the_step_counts_the_files_as_they_are_placed_and_ends_with_the_request(desk, monkeypatch):
+    def move(source, destination, move=desk.agent.ports.disk.move):
+        steps.append(output.step)
+        move(source, destination)
+
+    await desk.publish({"set/a": b"a", "set/b": b"b"})
+    request = await desk.ask("set", "out", 600)
+    await eventually(lambda: desk.agent.subscriber.active)
+    output = desk.agent.subscriber.assemblies[request.id].output
+    steps = [output.step]
+    monkeypatch.setattr(desk.agent.ports.disk, "move", move)
+    await desk.hurry(request)
+    assert [*steps, output.step] == [None, FileStep("placing", 0, 2), FileStep("placing", 1, 2), None]

@@ -1,5 +1,7 @@
 """The agent: its parts wired together, and what its owner can ask of it."""
 
+from collections.abc import Iterable
+
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from msgspec import structs
 
@@ -252,9 +254,11 @@ class Agent:
         if await self._withdrawals.carry_out(withdrawn):
             self.tell_health()
 
-    def _log_store_change(self, digest: Digest) -> None:
-        role = self.store.claims.role(digest) if digest in self.store.held else "dropped"
-        self.reports.log(StoreChange(self.ports.clock.now(), digest, role))
+    def _log_store_change(self, digests: Iterable[Digest]) -> None:
+        now_s, held, role = self.ports.clock.now(), self.store.held, self.store.claims.role
+        self.reports.log(
+            *(StoreChange(now_s, key, role(key) if key in held else "dropped") for key in digests)
+        )
 
     def _update_access_point(self) -> None:
         is_open = kind_of(self.seed.capacity(), self.control.rules.kind) == "access-point"

@@ -182,7 +182,7 @@ class Transfers:
             nonlocal part
             start, size_bytes = 0, len(chunk)
             while start < size_bytes:
-                if not part.lacking_bytes and part is not last:
+                if part is not last and not part.lacking_bytes:
                     part = next(filling)
                 stop = size_bytes if part is last else min(size_bytes, start + part.lacking_bytes)
                 part.chunks.append(chunk if stop - start == size_bytes else chunk[start:stop])
@@ -219,14 +219,16 @@ class Transfers:
         wanted = {digest: payload for digest, payload in payloads.items() if store.wants(digest)}
         kept = await store.keep(wanted) if wanted else ()
         size_bytes = sum(map(len, payloads.values()))
+        arrivals = []
         for part in transfer.parts:
             digest, own_bytes = part.segment.digest, part.segment.size_bytes
             use = self._account(part, is_kept=digest in kept, is_relayed=digest in relayed)
             took_s = (now_s - began_s) * (own_bytes / size_bytes)
-            # Before the request ends, so that this goes in the report of its outcome.
-            self._reports.log(
+            arrivals.append(
                 Arrival(now_s, took_s, digest, own_bytes, holder, source, use, is_metered, is_early)
             )
+        # Before the request ends, so that these go in the report of its outcome.
+        self._reports.log(*arrivals)
         # Requests and relay orders for them may arrive during the writes, and no peer is asked meanwhile.
         while own := {digest: payload for digest, payload in payloads.items() if subscriber.wants(digest)}:
             await subscriber.deliver(own, sources, source)

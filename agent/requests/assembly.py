@@ -34,6 +34,7 @@ class Assembly:
         self.missing = OrderedDict(self.output.segments)
         """A plain dict would take ever longer to find its first, as those before it are deleted."""
         self.hosts = {host_of(manifest.url) for manifest in self.manifests}
+        request.size_bytes = sum(manifest.size_bytes for manifest in self.manifests)
         request.segments = sum(map(len, self.output.spots.values()))
         self.first: dict[Digest, Segment] = {}
         """Missing segments that someone is reading."""

@@ -46,10 +46,11 @@ class RequestJournal:
     def save(self, request: Request) -> None:
         self._table.commit({request.id: request})
 
-    def end(self, request: Request, step: Step, error: str | None, in_place_bytes: int) -> None:
+    def end(
+        self, request: Request, step: Step, error: str | None, names: list[str], in_place_bytes: int
+    ) -> None:
         """What the output already held was not delivered, and would count at the coordinator as saved."""
         delivered = replace(request.bytes, local=request.bytes.local - in_place_bytes)
-        names = [signed.read().name for signed in request.manifests]
         request.take(step)
         request.error = error
         request.manifests = []

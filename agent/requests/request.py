@@ -122,7 +122,7 @@ class Request(Struct):
             name=name,
             target=target,
             manifests=manifests,
-            size_bytes=sum(signed.read().size_bytes for signed in manifests),
+            size_bytes=0,  # Its assembly counts them, as it reads the manifests anyway.
             opened_s=now_s,
             deadline_s=now_s + terms.patience_s,
             replace=terms.replace,

@@ -260,10 +260,14 @@ class Subscriber:
     async def _take_local(
         self, assembly: Assembly, digests: list[Digest], read: Callable[[Segment], Awaitable[Payload | None]]
     ) -> None:
+        held = self._store.held
         for batch in in_batches(assembly.output.segments[digest] for digest in digests):
-            payloads = {}
+            if self.blocked.is_waiting(assembly):
+                return
+            stored = [one.digest for one in batch if one.digest in assembly.missing and one.digest in held]
+            payloads = dict(zip(stored, await self._store.read_batch(stored), strict=False))
             for segment in batch:
-                is_wanted = segment.digest in assembly.missing and not self.blocked.is_waiting(assembly)
+                is_wanted = segment.digest in assembly.missing and segment.digest not in payloads
                 if is_wanted and (payload := await read(segment)) is not None:
                     payloads[segment.digest] = payload
             sources = {digest: assembly.local_sources(digest) for digest in payloads}
@@ -334,7 +338,8 @@ class Subscriber:
         self.blocked.remove(assembly)
         # First, since after a crash only an open request is cleared away.
         assembly.clear_away(keeps=keeps)
-        self._journal.end(request, step, error, assembly.in_place_bytes)
+        names = [manifest.name for manifest in assembly.manifests]
+        self._journal.end(request, step, error, names, assembly.in_place_bytes)
         assembly.ended.set()
         self.wants_less.emit()
         self.closed.emit(assembly)

@@ -49,8 +49,8 @@ class Store:
         self.wants_more: Signal[[]] = Signal()
         self.can_offer: Signal[...] = Signal()
         """With the digests that it can newly serve."""
-        self.changed: Signal[[Digest]] = Signal()
-        """With a segment that has come or gone."""
+        self.changed: Signal[[Collection[Digest]]] = Signal()
+        """With the segments that have come or gone."""
         self._storage = storage
         self._clock = clock
         self._faults = 0
@@ -156,6 +156,8 @@ class Store:
 
     def gain(self, digest: Digest, size_bytes: int) -> float:
         """A segment's worth, less that of what it would evict. Infinite in free or claimed room."""
+        if size_bytes <= self._free_bytes:
+            return math.inf
         worth = self.claims.worth_to_get(digest)
         return worth if worth == math.inf else worth - self._room_for(size_bytes).price(size_bytes)
 
@@ -201,6 +203,8 @@ class Store:
             self._writing_bytes, self._known_room = 0, None
         for digest, payload in payloads.items():
             self._gained(digest, len(payload))
+        self.changed.emit(payloads)
+        for digest in payloads:
             if digest in outlasting and digest not in claims.seeds:
                 self._spares[digest] = next(self._serials)
                 self.carried |= {digest} & claims.pickups.keys()
@@ -277,14 +281,17 @@ class Store:
             return False
         return self.gain(digest, size_bytes) > 0 or not self._room_for(size_bytes).price(size_bytes)
 
+    @property
+    def _free_bytes(self) -> int:
+        return self.quota_bytes - self.used_bytes - self._writing_bytes
+
     def _room(self) -> Room:
         if self._known_room is None:
             self._known_room = self._room_for(MAX_SEGMENT_BYTES)
         return self._known_room
 
     def _room_for(self, size_bytes: int) -> Room:
-        free_bytes = self.quota_bytes - self.used_bytes - self._writing_bytes
-        return self._known_room or Room.among(self._cheapest_first(), self.held, free_bytes, size_bytes)
+        return self._known_room or Room.among(self._cheapest_first(), self.held, self._free_bytes, size_bytes)
 
     def _cheapest_first(self) -> Iterator[tuple[float, Digest]]:
         if self._evictions is None:
@@ -310,6 +317,8 @@ class Store:
 
     def _make_room(self, size_bytes: int) -> list[Digest] | None:
         """Returns what it evicted. Claims never exceed the quota, so only a disk fault defeats this."""
+        if size_bytes <= self._free_bytes:
+            return []
         room = self._room_for(size_bytes)
         if room.price(size_bytes) < math.inf and all(map(self._evict, victims := room.victims(size_bytes))):
             return victims
@@ -328,7 +337,6 @@ class Store:
         self.used_bytes += size_bytes
         assert self.used_bytes <= self.quota_bytes
         self.unfilled_seeds.pop(digest, None)
-        self.changed.emit(digest)
 
     def _delete(self, digest: Digest) -> bool:
         self._known_room = None
@@ -344,7 +352,7 @@ class Store:
         self._spares.pop(digest, None)
         self._requeue(digest)
         self.carried.discard(digest)
-        self.changed.emit(digest)
+        self.changed.emit([digest])
         return True
 
     def _note_fault(self, fault: DiskFault) -> None:

@@ -1,5 +1,7 @@
 """Telling the coordinator what the store holds, where its policy goes by that."""
 
+from collections.abc import Iterable
+
 from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from machine.clock import Clock
@@ -30,11 +32,11 @@ class InventoryReporter:
             self._untold.clear()
             self._control.send(InventoryChange(True, list(self._store.held), []))
 
-    def _note(self, digest: Digest) -> None:
+    def _note(self, digests: Iterable[Digest]) -> None:
         if self._is_asked:
             if not self._untold:
                 self._clock.call_at(self._clock.now(), self._tell)
-            self._untold[digest] = None
+            self._untold |= dict.fromkeys(digests)
 
     def _tell(self) -> None:
         """What is lost with the link shows in the next hash."""

@@ -107,10 +107,10 @@ class Reports:
         self._contacts.append((peer, began_s, max(began_s, self._clock.now() - ago_s)))
         self._flush_soon()
 
-    def log(self, entry: LogEntry) -> None:
-        """Its time is by this device's clock."""
-        if self._control.rules.logs:
-            self._entries.append(entry)
+    def log(self, *entries: LogEntry) -> None:
+        """Their times are by this device's clock."""
+        if self._control.rules.logs and entries:
+            self._entries += entries
             self._flush_soon()
 
     def add_outcome(self, outcome: Outcome) -> None:

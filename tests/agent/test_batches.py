@@ -51,6 +51,16 @@ def test_a_folder_takes_few_transfers_and_few_writes_to_the_store():
         assert (len(pulls), len(writes), len(reads)) == (2, 2, 2)
 
 
+def test_a_folder_that_the_store_holds_takes_few_reads():
+    with story() as s:
+        pages(s, 600)
+        s.pin("seed", "site")
+        reads = spy(s["seed"].ports.storage, "read_batch")
+        request = s.get("seed", "site")
+        s.wait(1)
+        assert (request.state, request.bytes.local, len(reads)) == (State.DONE, 600 * PAGE, 2)
+
+
 def test_a_batch_that_is_cut_short_keeps_its_whole_segments_and_resumes_the_broken_one():
     with story(links=SLOW) as s:
         pages(s, 100)

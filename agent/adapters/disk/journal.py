@@ -40,16 +40,17 @@ class SqliteJournal:
             return dict(self._database.execute(query, [table]))
 
     def save(self, table: str, changes: Mapping[str, bytes | None], *, durable: bool) -> None:
+        erased = [(table, key) for key, value in changes.items() if value is None]
+        saved = [(table, key, value) for key, value in changes.items() if value is not None]
         with transaction(self._database, durable=durable):
-            for key, value in changes.items():
-                if value is None:
-                    self._database.execute("DELETE FROM records WHERE kind = ? AND key = ?", [table, key])
-                else:
-                    self._database.execute(
-                        "INSERT INTO records VALUES (?, ?, ?) "
-                        "ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value",
-                        [table, key, value],
-                    )
+            if erased:
+                self._database.executemany("DELETE FROM records WHERE kind = ? AND key = ?", erased)
+            if saved:
+                self._database.executemany(
+                    "INSERT INTO records VALUES (?, ?, ?) "
+                    "ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value",
+                    saved,
+                )
 
     def close(self) -> None:
         self._database.close()

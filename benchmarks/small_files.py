@@ -110,7 +110,9 @@ async def sidehop_s(here: Site, source: Path, size_bytes: int) -> tuple[float, f
     """Its time, the receiver's CPU time, and the receiver's control bytes."""
     await here.coordinator.call("publish_path", source=str(source), name="all")
     seed = await here.seed("all", size_bytes)
-    agent, copy = await here.agent("sub", "--peer", str(seed.address)), here.folder / "copy"
+    # As a seed it would start to fetch before the clock does. It still keeps a copy in its store.
+    agent = await here.agent("sub", "--peer", str(seed.address), "--relay-only")
+    copy = here.folder / "copy"
     before = await agent.until("it had met the seed", lambda status: status["peers"] and status["online"])
     process = psutil.Process(agent.child.pid)
 
@@ -118,13 +120,15 @@ async def sidehop_s(here: Site, source: Path, size_bytes: int) -> tuple[float, f
         request = await agent.call("get", name="all", target={"path": str(copy)}, patience_s=3600)
         while request["state"] == "waiting":
             request = await agent.call("follow", request=request["id"], limit_s=60)
-        assert (request["state"], request["bytes"]["origin"]) == ("done", 0), request
+        assert (request["state"], request["bytes"]["seed"]) == ("done", size_bytes), request
 
     began_cpu_s = sum(process.cpu_times()[:2])
     took_s = await timed(here.folder, get)
     cpu_s = sum(process.cpu_times()[:2]) - began_cpu_s
     await asyncio.sleep(3)  # For its report and its inventory.
-    control_bytes = (await agent.call("status"))["bytes"]["control"] - before["bytes"]["control"]
+    after = await agent.call("status")
+    assert (before["used_bytes"], after["used_bytes"]) == (0, size_bytes)
+    control_bytes = after["bytes"]["control"] - before["bytes"]["control"]
     for one in (agent, seed, here.coordinator):
         one.stop()
     check_and_remove(source, copy)
@@ -156,7 +160,8 @@ async def compare(title: str, files: int, file_bytes: int, target: float) -> Non
     print(
         f"{title}: sidehop {own_s:.2f} s ({cpu_s:.2f} s of the receiver's CPU), Syncthing {other_s:.2f} s; "
         f"{own_s / other_s:.2f} of its time, and the target is {target}. "
-        f"Control: {control_bytes:,} bytes, {control_bytes / files / file_bytes:.2%} of the content",
+        f"Control: {control_bytes:,} bytes, {control_bytes / files / file_bytes:.2%} of the content. "
+        f"Load average: {os.getloadavg()[0]:.1f}",
         flush=True,
     )
 

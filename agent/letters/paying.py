@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -76,8 +76,8 @@ class Paying:
         if peer in self._carrying.cargoes:
             self.review()
 
-    def note_stored(self, digest: Digest) -> None:
-        if digest in self._turns:
+    def note_stored(self, digests: Iterable[Digest]) -> None:
+        if self._turns and not self._turns.keys().isdisjoint(digests):
             self._alarm.by(self._clock.now() + GATHER_S)
 
     def due(self) -> Iterator[Segment]:

@@ -142,7 +142,7 @@ class Subscriber:
 
     def end_unresolved(self, request: Request, step: Step, error: str | None = None) -> None:
         if request.is_open and request.id not in self.assemblies:
-            self._journal.end(request, step, error, 0)
+            self._journal.end(request, step, error, [], 0)
             self.changed.emit()
 
     def open_scratch(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
@@ -316,10 +316,14 @@ class Subscriber:
     async def _take_local(
         self, assembly: Assembly, digests: list[Digest], read: Callable[[Segment], Awaitable[Payload | None]]
     ) -> None:
+        held = self._store.held
         for batch in in_batches(assembly.output.segments[digest] for digest in digests):
-            payloads = {}
+            if self.blocked.is_waiting(assembly):
+                return
+            stored = [one.digest for one in batch if one.digest in assembly.missing and one.digest in held]
+            payloads = dict(zip(stored, await self._store.read_batch(stored), strict=False))
             for segment in batch:
-                is_wanted = segment.digest in assembly.missing and not self.blocked.is_waiting(assembly)
+                is_wanted = segment.digest in assembly.missing and segment.digest not in payloads
                 if is_wanted and (payload := await read(segment)) is not None:
                     payloads[segment.digest] = payload
             sources = {digest: assembly.local_sources(digest) for digest in payloads}
@@ -392,7 +396,8 @@ class Subscriber:
     def _end(self, assembly: Assembly, step: Step, error: str | None = None, *, keeps: bool = False) -> None:
         # First, since after a crash only an open request is cleared away.
         self._take_down(assembly, keeps=keeps)
-        self._journal.end(assembly.request, step, error, assembly.in_place_bytes)
+        names = [manifest.name for manifest in assembly.manifests]
+        self._journal.end(assembly.request, step, error, names, assembly.in_place_bytes)
         assembly.ended.set()
         self.wants_less.emit()
         self.closed.emit(assembly)

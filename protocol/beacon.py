@@ -6,6 +6,7 @@ Nothing in them is constant or depends on a clock. docs/radios.md lays out the b
 
 from enum import IntEnum
 from ipaddress import IPv4Address
+from typing import NamedTuple, Self
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from msgspec import Struct
@@ -15,6 +16,10 @@ NUMBERS = 2**16
 SERIALS = 2**24
 INVENTORY_VERSIONS = 2**10
 NONCES = 2**16
+NEWS_TAGS = 2**8
+"""The serial rises by about so many with each record, and its low bits are the `NewsTag`."""
+UNTAGGED_SERIALS = 2**20
+"""Release 0.1.0 counts up from zero in ones. Later ones skip these serials, and so are told apart."""
 
 COMPANY = 0xFFFF
 """Windows sends the record as manufacturer data, under the id that belongs to no company."""
@@ -29,6 +34,21 @@ class Step(IntEnum):
     IDLE = 0
     CALLING = 1
     HOSTING = 2
+
+
+class NewsTag(NamedTuple):
+    """Whether a device lacks an uplink, and a few bits of a hash of the news that it has."""
+
+    is_off_grid: bool
+    hash: int
+
+    @classmethod
+    def of(cls, gist: int, *, is_off_grid: bool) -> Self:
+        return cls(is_off_grid, gist % (NEWS_TAGS // 2))
+
+    @property
+    def bits(self) -> int:
+        return self.hash * 2 + self.is_off_grid
 
 
 class Beacon(Struct, frozen=True, kw_only=True):
@@ -50,6 +70,16 @@ class Beacon(Struct, frozen=True, kw_only=True):
     partner: int = 0
     nonce: int = 0
     port: int = 0
+
+    @property
+    def news(self) -> NewsTag | None:
+        """None from an agent that passes on no news."""
+        is_tagged = self.serial >= UNTAGGED_SERIALS
+        return NewsTag(bool(self.serial % 2), self.serial % NEWS_TAGS // 2) if is_tagged else None
+
+    @property
+    def is_off_grid(self) -> bool:
+        return bool((news := self.news) and news.is_off_grid)
 
 
 class BeaconKey:

@@ -63,18 +63,25 @@ class RequestLetter:
         """Those that are in transit."""
         self._alarm = Alarm(self._clock, self._write_if_due)
         self._rests_until_s = -math.inf
-        self._must_write = False
+        self._must_write = self._expects_uplink = False
 
     def review(self, *_: object) -> None:
         """What the device waits for may have changed, or whether it is online."""
         if self.requests or self._control.offline_since_s is not None:
             self._alarm.by(self._rests_until_s)
 
+    def expect_uplink(self, is_expected: bool) -> None:
+        """An outage that the device's own hotspot causes ends with that, and is not worth a letter."""
+        self._expects_uplink = is_expected
+        self.review()
+
     def write_anew(self) -> None:
         self._must_write = True
         self._alarm.by(self._rests_until_s)
 
     def _write_if_due(self) -> None:
+        if self._expects_uplink and not self._control.is_online:
+            return
         body, own = self._body(), self._mailbag.get(self._device, "requests")
         left_s = own.letter.life_s - own.age_s if own else 0.0
         renew_in_s = left_s - own.letter.life_s / 2 if own else 0.0

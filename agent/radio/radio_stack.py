@@ -17,6 +17,8 @@ from agent.radio.links.adhoc import AdhocCell
 from agent.radio.links.dialer import Dialer
 from agent.radio.links.hotspots import Hotspots
 from agent.radio.links.peer_link import OnDemandPeerLink
+from agent.radio.news.news_links import NewsLinks
+from agent.radio.news.own_news import OwnNews
 from agent.radio.ports import RadioPorts
 from agent.radio.settings import RadioSettings
 from agent.uplink.control_link import Heard
@@ -24,6 +26,7 @@ from machine.tasks import Tasks
 from protocol import direct_link
 from protocol.address import Address
 from protocol.identity import DeviceId
+from protocol.manifest import Digest
 from protocol.messages.control import Roster, Welcome
 from protocol.messages.report_entries import Gap
 
@@ -57,6 +60,7 @@ class RadioStack:
             radio.lan,
             lambda: bool(self.agent.wants or self.agent.page_fetcher.awaited),
             self._holds,
+            lambda: self.own_news.tag,
             hurry.set,
         )
         self.sightings = sightings = Sightings(
@@ -78,6 +82,9 @@ class RadioStack:
         )
         peers = OnDemandPeerLink(clock, ports.peers, self.dialer, sightings, activity)
         self.agent = make_agent(replace(ports, discovery=discovery, peers=peers, radio_health=self.health))
+        self.own_news: OwnNews = OwnNews(self.agent)
+        self._news_links = NewsLinks(clock, tasks, self.agent.off_grid, self.own_news, sightings, self.dialer)
+        self._roster_parts: list[Digest] = []
 
     def start(self, port: int) -> None:
         """Call this once the agent has started, and serves peers on `port`."""
@@ -85,6 +92,12 @@ class RadioStack:
         self.agent.store.can_offer.connect(self.own_beacon.note_new_inventory)
         self.agent.access_point.can_offer.connect(self.own_beacon.note_new_inventory)
         self.agent.limits.changed.connect(self._follow_limits)
+        self.agent.bulletin.changed.connect(self._follow_bulletin)
+        self.agent.encounters.peer_sighted.connect(self._news_links.note_link)
+        self.own_news.changed.connect(self.own_beacon.follow_news)
+        if self.hotspots:
+            self.hotspots.taking_wifi.connect(self.own_news.follow_hotspot)
+        self._follow_bulletin()
         self._follow_limits()
         self.own_beacon.set(port=port)
         for part in (self.scan_cycle, self.cell, self.hotspots):
@@ -103,6 +116,7 @@ class RadioStack:
         await self._tasks.stop()
         self.sightings.stop()
         self.dialer.stop()
+        self.own_news.stop()
 
     def _obey(self, message: Heard) -> None:
         if isinstance(message, Welcome):
@@ -110,6 +124,15 @@ class RadioStack:
         elif isinstance(message, Roster):
             self.keyring.update(message)
             self.agent.tell_health()
+
+    def _follow_bulletin(self) -> None:
+        head = self.agent.bulletin.head
+        if not head or self.agent.control.is_online:
+            return
+        parts = [head.admission, *head.roster]
+        if parts != self._roster_parts and (roster := self.agent.bulletin.roster()):
+            self._roster_parts = parts
+            self.keyring.take_carried(roster)
 
     def _follow_limits(self) -> None:
         self.scan_cycle.suspend(bool(self.agent.limits.pause_reason))

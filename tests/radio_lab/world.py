@@ -30,6 +30,7 @@ class World:
     def __init__(self, devices):
         self.devices = devices
         self.air = Air()
+        self._options = {}
         self.film = Path("/var/tmp/film")
         self.film.write_bytes(os.urandom(FILM_BYTES))
         self.operator = Operator("operator")
@@ -51,7 +52,8 @@ class World:
     def start_agents(self, **options):
         devices = [device for device in self.devices if device.name in options]
         for device in devices:
-            device.start("--join", self.invite(), *QUICK, *options[device.name])
+            self._options[device.name] = *QUICK, *options[device.name]
+            device.start("--join", self.invite(), *self._options[device.name])
         for device in devices:
             until(f"{device.name} advertises", lambda device=device: device.radio()["advertising"])
 
@@ -96,6 +98,15 @@ class World:
             return {source: size for source, size in state()["bytes"].items() if size}
 
         return arrived
+
+    def cut_uplink(self, *devices):
+        """For good. The agent is restarted, so that it need not wait for its connection to time out."""
+        for device in devices:
+            device.stop()
+            device.sh("ip link delete wwan0")
+            device.start(*self._options[device.name])
+        for device in devices:
+            until(f"{device.name} advertises again", lambda device=device: device.radio()["advertising"])
 
     def _give_uplink(self, device):
         """A link of its own, with no route but to the coordinator, which forwards nothing."""

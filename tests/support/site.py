@@ -28,6 +28,7 @@ class Hardware:
         self.record = self.scan_fault = self.advert_fault = self.wifi_fault = None
         self.is_deaf = self.is_in_use = self.is_scanning = self.is_isolated = False
         self.reset_cures = True
+        self.is_uplink_wifi = False
         self.scans, self.resets, self.links, self.calls, self.records = [], [], [], [], []
         self.host = self.network = self.mode = None
         self.wifi_modes = {"adhoc", "ap", "infrastructure"}
@@ -87,6 +88,18 @@ class Hardware:
 
     @asynccontextmanager
     async def linked(self, network, mode):
+        world = self.site.world
+        if cost := self.is_uplink_wifi and world.modems[self.name].cost:
+            world.set_uplink(self.name, None)
+        try:
+            async with self._linked(network, mode) as link:
+                yield link
+        finally:
+            if cost:
+                world.loop.call_later(10, world.set_uplink, self.name, cost)
+
+    @asynccontextmanager
+    async def _linked(self, network, mode):
         assert self.network is None and mode in self.wifi_modes
         self.links.append((mode, network))
         await asyncio.sleep(5)
@@ -172,10 +185,10 @@ class Site(Story):
     def now(self):
         return self.world.loop.now()
 
-    def add(self, *devices, slots=10, lan=False, **settings):
+    def add(self, *devices, slots=10, lan=False, fill_budget_bytes=0, **settings):
         self.next_settings = RadioSettings(**settings)
         for device in devices:
-            super().add(device, slots=slots)
+            super().add(device, slots=slots, fill_budget_bytes=fill_budget_bytes)
             if lan:
                 self.hardware[device].host = f"192.0.2.{len(self.hardware)}"
         self.wait(21)

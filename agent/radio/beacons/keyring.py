@@ -1,4 +1,4 @@
-"""The fleet's beacon keys and roster, as the coordinator last gave them."""
+"""The fleet's beacon keys and roster, as the coordinator or its bulletin last gave them."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from agent.journal_table import JournalTable
 from agent.ports import Journal
-from protocol.beacon import SERIALS, Beacon, BeaconKey
+from protocol.beacon import NEWS_TAGS, SERIALS, UNTAGGED_SERIALS, Beacon, BeaconKey, NewsTag
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.messages.control import Roster, RosterRequest
 from protocol.messages.list_hashes import roster_hash
 
-SERIALS_PER_WRITE = 256
+RECORDS_PER_WRITE = 32
 
 
 class Resolved(NamedTuple):
@@ -56,22 +56,37 @@ class Keyring:
             if self._roster.keys != before.keys:
                 self._on_new_key()
 
+    def take_carried(self, whole: Roster) -> None:
+        """A bulletin may be older than the coordinator's last word, so only what is later is taken."""
+        is_later = max(dict(whole.keys), default=-1) > max(self._keys, default=-1)
+        members = max(self._roster.members, whole.members, key=len)
+        self.update(Roster(whole.keys if is_later else self._roster.keys, 0, members))
+
+    def lists(self, number: int) -> bool:
+        return number < len(self._roster.members)
+
+    def open_unlisted(self, record: bytes) -> Beacon | None:
+        """The beacon of a device that joined after this roster was made."""
+        beacon = None if self.number is None else self.key.open(record)
+        return beacon if beacon and not self.lists(beacon.number) else None
+
     def resolve(self, record: bytes) -> Resolved | None:
         members = self._roster.members
         for generation, key in self._keys.items():
             beacon = key.open(record)
-            if beacon and beacon.number < len(members) and beacon.number != self.number:
+            if beacon and self.lists(beacon.number) and beacon.number != self.number:
                 return Resolved(members[beacon.number], beacon, generation, key)
         return None
 
-    def next_serial(self) -> int:
+    def next_serial(self, news: NewsTag) -> int:
         """Higher than any before, across restarts. Reserved in blocks, to spare an SD card."""
-        if self._serial == self._reserved:
-            self._reserved += SERIALS_PER_WRITE
+        self._serial += NEWS_TAGS - self._serial % NEWS_TAGS
+        self._serial += max(0, UNTAGGED_SERIALS - self._serial % SERIALS)
+        if self._serial + NEWS_TAGS > self._reserved:
+            self._reserved = self._serial + RECORDS_PER_WRITE * NEWS_TAGS
             with suppress(DiskFault):
                 self._serial_table.commit({"reserved": self._reserved})
-        self._serial += 1
-        return self._serial % SERIALS
+        return self._serial % SERIALS + news.bits
 
     def _adopt(self, roster: Roster) -> None:
         self._roster = roster

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from agent.radio.beacons.keyring import Keyring
 from agent.radio.ports import Lan
 from machine.clock import Clock
-from protocol.beacon import INVENTORY_VERSIONS, NONCES, Beacon, Step
+from protocol.beacon import INVENTORY_VERSIONS, NONCES, Beacon, BeaconKey, NewsTag, Step
 from protocol.units import MINUTE_S
 
 ROTATE_S = 15 * MINUTE_S
@@ -25,6 +25,7 @@ class OwnBeacon:
     _lan: Lan
     wants: Callable[[], bool]
     holds: Callable[[], bool]
+    _news: Callable[[], NewsTag]
     _hurry: Callable[[], None]
     """Is called for a change that cannot wait for the next scan."""
 
@@ -32,7 +33,8 @@ class OwnBeacon:
         self.state = Beacon(number=0, inventory_version=self._random.randrange(1, INVENTORY_VERSIONS))
         """What the other parts have set. `record` fills in the rest."""
         self._has_new_inventory = False
-        self._sealed: tuple[Beacon, bytes] | None = None
+        self._sealed: tuple[Beacon, bytes, NewsTag] | None = None
+        self._old_key: BeaconKey | None = None
         self._record = b""
         self._rotate_at_s = 0.0
 
@@ -41,12 +43,18 @@ class OwnBeacon:
             self.state = state
             self._hurry()
 
-    def take_step(self, step: Step, partner: int = 0) -> None:
+    def take_step(self, step: Step, partner: int = 0, key: BeaconKey | None = None) -> None:
+        """`key` is the partner's. While this device deals with one that has an old key, it uses that too."""
+        self._old_key = key if key and key is not self._keyring.key else None
         if (step, partner) != (self.state.step, self.state.partner):
             self.set(step=step, partner=partner, nonce=self._random.randrange(NONCES) if step else 0)
 
     def note_new_inventory(self, *_: object) -> None:
         self._has_new_inventory = True
+
+    def follow_news(self) -> None:
+        if self._sealed and self._sealed[2] != self._news():
+            self._hurry()
 
     def record(self) -> bytes | None:
         """The same bytes until something in them changes, or they are due to rotate."""
@@ -57,7 +65,7 @@ class OwnBeacon:
             self.state = replace(
                 self.state, inventory_version=self.state.inventory_version % (INVENTORY_VERSIONS - 1) + 1
             )
-        key, now_s = self._keyring.key, self._clock.now()
+        key, news, now_s = self._old_key or self._keyring.key, self._news(), self._clock.now()
         beacon = replace(
             self.state,
             number=self._keyring.number,
@@ -65,9 +73,9 @@ class OwnBeacon:
             inventory_version=self.state.inventory_version if self.holds() else 0,
             host=self._lan.own_host(),
         )
-        if (beacon, key.secret) != self._sealed or now_s >= self._rotate_at_s:
-            self._sealed = beacon, key.secret
-            self._record = key.seal(replace(beacon, serial=self._keyring.next_serial()))
+        if (beacon, key.secret, news) != self._sealed or now_s >= self._rotate_at_s:
+            self._sealed = beacon, key.secret, news
+            self._record = key.seal(replace(beacon, serial=self._keyring.next_serial(news)))
             # At uneven times, so that the moment of a change does not link the old record to the new.
             self._rotate_at_s = now_s + ROTATE_S * self._random.uniform(0.5, 1.0)
         return self._record

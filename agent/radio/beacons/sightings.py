@@ -55,6 +55,8 @@ class Sightings:
 
     def __post_init__(self) -> None:
         self.heard: Signal[[Sighting]] = Signal()
+        self.heard_unlisted: Signal[[Sighting]] = Signal()
+        """From a device that the roster here does not list yet. It is no contact, and goes by its number."""
         self._current: dict[DeviceId, Sighting] = {}
         self.current = MappingProxyType(self._current)
         """A read-only view of each peer's latest sighting."""
@@ -69,6 +71,10 @@ class Sightings:
         for resolved in found:
             if self._is_live(resolved) and self._admits(resolved.peer):
                 self._sight(resolved, rssi_dbm)
+        if not found and rssi_dbm >= self._settings.rssi_floor_dbm:
+            for beacon in filter(None, map(self._keyring.open_unlisted, records)):
+                name, now_s = f"number {beacon.number}", self._clock.now()
+                self.heard_unlisted.emit(Sighting(name, beacon, self._keyring.key, None, rssi_dbm, now_s))
 
     def stop(self) -> None:
         for peer in list(self._current):

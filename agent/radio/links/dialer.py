@@ -1,5 +1,6 @@
 """From a beacon to a connection: by the shared network, the ad-hoc cell or a hotspot, in that order."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -47,14 +48,17 @@ class Dialer:
     def is_open(self, peer: DeviceId) -> bool:
         return self._connections.address_of(peer) is not None
 
-    async def open(self, peer: DeviceId, *, may_raise_hotspot: bool) -> bool:
-        """Says whether it took a hotspot. Raises `Unreachable`, which says what was tried."""
+    async def open(self, peer: DeviceId, *, may_raise_hotspot: bool, is_needed: Callable[[], bool] | None = None) -> bool:
+        """Says whether it took a hotspot. Raises `Unreachable`, which says what was tried.
+
+        A call for a hotspot goes on while `is_needed`: by default, while this device wants something.
+        """
         if self.is_open(peer):
             return False
         if not (sighting := self._sightings.current.get(peer)):
             raise Unreachable(f"peer {peer} is out of range")
         causes = []
-        for address in self._addresses(sighting):
+        for address in self.addresses(sighting):
             try:
                 await self.call(peer, address)
             except Unreachable as error:
@@ -62,7 +66,7 @@ class Dialer:
             else:
                 return False
         if self._hotspots and may_raise_hotspot and self.may_raise_hotspot(sighting):
-            await self._hotspots.connect(peer)
+            await self._hotspots.connect(peer, is_needed or self._own_beacon.wants)
             return True
         causes = causes or ["no network in common"]
         raise Unreachable(", and ".join(filter(None, [*causes, self._direct_obstacle(sighting)])))
@@ -85,7 +89,8 @@ class Dialer:
         for timer in self._timers.values():
             timer.cancel()
 
-    def _addresses(self, sighting: Sighting) -> list[Address]:
+    def addresses(self, sighting: Sighting) -> list[Address]:
+        """On the networks that are up."""
         hosts = []
         if sighting.host and self._lan.leads_to(sighting.host):
             hosts.append(sighting.host)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.sightings import Sighting, Sightings
 from agent.radio.ports import Connections, RadioFault, Wifi, WifiLink
 from machine.clock import Clock
+from machine.signal import Signal
 from machine.tasks import Tasks, backoff_s, sleep
 from protocol import direct_link
 from protocol.address import Address
@@ -88,13 +90,16 @@ class Hotspots:
     def __post_init__(self) -> None:
         self.fault: RadioFault | None = None
         self.doing: str | None = None
-        self._wanted: set[DeviceId] = set()
+        self.taking_wifi: Signal[[bool]] = Signal()
+        """A hotspot is about to take the adapter from the owner's network, or has given it back."""
+        self._wanted = Counter[DeviceId]()
         self._answered: dict[DeviceId, tuple[Step, int]] = {}
         self._backoffs: dict[DeviceId, _Backoff] = {}
         self._is_busy = False
         self._left_s = self._due_back_s = float("-inf")
         self._tasks = Tasks()
         self._sightings.heard.connect(self._consider)
+        self._sightings.heard_unlisted.connect(self._consider_unlisted)
 
     async def run(self) -> None:
         """Keep the beacon true to what the Wi-Fi adapter can do, as it comes and goes."""
@@ -119,7 +124,7 @@ class Hotspots:
             return self.fault.cause if self.fault else "Wi-Fi is not ready"
         if not sighting.beacon.can_join:
             return "it does not use hotspots"
-        if sighting.key is not self._keyring.key:
+        if sighting.key is not self._keyring.key and not sighting.beacon.is_off_grid:
             return "it has an old beacon key, and needs to reach the coordinator"
         if not can_link(self._own_beacon.state, sighting.beacon):
             return "neither Wi-Fi adapter can host a hotspot"
@@ -127,15 +132,15 @@ class Hotspots:
             return f"the last hotspot failed, next try in {show_duration(left_s)}"
         return None
 
-    async def connect(self, peer: DeviceId) -> None:
+    async def connect(self, peer: DeviceId, is_needed: Callable[[], bool]) -> None:
         """Call for a hotspot, and wait until that peer has a connection. Raises `Unreachable`."""
         left_s = ANSWER_S
-        self._wanted.add(peer)
+        self._wanted[peer] += 1
         try:
             if (sighting := self._sightings.current.get(peer)) and not self.obstacle(sighting):
                 self._consider(sighting)
             while not self._connections.address_of(peer):
-                if not (sighting := self._sightings.current.get(peer)) or not self._own_beacon.wants():
+                if not (sighting := self._sightings.current.get(peer)) or not is_needed():
                     raise Unreachable(f"peer {peer} is out of range, or no longer needed")
                 if left_s <= 0:
                     self._back_off(peer)
@@ -145,7 +150,7 @@ class Hotspots:
                 if self._own_beacon.state.partner == sighting.beacon.number and self._own_beacon.state.step:
                     left_s -= _TICK_S
         finally:
-            self._wanted.discard(peer)
+            self._wanted -= Counter([peer])
             if not self._is_busy and self._own_beacon.state.partner not in self._wanted_numbers():
                 self._own_beacon.take_step(Step.IDLE)
 
@@ -162,17 +167,28 @@ class Hotspots:
         move = next_move(own, other, is_wanted=is_wanted, is_new_offer=self._may_answer(sighting))
         if move is Move.CALL:
             if own.step is Step.IDLE:
-                self._own_beacon.take_step(Step.CALLING, other.number)
+                self._own_beacon.take_step(Step.CALLING, other.number, sighting.key)
         elif move:
-            self._answered[peer] = other.step, other.nonce
-            self._is_busy = True
-            self._tasks.spawn(self._link(sighting, own, is_host=move is Move.HOST))
+            self._begin(sighting, own, is_host=move is Move.HOST)
+
+    def _consider_unlisted(self, sighting: Sighting) -> None:
+        """It brings the roster. This device cannot dial it without that, but can host."""
+        assert self._keyring.number is not None
+        own, other = replace(self._own_beacon.state, number=self._keyring.number), sighting.beacon
+        is_called = other.step is Step.CALLING and other.partner == own.number
+        if is_called and own.can_host and not self._is_busy and self._may_answer(sighting):
+            self._begin(sighting, own, is_host=True)
+
+    def _begin(self, sighting: Sighting, own: Beacon, *, is_host: bool) -> None:
+        self._answered[sighting.peer] = sighting.beacon.step, sighting.beacon.nonce
+        self._is_busy = True
+        self._tasks.spawn(self._link(sighting, own, is_host=is_host))
 
     def _may_answer(self, sighting: Sighting) -> bool:
         """A revoked device can forge calls under an old key, and anyone can replay one."""
         backoff = self._backoffs.get(sighting.peer)
         return (
-            sighting.key is self._keyring.key
+            (sighting.key is self._keyring.key or sighting.peer in self._wanted)
             and self._answered.get(sighting.peer) != (sighting.beacon.step, sighting.beacon.nonce)
             and not (backoff and backoff.answer_at_s > self._clock.now())
         )
@@ -181,13 +197,14 @@ class Hotspots:
         peer, other = sighting.peer, sighting.beacon
         if self._clock.now() >= self._left_s + OWNER_TURN_S:
             self._due_back_s = self._clock.now() + LONGEST_S
-        self._own_beacon.take_step(Step.HOSTING if is_host else Step.CALLING, other.number)
+        self._own_beacon.take_step(Step.HOSTING if is_host else Step.CALLING, other.number, sighting.key)
         if is_host:
-            network = direct_link.hotspot(self._keyring.key.secret, own.number, self._own_beacon.state.nonce)
+            network = direct_link.hotspot(sighting.key.secret, own.number, self._own_beacon.state.nonce)
         else:
             network = direct_link.hotspot(sighting.key.secret, other.number, other.nonce)
         self.doing = f"{'hosting' if is_host else 'joining'} the hotspot {network.ssid}"
         log.info("%s for peer %s", self.doing, peer)
+        self.taking_wifi.emit(True)
         try:
             async with self._wifi.linked(network, "ap" if is_host else "infrastructure") as link:
                 await self._meet(sighting, link, is_host=is_host)
@@ -203,6 +220,7 @@ class Hotspots:
         finally:
             self.doing = None
             self._own_beacon.take_step(Step.IDLE)
+        self.taking_wifi.emit(False)
         self._left_s = self._clock.now()
         if self._left_s > self._due_back_s - MEET_S:
             await sleep(self._clock, OWNER_TURN_S)
@@ -212,8 +230,9 @@ class Hotspots:
         """The guest dials the host."""
         peer, give_up_s = sighting.peer, self._clock.now() + MEET_S
         address = Address(f"{direct_link.link_local(peer)}%{link.interface}", sighting.beacon.port)
+        is_listed = self._keyring.lists(sighting.beacon.number)
         while not self._connections.peers_on(link.interface):
-            latest = self._sightings.current.get(peer)
+            latest = self._sightings.current.get(peer) if is_listed else sighting
             if not latest or (latest.beacon.step is Step.HOSTING) == is_host or self._clock.now() > give_up_s:
                 raise RadioFault(f"peer {peer} did not come to the hotspot", "it will be tried again")
             if not is_host:

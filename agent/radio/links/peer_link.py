@@ -59,7 +59,9 @@ class OnDemandPeerLink:
             return await self._link.manifest(peer, name)
 
     async def news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer | None:
-        await self._dialer.try_to_open(peer)
+        """`NewsLinks` raises a link if the beacons call for one, and the peer is then greeted anew."""
+        if not self._dialer.is_open(peer):
+            return None
         with self._activity.call(peer):
             return await self._link.news(peer, query)
 

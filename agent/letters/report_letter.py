@@ -71,13 +71,16 @@ class ReportLetter:
             return
         if not self._mailbag.get(self._ports.identity.device, "reports"):
             self._bundles = []
-        oldest, now_s = self._reports.oldest_unsent, self._clock.now()
+        oldest = self._reports.oldest_unsent
         self._bundles = [one for one in self._bundles if oldest is not None and one.last >= oldest]
         before = len(self._bundles)
         while self._seal_next(head.sealing_key):
             pass
         if len(self._bundles) > before:
-            bundles = [SealedReports(one.last, now_s - one.sealed_s, one.data) for one in self._bundles]
+            now_s = self._clock.now()
+            bundles = [
+                SealedReports(one.last, max(0.0, now_s - one.sealed_s), one.data) for one in self._bundles
+            ]
             self._next_s = max(self._next_s, now_s - BURST * EVERY_S) + EVERY_S
             try:
                 self._mailbag.write("reports", wire.deflate(ReportsBody(bundles)), MAX_LIFE_S)

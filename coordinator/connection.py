@@ -168,6 +168,8 @@ class ConnectionHandler:
                 device.send((yield from coordinator.listings.browse(message, held)))
 
     def close(self) -> None:
+        if self._device.connection is self._connection:
+            self._coordinator.history.add_disconnection(self._device.id)
         self._clones.closed(self._connection)
 
     def _is_answer_to_probe(self, message: FromAgent) -> bool:

@@ -91,6 +91,7 @@ _MIGRATIONS = [
 
     CREATE TABLE pages (data BLOB NOT NULL);
     CREATE TABLE bulletin (body BLOB NOT NULL, signature BLOB NOT NULL);
+    ALTER TABLE vitals ADD COLUMN is_heard_by_hand INTEGER NOT NULL DEFAULT 0;
 
     -- The batches of a large change to the catalogue, on their way to its tables. A NULL commits them.
     CREATE TABLE pending (batch BLOB);

@@ -48,9 +48,14 @@ function totals(delivered, downloads, saved, members, online, open) {
   ];
 }
 
+const OVERDUE_S = 7 * 86400;
+
 function deviceRow(device) {
-  const { health } = device, away = device.heard_ago_s === null ? "offline" : `offline, heard ${duration(device.heard_ago_s)} ago`;
+  const { health } = device;
+  const away = device.heard_ago_s === null ? "offline" : `${device.heard_by_hand ? "heard by hand" : "offline, heard"} ${duration(device.heard_ago_s)} ago`;
   const state = device.revoked ? "revoked" : !device.online ? away : health?.holding_back ?? (device.problems.length ? "has a problem" : "ok");
+  // Having no uplink is no fault in a device whose reports keep coming.
+  const isWell = state === "ok" || (state === away && device.heard_by_hand && device.heard_ago_s < OVERDUE_S && !device.problems.length);
   const carried = health ? Math.min(1, health.relays_filled / (device.relay_slots_reserved || 1)) : 0;
   const relayBytes = health && Math.min(health.used_bytes, carried * device.relay_bytes_reserved);
   const slots = health && [
@@ -61,7 +66,7 @@ function deviceRow(device) {
   return [
     make("span", { title: device.id }, device.label || device.id),
     device.kind + (device.metered ? "" : ", unmetered"),
-    make("span", state === "ok" ? {} : { class: "bad" }, state, health?.battery == null ? "" : `, battery ${health.battery}%`),
+    make("span", isWell ? {} : { class: "bad" }, state, health?.battery == null ? "" : `, battery ${health.battery}%`),
     slots ?? "–",
     health?.blind_s ? duration(health.blind_s) : "–",
     device.contact_ago_s === null ? "never" : device.contact_ago_s ? `${duration(device.contact_ago_s)} ago` : "now",

@@ -70,7 +70,9 @@ class ReportsByHand:
                 take_report(device, replace(report, age_s=min(report.age_s + sealed.age_s, 1e10)))
             if is_news and bundle.health:
                 health = plausible_health(bundle.health, carried.sender, self._fleet)
-                self._history.add_health(carried.sender, health, self._clock.now() - sealed.age_s)
+                self._history.add_health(
+                    carried.sender, health, self._clock.now() - sealed.age_s, is_by_hand=True
+                )
             yield None
 
     def _last_report(self, sender: DeviceId) -> int:

@@ -7,6 +7,7 @@ import logging
 import posixpath
 import sqlite3
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Literal
 
 from msgspec.structs import asdict, astuple
@@ -149,14 +150,20 @@ class History:
         if contacts:
             self._set_vital(device, "last_contact_s", max(end_s for *_, end_s in contacts))
 
-    def add_health(self, device: DeviceId, health: Health, at_s: float) -> None:
+    def add_health(self, device: DeviceId, health: Health, at_s: float, *, is_by_hand: bool = False) -> None:
         """One that was carried by hand may be older than what is known."""
         query = "SELECT 1 FROM vitals WHERE device = ? AND heard_s > ? AND heard_s <= ?"
         if self._database.execute(query, [device, at_s, self._clock.now()]).fetchone():
             return
         with transaction(self._database):
             self._set_vital(device, "health", wire.encode(Health(*astuple(health))))
-            self._set_vital(device, "heard_s", at_s)
+            self._set_heard(device, at_s, is_by_hand=is_by_hand)
+
+    def add_disconnection(self, device: DeviceId) -> None:
+        """Health is told only when it changes, which may be long before this."""
+        if self.keep_s and self._fleet.is_on_record(device):
+            with suppress(DiskFault), transaction(self._database):
+                self._set_heard(device, self._clock.now(), is_by_hand=False)
 
     def erase(self, device: DeviceId) -> None:
         """Inside the caller's transaction. What it sent to others stays theirs, without its name."""
@@ -251,6 +258,10 @@ class History:
             f"ON CONFLICT DO UPDATE SET {column} = min({column} + ?2, 1 << 56)",
             [device, arrival.size_bytes],
         )
+
+    def _set_heard(self, device: DeviceId, at_s: float, *, is_by_hand: bool) -> None:
+        self._set_vital(device, "heard_s", at_s)
+        self._set_vital(device, "is_heard_by_hand", is_by_hand)
 
     def _set_vital(self, device: DeviceId, column: str, value: object) -> None:
         self._database.execute(

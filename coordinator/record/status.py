@@ -53,7 +53,7 @@ def coordinator_status(coordinator: Coordinator, listen: str) -> Steps[Coordinat
 
 
 def device_statuses(coordinator: Coordinator) -> Steps[list[DeviceStatus]]:
-    execute, unheard = coordinator.database.execute, [None, None, None, 0, 0]
+    execute, unheard = coordinator.database.execute, [None, None, False, None, 0, 0]
     accusations = execute("SELECT accused, accuser FROM accusations").fetchall()
     blames = Counter(accuser for _, accuser in accusations)
     accusers = Counter(
@@ -61,7 +61,10 @@ def device_statuses(coordinator: Coordinator) -> Steps[list[DeviceStatus]]:
         for accused, accuser in accusations
         if blames[accuser] <= MOST_ACCUSED and not coordinator.trust.is_unproven(accuser)
     )
-    query = "SELECT device, health, heard_s, last_contact_s, delivered_bytes, passed_bytes FROM vitals"
+    query = (
+        "SELECT device, health, heard_s, is_heard_by_hand, last_contact_s, delivered_bytes, passed_bytes "
+        "FROM vitals"
+    )
     vitals = {device: rest for device, *rest in execute(query)}
     yield None
     downloads, statuses = coordinator.history.costs.by_device(), []
@@ -99,7 +102,7 @@ def _device_status(
     vitals: list[Any],
     downloads: Downloads,
 ) -> DeviceStatus:
-    encoded, heard_s, last_contact_s, delivered_bytes, passed_bytes = vitals
+    encoded, heard_s, is_heard_by_hand, last_contact_s, delivered_bytes, passed_bytes = vitals
     health, now_s = wire.decode(encoded, Health) if encoded else None, coordinator.clock.now()
     problems = list(health.problems if health else ())
     if accusers:
@@ -147,4 +150,5 @@ def _device_status(
         passed_bytes=passed_bytes,
         metered_fill_bytes=downloads.for_others_bytes,
         downloads=downloads,
+        heard_by_hand=bool(is_heard_by_hand) and not device.connection,
     )

@@ -133,6 +133,8 @@ class DeviceStatus(Struct):
     relay_bytes: int = 0
     relay_bytes_reserved: int = 0
     """The slots, in bytes: one that is taken is only as large as its segment."""
+    heard_by_hand: bool = False
+    """Its latest word came through other devices."""
 
 
 class DashboardAccess(Struct):

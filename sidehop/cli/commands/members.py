@@ -147,11 +147,7 @@ def show_devices(listed: list[DeviceStatus], most: int | None = None) -> str:
         (
             one.id,
             one.label,
-            "revoked"
-            if one.revoked
-            else "offline"
-            if not one.online
-            else (one.health and one.health.holding_back) or "online",
+            _state(one),
             one.kind,
             one.pins,
             f"{one.seed_slots} ({show_size(one.seed_bytes)})" if one.seed_bytes else one.seed_slots,
@@ -178,6 +174,17 @@ def show_devices(listed: list[DeviceStatus], most: int | None = None) -> str:
             ("from the origin", "metered", "of it early", "for others", "free"), paid, "<>>>>", most
         )
     return text + (f"\n\n{short_table(('device', 'problem'), problems, '<<', most)}" if problems else "")
+
+
+def _state(device: DeviceStatus) -> str:
+    if device.revoked:
+        return "revoked"
+    if device.online:
+        return (device.health and device.health.holding_back) or "online"
+    if device.heard_ago_s is None:
+        return "offline"
+    ago = f"{show_duration(round(device.heard_ago_s))} ago"
+    return f"heard by hand {ago}" if device.heard_by_hand else f"offline, heard {ago}"
 
 
 def _downloaded(one: Downloads) -> tuple[int, ...]:

@@ -3,6 +3,8 @@ import zlib
 import pytest
 from msgspec.structs import replace
 
+from coordinator.record.status import device_statuses
+from coordinator.scheduling import finish
 from protocol import wire
 from protocol.letters.letter import ReportsBody
 from protocol.messages.off_grid import CarriedBundles, CarriedReports
@@ -86,3 +88,23 @@ def test_a_second_carrier_does_not_pay_to_hand_in_the_same_reports():
             s.wait(HOUR_S)
             spent[device] = s[device].limits.news.spent_bytes - spent[device]
         assert spent["other"] < spent["one"] / 4
+
+
+def test_a_device_is_last_heard_of_when_its_link_closes_or_its_carried_reports_were_sealed():
+    with village("sub", "mule", records_s=30 * DAY_S) as s:
+
+        def heard(device):
+            (one,) = [one for one in finish(device_statuses(s.world.coordinator)) if one.id == device]
+            return round(one.heard_ago_s / HOUR_S), one.heard_by_hand, one.problems
+
+        s.wait(5 * HOUR_S)
+        assert heard("sub") == (5, False, [])
+        walk(s, "sub", "mule")
+        s.wait(2 * HOUR_S)
+        walk(s, "mule", "town")
+        assert heard("sub") == (2, True, [])
+        s.restore("sub")
+        s.wait(DAY_S)
+        s.cut("sub")
+        s.wait(HOUR_S)
+        assert heard("sub") == (1, False, [])

@@ -67,6 +67,8 @@ class RequestStatus(Struct):
     """Peers are carrying word of it."""
     is_stranded: bool = False
     """Its patience has ended with no uplink, so it goes on waiting for peers."""
+    is_listed: bool = True
+    """The catalogue here has its name. If it is unresolved even so, a peer must bring its segments' list."""
 
 
 class PinStatus(Struct):
@@ -80,6 +82,7 @@ class PinStatus(Struct):
     error: str | None
     obstacle: Obstacle | None
     catalogue_age_s: float | None = 0.0
+    online: bool = True
 
 
 class Usage(Struct):
@@ -117,6 +120,7 @@ class AgentStatus(Struct):
     catalogue_age_s: float | None = 0.0
     carrying_for: list[DeviceId] = field(default_factory=list)
     """The devices without an uplink whose requests it holds."""
+    fill_budget_bytes: int = 0
 
 
 def freshness(agent: Agent) -> Freshness:
@@ -158,6 +162,7 @@ def agent_status(agent: Agent, device: DeviceId, listen: str, radio: RadioStatus
         partition_bytes=partition_bytes,
         catalogue_age_s=freshness(agent).catalogue_age_s,
         carrying_for=sorted(agent.off_grid.carrying.cargoes),
+        fill_budget_bytes=agent.settings.fill_budget_bytes,
     )
 
 
@@ -197,6 +202,7 @@ def request_status(agent: Agent, request: Request) -> RequestStatus:
         request.is_open and request.is_unresolved,
         request.is_open and request.id in agent.off_grid.request_letter.requests,
         is_stranded,
+        not (request.is_open and request.is_unresolved) or bool(agent.catalogue.lookup(request.name)),
     )
 
 
@@ -219,7 +225,16 @@ def pin_status(agent: Agent, name: str) -> PinStatus:
     stored_bytes = size_bytes - sum(segment.size_bytes for segment in missing)
     distinct = len({segment.digest for segment in segments})
     age_s = freshness(agent).catalogue_age_s
-    return PinStatus(name, size_bytes, distinct, stored_bytes, error, _obstacle(agent, missing), age_s)
+    return PinStatus(
+        name,
+        size_bytes,
+        distinct,
+        stored_bytes,
+        error,
+        _obstacle(agent, missing),
+        age_s,
+        agent.control.is_online,
+    )
 
 
 def _obstacle(agent: Agent, segments: Iterable[Segment]) -> Obstacle | None:

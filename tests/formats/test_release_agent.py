@@ -11,6 +11,7 @@ import pytest
 
 from tests.formats.programs import Programs
 from tests.formats.stored_fleet import POLICIES, RELEASES
+from tests.support.route import route_to
 
 CHECKOUT = Path(__file__).parents[2]
 SIZE_BYTES = 3_000_000
@@ -100,6 +101,41 @@ def test_an_old_agent_relays_gives_takes_and_subscribes(old, tmp_path, cli, poli
 
         new.ask("coordinator", "withdraw", "given")
         assert old.until("old", lambda status: not status["pins"])["problems"] == []
+        old.stop("old")
+    for log in tmp_path.glob("*.log"):
+        assert not any(word in log.read_text() for word in ("Traceback", "malformed")), log.read_text()
+
+
+@pytest.mark.long
+def test_an_old_agent_keeps_working_beside_one_that_is_offline(old, tmp_path, cli):
+    contents = {name: Random(name).randbytes(100_000) for name in ("given", "taken", "later")}
+    with Programs(tmp_path, cli=cli) as new:
+        listen = new.start("coordinator", "coordinator")["listen"]
+        for name in ("given", "taken"):
+            new.publish(name, contents[name])
+        token = new.ask("coordinator", "invite", "--uses", "2")["token"]
+        veteran = old.start("agent", "old", "--join", token)
+        with route_to(listen) as address:
+            invite = new.ask("coordinator", "invite", "--address", address)["token"]
+            far = new.start("agent", "far", "--join", invite, "--peer", veteran["listen"])
+            new.ask("far", "pin", "taken", "--wait", "0")
+        new.until("far", lambda status: not status["online"] and status["peers"])
+        new.publish("later", contents["later"])
+        new.ask("far", "get", "later", "-o", tmp_path / "later", "--background")
+
+        old.ask("old", "pin", "given", "--wait", "0")
+        for programs, device, name in ((new, "far", "given"), (old, "old", "taken")):
+            got = programs.ask(device, "get", name, "-o", tmp_path / name, "--wait", "60s")
+            assert got["bytes"]["origin"] == 0 and (tmp_path / name).read_bytes() == contents[name]
+
+        # The old agent passes on no news, so that waits for one that does.
+        assert [one["name"] for one in new.ask("far", "requests")["requests"] if one["is_unresolved"]] == [
+            "later"
+        ]
+        new.start("agent", "town", "--join", token, "--unmetered", "--peer", far["listen"])
+        new.until("far", lambda status: not status["open_requests"])
+        assert (tmp_path / "later").read_bytes() == contents["later"]
+        assert not any(one["problems"] for one in new.ask("coordinator", "devices")["devices"])
         old.stop("old")
     for log in tmp_path.glob("*.log"):
         assert not any(word in log.read_text() for word in ("Traceback", "malformed")), log.read_text()

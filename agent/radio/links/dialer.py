@@ -48,7 +48,9 @@ class Dialer:
     def is_open(self, peer: DeviceId) -> bool:
         return self._connections.address_of(peer) is not None
 
-    async def open(self, peer: DeviceId, *, may_raise_hotspot: bool, is_needed: Callable[[], bool] | None = None) -> bool:
+    async def open(
+        self, peer: DeviceId, *, may_raise_hotspot: bool, is_needed: Callable[[], bool] | None = None
+    ) -> bool:
         """Says whether it took a hotspot. Raises `Unreachable`, which says what was tried.
 
         A call for a hotspot goes on while `is_needed`: by default, while this device wants something.

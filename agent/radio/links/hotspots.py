@@ -166,7 +166,7 @@ class Hotspots:
         is_wanted = peer in self._wanted and not self.obstacle(sighting)
         move = next_move(own, other, is_wanted=is_wanted, is_new_offer=self._may_answer(sighting))
         if move is Move.CALL:
-            if own.step is Step.IDLE:
+            if own.step is Step.IDLE or own.partner == other.number:  # Its key may have changed.
                 self._own_beacon.take_step(Step.CALLING, other.number, sighting.key)
         elif move:
             self._begin(sighting, own, is_host=move is Move.HOST)

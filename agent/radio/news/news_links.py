@@ -151,7 +151,9 @@ class NewsLinks:
         return self._clock.now() >= self._of(peer).next_hotspot_s
 
     def _is_seldom_due(self, sighting: Sighting) -> bool:
-        due_s = max(self._of(sighting.peer).last_s + SELDOM_S, self._next_doubt_s[sighting.beacon.is_off_grid])
+        due_s = max(
+            self._of(sighting.peer).last_s + SELDOM_S, self._next_doubt_s[sighting.beacon.is_off_grid]
+        )
         return self._clock.now() >= due_s
 
     def _is_either_off_grid(self, sighting: Sighting) -> bool:

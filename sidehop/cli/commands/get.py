@@ -18,7 +18,7 @@ from protocol.units import parse_duration, show_duration, show_size
 from sidehop.cli.local.client import LocalClient, NotRunning, Stopped
 from sidehop.cli.options.shared import All, Dir, Flag, Json, parsed
 from sidehop.cli.output import report, show_sources, warn
-from sidehop.cli.output.progress import POLL_S, origin_stage, progress
+from sidehop.cli.output.progress import POLL_S, PeerWait, origin_stage, progress
 from sidehop.cli.output.shortening import MOST_ROWS, short_table
 
 _RECEIVING_S = 5.0
@@ -73,8 +73,8 @@ def get(
     )
     if remark := Freshness(status.online, status.catalogue_age_s).remark():
         warn(remark)
-    if status.is_unresolved:
-        warn(f"{name!r} cannot be had from what this device knows, so the request waits for news from peers")
+    if not status.is_listed:
+        warn(f"this device has not heard of {name!r}, so the request waits for news from peers")
     for note in (early_notes := status.notes):
         warn(note)
     if background:
@@ -132,7 +132,7 @@ def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
     )
     try:
         with progress(size_bytes := status.size_bytes) as show:
-            receiving_until_s = 0.0
+            receiving_until_s, peer_wait = 0.0, PeerWait(goes_on)
             while True:
                 before_bytes = status.bytes.seed + status.bytes.relay
                 status = client.call("follow", RequestStatus, request=status.id, limit_s=POLL_S)
@@ -150,6 +150,8 @@ def _follow(client: LocalClient, status: RequestStatus) -> RequestStatus:
                     status.state is State.WAITING or status.is_stranded
                 ) and time.monotonic() < receiving_until_s:
                     show(status.bytes.total, "receiving", detail)
+                elif status.obstacle and status.is_stranded:
+                    show(status.bytes.total, peer_wait.stage(status.bytes.total, status.obstacle), detail)
                 elif status.obstacle:
                     show(status.bytes.total, origin_stage(status.obstacle, goes_on), detail)
                 elif status.state is State.WAITING:
@@ -205,8 +207,10 @@ def _state(status: RequestStatus) -> str:
 
 
 def _remark(status: RequestStatus) -> str:
-    if status.is_unresolved and not status.obstacle:
+    if not status.is_listed and not status.obstacle:
         return "waits for news of its name from peers"
+    if status.is_in_transit and not (status.obstacle or status.bytes.total):
+        return "passed on to each peer that this device meets"
     return status.error or (status.obstacle.cause if status.obstacle else show_sources(status.bytes))
 
 

@@ -9,7 +9,7 @@ from sidehop.cli.local.client import LocalClient
 from sidehop.cli.options.shared import Dir, Json, parsed_or_none
 from sidehop.cli.output import report
 from sidehop.cli.output.freshness import tell_freshness
-from sidehop.cli.output.progress import POLL_S, origin_stage, progress
+from sidehop.cli.output.progress import POLL_S, PeerWait, origin_stage, progress
 
 _LONGEST_POLL_S = 5.0
 
@@ -29,14 +29,14 @@ def pin(name: str, /, *, wait: str | None = None, dir: Dir = None, json: Json = 
     status = client.call("pin", PinStatus, name=name, wait_s=wait_s)
     tell_freshness(client)
     stays = "it stays pinned, and the agent keeps trying until you unpin it"
-    took_s = 0.0
+    took_s, peer_wait = 0.0, PeerWait("it stays pinned, and peers are asked for it until you unpin it")
     with progress(status.size_bytes) as show:
         while status.stored_bytes < status.size_bytes and not status.error:
-            show(
-                status.stored_bytes,
-                origin_stage(status.obstacle, stays) if status.obstacle else "storing",
-                "",
-            )
+            if status.obstacle and not status.online:
+                stage = peer_wait.stage(status.stored_bytes, status.obstacle)
+            else:
+                stage = origin_stage(status.obstacle, stays) if status.obstacle else "storing"
+            show(status.stored_bytes, stage, "")
             # The agent looks at every segment to answer, and should spend its time on fetching them.
             time.sleep(min(max(POLL_S, 10 * took_s), _LONGEST_POLL_S))
             asked_s = time.monotonic()

@@ -52,6 +52,8 @@ def _show_agent(agent: AgentStatus, most: int | None) -> str:
     )
     relaying = f", watching for {show_count(agent.relay.watching, 'segment')}" if agent.relay.watching else ""
     relaying += f"; relaying for {some_of(agent.relaying_for, most)}" if agent.relaying_for else ""
+    is_unpaid = agent.online and agent.metered and not agent.fill_budget_bytes
+    unpaid = "; to download for them, see --fill-budget or --unmetered" * is_unpaid
     rows = [
         ("coordinator", "connected" if agent.online else "not connected"),
         *([("catalogue", _show_age(agent.catalogue_age_s))] if not agent.online else []),
@@ -64,7 +66,7 @@ def _show_agent(agent: AgentStatus, most: int | None) -> str:
         ("storage", f"{show_size(agent.used_bytes)} of {show_size(agent.quota_bytes)}"),
         ("seed slots", _show_slots(agent.seed, sizes.seed_filled, sizes.seed) + waiting),
         ("relay slots", _show_slots(agent.relay, sizes.relay_filled, sizes.relay) + relaying),
-        *([("carrying for", some_of(agent.carrying_for, most))] if agent.carrying_for else []),
+        *([("carrying for", some_of(agent.carrying_for, most) + unpaid)] if agent.carrying_for else []),
         ("pins", folded_names(agent.pins, most) or "none"),
         ("open requests", agent.open_requests),
         *(

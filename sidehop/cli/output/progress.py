@@ -1,6 +1,7 @@
 """Following long work: a live bar on a terminal, and a line for each change of stage elsewhere."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -58,3 +59,18 @@ def origin_stage(obstacle: Obstacle | None, remedy: str) -> str:
     if obstacle.for_s > OUTAGE_LIMIT_S:
         raise JobFailed(f"{obstacle.cause}; {remedy}")
     return f"{obstacle.cause}; trying again"
+
+
+class PeerWait:
+    """With no uplink, a command follows its job for as long as peers keep bringing some of it."""
+
+    def __init__(self, remedy: str) -> None:
+        self._remedy = remedy
+        self._done_bytes, self._moved_s = 0, time.monotonic()
+
+    def stage(self, done_bytes: int, obstacle: Obstacle) -> str:
+        if done_bytes != self._done_bytes:
+            self._done_bytes, self._moved_s = done_bytes, time.monotonic()
+        if min(obstacle.for_s, time.monotonic() - self._moved_s) > OUTAGE_LIMIT_S:
+            raise JobFailed(f"{obstacle.cause}; {self._remedy}")
+        return "no uplink, so waiting for peers"

@@ -82,17 +82,21 @@ def test_devices_that_are_online_raise_nothing_for_news(way):
 
 
 def test_the_outage_that_a_hotspot_causes_is_no_news():
-    with hamlet("hotspot", "far", online=("town", "other")) as s:
+    with hamlet("hotspot", "far") as s:
         s.publish(film=50, rare=1)
         s.pin("town", "film")
         s.get("town", "rare", 9 * HOUR_S)
         s.get("far", "unheard of")
         request = s.get("far", "film", 9 * HOUR_S)
-        s.near("town", "far", "other")
-        s.wait(1800)
+        s.near("town", "far")
+        outages = 0
+        for _ in range(120):
+            s.wait(10)
+            outages += not s["town"].control.is_online
+            assert not s.radios["town"].own_news.tag.is_off_grid
         assert request.bytes.total == 50 * SEGMENT and s["town"].control.is_online
         assert not s["town"].off_grid.mailbag.get("town", "requests")
-        assert hotspots(s, "other") == 0 and hotspots(s, "town") <= 3
+        assert outages > 6 and hotspots(s, "town") <= 3
 
 
 def test_reports_alone_get_a_hotspot_seldom():

@@ -120,7 +120,7 @@ def test_an_old_agent_keeps_working_beside_one_that_is_offline(old, tmp_path, cl
             far = new.start("agent", "far", "--join", invite, "--peer", veteran["listen"])
             new.ask("far", "pin", "taken", "--wait", "0")
         new.until("far", lambda status: not status["online"] and status["peers"])
-        new.publish("later", contents["later"])
+        new.publish("later/1", contents["later"])
         new.ask("far", "get", "later", "-o", tmp_path / "later", "--background")
 
         old.ask("old", "pin", "given", "--wait", "0")
@@ -134,7 +134,7 @@ def test_an_old_agent_keeps_working_beside_one_that_is_offline(old, tmp_path, cl
         ]
         new.start("agent", "town", "--join", token, "--unmetered", "--peer", far["listen"])
         new.until("far", lambda status: not status["open_requests"])
-        assert (tmp_path / "later").read_bytes() == contents["later"]
+        assert (tmp_path / "later/1").read_bytes() == contents["later"]
         assert not any(one["problems"] for one in new.ask("coordinator", "devices")["devices"])
         old.stop("old")
     for log in tmp_path.glob("*.log"):

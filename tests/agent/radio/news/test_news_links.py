@@ -1,5 +1,5 @@
 from contextlib import contextmanager
-from itertools import count, pairwise
+from itertools import combinations, count, pairwise
 
 import pytest
 
@@ -99,6 +99,7 @@ def test_the_outage_that_a_hotspot_causes_is_no_news():
         assert outages > 6 and hotspots(s, "town") <= 3
 
 
+@pytest.mark.long
 def test_reports_alone_get_a_hotspot_seldom():
     with hamlet("hotspot", "far", **SLOWLY) as s:
         s.near("far", "town")
@@ -109,6 +110,7 @@ def test_reports_alone_get_a_hotspot_seldom():
         assert hotspots(s, "town") == 1 and s.world.coordinator.fleet.devices["far"].last_report > before
 
 
+@pytest.mark.long
 def test_news_with_the_same_hash_comes_in_the_end(monkeypatch):
     monkeypatch.setattr(NewsTag, "of", lambda gist, is_off_grid: NewsTag(is_off_grid, 0))
     with hamlet("hotspot", "far", **SLOWLY) as s:
@@ -118,6 +120,7 @@ def test_news_with_the_same_hash_comes_in_the_end(monkeypatch):
         assert names(s, "far") == ["film"]
 
 
+@pytest.mark.long
 def test_news_that_keeps_coming_gets_fewer_hotspots():
     with hamlet("hotspot", "far") as s:
         s.near("far", "town")
@@ -129,6 +132,7 @@ def test_news_that_keeps_coming_gets_fewer_hotspots():
         assert len(names(s, "far")) == 60
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("first_serial", "most"), [(0, 0), (UNTAGGED_SERIALS, 9)])
 def test_a_peer_that_passes_on_no_news_is_left_alone(first_serial, most):
     """Release 0.1.0 counts in ones: from zero, or after a downgrade from where it was."""
@@ -206,3 +210,18 @@ def test_serials_rise_and_keep_their_tags_across_an_upgrade_restarts_and_the_wra
                 serials.append(keyring.next_serial(tag))
                 assert Beacon(number=0, serial=serials[-1]).news == tag
         assert all(is_later(later, earlier) for earlier, later in pairwise(serials))
+
+
+@pytest.mark.long
+def test_a_room_full_of_hotspots_gets_everything_and_settles():
+    offline = list("abcd")
+    with hamlet("hotspot", *offline, online=("town", "other")) as s:
+        s.publish(**dict.fromkeys(offline, 2))
+        for pair in combinations(s.hardware, 2):
+            s.near(*pair)
+        requests = [s.get(device, device, 9 * HOUR_S) for device in offline]
+        s.wait(900)
+        before = [hotspots(s, device) for device in s.hardware]
+        assert all(request.state == "done" for request in requests) and max(before) <= 8
+        s.wait(900)
+        assert [hotspots(s, device) for device in s.hardware] == before

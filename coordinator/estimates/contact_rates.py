@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator.estimates.contact_time import ContactTime
 from coordinator.scheduling import Steps, delete_rows
 from machine.clock import Clock
 from protocol import wire
@@ -65,6 +66,7 @@ class ContactRates:
         self._database = database
         self._clock = clock
         self.patience_s = patience_s
+        self.time = ContactTime(patience_s)
         self._tick_s = patience_s / WINDOW_TICKS
         self._memory_ticks = min(max(round(MEMORY_S / self._tick_s), LEAST_MEMORY_TICKS), MOST_MEMORY_TICKS)
         self._said: dict[DeviceId, dict[DeviceId, int]] = defaultdict(dict)
@@ -197,6 +199,7 @@ class ContactRates:
         ).fetchall():
             others = [span for span in wire.decode_any(encoded, list[Span]) if span[0] != device]
             execute("UPDATE sightings SET contacts = ? WHERE rowid = ?", [wire.encode(others), row])
+        self.time.erase(device)
         for table in (self._said, self._met):
             table.pop(device, None)
             for peers in table.values():
@@ -224,6 +227,7 @@ class ContactRates:
         tick_s, origin, now = self._tick_s, self._first_tick, self.tick(self._clock.now())
         said, met, new_peers = self._said[observer], self._met[observer], []
         for peer, start_s, end_s in contacts:
+            self.time.add(observer, start_s, end_s)
             first, last = max(int(start_s // tick_s), origin), min(int(end_s // tick_s), now)
             before = said.get(peer, 0)
             if first > last or (ticks := before | ((2 << (last - first)) - 1) << (first - origin)) == before:

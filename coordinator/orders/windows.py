@@ -4,7 +4,7 @@ import heapq
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from protocol.identity import DeviceId
 
@@ -12,7 +12,10 @@ if TYPE_CHECKING:
     from coordinator.orders.open_requests import Need
 
 WINDOW_BYTES = 32_000_000
-"""What a relay is asked to carry before it has picked anything up."""
+"""The least that a relay is asked to carry before it has picked anything up."""
+MOST_FIRST_BYTES = 8 * WINDOW_BYTES
+BYTES_PER_CONTACT_S = 1_000_000
+"""Of a first window, for each second lately spent in contacts. An order costs little beside a missed one."""
 LEAST_BYTES = WINDOW_BYTES // 256
 """What a small segment counts as, since its order is as long as any other."""
 GROWTH = 4
@@ -27,6 +30,14 @@ _GOLDEN = 0.618034
 """Its multiples stay far apart, however many there are."""
 
 
+class Left(NamedTuple):
+    """The time that a request has left."""
+
+    deadline_s: float
+    contact_s: float
+    """The most of it that the subscriber can be expected to spend in contacts."""
+
+
 def weight_bytes(need: "Need") -> int:
     return max(need.segment.size_bytes, LEAST_BYTES)
 
@@ -34,8 +45,11 @@ def weight_bytes(need: "Need") -> int:
 class Window:
     """One relay's part of one request: what it has been ordered to pick up, and what waits its turn."""
 
-    def __init__(self, rank: int, segments: int) -> None:
-        """Each rank begins at another place among the request's segments."""
+    def __init__(self, rank: int, segments: int, contact_s: float) -> None:
+        """Each rank begins at another place among the request's segments.
+
+        `contact_s` is the time lately spent in contacts by the relay or the subscriber, whichever is less.
+        """
         self._deferred: dict[Need, float] = {}
         """Each with the worth by which it is queued."""
         self.refills = REFILLS
@@ -49,7 +63,7 @@ class Window:
         self._is_full = False
         self._ordered: set[Need] = set()
         self._ordered_bytes = 0
-        self._credit_bytes = WINDOW_BYTES
+        self._credit_bytes = int(min(max(BYTES_PER_CONTACT_S * contact_s, WINDOW_BYTES), MOST_FIRST_BYTES))
         self._run_began_s = self._picked_up_s = -math.inf
         self._run_bytes = 0
         self._best_bytes_per_s = 0.0
@@ -81,17 +95,27 @@ class Window:
         self._has_swapped = bool(swapped)
         return swapped
 
-    def next_needs(self, relay: DeviceId, store_bytes: int, left_s: float) -> Iterator["Need"]:
+    def surplus(self, relay: DeviceId, left: Left) -> list["Need"]:
+        """The last orders, as far as they could no longer arrive. They wait their turn again."""
+        needs, over_bytes = [], -self._movable_bytes(left)
+        for need in reversed(self._awaited):
+            # Within a segment, the order stands, or it would be given and taken back by turns.
+            if (over_bytes := over_bytes - need.segment.size_bytes) < 0:
+                break
+            if relay not in need.in_slot and relay in need.worths:
+                needs.append(need)
+                self._credit_bytes += weight_bytes(need)
+                self.defer(need, need.worths[relay])
+        return needs
+
+    def next_needs(self, relay: DeviceId, store_bytes: int, left: Left) -> Iterator["Need"]:
         """The best that it has earned, could store, and could hand over in time. The caller notes them."""
         self._is_full = False
         if self._deferred and self.refills and not self._awaited and not self.is_due:
             self.refills, self._credit_bytes = self.refills - 1, WINDOW_BYTES // 2
         credit_bytes = self._credit_bytes if self.is_due or self._has_swapped else 0
-        room_bytes, self._has_swapped = store_bytes - self._ordered_bytes, False
-        if self._best_bytes_per_s:
-            # A new segment has to be moved twice, after all that is ordered already.
-            movable_bytes = int(self._best_bytes_per_s * left_s) - self._awaited_bytes - self._ordered_bytes
-            room_bytes = min(room_bytes, movable_bytes // 2)
+        room_bytes = min(store_bytes - self._ordered_bytes, self._movable_bytes(left))
+        self._has_swapped = False
         while self._queue and credit_bytes > 0:
             negated, _, _, need = self._queue[0]
             if self._deferred.get(need) == -negated:
@@ -124,6 +148,14 @@ class Window:
             self._ordered.remove(need)
             self._stop_awaiting(need)
             self._ordered_bytes -= need.segment.size_bytes
+
+    def _movable_bytes(self, left: Left) -> float:
+        """What more could arrive, at its best speed so far. Negative if too much is ordered already."""
+        if not (bytes_per_s := self._best_bytes_per_s):
+            return math.inf
+        # A new segment has to be moved twice, after all that is ordered already.
+        in_time_bytes = (bytes_per_s * left.deadline_s - self._awaited_bytes - self._ordered_bytes) / 2
+        return min(in_time_bytes, max(bytes_per_s * left.contact_s, WINDOW_BYTES) - self._ordered_bytes)
 
     def _time_run(self, size_bytes: int, now_s: float) -> None:
         if now_s - self._picked_up_s > RUN_S:

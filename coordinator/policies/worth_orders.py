@@ -7,7 +7,7 @@ from itertools import islice
 
 from coordinator.orders.open_requests import Need, OpenRequest, Order
 from coordinator.orders.review_queue import NEEDS_AT_ONCE
-from coordinator.orders.windows import WINDOW_BYTES, Window
+from coordinator.orders.windows import WINDOW_BYTES, Left, Window
 from coordinator.policies.interface import Change, FleetView
 from protocol.identity import DeviceId
 
@@ -50,7 +50,7 @@ def order_changes(
                 ordered[relay].append(need)
             else:
                 is_onward = any(_feeds(met, one, relay, request.subscriber) for one in need.in_slot)
-                _window(request, relay).defer(need, worth, is_onward=is_onward)
+                _window(view, request, relay).defer(need, worth, is_onward=is_onward)
     yield from (Change(relay, needs, None) for relay, needs in released.items())
     for rank, (relay, needs) in enumerate(ordered.items()):
         # A short contact moves only the first few, so each relay begins at another place.
@@ -70,18 +70,24 @@ def _feeds(
     return 2 * met(subscriber).get(carrier, 0) <= met(subscriber).get(relay, 0) and relay in met(carrier)
 
 
-def _window(request: OpenRequest, relay: DeviceId) -> Window:
+def _window(view: FleetView, request: OpenRequest, relay: DeviceId) -> Window:
     if relay not in request.windows:
-        request.windows[relay] = Window(len(request.windows), request.places)
+        contact_s = min(
+            view.contacts.time.lately_s(one, view.clock.now()) for one in (relay, request.subscriber)
+        )
+        request.windows[relay] = Window(len(request.windows), request.places, contact_s)
     return request.windows[relay]
 
 
 def _top_up(view: FleetView, request: OpenRequest) -> Iterator[Change]:
-    left_s = request.deadline_s - view.clock.now()
+    now_s = view.clock.now()
+    left = Left(request.deadline_s - now_s, view.contacts.time.most_s(request.subscriber, now_s))
     for relay, window in request.windows.items():
-        if swapped := window.swap(relay, view.clock.now()):
+        if surplus := window.surplus(relay, left):
+            yield Change(relay, surplus, None)
+        if swapped := window.swap(relay, now_s):
             yield Change(relay, swapped, None)
-        needs = list(window.next_needs(relay, view.fleet.devices[relay].capacity.free_bytes, left_s))
+        needs = list(window.next_needs(relay, view.fleet.devices[relay].capacity.free_bytes, left))
         yield from _orders(relay, needs)
         for need in needs:
             if relay in need.orders:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Container, Hashable, Iterable,
 import numpy as np
 
 from coordinator.orders.open_requests import Need, OpenRequest
+from coordinator.orders.windows import WINDOW_BYTES
+from coordinator.planning.arrays import Floats
 from coordinator.policies.adaptive.early_downloads import PER_HOLDER, REVIEWS, EarlyDownloads
 from coordinator.policies.adaptive.reach import missed
 from coordinator.policies.adaptive.snapshot import Snapshot
@@ -20,6 +22,9 @@ PICKS_UP = 0.08
 """The share of the better relays that each one counts on. A crowd picks up before it can be told."""
 MARGIN = 0.7
 """An order stands until its gain falls to this share of the cost, so that it is not begun over and over."""
+MOST_STAND_INS = 96
+STAND_IN_COSTS = 0.1
+"""In transfers: what a copy must save in the room of a seed that has not come, which was to cost one too."""
 
 
 class RelaysByWorth(RelayChoice):
@@ -84,7 +89,7 @@ class RelaysByWorth(RelayChoice):
             if gain > cost or ids[at] in asked:
                 nets[at] = gain - cost
                 ahead += PICKS_UP * own
-        worths = self._lasting(digest, nets, is_held=False)
+        worths = self._stand_ins(digest, chances, ahead, asked) | self._lasting(digest, nets, is_held=False)
         losses = {
             at: loss
             for at, own in zip(holders, theirs, strict=True)
@@ -92,6 +97,32 @@ class RelaysByWorth(RelayChoice):
             and ((loss := missed(max(0.0, standing - own)) - missed(standing)) > cost or ids[at] in asked)
         }
         return worths | self._lasting(digest, losses, is_held=True)
+
+    def _stand_ins(
+        self, digest: Digest, chances: Floats, ahead: float, asked: Container[DeviceId]
+    ) -> dict[DeviceId, float]:
+        """Copies for the room of seeds that have not come, which is most of it where contacts are few.
+
+        A seed comes only if its own device meets a holder. These are taken by whoever does.
+        """
+        snapshot, view = self._snapshot(), self._view
+        cost, ids = view.settings.transfer_cost, snapshot.reach.ids
+        able = np.flatnonzero((snapshot.unfilled_bytes > 0) & (chances > 0) & (snapshot.reach.activity > 0))
+        best = able[np.argsort(-chances[able], kind="stable")[:MOST_STAND_INS]]
+        gains = missed(ahead) - missed(ahead + chances[best])
+        has_room = snapshot.unfilled_bytes[best] >= WINDOW_BYTES
+        chosen = {
+            at: gain
+            for at, gain, is_new in zip(best.tolist(), gains.tolist(), has_room.tolist(), strict=True)
+            if is_new or ids[at] in asked
+        }
+        # An order stands while there is room, since taking it back would waste the transfers under way.
+        return {
+            device: max(0.0, worth - cost)
+            for device, worth in self._lasting(digest, chosen, is_held=False).items()
+            if device in asked
+            or (worth > STAND_IN_COSTS * cost and view.trust.may_carry(view.fleet.devices[device]))
+        }
 
     def _lasting(self, digest: Digest, gains: dict[int, float], *, is_held: bool) -> dict[DeviceId, float]:
         """Add what each copy is worth to later requests."""

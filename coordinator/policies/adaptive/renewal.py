@@ -1,7 +1,7 @@
 """Renewing the adaptive plan, and keeping the devices' worths current in between."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import filterfalse
 from typing import TYPE_CHECKING
@@ -66,7 +66,7 @@ class AdaptivePlanner(Planner):
         orphans: list[bool] = []
         for digests in batched(snapshot.digests):
             yield None
-            orphans += (trusted.keys().isdisjoint(self._inventory.holders(digest)) for digest in digests)
+            orphans += (trusted.keys().isdisjoint(self._sources(digest)) for digest in digests)
         is_orphan = np.array(orphans, dtype=bool)
         is_orphan &= not any(device.capacity.kind == "access-point" for device in trusted.values())
         sizes_bytes = np.array(snapshot.sizes_bytes, dtype=np.int64)
@@ -86,6 +86,7 @@ class AdaptivePlanner(Planner):
             planned, sites, sizes_bytes, is_orphan, move_cost, 3 if must_adopt else 1
         )
         for site, rows in zip(sites, chosen, strict=True):
+            snapshot.unfilled_bytes[site.device] += sizes_bytes[rows].sum() + sizes_bytes[site.pinned].sum()
             units = placement[snapshot.reach.ids[site.device]] = {}
             for some in list(batched(rows.tolist())) or [[]]:
                 units |= {snapshot.units[row]: None for row in some}
@@ -148,6 +149,11 @@ class AdaptivePlanner(Planner):
         )
         self.snapshot = coming
         return coming
+
+    def _sources(self, digest: Digest) -> Iterator[DeviceId]:
+        """Who holds it, or waits for it and so will have it within a patience."""
+        yield from self._inventory.holders(digest)
+        yield from (request.subscriber for request in self._view.requests.needing(digest))
 
     def _site(
         self, at: int, held: list[Digest], largest_bytes: int, *, has_fillers: bool

@@ -39,6 +39,8 @@ class Snapshot:
         self.row: dict[Digest, int] = {}
         self.access_points = [at for at, one in enumerate(devices) if one.capacity.kind == "access-point"]
         self.can_relay = np.array([device.can_relay for device in devices], dtype=bool)
+        self.unfilled_bytes = np.zeros(len(devices), dtype=np.int64)
+        """By device: what it should hold, by its pins and the plan, less all that it does hold."""
         self._catalogue = catalogue
         self._counted = 0
         """The devices whose inventories are in the coverage."""
@@ -68,7 +70,9 @@ class Snapshot:
             self._counted += (
                 1  # First, since sums do not depend on their order, and changes may come meanwhile.
             )
-            yield from self.coverage.add_in_steps(at, (yield from self.rows_in_steps(held)))
+            rows = yield from self.rows_in_steps(held)
+            self.unfilled_bytes[at] -= self._size_bytes(rows)
+            yield from self.coverage.add_in_steps(at, rows)
             yield None
 
     def rows(self, digests: Iterable[Digest]) -> list[int]:
@@ -99,6 +103,10 @@ class Snapshot:
             for digests, copies in ((gained, 1), (lost, -1)):
                 if rows := self.rows(digests):
                     self.coverage.add(at, rows, copies)
+                    self.unfilled_bytes[at] -= copies * self._size_bytes(rows)
+
+    def _size_bytes(self, rows: list[int]) -> int:
+        return sum(map(self.sizes_bytes.__getitem__, rows))
 
     def _audience(self, by_contacts: bool) -> Steps[Audience]:
         """Each person is a group alone, unless the work or the memory would be too much."""

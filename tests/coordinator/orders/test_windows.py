@@ -1,7 +1,7 @@
 import pytest
 
 from agent.events import RelayOrdered
-from coordinator.orders.windows import WINDOW_BYTES
+from coordinator.orders.windows import MOST_FIRST_BYTES, WINDOW_BYTES
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.policies.crowds import Crowds
 from protocol.units import DAY_S, HOUR_S, MINUTE_S
@@ -11,8 +11,11 @@ from tests.support.story import SEGMENT, SLOW, story
 WINDOW = WINDOW_BYTES // SEGMENT
 
 
-def wanted_film(s, segments, **relays):
-    """`sub` waits for a film that `seed` has pinned. Each of its friends has so many slots."""
+def wanted_film(s, segments, met=(), **relays):
+    """`sub` waits for a film that `seed` has pinned. Each of its friends has so many slots.
+
+    `met` lists the contacts before that, beside the short ones that make them friends.
+    """
     s.add("seed", slots=segments, relay_only=True)
     s.add("sub", slots=0)
     for relay, slots in relays.items():
@@ -20,6 +23,10 @@ def wanted_film(s, segments, **relays):
     s.publish(film=segments)
     s.pin("seed", "film")
     befriend(s, *(("sub", relay) for relay in relays))
+    for contact in met:
+        s.meet(*contact)
+        s.wait(MINUTE_S)
+    s.wait(DAY_S / 4 if met else 0)  # Until they are reported.
     request = s.get("sub", "film", DAY_S)
     s.wait(2)
     return request
@@ -53,6 +60,36 @@ def test_a_window_is_topped_up_for_as_long_as_the_contact_lasts():
         s.meet("friend", "seed", 0.1)
         s.meet("friend", "sub")
         assert request.bytes.relay == 100 * SEGMENT
+
+
+def test_a_first_window_is_as_large_as_the_contacts_of_both_sides_can_carry():
+    met = [("sub", "close", HOUR_S), ("sub", "passing", 100)]
+    with story(Adaptive(), SLOW) as s:
+        wanted_film(s, 200, met, close=200, passing=200, nodding=200)
+        assert len(ordered(s, "close")) == MOST_FIRST_BYTES // SEGMENT
+        assert 40 <= len(ordered(s, "passing")) <= 55
+        assert len(ordered(s, "nodding")) == WINDOW
+    with story(Adaptive(), SLOW) as s:
+        wanted_film(s, 200, [("one", "other", HOUR_S)], one=200, other=200)
+        assert len(ordered(s, "one")) == WINDOW
+
+
+def test_a_relay_picks_up_no_more_than_the_short_contacts_of_its_subscriber_could_take():
+    with story(Adaptive(), SLOW) as s:
+        request = wanted_film(s, 60, [("sub", "friend", 5)] * 10, friend=60)
+        s.meet("friend", "seed", HOUR_S)
+        assert 20 <= (carried := len(s["friend"].store.held)) <= 32
+        s.meet("friend", "sub", HOUR_S)
+        assert request.bytes.relay == carried * SEGMENT and ordered(s, "friend")
+
+
+def test_orders_are_taken_back_once_the_link_proves_too_slow_for_the_deadline():
+    with story(Adaptive(), SLOW) as s:
+        wanted_film(s, 120, [("sub", "friend", HOUR_S)], friend=120)
+        s.wait(DAY_S - 200)
+        assert len(ordered(s, "friend")) == 120
+        s.meet("friend", "seed", 190)
+        assert 45 <= len(s["friend"].store.held) <= 55
 
 
 def test_a_small_store_is_asked_for_what_fits_and_for_more_once_it_has_handed_that_over():

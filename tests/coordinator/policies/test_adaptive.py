@@ -63,6 +63,38 @@ def test_nobody_is_asked_to_watch_for_what_nobody_holds_until_somebody_does():
         assert len(s.told("friend", RelayOrdered)) == 1
 
 
+def test_seeds_are_planned_for_what_nobody_holds_once_somebody_waits_for_it():
+    with story(Adaptive(), known_demand={"film": 1, "unasked": 9}) as s:
+        s.add("sub", "other", slots=2)
+        s.publish(film=2, unasked=2)
+        s.get("sub", "film", HOUR_S)
+        s.world.coordinator.replan()
+        assert set(s.world.coordinator.seeds.placement["other"]) == {("film", 0), ("film", 1)}
+
+
+@pytest.mark.parametrize(
+    ("is_filled", "demand", "asked"), [(False, 0.5, True), (True, 0.5, False), (False, 0, False)]
+)
+def test_the_room_of_seeds_that_have_not_come_takes_what_others_want_at_a_lower_cost(
+    is_filled, demand, asked
+):
+    with story(Adaptive(), known_demand={"archive": 9, "film": demand}, transfer_cost=1) as s:
+        s.add("keeper", "seed", slots=20, relay_only=True)
+        s.add("passer", "hermit", slots=20)
+        s.add("sub", slots=0)
+        s.publish(archive=20, film=1)
+        s.pin("keeper", "archive")
+        befriend(s, ("passer", "seed"), ("keeper", "seed"), *[("passer", "keeper")] * is_filled)
+        s.pin("seed", "film")
+        s.world.coordinator.replan()
+        assert len(held(s, "passer")) == 20 * is_filled
+        assert {name for name, _ in s.world.coordinator.seeds.placement["passer"]} == {"archive"}
+        s.get("sub", "film", DAY_S)
+        s.meet("passer", "seed", 5)
+        assert ("film#0" in held(s, "passer")) == asked
+        assert not s.told("hermit", RelayOrdered)
+
+
 def test_a_pick_up_evicts_the_copy_of_least_worth_and_never_a_pin():
     demand = {"film": 0.01, "liked": 0.5, "dull": 0.001, "own": 0}
     with story(Adaptive(), known_demand=demand) as s:

@@ -14,6 +14,9 @@ from protocol.identity import DeviceId
 from protocol.manifest import Digest
 from protocol.messages.control import RelayOrder, Release
 
+FINISH_S = 15.0
+"""How long a pick-up that is under way may go on after its release."""
+
 
 class Relay:
     """Turns the coordinator's relay orders into claims on the store, and ends them in time."""
@@ -28,6 +31,8 @@ class Relay:
         self._naming: dict[Digest, dict[str, AcceptedOrder]] = {}
         """The orders that name each segment."""
         self._timers: dict[str, Timer] = {}
+        self._finishing: set[tuple[str, Digest]] = set()
+        """Released while they were being picked up, and not ordered again since."""
         for key, accepted in self.orders.items():
             # The clock may have been set back since.
             accepted.deadline_s = min(accepted.deadline_s, ports.clock.now() + accepted.patience_s)
@@ -59,8 +64,17 @@ class Relay:
         self._transfers.drop_unwanted()
 
     def release(self, release: Release) -> None:
-        if (key := _key(release)) in self.orders:
-            self._release(key, release.digests)
+        """Where copies have lasting worths, one that is half here is finished, for later requests."""
+        if (key := _key(release)) not in self.orders:
+            return
+        worths = self.orders[key].worths if self._store.claims.awaits_worths else None
+        running = {
+            one for one in release.digests if one in (worths or ()) and self._transfers.is_running(one)
+        }
+        if running:
+            self._finishing |= {(key, digest) for digest in running}
+            self._ports.clock.call_at(self._ports.clock.now() + FINISH_S, partial(self._finish, key, running))
+        self._release(key, [digest for digest in release.digests if digest not in running])
 
     def carries_for(self, peer: DeviceId, digest: Digest) -> bool:
         return digest in self._store.held and any(
@@ -77,6 +91,7 @@ class Relay:
             self._expire_in_time(key)
         accepted, segments = self.orders[key], {segment.digest: segment for segment in order.segments}
         before = len(accepted.segments)
+        self._finishing -= {(key, digest) for digest in segments} if self._finishing else set()
         accepted.segments |= segments
         if order.feeds:
             accepted.feeds.add(order.feeds)
@@ -120,6 +135,12 @@ class Relay:
             self._remove(key)
         self._claim(accepted, digests)
         self._transfers.drop_unwanted()
+
+    def _finish(self, key: str, digests: set[Digest]) -> None:
+        due = [digest for digest in sorted(digests) if (key, digest) in self._finishing]
+        self._finishing -= {(key, digest) for digest in due}
+        if key in self.orders:
+            self._release(key, due)
 
     def _remove(self, key: str) -> None:
         for digest in self.orders.pop(key).segments:

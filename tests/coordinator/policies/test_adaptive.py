@@ -95,6 +95,18 @@ def test_the_room_of_seeds_that_have_not_come_takes_what_others_want_at_a_lower_
         assert not s.told("hermit", RelayOrdered)
 
 
+def test_a_pick_up_that_is_under_way_at_its_release_is_finished_and_no_other_is_begun():
+    with story(Adaptive(), SLOW) as s:
+        chain(s, "friend")
+        s.get("sub", "film", DAY_S)
+        s.meet("friend", "seed", None)
+        s.wait(1)
+        s.world.coordinator.relays.close_all("sub")
+        s.wait(HOUR_S)
+        assert len(held(s, "friend")) == 1
+        assert (s["friend"].ledger.wasted, s["friend"].relay.orders) == (0, {})
+
+
 def test_a_pick_up_evicts_the_copy_of_least_worth_and_never_a_pin():
     demand = {"film": 0.01, "liked": 0.5, "dull": 0.001, "own": 0}
     with story(Adaptive(), known_demand=demand) as s:

@@ -52,6 +52,7 @@ from protocol.listings.page import Page, PageKey
 from protocol.manifest import Digest, Segment
 from protocol.messages.control import (
     Ack,
+    Entry,
     FetchEarly,
     Hello,
     News,
@@ -105,7 +106,7 @@ class Agent:
         self._worths = SavedWorths(ports.journal, store)
         self._served_pages = ServedPages(pages, store)
         self.bulletin = KeptBulletin(ports)
-        self.catalogue = catalogue = KnownCatalogue(self.bulletin, pages)
+        self.catalogue = catalogue = KnownCatalogue(self.bulletin, pages, self._is_withdrawn)
         deadlines = Deadlines(ports.clock, control, origin, self._follow_overdue)
         self.outputs = outputs = Outputs(ports)
         subscriber = Subscriber(
@@ -230,7 +231,7 @@ class Agent:
         try:
             manifests = await self.resolver.resolve(name, self.encounters.in_range)
         except NotKnownYet:
-            return self.unresolved.add(name, target, terms)
+            return await self.unresolved.add(name, target, terms)
         is_file = manifests[0].read().name == name
         terms = structs.replace(terms, is_named=is_file and target.replace and not target.path_if_file)
         return await self.subscriber.open(name, manifests, target.path_of(is_file=is_file), terms)
@@ -315,6 +316,9 @@ class Agent:
 
     def _is_due(self, digest: Digest, until_s: float) -> bool:
         return self.fetcher.is_due(digest, until_s)
+
+    def _is_withdrawn(self, entry: Entry) -> bool:
+        return self.resolver.is_barred(entry)
 
     def _recheck(self) -> None:
         self._sharing.recheck()

@@ -131,8 +131,8 @@ class OffGrid:
         self._connect_signals()
 
     def resume(self) -> None:
-        if admission := self._bulletin.admission():
-            self.revoke(admission.revoked)
+        admission = self._bulletin.admission()
+        self.revoke(admission.revoked if admission else [])
         self.carrying.review_all()
         self._handing_in.resume()
         self.request_letter.review()
@@ -179,10 +179,12 @@ class OffGrid:
         self._store.changed.connect(self.paying.note_stored)
         self._store.changed.connect(self.request_letter.review)
         self._subscriber.changed.connect(self.request_letter.review)
+        self._withdrawals.barred.connect(self.carrying.review_all)
         self.mailbag.overtaken.connect(self._write_anew)
 
     def _sighted(self, peer: DeviceId) -> None:
         self._meetings.note(peer)
+        self._follow_withdrawals()
         self._report_letter.review()
         self.paying.sighted(peer)
         self.news.sighted(peer)
@@ -204,9 +206,12 @@ class OffGrid:
             control.follow_rules(replace(wire.decode(head.rules, Rules), kind=control.rules.kind))
             self._store.follow(control.rules)
         self._followed_serial = head.serial
-        if head.withdrawal > self._withdrawals.serial:
-            self._withdrawing.begin()
+        self._follow_withdrawals()
         self._report_letter.review()
+
+    def _follow_withdrawals(self) -> None:
+        if (head := self._bulletin.head) and head.withdrawal > self._withdrawals.serial:
+            self._withdrawing.begin()
 
     def _follow_subscriptions(self) -> None:
         names = (entry.name for some in self._subscriptions.catch_up.unresolved.values() for entry in some)
@@ -214,6 +219,8 @@ class OffGrid:
         self.request_letter.review()
 
     async def _withdraw(self) -> None:
+        if not self._control.is_online:  # No connection may ever come to try a failed one again.
+            self._withdrawals.start_over()
         for withdrawn in self._bulletin.withdrawals(after=self._withdrawals.serial):
             await self._withdrawals.carry_out(withdrawn)
 

@@ -23,7 +23,7 @@ DeviceId = str
 COORDINATOR_NAME = "coordinator.sidehop"
 ANY_DEVICE_NAME = "device.sidehop"
 _FLEET_NAME = "sidehop fleet"
-_ID_LETTERS = 16
+_LONGEST_SUBJECT_BYTES = 64
 
 
 class Identity(NamedTuple):
@@ -59,13 +59,19 @@ def device_certificate(
     fleet_key: Ed25519PrivateKey, key: Ed25519PublicKey, device: DeviceId | None = None
 ) -> bytes:
     """An emulated device goes by its name in the trace, and not by its key's hash."""
-    subject = (device or device_id(key))[:_ID_LETTERS]
+    subject = _subject(device or device_id(key))
     return _issue(fleet_key, key, subject, [device_name(device_id(key)), ANY_DEVICE_NAME])
 
 
 def certified_key(pem: bytes, device: DeviceId, fleet_key: Ed25519PublicKey) -> Ed25519PublicKey:
     """A device's key, for what it has signed and others have carried."""
-    return _certified_key(pem, device[:_ID_LETTERS], fleet_key.public_bytes_raw())
+    return _certified_key(pem, _subject(device), fleet_key.public_bytes_raw())
+
+
+def _subject(device: DeviceId) -> str:
+    """All of the name counts, or a member could sign as any number of devices, and outlast its revocation."""
+    name = device.encode()
+    return device if len(name) <= _LONGEST_SUBJECT_BYTES else hashlib.sha256(name).hexdigest()
 
 
 @lru_cache(maxsize=1024)

@@ -53,7 +53,8 @@ class BulletinFetcher:
                 bulletin.adopt(signed, signed.read())
         bulletin.set_live(self._control.is_online and self.announced == bulletin.serial)
         while (parts := self._parts(for_peer=for_peer)) and self._allowance.has_room(for_peer=for_peer):
-            if not bulletin.add((await self._ask(parts)).parts):
+            bulletin.add((await self._ask(parts)).parts)
+            if self._parts(for_peer=for_peer) == parts:
                 return  # A later bulletin is about to be announced.
 
     def _parts(self, *, for_peer: bool) -> list[Digest]:

@@ -44,6 +44,10 @@ class KeptBulletin:
         self._is_live = False
         if not self.parts.keys() >= set(self._state.sheets or ()):
             self._state.sheets = None
+        if max(self._state.current_s or 0.0, self._state.sheets_current_s or 0.0) > self._clock.now():
+            # The clock has been set back. An age of zero would be believed, and passed on.
+            self._state.current_s = self._state.sheets_current_s = None
+            self._save()
 
     @property
     def signed(self) -> SignedBulletin | None:

@@ -1,7 +1,8 @@
 """The catalogue, as the bulletin has it."""
 
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from itertools import filterfalse
 from typing import NamedTuple
 
 from agent.bulletin.kept_bulletin import KeptBulletin
@@ -21,7 +22,9 @@ class _File(NamedTuple):
 class KnownCatalogue:
     """The sheets are read when they are first needed, which on a device that stays online is never."""
 
-    def __init__(self, bulletin: KeptBulletin, pages: Pages) -> None:
+    def __init__(self, bulletin: KeptBulletin, pages: Pages, is_withdrawn: Callable[[Entry], bool]) -> None:
+        """Word of a withdrawal may come long before the sheets that leave the file out."""
+        self._is_withdrawn = is_withdrawn
         self._bulletin = bulletin
         self._pages = pages
         self._sheets: list[Digest] | None = None
@@ -34,12 +37,12 @@ class KnownCatalogue:
         return self._bulletin.sheets is not None
 
     def entry(self, name: str) -> Entry | None:
-        return file.entry if (file := self._read().get(name)) else None
+        return file.entry if (file := self._read().get(name)) and not self._is_withdrawn(file.entry) else None
 
     def starting_with(self, prefix: str) -> list[Entry]:
         files, start = self._read(), bisect_left(self._names, prefix)
         end = bisect_left(self._names, True, start, key=lambda name: not name.startswith(prefix))
-        return [files[name].entry for name in self._names[start:end]]
+        return list(filterfalse(self._is_withdrawn, (files[name].entry for name in self._names[start:end])))
 
     def lookup(self, name: str) -> list[Entry]:
         """A file, or those of a folder."""

@@ -39,7 +39,7 @@ def cargo_of(letter: Letter, signed_s: float, catalogue: KnownCatalogue, room_by
     lots, names, most = [], [], MAX_SEGMENTS
     for request in body.requests:
         lots.append(lot := Lot(signed_s + request.patience_s, {}))
-        for name, indexes in _files(request, catalogue):
+        for name, indexes in _files(request, catalogue) if most > 0 and room_bytes > 0 else ():
             if most <= 0 or room_bytes <= 0:
                 break
             names.append(name)

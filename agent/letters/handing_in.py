@@ -19,10 +19,11 @@ from protocol.errors import ProtocolError
 from protocol.identity import DeviceId
 from protocol.letters.letter import (
     COORDINATOR,
-    MAX_INFLATED_BYTES,
+    MAX_BODY_BYTES,
     AcksBody,
     AgedLetter,
     Kind,
+    Letter,
     ReportsBody,
     SealedReports,
 )
@@ -86,7 +87,8 @@ class HandingIn:
     def _bundles(self, sender: DeviceId) -> list[SealedReports]:
         with suppress(ProtocolError):
             if held := self._mailbag.get(sender, "reports"):
-                return wire.inflate(held.letter.body, ReportsBody, MAX_INFLATED_BYTES).bundles
+                # What is sealed does not deflate, so only a dishonest letter holds more.
+                return wire.inflate(held.letter.body, ReportsBody, MAX_BODY_BYTES).bundles
         return []
 
     async def _hand_in(self) -> None:
@@ -102,6 +104,8 @@ class HandingIn:
                     carried.append(CarriedBundles(sender, held.letter.certificate, new))
                     size_bytes += len(held.letter.body)
         acks = (await self._ask([], carried, wants_acks=True)).acks
+        if acks and (held := self._mailbag.get(COORDINATOR, "acks")) and held.letter.serial > acks.serial:
+            acks = (await self._ask([], [], wants_acks=True, later=held.letter)).acks
         for sender, last in offered.items():
             if self._last_reports.get(sender) == last:
                 self._unoffered.pop(sender, None)
@@ -113,9 +117,16 @@ class HandingIn:
         self.review()
 
     async def _ask(
-        self, senders: list[DeviceId], carried: list[CarriedBundles], *, wants_acks: bool
+        self,
+        senders: list[DeviceId],
+        carried: list[CarriedBundles],
+        *,
+        wants_acks: bool,
+        later: Letter | None = None,
     ) -> ReportsTaken:
-        question = partial(CarriedReports, senders=senders, carried=carried, wants_acks=wants_acks)
+        question = partial(
+            CarriedReports, senders=senders, carried=carried, wants_acks=wants_acks, later=later
+        )
         answer = await self._control.ask(question, ReportsTaken)
         self._allowance.spend(len(wire.encode((question(0), answer))))
         return answer

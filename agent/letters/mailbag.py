@@ -12,10 +12,12 @@ from protocol import wire
 from protocol.identity import DeviceId
 from protocol.letters.letter import AgedLetter, Kind, Letter, key_of
 from protocol.messages.peer import MAX_LETTERS
-from protocol.units import HOUR_S
+from protocol.units import HOUR_S, MINUTE_S
 
 MAX_BYTES = 4_000_000
 SKIPPED_SERIALS = 2**20
+LAST_S = MINUTE_S
+"""A letter with less life left is not taken, or two devices could hand it back and forth as it expires."""
 
 
 class _Held(NamedTuple):
@@ -27,7 +29,8 @@ class _Held(NamedTuple):
 class Mailbag:
     """It keeps a time of its own, which goes on even if the device's clock starts anew at each boot.
 
-    Its letters are outside the storage quota.
+    A carrier may misstate a letter's age. So one that expires may be taken again from a carrier that calls it
+    younger, until its whole life has passed since it first came. The letters are outside the storage quota.
     """
 
     def __init__(self, ports: Ports) -> None:
@@ -38,6 +41,10 @@ class Mailbag:
         self.serials: dict[str, int] = {}
         """By key, also of letters that have gone, so that none is taken twice."""
         self.hash = 0
+        self.reopened = 0
+        """How often a letter that had been taken has become news again."""
+        self._first_s: dict[str, tuple[int, float]] = {}
+        """By key, the latest serial that has been held, and when that first came."""
         self._clock, self._identity = ports.clock, ports.identity
         self._table = JournalTable(ports.journal, "letters", _Held)
         self._time_table = JournalTable(ports.journal, "letters' time", tuple[float, float])
@@ -48,6 +55,7 @@ class Mailbag:
         self._held: dict[Kind, dict[DeviceId, _Held]] = {"acks": {}, "requests": {}, "reports": {}}
         self._size_bytes = self._count = 0
         self._alarm = Alarm(self._clock, self._expire)
+        self._started_s = self._clock.now()
         for held in self._table.load().values():
             self._put(held)
 
@@ -69,17 +77,18 @@ class Mailbag:
     def is_news(self, letter: Letter) -> bool:
         return letter.serial > self.serials.get(letter.key, 0)
 
-    def take(self, aged: AgedLetter) -> None:
-        """A letter that is news, and has been verified."""
+    def take(self, aged: AgedLetter) -> bool:
+        """A letter that is news, and has been verified. Returns whether it is news no more."""
         letter = aged.letter
-        self._note_serial(letter)
         if letter.sender == self._identity.device:
+            self._note_serial(letter.key, letter.serial)
             self._own_serial = max(self._own_serial, letter.serial)
             self.overtaken.emit(letter.kind)
-        elif aged.age_s < letter.life_s:
-            self._add(_Held(letter, self._now_s() - aged.age_s))
+        elif (signed_s := min(self._now_s() - aged.age_s, self._came_s(letter))) > self._too_early_s(letter):
+            self._add(_Held(letter, signed_s))
         else:
-            self.drop(letter.sender, letter.kind)
+            self._retire(letter)
+        return not self.is_news(letter)
 
     def write(self, kind: Kind, body: bytes, life_s: float) -> None:
         """This device's own. Raises `DiskFault`, since a power cut must not have a serial used twice."""
@@ -107,6 +116,23 @@ class Mailbag:
     def _now_s(self) -> float:
         return self._clock.now() + self._ahead_s
 
+    def _came_s(self, letter: Letter) -> float:
+        serial, first_s = self._first_s.get(letter.key, (0, 0.0))
+        return first_s if serial == letter.serial else self._now_s()
+
+    def _too_early_s(self, letter: Letter) -> float:
+        return self._now_s() - letter.life_s + LAST_S
+
+    def _retire(self, letter: Letter) -> None:
+        """Earlier letters of that sender's stay refused. The coordinator's serials may go back, though."""
+        may_return = letter.sender != self._identity.device and self._came_s(letter) > self._too_early_s(
+            letter
+        )
+        serial = 0 if letter.kind == "acks" else letter.serial - may_return
+        self.reopened += serial < self.serials.get(letter.key, 0)
+        self._note_serial(letter.key, serial)
+        self.drop(letter.sender, letter.kind)
+
     def _add(self, held: _Held) -> None:
         letter = held.letter
         if not self._count:
@@ -122,9 +148,15 @@ class Mailbag:
     def _put(self, held: _Held) -> None:
         letter = held.letter
         self._held[letter.kind][letter.sender] = held
-        self._note_serial(letter)
+        self._first_s[letter.key] = letter.serial, self._came_s(letter)
+        self._note_serial(letter.key, letter.serial)
         self._account(letter, 1)
-        self._alarm.by(min(held.signed_s + letter.life_s - self._ahead_s, self._clock.now() + HOUR_S))
+        self._look_again_by(held.signed_s + letter.life_s - self._ahead_s)
+
+    def _look_again_by(self, end_s: float) -> None:
+        """The time is noted more often at first, so that short runs add up too."""
+        now_s = self._clock.now()
+        self._alarm.by(min(end_s, now_s + min(HOUR_S, MINUTE_S + now_s - self._started_s)))
 
     def _remove(self, sender: DeviceId, kind: Kind) -> bool:
         if held := self._held[kind].pop(sender, None):
@@ -138,13 +170,14 @@ class Mailbag:
             hashlib.blake2s(wire.encode((letter.key, letter.serial)), digest_size=7).digest()
         )
 
-    def _note_serial(self, letter: Letter) -> None:
-        self.serials.pop(letter.key, None)
-        self.serials[letter.key] = letter.serial
+    def _note_serial(self, letter_key: str, serial: int) -> None:
+        self.serials.pop(letter_key, None)
+        self.serials[letter_key] = serial
         if len(self.serials) > 2 * MAX_LETTERS:
             held = {key_of(sender, kind) for kind, by_sender in self._held.items() for sender in by_sender}
             for key in [key for key in self.serials if key not in held][: MAX_LETTERS // 2]:
                 del self.serials[key]
+                self._first_s.pop(key, None)
 
     def _note_time(self) -> None:
         self._time_table.note({"last": (self._now_s(), self._clock.now())})
@@ -154,6 +187,6 @@ class Mailbag:
         now_s = self._clock.now()
         for held in [held for by_sender in self._held.values() for held in by_sender.values()]:
             if (end_s := held.signed_s + held.letter.life_s - self._ahead_s) <= now_s:
-                self.drop(held.letter.sender, held.letter.kind)
+                self._retire(held.letter)
             else:
-                self._alarm.by(min(end_s, now_s + HOUR_S))
+                self._look_again_by(end_s)

@@ -26,6 +26,8 @@ TRY_S = 15 * MINUTE_S
 """A turn lasts so long, beside the download's own time. One that is used then goes on for `KEEP_S`."""
 KEEP_S = 7 * DAY_S
 GATHER_S = 10.0
+OFFER_BYTES, OFFERED_BYTES = 150, 40
+"""At most, for an offer and for each segment in it, with the answer and the word of how it ended."""
 
 _Key = tuple[DeviceId, Digest]
 
@@ -66,6 +68,7 @@ class Paying:
         self._waits: dict[_Key, _Wait] = {}
         self._carrying.changed.connect(self.review)
         self._limits.news.renewed.connect(self.review)
+        self._limits.offers.renewed.connect(self.review)
 
     def review(self) -> None:
         is_able = self._control.is_online and self._fetcher.announced
@@ -119,8 +122,9 @@ class Paying:
 
     async def _offer(self, subscriber: DeviceId) -> None:
         segments, is_last_resort = self._affordable(subscriber)
-        if not segments:
+        if not (segments and self._limits.offers.has_room(for_peer=True)):
             return
+        self._limits.offers.spend(OFFER_BYTES + OFFERED_BYTES * len(segments))
         queued_bytes = sum(one.size_bytes for one in (*segments, *self.due()))
         hold_s = TRY_S + 2 * queued_bytes / self._origin.bytes_per_s
         offer = partial(

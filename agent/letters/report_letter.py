@@ -22,13 +22,15 @@ from protocol.identity import DeviceId
 from protocol.letters.letter import MAX_BODY_BYTES, MAX_INFLATED_BYTES, MAX_LIFE_S, ReportsBody, SealedReports
 from protocol.letters.sealing import Bundle, seal
 from protocol.messages.control import Report
-from protocol.units import HOUR_S
+from protocol.units import DAY_S, HOUR_S
 
 log = logging.getLogger(__name__)
 
 EVERY_S = 4 * HOUR_S
 BURST = 16
 """Each new letter goes to the whole fleet, so after so many they are spaced out."""
+RENEW_S = 2 * DAY_S
+"""A carrier hands each letter in once, and the acknowledgement may be lost on its way back."""
 MOST_REPORTS = 64
 _SPARE_BYTES = 100
 
@@ -69,14 +71,14 @@ class ReportLetter:
     def _write_if_due(self) -> None:
         if self._control.is_online or not (head := self._bulletin.head):
             return
-        if not self._mailbag.get(self._ports.identity.device, "reports"):
+        if not (own := self._mailbag.get(self._ports.identity.device, "reports")):
             self._bundles = []
         oldest, now_s = self._reports.oldest_unsent, self._clock.now()
         self._bundles = [one for one in self._bundles if oldest is not None and one.last >= oldest]
         before = len(self._bundles)
         while self._seal_next(head.sealing_key):
             pass
-        if len(self._bundles) > before:
+        if len(self._bundles) > before or (self._bundles and own and own.age_s > RENEW_S):
             bundles = [SealedReports(one.last, now_s - one.sealed_s, one.data) for one in self._bundles]
             self._next_s = max(self._next_s, now_s - BURST * EVERY_S) + EVERY_S
             try:
@@ -106,4 +108,7 @@ class ReportLetter:
 def _shortened(report: Report) -> Report:
     """One that no letter could hold would keep back all that follow it."""
     outcomes = [replace(one, names=one.names[: len(one.names) // 2]) for one in report.outcomes]
-    return replace(report, outcomes=outcomes, entries=report.entries[: len(report.entries) // 2])
+    entries = report.entries[: len(report.entries) // 2]
+    has_more = report.entries or any(one.names for one in report.outcomes)
+    contacts = report.contacts if has_more else report.contacts[: len(report.contacts) // 2]
+    return replace(report, outcomes=outcomes, entries=entries, contacts=contacts)

@@ -61,7 +61,7 @@ class RequestLetter:
         self._said = wire.inflate(own.letter.body, RequestsBody) if own else RequestsBody([], False)
         self.requests = {one.request for one in self._said.requests}
         """Those that are in transit."""
-        self._alarm = Alarm(self._clock, self._write_if_due)
+        self._alarm = Alarm(self._clock, self._look)
         self._rests_until_s = -math.inf
         self._must_write = False
 
@@ -73,6 +73,13 @@ class RequestLetter:
     def write_anew(self) -> None:
         self._must_write = True
         self._alarm.by(self._rests_until_s)
+
+    def _look(self) -> None:
+        # A letter that left a request out for a moment would have the carriers clear its copies.
+        if self.requests.isdisjoint(assembly.request.id for assembly in self._subscriber.starting):
+            self._write_if_due()
+            active = self._subscriber.active
+            self._unresolved.renew_outdated(one for one in active if one.request.id in self.requests)
 
     def _write_if_due(self) -> None:
         body, own = self._body(), self._mailbag.get(self._device, "requests")

@@ -13,12 +13,12 @@ FILL_SHARE = 10
 class NewsAllowance:
     """Half of the least allowance is all that a device spends before a peer without an uplink needs it to."""
 
-    def __init__(self, ports: Ports, fill_budget_bytes: int) -> None:
+    def __init__(self, ports: Ports, name: str, fill_budget_bytes: int) -> None:
         self.renewed: Signal[[]] = Signal()
         """A new day has begun, after something was put off."""
         self._ports = ports
         self._size_bytes = max(LEAST_BYTES, fill_budget_bytes // FILL_SHARE)
-        self._budget = Budget(ports, "news allowance", DAY, self._size_bytes)
+        self._budget = Budget(ports, name, DAY, self._size_bytes)
         self._budget.set_date(ports.clock.now())
         self._timer: Timer | None = None
 

@@ -23,7 +23,9 @@ class OwnerLimits:
         self.cellular = Budget(ports, "cellular", MONTH, settings.cellular_budget_bytes)
         self.fill = Budget(ports, "fill budget", DAY, settings.fill_budget_bytes)
         self.fill.set_date(ports.clock.now())  # Any day will do, so the device's own clock is true enough.
-        self.news = NewsAllowance(ports, settings.fill_budget_bytes)
+        self.news = NewsAllowance(ports, "news allowance", settings.fill_budget_bytes)
+        self.offers = NewsAllowance(ports, "offers allowance", settings.fill_budget_bytes)
+        """For asking whose turn it is to download, which any member's letters can bring about."""
         self.pause_reason: str | None = None
         """Why it meets nobody. Its owner's requests still go to the origin in time."""
         self.helps = True

@@ -25,7 +25,9 @@ from protocol.identity import DeviceId
 from protocol.messages.peer import MAX_ASK, MAX_LETTERS, MAX_NEWS_BYTES, Greeting, NewsAnswer, NewsQuery
 from protocol.units import DAY_S
 
-ROUNDS_PER_S = 50
+BURST = 100
+ROUND_S = 1.0
+"""A contact may be very short, so a burst of rounds goes at once. Each may cost a letter's work, though."""
 MAX_PEERS = 1000
 SHUN_S = DAY_S
 
@@ -36,10 +38,11 @@ class _Peer:
     greeting: Greeting | None = None
     """Its latest, in this contact."""
     drained: object = None
-    """What it had heard when it last had nothing more for this device."""
+    """What it had heard, and what this device could ask for, when it last had nothing more."""
     is_online: bool = True
     failures: int = 0
     next_round_s: float = -math.inf
+    shunned_until_s: float = -math.inf
 
 
 @dataclass(eq=False)
@@ -112,11 +115,10 @@ class News:
 
     async def _exchange(self, device: DeviceId) -> None:
         peer = self._peer(device)
-        # Bursts go through at once, since a contact may be very short.
-        peer.next_round_s = max(peer.next_round_s, self._clock.now() - 1) + 1 / ROUNDS_PER_S
-        if (wait_s := peer.next_round_s - self._clock.now()) > 1:
+        if self._clock.now() < peer.shunned_until_s:
             return
-        if wait_s > 0:
+        peer.next_round_s = max(peer.next_round_s, self._clock.now() - BURST * ROUND_S) + ROUND_S
+        if (wait_s := peer.next_round_s - self._clock.now()) > 0:
             await sleep(self._clock, wait_s)
         if not self._admits(device):
             return
@@ -128,12 +130,12 @@ class News:
             if device in self._in_range:
                 self._clock.call_at(retry_s, partial(self._retry, device, peer.failures))
         except ProtocolError as error:
-            peer.next_round_s = self._clock.now() + SHUN_S
+            peer.shunned_until_s = self._clock.now() + SHUN_S
             self._ports.observe(PeerDropped(device, str(error)))
             self._reports.add_liar(device)
 
     async def _round(self, device: DeviceId, peer: _Peer) -> None:
-        query = NewsQuery(self.greeting())
+        query, lacks = NewsQuery(self.greeting()), self._lacks()
         if is_full := self._may_have_more(peer):
             query = NewsQuery(
                 query.greeting, list(islice(self._bulletin.lacking, MAX_ASK)), dict(self._mailbag.serials)
@@ -146,7 +148,7 @@ class News:
         self._hear(peer, answer.greeting)
         goes_on = has_new_head or (has_taken and (answer.has_more or len(query.parts) == MAX_ASK))
         if is_full and not goes_on:
-            peer.drained = _substance(answer.greeting)
+            peer.drained = _substance(answer.greeting), lacks
         if self._may_have_more(peer):
             peer.chore.begin()
 
@@ -158,8 +160,7 @@ class News:
         for aged in answer.letters:
             if mailbag.is_news(aged.letter) and self._admits(aged.letter.sender):
                 aged.letter.verify(self._fleet_key)
-                mailbag.take(aged)
-                has_taken = True
+                has_taken |= mailbag.take(aged)
         return has_new_head, has_taken
 
     def _hear(self, peer: _Peer, greeting: Greeting) -> None:
@@ -171,13 +172,17 @@ class News:
 
     def _may_have_more(self, peer: _Peer) -> bool:
         theirs, bulletin = peer.greeting, self._bulletin
-        if not theirs or _substance(theirs) == peer.drained:
+        if not theirs or (_substance(theirs), self._lacks()) == peer.drained:
             return False
         return (
             theirs.bulletin > bulletin.serial
             or bool(bulletin.lacking)
             or theirs.letters_hash != self._mailbag.hash
         )
+
+    def _lacks(self) -> object:
+        """It changes whenever this device comes to lack something that it did not ask for before."""
+        return self._bulletin.serial, self._mailbag.reopened
 
     def _retry(self, device: DeviceId, failures: int) -> None:
         if device in self._in_range and (peer := self._peer(device)).failures == failures:

@@ -107,7 +107,7 @@ class Resolver:
                 raise
             if not self._catalogue.is_known:
                 raise _not_known(error, "this device has not learned the catalogue yet") from error
-            return [entry for entry in self._catalogue.starting_with(prefix) if not self.is_barred(entry)]
+            return self._catalogue.starting_with(prefix)
         return [Entry.of(signed.read()) for signed in files.values()]
 
     async def _look_up(self, lookup: Callable[[int], Lookup], within: str | None) -> Found:

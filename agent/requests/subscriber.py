@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+
+from msgspec.structs import replace
 
 from agent.events import Delivered
 from agent.outputs.mounts import Blocked
@@ -53,6 +55,8 @@ class Subscriber:
         self.requests: Mapping[RequestId, Request] = self._journal.requests
         self.assemblies: dict[RequestId, Assembly] = {}
         """One for each open request."""
+        self.starting: set[Assembly] = set()
+        """Those that do not know yet what they lack."""
         self._by_place: dict[tuple[str, str], Assembly] = {}
         self.blocked = BlockedRequests(self._ports.clock, self._outputs.mounts, self._try_again)
 
@@ -110,16 +114,20 @@ class Subscriber:
         self.changed.emit()
         return request
 
+    async def with_mount(self, target: Target, terms: Terms) -> Terms:
+        """The disk may be away by the time that an unresolved request comes to look for it."""
+        return replace(terms, mount=await self._outputs.mounts.locate(target.path))
+
     def repeat_unresolved(self, request: Request, terms: Terms) -> None:
         terms.check()
         self._deadlines.bring_forward(request, terms)
         self._journal.save(request)
 
     async def resolve(self, request: Request, manifests: list[SignedManifest]) -> None:
-        """Go on with an unresolved request. Raises as `open` does, and the caller then ends it."""
+        """Go on with an unresolved request. Raises as `open` does, and it then stays unresolved."""
         target = Target(request.target, request.path_if_file, request.replace)
         path = target.path_of(is_file=manifests[0].read().name == request.name)
-        terms = Terms(0.0, replace=request.replace, is_named=request.is_named)
+        terms = Terms(0.0, replace=request.replace, is_named=request.is_named, mount=request.mount)
         draft = self._draft(request.name, manifests, path, terms)
         await draft.output.check()
         if request.is_open:
@@ -127,7 +135,12 @@ class Subscriber:
                 raise BadInput(f"request {other.request.id} is already writing to {path}")
             request.take_files(draft.request)
             assembly = Assembly(self._ports, self._outputs, request)
-            self._journal.add(request, max(0.0, request.deadline_s - self._ports.clock.now()))
+            try:
+                self._journal.add(request, max(0.0, request.deadline_s - self._ports.clock.now()))
+            except DiskFault:
+                request.drop_files()
+                request.target, request.path_if_file = target.path, target.path_if_file
+                raise
             self._begin(assembly)
 
     async def unresolve(self, assembly: Assembly) -> None:
@@ -138,7 +151,8 @@ class Subscriber:
                 assembly.request.drop_files()
                 assembly.ended.set()
                 self.wants_less.emit()
-                self._journal.save(assembly.request)
+                with suppress(DiskFault):  # After a restart it would only be found outdated again.
+                    self._journal.save(assembly.request)
 
     def end_unresolved(self, request: Request, step: Step, error: str | None = None) -> None:
         if request.is_open and request.id not in self.assemblies:
@@ -271,6 +285,7 @@ class Subscriber:
     def _begin(self, assembly: Assembly) -> None:
         self.assemblies[assembly.request.id] = self._by_place[assembly.place] = assembly
         assembly.output.claim()
+        self.starting.add(assembly)
         self._tasks.spawn(self._go_on(assembly, self._start_with_what_is_here))
 
     def _try_again(self, assembly: Assembly, block: Block) -> None:
@@ -283,6 +298,9 @@ class Subscriber:
         except Exception as error:
             report_bug(error)  # It has no timer now, so nothing else would ever end it.
             await self.fail(assembly, unexpected(error))
+        if assembly in self.starting:
+            self.starting.remove(assembly)
+            self.changed.emit()
 
     async def _start_with_what_is_here(self, assembly: Assembly) -> None:
         async with assembly.lock:

@@ -1,6 +1,6 @@
 """Requests that wait for their name to become known, since the coordinator is out of reach."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from agent.bulletin.known_catalogue import KnownCatalogue
@@ -12,7 +12,7 @@ from agent.requests.resolver import Resolver
 from agent.requests.subscriber import Subscriber
 from agent.uplink.control_link import ControlLink
 from machine.tasks import Alarm, Chore, Tasks
-from protocol.errors import BadInput, JobFailed, Unreachable
+from protocol.errors import BadInput, DiskFault, JobFailed, Unreachable
 from protocol.identity import DeviceId
 from protocol.letters.letter import MAX_REQUESTS
 from protocol.units import MINUTE_S
@@ -48,7 +48,8 @@ class UnresolvedRequests:
                 return request
         return None
 
-    def add(self, name: str, target: Target, terms: Terms) -> Request:
+    async def add(self, name: str, target: Target, terms: Terms) -> Request:
+        terms = await self._subscriber.with_mount(target, terms)
         if request := self.join(name, target, terms):
             return request
         if len(self._waiting) >= MAX_REQUESTS:
@@ -65,11 +66,14 @@ class UnresolvedRequests:
             self._chore.begin()
 
     def follow_catalogue(self) -> None:
+        self.renew_outdated(self._subscriber.active)
+        self.review()
+
+    def renew_outdated(self, assemblies: Iterable[Assembly]) -> None:
         """Nobody carries a version that has been replaced, so a request for one changes to the new one."""
         if not self._control.is_online:
-            for assembly in filter(self._is_outdated, self._subscriber.active):
+            for assembly in filter(self._is_outdated, assemblies):
                 self._tasks.spawn(self._start_over(assembly))
-        self.review()
 
     def _is_outdated(self, assembly: Assembly) -> bool:
         return assembly.request.purpose == "get" and any(
@@ -99,5 +103,7 @@ class UnresolvedRequests:
         except Unreachable:
             if self._control.is_online:
                 self._alarm.by(self._ports.clock.now() + MINUTE_S)
+        except DiskFault:
+            self._alarm.by(self._ports.clock.now() + MINUTE_S)
         except (BadInput, JobFailed) as error:
             self._subscriber.end_unresolved(request, "fault", str(error))

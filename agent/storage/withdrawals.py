@@ -11,6 +11,7 @@ from agent.requests.resolver import Resolver
 from agent.requests.subscriber import Subscriber
 from agent.storage.seed import Seed
 from agent.storage.store import Store
+from machine.signal import Signal
 from protocol.errors import DiskFault
 from protocol.messages.control import Withdrawn
 
@@ -28,6 +29,8 @@ class Withdrawals:
     _transfers: Transfers
 
     def __post_init__(self) -> None:
+        self.barred: Signal[[]] = Signal()
+        """Some more versions have been, and their copies are about to go."""
         self._table = JournalTable(self._ports.journal, "withdrawals", int)
         self.serial = self._table.load().get("serial", 0)
         """Of the last withdrawal carried out. One that fails is sent again on the next connection."""
@@ -42,6 +45,7 @@ class Withdrawals:
         """Returns whether it is done."""
         async with self._lock:
             self._resolver.bar(withdrawn.versions)
+            self.barred.emit()
             for assembly in list(self._subscriber.assemblies.values()):
                 if names := [one.name for one in assembly.manifests if self._resolver.is_barred(one)]:
                     reason = f"{names[0]!r} has been withdrawn by the organiser"

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -43,6 +44,10 @@ class ReportsByHand:
     def take(
         self, message: CarriedReports, take_report: Callable[[Device, Report], None]
     ) -> Steps[ReportsTaken]:
+        with suppress(ProtocolError):
+            if (later := message.later) and later.kind == "acks" and later.serial > self._acks.serial:
+                later.verify(self._key.public_key())
+                self._acks = replace(self._acks, serial=later.serial, body=b"")
         for carried in message.carried:
             try:
                 yield from self._take_bundles(carried, take_report)

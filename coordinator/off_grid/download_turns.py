@@ -1,6 +1,7 @@
 """Whose turn it is to download a segment for a request in transit, so that two devices do not both pay."""
 
 from collections import defaultdict
+from itertools import takewhile
 from typing import NamedTuple
 
 from machine.clock import Clock
@@ -32,6 +33,8 @@ class Turns:
         self._clock = clock
         self._turns: dict[_Key, _Turn] = {}
         self._keys_by_payer = defaultdict[DeviceId, dict[_Key, None]](dict)
+        self._refused_s = defaultdict[DeviceId, dict[tuple[_Key, bool], float]](dict)
+        """By device, when each of its offers was first turned down."""
 
     def answer(self, payer: DeviceId, offer: DownloadOffer) -> DownloadTurns:
         now_s, waits_s = self._clock.now(), []
@@ -39,10 +42,30 @@ class Turns:
             own, shared = (segment, offer.subscriber), (segment, _ANYONE)
             held_s = self._held_until_s(own, payer, SHARED_S if offer.is_last_resort else LONGEST_S)
             wait_s = max(held_s, self._held_until_s(shared, payer, SHARED_S), now_s) - now_s
-            waits_s.append(0.0 if offer.is_free else wait_s)
+            waits_s.append(
+                self._at_most(payer, (own, offer.is_last_resort), 0.0 if offer.is_free else wait_s)
+            )
             for key in () if waits_s[-1] else (own, shared):
                 self._give(key, payer, now_s + offer.hold_s)
+        self._forget_ended(payer)
         return DownloadTurns(offer.ref, waits_s)
+
+    def _at_most(self, payer: DeviceId, key: tuple[_Key, bool], wait_s: float) -> float:
+        """However others take turns anew, a device waits no longer than one turn could last."""
+        now_s, refused_s = self._clock.now(), self._refused_s[payer]
+        end_s = refused_s.setdefault(key, now_s) + (SHARED_S if key[1] else LONGEST_S)
+        if not (wait_s := max(0.0, min(wait_s, end_s - now_s))):
+            del refused_s[key]
+        return wait_s
+
+    def _forget_ended(self, payer: DeviceId) -> None:
+        now_s, keys, refused_s = self._clock.now(), self._keys_by_payer[payer], self._refused_s[payer]
+        for key in list(takewhile(lambda key: self._turns[key].until_s <= now_s, keys)):
+            del keys[key], self._turns[key]
+        while refused_s and (
+            len(refused_s) > MAX_TURNS or next(iter(refused_s.values())) < now_s - 2 * LONGEST_S
+        ):
+            del refused_s[next(iter(refused_s))]
 
     def _held_until_s(self, key: _Key, but: DeviceId, longest_s: float) -> float:
         turn = self._turns.get(key)

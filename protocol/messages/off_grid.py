@@ -80,6 +80,8 @@ class CarriedReports(_Message, frozen=True):
     senders: Annotated[list[Sender], Meta(max_length=MAX_HANDED_IN)]
     carried: Annotated[list[CarriedBundles], Meta(max_length=MAX_HANDED_IN)]
     wants_acks: bool
+    later: Letter | None = None
+    """Acknowledgements with a higher serial than the coordinator's, whose clock has then been set back."""
 
 
 class ReportsTaken(_Message, frozen=True):

@@ -7,8 +7,10 @@ import hashlib
 import logging
 import multiprocessing
 import sys
+from collections import defaultdict
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 from random import Random
 from unittest.mock import patch
 
@@ -25,7 +27,9 @@ from emulator.world.disk import StandIn
 from emulator.world.links import Links
 from machine.tasks import Tasks
 from protocol.errors import SidehopError
+from protocol.letters.letter import MAX_LIFE_S
 from protocol.units import DAY_S, HOUR_S
+from tests.faults.news import NEWS_MISCHIEF
 from tests.faults.promise import promise
 from tests.faults.stick import MOUNT
 from tests.faults.world import FaultyWorld, Skewed
@@ -37,6 +41,11 @@ MISCHIEF = ["lies", "stalls", "floods", "lies and stalls", "stops"]
 STEPS = 88
 NAMES = ["film", "show/a", "show/A", "show/b?", "note"]
 LONGEST_WAIT_S = 600
+STRANDED = "e"
+"""In the stories with outages, it never has an uplink again."""
+LATE_NAME = "sequel"
+TRIPS = 12
+EXCUSES = ["disk is full", "withdrawn", "nothing is published"]
 
 
 class Simulation:
@@ -45,9 +54,10 @@ class Simulation:
         # In some stories most files are small enough to go in batches.
         self.has_small_files = seed % 100 >= 70
         self.sizes = [0, 0.01, 0.01, 0.1, 0.1, 1] if self.has_small_files else [0, 0.01, 1, 1.5, 3, 3]
+        self.is_off_grid = seed // 10 % 10 in (6, 8, 9)
         self.log = hashlib.sha256()
         self.accepted, self.endings, self.revoked = {}, {}, set()
-        self.tasks = {device: Tasks() for device in DEVICES}
+        self.tasks = defaultdict(Tasks)
         settings = CoordinatorSettings(
             POLICIES[random.choice(["adaptive", "adaptive", "adaptive", "paper", "epidemic", "static"])],
             patience_s=LONGEST_WAIT_S,
@@ -91,11 +101,16 @@ class Simulation:
             self.revoke: 0.5,
             self.pause: 1,
         }
+        if self.is_off_grid:
+            verbs |= {self.switch_uplink: 8, self.cheat_with_news: 3, self.publish_late: 1, self.revoke: 1}
         # In half of the stories even these few small files are named by ranges of pages.
         with world.running(), patch.object(listings, "FEWEST", random.choice([2, listings.FEWEST])):
             for device in DEVICES:
                 quota_bytes, budget_bytes = random.randint(0, 6) * SEGMENT, random.choice([0, 9 * SEGMENT])
+                budget_bytes //= random.choice([1, 4]) if self.is_off_grid else 1
                 world.enrol(device, AgentSettings(quota_bytes, budget_bytes))
+            for device in [STRANDED, *random.sample(DEVICES, 2)] if self.is_off_grid else ():
+                world.set_uplink(device, None)
             for name in NAMES:
                 self.publish(None, name)
             for verb in random.choices(list(verbs), list(verbs.values()), k=STEPS):
@@ -103,6 +118,8 @@ class Simulation:
                     verb(random.choice(DEVICES))
                 self.wait(random.choice([0, 0.3, 1, 3, 10, 60]) * random.random())
             self.mend()
+            if self.is_off_grid:
+                self.carry_to_the_stranded()
             self.check_the_end()
         return self.log.hexdigest()
 
@@ -127,7 +144,9 @@ class Simulation:
 
         async def get(agent):
             with suppress(SidehopError):
-                await agent.get(name, target, patience_s, includes_origin=by)
+                request = await agent.get(name, target, patience_s, includes_origin=by)
+                self.accepted.setdefault((device, request.id), [])
+                self.world.fired["name not known"] += request.is_unresolved
 
         self.on_agent(device, get)
 
@@ -183,6 +202,13 @@ class Simulation:
         if self.world.network.coordinator:
             self.world.publish({name or self.random.choice(["film", "show/a", "show/c", "note"]): size_bytes})
 
+    def publish_late(self, _):
+        self.publish(None, LATE_NAME)
+
+    def switch_uplink(self, device):
+        if device != STRANDED:
+            self.world.set_uplink(device, self.random.choice([None, None, "metered", "metered", "free"]))
+
     def withdraw(self, _):
         if self.world.network.coordinator:
             withdraw(self.world.coordinator, self.some_name())
@@ -236,6 +262,10 @@ class Simulation:
         if len(self.world.mischief) < 2:
             self.world.mischief[device] = self.random.choice(MISCHIEF)
 
+    def cheat_with_news(self, device):
+        if len(mischief := self.world.news.mischief) < 2 or device in mischief:
+            mischief[device] = self.random.choice(NEWS_MISCHIEF)
+
     def revoke(self, device):
         if self.world.network.coordinator and not self.revoked:
             try:
@@ -251,7 +281,58 @@ class Simulation:
             self.world.start_coordinator(self.coordinator_clock)
         for _ in DEVICES:
             self.restart(None)
+        for device in DEVICES if self.is_off_grid else ():
+            if device != STRANDED and self.world.modems[device].is_down:
+                self.world.set_uplink(device, "metered")
         self.wait(LONGEST_WAIT_S + 900)
+
+    def carry_to_the_stranded(self):
+        """Once a day, by a carrier without an uplink, from a device that pays. Both are honest."""
+        world, stranded = self.world, self.world.agents[STRANDED]
+        world.mischief.pop(STRANDED, None)
+        world.news.mischief.pop(STRANDED, None)
+        for device in ("carrier", "payer"):
+            world.enrol(device, AgentSettings(30 * SEGMENT, 30 * SEGMENT))
+        world.set_uplink("carrier", None)
+        for cheat in world.news.mischief:  # It has the first word.
+            self.visit(cheat, STRANDED, cheat, "carrier", cheat, "payer")
+        for device in DEVICES:
+            self.part(device)
+        if STRANDED in self.revoked:
+            return
+        last_report = max((one.serial for one in stranded.reports.unsent(0)), default=0)
+        on_record = world.coordinator.fleet.devices[STRANDED]
+        for _ in range(TRIPS):
+            self.visit(STRANDED, "carrier", "payer", "carrier", STRANDED)
+            waiting = [one for one in stranded.subscriber.requests.values() if self.is_owed(STRANDED, one)]
+            if not waiting and on_record.last_report >= last_report:
+                return
+            self.wait(DAY_S)
+        promise(2, not waiting, f"the carriers never brought {[one.name for one in waiting]}")
+        promise(6, False, "the carriers never brought some reports")
+
+    def visit(self, *devices):
+        for one, other in pairwise(devices):
+            if one != other and other not in self.world.air.radios[one].contacts:
+                self.world.air.meet(one, other)
+                self.wait(90)
+                self.world.air.part(one, other)
+
+    def is_owed(self, device, request):
+        """Without an uplink, nothing can tell a device that a name does not exist."""
+        is_in_vain = request.is_unresolved and not self.world.coordinator.catalogue.lookup(request.name)
+        return request.is_open and not (is_in_vain and self.world.modems[device].is_down)
+
+    def check_letters_expire(self):
+        world = self.world
+        for device in world.agents:
+            world.set_uplink(device, None)
+        world.stop_coordinator()
+        self.wait(MAX_LIFE_S + HOUR_S)
+        for device, agent in world.agents.items():
+            mailbag = agent.off_grid.mailbag
+            kept = [sender for kind in ("requests", "reports", "acks") for sender in mailbag.senders(kind)]
+            promise(3, not kept and not agent.off_grid.carrying.cargoes, f"{device} keeps letters for good")
 
     def check_the_end(self):
         world = self.world
@@ -259,16 +340,23 @@ class Simulation:
             known = world.agents[device].subscriber.requests.get(request)
             promise(4, known, f"request {request} of {device} is lost")
             if device not in self.revoked:
-                promise(2, not known.is_open, f"request {request} of {device} is still {known.state}")
+                promise(
+                    2,
+                    not self.is_owed(device, known),
+                    f"request {request} of {device} is still {known.state}",
+                )
+            if device not in self.revoked and not known.is_open:
                 state, error = self.endings[device, request]
-                is_excused = error and ("disk is full" in error or "withdrawn" in error)
+                is_excused = error and any(one in error for one in EXCUSES)
                 is_outdated = state == State.CANCELLED and known.purpose == "subscription"
                 promise(
                     2, state == State.DONE or is_excused or is_outdated, f"request {request} failed: {error}"
                 )
             if known.state is State.DONE:
                 promise(6, known.bytes.total == known.size_bytes, f"request {request} miscounts its sources")
-        for device in DEVICES:
+        if self.is_off_grid:
+            self.check_letters_expire()
+        for device in sorted(world.agents):
             world.sticks[device].check_work()
             self.crash(device)
         ledger = world.ledger()
@@ -279,7 +367,7 @@ class Simulation:
         )
 
     def some_name(self):
-        return self.random.choice(["film", "film", "show", "show/a", "note"])
+        return self.random.choice(["film", "film", "show", "show/a", "note", *[LATE_NAME] * self.is_off_grid])
 
     def on_agent(self, device, work):
         if agent := self.world.agents.get(device):

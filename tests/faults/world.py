@@ -13,6 +13,9 @@ from protocol import wire
 from protocol.batch import Batch, segments_of
 from protocol.errors import DiskFault, Unreachable
 from protocol.messages.control import Hello, Revoked
+from protocol.messages.peer import NewsAnswer
+from protocol.units import DAY_S, HOUR_S
+from tests.faults.news import NewsWatch
 from tests.faults.promise import promise
 from tests.faults.stick import Stick
 
@@ -46,6 +49,15 @@ class FaultyWorld(World):
         """By device: those that it was told of, each with whether its disk had room to note that."""
         self.fired = Counter()
         """The faults that reached an agent."""
+        self.news = NewsWatch(self, self._key.public_key())
+
+    def start_coordinator(self, clock=None):
+        super().start_coordinator(clock)
+        self.news.watch_coordinator(self.coordinator.fleet)
+
+    def start_agent(self, device, settings=None):
+        self.news.watch(device, agent := super().start_agent(device, settings))
+        return agent
 
     def ports_for_run(self, device, ports):
         self.journals[device].check_room = lambda: self.check_room(device, "full journal")
@@ -171,11 +183,32 @@ class _Storage(_Between):
 
 
 class _Origin(_Between):
+    def __init__(self, world, device, port):
+        super().__init__(world, device, port)
+        self._started_s, self._filled_bytes = world.loop.now(), 0
+
     async def pull(self, load, offset_bytes, sink):
-        self._world.fired["batch"] += isinstance(load, Batch)
-        for segment in segments_of(load):
-            self._world.sticks[self._device].check_download(segment.digest)
-        await self._port.pull(load, offset_bytes, self._world.counting(self._device, sink))
+        world, digests = self._world, [segment.digest for segment in segments_of(load)]
+        world.fired["batch"] += isinstance(load, Batch)
+        for digest in digests:
+            world.sticks[self._device].check_download(digest)
+        agent = world.agents[self._device]
+        is_own = any(agent.subscriber.wants(one) or agent.seed.is_pinned(one) for one in digests)
+
+        def filling(chunk):
+            self._filled_bytes += len(chunk)
+            # The budget's day may have begun in an earlier run, by a clock that was an hour out.
+            days = 1 + (world.loop.now() - self._started_s + 6 * HOUR_S) // DAY_S
+            promise(
+                3,
+                self._filled_bytes <= days * agent.settings.fill_budget_bytes,
+                "a fill budget was overspent",
+            )
+            world.fired["paid for others"] += 1
+            sink(chunk)
+
+        charged = sink if is_own or not self._port.metered else filling
+        await self._port.pull(load, offset_bytes, world.counting(self._device, charged))
 
 
 class _Peers(_Between):
@@ -186,6 +219,15 @@ class _Peers(_Between):
         data = await self._port.page(peer, digest)
         self._world.fired["page passed on"] += bool(data)
         return data[::-1] if peer in self._world.mischief else data
+
+    async def news(self, peer, query):
+        world = self._world
+        promise(5, peer not in world.knows_of_revocation[self._device], "a revoked device was greeted")
+        is_shut_out = self._device in world.knows_of_revocation[peer]
+        answer = await self._port.news(peer, query)
+        promise(5, not is_shut_out, "a revoked device got news")
+        await asyncio.sleep(world.random.choice([0, 0.01, 0.3]))
+        return wire.decode(wire.encode(world.news.as_told_by(peer, answer)), NewsAnswer)
 
     async def ask(self, peer, digests):
         world = self._world

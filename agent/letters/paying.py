@@ -135,6 +135,7 @@ class Paying:
             is_free=self._limits.news.is_free,
             is_last_resort=is_last_resort,
         )
+        self._alarm.by(self._clock.now() + TRY_S)  # In case no answer comes.
         waits_s, now_s = (await self._control.ask(offer, DownloadTurns)).waits_s, self._clock.now()
         for segment, wait_s in zip(segments, waits_s, strict=False):
             if wait_s:

@@ -58,6 +58,8 @@ class ReportLetter:
         self._bundles: list[_Sealed] = []
         self._alarm = Alarm(self._clock, self._write_if_due)
         self._next_s = -math.inf
+        self._full_at: list[_Sealed] | None = None
+        """The bundles beside which the next report last found no room."""
 
     def review(self, *_: object) -> None:
         """There may be new reports, or a peer to take them."""
@@ -76,7 +78,7 @@ class ReportLetter:
         oldest, now_s = self._reports.oldest_unsent, self._clock.now()
         self._bundles = [one for one in self._bundles if oldest is not None and one.last >= oldest]
         before = len(self._bundles)
-        while self._seal_next(head.sealing_key):
+        while self._bundles != self._full_at and self._seal_next(head.sealing_key):
             pass
         if len(self._bundles) > before or (self._bundles and own and own.age_s > RENEW_S):
             bundles = [SealedReports(one.last, now_s - one.sealed_s, one.data) for one in self._bundles]
@@ -102,6 +104,7 @@ class ReportLetter:
                 return True
             is_stuck = len(reports) == 1 and not self._bundles
             reports = [_shortened(reports[0])] if is_stuck else reports[: len(reports) // 2]
+            self._full_at = None if reports else list(self._bundles)
         return False
 
 

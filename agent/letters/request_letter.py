@@ -40,6 +40,7 @@ LONGEST_S = 14 * DAY_S
 REST_S = 1.0
 REST_PER_SEGMENT_S = 0.001
 _PINS = "pins"
+_SUBSCRIPTION = "s"
 
 
 @dataclass(eq=False)
@@ -75,8 +76,14 @@ class RequestLetter:
         self._alarm.by(self._rests_until_s)
 
     def _look(self) -> None:
-        # A letter that left a request out for a moment would have the carriers clear its copies.
-        if self.requests.isdisjoint(assembly.request.id for assembly in self._subscriber.starting):
+        """A letter that left a request out for a moment would have the carriers clear its copies."""
+        if not self._control.is_online and self._control.offline_since_s is None:
+            return  # The agent has just started, and its subscriptions wait to see whether it is online.
+        if self._subscriptions.catch_up.is_listing and any(
+            one.startswith(_SUBSCRIPTION) for one in self.requests
+        ):
+            self._alarm.by(self._clock.now() + REST_S)
+        elif self.requests.isdisjoint(assembly.request.id for assembly in self._subscriber.starting):
             self._write_if_due()
             active = self._subscriber.active
             self._unresolved.renew_outdated(one for one in active if one.request.id in self.requests)
@@ -131,9 +138,11 @@ class RequestLetter:
                     request.id, max(0.0, request.deadline_s - now_s), assembly.missing_files()
                 )
         for number, (prefix, entries) in enumerate(self._subscriptions.catch_up.unresolved.items()):
-            if (subscription := self._subscriptions.all.get(prefix)) and self._travels(f"s{number}", now_s):
+            if (subscription := self._subscriptions.all.get(prefix)) and self._travels(
+                f"{_SUBSCRIPTION}{number}", now_s
+            ):
                 files = [Missing(one.name, one.version, list(range(one.segments))) for one in entries]
-                yield TransitRequest(f"s{number}", subscription.patience_s, files)
+                yield TransitRequest(f"{_SUBSCRIPTION}{number}", subscription.patience_s, files)
         if self._store.unfilled_seeds and self._travels(_PINS, now_s):
             yield TransitRequest(
                 _PINS, 0.0, [Missing.of(pin, self._store.unfilled_seeds) for pin in self._seed.pins]

@@ -36,7 +36,11 @@ class OwnerLimits:
         self._reports = reports
         self._floor = settings.battery_floor
         self._table = JournalTable(ports.journal, "pause", float)
-        self.paused_until_s = self._table.load().get("until", -math.inf)
+        pause = self._table.load()
+        self.paused_until_s = pause.get("until", -math.inf)
+        if (setback_s := pause.get("since", -math.inf) - self._clock.now()) > 0:
+            self.paused_until_s -= setback_s  # The clock has been set back since.
+            self._table.note({"until": self.paused_until_s, "since": self._clock.now()})
         self._since_s = self._clock.now()
         self._timer: Timer | None = None
         self._review()
@@ -49,7 +53,7 @@ class OwnerLimits:
     def pause(self, for_s: float = math.inf) -> None:
         """With zero, resume."""
         until_s = self._clock.now() + for_s if for_s else -math.inf
-        self._table.commit({"until": until_s})
+        self._table.commit({"until": until_s, "since": self._clock.now()})
         self.paused_until_s = until_s
         self._review()
 

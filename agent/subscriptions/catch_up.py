@@ -62,6 +62,10 @@ class CatchUp:
         self._is_retry_set = False
         self._subscriber.closed.connect(self._note_end)
 
+    @property
+    def is_listing(self) -> bool:
+        return bool(self._news) or self._lock.locked()
+
     def begin(self, subscription: Subscription, entries: list[Entry]) -> None:
         """With the listing that a new subscription was made from."""
         self.unopened[subscription.prefix] = len(self._due(subscription, entries))

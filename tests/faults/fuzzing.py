@@ -6,9 +6,11 @@ python -m tests.faults.fuzzing SECONDS
 import gzip
 import logging
 import shutil
+import ssl
 import sys
 import time
 import warnings
+import zlib
 from collections import Counter
 from contextlib import suppress
 from functools import partial
@@ -16,6 +18,8 @@ from itertools import count
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from emulator.results.event_log import read_run
 from emulator.traces.readers.exports import read_export
@@ -25,8 +29,21 @@ from emulator.traces.readers.uplinks import read_uplinks
 from protocol import wire
 from protocol.address import Address
 from protocol.errors import SidehopError
+from protocol.identity import certified_key, device_certificate
 from protocol.invite import Invite
+from protocol.letters.letter import (
+    AgedLetter,
+    Letter,
+    ReportsBody,
+    RequestsBody,
+    SealedReports,
+    TransitRequest,
+)
+from protocol.letters.sealing import Bundle, opening_key, seal, unseal
+from protocol.listings.bulletin import Bulletin, SignedBulletin
 from protocol.manifest import Manifest
+from protocol.messages.control import Missing, Report
+from protocol.messages.peer import Greeting, NewsAnswer, NewsQuery
 from protocol.names import clean_name
 from protocol.units import parse_duration, parse_size
 from sidehop.cli.commands.get import seconds_until
@@ -86,6 +103,29 @@ def as_a_devices_file(path):
     return read_trace(folder)
 
 
+KEY = Ed25519PrivateKey.from_private_bytes(bytes(32))
+"""The fleet's, and a device's too."""
+CERTIFICATE = device_certificate(KEY, KEY.public_key(), "a")
+REQUESTS = RequestsBody([TransitRequest("r", 5.0, [Missing("a/b", 1, [0, 2])], "c")], False)
+LETTER = Letter("a", "requests", 1, 60.0, wire.deflate(REQUESTS), CERTIFICATE).signed(KEY)
+HEAD = SignedBulletin.sign(Bulletin(1, bytes(32), b"", bytes(32), [], [bytes(32)], 0, []), KEY)
+GREETING = Greeting(1, 0, 2.5, 7, True)
+SEALED = seal(
+    Bundle(0, [Report(1, 0.0, [], [], [], [])], None), KEY, opening_key(KEY).public_key().public_bytes_raw()
+)
+
+
+def of_bytes(parse, *samples):
+    return lambda path: parse(path.read_bytes()), list(samples)
+
+
+def read_news(data):
+    answer = wire.decode(data, NewsAnswer)
+    for signed in filter(None, [answer.head, *(one.letter for one in answer.letters)]):
+        signed.verify(KEY.public_key())
+    return answer
+
+
 PARSERS = {
     "trace": (read_trace, TRACES),
     "packed trace": (read_trace, [gzip.compress(TRACES[0], mtime=0)]),
@@ -118,6 +158,23 @@ PARSERS = {
         lambda path: wire.decode(path.read_bytes(), Manifest),
         [wire.encode(Manifest("a/b", 1, 5, 10**6, (bytes(32),)))],
     ),
+    "news query": of_bytes(
+        partial(wire.decode, kind=NewsQuery), wire.encode(NewsQuery(GREETING, [bytes(32)], {"acks ": 1}))
+    ),
+    "news": of_bytes(
+        read_news, wire.encode(NewsAnswer(GREETING, HEAD, [b"part"], [AgedLetter(LETTER, 1.0)]))
+    ),
+    "certificate": of_bytes(lambda data: certified_key(data, "a", KEY.public_key()), CERTIFICATE),
+    "inside of a certificate": of_bytes(
+        lambda data: certified_key(ssl.DER_cert_to_PEM_cert(data).encode(), "a", KEY.public_key()),
+        ssl.PEM_cert_to_DER_cert(CERTIFICATE.decode()),
+    ),
+    "letter of requests": of_bytes(partial(wire.inflate, kind=RequestsBody), LETTER.body),
+    "letter of reports": of_bytes(
+        lambda data: wire.inflate(zlib.compress(data), ReportsBody),
+        wire.encode(ReportsBody([SealedReports(1, 0.0, SEALED)])),
+    ),
+    "sealed reports": of_bytes(lambda data: unseal(data, KEY.public_key(), opening_key(KEY)), SEALED),
 }
 
 

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from protocol.errors import ProtocolError
 from protocol.letters.letter import AgedLetter
 from protocol.listings.bulletin import SignedBulletin
+from protocol.manifest import check_signature
 from protocol.messages.peer import NewsAnswer
 from tests.faults.promise import promise
 
@@ -73,7 +74,7 @@ class NewsWatch:
         world = self._world
         if bulletin.signed not in self._heads:
             try:
-                bulletin.signed.verify(self._fleet_key)
+                check_signature("bulletin", bulletin.signed.body, bulletin.signed.signature, self._fleet_key)
             except ProtocolError:
                 promise(1, False, "a bulletin was taken that the coordinator never signed")
             self._heads.append(bulletin.signed)

@@ -17,13 +17,17 @@ from coordinator.policies.paper import Paper
 from machine.network.frames import FrameChannel
 from machine.network.listener import Admission
 from machine.network.web import SEGMENT_ROUTE, Route, guarded_app, listening, segment_handler
+from protocol import wire
 from protocol.errors import BadInput, Unreachable
+from protocol.letters.letter import AgedLetter, Letter, ReportsBody, SealedReports
 from protocol.messages.control import Browse, Listing, Received
+from protocol.messages.off_grid import DownloadOffer
 from protocol.names import clean_name
 from protocol.units import DAY_S
 from sidehop.cli.options.agent import AgentOptions
 from tests.support.real import LOOPBACK, agent_in, coordinator_in, eventually
 from tests.support.story import introduce, story
+from tests.support.village import village, walk
 
 
 @pytest.mark.parametrize("admission", [Admission(connections=3), Admission(per_s=1.25)])
@@ -219,8 +223,56 @@ def test_no_table_journal_or_container_grows_over_the_second_half_of_a_year(poli
             if day % 182 == 0:
                 sizes.append(entries_by_place(s))
     assert len(sizes[0]) > 60
-    assert {
-        place: (sizes[0][place], size)
-        for place, size in sizes[1].items()
-        if size > 1.3 * sizes[0][place] + 40
-    } == {}
+    assert grown(*sizes) == {}
+
+
+@pytest.mark.long
+def test_nothing_grows_in_a_village_whose_requests_and_reports_travel_by_hand(monkeypatch):
+    monkeypatch.setattr(demand, "KEPT_S", 20 * DAY_S)
+    monkeypatch.setattr("agent.requests.journal.ENDED_KEPT", 5)
+    random, sizes = Random(1), []
+    with village("a", "b", online=("town", "city"), records_s=10 * DAY_S) as s:
+        s.publish(**{f"c{number}": 3 for number in range(30)})
+        for day in range(1, 65):
+            for device in ("a", "b"):
+                s.get(device, f"c{random.randrange(30)}", DAY_S)
+                walk(s, "a", "b", "town", "b", "city", "b", "a")
+                s.wait(DAY_S / 2)
+                home = s[device].ports.disk.root
+                for watched in [name for name in home if name.startswith("file")][:-1]:
+                    del home[watched]
+            if day % 32 == 0:
+                sizes.append(entries_by_place(s))
+    new = ["journal letters", "journal bulletin parts", "journal meetings", "bulletin", "Carrying._askers"]
+    assert [place for place in new if not sizes[0][place]] == []
+    assert grown(*sizes) == {}
+
+
+def test_past_its_letters_a_device_drops_reports_first_and_forgets_the_oldest_serials(monkeypatch):
+    monkeypatch.setattr("agent.letters.mailbag.MAX_LETTERS", 4)
+    with village("mule") as s:
+        mailbag = s["mule"].off_grid.mailbag
+        mailbag.write("requests", b"", DAY_S)
+        reports = wire.deflate(ReportsBody([SealedReports(1, 0.0, b"")]))
+        for number in range(20):
+            for kind in ("requests", "reports"):
+                mailbag.take(AgedLetter(Letter(f"{number}", kind, 1, DAY_S, reports), 0.0))
+        assert (mailbag.senders("requests"), mailbag.senders("reports")) == (["17", "18", "19"], [])
+        assert len(s["mule"].ports.journal.load("letters")) == 4
+        assert max(len(mailbag.serials), len(mailbag._first_s)) <= 8
+
+
+def test_past_its_turns_a_devices_oldest_give_way(monkeypatch):
+    monkeypatch.setattr("coordinator.off_grid.download_turns.MAX_TURNS", 4)
+    with story() as s:
+        turns, offer = (
+            s.world.coordinator.turns,
+            DownloadOffer(0, "sub", [bytes([n] * 8) for n in range(9)], 60.0),
+        )
+        turns.answer("one", offer)
+        assert [bool(wait_s) for wait_s in turns.answer("other", offer).waits_s] == [False] * 7 + [True] * 2
+        assert len(turns._turns) == 8
+
+
+def grown(before, after):
+    return {place: (before[place], size) for place, size in after.items() if size > 1.3 * before[place] + 40}

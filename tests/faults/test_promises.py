@@ -7,12 +7,18 @@ from types import SimpleNamespace
 
 import pytest
 
+from agent.bulletin.kept_bulletin import KeptBulletin
 from agent.journal_table import JournalTable
+from agent.letters.handing_in import HandingIn
+from agent.letters.mailbag import Mailbag
+from agent.letters.paying import Paying
+from agent.limits.budget import Budget
 from agent.outputs.file_names import FileNames
 from agent.outputs.holdings import Holdings
 from agent.outputs.mounts import Mounts
 from agent.outputs.output import Output
 from agent.outputs.placement import Placement
+from agent.peers.news import News
 from agent.peers.serving import Serving
 from agent.peers.transfers import Transfers
 from agent.requests.assembly import Assembly
@@ -22,12 +28,16 @@ from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from agent.uplink.origin_fetcher import OriginFetcher
 from coordinator.admin import revoke
+from coordinator.connection import ConnectionHandler
 from emulator.world.disk import MemoryStorage, StandIn
 from protocol import wire
+from protocol.letters.letter import Letter
+from protocol.listings.bulletin import SignedBulletin
+from tests.faults.news import NEWS_MISCHIEF
 from tests.faults.promise import BrokenPromise
 from tests.faults.simulation import MISCHIEF, Simulation, simulate
-from tests.faults.world import FaultyWorld
-from tests.support.story import SLOW, Dictated, Story, introduce
+from tests.faults.world import FaultyStory
+from tests.support.story import SLOW, Dictated, introduce
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +47,7 @@ def quiet():
     logging.disable(logging.NOTSET)
 
 
-@pytest.mark.parametrize("seed", [*range(40), *range(70, 74)])
+@pytest.mark.parametrize("seed", [*range(40), *range(70, 74), 60, 61, 62, 80, 81])
 def test_the_promises_hold(seed):
     simulate(seed, twice=seed % 10 == 0)
 
@@ -56,8 +66,9 @@ def test_every_fault_reaches_an_agent():
         "page passed on",
         "batch",
     }
+    unseen |= {"name not known", "paid for others", "revocation by hand", *NEWS_MISCHIEF}
     # These few showed all of them. Once the stories change, the others do.
-    for seed in [29, 70, 71, 1, 3, 4, 5, 9, *range(100)]:
+    for seed in [29, 70, 71, 1, 3, 4, 5, 9, *range(60, 100), *range(60)]:
         (simulation := Simulation(seed)).play()
         if not (unseen := unseen - set(+simulation.world.fired)):
             return
@@ -111,6 +122,30 @@ def keeps_nothing(self, *, keeps, close=Output.close):
     close(self, keeps=False)
 
 
+def takes_any_head(self, signed, head, adopt=KeptBulletin.adopt):
+    is_later, self.head = head.serial > self.serial, None
+    return adopt(self, signed, head) and is_later
+
+
+def keeps_each_letter(self, held, add=Mailbag._add):
+    self._table.note({f"{held.letter.key} {held.letter.serial}": held})
+    add(self, held)
+
+
+def takes_reports_again(self, device, report, take=ConnectionHandler._take_report):
+    device.last_report = 0
+    take(self, device, report)
+
+
+def answers_anyone(self, peer, query):
+    return self._on_news(peer, query)
+
+
+def greets_anyone(self, device, exchange=News._exchange):
+    self._admits = lambda device: True
+    return exchange(self, device)
+
+
 # Each begins with a seed that showed it. Once the stories change, a later one does.
 BREAKAGES = [
     (13, "1 .* were stored", MemoryStorage, "verify", passes_anything),
@@ -135,6 +170,24 @@ BREAKAGES = [
     (2, "9 ", Holdings, "add_file", lambda self, path, manifest: None),
     (314, "9 ", Holdings, "add_unwritten", lambda self, payloads: None),
     (240, "9 ", Output, "close", keeps_nothing),
+    (60, "1 .* never signed", SignedBulletin, "verify", lambda self, key: self.read()),
+    (60, "1 .* bulletin went back", KeptBulletin, "adopt", takes_any_head),
+    (60, "1 .* never wrote", Letter, "verify", lambda self, key: None),
+    (
+        60,
+        "1 .* letter went back",
+        Mailbag,
+        "is_news",
+        lambda self, letter: letter.serial != self.serials.get(letter.key),
+    ),
+    (60, "2 .* never brought", Paying, "due", lambda self: iter(())),
+    (60, "3 .* fill budget", Budget, "allows", lambda self, size_bytes: True),
+    (60, "3 .* more than two letters", Mailbag, "_add", keeps_each_letter),
+    (60, "3 .* letters for good", Mailbag, "_expire", lambda self: None),
+    (60, "5 .* got news", Serving, "news", answers_anyone),
+    (60, "5 .* was greeted", News, "_exchange", greets_anyone),
+    (60, "6 .* recorded twice", ConnectionHandler, "_take_report", takes_reports_again),
+    (60, "6 .* never brought", HandingIn, "review", lambda self: None),
 ]
 
 
@@ -149,12 +202,6 @@ def test_broken_code_is_caught_with_the_seed_that_shows_it(monkeypatch, first, c
             if re.match(f"promise {check}", str(caught)):
                 return
     pytest.fail("no seed caught it")
-
-
-class FaultyStory(Story):
-    @staticmethod
-    def world_kind(settings, links, seed, observe, start_s, **options):
-        return FaultyWorld(settings, links, seed, observe, **options)
 
 
 @pytest.fixture

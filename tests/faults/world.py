@@ -18,6 +18,7 @@ from protocol.units import DAY_S, HOUR_S
 from tests.faults.news import NewsWatch
 from tests.faults.promise import promise
 from tests.faults.stick import Stick
+from tests.support.story import Story
 
 
 class Skewed:
@@ -120,6 +121,12 @@ class FaultyWorld(World):
         if device in self.full_disks:
             self.fired[fault] += 1
             raise DiskFault("the disk is full")
+
+
+class FaultyStory(Story):
+    @staticmethod
+    def world_kind(settings, links, seed, observe, start_s, **options):
+        return FaultyWorld(settings, links, seed, observe, **options)
 
 
 class PowerCutJournal(MemoryJournal):

@@ -143,8 +143,8 @@ class Story:
 
 
 @contextmanager
-def story(policy=None, links=IDEAL, **settings):
-    told = Story(policy or Dictated(), links, **settings)
+def story(policy=None, links=IDEAL, kind=Story, **settings):
+    told = kind(policy or Dictated(), links, **settings)
     with told.world.running():
         yield told
 

@@ -1,8 +1,10 @@
 """Stories of devices without an uplink."""
 
 from contextlib import contextmanager
+from functools import partial
 from itertools import pairwise
 
+from tests.faults.world import FaultyStory
 from tests.support.story import SEGMENT, story
 
 BUDGET = 100 * SEGMENT
@@ -17,6 +19,9 @@ def village(*offline, online=("town",), budget=BUDGET, policy=None, **settings):
         s.cut(*offline)
         s.wait(5)
         yield s
+
+
+faulty_village = partial(village, kind=FaultyStory)
 
 
 def walk(s, *devices):

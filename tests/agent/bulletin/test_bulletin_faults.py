@@ -1,0 +1,71 @@
+"""The bulletin among races, full disks and clocks that are set back."""
+
+import asyncio
+
+from coordinator.admin import withdraw
+from protocol.units import DAY_S, HOUR_S
+from tests.support.village import faulty_village, names, village, walk
+
+
+def test_a_clock_that_is_set_back_does_not_make_old_news_fresh():
+    with faulty_village("sub", "other") as s:
+        s.wait(DAY_S)
+        s.world.ahead_s["sub"] = -400 * DAY_S
+        s.restart("sub")
+        assert s["sub"].bulletin.catalogue_age_s is None
+        walk(s, "sub", "other")
+        assert min(s[device].bulletin.catalogue_age_s for device in ("sub", "other")) > DAY_S
+
+
+def test_a_head_that_comes_from_one_peer_while_another_is_answering_has_its_parts_asked_of_that_other():
+    with village("sub", "mule") as s:
+        s.publish(film=1)
+        s.wait(5)
+        walk(s, "town", "mule")
+        radio, latest = s.world.air.radios["sub"], s["mule"].bulletin
+        s["sub"].off_grid.mailbag.hash ^= 1
+        ask = radio.news
+
+        async def overtaken(peer, query):
+            answer = await ask(peer, query)
+            if query.letters is not None:
+                s["sub"].bulletin.adopt(latest.signed, latest.head)
+            await asyncio.sleep(0)
+            return answer
+
+        radio.news = overtaken
+        s["sub"].off_grid.news._peer("mule").greeting = s["mule"].off_grid.news.greeting()
+        s["sub"].off_grid.news.sighted = lambda peer: s["sub"].off_grid.news._peer(peer).chore.begin()
+        s["mule"].off_grid.news.sighted = s["mule"].off_grid.news.greet_all = lambda *_: None
+        walk(s, "mule", "sub")
+        assert names(s, "sub") == ["film"]
+
+
+def test_a_withdrawal_that_a_full_disk_stopped_is_finished_at_a_later_contact():
+    with faulty_village("mule", online=("town", "sub")) as s:
+        s.publish(film=1)
+        s.pin("sub", "film")
+        s.cut("sub")
+        withdraw(s.world.coordinator, "film")
+        s.wait(5)
+        s.world.full_disks.add("sub")
+        walk(s, "town", "sub")
+        s.world.full_disks.clear()
+        s.wait(HOUR_S)
+        walk(s, "mule", "sub")
+        s.restart("sub")
+        assert s["sub"].seed.pins == []
+        assert s["sub"]._withdrawals.serial == s.world.coordinator.withdrawals.serial
+
+
+def test_a_list_of_withdrawals_does_not_claim_one_that_was_made_while_it_was_being_sent(monkeypatch):
+    monkeypatch.setattr("coordinator.content.withdrawals.PART_ITEMS", 1)
+    with village() as s:
+        s.publish(one=1, two=1, three=1)
+        coordinator = s.world.coordinator
+        for name in ("one", "two"):
+            withdraw(coordinator, name)
+        serial, messages = coordinator.withdrawals.serial, coordinator.withdrawals.since(0)
+        next(messages)
+        withdraw(coordinator, "three")
+        assert [(one.serial, one.versions) for one in messages] == [(serial, {"two": 1})]

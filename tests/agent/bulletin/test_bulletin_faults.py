@@ -1,8 +1,7 @@
 """The bulletin among races, full disks and clocks that are set back."""
 
-import asyncio
-
 from coordinator.admin import withdraw
+from protocol.messages.peer import NewsAnswer
 from protocol.units import DAY_S, HOUR_S
 from tests.support.village import faulty_village, names, village, walk
 
@@ -22,21 +21,21 @@ def test_a_head_that_comes_from_one_peer_while_another_is_answering_has_its_part
         s.publish(film=1)
         s.wait(5)
         walk(s, "town", "mule")
-        radio, latest = s.world.air.radios["sub"], s["mule"].bulletin
-        s["sub"].off_grid.mailbag.hash ^= 1
-        ask = radio.news
+        radio, latest, greeting = (
+            s.world.air.radios["sub"],
+            s["mule"].bulletin,
+            s["mule"].off_grid.news.greeting(),
+        )
+        s["mule"].off_grid.news.greeting = lambda: greeting
 
-        async def overtaken(peer, query):
+        async def overtaken(peer, query, ask=radio.news):
             answer = await ask(peer, query)
-            if query.letters is not None:
-                s["sub"].bulletin.adopt(latest.signed, latest.head)
-            await asyncio.sleep(0)
+            if query.letters is None:
+                return NewsAnswer(greeting)
+            s["sub"].bulletin.adopt(latest.signed, latest.head)
             return answer
 
         radio.news = overtaken
-        s["sub"].off_grid.news._peer("mule").greeting = s["mule"].off_grid.news.greeting()
-        s["sub"].off_grid.news.sighted = lambda peer: s["sub"].off_grid.news._peer(peer).chore.begin()
-        s["mule"].off_grid.news.sighted = s["mule"].off_grid.news.greet_all = lambda *_: None
         walk(s, "mule", "sub")
         assert names(s, "sub") == ["film"]
 

@@ -163,7 +163,13 @@ def test_a_subscription_that_waits_for_its_pages_stays_in_the_letter_through_a_r
         s.wait(5)
         walk(s, "town", "mule", "sub")
         s.wait(MINUTE_S)
-        letter = letter_of(s, "sub")
+        letter, modem = letter_of(s, "sub"), s.world.modems["sub"]
+
+        async def slow_to_fail(connect=modem.connect):
+            await asyncio.sleep(2)
+            return await connect()
+
+        modem.connect = slow_to_fail
         s.restart("sub")
         s.wait(MINUTE_S)
         assert s["sub"].off_grid.request_letter.requests == {"s0"}
@@ -239,15 +245,17 @@ def test_a_request_for_an_unknown_name_waits_for_the_disk_that_it_was_meant_for(
 
 
 def test_a_withdrawn_file_is_not_carried_although_the_catalogue_here_still_lists_it():
-    with village("sub") as s:
+    with village("sub", "mule") as s:
         s.publish(film=1)
         s.wait(5)
         digest = s.digests("film")[0]
         s.get("sub", "film")
-        walk(s, "sub", "town")
+        walk(s, "sub", "mule", "town")
         s["town"].limits.news.spend(10**9)
         withdraw(s.world.coordinator, "film")
         s.wait(5)
+        s.restart("town")
+        s.wait(HOUR_S)
         assert not s["town"].store.wants(digest)
         assert s.disk("town") == {}
 

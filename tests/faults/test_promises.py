@@ -47,7 +47,7 @@ def quiet():
     logging.disable(logging.NOTSET)
 
 
-@pytest.mark.parametrize("seed", [*range(40), *range(70, 74), 60, 61, 62, 80, 81])
+@pytest.mark.parametrize("seed", [*range(40), *range(70, 74), 61, 63, 69, 81, 82])
 def test_the_promises_hold(seed):
     simulate(seed, twice=seed % 10 == 0)
 
@@ -68,7 +68,7 @@ def test_every_fault_reaches_an_agent():
     }
     unseen |= {"name not known", "paid for others", "revocation by hand", *NEWS_MISCHIEF}
     # These few showed all of them. Once the stories change, the others do.
-    for seed in [29, 70, 71, 1, 3, 4, 5, 9, *range(60, 100), *range(60)]:
+    for seed in [60, 63, 69, 29, 70, 71, 1, 3, 4, 5, 9, *range(100)]:
         (simulation := Simulation(seed)).play()
         if not (unseen := unseen - set(+simulation.world.fired)):
             return
@@ -149,27 +149,29 @@ def greets_anyone(self, device, exchange=News._exchange):
 # Each begins with a seed that showed it. Once the stories change, a later one does.
 BREAKAGES = [
     (13, "1 .* were stored", MemoryStorage, "verify", passes_anything),
-    (14, "1 .* were delivered", MemoryStorage, "verify", passes_anything),
-    (0, "1 .* were served", MemoryStorage, "read", serves_unread),
+    (17, "1 .* were delivered", MemoryStorage, "verify", passes_anything),
+    (2, "1 .* were served", MemoryStorage, "read", serves_unread),
     (1, "1 .* has the wrong bytes", Output, "_write", writes_at_the_start),
-    (6, "2 .* is still", Transfers, "seize", waits_its_turn),
+    (15, "2 .* is still", Transfers, "seize", waits_its_turn),
     (0, "2 .* failed", OriginFetcher, "_note_outage", gives_up_at_once),
     (2, "3 ", Room, "victims", lambda self, size_bytes: []),
     (2, "3 ", Store, "_evict", lambda self, digest: True),
     (1, "4 .* is lost", JournalTable, "commit", JournalTable.note),
     (0, "4 .* does not match its disk", MemoryStorage, "scan", lambda self: {}),
     (0, "5 .* told of wants", Serving, "revoke", lambda self, devices: None),
-    (0, "5 .* was answered", Serving, "check", lambda self, peer: None),
+    (43, "5 .* was answered", Serving, "check", lambda self, peer: None),
     (0, "6 .* its sources", Assembly, "_count", counts_twice),
     (0, "6 .* control messages", ControlLink, "send", sends_uncounted),
     (0, "6 .* add up", Transfers, "_waste", forgets_the_bytes),
     (0, "7 ", RequestJournal, "end", wanders),
-    (39, "8 .* was overwritten", Placement, "_is_replaceable", always),
+    (40, "8 .* was overwritten", Placement, "_is_replaceable", always),
     (40, "8 .* under the mount point", Mounts, "is_away", lambda self, mount: False),
     (50, "1 .* has the wrong bytes", FileNames, "_chosen_for", lambda self, path: []),
     (2, "9 ", Holdings, "add_file", lambda self, path, manifest: None),
     (314, "9 ", Holdings, "add_unwritten", lambda self, payloads: None),
     (240, "9 ", Output, "close", keeps_nothing),
+]
+OFF_GRID_BREAKAGES = [
     (65, "1 .* never signed", SignedBulletin, "verify", lambda self, key: self.read()),
     (60, "1 .* bulletin went back", KeptBulletin, "adopt", takes_any_head),
     (61, "1 .* never wrote", Letter, "verify", lambda self, key: None),
@@ -191,7 +193,10 @@ BREAKAGES = [
 ]
 
 
-@pytest.mark.parametrize(("first", "check", "owner", "name", "broken"), BREAKAGES)
+@pytest.mark.parametrize(
+    ("first", "check", "owner", "name", "broken"),
+    [*BREAKAGES, *(pytest.param(*one, marks=pytest.mark.long) for one in OFF_GRID_BREAKAGES)],
+)
 def test_broken_code_is_caught_with_the_seed_that_shows_it(monkeypatch, first, check, owner, name, broken):
     monkeypatch.setattr(owner, name, broken)
     for seed in range(first, first + 300):

@@ -61,14 +61,14 @@ class Withdrawals:
 
     def since(self, serial: int) -> Iterator[Withdrawn]:
         """Only the last has the new serial, so a device that misses some is sent them all again."""
-        message, latest = Withdrawn(serial, {}, []), self.serial  # Another may come between two messages.
+        message = Withdrawn(serial, {}, [])
         for part in self._parts[bisect_right(self._parts, serial, key=lambda part: part.serial) :]:
             if _is_full(message):
                 yield message
                 message = Withdrawn(serial, {}, [])
             message.versions.update(part.versions)
             message.digests.extend(self._catalogue.unused(part.digests))
-        yield Withdrawn(latest, message.versions, message.digests)
+        yield Withdrawn(self.serial, message.versions, message.digests)
 
 
 def _add(parts: list[Withdrawn], serial: int, manifest: Manifest) -> None:

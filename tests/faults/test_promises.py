@@ -134,7 +134,7 @@ def keeps_each_letter(self, held, add=Mailbag._add):
 
 def takes_reports_again(self, device, report, take=ConnectionHandler._take_report):
     device.last_report = 0
-    take(self, device, report)
+    return take(self, device, report)
 
 
 def answers_anyone(self, peer, query):

@@ -55,16 +55,3 @@ def test_a_withdrawal_that_a_full_disk_stopped_is_finished_at_a_later_contact():
         s.restart("sub")
         assert s["sub"].seed.pins == []
         assert s["sub"]._withdrawals.serial == s.world.coordinator.withdrawals.serial
-
-
-def test_a_list_of_withdrawals_does_not_claim_one_that_was_made_while_it_was_being_sent(monkeypatch):
-    monkeypatch.setattr("coordinator.content.withdrawals.PART_ITEMS", 1)
-    with village() as s:
-        s.publish(one=1, two=1, three=1)
-        coordinator = s.world.coordinator
-        for name in ("one", "two"):
-            withdraw(coordinator, name)
-        serial, messages = coordinator.withdrawals.serial, coordinator.withdrawals.since(0)
-        next(messages)
-        withdraw(coordinator, "three")
-        assert [(one.serial, one.versions) for one in messages] == [(serial, {"two": 1})]

@@ -22,13 +22,15 @@ from protocol.identity import DeviceId
 from protocol.letters.letter import MAX_BODY_BYTES, MAX_INFLATED_BYTES, MAX_LIFE_S, ReportsBody, SealedReports
 from protocol.letters.sealing import Bundle, seal
 from protocol.messages.control import Report
-from protocol.units import HOUR_S
+from protocol.units import DAY_S, HOUR_S
 
 log = logging.getLogger(__name__)
 
 EVERY_S = 4 * HOUR_S
 BURST = 16
 """Each new letter goes to the whole fleet, so after so many they are spaced out."""
+RENEW_S = 2 * DAY_S
+"""A carrier hands each letter in once, and the acknowledgement may be lost on its way back."""
 MOST_REPORTS = 64
 _SPARE_BYTES = 100
 
@@ -56,6 +58,8 @@ class ReportLetter:
         self._bundles: list[_Sealed] = []
         self._alarm = Alarm(self._clock, self._write_if_due)
         self._next_s = -math.inf
+        self._full_at: list[_Sealed] | None = None
+        """The bundles beside which the next report last found no room."""
 
     def review(self, *_: object) -> None:
         """There may be new reports, or a peer to take them."""
@@ -69,14 +73,14 @@ class ReportLetter:
     def _write_if_due(self) -> None:
         if self._control.is_online or not (head := self._bulletin.head):
             return
-        if not self._mailbag.get(self._ports.identity.device, "reports"):
+        if not (own := self._mailbag.get(self._ports.identity.device, "reports")):
             self._bundles = []
         oldest = self._reports.oldest_unsent
         self._bundles = [one for one in self._bundles if oldest is not None and one.last >= oldest]
         before = len(self._bundles)
-        while self._seal_next(head.sealing_key):
+        while self._bundles != self._full_at and self._seal_next(head.sealing_key):
             pass
-        if len(self._bundles) > before:
+        if len(self._bundles) > before or (self._bundles and own and own.age_s > RENEW_S):
             now_s = self._clock.now()
             bundles = [
                 SealedReports(one.last, max(0.0, now_s - one.sealed_s), one.data) for one in self._bundles
@@ -103,10 +107,14 @@ class ReportLetter:
                 return True
             is_stuck = len(reports) == 1 and not self._bundles
             reports = [_shortened(reports[0])] if is_stuck else reports[: len(reports) // 2]
+            self._full_at = None if reports else list(self._bundles)
         return False
 
 
 def _shortened(report: Report) -> Report:
     """One that no letter could hold would keep back all that follow it."""
     outcomes = [replace(one, names=one.names[: len(one.names) // 2]) for one in report.outcomes]
-    return replace(report, outcomes=outcomes, entries=report.entries[: len(report.entries) // 2])
+    entries = report.entries[: len(report.entries) // 2]
+    has_more = report.entries or any(one.names for one in report.outcomes)
+    contacts = report.contacts if has_more else report.contacts[: len(report.contacts) // 2]
+    return replace(report, outcomes=outcomes, entries=entries, contacts=contacts)

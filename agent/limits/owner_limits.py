@@ -23,7 +23,9 @@ class OwnerLimits:
         self.cellular = Budget(ports, "cellular", MONTH, settings.cellular_budget_bytes)
         self.fill = Budget(ports, "fill budget", DAY, settings.fill_budget_bytes)
         self.fill.set_date(ports.clock.now())  # Any day will do, so the device's own clock is true enough.
-        self.news = NewsAllowance(ports, settings.fill_budget_bytes)
+        self.news = NewsAllowance(ports, "news allowance", settings.fill_budget_bytes)
+        self.offers = NewsAllowance(ports, "offers allowance", settings.fill_budget_bytes)
+        """For asking whose turn it is to download, which any member's letters can bring about."""
         self.pause_reason: str | None = None
         """Why it meets nobody. Its owner's requests still go to the origin in time."""
         self.helps = True
@@ -34,7 +36,11 @@ class OwnerLimits:
         self._reports = reports
         self._floor = settings.battery_floor
         self._table = JournalTable(ports.journal, "pause", float)
-        self.paused_until_s = self._table.load().get("until", -math.inf)
+        pause = self._table.load()
+        self.paused_until_s = pause.get("until", -math.inf)
+        if (setback_s := pause.get("since", -math.inf) - self._clock.now()) > 0:
+            self.paused_until_s -= setback_s  # The clock has been set back since.
+            self._table.note({"until": self.paused_until_s, "since": self._clock.now()})
         self._since_s = self._clock.now()
         self._timer: Timer | None = None
         self._review()
@@ -47,7 +53,7 @@ class OwnerLimits:
     def pause(self, for_s: float = math.inf) -> None:
         """With zero, resume."""
         until_s = self._clock.now() + for_s if for_s else -math.inf
-        self._table.commit({"until": until_s})
+        self._table.commit({"until": until_s, "since": self._clock.now()})
         self.paused_until_s = until_s
         self._review()
 

@@ -1,6 +1,7 @@
 """Past each limit the refusal is quick and clear, and over a year nothing grows."""
 
 import asyncio
+import secrets
 import select
 import socket
 from collections import Counter, deque
@@ -181,7 +182,7 @@ async def test_a_device_that_floods_is_slowed_down_and_one_that_says_too_much_is
         assert await agent.resolver.browse("x" * 9_000) == []
         assert sum(naps_s) == pytest.approx(1.0, abs=0.03)
         with pytest.raises(Unreachable):
-            await agent.control.ask(lambda ref: Browse(ref, "x" * 11_000), Listing)
+            await agent.control.ask(lambda ref: Browse(ref, secrets.token_hex(11_000)), Listing)
         assert not agent.control.is_online
 
 

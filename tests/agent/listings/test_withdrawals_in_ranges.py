@@ -31,7 +31,7 @@ def test_devices_with_the_pages_are_told_by_ranges_also_when_they_come_back(monk
         manifests = [one.manifest for one in s.world.coordinator.catalogue.lookup("site")]
         s.world.coordinator.fleet.devices["away"].hang_up()
         cost = withdrawal_bytes(s, "site")
-        assert max(cost["here"], cost["away"]) < FILES < cost["some"] < 32 * FILES < cost["none"]
+        assert max(cost["here"], cost["away"]) < 1.5 * FILES < cost["some"] < 32 * FILES < cost["none"]
         for device in s.world.agents:
             assert held(s, device) == ["other#0"] and is_barred(s, device, manifests)
 

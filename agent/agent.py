@@ -322,6 +322,7 @@ class Agent:
 
     def _recheck(self) -> None:
         self._sharing.recheck()
+        self.streaming.recheck()
 
     def _wake_fetcher(self) -> None:
         self.fetcher.wake()

@@ -151,7 +151,9 @@ def agent_status(agent: "Agent", device: DeviceId, listen: str, radio: RadioStat
         relaying_for=sorted({accepted.subscriber for accepted in orders}),
         pins=[manifest.name for manifest in agent.seed.pins],
         peers=list(agent.encounters.in_range),
-        open_requests=len(agent.subscriber.assemblies)
+        open_requests=sum(
+            not agent.subscriber.is_whole_stream(one) for one in agent.subscriber.assemblies.values()
+        )
         + len(agent.unresolved.waiting())
         + agent.subscriptions.catch_up.unopened.total(),
         bytes=agent.ledger,
@@ -186,12 +188,15 @@ def request_status(agent: "Agent", request: Request) -> RequestStatus:
     elif request.is_open and request.deadline_s <= now_s:
         cause = agent.control.fault or "the coordinator does not answer"
         is_stranded, obstacle = True, Obstacle(f"{cause}; {STRANDED}", now_s - request.deadline_s)
-    left_s = max(0.0, request.deadline_s - now_s) if request.is_open else 0.0
+    state, left_s = request.state, max(0.0, request.deadline_s - now_s) if request.is_open else 0.0
+    if assembly and request.purpose == "stream":  # It has no patience: it goes by what is being read.
+        is_whole, left_s = agent.subscriber.is_whole_stream(assembly), 0.0
+        state = State.DONE if is_whole else State.FETCHING if assembly.first else State.WAITING
     return RequestStatus(
         request.id,
         request.name,
         request.target,
-        request.state,
+        state,
         request.size_bytes,
         request.bytes,
         left_s,

@@ -41,6 +41,7 @@ class _Encounter:
         "must_ask",
         "must_reorder",
         "offers",
+        "owes_since_s",
         "passes",
         "peer",
         "pulled",
@@ -55,6 +56,8 @@ class _Encounter:
         self.is_over = False
         self.offers: Offers | None = None
         """None while a question is on its way."""
+        self.owes_since_s: float | None = None
+        """Since when its answer about the latest wants has been awaited."""
         self.pulled = self.failures = 0
         self.passes: Passes | None = None
         """Spaces out the questions about all of very many wants."""
@@ -80,7 +83,7 @@ class Encounters:
     _reports: Reports
     _serving: Serving
     _on_news: Callable[[], None]
-    """Is called when `is_asking` or `offers` may have changed."""
+    """Is called when `is_asking`, `offers` or `may_supply` may have changed."""
 
     def __post_init__(self) -> None:
         self.in_range: dict[DeviceId, _Encounter] = {}
@@ -152,6 +155,15 @@ class Encounters:
         encounter = self.in_range[peer]
         return encounter.is_trading and digest in (encounter.offers or ())
 
+    def may_supply(self, digest: Digest, within_s: float) -> bool:
+        """Whether any peer offers it or has yet to say. One that has failed, or is slower, is passed over."""
+        earliest_s = self._ports.clock.now() - within_s
+        return self._transfers.is_running(digest) or any(
+            self.offers(one.peer, digest)
+            or (one.owes_since_s is not None and one.owes_since_s > earliest_s and not one.failures)
+            for one in self.in_range.values()
+        )
+
     def pulled(self, peer: DeviceId) -> int:
         """The segments that have come from the peer in this contact."""
         return self.in_range[peer].pulled
@@ -164,6 +176,8 @@ class Encounters:
         ):
             encounter.is_trading, encounter.offers = True, None
             self._tasks.spawn(self._trade(encounter))
+        if encounter.is_trading and encounter.owes_since_s is None:
+            encounter.owes_since_s = self._ports.clock.now()
 
     async def _trade(self, encounter: _Encounter) -> None:
         peer, clock = encounter.peer, self._ports.clock
@@ -185,7 +199,7 @@ class Encounters:
             self._ports.observe(PeerDropped(peer, str(error)))
             self._reports.add_liar(peer)
         finally:
-            encounter.is_trading = False
+            encounter.is_trading, encounter.owes_since_s = False, None
             self._on_news()
 
     async def _pull_offers(self, encounter: _Encounter) -> None:
@@ -196,6 +210,7 @@ class Encounters:
             for start in range(0, len(digests), MAX_ASK):
                 page = digests[start : start + MAX_ASK]
                 offers = encounter.offers = await self._ports.peers.ask(encounter.peer, page)
+                encounter.owes_since_s = self._ports.clock.now() if encounter.must_ask else None
                 self._on_news()
                 offered = [wanted[digest] for digest in page if digest in offers] if offers else []
                 if offered and is_all and (start or not offers.keys().isdisjoint(page[FEW:])):

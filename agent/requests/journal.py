@@ -25,9 +25,12 @@ class RequestJournal:
         self._reports = reports
         self._table = JournalTable(ports.journal, "requests", Request)
         self.requests = self._table.load()
-        self._ended = deque(key for key, request in self.requests.items() if not request.is_open)
+        self._ended, self._ended_streams = deque[RequestId](), deque[RequestId]()
+        """Apart, since one site or video is many streams, which would push out the owner's own requests."""
         for request in self.requests.values():
-            if request.is_open and (setback_s := request.opened_s - ports.clock.now()) > 0:
+            if not request.is_open:
+                self._ended_like(request).append(request.id)
+            elif (setback_s := request.opened_s - ports.clock.now()) > 0:
                 # The clock has been set back since.
                 request.opened_s -= setback_s
                 request.deadline_s -= setback_s
@@ -61,11 +64,14 @@ class RequestJournal:
             Outcome(request.id, names, _ENDINGS[step], delivered, self._account(request))
         )
         self._ports.observe(RequestEnded(request.id, request.name, request.state, request.bytes, error))
-        self._ended.append(request.id)
-        forgotten = [self._ended.popleft() for _ in range(len(self._ended) - ENDED_KEPT)]
+        (ended := self._ended_like(request)).append(request.id)
+        forgotten = [ended.popleft() for _ in range(len(ended) - ENDED_KEPT)]
         self._table.erase(forgotten)
         for key in forgotten:
             del self.requests[key]
+
+    def _ended_like(self, request: Request) -> deque[RequestId]:
+        return self._ended_streams if request.purpose == "stream" else self._ended
 
     def _account(self, request: Request) -> Account:
         times_s = [

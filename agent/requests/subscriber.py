@@ -207,10 +207,15 @@ class Subscriber:
                     )
                     self._end(assembly, "files are whole")
 
+    def is_whole_stream(self, assembly: Assembly) -> bool:
+        """It stays open only so that its file can be read again."""
+        holdings = self._outputs.holdings
+        return assembly.request.purpose == "stream" and all(key in holdings for key in assembly.missing)
+
     async def end_stream(self, assembly: Assembly) -> None:
         async with assembly.lock:
             if assembly.is_open:
-                self._end(assembly, "cancel" if assembly.missing else "files are whole")
+                self._end(assembly, "files are whole" if self.is_whole_stream(assembly) else "cancel")
 
     async def cancel(self, request_id: RequestId, *, keeps: bool = False) -> Request:
         request = self._journal.find(request_id)

@@ -8,7 +8,7 @@ const MOST_LABELLED = 40;
 const picture = (label, parts) => make("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label }, parts);
 
 export function failureChart(steps) {
-  if (!steps.length) return [note("No request has had its whole patience yet.")];
+  if (!steps.length) return [note("No request has reached its deadline yet.")];
   const first = steps[0].at_s, span = steps.at(-1).at_s - first;
   const x = (at) => 66 + (span ? (at - first) / span : 0.5) * (WIDTH - 78), y = (share) => 14 + (1 - share) * (HEIGHT - 40);
   const parts = [0, 0.25, 0.5, 0.75, 1].flatMap((share) => [
@@ -27,8 +27,8 @@ export function failureChart(steps) {
     }
   }
   const isPredicted = steps.some((step) => step.predicted !== null);
-  const key = isPredicted ? [legend({ measured: "measured", predicted: "predicted, with every seed filled" })] : [];
-  return [picture("Failure over time", parts), ...key];
+  const key = isPredicted ? [legend({ measured: "measured", predicted: "predicted, once every planned copy is in place" })] : [];
+  return [picture("The share that came over the internet, over time", parts), ...key];
 }
 
 // Linked devices pull together and all push apart. It starts from a ring, so the same fleet gets the same picture.

@@ -4,9 +4,9 @@ import { contactGraph, failureChart } from "./figures.js";
 import { bar, duration, legend, make, moment, note, percent, size, table } from "./text.js";
 
 const REFRESH_MS = 3000, TYPING_MS = 250;
-const MOST_NAMES = 4, MOST_ROWS = 50;
+const MOST_NAMES = 4, MOST_ROWS = 50, MOST_PERIODS = 2;
 const NO_RECORDS = "Not counted, as the coordinator runs with --keep-records 0.";
-const SOURCES = { local: "own store", seed: "seeds", relay: "relays", free: "origin, free", origin: "origin, metered" };
+const SOURCES = { local: "already there", seed: "stored nearby", relay: "carried over", free: "internet, free", origin: "internet, metered" };
 
 const find = (selector) => document.querySelector(selector);
 const shown = new Map();
@@ -27,7 +27,7 @@ function deviceTable(devices) {
   const rank = (one) => (one.problems.length ? 0 : one.revoked ? 3 : one.online ? 2 : 1);
   const first = devices.length > MOST_ROWS ? [...devices].sort((one, other) => rank(one) - rank(other)).slice(0, MOST_ROWS) : devices;
   return [
-    table(["Name", "Kind", "Health", "Slots filled", "Blind", "Last contact", "Gave subscribers", "Gave helpers"], first.map(deviceRow)),
+    table(["Name", "Kind", "Health", "Storage", "Bluetooth down", "Last contact", "Gave to those who asked", "Gave to pass on"], first.map(deviceRow)),
     ...rest(devices, "sidehop devices --all"),
   ];
 }
@@ -40,7 +40,7 @@ function totals(delivered, downloads, saved, members, online, open) {
   const tile = (title, value, more) => make("div", {}, title, make("b", {}, value), make("small", {}, more));
   const names = Object.fromEntries(Object.entries(SOURCES).map(([kind, name]) => [kind, `${name} ${size(bytes[kind])}`]));
   return [
-    tile("Offloaded", percent(all ? 1 - origin / all : null), `of ${size(all)} requested`),
+    tile("Without the internet", percent(all ? 1 - origin / all : null), `of ${size(all)} requested`),
     tile("Cellular saved", size(saved), "requested, less metered downloads"),
     tile("Online", `${online} of ${members}`, "devices"),
     tile("Waiting", `${open}`, "requests"),
@@ -58,8 +58,8 @@ function deviceRow(device) {
   const isWell = state === "ok" || (state === away && device.heard_by_hand && device.heard_ago_s < OVERDUE_S && !device.problems.length);
   const carried = health ? Math.min(1, health.relays_filled / (device.relay_slots_reserved || 1)) : 0;
   const relayBytes = health && Math.min(health.used_bytes, carried * device.relay_bytes_reserved);
-  const slots = health && [
-    `${health.seeds_filled}/${health.seed_slots} seed, ${health.relays_filled} relay; ${size(health.used_bytes)} of ${size(health.quota_bytes)}`,
+  const storage = health && [
+    `${size(health.used_bytes)} of ${size(health.quota_bytes)}${relayBytes ? `, ${size(Math.round(relayBytes))} to pass on` : ""}`,
     // Slots differ in size, so the bar goes by bytes. Pins and spare copies serve as seeds do.
     bar({ seed: health.used_bytes - relayBytes, relay: relayBytes }, health.quota_bytes),
   ];
@@ -67,7 +67,7 @@ function deviceRow(device) {
     make("span", { title: device.id }, device.label || device.id),
     device.kind + (device.metered ? "" : ", unmetered"),
     make("span", isWell ? {} : { class: "bad" }, state, health?.battery == null ? "" : `, battery ${health.battery}%`),
-    slots ?? "–",
+    storage ?? "–",
     health?.blind_s ? duration(health.blind_s) : "–",
     device.contact_ago_s === null ? "never" : device.contact_ago_s ? `${duration(device.contact_ago_s)} ago` : "now",
     size(device.delivered_bytes),
@@ -75,14 +75,30 @@ function deviceRow(device) {
   ];
 }
 
-function trialTable(periods) {
-  const span = periods.at(-1).end_s - periods[0].start_s;
+function resultTable(periods, span) {
+  if (!periods.length) return [];
   const ifPredicted = (cell) => (periods.some((one) => one.predicted !== null) ? [cell] : []);
-  const titles = ["Policy", "From", "Until", "Requests", "Measured failure", ...ifPredicted("Predicted"), "Metered share", "Free"];
+  const titles = ["Policy", "From", "Until", "Requests", "Over the internet", ...ifPredicted("Predicted"), "Metered share", "Free"];
   return table(titles, periods.map((one) => [
-    one.policy, moment(one.start_s, span), moment(one.end_s, span), `${one.requests}`, percent(one.failure),
+    ...periodCells(one, span), `${one.requests}`, percent(one.failure),
     ...ifPredicted(percent(one.predicted)), percent(one.metered_share), size(one.free_bytes),
   ]));
+}
+
+const periodCells = (period, span) => [period.policy, moment(period.start_s, span), moment(period.end_s, span)];
+
+// Only the latest periods are unfolded, so that the devices stay near the top of a phone's page.
+function drawPeriods({ periods, now_s }) {
+  const span = periods.at(-1).end_s - periods[0].start_s, begun = periods.filter((one) => one.start_s <= now_s);
+  const earlier = begun.slice(0, -MOST_PERIODS), toCome = periods.slice(begun.length);
+  const fold = (selector, some, words, build) => {
+    find(selector).hidden = !some.length;
+    find(`${selector} summary`).textContent = words(`${some.length}`, some.length === 1 ? "period" : "periods");
+    fill(`${selector} div`, [some, span], build);
+  };
+  fold("#earlier", earlier, (count, noun) => `${count} earlier ${noun}`, resultTable);
+  fill("#latest", [begun.slice(earlier.length), span], resultTable);
+  fold("#to-come", toCome, (count, noun) => `${count} ${noun} to come`, () => table(["Policy", "From", "Until"], toCome.map((one) => periodCells(one, span))));
 }
 
 function fileTable({ files, more, is_recorded }, named) {
@@ -100,14 +116,14 @@ function fileTable({ files, more, is_recorded }, named) {
 }
 
 function paidTable(payers, isRecorded) {
-  if (!payers.length) return note(isRecorded ? "Nothing has come from the origin yet." : NO_RECORDS);
+  if (!payers.length) return note(isRecorded ? "Nothing has come over the internet yet." : NO_RECORDS);
   const most = Math.max(...payers.map((one) => one.metered_bytes + one.free_bytes));
   const rows = payers.slice(0, MOST_ROWS).map(({ label, metered_bytes: metered, early_bytes: early, for_others_bytes: others, free_bytes: free }) => [
     label, size(metered), size(early), size(others), size(free), bar({ origin: metered - early - others, early, others, free }, most),
   ]);
   return [
     table(["Name", "Metered", "Early", "For others", "Free", "Compared"], rows),
-    legend({ origin: "metered, once patience ended", early: "early", others: "for others", free: "free" }),
+    legend({ origin: "metered, at the deadline", early: "early", others: "for others", free: "free" }),
     ...rest(payers, "sidehop devices --all"),
   ];
 }
@@ -133,11 +149,11 @@ function draw({ status, saved_bytes, requests, failure, links, faults, files }) 
   if (trial?.periods.length) {
     const left = trial.end_s - trial.now_s;
     find("#trial h2").textContent = `Trial ${trial.name}: ${left > 0 ? `${duration(left)} left` : "ended"}`;
-    fill("#trial div", [trial.periods], trialTable);
+    drawPeriods(trial);
   }
   fill("#devices div", [devices], deviceTable);
   fill("#requests div", [requests, [...labels]], (live) => live.length
-    ? table(["Content", "Subscriber", "Segments", "Patience left", "Carried by", "Asked to relay"], live.map((one) => [
+    ? table(["Name", "Asked for by", "Pieces", "Time left", "Carried by", "Asked to carry"], live.map((one) => [
         one.name, labels.get(one.subscriber), `${one.segments}`, duration(one.left_s), named(one.carriers), named(one.watchers),
       ]))
     : note("No request is waiting."));

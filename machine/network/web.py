@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import re
 import socket
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
@@ -29,6 +30,7 @@ IDLE_S = 75.0
 # TLS encrypts a whole write before it sends any, and a connection keeps a buffer of that size.
 _PIECE_BYTES = 2**18
 _LONGEST_QUESTION_BYTES = 64 * MAX_BATCH_SEGMENTS
+_BYTE_RANGE = re.compile("([0-9]*)-([0-9]*)")
 
 
 class Route(NamedTuple):
@@ -190,13 +192,27 @@ def _segment_response(request: web.Request, data: bytes) -> tuple[web.StreamResp
 
 
 def asked_range(request: web.Request, size_bytes: int) -> tuple[int, int] | None:
-    """Where it starts and stops."""
-    if "Range" not in request.headers:
+    """Where it starts and stops. None if the whole is to be sent, as RFC 9110 allows for several ranges."""
+    unit, equals, ranges = request.headers.get("Range", "").partition("=")
+    if unit.lower() != "bytes" or not equals or not size_bytes:
         return None
     try:
-        start, stop, _ = request.http_range.indices(size_bytes)
+        spans = [_span(one.strip(), size_bytes) for one in ranges.split(",") if one.strip()]
     except ValueError:
-        start = stop = 0
-    if start >= stop:
+        spans = []
+    if not (parts := [(start, stop) for start, stop in spans if start < stop]):
         raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{size_bytes}"})
-    return start, stop
+    return parts[0] if len(parts) == 1 else None
+
+
+def _span(text: str, size_bytes: int) -> tuple[int, int]:
+    """Empty if it lies outside the file. aiohttp's own parser takes `-0` for the whole."""
+    if text == "-" or not (found := _BYTE_RANGE.fullmatch(text)):
+        raise ValueError(text)
+    # `int` refuses thousands of digits, and twenty are past the end of any file.
+    first, last = (int(digits.lstrip("0")[:20] or 0) if digits else None for digits in found.groups())
+    if first is None:
+        return max(0, size_bytes - (last or 0)), size_bytes
+    if last is not None and last < first:
+        raise ValueError(text)
+    return first, size_bytes if last is None else min(last + 1, size_bytes)

@@ -16,7 +16,7 @@ async def browser_page(viewport=PHONE):
         pytest.skip("needs Chromium")
     async with playwright.async_playwright() as driver:
         # Chromium would otherwise look for updates.
-        rules = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        rules = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE *.localhost"
         browser = await driver.chromium.launch(executable_path=chromium, args=[rules])
         page = await browser.new_page(viewport=viewport)
         page.troubles, page.asked = [], []

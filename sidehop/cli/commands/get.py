@@ -195,12 +195,16 @@ def requests(*, all: All = False, dir: Dir = None, json: Json = False) -> None:
 
 
 def _share_done(status: RequestStatus) -> float:
-    return status.bytes.total / status.size_bytes if status.size_bytes else status.state is State.DONE
+    if status.state is State.DONE:
+        return 1.0
+    return status.bytes.total / status.size_bytes if status.size_bytes else 0.0
 
 
 def _state(status: RequestStatus) -> str:
     if status.is_stranded:
         return "waiting"
+    if status.purpose == "stream" and status.state not in (State.DONE, State.FAILED):
+        return "streaming" if status.state is State.FETCHING else "partly read"
     return (
         f"waiting {show_duration(status.patience_left_s)}" if status.state is State.WAITING else status.state
     )

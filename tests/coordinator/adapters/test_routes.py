@@ -47,7 +47,7 @@ MAY_CALL = {
         **{f"GET /{name}": ANYONE for name in ("", "page.css", "page.js", "figures.js", "text.js", "health")},
         **dict.fromkeys(["POST /login", "POST /logout", "GET /state", "GET /metrics"], NO_DEVICE),
     },
-    "gateway": {"GET /{secret}/{name}": NO_DEVICE},
+    "gateway": {"GET /{path}": NO_DEVICE},
 }
 
 
@@ -74,7 +74,7 @@ async def test_each_route_admits_just_those_that_it_states(tmp_path, server):
                 peer_app(None, peer.running.connections, None),
             ),
             "dashboard": (service.dashboard_url[:-1], None, dashboard_app(service.coordinator, None, "")),
-            "gateway": (f"http://{gateway.address}", None, gateway_app(peer, "")),
+            "gateway": (f"http://{gateway.address}", None, gateway_app(peer, gateway.origins)),
         }[server]
         routes = {
             f"{route.method} {route.resource.canonical}"
@@ -88,7 +88,7 @@ async def test_each_route_admits_just_those_that_it_states(tmp_path, server):
         ]
         session, admitted = await enter(aiohttp.ClientSession()), {route: set() for route in routes}
         for route in MAY_CALL[server]:
-            method, path = route.format(digest="0" * 64, secret="guess", name="film").split()
+            method, path = route.format(digest="0" * 64, path="guess/film").split()
             for caller, context in zip(CALLERS, contexts, strict=True):
                 try:
                     async with session.request(

@@ -1,10 +1,13 @@
+import re
 from contextlib import AsyncExitStack
 
 import pytest
 
 from agent.requests.request import Target
+from coordinator.adapters.trial_content import start_trial
 from coordinator.admin import describe
 from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.record.status_types import TrialTerms
 from machine.database import transaction
 from protocol.accounting import Source
 from protocol.messages.control import Report
@@ -112,4 +115,24 @@ async def test_of_many_devices_fifty_are_shown_and_those_with_problems_first(tmp
             assert "sidehop devices --all lists the other 10." in await page.locator(part).inner_text()
         *worries, rest = await page.locator("#attention li").all_inner_texts()
         assert (len(worries), rest) == (50, "sidehop devices --all lists the other 5.")
+        assert page.troubles == []
+
+
+@pytest.mark.long
+async def test_a_trials_periods_to_come_are_folded_away_and_the_words_are_plain(tmp_path):
+    async with (
+        coordinator_in(tmp_path / "hub", records_s=DAY_S) as service,
+        agent_in(tmp_path / "a", service),
+        browser_page() as page,
+    ):
+        periods = [("paper", DAY_S), ("adaptive", DAY_S)] * 5
+        terms = TrialTerms("term", periods, None, 60.0, 0.0, 1.0, 0.8, 1, None, 2, 1000)
+        await start_trial(service, terms, tmp_path / "hub")
+        await page.goto(service.dashboard().link)
+        await page.locator("#devices tbody").wait_for()
+        assert await page.locator("#trial tbody tr:visible").count() == 1
+        assert (await page.locator("#trial").bounding_box())["height"] < PHONE["height"] / 2
+        await page.get_by_text("9 periods to come").click()
+        assert await page.locator("#trial tbody tr:visible").count() == 10
+        assert not re.search("failure|blind|slot", await page.locator("body").text_content(), re.IGNORECASE)
         assert page.troubles == []

@@ -2,35 +2,25 @@ import asyncio
 import io
 import shutil
 import wave
-from contextlib import AsyncExitStack
 from types import SimpleNamespace
 
 import aiohttp
 import pytest
 from aiohttp import web
 
-from agent.adapters.gateway import running_gateway
 from agent.requests import streaming
 from machine.network.web import listening
 from tests.support.browser import browser_page
-from tests.support.real import LOOPBACK, agent_in, coordinator_in, eventually, made_up, pinned
+from tests.support.real import LOOPBACK, agent_in, eventually, made_up, pinned
 
 NAME = 'talks/é "<b>"; #1%.bin'
 SIZE = 9_000_000
 
 
 @pytest.fixture
-async def rig(tmp_path):
-    async with AsyncExitStack() as stack:
-        enter = stack.enter_async_context
-        service = await enter(coordinator_in(tmp_path / "coordinator"))
-        await service.publisher.publish_path(film := made_up(tmp_path / "film", SIZE), NAME)
-        agent = await enter(agent_in(tmp_path / "a", service, 0))
-        gateway, session = (
-            await enter(running_gateway(agent, tmp_path / "a", 0)),
-            await enter(aiohttp.ClientSession()),
-        )
-        yield SimpleNamespace(**locals(), data=film.read_bytes(), url=gateway.url(NAME))
+async def rig(served, tmp_path):
+    await served.service.publisher.publish_path(film := made_up(tmp_path / "film", SIZE), NAME)
+    return SimpleNamespace(**vars(served), data=film.read_bytes(), url=served.gateway.url(NAME))
 
 
 async def test_a_range_costs_only_its_own_segments_and_is_not_fetched_twice(rig):
@@ -48,7 +38,8 @@ async def test_a_range_costs_only_its_own_segments_and_is_not_fetched_twice(rig)
         {"Range": "bytes=0-1", "If-Range": '"old"'},
         {"Range": "bytes=0-1,5-6"},
     )
-    assert [(await rig.session.head(rig.url, headers=headers)).status for headers in tries] == [416, 200, 200]
+    assert (await rig.session.get(rig.url, headers=tries[0])).status == 416
+    assert [(await rig.session.head(rig.url, headers=headers)).status for headers in tries] == [200] * 3
     assert (await rig.session.get(rig.gateway.url("nothing"))).status == 404
     assert rig.agent.ledger.origin == 3_000_000
 
@@ -84,13 +75,13 @@ async def test_a_call_that_another_site_made_is_refused_even_with_the_secret(rig
     assert (await rig.session.get(rig.url, headers=header)).status == 403
 
 
-async def test_a_browser_lists_and_plays_content_but_runs_none_and_lends_none_to_another_site(rig, tmp_path):
+async def test_a_browser_lists_and_plays_content_but_lends_none_to_another_site(rig, tmp_path):
     with wave.open(sound := io.BytesIO(), "wb") as writer:
         writer.setparams((1, 2, 8000, 0, "NONE", ""))
         writer.writeframes(bytes(16_000 * 300))
     for name, data in (
         ("talk.wav", sound.getvalue()),
-        ("page.html", b"<script>document.title = 'ran'</script>"),
+        ("page.html", b"<script>document.title = location.href + document.referrer</script>"),
     ):
         (tmp_path / name).write_bytes(data)
         await rig.service.publisher.publish_path(tmp_path / name, None)
@@ -112,7 +103,7 @@ async def test_a_browser_lists_and_plays_content_but_runs_none_and_lends_none_to
     await page.goto(rig.gateway.url("talks"))
     assert await page.locator("li").all_inner_texts() == [NAME.partition("/")[2]]
     await page.goto(rig.gateway.url("page.html"))
-    assert await page.title() == ""
+    assert await page.title() == page.url and rig.gateway.origins.secret not in page.url
     await page.goto(rig.gateway.url("talk.wav"))
     seek = """video => new Promise(done => {
         video.onseeked = () => done([video.duration, Math.floor(video.currentTime)]);

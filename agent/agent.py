@@ -197,6 +197,7 @@ class Agent:
         self.fetcher.wake()
 
     async def stop(self) -> None:
+        await self.streaming.stop()
         for peer in list(self.encounters.in_range):
             self.encounters.lost(peer)
         self.limits.log_pause()

@@ -45,6 +45,7 @@ class RequestJournal:
         self.save(request)
         self.requests[request.id] = request
         if not request.is_unresolved:
+            patience_s *= request.purpose != "stream"  # What is being read does not wait.
             self._ports.observe(RequestOpened(request.id, request.name, request.segments, patience_s))
 
     def save(self, request: Request) -> None:

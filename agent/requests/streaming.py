@@ -92,6 +92,11 @@ class Streaming:
             self.recheck()
             return await self._await(stream.assembly, segment)
 
+    async def stop(self) -> None:
+        """After a restart, a stream that was whole could not be told from one that was cut short."""
+        for stream in list(self._streams.values()):
+            await self._subscriber.end_stream(stream.assembly)
+
     def _stream(self, signed: SignedManifest, manifest: Manifest) -> _Stream:
         stream = self._streams.get(signed)
         if not (stream and stream.assembly.request.is_open):

@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from agent.events import RequestOpened
 from agent.requests import journal, streaming
 from agent.requests.streaming import FEW_IDLE, IDLE_S, PEERS_FIRST_S
 from agent.status import agent_status, request_status
@@ -77,6 +78,11 @@ def test_a_stream_shows_as_partly_read_and_then_as_done():
         assert shown(s) == ["done"] and agent_status(s["sub"], "sub", "", None).open_requests == 0
         s.wait(IDLE_S + 1)
         assert shown(s) == ["done"] and not s["sub"].subscriber.is_busy
+        assert s.told("sub", RequestOpened)[0].patience_s == 0
+        for index in range(2):
+            read(s, "film", index)
+        s.do(s["sub"].stop())
+        assert [one.state for one in s["sub"].subscriber.requests.values()] == ["done"] * 2
 
 
 def test_many_streams_push_out_neither_one_that_is_being_read_nor_the_owners_requests(monkeypatch):

@@ -119,7 +119,8 @@ async def test_of_many_devices_fifty_are_shown_and_those_with_problems_first(tmp
 
 
 @pytest.mark.long
-async def test_a_trials_periods_to_come_are_folded_away_and_the_words_are_plain(tmp_path):
+async def test_a_trials_periods_to_come_are_folded_away_and_the_words_are_plain(tmp_path, monkeypatch):
+    monkeypatch.setattr("coordinator.adapters.trial_content.LEAD_S", 0.0)
     async with (
         coordinator_in(tmp_path / "hub", records_s=DAY_S) as service,
         agent_in(tmp_path / "a", service),

@@ -112,9 +112,8 @@ async def test_only_text_that_is_utf_8_is_labelled_so(served):
 def test_types_do_not_depend_on_the_machine(monkeypatch):
     mimetypes.init()
     monkeypatch.setitem(mimetypes.types_map, ".css", "text/plain")
-    assert list(
-        map(media_type, ["a.css", "a.M3U8", "a.ts", "a.mjs", "a.wasm", "a.vtt", "a.tar.gz", "a.png", "a.b/c"])
-    ) == [
+    names = ["a.css", "a.M3U8", "a.ts", "a.mjs", "a.wasm", "a.vtt", "a.tar.gz", "a.png", "a.b/c"]
+    assert list(map(media_type, names)) == [
         *("text/css", "application/vnd.apple.mpegurl", "video/mp2t", "text/javascript", "application/wasm"),
         *("text/vtt", "application/gzip", "image/png", "application/octet-stream"),
     ]

@@ -49,7 +49,7 @@ from protocol.messages.control import (
 from protocol.messages.in_ranges import CapacityIn, InventoryIn, ReceivedIn, ReportIn, SentByAgent, WantIn
 from protocol.messages.off_grid import BulletinRequest, CarriedReports, DownloadOffer
 from protocol.messages.packing import Packing
-from protocol.messages.report_entries import Arrival
+from protocol.messages.report_entries import Arrival, RequestId
 
 log = logging.getLogger(__name__)
 
@@ -161,7 +161,7 @@ class ConnectionHandler:
                 device.send(coordinator.turns.answer(device.id, message))
             case CarriedReports():
                 taken = yield from coordinator.reports_by_hand.take(message, self._take_report)
-                if device.connection is self._connection:
+                if self._is_served():
                     device.send(taken)
             case PagesChange():
                 self._take_pages(message.gained, message.lost)
@@ -261,10 +261,10 @@ class ConnectionHandler:
             for outcome in report.outcomes:
                 coordinator.demand.count(device.id, outcome.request, outcome.names, made_s)
                 yield None
-                yield from coordinator.relays.close_in_steps(device.id, outcome.request)
+                yield from self._close_request(device.id, outcome.request)
                 yield None
-            if report.serial <= device.last_report or self._coordinator.fleet.devices[device.id].revoked:
-                return  # Meanwhile a carrier has handed in the same, or the device has been erased.
+            if report.serial <= device.last_report:
+                return  # Meanwhile a carrier has handed in the same.
             contacts = plausible_contacts(report, made_s, device.id, coordinator.fleet)
             saves = bool(contacts) and device.contact_allowance.take(
                 _CONTACT_BYTES * (len(contacts) + 1), now_s
@@ -279,6 +279,15 @@ class ConnectionHandler:
             if self._judge_holders(device.id, report, contacts, made_s) or new_peers:
                 coordinator.relays.met_anew([device.id, *new_peers])
             coordinator.estimates_changed()
+
+    def _close_request(self, subscriber: DeviceId, request: RequestId) -> Steps[None]:
+        """A policy that begins meanwhile reads the request from the disk, so it is closed there too."""
+        coordinator, relays = self._coordinator, self._coordinator.relays
+        yield from as_long_as(
+            lambda: coordinator.relays is relays, relays.close_in_steps(subscriber, request)
+        )
+        if coordinator.relays is not relays:
+            yield from self._close_request(subscriber, request)
 
     def _judge_holders(self, witness: DeviceId, report: Report, contacts: list[Span], made_s: float) -> bool:
         """Returns whether that changes who is of use to this device."""

@@ -72,16 +72,20 @@ class Alarm:
         self._clock = clock
         self._callback = callback
         self._timer: Timer | None = None
-        self._due_s = math.inf
+        self.due_s = math.inf
 
     def by(self, when_s: float) -> None:
-        if when_s < self._due_s:
-            if self._timer:
-                self._timer.cancel()
-            self._due_s, self._timer = when_s, self._clock.call_at(max(when_s, self._clock.now()), self._ring)
+        if when_s < self.due_s:
+            self.cancel()
+            self.due_s, self._timer = when_s, self._clock.call_at(max(when_s, self._clock.now()), self._ring)
+
+    def cancel(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self.due_s, self._timer = math.inf, None
 
     def _ring(self) -> None:
-        self._due_s, self._timer = math.inf, None
+        self.due_s, self._timer = math.inf, None
         self._callback()
 
 

@@ -36,6 +36,7 @@ _SPARE_BYTES = 100
 
 
 class _Sealed(NamedTuple):
+    after: int
     last: int
     sealed_s: float
     data: bytes
@@ -43,7 +44,7 @@ class _Sealed(NamedTuple):
 
 @dataclass(eq=False)
 class ReportLetter:
-    """A bundle never changes once it is sealed, so only new ones cost their last carrier anything."""
+    """A bundle stays as it was sealed unless it stalls, so only new ones cost a carrier anything."""
 
     _ports: Ports
     _control: ControlLink
@@ -77,6 +78,8 @@ class ReportLetter:
             self._bundles = []
         oldest = self._reports.oldest_unsent
         self._bundles = [one for one in self._bundles if oldest is not None and one.last >= oldest]
+        if self._may_be_stalled():
+            self._bundles = []
         before = len(self._bundles)
         while self._bundles != self._full_at and self._seal_next(head.sealing_key):
             pass
@@ -92,6 +95,14 @@ class ReportLetter:
                 log.warning("%s", fault)
                 del self._bundles[before:]
 
+    def _may_be_stalled(self) -> bool:
+        """The first bundle waits for a report that is gone from here, and the coordinator may lack it too.
+
+        That is so after a backup was restored there, or the queue overflowed here.
+        """
+        first = next(iter(self._bundles), None)
+        return bool(first and first.after and self._clock.now() > first.sealed_s + RENEW_S)
+
     def _seal_next(self, sealing_key: bytes) -> bool:
         """Returns whether there were reports, and room for them. The rest wait for an acknowledgement."""
         after = self._bundles[-1].last if self._bundles else 0
@@ -103,7 +114,7 @@ class ReportLetter:
             bundle = Bundle(after, reports, self._health.current() if self._control.rules.logs else None)
             data = seal(bundle, self._ports.identity.key, sealing_key)
             if len(data) + _SPARE_BYTES <= room_bytes and len(wire.encode(bundle)) <= MAX_INFLATED_BYTES:
-                self._bundles.append(_Sealed(reports[-1].serial, self._clock.now(), data))
+                self._bundles.append(_Sealed(after, reports[-1].serial, self._clock.now(), data))
                 return True
             is_stuck = len(reports) == 1 and not self._bundles
             reports = [_shortened(reports[0])] if is_stuck else reports[: len(reports) // 2]

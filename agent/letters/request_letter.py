@@ -37,6 +37,8 @@ HICCUP_S = MINUTE_S
 OVERTIME_S = 2 * DAY_S
 LONGEST_S = 14 * DAY_S
 """A letter outlives its requests' patience a while, but lives no longer than this. It is renewed halfway."""
+SOONER_S = 5 * MINUTE_S
+"""A deadline that comes forward by less is not worth a new letter."""
 REST_S = 1.0
 REST_PER_SEGMENT_S = 0.001
 _PINS = "pins"
@@ -100,6 +102,7 @@ class RequestLetter:
         left_s = own.letter.life_s - own.age_s if own else 0.0
         renew_in_s = left_s - own.letter.life_s / 2 if own else 0.0
         is_same = _substance(body) == _substance(self._said) and not self._must_write
+        is_same = is_same and not _is_less_patient(body, self._said, own.age_s if own else 0.0)
         if is_same and (renew_in_s >= 1 or not body.requests):
             self._alarm.by(self._clock.now() + renew_in_s if body.requests else math.inf)
             return
@@ -177,6 +180,12 @@ def _first(requests: Iterable[TransitRequest], most_segments: int) -> Iterator[T
             count, most_segments = count + 1, most_segments - bool(request.name)
         if count == MAX_REQUESTS or most_segments <= 0:
             return
+
+
+def _is_less_patient(body: RequestsBody, said: RequestsBody, age_s: float) -> bool:
+    """Of two bodies with the same requests, one of which was written so long ago."""
+    pairs = zip(body.requests, said.requests, strict=True)
+    return any(now.patience_s < then.patience_s - age_s - SOONER_S for now, then in pairs)
 
 
 def _substance(body: RequestsBody) -> object:

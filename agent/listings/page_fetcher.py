@@ -12,7 +12,7 @@ from agent.peers.ask_around import ask_around
 from agent.ports import Ports
 from agent.storage.seed import Seed
 from agent.uplink.control_link import ControlLink
-from machine.tasks import Tasks
+from machine.tasks import Chore, Tasks
 from protocol.errors import JobFailed, Unreachable
 from protocol.identity import DeviceId
 from protocol.listings.page import Page
@@ -41,8 +41,8 @@ class PageFetcher:
     _is_needed: Callable[[Page], bool]
 
     def __post_init__(self) -> None:
-        self._must_ask: dict[DeviceId | None, bool] = {}
-        """The peers that are being asked, or None for the coordinator, and whether to ask again."""
+        self._asking: dict[DeviceId | None, Chore] = {}
+        """At most one for each member of the fleet, and under None the coordinator's."""
         self._sought_s: dict[Digest, float] = {}
         """When a peer was first asked for each awaited page."""
         self._sought: dict[str, dict[Digest, None]] = {}
@@ -108,20 +108,16 @@ class PageFetcher:
             self._ask(None)
 
     def _ask(self, holder: DeviceId | None) -> None:
-        if holder not in self._must_ask:
-            self._tasks.spawn(self._fetch_awaited(holder))
-        self._must_ask[holder] = True
+        if holder not in self._asking:
+            self._asking[holder] = Chore(self._tasks, partial(self._fetch_awaited, holder))
+        self._asking[holder].begin()
 
     async def _fetch_awaited(self, holder: DeviceId | None) -> None:
-        try:
-            while self._must_ask[holder]:
-                self._must_ask[holder], found = False, dict[Digest, Page]()
-                with suppress(JobFailed):
-                    await self._take_from(holder, await self._offered(holder), found)
-                self._pages.add(found.values())
-                self._pages.trim(self._keeps)
-        finally:
-            del self._must_ask[holder]
+        found: dict[Digest, Page] = {}
+        with suppress(JobFailed):
+            await self._take_from(holder, await self._offered(holder), found)
+        self._pages.add(found.values())
+        self._pages.trim(self._keeps)
 
     async def _offered(self, holder: DeviceId | None) -> list[Digest]:
         awaited, peers = self.awaited[:MAX_ASK], self._ports.peers

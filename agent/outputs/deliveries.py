@@ -31,6 +31,7 @@ class Deliveries:
         self._table = JournalTable(journal, "deliveries", Delivery)
         self._records: dict[str, Delivery] = {}
         self._meant_by_folded: dict[str, tuple[str, ...]] = {}
+        self._meant_by_name: dict[str, tuple[str, ...]] = {}
         self._unchecked: list[str] = []
         self.newest: dict[str, Manifest] = {}
         """By name, the latest version that has been written anywhere."""
@@ -73,6 +74,10 @@ class Deliveries:
         self._records[meant], key = delivery, folded(delivery.path)
         self._meant_by_folded[key] = (*self._meant_by_folded.get(key, ()), meant)
         self._holdings.add_file(delivery.path, manifest := delivery.manifest)
+        self._meant_by_name[manifest.name] = (*self._meant_by_name.get(manifest.name, ()), meant)
+        self._note_version(manifest)
+
+    def _note_version(self, manifest: Manifest) -> None:
         if self.newest.get(manifest.name, manifest).version <= manifest.version:
             self.newest[manifest.name] = manifest
 
@@ -82,5 +87,8 @@ class Deliveries:
             if others := tuple(one for one in self._meant_by_folded.pop(key) if one != meant):
                 self._meant_by_folded[key] = others
             self._holdings.remove(delivery.path, delivery.manifest.digests)
-            if self.newest.get(delivery.manifest.name) is delivery.manifest:
-                del self.newest[delivery.manifest.name]
+            del self.newest[name := delivery.manifest.name]
+            if copies := tuple(one for one in self._meant_by_name.pop(name) if one != meant):
+                self._meant_by_name[name] = copies
+            for copy in copies:
+                self._note_version(self._records[copy].manifest)

@@ -101,7 +101,7 @@ class Resolver:
             )
             if isinstance(listing, Listing):
                 return listing.entries
-            files = await self._files(listing.listing.read()) if listing.listing else {}
+            files = await self._files(listing.listing.verify(self._fleet_key)) if listing.listing else {}
         except Unreachable as error:
             if self._control.is_shut_out:
                 raise
@@ -113,7 +113,7 @@ class Resolver:
     async def _look_up(self, lookup: Callable[[int], Lookup], within: str | None) -> Found:
         found = await self._control.ask(lookup, Found)
         if found.listing:
-            files = await self._files(found.listing.read())
+            files = await self._files(found.listing.verify(self._fleet_key))
             found = replace(
                 found, manifests=[files[name] for name in files if not within or is_within(name, within)]
             )

@@ -48,7 +48,7 @@ class Subscriber:
         self.closed: Signal[[Assembly]] = Signal()
         self.wants_less: Signal[[]] = Signal()
         self.changed: Signal[[]] = Signal()
-        """A request has begun to wait, has been given a segment, or has ended."""
+        """A request has begun to wait, has been repeated, has been given a segment, or has ended."""
         self.active = self._deadlines.active
         self._deadlines.found_time.connect(self._ask_for_relays)
         self._journal = RequestJournal(self._ports, self._reports)
@@ -94,6 +94,7 @@ class Subscriber:
         self._journal.save(request)
         if assembly in self.active:
             self._deadlines.schedule(assembly)
+        self.changed.emit()
         return request
 
     async def open(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
@@ -122,6 +123,7 @@ class Subscriber:
         terms.check()
         self._deadlines.bring_forward(request, terms)
         self._journal.save(request)
+        self.changed.emit()
 
     async def resolve(self, request: Request, manifests: list[SignedManifest]) -> None:
         """Go on with an unresolved request. Raises as `open` does, and it then stays unresolved."""

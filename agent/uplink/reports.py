@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from agent.journal_table import JournalTable
 from agent.ports import Ports
 from agent.uplink.control_link import ControlLink
-from machine.clock import Timer
 from machine.signal import Signal
+from machine.tasks import Alarm
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.messages.control import Report
@@ -69,13 +69,11 @@ class Reports:
         self._known: set[DeviceId] = set()
         self._contacts: list[tuple[DeviceId, float, float]] = []
         self._entries: list[LogEntry] = []
-        self._timer: Timer | None = None
-        self._due_s = math.inf
+        self._flush_alarm = Alarm(self._clock, self.flush)
         self._flushed_s = self._clock.now()
         self._watched_until_s = -math.inf
         self._draft_key: str | None = None
-        self._draft_timer: Timer | None = None
-        self._draft_due_s = math.inf
+        self._draft_alarm = Alarm(self._clock, self._draft)
         self._serial_table = JournalTable(ports.journal, "report serial", int)
         # A power cut may have lost the last few, and the coordinator would pass over any that is used again.
         last = max([*self._serial_table.load().values(), *map(int, self._queue)], default=-SKIPPED_SERIALS)
@@ -128,16 +126,13 @@ class Reports:
             return
         queued = self._next(now_s, outcomes, liars)
         self._serial += 1
-        self._flushed_s, self._due_s = now_s, math.inf
+        self._flushed_s = now_s
         self._contacts, self._entries = [], []
         self._began_s = dict.fromkeys(self._began_s, now_s)
-        if self._timer:
-            self._timer.cancel()
-        if self._draft_timer:
-            self._draft_timer.cancel()
-        self._draft_due_s = math.inf
+        self._flush_alarm.cancel()
+        self._draft_alarm.cancel()
         if self._began_s:
-            self._flush_within(max(self._wait_s(), ONGOING_S))
+            self._flush_alarm.by(now_s + max(self._wait_s(), ONGOING_S))
             self._draft_within(ONGOING_DRAFT_S)
         self._serial_table.note({"last": self._serial})
         self._queue[str(self._serial)] = queued
@@ -186,7 +181,8 @@ class Reports:
         if len(self._contacts) + len(self._entries) >= MAX_BATCH:
             self.flush()
         else:
-            self._flush_within(max(self._wait_s(), 0.0 if self._control.is_online else OFFLINE_S))
+            wait_s = max(self._wait_s(), 0.0 if self._control.is_online else OFFLINE_S)
+            self._flush_alarm.by(self._clock.now() + wait_s)
             self._draft_within(DRAFT_S)
 
     def _wait_s(self) -> float:
@@ -212,19 +208,10 @@ class Reports:
 
     def _draft_within(self, limit_s: float) -> None:
         due_s = self._clock.now() + limit_s
-        if due_s < self._draft_due_s and due_s < self._due_s and self._control.rules.logs:
-            if self._draft_timer:
-                self._draft_timer.cancel()
-            self._draft_due_s, self._draft_timer = due_s, self._clock.call_at(due_s, self._draft)
+        if due_s < self._flush_alarm.due_s and self._control.rules.logs:
+            self._draft_alarm.by(due_s)
 
     def _draft(self) -> None:
-        self._draft_due_s = math.inf
         self._save(self._next(self._clock.now()))
         if self._began_s:
             self._draft_within(ONGOING_DRAFT_S)
-
-    def _flush_within(self, limit_s: float) -> None:
-        if (due_s := self._clock.now() + limit_s) < self._due_s:
-            if self._timer:
-                self._timer.cancel()
-            self._due_s, self._timer = due_s, self._clock.call_at(due_s, self.flush)

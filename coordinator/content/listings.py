@@ -103,33 +103,31 @@ class Listings:
                     self.index.add(page)
 
     def _listing(self, prefix: str) -> Steps[SignedListing]:
-        version, serial = yield from self._count_editions(prefix)
+        version = yield from self._count_editions(prefix)
         cached = self._cached.pop(prefix, None)
         if not cached or cached[0] != version:
             contents = list(self._catalogue.starting_with(prefix))
-            cached = version, Shared(self._sign(prefix, contents, version, serial))
+            cached = version, Shared(self._sign(prefix, contents, version))
         self._cached[prefix] = cached
         if len(self._cached) > CACHED:
             del self._cached[next(iter(self._cached))]
         yield None
         return (yield from cached[1].result())
 
-    def _count_editions(self, prefix: str) -> Steps[tuple[int, int]]:
-        """A listing's version and serial."""
-        version, serial, start, end = 0, 0, prefix, prefix + chr(0x10FFFF)
+    def _count_editions(self, prefix: str) -> Steps[int]:
+        """A listing's version."""
+        version, start, end = 0, prefix, prefix + chr(0x10FFFF)
         within = "FROM editions WHERE name >= ? AND name < ?"
         while start < end:
             query = f"SELECT name {within} AND name != ?1 ORDER BY name LIMIT 1 OFFSET {scheduling.BATCH}"
             (stop,) = self._database.execute(query, [start, end]).fetchone() or (end,)
-            query = f"SELECT count(*) + count(withdrawal), coalesce(max(rowid), 0) {within}"
-            count, last = self._database.execute(query, [start, stop]).fetchone()
-            version, serial, start = version + count, max(serial, last), stop
+            query = f"SELECT count(*) + count(withdrawal) {within}"
+            (count,) = self._database.execute(query, [start, stop]).fetchone()
+            version, start = version + count, stop
             yield None
-        return version, serial
+        return version
 
-    def _sign(
-        self, prefix: str, contents: list[Content], version: int = 0, serial: int = 0
-    ) -> Steps[SignedListing]:
+    def _sign(self, prefix: str, contents: list[Content], version: int = 0) -> Steps[SignedListing]:
         files, signed = defaultdict[Page, dict[int, SignedManifest]](dict), []
         for some in batched(contents):
             for content in some:
@@ -147,7 +145,7 @@ class Listings:
                     {page.digest: [at for file in own for at in range(*page.starts[file : file + 2])]}
                 )
             yield None
-        return SignedListing.sign(FolderListing(prefix, version, ranges, signed, serial), self._key)
+        return SignedListing.sign(FolderListing(prefix, version, ranges, signed), self._key)
 
 
 def _groups(manifests: Sequence[Manifest]) -> Iterator[list[Manifest]]:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
@@ -11,7 +12,7 @@ from msgspec.structs import replace
 from coordinator.fleet.devices import Device, Fleet
 from coordinator.fleet.plausible import plausible_health
 from coordinator.record.history import History
-from coordinator.scheduling import Steps
+from coordinator.scheduling import Steps, as_long_as
 from machine.clock import Clock
 from protocol import wire
 from protocol.errors import ProtocolError
@@ -50,7 +51,8 @@ class ReportsByHand:
                 self._acks = replace(self._acks, serial=later.serial, body=b"")
         for carried in message.carried:
             try:
-                yield from self._take_bundles(carried, take_report)
+                steps = self._take_bundles(carried, take_report)
+                yield from as_long_as(partial(self._is_member, carried.sender), steps)
             except ProtocolError as error:
                 log.debug("reports that were carried for %r are left out: %s", carried.sender, error)
         for sender in filter(self._fleet.is_on_record, message.senders):
@@ -63,13 +65,13 @@ class ReportsByHand:
     def _take_bundles(
         self, carried: CarriedBundles, take_report: Callable[[Device, Report], Steps[None]]
     ) -> Steps[None]:
+        device = self._fleet.devices[carried.sender]
         key = certified_key(carried.certificate, carried.sender, self._key.public_key())
         for sealed in carried.bundles:
             bundle, is_news = unseal(sealed.sealed, key, self._opening_key), False
             for report in bundle.reports:
                 yield None
-                device = self._fleet.devices.get(carried.sender)
-                if not device or device.revoked or bundle.after > device.last_report:
+                if bundle.after > device.last_report:
                     return
                 is_news = report.serial > device.last_report
                 yield from take_report(device, replace(report, age_s=min(report.age_s + sealed.age_s, 1e10)))
@@ -79,6 +81,10 @@ class ReportsByHand:
                     carried.sender, health, self._clock.now() - sealed.age_s, is_by_hand=True
                 )
             yield None
+
+    def _is_member(self, sender: DeviceId) -> bool:
+        """Asked after each pause, so that nothing is written of a device that was erased during one."""
+        return (device := self._fleet.devices.get(sender)) is not None and not device.revoked
 
     def _last_report(self, sender: DeviceId) -> int:
         return device.last_report if (device := self._fleet.devices.get(sender)) else 0

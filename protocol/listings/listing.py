@@ -19,12 +19,10 @@ class FolderListing(Struct, frozen=True, array_like=True):
     paged: dict[Digest, Runs]
     """By the digest of each page that holds some of its manifests."""
     unpaged: list[SignedManifest]
-    serial: int = 0
-    """Of its latest publication, among all the catalogue's. It orders the listings of nested folders."""
 
 
 class SignedListing(Struct, frozen=True, array_like=True):
-    """A listing as it travels. The signature lets a peer vouch for a folder while the coordinator is down."""
+    """A listing as it travels. While the coordinator is out of reach, the bulletin takes its place."""
 
     body: bytes
     signature: bytes
@@ -39,5 +37,5 @@ class SignedListing(Struct, frozen=True, array_like=True):
         return self.read()
 
     def read(self) -> FolderListing:
-        """Unverified: only for one from the coordinator's own link or this device's disk."""
+        """Unverified: only for the coordinator, which signed it."""
         return wire.decode(self.body, FolderListing)

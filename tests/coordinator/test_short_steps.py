@@ -7,6 +7,7 @@ import pytest
 from coordinator.admin import erase, withdraw
 from coordinator.connection import ConnectionHandler
 from coordinator.policies.adaptive.policy import Adaptive
+from coordinator.policies.static import Static
 from coordinator.scheduling import finish
 from protocol import wire
 from protocol.accounting import SourceBytes
@@ -139,6 +140,15 @@ def test_a_want_that_is_overtaken_halfway_needs_nothing(s, interrupt):
     interrupt(coordinator)
     finish(steps)
     assert not any(map(coordinator.requests.needing, digests))
+
+
+def test_a_request_that_is_closing_while_the_policy_changes_stays_closed(s):
+    ann, outcome = Caller(s), Report(1, 0.0, [], [Outcome("r", NAMES, "done", SourceBytes())], [])
+    finish(ann.say(WANT))
+    steps = until(ann.say(outcome), lambda: needs(s) < len(NAMES))
+    s.world.coordinator.use(Static())
+    finish(steps)
+    assert not s.world.coordinator.requests.of()
 
 
 def test_a_lookup_reads_the_editions_a_batch_at_a_time(s):

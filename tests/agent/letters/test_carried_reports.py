@@ -3,6 +3,8 @@ import zlib
 import pytest
 from msgspec.structs import replace
 
+from agent.letters.report_letter import RENEW_S
+from coordinator.admin import erase
 from coordinator.record.status import device_statuses
 from coordinator.scheduling import finish
 from protocol import wire
@@ -108,3 +110,27 @@ def test_a_device_is_last_heard_of_when_its_link_closes_or_its_carried_reports_w
         s.cut("sub")
         s.wait(HOUR_S)
         assert heard("sub") == (1, False, [])
+
+
+def test_reports_get_through_although_the_one_before_them_is_gone_at_both_ends():
+    with village("sub", "a", "b", records_s=30 * DAY_S) as s:
+        walk(s, "a", "sub", "b")
+        s["sub"].reports.acknowledge(bundles_of(s, "sub")[1][0].last)  # As a queue that overflows does.
+        s.wait(RENEW_S + HOUR_S)
+        walk(s, "sub", "town")
+        s.wait(HOUR_S)
+        assert "b" in [peer for peer, *_ in contacts_on_file(s, "sub")]
+
+
+def test_nothing_is_written_of_a_device_that_is_erased_while_its_carried_reports_are_taken():
+    with village("sub", "a", records_s=DAY_S) as s:
+        walk(s, "sub", "a")
+        coordinator = s.world.coordinator
+        message = CarriedReports(0, [], [CarriedBundles("sub", *bundles_of(s, "sub"))], False)
+
+        def take_report(device, report):
+            erase(coordinator, device.id)
+            yield None
+
+        finish(coordinator.reports_by_hand.take(message, take_report))
+        assert not s.rows("SELECT 1 FROM vitals WHERE device = 'sub'")

@@ -10,7 +10,8 @@ from agent.letters.request_letter import OVERTIME_S
 from agent.requests.request import State, Target
 from agent.settings import AgentSettings
 from coordinator.policies.adaptive.policy import Adaptive
-from protocol.letters.letter import MAX_REQUESTS, AgedLetter
+from protocol import wire
+from protocol.letters.letter import MAX_REQUESTS, AgedLetter, RequestsBody
 from protocol.messages.peer import NewsAnswer
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import SEGMENT
@@ -300,3 +301,20 @@ def test_the_last_worths_outlast_a_restart():
         s.world.start_agent("sub")
         assert worths
         assert s["sub"].store.claims.worths == worths
+
+
+@pytest.mark.parametrize("is_known", [False, True])
+def test_only_a_repeat_with_less_patience_rewrites_the_letter(is_known):
+    with village("sub") as s:
+        s.publish(film=1)
+        s.wait(5)
+        if is_known:
+            walk(s, "sub", "town")
+        said_s = []
+        for patience_s in (DAY_S, DAY_S, HOUR_S):
+            s.do(s["sub"].get("film", Target("film"), patience_s))
+            s.wait(HOUR_S / 2)
+            held = s["sub"].off_grid.mailbag.get("sub", "requests")
+            said_s.append((wire.inflate(held.letter.body, RequestsBody).requests[0].patience_s, held.age_s))
+        expected_s = [(DAY_S, HOUR_S / 2), (DAY_S, HOUR_S), (HOUR_S, HOUR_S / 2)]
+        assert said_s == [pytest.approx(one, abs=10) for one in expected_s]

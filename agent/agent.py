@@ -224,7 +224,7 @@ class Agent:
         )
         # Following a request again must not need the coordinator.
         for path in filter(None, (target.path_if_file, target.path)):
-            if request := self.subscriber.join(name, path, terms):
+            if request := self.subscriber.acceptance.join(name, path, terms):
                 return request
         if request := self.unresolved.join(name, target, terms):
             return request
@@ -234,7 +234,7 @@ class Agent:
             return await self.unresolved.add(name, target, terms)
         is_file = manifests[0].read().name == name
         terms = structs.replace(terms, is_named=is_file and target.replace and not target.path_if_file)
-        return await self.subscriber.open(name, manifests, target.path_of(is_file=is_file), terms)
+        return await self.subscriber.acceptance.open(name, manifests, target.path_of(is_file=is_file), terms)
 
     async def pin(self, name: str, wait_s: float | None = None) -> None:
         """Accept a pin. Its segments are stored in the background."""

@@ -1,4 +1,4 @@
-"""The subscriber role: accept a request, take in its segments, and end it."""
+"""The subscriber role: take in an accepted request's segments, and end it."""
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator, Mapping
@@ -6,17 +6,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
-from msgspec.structs import replace
-
 from agent.events import Delivered
 from agent.outputs.mounts import Blocked
 from agent.outputs.outputs import Outputs
 from agent.ports import Payload, Ports
+from agent.requests.acceptance import Acceptance
 from agent.requests.assembly import Assembly
 from agent.requests.blocked import Block, BlockedRequests
 from agent.requests.deadlines import Deadlines
 from agent.requests.journal import RequestJournal
-from agent.requests.request import Request, State, Step, Target, Terms, place_of
+from agent.requests.request import Request, State, Step
 from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from agent.uplink.reports import Reports
@@ -25,8 +24,8 @@ from machine.tasks import Tasks, report_bug, sleep, wait_for
 from protocol.accounting import Ledger, Source, SourceBytes
 from protocol.batch import in_batches
 from protocol.errors import BadInput, DiskFault, unexpected
-from protocol.manifest import Digest, Segment, SignedManifest
-from protocol.messages.control import MAX_OPEN_REQUESTS, Received, Want
+from protocol.manifest import Digest, Segment
+from protocol.messages.control import Received, Want
 from protocol.messages.report_entries import RequestId
 
 
@@ -59,6 +58,11 @@ class Subscriber:
         """Those that do not know yet what they lack."""
         self._by_place: dict[tuple[str, str], Assembly] = {}
         self.blocked = BlockedRequests(self._ports.clock, self._outputs.mounts, self._try_again)
+        self.acceptance = Acceptance(
+            *(self._ports, self._outputs, self._journal, self._deadlines, self.blocked, self._by_place),
+            *(self._begin, self._ask_for_relays, self.changed.emit),
+        )
+        self.open_scratch = self.acceptance.open_scratch
 
     @property
     def is_busy(self) -> bool:
@@ -76,75 +80,6 @@ class Subscriber:
             if request.purpose == "stream":
                 self._end(assembly, "cancel")
 
-    def writing(self, name: str, target: str, terms: Terms) -> Assembly | None:
-        """The open request that writes where this one would."""
-        return self._by_place.get(place_of(name, target, terms.within))
-
-    def join(self, name: str, target: str, terms: Terms) -> Request | None:
-        """The open request that this one repeats, brought forward if this one is less patient."""
-        assembly = self.writing(name, target, terms)
-        if assembly is None or assembly.request.name != name:
-            return None
-        self._deadlines.bring_forward(request := assembly.request, terms)
-        if terms.refuses_early and not request.refuses_early:
-            request.refuses_early = True
-            self._ask_for_relays(assembly)
-        if self.blocked.is_waiting(assembly) and not self.blocked.blocks[assembly].is_in_use:
-            request.mount = terms.mount  # The owner may have given that disk up.
-        self._journal.save(request)
-        if assembly in self.active:
-            self._deadlines.schedule(assembly)
-        self.changed.emit()
-        return request
-
-    async def open(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
-        """Accept a request for good, unless its output is seen to be unable to take it."""
-        if joined := self._join_or_admit(name, target, terms):
-            return joined
-        assembly = self._draft(name, manifests, target, terms)
-        await assembly.output.check()
-        return self._join_or_admit(name, target, terms) or self._accept(assembly, terms)
-
-    def open_unresolved(self, name: str, target: Target, terms: Terms) -> Request:
-        """Accept a request for good by its name alone."""
-        if joined := self._join_or_admit(name, target.path, terms):
-            return joined
-        request = Request.of(self._new_id(), name, [], target.path, terms, self._ports.clock.now())
-        request.is_unresolved, request.path_if_file = True, target.path_if_file
-        self._journal.add(request, terms.patience_s)
-        self.changed.emit()
-        return request
-
-    async def with_mount(self, target: Target, terms: Terms) -> Terms:
-        """The disk may be away by the time that an unresolved request comes to look for it."""
-        return replace(terms, mount=await self._outputs.mounts.locate(target.path))
-
-    def repeat_unresolved(self, request: Request, terms: Terms) -> None:
-        terms.check()
-        self._deadlines.bring_forward(request, terms)
-        self._journal.save(request)
-        self.changed.emit()
-
-    async def resolve(self, request: Request, manifests: list[SignedManifest]) -> None:
-        """Go on with an unresolved request. Raises as `open` does, and it then stays unresolved."""
-        target = Target(request.target, request.path_if_file, request.replace)
-        path = target.path_of(is_file=manifests[0].read().name == request.name)
-        terms = Terms(0.0, replace=request.replace, is_named=request.is_named, mount=request.mount)
-        draft = self._draft(request.name, manifests, path, terms)
-        await draft.output.check()
-        if request.is_open:
-            if other := self.writing(request.name, path, terms):
-                raise BadInput(f"request {other.request.id} is already writing to {path}")
-            request.take_files(draft.request)
-            assembly = Assembly(self._ports, self._outputs, request)
-            try:
-                self._journal.add(request, max(0.0, request.deadline_s - self._ports.clock.now()))
-            except DiskFault:
-                request.drop_files()
-                request.target, request.path_if_file = target.path, target.path_if_file
-                raise
-            self._begin(assembly)
-
     async def unresolve(self, assembly: Assembly) -> None:
         """Its name is to be looked up again. The bytes that it has are kept for then."""
         async with assembly.lock:
@@ -160,11 +95,6 @@ class Subscriber:
         if request.is_open and request.id not in self.assemblies:
             self._journal.end(request, step, error, [], 0)
             self.changed.emit()
-
-    def open_scratch(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Request:
-        """Accept a request whose files are never kept."""
-        joined = self._join_or_admit(name, target, terms)
-        return joined or self._accept(self._draft(name, manifests, target, terms), terms)
 
     async def deliver(
         self, payloads: Mapping[Digest, Payload], sources: Mapping[Digest, SourceBytes], source: Source
@@ -255,34 +185,6 @@ class Subscriber:
     def repeat_wants(self) -> None:
         for assembly in self.active:
             self._ask_for_relays(assembly)
-
-    def _join_or_admit(self, name: str, target: str, terms: Terms) -> Request | None:
-        terms.check()
-        if joined := self.join(name, target, terms):
-            return joined
-        if len(self.assemblies) >= MAX_OPEN_REQUESTS:
-            raise BadInput(
-                f"{MAX_OPEN_REQUESTS:,} requests are open; wait for some, or get their folder as one"
-            )
-        if other := self.writing(name, target, terms):
-            raise BadInput(
-                f"request {other.request.id} is already writing {other.request.name!r} to {target}; "
-                "cancel it, or choose another -o"
-            )
-        return None
-
-    def _new_id(self) -> RequestId:
-        return f"{self._ports.random.getrandbits(40):010x}"
-
-    def _draft(self, name: str, manifests: list[SignedManifest], target: str, terms: Terms) -> Assembly:
-        request = Request.of(self._new_id(), name, manifests, target, terms, self._ports.clock.now())
-        request.resumes = self._outputs.leftovers.find(request.place, manifests)
-        return Assembly(self._ports, self._outputs, request)
-
-    def _accept(self, assembly: Assembly, terms: Terms) -> Request:
-        self._journal.add(assembly.request, terms.patience_s)
-        self._begin(assembly)
-        return assembly.request
 
     def _begin(self, assembly: Assembly) -> None:
         self.assemblies[assembly.request.id] = self._by_place[assembly.place] = assembly

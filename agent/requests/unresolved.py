@@ -44,19 +44,19 @@ class UnresolvedRequests:
         """The one that this repeats, brought forward if this is less patient."""
         for request in self.waiting():
             if request.name == name and request.target in (target.path, target.path_if_file):
-                self._subscriber.repeat_unresolved(request, terms)
+                self._subscriber.acceptance.repeat_unresolved(request, terms)
                 return request
         return None
 
     async def add(self, name: str, target: Target, terms: Terms) -> Request:
-        terms = await self._subscriber.with_mount(target, terms)
+        terms = await self._subscriber.acceptance.with_mount(target, terms)
         if request := self.join(name, target, terms):
             return request
         if len(self._waiting) >= MAX_REQUESTS:
             raise BadInput(
                 f"{MAX_REQUESTS} requests wait for their names already; cancel some, or wait for news"
             )
-        request = self._subscriber.open_unresolved(name, target, terms)
+        request = self._subscriber.acceptance.open_unresolved(name, target, terms)
         self._waiting[request.id] = request
         self.review()  # The news may have come while the name was being looked up.
         return request
@@ -97,7 +97,7 @@ class UnresolvedRequests:
 
     async def _resolve(self, request: Request) -> None:
         try:
-            await self._subscriber.resolve(
+            await self._subscriber.acceptance.resolve(
                 request, await self._resolver.resolve(request.name, self._in_range)
             )
         except Unreachable:

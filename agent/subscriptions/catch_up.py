@@ -165,7 +165,7 @@ class CatchUp:
             ):
                 continue
             if all(listed.get(one.name, one.version) == one.version for one in files):
-                self._subscriber.join(request.name, request.target, _terms(subscription))
+                self._subscriber.acceptance.join(request.name, request.target, _terms(subscription))
                 for one in files:
                     if one.name in names:
                         del names[one.name]
@@ -190,7 +190,9 @@ class CatchUp:
         size_bytes, terms = 0, _terms(subscription)
         for name in names:
             manifest = known[name].read() if known else None
-            is_alone = name in self._alone or self._subscriber.writing(name, subscription.folder, terms)
+            is_alone = name in self._alone or self._subscriber.acceptance.writing(
+                name, subscription.folder, terms
+            )
             if is_alone or not manifest or manifest.url or manifest.size_bytes > SMALL_BYTES:
                 yield [name]
                 continue
@@ -210,7 +212,7 @@ class CatchUp:
         for name in names:
             await self._recall_earlier(subscription, name)
         title = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
-        older = self._subscriber.writing(title, subscription.folder, terms)
+        older = self._subscriber.acceptance.writing(title, subscription.folder, terms)
         if older and older.request.manifests != manifests:
             await self._subscriber.cancel(older.request.id, keeps=True)
         if subscription.pushed and not self._list.stands(subscription):
@@ -218,7 +220,7 @@ class CatchUp:
         files = [signed.read() for signed in manifests]
         if any(map(self._resolver.is_barred, files)):
             raise BadInput(f"{title!r} has been withdrawn; `sidehop catalogue` lists what is published")
-        await self._subscriber.open(title, manifests, subscription.folder, terms)
+        await self._subscriber.acceptance.open(title, manifests, subscription.folder, terms)
         subscription.versions |= {name: one.version for name, one in zip(names, files, strict=False)}
         if subscription.pushed and not self._list.stands(subscription):
             self._pushed.cancel_requests(subscription)

@@ -69,7 +69,7 @@ class PushedSubscriptions:
             wait_s = min(map(pushes.__getitem__, covering), default=math.inf)
             if request.target == self._pushes.folder and self._clock.now() + wait_s < request.deadline_s:
                 with suppress(DiskFault):
-                    self._subscriber.join(request.name, request.target, Terms(wait_s, within=""))
+                    self._subscriber.acceptance.join(request.name, request.target, Terms(wait_s, within=""))
 
     def cancel_requests(self, pushed: Subscription) -> None:
         """The requests of a pushed subscription that no push still stands behind."""

@@ -8,11 +8,16 @@ from tests.coordinator.fleets import held
 from tests.support.story import story
 
 
+def told_bytes(agent):
+    """Without the bulletin, which has an allowance of its own."""
+    return agent.ledger.control - agent.limits.news.spent_bytes
+
+
 def withdrawal_bytes(s, name):
-    before = {device: agent.ledger.control for device, agent in s.world.agents.items()}
+    before = {device: told_bytes(agent) for device, agent in s.world.agents.items()}
     withdraw(s.world.coordinator, name)
     s.wait(120)
-    return {device: agent.ledger.control - before[device] for device, agent in s.world.agents.items()}
+    return {device: told_bytes(agent) - before[device] for device, agent in s.world.agents.items()}
 
 
 def is_barred(s, device, manifests):

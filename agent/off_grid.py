@@ -37,6 +37,7 @@ from agent.uplink.metered_origin import MeteredOrigin
 from agent.uplink.reports import Reports
 from machine.tasks import Chore, Tasks, backoff_s
 from protocol import wire
+from protocol.defaults import UNNOTICED_S
 from protocol.identity import DeviceId
 from protocol.letters.letter import Kind
 from protocol.listings.page import Page
@@ -190,7 +191,7 @@ class OffGrid:
         self.news.sighted(peer)
 
     def _follow_outage(self) -> None:
-        self._bulletin.set_live(False)
+        self._bulletin.set_live(False, min(self._ports.clock.now() - self._control.heard_s, UNNOTICED_S))
         if self._catalogue.is_known:
             self._subscriptions.catch_up.hear_all()
         self._unresolved.review()

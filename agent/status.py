@@ -197,7 +197,7 @@ def request_status(agent: "Agent", request: Request) -> RequestStatus:
         request.name,
         request.target,
         state,
-        request.size_bytes,
+        _size_bytes(agent, request),
         request.bytes,
         left_s,
         request.error,
@@ -212,6 +212,12 @@ def request_status(agent: "Agent", request: Request) -> RequestStatus:
         is_stranded,
         not (request.is_open and request.is_unresolved) or bool(agent.catalogue.lookup(request.name)),
     )
+
+
+def _size_bytes(agent: "Agent", request: Request) -> int:
+    if request.is_open and request.is_unresolved:
+        return sum(entry.size_bytes for entry in agent.catalogue.lookup(request.name))
+    return request.size_bytes
 
 
 def subscription_statuses(agent: "Agent") -> list[Subscription]:

@@ -6,13 +6,13 @@ from agent.adapters.https import FleetClient, reaching
 from agent.ports import Channel
 from machine.network.frames import FrameChannel
 from protocol.address import Address
+from protocol.defaults import HEARTBEAT_S
 from protocol.errors import Refused, Unreachable
 from protocol.identity import COORDINATOR_NAME
 from protocol.wire import MAX_FRAME_BYTES
 
 # Short enough to keep a carrier's NAT mapping open.
-_HEARTBEAT_S = 120.0
-_OPTIONS = {"heartbeat": _HEARTBEAT_S, "max_msg_size": MAX_FRAME_BYTES}
+_OPTIONS = {"heartbeat": HEARTBEAT_S, "max_msg_size": MAX_FRAME_BYTES}
 
 
 class WebSocketUplink:

@@ -99,10 +99,10 @@ class KeptBulletin:
         self._settle(must_save=False)
         return True
 
-    def set_live(self, is_live: bool) -> None:
+    def set_live(self, is_live: bool, ago_s: float = 0.0) -> None:
         """Whether the coordinator is connected, and calls this bulletin its latest."""
         if is_live or self._is_live:
-            self._is_live, self._state.current_s = is_live, self._clock.now()
+            self._is_live, self._state.current_s = is_live, self._clock.now() - ago_s
             self._save()
 
     def note_age(self, age_s: float) -> None:

@@ -1,7 +1,7 @@
 """Passing the bulletin and the letters from peer to peer.
 
 Two devices greet each other, and each then takes what it lacks. A device that is online and carries
-nothing greets nobody, so a fleet that stays online pays nothing for this at its contacts.
+nothing greets only just after a publication, so a fleet that stays online pays next to nothing for this.
 """
 
 import math
@@ -20,6 +20,7 @@ from agent.ports import Ports
 from agent.uplink.control_link import ControlLink
 from agent.uplink.reports import Reports
 from machine.tasks import Chore, Tasks, backoff_s, sleep
+from protocol.defaults import UNNOTICED_S
 from protocol.errors import ProtocolError, Unreachable
 from protocol.identity import DeviceId
 from protocol.messages.peer import MAX_ASK, MAX_LETTERS, MAX_NEWS_BYTES, Greeting, NewsAnswer, NewsQuery
@@ -64,13 +65,19 @@ class News:
     def __post_init__(self) -> None:
         self._clock = self._ports.clock
         self._peers: dict[DeviceId, _Peer] = {}
+        self._fresh_until_s = -math.inf
+        self._bulletin.listed_anew.connect(self._spread)
         self._bulletin.changed.connect(self.greet_all)
         self._mailbag.changed.connect(self.greet_all)
 
     @property
     def is_sought(self) -> bool:
         """Whether this device greets the peers that it meets."""
-        return self._control.offline_since_s is not None or self._fetcher.is_behind or self._is_carrying()
+        is_offline, is_fresh = (
+            self._control.offline_since_s is not None,
+            self._clock.now() < self._fresh_until_s,
+        )
+        return is_offline or is_fresh or self._fetcher.is_behind or self._is_carrying()
 
     def greeting(self) -> Greeting:
         bulletin = self._bulletin
@@ -112,6 +119,11 @@ class News:
                 letters.append(aged)
                 size_bytes += len(aged.letter.body) + len(aged.letter.certificate)
         return NewsAnswer(self.greeting(), head, parts, letters, size_bytes >= MAX_NEWS_BYTES)
+
+    def _spread(self) -> None:
+        """A peer whose uplink has just died does not know that yet, and would not ask."""
+        self._fresh_until_s = self._clock.now() + UNNOTICED_S
+        self.greet_all()
 
     async def _exchange(self, device: DeviceId) -> None:
         peer = self._peer(device)

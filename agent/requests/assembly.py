@@ -69,8 +69,8 @@ class Assembly:
         self.first[digest] = self.missing[digest]
 
     def make_due(self, digests: Iterable[Digest]) -> bool:
-        """Returns whether any of them is still missing."""
-        self.due |= (due := {digest: self.missing[digest] for digest in digests if digest in self.missing})
+        """Returns whether any of them is still being read."""
+        self.due |= (due := {digest: self.missing[digest] for digest in digests if digest in self.first})
         return bool(due)
 
     async def recover(self) -> list[Digest]:

@@ -1,5 +1,6 @@
 """From a name to its manifests: by the coordinator, or while it is out of reach, by the bulletin."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,10 +20,11 @@ from protocol import wire
 from protocol.errors import BadInput, NotKnownYet, ProtocolError, Unreachable
 from protocol.identity import DeviceId
 from protocol.listings.listing import FolderListing
-from protocol.manifest import Manifest, SignedManifest
+from protocol.manifest import Digest, Manifest, SignedManifest
 from protocol.messages.control import Browse, Entry, Found, Listing, Lookup
 from protocol.names import is_within
 
+MOST_SINGLES = 500
 ASK_AROUND_S = 30.0
 """Someone is waiting at a prompt, and a peer that cannot be reached takes seconds to give up on."""
 
@@ -69,6 +71,14 @@ class Resolver:
             return (await self._look_up(partial(Lookup, name=prefix, is_prefix=True), None)).manifests
         except Unreachable as error:
             return await self._recall(names, error, in_part=True)
+
+    def by_publication(self, names: list[str]) -> list[list[str]]:
+        """As far as the bulletin shows it: those of one page together, and a few that are in none singly."""
+        by_page = defaultdict[tuple[Digest, ...], list[str]](list)
+        for name in names:
+            by_page[tuple(self._catalogue.pages([name]))].append(name)
+        singles = by_page.pop(()) if 0 < len(by_page.get((), ())) <= MOST_SINGLES else []
+        return [*by_page.values(), *([name] for name in singles)]
 
     async def resolve_or(self, name: str, known: SignedManifest) -> list[SignedManifest]:
         if self._control.is_online:

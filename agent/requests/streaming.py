@@ -145,6 +145,11 @@ class Streaming:
         if not (stream := self._streams.pop(signed, None)):
             return
         self._streams[signed] = stream
+        if self._control.offline_since_s is not None and stream.assembly.first:
+            # Its reader has given up, so nobody should pay for these when an uplink turns up.
+            stream.asked -= stream.assembly.first.keys()
+            stream.assembly.first, stream.assembly.due = {}, {}
+            self._subscriber.changed.emit()
         if stream.idle:
             stream.idle.cancel()
         stream.idle = self._clock.call_at(self._clock.now() + IDLE_S, partial(self._close, signed, stream))

@@ -185,7 +185,14 @@ class CatchUp:
     def _groups(
         self, subscription: Subscription, names: list[str], known: Mapping[str, SignedManifest]
     ) -> Iterator[list[str]]:
-        """The files of each request. An outside origin may refuse one file, so its files go alone."""
+        """The files of each request. Offline, those that have come must not wait for a later publication."""
+        for some in [names] if self._control.is_online else self._resolver.by_publication(names):
+            yield from self._batches(subscription, some, known)
+
+    def _batches(
+        self, subscription: Subscription, names: list[str], known: Mapping[str, SignedManifest]
+    ) -> Iterator[list[str]]:
+        """An outside origin may refuse one file, so its files go alone."""
         batch: list[str] = []
         size_bytes, terms = 0, _terms(subscription)
         for name in names:

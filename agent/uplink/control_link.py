@@ -78,6 +78,7 @@ class ControlLink:
         self.is_online = False
         self.offline_since_s: float | None = None
         """None also until the first attempt has failed."""
+        self.heard_s = ports.clock.now()
         self._is_refused = self._is_silent = False
         self.fault: str | None = None
         self.is_cloned = False
@@ -215,7 +216,7 @@ class ControlLink:
         while True:
             is_answered = self.is_online or (self.is_cloned and not self.fault)
             frame = await (channel.receive() if is_answered else _before_welcome(channel))
-            self._frames += 1
+            self._frames, self.heard_s = self._frames + 1, self._ports.clock.now()
             self._count(frame)
             message = wire.decode_any(self._packing.unpack(frame), SentByCoordinator)
             if isinstance(message, OrderIn | WorthsIn | WithdrawnIn):

@@ -180,7 +180,7 @@ def requests(*, all: All = False, dir: Dir = None, json: Json = False) -> None:
             status.id,
             _state(status),
             f"{_share_done(status):.0%}",
-            "?" if status.is_unresolved else show_size(status.size_bytes),
+            "?" if status.is_unresolved and not status.size_bytes else show_size(status.size_bytes),
             status.name,
             "; ".join(filter(None, [_remark(status), *status.notes[:1]])),
         )

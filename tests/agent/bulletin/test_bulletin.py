@@ -62,7 +62,7 @@ def test_two_devices_that_agree_find_that_out_in_one_short_exchange_each():
 def test_devices_that_are_online_exchange_no_news():
     with village(online=("a", "b")) as s:
         s.publish(film=1)
-        s.wait(5)
+        s.wait(HOUR_S)
         heard = overhear(s, "a"), overhear(s, "b")
         walk(s, "a", "b")
         assert heard == ([], [])
@@ -242,7 +242,17 @@ def test_an_uplink_that_swallows_everything_is_waited_for_once():
         s["sub"].ports.uplink.connect = never
         began_s = s.world.loop.now()
         assert names(s, "sub") == names(s, "sub") == ["film"]
-        assert s.world.loop.now() - began_s == ANSWER_S
+        assert s.world.loop.now() - began_s == ANSWER_S < s["sub"].bulletin.catalogue_age_s
         request = s.get("sub", "film")
         walk(s, "sub", "town")
         assert request.bytes.relay == SEGMENT
+
+
+def test_a_device_that_has_yet_to_notice_its_outage_is_told_of_a_publication():
+    with village(online=("town", "sub")) as s:
+        s.world.coordinator.fleet.devices["sub"].connection.send = lambda frame: None
+        s.publish(film=1)
+        s.wait(5)
+        walk(s, "town", "sub")
+        assert s["sub"].control.is_online
+        assert s["sub"].catalogue.entry("film")

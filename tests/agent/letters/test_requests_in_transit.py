@@ -11,6 +11,7 @@ from agent.requests.request import State, Target
 from agent.settings import AgentSettings
 from coordinator.policies.adaptive.policy import Adaptive
 from protocol import wire
+from protocol.errors import Unreachable
 from protocol.letters.letter import MAX_REQUESTS, AgedLetter, RequestsBody
 from protocol.messages.peer import NewsAnswer
 from protocol.units import DAY_S, HOUR_S
@@ -318,3 +319,31 @@ def test_only_a_repeat_with_less_patience_rewrites_the_letter(is_known):
             said_s.append((wire.inflate(held.letter.body, RequestsBody).requests[0].patience_s, held.age_s))
         expected_s = [(DAY_S, HOUR_S / 2), (DAY_S, HOUR_S), (HOUR_S, HOUR_S / 2)]
         assert said_s == [pytest.approx(one, abs=10) for one in expected_s]
+
+
+def test_subscribed_files_that_have_come_do_not_wait_for_one_that_was_published_later():
+    with village("sub", budget=0) as s:
+        s.do(s["sub"].subscriptions.add("news/", "mirror", DAY_S, new_only=False))
+        s.world.publish({f"news/{number}": 4000 for number in range(100)})
+        s.pin("town", "news")
+        s.world.publish({"news/5 later": 4000})
+        s.wait(5)
+        walk(s, "town", "sub")
+        assert all(s["sub"].outputs.deliveries.get(f"mirror/{number}") for number in range(100))
+        assert [one.request.name for one in s["sub"].subscriber.active] == ["news/5 later"]
+
+
+def test_nobody_pays_for_a_stream_whose_reader_has_given_up():
+    with village("sub") as s:
+        s.publish(film=1)
+        s.wait(5)
+        walk(s, "town", "sub")
+        (signed,) = s.do(s["sub"].resolver.resolve("film", ()))
+        with pytest.raises(Unreachable):
+            s.do(s["sub"].streaming.read(signed, signed.read(), 0, 0))
+        s.wait(5)
+        walk(s, "town", "sub")
+        s.restore("sub")
+        s.wait(HOUR_S)
+        assert paid_bytes(s, "town", "sub") == 0
+        assert len(s.do(s["sub"].streaming.read(signed, signed.read(), 0, 0))) == SEGMENT

@@ -31,7 +31,7 @@ from agent.requests.unresolved import UnresolvedRequests
 from agent.settings import AgentSettings
 from agent.storage.relay import Relay
 from agent.storage.saved_worths import SavedWorths
-from agent.storage.seed import Seed
+from agent.storage.seed import Seed, check_holds_pins
 from agent.storage.store import Store
 from agent.storage.withdrawals import Withdrawals
 from agent.subscriptions.pushes import Pushes
@@ -244,6 +244,22 @@ class Agent:
         self.fetcher.forgive(self.seed.pin(manifests, wait_s).values())
         self.store.resume()
         self.off_grid.request_letter.review()
+
+    async def prepare_for(self, settings: AgentSettings) -> None:
+        """Refuses settings that it cannot take up. `change_settings` must follow with no wait between."""
+        await self.store.finish_writing()
+        check_holds_pins(settings.quota_bytes, self.seed.pinned_bytes)
+
+    def change_settings(self, settings: AgentSettings) -> None:
+        """Take up a new storage, budgets, battery floor and word on early downloads."""
+        self.settings = settings
+        self._backlog.change_settings(settings)
+        self.limits.change_settings(settings)
+        self.seed.change_settings(settings)
+        self.control.send(self.seed.capacity())
+        self._health.tell(even_if_same=True)
+        self.page_fetcher.ask_all()
+        self.fetcher.retry_now()
 
     def uplink_changed(self) -> None:
         """The uplink has become metered or free, or has gone or come back."""

@@ -95,6 +95,16 @@ class Usage(Struct):
     limit_bytes: int
 
 
+class LoosenedLimit(Struct):
+    """One of the owner's limits that the last run had, and that this run lacks or has looser."""
+
+    setting: str
+    found: str
+    fix: str
+    is_by_flag: bool
+    """This run's own command line asked for that, so it is no mistake."""
+
+
 class AgentStatus(Struct):
     """What `sidehop status` shows on a device."""
 
@@ -124,6 +134,7 @@ class AgentStatus(Struct):
     carrying_for: list[DeviceId] = field(default_factory=list)
     """The devices without an uplink whose requests it holds."""
     fill_budget_bytes: int = 0
+    loosened_limits: list[LoosenedLimit] = field(default_factory=list)
 
 
 def freshness(agent: "Agent") -> Freshness:

@@ -31,6 +31,8 @@ from protocol.identity import COORDINATOR_NAME, Identity
 from protocol.invite import Invite, Join
 
 FORMAT = 1
+SETTINGS_FILE = "settings.toml"
+LAST_LIMITS_FILE = "last-limits.json"
 _KEY = "device.key"
 _CERTIFICATE = "device.crt"
 _FLEET = "fleet.json"
@@ -186,5 +188,6 @@ def erase_here(folder: Path) -> None:
         for name in ("segments", "scratch"):
             if (folder / name).exists():
                 shutil.rmtree(folder / name)
-        for name in (*_JOURNAL_FILES, SECRET_FILE, CLAIMED_FILE, _FLEET, _CERTIFICATE, _KEY):
+        owners = SECRET_FILE, CLAIMED_FILE, SETTINGS_FILE, SETTINGS_FILE + DAMAGED_SUFFIX, LAST_LIMITS_FILE
+        for name in (*_JOURNAL_FILES, *owners, _FLEET, _CERTIFICATE, _KEY):
             (folder / name).unlink(missing_ok=True)

@@ -10,7 +10,7 @@ import psutil
 
 from agent.adapters.origin import HttpOrigin
 from agent.agent import Agent
-from machine.tasks import outlasting_bugs
+from machine.tasks import outlasting_bugs, wait_for
 
 if TYPE_CHECKING and sys.platform == "linux":
     from agent.adapters.system_bus import Service
@@ -35,8 +35,15 @@ class PowerAndMetering:
         self._origin = origin
         self._said_metered = said_metered
         self._has_battery = self._knows_link = False
+        self._said_again = asyncio.Event()
         if sys.platform == "linux":
             self._manager: Service | None = None
+
+    async def say(self, metered: bool | None) -> None:
+        """The owner's word has changed."""
+        self._said_metered = metered
+        await self.read()
+        self._said_again.set()
 
     async def read(self) -> None:
         battery = None
@@ -46,17 +53,21 @@ class PowerAndMetering:
         self._agent.limits.note_battery(battery.percent if battery and not battery.power_plugged else None)
         seen = True if self._said_metered else await self._is_metered()
         self._knows_link = seen is not None and not self._said_metered
-        metered = self._said_metered is not False if seen is None else seen
+        metered = self._said_metered or (self._said_metered is None if seen is None else seen)
         if metered != self._origin.metered:
             log.info("the uplink is %s", "metered" if metered else "free")
             self._origin.metered = metered
             self._agent.uplink_changed()
 
     async def follow(self) -> None:
-        while self._has_battery or not self._said_metered:
-            await asyncio.sleep(
-                FREE_LINK_EVERY_S if self._knows_link and not self._origin.metered else BATTERY_EVERY_S
-            )
+        while True:
+            if self._has_battery or not self._said_metered:
+                is_free = self._knows_link and not self._origin.metered
+                every_s = FREE_LINK_EVERY_S if is_free else BATTERY_EVERY_S
+                await wait_for(self._said_again, self._agent.ports.clock, every_s)
+            else:
+                await self._said_again.wait()
+            self._said_again.clear()
             with outlasting_bugs():
                 await self.read()
 

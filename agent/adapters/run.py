@@ -62,6 +62,7 @@ class RunningAgent:
     address: Address
     connections: PeerConnections
     radios: RadioStack | None
+    conditions: PowerAndMetering
 
 
 @asynccontextmanager
@@ -123,7 +124,7 @@ async def running_agent(
             discovery.spawn(Mdns(connections, address, fleet).run())
             stack.push_async_callback(discovery.stop)
         await wait_for(agent.control.tried, clock, _FIRST_CONNECTION_S)
-        yield RunningAgent(agent, address, connections, radios)
+        yield RunningAgent(agent, address, connections, radios, conditions)
 
 
 def _wifi(radio: RadioSettings, journal: Journal, server: DirectServer, tasks: Tasks) -> Wifi | None:

@@ -36,7 +36,7 @@ DAY = Period("day", lambda at_s: at_s + DAY_S, float)
 
 
 class Budget:
-    """What has been spent outlasts a restart. With no size, there is no limit and nothing is counted."""
+    """What has been spent outlasts a restart. With no size there is no limit, but one may be set later."""
 
     def __init__(self, ports: Ports, name: str, period: Period, size_bytes: int | None) -> None:
         self.size_bytes = size_bytes
@@ -68,9 +68,8 @@ class Budget:
         return self.size_bytes is None or self.spent_bytes + size_bytes <= self.size_bytes
 
     def spend(self, size_bytes: int) -> None:
-        if self.size_bytes is not None:
-            self._spent_bytes = max(0, self.spent_bytes + size_bytes)
-            self._table.note({self._period.name: (self._number, self._spent_bytes)})
+        self._spent_bytes = max(0, self.spent_bytes + size_bytes)
+        self._table.note({self._period.name: (self._number, self._spent_bytes)})
 
     @contextmanager
     def charging(self, size_bytes: int, sink: Sink) -> Iterator[Sink]:
@@ -86,7 +85,8 @@ class Budget:
         try:
             yield counting
         finally:
-            self.spend(-unused_bytes)
+            if unused_bytes:
+                self.spend(-unused_bytes)
 
     def _beginning_now(self) -> float:
         return self._period.beginning_at(self._clock.now() + self._ahead_s)

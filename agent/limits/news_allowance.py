@@ -15,12 +15,15 @@ class NewsAllowance:
 
     def __init__(self, ports: Ports, name: str, fill_budget_bytes: int) -> None:
         self.renewed: Signal[[]] = Signal()
-        """A new day has begun, after something was put off."""
+        """A new day has begun, or the allowance has changed: what was put off may fit now."""
         self._ports = ports
-        self._size_bytes = max(LEAST_BYTES, fill_budget_bytes // FILL_SHARE)
-        self._budget = Budget(ports, name, DAY, self._size_bytes)
+        self.follow_fill_budget(fill_budget_bytes)
+        self._budget = Budget(ports, name, DAY, None)
         self._budget.set_date(ports.clock.now())
         self._timer: Timer | None = None
+
+    def follow_fill_budget(self, fill_budget_bytes: int) -> None:
+        self._size_bytes = max(LEAST_BYTES, fill_budget_bytes // FILL_SHARE)
 
     @property
     def is_free(self) -> bool:

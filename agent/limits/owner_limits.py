@@ -57,6 +57,15 @@ class OwnerLimits:
         self.paused_until_s = until_s
         self._review()
 
+    def change_settings(self, settings: AgentSettings) -> None:
+        self.uploads.size_bytes = settings.upload_cap_bytes
+        self.cellular.size_bytes = settings.cellular_budget_bytes
+        self.fill.size_bytes = settings.fill_budget_bytes
+        self.news.follow_fill_budget(settings.fill_budget_bytes)
+        self._floor = settings.battery_floor
+        self._review()
+        self.news.renewed.emit()
+
     def set_date(self, true_s: float) -> None:
         """By the coordinator's clock."""
         self.uploads.set_date(true_s)
@@ -68,8 +77,8 @@ class OwnerLimits:
         self._review()
 
     def count_upload(self, size_bytes: int) -> None:
+        self.uploads.spend(size_bytes)
         if self.uploads.size_bytes is not None:
-            self.uploads.spend(size_bytes)
             self._review()
 
     def log_pause(self) -> None:

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from agent.journal_table import JournalTable
 from agent.listings.pages import Pages
-from agent.ports import Ports
+from agent.ports import Journal, Ports
 from agent.settings import AgentSettings
 from agent.storage.retention import Segments
 from agent.storage.store import Store
@@ -76,6 +76,15 @@ class Seed:
         """Those for which waiting for a peer would keep seeds from filling."""
         may_fill = self._settings.fill_budget_bytes or not self._origin.metered
         return [page for page in self.awaited_pages if may_fill or page in self._hurried]
+
+    @property
+    def pinned_bytes(self) -> int:
+        return _size_bytes(self._pinned)
+
+    def change_settings(self, settings: AgentSettings) -> None:
+        self._settings = settings
+        if settings.quota_bytes != self._store.quota_bytes:
+            self._store.resize(settings.quota_bytes, self._pinned, self._planned_segments())
 
     def hurry_pages(self, pages: Iterable[Digest]) -> None:
         self._hurried = (self._hurried | set(pages)) & self._paged.keys()
@@ -211,10 +220,27 @@ class Seed:
         self._control.send(self.capacity())
 
     def _repartition(self) -> None:
+        self._store.partition(self._pinned, self._planned_segments())
+
+    def _planned_segments(self) -> Iterable[Segment]:
         planned: Segments = {}
         for files in () if self._settings.relay_only else (self._orders, *self._paged_orders.values()):
             planned |= _segments(files)
-        self._store.partition(self._pinned, planned.values())
+        return planned.values()
+
+
+def saved_pins_bytes(journal: Journal) -> int:
+    """What the pins of an agent that is not running take."""
+    pins = JournalTable(journal, "pins", _Pin).load()
+    return _size_bytes(_segments({name: _File.whole(pin.manifest) for name, pin in pins.items()}))
+
+
+def check_holds_pins(quota_bytes: int, pinned_bytes: int) -> None:
+    if pinned_bytes > quota_bytes:
+        raise BadInput(
+            f"the pins here take {show_size(pinned_bytes)}, more than a storage of "
+            f"{show_size(quota_bytes)}; choose more, or `sidehop unpin` some first"
+        )
 
 
 class _Pin(Struct, frozen=True):

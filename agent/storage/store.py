@@ -140,6 +140,19 @@ class Store:
         self._forget_room()
         self._reconsider(self._make_room(0) or ())
 
+    async def finish_writing(self) -> None:
+        """From its return until the caller next waits, no write is under way."""
+        async with self._writing:
+            pass
+
+    def resize(self, quota_bytes: int, pins: Segments, planned: Iterable[Segment]) -> None:
+        """As `partition`, under a new quota. What no longer fits is deleted before this returns."""
+        assert not self._writing_bytes
+        self.quota_bytes = quota_bytes
+        self.partition(pins, planned)
+        self._forget_room()
+        self._reconsider([*(self._make_room(0) or ()), *self.claims.pickups, *self.unfilled_seeds])
+
     def relay_slots(self) -> list[Digest]:
         """What has a relay slot now, filled or not."""
         return [

@@ -76,6 +76,11 @@ class Backlog:
             and not self._ports.origin.metered
         )
 
+    def change_settings(self, settings: AgentSettings) -> None:
+        before, self._settings = self._settings, settings
+        if before.allows_early and not settings.allows_early:
+            self.decline_all()
+
     def can_afford(self, segment: Segment) -> bool:
         """Whether the uplink is free, or the cellular budget covers this segment."""
         return not self._ports.origin.metered or self._limits.cellular.allows(segment.size_bytes)
@@ -103,7 +108,7 @@ class Backlog:
             self._control.send(DeclineEarly(message.name))
 
     def decline_all(self) -> None:
-        """The uplink has become metered, and the coordinator chose it for being free."""
+        """The coordinator chose this device for a free uplink, or a consent, that it no longer has."""
         while self._early:
             self._control.send(DeclineEarly(self._early.popitem()[0]))
 

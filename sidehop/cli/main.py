@@ -45,6 +45,7 @@ _COMMANDS = {
     },
     "On a device": {
         "agent": ("agent:agent", "Run the agent until stopped."),
+        "settings": ("settings:settings", "Show the agent's settings, or save new ones."),
         "service": ("service:service", "Run the agent from boot, as a systemd service."),
         "doctor": ("doctor:doctor", "Check the radios, the network, the clock and the disk."),
         "peers": ("peers:peers", "Show who is heard, and whether each can be reached."),

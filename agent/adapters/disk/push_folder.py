@@ -11,7 +11,15 @@ CLAIMED_FILE = "push-folder"
 
 
 def claim_push_folder(folder: Path, state_folder: Path) -> None:
-    """The organiser names the files in it, so it must hold nothing that they could take the place of."""
+    if check_push_folder(folder, state_folder):
+        write_private(state_folder / CLAIMED_FILE, os.fsencode(folder))
+
+
+def check_push_folder(folder: Path, state_folder: Path) -> bool:
+    """The organiser names the files in it, so it must hold nothing that they could take the place of.
+
+    Returns whether it is new to this agent.
+    """
     state_folder = state_folder.resolve()
     if folder.is_relative_to(state_folder) or state_folder.is_relative_to(folder):
         raise BadInput(
@@ -27,8 +35,9 @@ def claim_push_folder(folder: Path, state_folder: Path) -> None:
                     f"--accept-pushes: {folder} holds files that a push could displace; "
                     "choose a new or empty folder"
                 )
-            write_private(claimed, os.fsencode(folder))
+            return True
     except FileExistsError as error:
         raise BadInput(f"--accept-pushes: {folder} is not a folder; choose a new or empty one") from error
     except OSError as error:
         raise BadInput(f"--accept-pushes: cannot write {folder}: {error.strerror}; choose another") from error
+    return False

@@ -28,6 +28,8 @@ from sidehop.cli.local.server import Operations, answer_locally, run_until_stopp
 from sidehop.cli.local.state_folder import StateFolder
 from sidehop.cli.options.agent import DEFAULTS, AgentOptions, Join, Label
 from sidehop.cli.options.shared import Config, Dir, Json
+from sidehop.cli.settings.changing import RunningSettings
+from sidehop.cli.settings.saved import overridden, read_saved
 
 log = logging.getLogger(__name__)
 
@@ -41,9 +43,10 @@ def agent(
     config: Config = None,
     json: Json = False,
 ) -> None:
-    """Run the agent until stopped."""
+    """Run the agent until stopped. An option given here overrides `sidehop settings` for this run."""
+    folder, flags = StateFolder.of(dir, "agent"), options.given
+    options = overridden(read_saved(folder.path), flags)
     settings, network = options.settings(), options.network()
-    folder = StateFolder.of(dir, "agent")
 
     async def main() -> None:
         if settings.push_folder:
@@ -55,17 +58,25 @@ def agent(
         ):
             storage = show_size(settings.quota_bytes)
             log.info("agent %s listens on %s, with %s", membership.device, running.address, storage)
-            await answer_locally(folder, _operations(running, gateway, membership.device), announce=json)
+            current = RunningSettings(folder.path, running, options, flags)
+            await answer_locally(
+                folder, _operations(running, gateway, membership.device, current), announce=json
+            )
 
     with folder.occupied("agent"):
         run_until_stopped(main())
 
 
-def _operations(running: RunningAgent, gateway: Gateway, device: str) -> Operations:
+def _operations(
+    running: RunningAgent, gateway: Gateway, device: str, settings: RunningSettings
+) -> Operations:
     agent, radios, subscriber = running.agent, running.radios, running.agent.subscriber
 
     def status() -> AgentStatus:
-        return agent_status(agent, device, str(running.address), radio_status(radios) if radios else None)
+        found = agent_status(agent, device, str(running.address), radio_status(radios) if radios else None)
+        found.loosened_limits = settings.loosened
+        found.problems += [f"{one.found}; {one.fix}" for one in settings.loosened if not one.is_by_flag]
+        return found
 
     async def get(name: str, target: object, patience_s: float, **terms: bool) -> RequestStatus:
         where = msgspec.convert(target, Target)
@@ -96,6 +107,8 @@ def _operations(running: RunningAgent, gateway: Gateway, device: str) -> Operati
         "subscribe": agent.subscriptions.add,
         "unsubscribe": agent.subscriptions.remove,
         "subscriptions": lambda: subscription_statuses(agent),
+        "settings": settings.status,
+        "change_settings": settings.change,
         "url": gateway.url,
         "pause": lambda for_s: agent.limits.pause(math.inf if for_s is None else for_s),
     }

@@ -9,9 +9,10 @@ from agent.uplink.control_link import CLONED
 from protocol.address import Address
 from protocol.units import parse_size
 from sidehop.cli.local.client import LocalClient, NotRunning
-from sidehop.cli.options.agent import DEFAULTS
+from sidehop.cli.options.agent import AgentOptions
 from sidehop.cli.options.shared import Dir, Json, parsed
 from sidehop.cli.output import report, table
+from sidehop.cli.settings.saved import read_saved
 from sidehop.doctor import Check
 from sidehop.doctor.bluetooth import check_bluetooth
 from sidehop.doctor.device import check_clock, check_coordinator, check_disk, check_port
@@ -21,17 +22,17 @@ from sidehop.doctor.wifi import check_wifi
 def doctor(
     *,
     dir: Dir = None,
-    storage: str = DEFAULTS.storage,
-    listen: str = DEFAULTS.listen,
-    direct: Direct = DEFAULTS.direct,
+    storage: str | None = None,
+    listen: str | None = None,
+    direct: Direct | None = None,
     wifi_interface: str | None = None,
     bluetooth_adapter: str | None = None,
     json: Json = False,
 ) -> int:
     """Check the radios, the network, the clock and the disk, and give a fix for each failure.
 
-    If the agent is running, its own settings are checked. Otherwise, give the options that you will give it.
-    Exits 1 if any check fails.
+    If the agent is running, its own settings are checked. Otherwise its saved ones are, under any options
+    that you give here. Exits 1 if any check fails.
 
     Parameters
     ----------
@@ -46,8 +47,13 @@ def doctor(
     bluetooth_adapter
         The one to check, if there are several.
     """
-    quota_bytes, address = parsed("storage", parse_size, storage), parsed("listen", Address.parse, listen)
-    client, uses_bluetooth = LocalClient(dir, "agent"), True
+    client = LocalClient(dir, "agent")
+    saved = AgentOptions(**read_saved(client.folder.path))
+    quota_bytes = parsed("storage", parse_size, saved.storage if storage is None else storage)
+    address = parsed("listen", Address.parse, saved.listen if listen is None else listen)
+    link, uses_bluetooth = direct or saved.direct, "ble" in saved.discovery.lower()
+    wifi_interface = wifi_interface or saved.wifi_interface
+    bluetooth_adapter = bluetooth_adapter or saved.bluetooth_adapter
     try:
         agent = client.call("status", AgentStatus)
     except NotRunning:
@@ -56,12 +62,16 @@ def doctor(
         quota_bytes, address = agent.quota_bytes, Address.parse(agent.listen)
         own = [Check("port", True, f"the agent listens on {address}")]
         own += [Check.failed("identity", CLONED)] * (CLONED in agent.problems)
+        own += [
+            Check("limits", one.is_by_flag, one.found, None if one.is_by_flag else one.fix)
+            for one in agent.loosened_limits
+        ]
         uses_bluetooth = agent.radio is not None
         if agent.radio:
             # The agent may lack rights that whoever runs this has.
             own += [Check.failed("agent", problem) for problem in agent.radio.problems]
             running = agent.radio.settings
-            direct, wifi_interface, bluetooth_adapter = (
+            link, wifi_interface, bluetooth_adapter = (
                 running.direct,
                 running.wifi_interface,
                 running.adapter,
@@ -70,7 +80,7 @@ def doctor(
     async def examine(folder: Path) -> list[Check]:
         unused = Check("bluetooth", True, "not checked, since it is not in the agent's --discovery")
         radios = await check_bluetooth(bluetooth_adapter) if uses_bluetooth else [unused]
-        radios += await check_wifi(address.host, direct, wifi_interface)
+        radios += await check_wifi(address.host, link, wifi_interface)
         coordinator, its_time_s = await check_coordinator(folder)
         others = [coordinator, check_clock(its_time_s), check_disk(folder, quota_bytes)]
         told = {check.found for check in radios + others}

@@ -58,6 +58,7 @@ def _show_agent(agent: AgentStatus, most: int | None) -> str:
         ("coordinator", "connected" if agent.online else "not connected"),
         *([("catalogue", _show_age(agent.catalogue_age_s))] if not agent.online else []),
         *(("problem", problem) for problem in agent.problems),
+        *(("looser limit", limit.found) for limit in agent.loosened_limits if limit.is_by_flag),
         *([("holding back", agent.holding_back)] if agent.holding_back else []),
         ("uplink", "metered" if agent.metered else "free"),
         *_usage_rows(agent),

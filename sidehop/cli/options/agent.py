@@ -1,10 +1,10 @@
-"""The agent's options, which `sidehop agent` and `sidehop service install` share."""
+"""The agent's options, which the commands that start it or save its settings share."""
 
 import os
 import re
 import sys
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any, Self
 
 from cyclopts import Parameter
 
@@ -30,9 +30,19 @@ _LIMITS = Parameter(group="Limits")
 _RADIO = Parameter(group="Radios")
 
 
+class _Given:
+    given: dict[str, Any]
+    """The options that were named, by field. One that was given its default still overrides a saved one."""
+
+    def __new__(cls, **given: Any) -> Self:
+        options = super().__new__(cls)
+        object.__setattr__(options, "given", given)
+        return options
+
+
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
-class AgentOptions:
+class AgentOptions(_Given):
     """An agent's options as they were typed, and their parsing."""
 
     storage: str = f"{AgentSettings.quota_bytes / 1e9:g}GB"
@@ -62,9 +72,9 @@ class AgentOptions:
     battery_floor: Annotated[Whole, _LIMITS] = AgentSettings.battery_floor
     """In percent. Below it, a device that is not plugged in stops meeting peers."""
     upload_cap: Annotated[str | None, _LIMITS] = None
-    """The most to send to peers in a calendar month."""
+    """The most to send to peers in a calendar month, or `none`."""
     cellular_budget: Annotated[str | None, _LIMITS] = None
-    """The most content to fetch over a metered uplink in a calendar month. Past it, requests wait."""
+    """The most content to fetch over a metered uplink in a calendar month, or `none`. Then requests wait."""
     no_early: Annotated[Flag, _LIMITS] = not AgentSettings.allows_early
     """No request goes to the origin before its wait ends, even on a free uplink or to supply a crowd."""
     direct: Annotated[Direct, _RADIO] = RadioSettings.direct
@@ -99,8 +109,8 @@ class AgentOptions:
             friends=parsed("friend", _device_ids, ",".join(self.friend or ())),
             battery_floor=self.battery_floor,
             allows_early=not self.no_early,
-            upload_cap_bytes=parsed_or_none("upload-cap", parse_size, self.upload_cap),
-            cellular_budget_bytes=parsed_or_none("cellular-budget", parse_size, self.cellular_budget),
+            upload_cap_bytes=parsed_or_none("upload-cap", _limit, self.upload_cap),
+            cellular_budget_bytes=parsed_or_none("cellular-budget", _limit, self.cellular_budget),
             push_folder=parsed_or_none("accept-pushes", _folder, self.accept_pushes),
         )
 
@@ -114,9 +124,13 @@ class AgentOptions:
             listen=parsed("listen", Address.parse, self.listen),
             mdns="mdns" in kinds,
             peers=[parsed("peer", Address.parse, text) for text in self.peer or ()],
-            metered=False if self.unmetered else None if self.detect_metered else True,
+            metered=self.said_metered(),
             radio=radio if "ble" in kinds else None,
         )
+
+    def said_metered(self) -> bool | None:
+        """None takes the system's word."""
+        return False if self.unmetered else None if self.detect_metered else True
 
     def words(self) -> list[str]:
         """A command line that gives these options."""
@@ -141,6 +155,10 @@ class AgentOptions:
 
 
 DEFAULTS = AgentOptions()
+
+
+def _limit(text: str) -> int | None:
+    return None if text.strip().lower() == "none" else parse_size(text)
 
 
 def _device_ids(text: str) -> tuple[str, ...]:

@@ -1,0 +1,1 @@
+"""An agent's saved settings: their file, changing them, and noticing a limit that a restart has lost."""

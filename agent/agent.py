@@ -45,6 +45,7 @@ from agent.uplink.origin_fetcher import OriginFetcher
 from agent.uplink.outage_log import OutageLog
 from agent.uplink.reports import Reports
 from machine.tasks import Tasks
+from protocol import __version__
 from protocol.accounting import Ledger, UplinkBytes
 from protocol.errors import NotKnownYet
 from protocol.identity import DeviceId
@@ -373,6 +374,7 @@ class Agent:
                 answers_probes=True,
                 pages=list(self.pages.index.pages),
                 takes_bulletins=True,
+                version=__version__,
             )
         )
         self.control.send(self.seed.capacity())

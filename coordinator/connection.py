@@ -199,6 +199,7 @@ class ConnectionHandler:
             return
         device.shorten = None if hello.pages is None else self._shorthand.shorten
         device.takes_bulletins = hello.takes_bulletins
+        coordinator.fleet.set_version(device, hello.version)
         device.pages = self._shorthand.held
         self._take_pages(hello.pages or [], [])
         coordinator.relays.close_all(device.id, but=set(hello.waiting))

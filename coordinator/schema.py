@@ -89,6 +89,9 @@ _MIGRATIONS = [
     CREATE TABLE pushes (prefix TEXT PRIMARY KEY, patience_s REAL NOT NULL, recipients BLOB);
     CREATE TABLE push_answers (device TEXT PRIMARY KEY, answers BLOB NOT NULL);
 
+    ALTER TABLE devices ADD COLUMN version TEXT;
+    UPDATE devices SET version = '0.1.0' WHERE capacity IS NOT NULL;
+
     CREATE TABLE pages (data BLOB NOT NULL);
     CREATE TABLE bulletin (body BLOB NOT NULL, signature BLOB NOT NULL);
     ALTER TABLE vitals ADD COLUMN is_heard_by_hand INTEGER NOT NULL DEFAULT 0;

@@ -16,7 +16,7 @@ from agent.uplink.control_link import ControlLink
 from agent.uplink.health import HealthReporter
 from agent.uplink.reports import Reports
 from machine.tasks import Alarm
-from protocol import wire
+from protocol import __version__, wire
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.letters.letter import MAX_BODY_BYTES, MAX_INFLATED_BYTES, MAX_LIFE_S, ReportsBody, SealedReports
@@ -100,7 +100,8 @@ class ReportLetter:
         )
         reports = list(islice(self._reports.unsent(after), MOST_REPORTS))
         while reports:
-            bundle = Bundle(after, reports, self._health.current() if self._control.rules.logs else None)
+            health = self._health.current() if self._control.rules.logs else None
+            bundle = Bundle(after, reports, health, __version__)
             data = seal(bundle, self._ports.identity.key, sealing_key)
             if len(data) + _SPARE_BYTES <= room_bytes and len(wire.encode(bundle)) <= MAX_INFLATED_BYTES:
                 self._bundles.append(_Sealed(reports[-1].serial, self._clock.now(), data))

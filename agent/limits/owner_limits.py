@@ -61,10 +61,11 @@ class OwnerLimits:
         self.uploads.size_bytes = settings.upload_cap_bytes
         self.cellular.size_bytes = settings.cellular_budget_bytes
         self.fill.size_bytes = settings.fill_budget_bytes
-        self.news.follow_fill_budget(settings.fill_budget_bytes)
         self._floor = settings.battery_floor
         self._review()
-        self.news.renewed.emit()
+        for allowance in (self.news, self.offers):
+            allowance.follow_fill_budget(settings.fill_budget_bytes)
+            allowance.renewed.emit()
 
     def set_date(self, true_s: float) -> None:
         """By the coordinator's clock."""

@@ -27,7 +27,7 @@ function deviceTable(devices) {
   const rank = (one) => (one.problems.length ? 0 : one.revoked ? 3 : one.online ? 2 : 1);
   const first = devices.length > MOST_ROWS ? [...devices].sort((one, other) => rank(one) - rank(other)).slice(0, MOST_ROWS) : devices;
   return [
-    table(["Name", "Kind", "Health", "Slots filled", "Blind", "Last contact", "Gave subscribers", "Gave helpers"], first.map(deviceRow)),
+    table(["Name", "Kind", "Version", "Health", "Slots filled", "Blind", "Last contact", "Gave subscribers", "Gave helpers"], first.map(deviceRow)),
     ...rest(devices, "sidehop devices --all"),
   ];
 }
@@ -66,6 +66,7 @@ function deviceRow(device) {
   return [
     make("span", { title: device.id }, device.label || device.id),
     device.kind + (device.metered ? "" : ", unmetered"),
+    device.version ?? "–",
     make("span", isWell ? {} : { class: "bad" }, state, health?.battery == null ? "" : `, battery ${health.battery}%`),
     slots ?? "–",
     health?.blind_s ? duration(health.blind_s) : "–",

@@ -42,6 +42,8 @@ class Device:
     last_report: int = 0
     given_kind: DeviceKind | None = None
     """The kind that the organiser gave it."""
+    version: str | None = None
+    """The release that its agent ran when it was last heard."""
     said: Capacity | None = None
     capacity: Capacity = field(default_factory=lambda: Capacity(0, False, []))
     """The capacity that it said, with the kind that counts."""
@@ -106,10 +108,10 @@ class Fleet:
         self._changed = changed
         self._devices: dict[DeviceId, Device] = {}
         self.devices: Mapping[DeviceId, Device] = self._devices
-        for device_id, label, revoked, last_report, said, kind, has_left in database.execute(
+        for device_id, label, revoked, last_report, said, kind, has_left, version in database.execute(
             "SELECT * FROM devices"
         ):
-            device = Device(device_id, label, bool(revoked), bool(has_left), last_report, kind)
+            device = Device(device_id, label, bool(revoked), bool(has_left), last_report, kind, version)
             self._devices[device_id], device.said = device, wire.decode(said, Capacity) if said else None
             device.update_capacity()
 
@@ -146,7 +148,8 @@ class Fleet:
     def admit(self, device_id: DeviceId, label: str, kind: DeviceKind | None = None) -> Device:
         with transaction(self._database):
             self._database.execute(
-                "INSERT OR IGNORE INTO devices VALUES (?, ?, 0, 0, NULL, ?, 0)", [device_id, label, kind]
+                "INSERT OR IGNORE INTO devices VALUES (?, ?, 0, 0, NULL, ?, 0, NULL)",
+                [device_id, label, kind],
             )
         return self._devices.setdefault(device_id, Device(device_id, label, given_kind=kind))
 
@@ -179,7 +182,8 @@ class Fleet:
     def erase(self, device: Device) -> None:
         """Inside the caller's transaction. Its bare id stays, so that its certificate stays shut out."""
         self._database.execute(
-            "UPDATE devices SET label = '', capacity = NULL, kind = NULL, has_left = 1 WHERE id = ?",
+            "UPDATE devices SET label = '', capacity = NULL, kind = NULL, version = NULL, has_left = 1 "
+            "WHERE id = ?",
             [device.id],
         )
         self._devices[device.id] = Device(device.id, "", revoked=True, has_left=True)
@@ -191,6 +195,12 @@ class Fleet:
     def hang_up(self) -> None:
         for device in self.devices.values():
             device.hang_up()
+
+    def set_version(self, device: Device, version: str) -> None:
+        if version != device.version and not device.revoked:
+            with transaction(self._database):
+                self._database.execute("UPDATE devices SET version = ? WHERE id = ?", [version, device.id])
+            device.version = version
 
     def set_capacity(self, device: Device, said: Capacity) -> None:
         if said != device.said:

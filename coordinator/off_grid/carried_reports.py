@@ -73,6 +73,8 @@ class ReportsByHand:
                     return
                 is_news = report.serial > device.last_report
                 yield from take_report(device, replace(report, age_s=min(report.age_s + sealed.age_s, 1e10)))
+            if is_news and bundle.version and not self._fleet.devices[carried.sender].connection:
+                self._fleet.set_version(self._fleet.devices[carried.sender], bundle.version)
             if is_news and bundle.health:
                 health = plausible_health(bundle.health, carried.sender, self._fleet)
                 self._history.add_health(

@@ -151,4 +151,5 @@ def _device_status(
         metered_fill_bytes=downloads.for_others_bytes,
         downloads=downloads,
         heard_by_hand=bool(is_heard_by_hand) and not device.connection,
+        version=device.version,
     )

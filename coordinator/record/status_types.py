@@ -135,6 +135,8 @@ class DeviceStatus(Struct):
     """The slots, in bytes: one that is taken is only as large as its segment."""
     heard_by_hand: bool = False
     """Its latest word came through other devices."""
+    version: str | None = None
+    """The release that its agent ran when it was last heard."""
 
 
 class DashboardAccess(Struct):

@@ -12,7 +12,7 @@ from protocol.errors import ProtocolError
 from protocol.letters.letter import MAX_INFLATED_BYTES
 from protocol.manifest import check_signature, signature_of
 from protocol.messages.control import HealthReport, Report
-from protocol.messages.report_entries import Count, Record
+from protocol.messages.report_entries import Count, Record, Version
 
 _KEY_BYTES = 32
 _SIGNATURE_BYTES = 64
@@ -27,6 +27,7 @@ class Bundle(Record, frozen=True):
     """The report that must have been saved before these, so that no carrier can leave some out."""
     reports: list[Report]
     health: HealthReport | None
+    version: Version | None = None
 
 
 def opening_key(fleet_key: Ed25519PrivateKey) -> X25519PrivateKey:

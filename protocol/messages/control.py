@@ -26,6 +26,7 @@ from protocol.messages.report_entries import (
     Outcome,
     Record,
     RequestId,
+    Version,
 )
 from protocol.messages.report_entries import Missing as Missing
 from protocol.units import DAY_S, HOUR_S
@@ -76,6 +77,8 @@ class Hello(_Message, frozen=True):
     pages: Annotated[list[PageKey], Meta(max_length=MAX_PAGES)] | None = None
     """Those that it has. With None it knows nothing of pages, and must be sent no listing and no ranges."""
     takes_bulletins: bool = False
+    version: Version = "0.1.0"
+    """The agent's release. Only the first did not say."""
 
 
 class Alive(_Message, frozen=True):

@@ -16,6 +16,7 @@ Count = Annotated[int, Meta(ge=0, le=MAX_COUNT)]
 Duration = Annotated[float, Meta(ge=0, le=1e10)]
 Moment = Annotated[float, Meta(ge=-2e10, le=1e11)]
 Note = Annotated[str, Meta(max_length=2000)]
+Version = Annotated[str, Meta(max_length=40)]
 
 Purpose = Literal["get", "subscription", "trial", "stream"]
 Use = Literal["request", "relay", "seed", "wasted"]

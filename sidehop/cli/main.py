@@ -44,9 +44,10 @@ _COMMANDS = {
         "status": ("status:status", "Show an agent or a coordinator; exit 0 once it is ready."),
     },
     "On a device": {
+        "setup": ("setup:setup", "Join a fleet, and run the agent now and at each login."),
         "agent": ("agent:agent", "Run the agent until stopped."),
         "settings": ("settings:settings", "Show the agent's settings, or save new ones."),
-        "service": ("service:service", "Run the agent from boot, as a systemd service."),
+        "service": ("service:service", "Run the agent or the coordinator from boot, under systemd."),
         "doctor": ("doctor:doctor", "Check the radios, the network, the clock and the disk."),
         "peers": ("peers:peers", "Show who is heard, and whether each can be reached."),
         "catalogue": ("catalogue:catalogue", "List what is published."),
@@ -62,6 +63,7 @@ _COMMANDS = {
         "pause": ("pause:pause", "Stop meeting peers, for a while or until resumed."),
         "resume": ("pause:resume", "End a pause."),
         "leave": ("leave:leave", "Leave the fleet, and erase this device's data."),
+        "completion": ("completion:completion", "Print a script for completion in bash, zsh or fish."),
     },
 }
 

@@ -24,7 +24,9 @@ from sidehop.demo.story import tell_story
 from sidehop.demo.town import Town
 
 
-def demo(file: Path | None = None, /, *, dashboard: Flag = False, json: Json = False) -> None:
+def demo(
+    file: Path | None = None, /, *, dashboard: Flag = False, no_browser: Flag = False, json: Json = False
+) -> None:
     """Share a lecture in a class and relay a file, with real processes; then compare policies.
 
     Parameters
@@ -33,6 +35,8 @@ def demo(file: Path | None = None, /, *, dashboard: Flag = False, json: Json = F
         The file to move. The default is made-up bytes.
     dashboard
         After the relay alone, keep six agents running a trial, and open their dashboard. Ctrl-C ends it.
+    no_browser
+        Only print the dashboard's address.
     """
     if file and not (file.is_file() and file.stat().st_size):
         raise BadInput(f"{file} is not a file with something in it; give one, or leave it out")
@@ -42,7 +46,7 @@ def demo(file: Path | None = None, /, *, dashboard: Flag = False, json: Json = F
         if dashboard:
             story = asyncio.run(tell_story(Path(folder), file, say))
             with suppress(KeyboardInterrupt):
-                asyncio.run(_keep_running(Path(folder), say))
+                asyncio.run(_keep_running(Path(folder), say, opens_browser=not no_browser))
             if json:
                 emit_json(story)
             return
@@ -59,7 +63,7 @@ def demo(file: Path | None = None, /, *, dashboard: Flag = False, json: Json = F
         emit_json({"lecture": lecture, **story, "runs": runs})
 
 
-async def _keep_running(folder: Path, say: Callable[[str], None]) -> None:
+async def _keep_running(folder: Path, say: Callable[[str], None], *, opens_browser: bool) -> None:
     say("\nNow six agents in two circles of friends, who meet and part every few seconds.")
     async with Town(folder, ["ash", "birch", "cedar", "elm", "fir", "hazel"]) as town:
         await town.introduce()
@@ -67,6 +71,7 @@ async def _keep_running(folder: Path, say: Callable[[str], None]) -> None:
         access = await town.coordinator.call("dashboard")
         say("For twenty minutes they request made-up files, under two policies in turn. Ctrl-C ends it.")
         say(f"The dashboard is {access['link']}, and its password {access['password']}")
-        # In a thread, since a browser in the terminal would hold up the gates.
-        threading.Thread(target=webbrowser.open, args=[access["link"]], daemon=True).start()
+        if opens_browser:
+            # In a thread, since a browser in the terminal would hold up the gates.
+            threading.Thread(target=webbrowser.open, args=[access["link"]], daemon=True).start()
         await town.mingle()

@@ -2,9 +2,7 @@
 
 import asyncio
 import sys
-import time
 from contextlib import suppress
-from types import NoneType
 
 from agent.adapters.membership import erase_here, has_joined, tell_coordinator
 from agent.status import AgentStatus
@@ -14,8 +12,7 @@ from sidehop.cli.local.client import LocalClient, NotRunning, Stopped
 from sidehop.cli.local.state_folder import SERVICE_FOLDER, SERVICE_UNIT, StateFolder
 from sidehop.cli.options.shared import Dir, Flag, Json
 from sidehop.cli.output import report
-
-_STOPPING_S = 30.0
+from sidehop.startup.login import remove_from_login
 
 
 def leave(*, here_only: Flag = False, yes: Flag = False, dir: Dir = None, json: Json = False) -> None:
@@ -49,11 +46,8 @@ def leave(*, here_only: Flag = False, yes: Flag = False, dir: Dir = None, json: 
             raise JobFailed("not confirmed; nothing was erased")
     if not here_only:
         asyncio.run(tell_coordinator(folder.path))
-    with suppress(NotRunning, Stopped):
-        LocalClient(folder.path, "agent").call("stop", NoneType)
-    give_up_s = time.monotonic() + _STOPPING_S
-    while folder.is_running() and time.monotonic() < give_up_s:
-        time.sleep(0.05)
+    remove_from_login(folder.path)
+    LocalClient(folder.path, "agent").stop()
     with folder.occupied("agent"):
         erase_here(folder.path)
     folder.vacate()

@@ -72,7 +72,7 @@ def invite(
     if sys.stderr.isatty():
         whom = "one device" if uses == 1 else f"up to {uses} devices"
         warn(
-            f"within {show_duration(valid_s)}, give a token to `sidehop agent --join` on {whom}. "
+            f"within {show_duration(valid_s)}, give a token to `sidehop setup --join` on {whom}. "
             f"It will call {coordinator}; --address changes that."
         )
     document = {
@@ -149,6 +149,7 @@ def show_devices(listed: list[DeviceStatus], most: int | None = None) -> str:
             one.label,
             _state(one),
             one.kind,
+            one.version or "unknown",
             one.pins,
             f"{one.seed_slots} ({show_size(one.seed_bytes)})" if one.seed_bytes else one.seed_slots,
             f"{show_size(one.relay_bytes_reserved)} of {show_size(one.relay_bytes)}",
@@ -157,10 +158,21 @@ def show_devices(listed: list[DeviceStatus], most: int | None = None) -> str:
         )
         for one in listed
     ]
-    header = "device", "name", "state", "kind", "pins", "seed slots", "relay room", "last contact", "sent"
+    header = (
+        "device",
+        "name",
+        "state",
+        "kind",
+        "version",
+        "pins",
+        "seed slots",
+        "relay room",
+        "last contact",
+        "sent",
+    )
     problems = [(one.label or one.id, problem) for one in listed for problem in one.problems]
     text = (
-        lead + short_table(header, rows, "<<<<>>>>>", most)
+        lead + short_table(header, rows, "<<<<<>>>>>", most)
         if rows
         else "no devices yet; `sidehop invite` admits one"
     )

@@ -3,19 +3,21 @@
 import http.client
 import shlex
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
+from types import NoneType
 from typing import TypeVar
 
 import msgspec
 
 from machine.files import read_state
 from protocol.errors import BadInput, JobFailed
-from sidehop.cli.local.state_folder import SERVICE_FOLDER, Role, StateFolder
+from sidehop.cli.local.state_folder import Role, StateFolder
 
 T = TypeVar("T")
 
 _STARTING_S = 30.0
+_STOPPING_S = 30.0
 _USUAL_LIMIT_S = 120.0
 _LIMITS_S = {
     "status": 10.0,
@@ -61,7 +63,9 @@ class LocalClient:
             )
         if chosen:
             return cls(chosen, "coordinator" if agent.role() == "coordinator" else "agent")
-        return cls(None, "coordinator" if coordinator.is_running() and not agent.is_running() else "agent")
+        is_only_service = StateFolder.of_service("coordinator") and not StateFolder.of_service("agent")
+        has_coordinator = coordinator.is_running() or is_only_service
+        return cls(None, "coordinator" if has_coordinator and not agent.is_running() else "agent")
 
     def hint(self, command: str) -> str:
         """A command that acts on the same folder."""
@@ -97,6 +101,14 @@ class LocalClient:
             f"the {self.role} answers {response.status}; see its log, and restart it if it is older"
         )
 
+    def stop(self) -> None:
+        """Stop it if it runs, and give it time to let go of its folder."""
+        with suppress(NotRunning, Stopped):
+            self.call("stop", NoneType)
+        give_up_s = time.monotonic() + _STOPPING_S
+        while self.folder.is_running() and time.monotonic() < give_up_s:
+            time.sleep(0.05)
+
     def _find(self) -> ControlFile:
         give_up_s = time.monotonic() + _STARTING_S
         while self.folder.is_running():
@@ -110,7 +122,6 @@ class LocalClient:
         raise self._not_running()
 
     def _not_running(self) -> NotRunning:
-        start = (
-            "`sudo systemctl start sidehop`" if self.folder.path == SERVICE_FOLDER else self.hint(self.role)
-        )
+        service = f"`sudo systemctl start {self.folder.path.name}`"
+        start = service if self.folder.belongs_to_service else self.hint(self.role)
         return NotRunning(f"no {self.role} is running in {self.folder.path}; start it with {start}")

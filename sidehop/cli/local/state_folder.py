@@ -16,6 +16,8 @@ Role = Literal["agent", "coordinator"]
 
 SERVICE_FOLDER = Path("/var/lib/sidehop")
 SERVICE_UNIT = Path("/etc/systemd/system/sidehop.service")
+COORDINATOR_SERVICE_FOLDER = Path("/var/lib/sidehop-coordinator")
+COORDINATOR_SERVICE_UNIT = Path("/etc/systemd/system/sidehop-coordinator.service")
 
 # Longer than `is_running` holds the lock for.
 _LOCK_WAIT_S = 0.5
@@ -33,16 +35,23 @@ class StateFolder:
 
     @classmethod
     def to_call(cls, chosen: Path | None, role: Role) -> "StateFolder":
-        """As `of`, but a user who runs no agent of their own means the service's."""
+        """As `of`, but a user who runs none of their own means the service's."""
         folder = cls.of(chosen, role)
-        if role == "agent" and not chosen and SERVICE_UNIT.exists() and not folder.is_running():
-            return cls(SERVICE_FOLDER)
+        if not chosen and (service := cls.of_service(role)) and not folder.is_running():
+            return service
         return folder
+
+    @classmethod
+    def of_service(cls, role: Role) -> "StateFolder | None":
+        """None unless it is installed."""
+        if role == "agent":
+            return cls(SERVICE_FOLDER) if SERVICE_UNIT.exists() else None
+        return cls(COORDINATOR_SERVICE_FOLDER) if COORDINATOR_SERVICE_UNIT.exists() else None
 
     @classmethod
     def of_coordinator(cls, chosen: Path | None) -> "StateFolder":
         """A folder that a coordinator has run in."""
-        folder = cls.of(chosen, "coordinator")
+        folder = cls.to_call(chosen, "coordinator")
         folder.check_role("coordinator")
         if not (folder.role() and (folder.path / "coordinator.db").exists()):
             raise BadInput(f"no coordinator has run in {folder.path}; check --dir")
@@ -51,6 +60,10 @@ class StateFolder:
     @property
     def control_file(self) -> Path:
         return self.path / "control.json"
+
+    @property
+    def belongs_to_service(self) -> bool:
+        return self.path in (SERVICE_FOLDER, COORDINATOR_SERVICE_FOLDER)
 
     def role(self) -> str | None:
         try:
@@ -107,8 +120,6 @@ class StateFolder:
 
     def _cannot_open(self, error: OSError) -> BadInput:
         remedy = (
-            "it is the service's, so use sudo"
-            if self.path == SERVICE_FOLDER
-            else "run as the user who owns it"
+            "it is the service's, so use sudo" if self.belongs_to_service else "run as the user who owns it"
         )
         return BadInput(f"cannot open {self.path}: {error.strerror}; {remedy}")

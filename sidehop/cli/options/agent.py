@@ -16,7 +16,7 @@ from protocol.defaults import AGENT_LISTEN
 from protocol.errors import BadInput, check_range
 from protocol.messages.control import MAX_FRIENDS, DeviceKind
 from protocol.units import parse_duration, parse_size, show_duration
-from sidehop.cli.options.shared import Flag, Whole, changed_options, comma_list, parsed, parsed_or_none
+from sidehop.cli.options.shared import Flag, Whole, comma_list, parsed, parsed_or_none
 
 Join = Annotated[str | None, Parameter(help="A token from `sidehop invite`. Needed once.")]
 Label = Annotated[
@@ -131,14 +131,6 @@ class AgentOptions(_Given):
     def said_metered(self) -> bool | None:
         """None takes the system's word."""
         return False if self.unmetered else None if self.detect_metered else True
-
-    def words(self) -> list[str]:
-        """A command line that gives these options."""
-        words = []
-        for name, value in changed_options(self).items():
-            values = value if isinstance(value, list) else [value]
-            words += [f"--{name}" if value is True else f"--{name}={one}" for one in values]
-        return words
 
     def _radio(self) -> RadioSettings:
         return RadioSettings(

@@ -40,6 +40,7 @@ WholeOrNone = Annotated[int | None, Parameter(converter=_whole)]
 Flag = Annotated[bool, Parameter(negative="", show_default=False)]
 All = Annotated[Flag, Parameter(help="List everything, however long that is.")]
 Json = Annotated[Flag, Parameter(help="Print one JSON document on standard output, and nothing else there.")]
+DryRun = Annotated[Flag, Parameter(help="Print the files that it would write, and change nothing.")]
 Dir = Annotated[
     Path | None, Parameter(converter=_folder, help="The state folder. Each user has a default one.")
 ]
@@ -99,3 +100,12 @@ def changed_options(options: Any) -> dict[str, object]:
     """Those fields of a dataclass of options that differ from their defaults, by their names as options."""
     changed = (field.name for field in fields(options) if getattr(options, field.name) != field.default)
     return {name.strip("_").replace("_", "-"): getattr(options, name) for name in changed}
+
+
+def as_words(options: Any) -> list[str]:
+    """A command line that gives a dataclass of options."""
+    words = []
+    for name, value in changed_options(options).items():
+        values = value if isinstance(value, list) else [value]
+        words += [f"--{name}" if value is True else f"--{name}={one}" for one in values]
+    return words

@@ -2,7 +2,8 @@
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import msgspec
 from msgspec.structs import asdict
@@ -28,6 +29,12 @@ def report(document: object, text: str, *, as_json: bool) -> None:
         emit_json(document)
     else:
         print(text, flush=True)
+
+
+def report_files(contents: Mapping[Any, str], *, as_json: bool) -> None:
+    """What a dry run would write, by path."""
+    text = "\n".join(f"==> {path} <==\n{content}" for path, content in contents.items())
+    report({"files": {str(path): content for path, content in contents.items()}}, text, as_json=as_json)
 
 
 def remark(text: str) -> None:

@@ -17,7 +17,7 @@ from sidehop.cli.main import build_app
 from sidehop.cli.options.agent import AgentOptions
 from sidehop.doctor.bluetooth import check_bluez_version, check_kernel, check_rfkill
 from sidehop.doctor.device import check_clock, check_disk
-from sidehop.systemd.install import check_is_visible
+from sidehop.startup.service import check_is_visible
 
 linux_only = pytest.mark.skipif(
     sys.platform != "linux", reason="on other systems this would use the real radio"
@@ -137,7 +137,7 @@ def test_bad_radio_options(cli, tmp_path, words):
 
 
 def service_files(cli, *options):
-    files = cli("service", "install", "--dry-run", "--json", *options).json()["files"]
+    files = cli("service", "install", *options, "--dry-run", "--json").json()["files"]
     return {Path(path).suffix: text for path, text in files.items()}
 
 
@@ -166,9 +166,10 @@ def test_the_unit_gives_the_agent_exactly_the_options_and_only_the_rights_that_t
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
-def test_systemd_finds_the_unit_sound_and_hardened(cli, tmp_path):
+@pytest.mark.parametrize("words", [(), ("coordinator", "--patience", "3h")])
+def test_systemd_finds_the_unit_sound_and_hardened(cli, tmp_path, words):
     unit = tmp_path / "sidehop.service"
-    unit.write_text(service_files(cli)[".service"])
+    unit.write_text(service_files(cli, *words)[".service"])
     for words in (["verify"], ["security", "--offline=true", "--threshold=20"]):
         done = subprocess.run(["systemd-analyze", *words, unit], capture_output=True, text=True)
         assert (done.returncode, "sidehop.service" in done.stderr) == (0, False), done.stdout + done.stderr
@@ -201,7 +202,7 @@ def guarded(name, importer=None, *rest, **options):
         assert name.partition(".")[0] not in ("dbus_fast", "fcntl", "grp", "pwd", "resource", "termios"), name
     return real(name, importer, *rest, **options)
 builtins.__import__ = guarded
-for command in "agent doctor get peers pin service status".split():
+for command in "agent doctor get peers pin service settings setup status".split():
     importlib.import_module(f"sidehop.cli.commands.{command}")
 """
     done = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True)

@@ -1,0 +1,1 @@
+"""Starting without a terminal: from boot as a systemd service, or at each login of one user."""

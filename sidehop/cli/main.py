@@ -46,6 +46,7 @@ _COMMANDS = {
     "On a device": {
         "agent": ("agent:agent", "Run the agent until stopped."),
         "service": ("service:service", "Run the agent from boot, as a systemd service."),
+        "open": ("open:open_page", "Open this device's page: browse, get, and set limits."),
         "doctor": ("doctor:doctor", "Check the radios, the network, the clock and the disk."),
         "peers": ("peers:peers", "Show who is heard, and whether each can be reached."),
         "catalogue": ("catalogue:catalogue", "List what is published."),

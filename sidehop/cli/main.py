@@ -45,6 +45,7 @@ _COMMANDS = {
     },
     "On a device": {
         "agent": ("agent:agent", "Run the agent until stopped."),
+        "settings": ("settings:settings", "Show the agent's settings, or save new ones."),
         "service": ("service:service", "Run the agent from boot, as a systemd service."),
         "open": ("open:open_page", "Open this device's page: browse, get, and set limits."),
         "doctor": ("doctor:doctor", "Check the radios, the network, the clock and the disk."),

@@ -48,6 +48,7 @@ _COMMANDS = {
         "agent": ("agent:agent", "Run the agent until stopped."),
         "settings": ("settings:settings", "Show the agent's settings, or save new ones."),
         "service": ("service:service", "Run the agent or the coordinator from boot, under systemd."),
+        "open": ("open:open_page", "Open this device's page: browse, get, and set limits."),
         "doctor": ("doctor:doctor", "Check the radios, the network, the clock and the disk."),
         "peers": ("peers:peers", "Show who is heard, and whether each can be reached."),
         "catalogue": ("catalogue:catalogue", "List what is published."),

@@ -5,7 +5,8 @@ import os
 from typing import Any
 
 from agent.adapters.membership import enrol, has_joined
-from protocol.errors import BadInput
+from protocol.errors import BadInput, JobFailed
+from sidehop.cli.commands.open import show_in_browser
 from sidehop.cli.commands.settings import save_settings
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.local.state_folder import StateFolder
@@ -38,7 +39,7 @@ def setup(
     Parameters
     ----------
     no_browser
-        Do not open the page.
+        Do not open the page. With --json it is not opened either.
     undo
         Stop the agent, and no longer start it at login. Its membership, settings and files stay.
     """
@@ -70,14 +71,25 @@ def setup(
     status = start_at_login(entry)
     for remark in _remarks(status, entry.remark):
         warn(remark)
-    hint = client.hint if dir else "`sidehop {}`".format
+    hint, url = client.hint if dir else "`sidehop {}`".format, _page(client)
     text = (
         f"agent {status['id']} is running, and {entry.kind} starts it at each login\n"
         f"{hint('open')} opens its page; {hint('setup --undo')} undoes this"
     )
-    report(
-        {"id": status["id"], "started_by": entry.kind, "files": list(entry.contents())}, text, as_json=json
-    )
+    document = {"id": status["id"], "url": url, "started_by": entry.kind, "files": list(entry.contents())}
+    report(document, text, as_json=json)
+    if url and not (no_browser or json):
+        print(url, flush=True)
+        show_in_browser(url)
+
+
+def _page(client: LocalClient) -> str | None:
+    """The agent is set up by now, whatever becomes of this."""
+    try:
+        return client.call("page", str)
+    except JobFailed as error:
+        warn(f"cannot open the page: {error}")
+        return None
 
 
 def _remarks(status: dict[str, Any], of_entry: str | None) -> list[str]:

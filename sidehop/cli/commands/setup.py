@@ -67,7 +67,7 @@ def setup(
         with folder.occupied("agent"):
             asyncio.run(enrol(folder.path, join, label))
     if options.given:
-        save_settings(client, options.given)
+        _save(client, options)
     status = start_at_login(entry)
     for remark in _remarks(status, entry.remark):
         warn(remark)
@@ -81,6 +81,14 @@ def setup(
     if url and not (no_browser or json):
         print(url, flush=True)
         show_in_browser(url)
+
+
+def _save(client: LocalClient, options: AgentOptions) -> None:
+    try:
+        save_settings(client, options.given)
+    except JobFailed:  # The agent of release 0.1.0 may still be running, and takes no settings.
+        client.stop()
+        save_settings(LocalClient(client.folder.path, "agent"), options.given)
 
 
 def _page(client: LocalClient) -> str | None:

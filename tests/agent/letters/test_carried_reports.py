@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from coordinator.record.status import device_statuses
 from coordinator.scheduling import finish
-from protocol import wire
+from protocol import __version__, wire
 from protocol.letters.letter import ReportsBody
 from protocol.messages.off_grid import CarriedBundles, CarriedReports
 from protocol.units import DAY_S, HOUR_S
@@ -39,6 +39,15 @@ def test_reports_reach_the_record_by_hand_and_their_acknowledgement_comes_back()
         s.restore("sub")
         s.wait(5)
         assert s.rows("SELECT sum(size_bytes) FROM transfers WHERE device = 'sub'") == [(2_000_000,)]
+
+
+def test_a_device_that_is_upgraded_off_the_grid_tells_its_version_by_hand(monkeypatch):
+    with village("sub", "mule", records_s=DAY_S) as s:
+        monkeypatch.setattr("agent.letters.report_letter.__version__", "9.0")
+        walk(s, "sub", "mule", "town", "mule", "sub")
+        walk(s, "mule", "town")
+        versions = dict(s.rows("SELECT id, version FROM devices"))
+        assert (versions["sub"], versions["town"]) == ("9.0", __version__)
 
 
 def test_a_carrier_cannot_read_them():

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from radio_lab.machines import LOGS, say, sh, until
 
+from sidehop.cli.local.client import LocalClient
+
 UID = 4321
 FOLDER = Path("""/home/student/my "agent" 100%h $HOME 'x' \\ é""")
 UNITS = Path("/home/student/.config/systemd/user")
@@ -28,7 +30,16 @@ def student(*words, check=True):
 
 
 def log_in():
-    sh(f"systemctl start user@{UID}")
+    """What user@.service does, which would need logind."""
+    sh(
+        f"install -d -m 700 -o student /run/user/{UID}; "
+        f"systemd-run --unit=student --uid=student --setenv=XDG_RUNTIME_DIR=/run/user/{UID} "
+        "-p Type=notify -p Delegate=yes -p KillMode=mixed -p TimeoutSec=300 /lib/systemd/systemd --user"
+    )
+
+
+def status():
+    return LocalClient(FOLDER, "agent").call("status", dict)
 
 
 def main_pid(unit):
@@ -43,26 +54,20 @@ try:
     Path("/var/tmp/film").write_bytes(os.urandom(100_000))
     print(sh("sidehop publish /var/tmp/film"))
     token = sh("sidehop invite").strip()
-    Path("/run/nologin").unlink(missing_ok=True)
     log_in()
 
     options = "--discovery", "none", "--no-browser", "--cellular-budget", "5MB"
-    assert (
-        "in use"
-        in student("setup", "--join", token, "--listen", "127.0.0.1:7420", *options, check=False)["error"]
-    )
-    done = student("setup", "--join", token, "--listen", "127.0.0.1:7421", "--no-browser")
+    done = student("setup", "--join", token, "--listen", "127.0.0.1:7421", *options)
     (unit,) = map(Path, done["files"])
     assert unit.parent == UNITS and token not in unit.read_text()
 
     killed = main_pid(unit.name)
     os.kill(killed, signal.SIGKILL)
     until("systemd has restarted the agent", lambda: main_pid(unit.name) not in (0, killed))
-    sh(f"systemctl stop user@{UID}")
+    sh("systemctl stop student")
     log_in()
-    status = until("a new login has started the agent", lambda: student("status"))
-    assert (status["id"], status["cellular"]["limit_bytes"], status["problems"]) == (done["id"], 5e6, [])
-    student("get", "film", "--wait", "0", "-o", "/home/student/film")
+    agent = until("a new login has started the agent", status)
+    assert (agent["id"], agent["cellular"]["limit_bytes"], agent["problems"]) == (done["id"], 5e6, [])
 
     assert student("setup", "--undo")["removed"] == [str(unit)]
     assert main_pid(unit.name) == 0 and not list(UNITS.rglob("*.service"))

@@ -19,6 +19,7 @@ from sidehop.cli.commands.get import get
 from sidehop.cli.commands.plan import plan
 from sidehop.cli.commands.subscribe import subscribe
 from sidehop.cli.options.agent import AgentOptions
+from sidehop.cli.options.coordinator import CoordinatorOptions
 from sidehop.cli.options.scenario import ScenarioOptions
 
 LIVE = CoordinatorSettings(policy_named(DEFAULT_POLICY))
@@ -37,7 +38,7 @@ def started_with(monkeypatch, tmp_path):
 
     def start(**options):
         with pytest.raises(Started) as started:
-            coordinator.coordinator(dir=tmp_path / "coordinator", **options)
+            coordinator.coordinator(dir=tmp_path / "coordinator", options=CoordinatorOptions(**options))
         return started.value.args
 
     monkeypatch.setattr(coordinator, "running_coordinator", running_coordinator)
@@ -83,9 +84,9 @@ def test_a_subscription_waits_as_long_as_the_plan_expects():
     [
         (get, f"The default is {show_duration(PATIENCE_S)}."),
         (plan, f"or {LIVE.max_relays} with a trace"),
-        (coordinator.coordinator, f"The default is {DEFAULT_SEGMENT_BYTES / 1e6:g}MB."),
-        (coordinator.coordinator, f"The default is {USUAL_DASHBOARD},"),
+        (CoordinatorOptions, f"The default is {DEFAULT_SEGMENT_BYTES / 1e6:g}MB."),
+        (CoordinatorOptions, f"The default is {USUAL_DASHBOARD},"),
     ],
 )
 def test_a_default_that_the_help_spells_out_is_the_real_one(command, words):
-    assert words in command.__doc__
+    assert words in (inspect.getsource(command) if inspect.isclass(command) else command.__doc__)

@@ -71,7 +71,7 @@ def setup(
     status = start_at_login(entry)
     for remark in _remarks(status, entry.remark):
         warn(remark)
-    hint, url = client.hint if dir else "`sidehop {}`".format, _page(client)
+    hint, url = client.hint if dir else "`sidehop {}`".format, _page(folder)
     text = (
         f"agent {status['id']} is running, and {entry.kind} starts it at each login\n"
         f"{hint('open')} opens its page; {hint('setup --undo')} undoes this"
@@ -91,10 +91,10 @@ def _save(client: LocalClient, options: AgentOptions) -> None:
         save_settings(LocalClient(client.folder.path, "agent"), options.given)
 
 
-def _page(client: LocalClient) -> str | None:
+def _page(folder: StateFolder) -> str | None:
     """The agent is set up by now, whatever becomes of this."""
     try:
-        return client.call("page", str)
+        return LocalClient(folder.path, "agent").call("page", str)
     except JobFailed as error:
         warn(f"cannot open the page: {error}")
         return None

@@ -1,7 +1,6 @@
 """`sidehop setup`, each system's login entry, and shell completion."""
 
 import json
-import os
 import plistlib
 import shutil
 import subprocess
@@ -53,7 +52,7 @@ async def test_setup_joins_saves_and_starts_and_can_be_repeated_and_undone(fleet
     try:
         assert "in use" in (await ask("setup", *quiet, str(fleet.coordinator.address)))["error"]
         first = await ask("setup", *quiet, "127.0.0.1:0", "--cellular-budget", "5MB")
-        assert (await ask("setup"))["id"] == first["id"]
+        assert (await ask("setup", "--no-early"))["id"] == first["id"]
         assert (await ask("status"))["cellular"]["limit_bytes"] == 5e6
         (entry,) = home.rglob("*.desktop")
         assert first["files"] == [str(entry)] and token not in entry.read_text()
@@ -101,7 +100,7 @@ def test_the_launch_agent_has_terminal_run_a_script_that_keeps_the_paths(tmp_pat
     *opening, script = job["ProgramArguments"]
     assert opening[-2:] == ["-a", "Terminal"] and printed(script)[-1] == str(tmp_path / ODD)
     entry.remove()
-    assert not entry.exists() and not os.listdir(tmp_path / ODD)
+    assert not entry.exists() and not any((tmp_path / ODD).iterdir())
 
 
 def test_windows_gets_a_line_with_no_console_or_a_refusal():

@@ -33,6 +33,7 @@ from protocol.invite import Invite, Join
 FORMAT = 1
 SETTINGS_FILE = "settings.toml"
 LAST_LIMITS_FILE = "last-limits.json"
+PAGE_FILE = "page.json"
 LOG_FILES = "agent.log", "agent.log.1"
 _KEY = "device.key"
 _CERTIFICATE = "device.crt"
@@ -190,5 +191,5 @@ def erase_here(folder: Path) -> None:
             if (folder / name).exists():
                 shutil.rmtree(folder / name)
         owners = SECRET_FILE, CLAIMED_FILE, SETTINGS_FILE, SETTINGS_FILE + DAMAGED_SUFFIX, LAST_LIMITS_FILE
-        for name in (*_JOURNAL_FILES, *owners, *LOG_FILES, _FLEET, _CERTIFICATE, _KEY):
+        for name in (*_JOURNAL_FILES, *owners, *LOG_FILES, PAGE_FILE, _FLEET, _CERTIFICATE, _KEY):
             (folder / name).unlink(missing_ok=True)

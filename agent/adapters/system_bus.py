@@ -1,4 +1,4 @@
-"""Calls on Linux's system D-Bus, where BlueZ and NetworkManager are."""
+"""Calls on Linux's D-Bus: the system's, where BlueZ and NetworkManager are, or the desktop's."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -28,15 +28,16 @@ class BusError(Exception):
 class Service:
     """One daemon, over a connection that is made on first use, and again after it breaks."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, *, session_bus: str | None = None) -> None:
         self._name = name
+        self._session_bus = session_bus
         self._bus: MessageBus | None = None
 
     async def connection(self) -> MessageBus:
         if not (self._bus and self._bus.connected):
             self.close()
             async with _bus_errors("NoBus"):
-                self._bus = MessageBus(bus_type=BusType.SYSTEM)
+                self._bus = MessageBus(self._session_bus, BusType.SYSTEM)
                 await self._bus.connect()
             # If nobody looks at why a connection ended, asyncio logs it with a traceback.
             self._ending = asyncio.ensure_future(self._bus.wait_for_disconnect())  # type: ignore[no-untyped-call]
@@ -46,8 +47,8 @@ class Service:
 
     async def reply(self, path: str, interface: str, member: str, signature: str = "", *body: Any) -> Message:
         bus = await self.connection()
-        # The owner may have stopped the daemon on purpose, so the bus must not start it for us.
-        flags = MessageFlag.NO_AUTOSTART
+        # The owner may have stopped a system daemon on purpose. A desktop's are meant to start on demand.
+        flags = MessageFlag.NONE if self._session_bus else MessageFlag.NO_AUTOSTART
         message = Message(
             self._name, path, interface, member, flags=flags, signature=signature, body=list(body)
         )

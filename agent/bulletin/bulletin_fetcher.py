@@ -25,7 +25,7 @@ class BulletinFetcher:
     def __post_init__(self) -> None:
         self.announced = 0
         """The serial that the coordinator last called its latest. Zero until it has done so."""
-        self._is_for_peer = False
+        self._is_for_peer = self._is_for_owner = False
         self._chore = Chore(self._tasks, self._fetch)
         self._allowance.renewed.connect(self.refresh)
 
@@ -39,20 +39,27 @@ class BulletinFetcher:
         self._bulletin.set_live(serial == self._bulletin.serial)
         self.refresh()
 
-    def refresh(self, *, for_peer: bool = False) -> None:
+    def refresh(self, *, for_peer: bool = False, for_owner: bool = False) -> None:
+        """An owner who is looking at the catalogue gets it whatever the allowance."""
         is_due = self.announced != self._bulletin.serial or self._bulletin.lacking
         if is_due and self.announced and self._control.is_online:
             self._is_for_peer |= for_peer
+            self._is_for_owner |= for_owner
             self._chore.begin()
 
     async def _fetch(self) -> None:
         bulletin, for_peer, self._is_for_peer = self._bulletin, self._is_for_peer, False
-        if self.announced != bulletin.serial and self._allowance.has_room(for_peer=for_peer):
+        for_owner, self._is_for_owner = self._is_for_owner, False
+
+        def has_room() -> bool:
+            return for_owner or self._allowance.has_room(for_peer=for_peer)
+
+        if self.announced != bulletin.serial and has_room():
             later = bulletin.signed if bulletin.serial > self.announced else None
             if signed := (await self._ask([], later)).head:
                 bulletin.adopt(signed, signed.read())
         bulletin.set_live(self._control.is_online and self.announced == bulletin.serial)
-        while (parts := self._parts(for_peer=for_peer)) and self._allowance.has_room(for_peer=for_peer):
+        while (parts := self._parts(for_peer=for_peer)) and has_room():
             bulletin.add((await self._ask(parts)).parts)
             if self._parts(for_peer=for_peer) == parts:
                 return  # A later bulletin is about to be announced.

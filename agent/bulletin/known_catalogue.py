@@ -9,7 +9,7 @@ from agent.bulletin.kept_bulletin import KeptBulletin
 from agent.listings.pages import Pages
 from protocol import wire
 from protocol.listings.bulletin import Sheet
-from protocol.manifest import Digest, SignedManifest
+from protocol.manifest import Digest, Manifest, SignedManifest
 from protocol.messages.control import Entry
 
 
@@ -20,7 +20,7 @@ class _File(NamedTuple):
 
 
 class KnownCatalogue:
-    """The sheets are read when they are first needed, which on a device that stays online is never."""
+    """The sheets are read when they are first needed, which may be never."""
 
     def __init__(self, bulletin: KeptBulletin, pages: Pages, is_withdrawn: Callable[[Entry], bool]) -> None:
         """Word of a withdrawal may come long before the sheets that leave the file out."""
@@ -47,6 +47,25 @@ class KnownCatalogue:
     def lookup(self, name: str) -> list[Entry]:
         """A file, or those of a folder."""
         return [entry] if (entry := self.entry(name)) else self.starting_with(name + "/")
+
+    def has_folder(self, name: str) -> bool:
+        self._read()
+        start = bisect_left(self._names, name + "/")
+        return any(first.startswith(name + "/") for first in self._names[start : start + 1])
+
+    def sources(self, most_segments: int) -> tuple[list[Digest], list[Manifest]]:
+        """Every page, and as many of the files that are in none as have so many segments."""
+        self._read()
+        pages, singles = list[Digest](), list[Manifest]()
+        for files in filter(None, self._by_sheet.values()):
+            if isinstance(files[0].source, bytes):
+                pages.append(files[0].source)
+                continue
+            for entry, source in files:
+                if isinstance(source, SignedManifest) and 0 < entry.segments <= most_segments:
+                    most_segments -= entry.segments
+                    singles.append(source.read())
+        return pages, singles
 
     def pages(self, names: Iterable[str]) -> list[Digest]:
         """Those that hold these files' manifests."""

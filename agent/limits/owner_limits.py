@@ -19,6 +19,7 @@ class OwnerLimits:
 
     def __init__(self, ports: Ports, settings: AgentSettings, reports: Reports) -> None:
         self.changed: Signal[[]] = Signal()
+        self.uploaded: Signal[[int]] = Signal()
         self.uploads = Budget(ports, "uploads", MONTH, settings.upload_cap_bytes)
         self.cellular = Budget(ports, "cellular", MONTH, settings.cellular_budget_bytes)
         self.fill = Budget(ports, "fill budget", DAY, settings.fill_budget_bytes)
@@ -79,6 +80,7 @@ class OwnerLimits:
 
     def count_upload(self, size_bytes: int) -> None:
         self.uploads.spend(size_bytes)
+        self.uploaded.emit(size_bytes)
         if self.uploads.size_bytes is not None:
             self._review()
 

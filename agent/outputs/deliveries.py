@@ -32,7 +32,7 @@ class Deliveries:
         self._records: dict[str, Delivery] = {}
         self._meant_by_folded: dict[str, tuple[str, ...]] = {}
         self._unchecked: list[str] = []
-        self.newest: dict[str, Manifest] = {}
+        self.newest: dict[str, Delivery] = {}
         """By name, the latest version that has been written anywhere."""
         for meant, delivery in self._table.load().items():
             self._add(meant, delivery)
@@ -73,8 +73,8 @@ class Deliveries:
         self._records[meant], key = delivery, folded(delivery.path)
         self._meant_by_folded[key] = (*self._meant_by_folded.get(key, ()), meant)
         self._holdings.add_file(delivery.path, manifest := delivery.manifest)
-        if self.newest.get(manifest.name, manifest).version <= manifest.version:
-            self.newest[manifest.name] = manifest
+        if self.newest.get(manifest.name, delivery).manifest.version <= manifest.version:
+            self.newest[manifest.name] = delivery
 
     def _remove(self, meant: str) -> None:
         if delivery := self._records.pop(meant, None):
@@ -82,5 +82,5 @@ class Deliveries:
             if others := tuple(one for one in self._meant_by_folded.pop(key) if one != meant):
                 self._meant_by_folded[key] = others
             self._holdings.remove(delivery.path, delivery.manifest.digests)
-            if self.newest.get(delivery.manifest.name) is delivery.manifest:
+            if self.newest.get(delivery.manifest.name) is delivery:
                 del self.newest[delivery.manifest.name]

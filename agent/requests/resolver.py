@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from agent.bulletin.known_catalogue import KnownCatalogue
 from agent.journal_table import JournalTable
 from agent.listings.page_fetcher import PageFetcher
+from agent.outputs.deliveries import Delivery
 from agent.peers.ask_around import ask_around
 from agent.ports import Ports
 from agent.storage.seed import Seed
@@ -36,7 +37,7 @@ class Resolver:
     _seed: Seed
     _page_fetcher: PageFetcher
     _catalogue: KnownCatalogue
-    _delivered: Mapping[str, Manifest]
+    _delivered: Mapping[str, Delivery]
     _fleet_key: Ed25519PublicKey
 
     def __post_init__(self) -> None:
@@ -160,7 +161,7 @@ class Resolver:
     def _newest(self, name: str, known: list[SignedManifest]) -> list[SignedManifest]:
         """The bulletin may be older than this device's own files, which must not go back a version."""
         if delivered := self._delivered.get(name):
-            known = [*known, SignedManifest(wire.encode(delivered), b"")]
+            known = [*known, SignedManifest(wire.encode(delivered.manifest), b"")]
         newest = max(known, key=lambda signed: signed.read().version)
         return [] if self._barred and self.is_barred(newest.read()) else [newest]
 

@@ -12,22 +12,11 @@ from coordinator.dashboard.login import SESSION_S, Logins
 from coordinator.dashboard.metrics import metrics_text
 from coordinator.dashboard.overview import overview
 from coordinator.scheduling import in_turns
+from machine.network.browser import PAGE_GUARDS, asset_handler, with_headers
 from machine.network.web import Route, guarded_app
 from protocol.errors import DiskFault, Refused
 
-_ASSETS = {
-    "/": ("page.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/figures.js": ("figures.js", "text/javascript"),
-    "/text.js": ("text.js", "text/javascript"),
-}
-_GUARDS = {
-    "Cache-Control": "no-store",
-    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
-    "Referrer-Policy": "no-referrer",
-    "X-Content-Type-Options": "nosniff",
-}
+_ASSETS = {"/": "page.html"} | {f"/{name}": name for name in ("page.css", "page.js", "figures.js", "text.js")}
 
 
 def health_response(coordinator: Coordinator) -> web.Response:
@@ -48,12 +37,6 @@ def dashboard_app(coordinator: Coordinator, logins: Logins, listen: str) -> web.
             raise web.HTTPUnauthorized(
                 text="log in first; `sidehop dashboard` prints a link", headers={"WWW-Authenticate": "Bearer"}
             )
-
-    async def asset(request: web.Request) -> web.Response:
-        name, kind = _ASSETS[request.path]
-        return web.Response(
-            body=files(__package__).joinpath(name).read_bytes(), content_type=kind, charset="utf-8"
-        )
 
     async def log_in(request: web.Request) -> web.Response:
         if not (session := logins.log_in((await request.read()).decode(errors="replace"))):
@@ -81,12 +64,12 @@ def dashboard_app(coordinator: Coordinator, logins: Logins, listen: str) -> web.
     async def health(request: web.Request) -> web.Response:
         return health_response(coordinator)
 
-    async def guard(request: web.Request, response: web.StreamResponse) -> None:
-        response.headers.update(_GUARDS)
-
     app = guarded_app(
         [
-            *(Route("GET", path, asset, None) for path in _ASSETS),
+            *(
+                Route("GET", path, asset_handler(files(__package__) / name), None)
+                for path, name in _ASSETS.items()
+            ),
             Route("GET", "/health", health, None),
             Route("POST", "/login", log_in, None),
             Route("POST", "/logout", log_out, organiser),
@@ -95,5 +78,4 @@ def dashboard_app(coordinator: Coordinator, logins: Logins, listen: str) -> web.
         ],
         max_body_bytes=1024,
     )
-    app.on_response_prepare.append(guard)
-    return app
+    return with_headers(app, PAGE_GUARDS)

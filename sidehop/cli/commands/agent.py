@@ -30,6 +30,7 @@ from sidehop.cli.options.agent import DEFAULTS, AgentOptions, Join, Label
 from sidehop.cli.options.shared import Config, Dir, Json
 from sidehop.cli.settings.changing import RunningSettings
 from sidehop.cli.settings.saved import overridden, read_saved
+from sidehop.page.server import running_page
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +60,9 @@ def agent(
             storage = show_size(settings.quota_bytes)
             log.info("agent %s listens on %s, with %s", membership.device, running.address, storage)
             current = RunningSettings(folder.path, running, options, flags)
-            await answer_locally(
-                folder, _operations(running, gateway, membership.device, current), announce=json
-            )
+            local = _operations(running, gateway, membership.device, current)
+            async with running_page(running, folder.path, local) as operations:
+                await answer_locally(folder, operations, announce=json)
 
     with folder.occupied("agent"):
         run_until_stopped(main())

@@ -1,0 +1,1 @@
+"""The owner's desktop: notifications, the downloads folder and the file manager."""

@@ -1,0 +1,1 @@
+"""The catalogue as the page shows it: searched, paged, marked and priced."""

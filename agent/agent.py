@@ -198,6 +198,7 @@ class Agent:
         self.fetcher.wake()
 
     async def stop(self) -> None:
+        await self.streaming.stop()
         for peer in list(self.encounters.in_range):
             self.encounters.lost(peer)
         self.limits.log_pause()
@@ -339,6 +340,7 @@ class Agent:
 
     def _recheck(self) -> None:
         self._sharing.recheck()
+        self.streaming.recheck()
 
     def _wake_fetcher(self) -> None:
         self.fetcher.wake()

@@ -71,15 +71,16 @@ def setup(
     status = start_at_login(entry)
     for remark in _remarks(status, entry.remark):
         warn(remark)
-    hint, url = client.hint if dir else "`sidehop {}`".format, _page(folder)
+    hint = client.hint if dir else "`sidehop {}`".format
+    url = LocalClient(folder.path, "agent").call("page", str)  # Its port has changed.
     text = (
         f"agent {status['id']} is running, and {entry.kind} starts it at each login\n"
-        f"{hint('open')} opens its page; {hint('setup --undo')} undoes this"
+        f"its page is {url}\n"
+        f"{hint('open')} opens that again; {hint('setup --undo')} undoes this"
     )
     document = {"id": status["id"], "url": url, "started_by": entry.kind, "files": list(entry.contents())}
     report(document, text, as_json=json)
-    if url and not (no_browser or json):
-        print(url, flush=True)
+    if not (no_browser or json):
         show_in_browser(url)
 
 
@@ -89,15 +90,6 @@ def _save(client: LocalClient, options: AgentOptions) -> None:
     except JobFailed:  # The agent of release 0.1.0 may still be running, and takes no settings.
         client.stop()
         save_settings(LocalClient(client.folder.path, "agent"), options.given)
-
-
-def _page(folder: StateFolder) -> str | None:
-    """The agent is set up by now, whatever becomes of this."""
-    try:
-        return LocalClient(folder.path, "agent").call("page", str)
-    except JobFailed as error:
-        warn(f"cannot open the page: {error}")
-        return None
 
 
 def _remarks(status: dict[str, Any], of_entry: str | None) -> list[str]:

@@ -54,6 +54,7 @@ async def test_setup_joins_saves_and_starts_and_can_be_repeated_and_undone(fleet
         first = await ask("setup", *quiet, "127.0.0.1:0", "--cellular-budget", "5MB")
         assert (await ask("setup", "--no-early"))["id"] == first["id"]
         assert (await ask("status"))["cellular"]["limit_bytes"] == 5e6
+        assert first["url"].startswith("http://")
         (entry,) = home.rglob("*.desktop")
         assert first["files"] == [str(entry)] and token not in entry.read_text()
         assert __version__ in (await fleet.run("devices", "coordinator")).out

@@ -27,7 +27,7 @@ function deviceTable(devices) {
   const rank = (one) => (one.problems.length ? 0 : one.revoked ? 3 : one.online ? 2 : 1);
   const first = devices.length > MOST_ROWS ? [...devices].sort((one, other) => rank(one) - rank(other)).slice(0, MOST_ROWS) : devices;
   return [
-    table(["Name", "Kind", "Version", "Health", "Storage", "Bluetooth down", "Last contact", "Gave to those who asked", "Gave to pass on"], first.map(deviceRow)),
+    table(["Name", "Kind", "Health", "Storage", "Bluetooth down", "Last contact", "Gave to those who asked", "Gave to pass on", "Version"], first.map(deviceRow)),
     ...rest(devices, "sidehop devices --all"),
   ];
 }
@@ -66,13 +66,13 @@ function deviceRow(device) {
   return [
     make("span", { title: device.id }, device.label || device.id),
     device.kind + (device.metered ? "" : ", unmetered"),
-    device.version ?? "–",
     make("span", isWell ? {} : { class: "bad" }, state, health?.battery == null ? "" : `, battery ${health.battery}%`),
     storage ?? "–",
     health?.blind_s ? duration(health.blind_s) : "–",
     device.contact_ago_s === null ? "never" : device.contact_ago_s ? `${duration(device.contact_ago_s)} ago` : "now",
     size(device.delivered_bytes),
     size(device.passed_bytes),
+    device.version ?? "–",
   ];
 }
 

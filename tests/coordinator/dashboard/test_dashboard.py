@@ -9,6 +9,7 @@ from coordinator.admin import describe
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.record.status_types import TrialTerms
 from machine.database import transaction
+from protocol import __version__
 from protocol.accounting import Source
 from protocol.messages.control import Report
 from protocol.messages.report_entries import Arrival
@@ -63,6 +64,7 @@ async def test_on_a_phone_it_asks_for_a_login_and_then_shows_the_fleet_with_name
             "far",
             "paused",
         )
+        assert rows[0][-1] == __version__
         assert (rows[3][:2], NAME in rows[3][5]) == ([NAME, "sub"], True)
         assert rows[4:] == [
             [NAME, "3.0 MB", "\u2013", "sub", "far", "\u2013", "3.0 MB (1.0\u00d7)", "\u2013"],

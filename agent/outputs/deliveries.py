@@ -33,7 +33,7 @@ class Deliveries:
         self._meant_by_folded: dict[str, tuple[str, ...]] = {}
         self._meant_by_name: dict[str, tuple[str, ...]] = {}
         self._unchecked: list[str] = []
-        self.newest: dict[str, Manifest] = {}
+        self.newest: dict[str, Delivery] = {}
         """By name, the latest version that has been written anywhere."""
         for meant, delivery in self._table.load().items():
             self._add(meant, delivery)
@@ -75,11 +75,14 @@ class Deliveries:
         self._meant_by_folded[key] = (*self._meant_by_folded.get(key, ()), meant)
         self._holdings.add_file(delivery.path, manifest := delivery.manifest)
         self._meant_by_name[manifest.name] = (*self._meant_by_name.get(manifest.name, ()), meant)
-        self._note_version(manifest)
+        self._note_version(delivery)
 
-    def _note_version(self, manifest: Manifest) -> None:
-        if self.newest.get(manifest.name, manifest).version <= manifest.version:
-            self.newest[manifest.name] = manifest
+    def _note_version(self, delivery: Delivery) -> None:
+        if (
+            self.newest.get(name := delivery.manifest.name, delivery).manifest.version
+            <= delivery.manifest.version
+        ):
+            self.newest[name] = delivery
 
     def _remove(self, meant: str) -> None:
         if delivery := self._records.pop(meant, None):
@@ -91,4 +94,4 @@ class Deliveries:
             if copies := tuple(one for one in self._meant_by_name.pop(name) if one != meant):
                 self._meant_by_name[name] = copies
             for copy in copies:
-                self._note_version(self._records[copy].manifest)
+                self._note_version(self._records[copy])

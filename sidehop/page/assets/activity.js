@@ -66,7 +66,6 @@ function stage(one) {
   if (one.stage === "unknown name") return "Waiting for news of this name, from the internet or from someone you meet.";
   if (one.stage === "stranded") return `Waiting for a connection, or for someone who has it.${one.is_passed_on ? " People you meet pass your request on." : ""}`;
   if (one.stage === "finishing") return "Checking and saving the files.";
-  if (one.trouble) return "Held up.";
   if (one.stage === "downloading") return "Downloading.";
   const who = isPaused() ? "Waiting, while sharing is paused" : "Waiting for people who have it";
   if (!state.is_online) return `${who}. Wanted by ${when(one.by_s)}.`;
@@ -80,7 +79,7 @@ function waiting(one) {
   return make(
     "li", { "data-key": one.id },
     make("div", { class: "row" }, make("div", { class: "name" }, named(name)), note(one.size_bytes ? `${size(got)} of ${size(one.size_bytes)}` : "")),
-    progress, sources(one.bytes), note(stage(one)), trouble(one.trouble),
+    progress, sources(one.bytes), trouble(one.trouble) || note(stage(one)),
     make(
       "div", { class: "actions" },
       one.stage === "waiting" ? button("Get it now", () => askToHurry(one, state), { "data-key": "now", ...labelled("Get it now") }) : "",

@@ -8,7 +8,7 @@ function ask(name, subtitle, ...choices) {
   dialog.replaceChildren(
     make("h2", { id: "dialog-title" }, named(name)), note(subtitle), ...choices.filter(Boolean),
     make("p", { class: "trouble", role: "alert" }),
-    make("div", { class: "actions" }, button("Not now", () => dialog.close(), { class: "quiet" })),
+    make("div", { class: "actions" }, button("Close", () => dialog.close(), { class: "quiet" })),
   );
   dialog.showModal();
 }

@@ -79,7 +79,7 @@ function row(one) {
   return make(
     "li", { class: "row", "data-key": one.item }, make("i", { class: isFolder ? "folder" : "file" }),
     make("div", {}, link || make("span", { class: "name" }, named(name)), make(
-      "p", { class: "note" }, facts, place, mark("good", HERE[one.here]), mark("info", !isHere && NEARBY[one.nearby]),
+      "p", { class: "note facts" }, make("span", {}, facts, place), mark("good", HERE[one.here]), mark("info", !isHere && NEARBY[one.nearby]),
       mark("warn", isComing && "On its way"), mark("good", isFolder && one.is_subscribed && "Subscribed"),
     )),
     make("div", { class: "actions" }, actions),

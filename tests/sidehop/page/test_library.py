@@ -1,0 +1,100 @@
+"""Listing, searching, marks and costs, and the page's words."""
+
+from contextlib import AsyncExitStack
+
+import pytest
+
+from machine.tasks import Tasks
+from protocol.messages.control import Entry
+from sidehop.page.library.index import CatalogueIndex, span
+from sidehop.page.library.listing import Cost, Library
+from sidehop.page.library.nearby import Nearby
+from sidehop.page.words import plain
+from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
+
+
+def test_folders_come_first_numbers_count_and_a_search_ignores_case_and_accents():
+    names = sorted(["a b", "a/x", "a0", "École/week10/notes", "École/week2/notes", "École/week2/old/x"])
+    index = CatalogueIndex([Entry(name, 5, 1, 1) for name in names])
+    assert index.items("", "") == ["a/", "École/", "a b", "a0"]
+    assert index.items("École/", "") == ["École/week2/", "École/week10/"]
+    assert index.items("a/", "WEEK2 ecole") == ["École/week2/", "École/week2/notes", "École/week2/old/x"]
+    assert [index.size_bytes(span(names, item)) for item in ("", "a/", "a", "a0", "École/")] == [
+        30,
+        5,
+        0,
+        5,
+        15,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("said", "shown"),
+    [
+        ("the coordinator does not answer", "the organiser's server does not answer"),
+        (
+            "this month's --cellular-budget does not cover the next segment",
+            "this month's mobile data limit does not cover the next part",
+        ),
+        (
+            "'my peers' and /home/peers/segment: see `sidehop peers`",
+            "'my peers' and /home/peers/segment: see `sidehop peers`",
+        ),
+        ("peers.txt has no segmentation", "peers.txt has no segmentation"),
+    ],
+)
+def test_plain_words_leave_names_and_commands_alone(said, shown):
+    assert plain(said) == shown
+
+
+async def test_marks_and_costs_come_without_a_lookup_and_without_telling_peers_what_is_looked_at(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("coordinator.off_grid.bulletins.REST_S", 0.0)
+    monkeypatch.setattr("agent.limits.news_allowance.LEAST_BYTES", 0)
+    for name in ("film", "map", "song", *(f"notes/{number}" for number in range(40))):
+        made_up(tmp_path / "published" / name, 1000)
+    async with AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        service = await enter(coordinator_in(tmp_path / "hub"))
+        for path in (tmp_path / "published").iterdir():
+            await service.publisher.publish_path(path, path.name)
+        seed = await enter(agent_in(tmp_path / "seed", service))
+        for name in ("film", "notes/7"):
+            await pinned(seed, name)
+        me = await enter(agent_in(tmp_path / "me", service, 0, peers=[seed.address]))
+        await fetched(me, "map", tmp_path / "map")
+        await eventually(lambda: me.off_grid.fetcher.announced and me.encounters.in_range)
+        assert not me.catalogue.is_known, "the day's allowance is spent"
+        await eventually(
+            lambda: me.off_grid.fetcher.refresh(for_owner=True) or len(me.catalogue.starting_with("")) == 43
+        )
+
+        stack.push_async_callback((tasks := Tasks()).stop)
+        library = Library(me, nearby := Nearby(me.running, tasks), lambda name: None)
+        library.watch()
+        await eventually(lambda: nearby.serial)
+        for link, question in ((me.control, "ask"), (me.ports.peers, "ask"), (me.ports.peers, "page")):
+            monkeypatch.setattr(link, question, None)
+
+        async def marks(folder="", search="", start=0):
+            return {
+                one.item: (one.here, one.nearby) for one in (await library.screen(folder, search, start)).rows
+            }
+
+        assert await marks() == {
+            "notes/": (None, "partly"),
+            "film": (None, "yes"),
+            "map": ("yes", None),
+            "song": (None, None),
+        }
+        assert await marks(search="notes 7") == {
+            f"notes/{number}": (None, "yes" if number == 7 else None) for number in (7, 17, 27, 37)
+        }
+        assert list(await marks("notes/", start=999)) == [f"notes/{number}" for number in range(25, 40)]
+        assert await library.cost("") == Cost(43_000, 42_000, 2000)
+        (tmp_path / "map").unlink()
+        assert (await marks())["map"] == (None, None) and await library.cost("map") == Cost(1000, 1000, 0)
+        me.limits.pause()
+        library.watch()
+        await eventually(lambda: not nearby.found.names)

@@ -62,6 +62,7 @@ async def test_marks_and_costs_come_without_a_lookup_and_without_telling_peers_w
         seed = await enter(agent_in(tmp_path / "seed", service))
         for name in ("film", "notes/7"):
             await pinned(seed, name)
+        await seed.resolver.resolve("notes", ())  # For the folder's page, by which a peer is asked.
         me = await enter(agent_in(tmp_path / "me", service, 0, peers=[seed.address]))
         await fetched(me, "map", tmp_path / "map")
         await eventually(lambda: me.off_grid.fetcher.announced and me.encounters.in_range)

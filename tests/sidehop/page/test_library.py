@@ -1,6 +1,7 @@
 """Listing, searching, marks and costs, and the page's words."""
 
 from contextlib import AsyncExitStack
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,6 +12,7 @@ from sidehop.page.library.listing import Cost, Library
 from sidehop.page.library.nearby import Nearby
 from sidehop.page.words import plain
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
+from tests.support.site import site, with_film
 
 
 def test_folders_come_first_numbers_count_and_a_search_ignores_case_and_accents():
@@ -99,3 +101,21 @@ async def test_marks_and_costs_come_without_a_lookup_and_without_telling_peers_w
         me.limits.pause()
         library.watch()
         await eventually(lambda: not nearby.found.names)
+
+
+@pytest.mark.parametrize("lan", [True, False])
+def test_a_peer_that_is_only_heard_is_asked_over_a_shared_network_and_never_by_hotspot(lan):
+    with site() as s:
+        with_film(s, "me", direct="hotspot", lan=lan)
+        s.near("me", "seed")
+        s.wait(60)
+        running = SimpleNamespace(agent=s["me"], radios=s.radios["me"], connections=s.hardware["me"])
+        nearby, links = Nearby(running, Tasks()), s.modes_used("me")
+
+        async def look():
+            nearby.refresh()
+
+        s.do(look())
+        s.wait(60)
+        assert s.hears("me") == ["seed"] and s.modes_used("me") == links
+        assert nearby.found.whole == ["film"] * lan

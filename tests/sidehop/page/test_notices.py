@@ -1,5 +1,7 @@
 """Notifications, over a real message bus of the test's own."""
 
+# ruff: noqa: F722, F821 (D-Bus signatures are written as annotations)
+
 import shutil
 import subprocess
 import sys
@@ -25,7 +27,7 @@ async def shown(tmp_path_factory, monkeypatch):
         @dbus_method()
         def Notify(
             self, app: "s", old: "u", icon: "s", title: "s", body: "s", acts: "as", hints: "a{sv}", ms: "i"
-        ) -> "u":  # noqa: F821, F722
+        ) -> "u":
             shown.append((title, body))
             return len(shown)
 

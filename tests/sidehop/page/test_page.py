@@ -173,8 +173,9 @@ async def test_another_origin_that_knows_the_address_can_neither_read_frame_nor_
     tries = """async (url) => {
         const frame = Object.assign(document.createElement("iframe"), { src: url });
         await new Promise((done) => { frame.onload = done; document.body.append(frame); });
-        const pause = { method: "POST", body: '{"for_s": null}', headers: { "Content-Type": "application/json" } };
-        const calls = [fetch(url), fetch(url + "pause", pause), fetch(url + "pause", { ...pause, mode: "no-cors" })];
+        const terms = { method: "POST", body: '{"for_s": null}' };
+        const pause = (mode) => fetch(url + "pause", { ...terms, mode });
+        const calls = [fetch(url), pause("cors"), pause("no-cors")];
         return (await Promise.allSettled(calls)).map((one) => one.status);
     }"""
     assert await page.evaluate(tries, url) == ["rejected"] * 3

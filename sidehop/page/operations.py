@@ -90,8 +90,8 @@ class PageOperations:
         if not ((found := subscriber.requests.get(request)) and found.is_open):
             raise BadInput("that download has already ended; look under Arrived")
         terms = Terms(0.0, within=found.within, mount=found.mount)
-        if not subscriber.join(found.name, found.target, terms):
-            subscriber.repeat_unresolved(found, terms)
+        if not subscriber.acceptance.join(found.name, found.target, terms):
+            subscriber.acceptance.repeat_unresolved(found, terms)
 
     async def cancel(self, request: str) -> None:
         await self._agent.subscriber.cancel(request)

@@ -11,6 +11,6 @@ def test_a_file_stays_known_by_name_until_its_last_copy_is_forgotten():
         deliveries = s["sub"].subscriber._outputs.deliveries
         first, second = sorted(deliveries.next_to_check(2))
         deliveries.forget([second])
-        assert deliveries.newest["film"].version == 1
+        assert deliveries.newest["film"].manifest.version == 1
         deliveries.forget([first])
         assert not deliveries.newest

@@ -51,13 +51,12 @@ from protocol.errors import NotKnownYet
 from protocol.identity import DeviceId
 from protocol.listings.page import Page, PageKey
 from protocol.manifest import Digest, Segment
-from protocol.messages.control import (
+from protocol.messages.from_agent import Hello, PagesChange, kind_of
+from protocol.messages.from_coordinator import (
     Ack,
     Entry,
     FetchEarly,
-    Hello,
     News,
-    PagesChange,
     Poll,
     Pushed,
     RelayOrder,
@@ -69,7 +68,6 @@ from protocol.messages.control import (
     Welcome,
     Withdrawn,
     Worths,
-    kind_of,
 )
 from protocol.messages.in_ranges import SeedingIn
 from protocol.messages.off_grid import NewBulletin

@@ -41,7 +41,7 @@ from protocol.defaults import UNNOTICED_S
 from protocol.identity import DeviceId
 from protocol.letters.letter import Kind
 from protocol.listings.page import Page
-from protocol.messages.control import Rules
+from protocol.messages.from_coordinator import Rules
 from protocol.units import DAY_S
 
 

@@ -28,7 +28,7 @@ from machine.network.tls import Credentials, use_small_buffers
 from protocol import identity, wire
 from protocol.accounting import SourceBytes
 from protocol.address import Address
-from protocol.messages import control, list_hashes
+from protocol.messages import from_agent, from_coordinator, list_hashes, report_entries
 from protocol.messages.report_entries import Account, Contact, Outcome
 from sidehop.demo.processes import SIDEHOP, Process
 
@@ -59,7 +59,7 @@ class Device:
     def held(self) -> list[bytes]:
         return [digest for _, _, digests in self.seeds.values() for digest in digests]
 
-    async def send(self, *some: control.FromAgent) -> None:
+    async def send(self, *some: from_agent.FromAgent) -> None:
         for message in some:
             await self.socket.send_bytes(wire.encode(message))
 
@@ -71,24 +71,26 @@ class Device:
             with suppress(aiohttp.ClientError, OSError):
                 self.socket = await self.client.socket(address, identity.COORDINATOR_NAME, "control")
                 list_hash = list_hashes.seeding_hash((name, *file[:2]) for name, file in self.seeds.items())
-                hello = control.Hello(list_hash, [], list_hashes.inventory_hash(self.held()))
-                await self.send(hello, control.Capacity(SLOTS * 2_000_000, False, [], fills=True))
+                hello = from_agent.Hello(list_hash, [], list_hashes.inventory_hash(self.held()))
+                await self.send(hello, from_agent.Capacity(SLOTS * 2_000_000, False, [], fills=True))
                 async for frame in self.socket:
-                    await self.take(wire.decode_any(frame.data, control.FromCoordinator))
+                    await self.take(wire.decode_any(frame.data, from_coordinator.FromCoordinator))
             failures, self.is_online = 1 if self.is_online else failures + 1, False
             await asyncio.sleep(min(60, 0.25 * 2**failures) * random.uniform(0.5, 1))
 
-    async def take(self, message: control.FromCoordinator) -> None:
-        if isinstance(message, control.Found):
+    async def take(self, message: from_coordinator.FromCoordinator) -> None:
+        if isinstance(message, from_coordinator.Found):
             self.answers.put_nowait(None)
-        elif isinstance(message, control.RelayOrder):
+        elif isinstance(message, from_coordinator.RelayOrder):
             order_times_s.append(
                 (time.perf_counter() - float(message.request), PATIENCE_S - message.patience_s)
             )
-        elif isinstance(message, control.Welcome):
+        elif isinstance(message, from_coordinator.Welcome):
             self.is_online = True
-            await self.send(*[control.InventoryChange(True, self.held(), [])] * (message.inventory == "all"))
-        elif isinstance(message, control.Seeding):
+            await self.send(
+                *[from_agent.InventoryChange(True, self.held(), [])] * (message.inventory == "all")
+            )
+        elif isinstance(message, from_coordinator.Seeding):
             before = set(self.held())
             self.seeds = {
                 name: one
@@ -103,22 +105,22 @@ class Device:
                     [manifest.digests[at] for at in order.indexes],
                 )
             await self.send(
-                control.InventoryChange(
+                from_agent.InventoryChange(
                     False, list(set(self.held()) - before), list(before - set(self.held()))
                 )
             )
 
     async def report(self, contacts: list[Contact], outcomes: list[Outcome]) -> None:
         self.serial += 1
-        await self.send(control.Report(self.serial, 0.0, contacts, outcomes, []))
+        await self.send(from_agent.Report(self.serial, 0.0, contacts, outcomes, []))
 
     async def request(self, name: str, due_s: float, times_s: list[float]) -> None:
         """A second lookup follows the want, so its answer shows that the relays have been chosen."""
         async with self.turn:
-            await self.send(control.Lookup(1, name))
+            await self.send(from_agent.Lookup(1, name))
             await self.answers.get()
-            want = control.Want(repr(due_s), [control.Missing(name, 1, [0])], PATIENCE_S)
-            await self.send(want, control.Lookup(2, name))
+            want = from_agent.Want(repr(due_s), [report_entries.Missing(name, 1, [0])], PATIENCE_S)
+            await self.send(want, from_agent.Lookup(2, name))
             await self.answers.get()
         times_s.append(time.perf_counter() - due_s)
         await asyncio.sleep(OPEN_FOR_S)

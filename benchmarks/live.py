@@ -33,7 +33,7 @@ from agent.journal_table import JournalTable
 from coordinator.dashboard.tls import browser_context
 from protocol import wire
 from protocol.manifest import Manifest, SignedManifest
-from protocol.messages.control import SeedOrder
+from protocol.messages.from_coordinator import SeedOrder
 from sidehop.demo.gate import Gate
 from sidehop.demo.processes import Process
 

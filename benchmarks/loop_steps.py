@@ -38,7 +38,7 @@ from coordinator.settings import CoordinatorSettings
 from protocol import wire
 from protocol.accounting import SourceBytes
 from protocol.address import Address
-from protocol.messages import control
+from protocol.messages import from_agent, report_entries
 from protocol.messages.in_ranges import CapacityIn, InventoryIn, ReportIn, SentByAgent, WantIn
 from protocol.messages.report_entries import Account, Outcome
 
@@ -72,8 +72,8 @@ async def connect(service: Service, device: str, free_bytes: int = 30) -> Connec
     handler = ConnectionHandler(
         service.coordinator, service.coordinator.fleet.admit(device, "load"), Nowhere()
     )
-    hello = control.Hello(b"", [], b"", unpacks=True, pages=[])
-    for message in (hello, control.Capacity(free_bytes, False, []), control.Subscribe({"site/": b""})):
+    hello = from_agent.Hello(b"", [], b"", unpacks=True, pages=[])
+    for message in (hello, from_agent.Capacity(free_bytes, False, []), from_agent.Subscribe({"site/": b""})):
         await in_turns(handler.take(wire.encode(message)))
     return handler
 
@@ -83,21 +83,25 @@ async def answers(service: Service, handler: ConnectionHandler, names: list[str]
     index = service.coordinator.listings.index
     whole = {key: [0, len(page.digests)] for key, page in index.pages.items() if len(page.files) > 1}
     messages: dict[str, SentByAgent] = {
-        "Subscribe": control.Subscribe({"site": b""}),
-        "Browse": control.Browse(1, ""),
-        "Lookup of the folder": control.Lookup(1, "site"),
-        "Lookup of a wrong name": control.Lookup(1, names[7] + "x"),
-        "Want of the large file": control.Want("f", [control.Missing("film", 1, [*range(FILES // 10)])], 600),
-        "Want of the folder": control.Want("r", [control.Missing(name, 1, [0]) for name in names], 600),
-        "its outcome": control.Report(1, 0.0, [], [outcome], []),
-        "its pages": control.PagesChange(list(whole), []),
-        "Want of it, by ranges": WantIn(control.Want("s", [], 600), whole),
-        "its outcome, by ranges": ReportIn(
-            control.Report(2, 0.0, [], [replace(outcome, request="s", names=[])], []), [whole], []
+        "Subscribe": from_agent.Subscribe({"site": b""}),
+        "Browse": from_agent.Browse(1, ""),
+        "Lookup of the folder": from_agent.Lookup(1, "site"),
+        "Lookup of a wrong name": from_agent.Lookup(1, names[7] + "x"),
+        "Want of the large file": from_agent.Want(
+            "f", [report_entries.Missing("film", 1, [*range(FILES // 10)])], 600
         ),
-        "an inventory of it": InventoryIn(control.InventoryChange(True, [], []), whole, {}),
-        "a pin of it": CapacityIn(control.Capacity(30 * FILES, False, []), whole),
-        "the pin's end": control.Capacity(30 * FILES, False, []),
+        "Want of the folder": from_agent.Want(
+            "r", [report_entries.Missing(name, 1, [0]) for name in names], 600
+        ),
+        "its outcome": from_agent.Report(1, 0.0, [], [outcome], []),
+        "its pages": from_agent.PagesChange(list(whole), []),
+        "Want of it, by ranges": WantIn(from_agent.Want("s", [], 600), whole),
+        "its outcome, by ranges": ReportIn(
+            from_agent.Report(2, 0.0, [], [replace(outcome, request="s", names=[])], []), [whole], []
+        ),
+        "an inventory of it": InventoryIn(from_agent.InventoryChange(True, [], []), whole, {}),
+        "a pin of it": CapacityIn(from_agent.Capacity(30 * FILES, False, []), whole),
+        "the pin's end": from_agent.Capacity(30 * FILES, False, []),
     }
     for title, message in messages.items():
         frame = wire.encode(message)
@@ -156,7 +160,7 @@ async def run(service: Service, site: Path) -> None:
             await asyncio.sleep(0.1)
     with patch.object(coordinator._stepper, "start"):
         async with measured("a hello, holding it all"):
-            await in_turns(handlers[0].take(wire.encode(control.Hello(b"", [], pages=[*index.pages]))))
+            await in_turns(handlers[0].take(wire.encode(from_agent.Hello(b"", [], pages=[*index.pages]))))
         async with measured("tidy"):
             await publisher.tidy()
         async with measured("a full garbage collection"):

@@ -11,7 +11,8 @@ from coordinator.scheduling import Steps, batched, each, finish
 from machine.database import transaction
 from protocol.errors import BadInput, DiskFault
 from protocol.identity import DeviceId
-from protocol.messages.control import DeviceKind, Withdrawn
+from protocol.messages.control import DeviceKind
+from protocol.messages.from_coordinator import Withdrawn
 
 log = logging.getLogger(__name__)
 

@@ -23,8 +23,7 @@ from protocol import wire
 from protocol.errors import Unreachable
 from protocol.identity import DeviceId
 from protocol.listings.page import PageKey, key_of
-from protocol.messages.control import (
-    Ack,
+from protocol.messages.from_agent import (
     Alive,
     Browse,
     Capacity,
@@ -34,18 +33,15 @@ from protocol.messages.control import (
     Hello,
     InventoryChange,
     Lookup,
-    News,
-    PageData,
     PageRequest,
     PagesChange,
     Received,
     Report,
-    Revoked,
     RosterRequest,
     Subscribe,
-    UnknownPages,
     Want,
 )
+from protocol.messages.from_coordinator import Ack, News, PageData, Revoked, UnknownPages
 from protocol.messages.in_ranges import CapacityIn, InventoryIn, ReceivedIn, ReportIn, SentByAgent, WantIn
 from protocol.messages.off_grid import BulletinRequest, CarriedReports, DownloadOffer
 from protocol.messages.packing import Packing

@@ -49,7 +49,8 @@ from machine.clock import Clock, Timer
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.manifest import Manifest
-from protocol.messages.control import InventoryRequest, News, Rules, Welcome
+from protocol.messages.control import InventoryRequest
+from protocol.messages.from_coordinator import News, Rules, Welcome
 from protocol.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)

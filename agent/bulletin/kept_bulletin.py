@@ -11,7 +11,7 @@ from protocol import wire
 from protocol.identity import DeviceId
 from protocol.listings.bulletin import Admission, Bulletin, SignedBulletin, part_digest
 from protocol.manifest import Digest
-from protocol.messages.control import Roster, Withdrawn
+from protocol.messages.from_coordinator import Roster, Withdrawn
 
 
 class _State(Struct):

@@ -10,7 +10,7 @@ from agent.listings.pages import Pages
 from protocol import wire
 from protocol.listings.bulletin import Sheet
 from protocol.manifest import Digest, Manifest, SignedManifest
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 
 
 class _File(NamedTuple):

@@ -21,7 +21,7 @@ from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.letters.letter import MAX_BODY_BYTES, MAX_INFLATED_BYTES, MAX_LIFE_S, ReportsBody, SealedReports
 from protocol.letters.sealing import Bundle, seal
-from protocol.messages.control import Report
+from protocol.messages.from_agent import Report
 from protocol.units import DAY_S, HOUR_S
 
 log = logging.getLogger(__name__)

@@ -27,7 +27,7 @@ from protocol.letters.letter import (
     RequestsBody,
     TransitRequest,
 )
-from protocol.messages.control import Missing
+from protocol.messages.report_entries import Missing
 from protocol.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)

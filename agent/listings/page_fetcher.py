@@ -17,7 +17,8 @@ from protocol.errors import JobFailed, Unreachable
 from protocol.identity import DeviceId
 from protocol.listings.page import Page
 from protocol.manifest import Digest
-from protocol.messages.control import PageData, PageRequest
+from protocol.messages.from_agent import PageRequest
+from protocol.messages.from_coordinator import PageData
 from protocol.messages.peer import MAX_ASK
 from protocol.units import HOUR_S
 

@@ -10,19 +10,9 @@ from protocol.errors import ProtocolError
 from protocol.listings.page import Page, PageKey, Runs
 from protocol.listings.page_index import PageIndex, Ranges, ranges_of
 from protocol.manifest import Digest
-from protocol.messages.control import (
-    MAX_PAGES,
-    Capacity,
-    FromAgent,
-    FromCoordinator,
-    InventoryChange,
-    Received,
-    Release,
-    Report,
-    Want,
-    Withdrawn,
-    Worths,
-)
+from protocol.messages.control import MAX_PAGES
+from protocol.messages.from_agent import Capacity, FromAgent, InventoryChange, Received, Report, Want
+from protocol.messages.from_coordinator import FromCoordinator, Release, Withdrawn, Worths
 from protocol.messages.in_ranges import (
     MOST_ENTRIES,
     MOST_OUTCOMES,

@@ -27,7 +27,7 @@ from protocol import direct_link
 from protocol.address import Address
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import Roster, Welcome
+from protocol.messages.from_coordinator import Roster, Welcome
 from protocol.messages.report_entries import Gap
 
 

@@ -16,7 +16,7 @@ from machine.clock import Timer
 from protocol.accounting import SourceBytes
 from protocol.errors import DiskFault
 from protocol.manifest import Digest, Segment
-from protocol.messages.control import Missing
+from protocol.messages.report_entries import Missing
 
 
 def host_of(url: str | None) -> str | None:

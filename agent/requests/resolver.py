@@ -22,7 +22,8 @@ from protocol.errors import BadInput, NotKnownYet, ProtocolError, Unreachable
 from protocol.identity import DeviceId
 from protocol.listings.listing import FolderListing
 from protocol.manifest import Digest, Manifest, SignedManifest
-from protocol.messages.control import Browse, Entry, Found, Listing, Lookup
+from protocol.messages.from_agent import Browse, Lookup
+from protocol.messages.from_coordinator import Entry, Found, Listing
 from protocol.names import is_within
 
 MOST_SINGLES = 500

@@ -101,7 +101,7 @@ class Streaming:
         stream = self._streams.get(signed)
         if not (stream and stream.assembly.request.is_open):
             target = f"{SCRATCH}{self._random.getrandbits(64):x}"
-            request = self._subscriber.open_scratch(
+            request = self._subscriber.acceptance.open_scratch(
                 manifest.name, [signed], target, Terms(MAX_PATIENCE_S, purpose="stream")
             )
             stream = self._streams[signed] = _Stream(self._subscriber.assemblies[request.id])

@@ -25,7 +25,7 @@ from protocol.accounting import Ledger, Source, SourceBytes
 from protocol.batch import in_batches
 from protocol.errors import BadInput, DiskFault, unexpected
 from protocol.manifest import Digest, Segment
-from protocol.messages.control import Received, Want
+from protocol.messages.from_agent import Received, Want
 from protocol.messages.report_entries import RequestId
 
 
@@ -62,7 +62,6 @@ class Subscriber:
             *(self._ports, self._outputs, self._journal, self._deadlines, self.blocked, self._by_place),
             *(self._begin, self._ask_for_relays, self.changed.emit),
         )
-        self.open_scratch = self.acceptance.open_scratch
 
     @property
     def is_busy(self) -> bool:

@@ -13,7 +13,7 @@ from agent.requests.subscriber import Subscriber
 from machine.clock import Timer
 from machine.tasks import Tasks
 from protocol.errors import SidehopError
-from protocol.messages.control import TrialRequest, TrialSchedule
+from protocol.messages.from_coordinator import TrialRequest, TrialSchedule
 from protocol.units import MINUTE_S
 
 LATEST_S = 5 * MINUTE_S
@@ -90,6 +90,6 @@ class TrialRequests:
         with suppress(SidehopError):
             manifests = await self._resolver.resolve_or(planned.name, self._manifests[planned.name])
             target = f"{SCRATCH}{schedule.trial}-{planned.number}"
-            self._subscriber.open_scratch(
+            self._subscriber.acceptance.open_scratch(
                 planned.name, manifests, target, Terms(schedule.patience_s, purpose="trial")
             )

@@ -12,7 +12,7 @@ from agent.storage.store import Store
 from machine.clock import Timer
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import RelayOrder, Release
+from protocol.messages.from_coordinator import RelayOrder, Release
 
 FINISH_S = 15.0
 """How long a pick-up that is under way may go on after its release."""

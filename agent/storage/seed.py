@@ -16,7 +16,8 @@ from agent.uplink.control_link import ControlLink
 from protocol.errors import BadInput
 from protocol.listings.page import Page, Runs
 from protocol.manifest import Digest, Manifest, Segment, SignedManifest
-from protocol.messages.control import Capacity, Seeding, SeedOrder
+from protocol.messages.from_agent import Capacity
+from protocol.messages.from_coordinator import Seeding, SeedOrder
 from protocol.messages.in_ranges import SeedingIn
 from protocol.messages.list_hashes import paged_order, seeding_hash
 from protocol.names import is_within

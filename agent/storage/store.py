@@ -15,7 +15,7 @@ from machine.signal import Signal
 from machine.tasks import backoff_s
 from protocol.errors import DiskFault
 from protocol.manifest import MAX_SEGMENT_BYTES, Digest, Segment
-from protocol.messages.control import Rules
+from protocol.messages.from_coordinator import Rules
 from protocol.units import DAY_S, MINUTE_S
 
 log = logging.getLogger(__name__)

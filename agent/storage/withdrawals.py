@@ -13,7 +13,7 @@ from agent.storage.seed import Seed
 from agent.storage.store import Store
 from machine.signal import Signal
 from protocol.errors import DiskFault
-from protocol.messages.control import Withdrawn
+from protocol.messages.from_coordinator import Withdrawn
 
 
 @dataclass(eq=False)

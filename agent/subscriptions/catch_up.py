@@ -23,7 +23,7 @@ from machine.tasks import Tasks
 from protocol.batch import MAX_BATCH_BYTES, SMALL_BYTES
 from protocol.errors import BadInput, SidehopError
 from protocol.manifest import SignedManifest
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 from protocol.units import HOUR_S
 
 log = logging.getLogger(__name__)

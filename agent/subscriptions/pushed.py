@@ -13,7 +13,7 @@ from agent.subscriptions.subscription import Subscription, SubscriptionList
 from machine.clock import Clock
 from machine.tasks import Tasks
 from protocol.errors import BadInput, DiskFault
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,9 @@ from agent.uplink.control_link import ControlLink
 from machine.tasks import Tasks
 from protocol.errors import BadInput
 from protocol.manifest import Manifest
-from protocol.messages.control import MAX_PREFIXES, Entry, Subscribe
+from protocol.messages.control import MAX_PREFIXES
+from protocol.messages.from_agent import Subscribe
+from protocol.messages.from_coordinator import Entry
 from protocol.messages.list_hashes import listing_hash
 from protocol.names import MAX_NAME_BYTES
 

@@ -21,7 +21,9 @@ from agent.uplink.control_link import ControlLink
 from machine.clock import Timer
 from protocol.batch import MAX_BATCH_BYTES
 from protocol.manifest import Digest, Segment
-from protocol.messages.control import NEXT_TO_NOTHING, DeclineEarly, FetchEarly
+from protocol.messages.control import NEXT_TO_NOTHING
+from protocol.messages.from_agent import DeclineEarly
+from protocol.messages.from_coordinator import FetchEarly
 
 LATE_S = 15.0
 """A request that must be whole by some time stops waiting for peers once it is this far behind."""

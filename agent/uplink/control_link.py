@@ -15,12 +15,11 @@ from protocol.accounting import Ledger, UplinkBytes
 from protocol.errors import JobFailed, ProtocolError, Refused, Unreachable, unexpected
 from protocol.listings.page_index import PageIndex
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
-from protocol.messages.control import (
-    CLONE_REMEDY,
-    Alive,
+from protocol.messages.control import CLONE_REMEDY
+from protocol.messages.from_agent import Alive, FromAgent
+from protocol.messages.from_coordinator import (
     Cloned,
     Found,
-    FromAgent,
     FromCoordinator,
     Listing,
     PageData,

@@ -12,7 +12,7 @@ from agent.storage.withdrawals import Withdrawals
 from agent.uplink.control_link import ControlLink
 from agent.uplink.reports import Reports
 from machine.clock import Timer
-from protocol.messages.control import HealthReport
+from protocol.messages.from_agent import HealthReport
 
 
 @dataclass(eq=False)

@@ -6,7 +6,8 @@ from agent.storage.store import Store
 from agent.uplink.control_link import ControlLink
 from machine.clock import Clock
 from protocol.manifest import Digest
-from protocol.messages.control import InventoryChange, InventoryRequest
+from protocol.messages.control import InventoryRequest
+from protocol.messages.from_agent import InventoryChange
 from protocol.messages.list_hashes import inventory_hash
 
 

@@ -15,7 +15,7 @@ from machine.signal import Signal
 from machine.tasks import Alarm
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
-from protocol.messages.control import Report
+from protocol.messages.from_agent import Report
 from protocol.messages.report_entries import Contact, LogEntry, Outcome
 from protocol.units import HOUR_S, MINUTE_S
 

@@ -30,7 +30,8 @@ from protocol.address import Address
 from protocol.errors import BadInput, DiskFault
 from protocol.identity import fingerprint
 from protocol.invite import Invite
-from protocol.messages.control import DeviceKind, Poll
+from protocol.messages.control import DeviceKind
+from protocol.messages.from_coordinator import Poll
 from protocol.units import DAY_S
 
 USUAL_DASHBOARD = Address("127.0.0.1", 7422)

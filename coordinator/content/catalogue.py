@@ -22,8 +22,9 @@ from machine.database import transaction
 from protocol import wire
 from protocol.errors import BadInput
 from protocol.manifest import DEFAULT_SEGMENT_BYTES, Digest, Manifest, Segment, SignedManifest
-from protocol.messages.control import Entry, Missing
+from protocol.messages.from_coordinator import Entry
 from protocol.messages.list_hashes import listing_hash
+from protocol.messages.report_entries import Missing
 from protocol.names import with_folders
 from protocol.units import DAY_S, show_size
 

@@ -18,7 +18,9 @@ from protocol.listings.listing import FolderListing, SignedListing
 from protocol.listings.page import MAX_PAGE_BYTES, Page, PageKey, key_of
 from protocol.listings.page_index import PageIndex, Ranges, ranges_of
 from protocol.manifest import Manifest, SignedManifest
-from protocol.messages.control import MAX_PAGES, Browse, Found, Listing, Lookup
+from protocol.messages.control import MAX_PAGES
+from protocol.messages.from_agent import Browse, Lookup
+from protocol.messages.from_coordinator import Found, Listing
 
 FEWEST = 32
 """Segments of a file, or files of a folder. Fewer are cheaper to name singly."""

@@ -10,7 +10,8 @@ from machine.database import transaction
 from protocol import wire
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
-from protocol.messages.control import MAX_PATIENCE_S, MAX_PUSHES, PushAnswer, Pushed
+from protocol.messages.control import MAX_PATIENCE_S, MAX_PUSHES, PushAnswer
+from protocol.messages.from_coordinator import Pushed
 from protocol.messages.list_hashes import pushes_hash
 from protocol.names import clean_name
 from protocol.units import show_duration

@@ -11,7 +11,8 @@ from protocol.errors import ProtocolError
 from protocol.listings.page import PageKey, runs_of
 from protocol.listings.page_index import PageIndex, Ranges
 from protocol.manifest import Digest
-from protocol.messages.control import FetchEarly, FromAgent, Missing, RelayOrder, Release, Report, Worths
+from protocol.messages.from_agent import FromAgent, Report
+from protocol.messages.from_coordinator import FetchEarly, RelayOrder, Release, Worths
 from protocol.messages.in_ranges import (
     MOST_ENTRIES,
     CapacityIn,
@@ -22,7 +23,7 @@ from protocol.messages.in_ranges import (
     WantIn,
     WorthsIn,
 )
-from protocol.messages.report_entries import Arrival
+from protocol.messages.report_entries import Arrival, Missing
 
 FEWEST_AWAITING = 128
 """Fewer worths than this are not made to wait for a page that the agent lacks.

@@ -12,7 +12,7 @@ from protocol import wire
 from protocol.listings.page import PageKey
 from protocol.listings.page_index import PageIndex
 from protocol.manifest import Manifest
-from protocol.messages.control import Withdrawn
+from protocol.messages.from_coordinator import Withdrawn
 from protocol.messages.in_ranges import WithdrawnIn
 
 PART_ITEMS = 4000

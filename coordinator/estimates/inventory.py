@@ -9,7 +9,7 @@ from machine.clock import Clock
 from machine.signal import Signal
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import InventoryChange
+from protocol.messages.from_agent import InventoryChange
 from protocol.messages.list_hashes import inventory_hash
 
 AT_ONCE = 2000

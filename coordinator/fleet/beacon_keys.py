@@ -8,7 +8,8 @@ from coordinator.fleet.devices import Device, Fleet
 from machine.database import transaction
 from protocol.beacon import NUMBERS
 from protocol.identity import DeviceId
-from protocol.messages.control import Roster, RosterRequest
+from protocol.messages.from_agent import RosterRequest
+from protocol.messages.from_coordinator import Roster
 from protocol.messages.list_hashes import roster_hash
 
 KEYS_KEPT = 4

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from coordinator.fleet.devices import Connection, Device
 from machine.clock import Clock, Timer
 from protocol import wire
-from protocol.messages.control import CLONE_REMEDY, Cloned, FromCoordinator, Probe
+from protocol.messages.control import CLONE_REMEDY
+from protocol.messages.from_coordinator import Cloned, FromCoordinator, Probe
 
 log = logging.getLogger(__name__)
 

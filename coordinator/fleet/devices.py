@@ -14,7 +14,9 @@ from protocol import wire
 from protocol.errors import BadInput, Refused
 from protocol.identity import DeviceId
 from protocol.listings.page import PageKey
-from protocol.messages.control import Capacity, DeviceKind, Revoked, kind_of
+from protocol.messages.control import DeviceKind
+from protocol.messages.from_agent import Capacity, kind_of
+from protocol.messages.from_coordinator import Revoked
 from protocol.messages.in_ranges import SentByCoordinator
 
 MAX_LABEL = 64

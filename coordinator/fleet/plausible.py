@@ -12,8 +12,9 @@ from coordinator.fleet.devices import MAX_LABEL, Fleet
 from coordinator.scheduling import Steps, batched
 from protocol import wire
 from protocol.identity import DeviceId
-from protocol.messages.control import MAX_PATIENCE_S, Capacity, HealthReport, Missing, Report, Want
-from protocol.messages.report_entries import Arrival, Contact
+from protocol.messages.control import MAX_PATIENCE_S
+from protocol.messages.from_agent import Capacity, HealthReport, Report, Want
+from protocol.messages.report_entries import Arrival, Contact, Missing
 
 SPARE_FRAME_BYTES = 2**20
 """Room for all that a message holds beside lists of the catalogue."""

@@ -5,7 +5,7 @@ import math
 from coordinator.fleet.devices import Device, Fleet
 from coordinator.scheduling import Stepper, each, inline
 from machine.clock import Clock
-from protocol.messages.control import Poll
+from protocol.messages.from_coordinator import Poll
 from protocol.units import MINUTE_S
 
 POLL_EVERY_S = 5 * MINUTE_S

@@ -24,7 +24,7 @@ from protocol.letters.sealing import opening_key
 from protocol.listings.bulletin import Admission, Bulletin, SignedBulletin, part_digest
 from protocol.listings.page import PageKey, key_of
 from protocol.manifest import Digest
-from protocol.messages.control import Rules
+from protocol.messages.from_coordinator import Rules
 from protocol.messages.off_grid import BulletinData, BulletinRequest, NewBulletin
 
 log = logging.getLogger(__name__)

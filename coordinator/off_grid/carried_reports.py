@@ -19,7 +19,7 @@ from protocol.errors import ProtocolError
 from protocol.identity import DeviceId, certified_key
 from protocol.letters.letter import COORDINATOR, MAX_LIFE_S, AcksBody, Letter
 from protocol.letters.sealing import opening_key, unseal
-from protocol.messages.control import Report
+from protocol.messages.from_agent import Report
 from protocol.messages.off_grid import CarriedBundles, CarriedReports, ReportsTaken
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from protocol import wire
 from protocol.listings.bulletin import Sheet
 from protocol.listings.page import Page
 from protocol.listings.page_index import PageIndex
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 
 FULL_BYTES = 64_000
 

@@ -18,8 +18,9 @@ from protocol import wire
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
-from protocol.messages.control import Missing, RelayOrder, Release, Want
-from protocol.messages.report_entries import RequestId
+from protocol.messages.from_agent import Want
+from protocol.messages.from_coordinator import RelayOrder, Release
+from protocol.messages.report_entries import Missing, RequestId
 
 REVIEWS = 3
 """In a request's patience, beside those that follow a pick-up or a first meeting."""

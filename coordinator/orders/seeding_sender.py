@@ -10,7 +10,7 @@ from protocol.identity import DeviceId
 from protocol.listings.page import key_of, runs_of
 from protocol.listings.page_index import PageIndex
 from protocol.manifest import Digest
-from protocol.messages.control import Seeding, SeedOrder
+from protocol.messages.from_coordinator import Seeding, SeedOrder
 from protocol.messages.in_ranges import SeedingIn
 from protocol.messages.list_hashes import paged_order, seeding_hash
 

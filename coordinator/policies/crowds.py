@@ -11,7 +11,7 @@ from coordinator.policies.interface import FleetView
 from machine.clock import Timer
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Segment
-from protocol.messages.control import FetchEarly
+from protocol.messages.from_coordinator import FetchEarly
 from protocol.messages.report_entries import RequestId
 
 LEAST_CROWD = 3

@@ -19,7 +19,9 @@ from coordinator.settings import CoordinatorSettings
 from machine.clock import Clock
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import DeviceKind, InventoryChange, InventoryRequest, Rules, Want
+from protocol.messages.control import DeviceKind, InventoryRequest
+from protocol.messages.from_agent import InventoryChange, Want
+from protocol.messages.from_coordinator import Rules
 
 
 class Policy(Protocol):

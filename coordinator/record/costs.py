@@ -11,7 +11,7 @@ from coordinator.record.trials import Trials
 from protocol.accounting import Source
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import Report
+from protocol.messages.from_agent import Report
 from protocol.messages.report_entries import Arrival
 
 ERASED = ""

@@ -12,7 +12,7 @@ from coordinator.estimates.contact_rates import Span
 from protocol import wire
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, Manifest
-from protocol.messages.control import Capacity, kind_of
+from protocol.messages.from_agent import Capacity, kind_of
 from protocol.messages.report_entries import LOW_BATTERY, OFFLINE, OUTAGES, PAUSED, Health
 
 FORMAT = 1

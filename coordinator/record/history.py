@@ -26,7 +26,7 @@ from machine.database import transaction
 from protocol import wire
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
-from protocol.messages.control import Report, Want
+from protocol.messages.from_agent import Report, Want
 from protocol.messages.report_entries import Arrival, Gap, Health, Outcome, StoreChange
 
 log = logging.getLogger(__name__)

@@ -11,8 +11,8 @@ from coordinator.scheduling import BATCH, BREATHER_S, Steps, batched
 from machine.clock import Clock
 from machine.database import transaction
 from protocol.identity import DeviceId
-from protocol.messages.control import Missing, Want
-from protocol.messages.report_entries import Outcome
+from protocol.messages.from_agent import Want
+from protocol.messages.report_entries import Missing, Outcome
 
 MOST_WAITING = 2000
 """In batches. Past it, a request's files are left out of the record."""

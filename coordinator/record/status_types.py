@@ -6,7 +6,8 @@ from msgspec import Struct
 
 from protocol.accounting import SourceBytes
 from protocol.identity import DeviceId
-from protocol.messages.control import DeviceKind, Entry, PushAnswer
+from protocol.messages.control import DeviceKind, PushAnswer
+from protocol.messages.from_coordinator import Entry
 from protocol.messages.report_entries import Health
 
 PushState = PushAnswer | Literal["pending", "not-allowed"]

@@ -15,7 +15,7 @@ from machine.clock import Clock, Timer
 from machine.database import transaction
 from protocol import wire
 from protocol.errors import DiskFault
-from protocol.messages.control import TrialRequest, TrialSchedule
+from protocol.messages.from_coordinator import TrialRequest, TrialSchedule
 from protocol.units import DAY_S
 
 NO_SCHEDULE = TrialSchedule("", 0.0, [], [])

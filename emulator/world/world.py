@@ -29,7 +29,7 @@ from machine.clock import Clock, Timer
 from protocol.accounting import Ledger, UplinkBytes, total
 from protocol.identity import DeviceId, Identity, device_certificate
 from protocol.manifest import Digest
-from protocol.messages.control import Capacity
+from protocol.messages.from_agent import Capacity
 
 Observer = Callable[[DeviceId, Event], None]
 

@@ -11,7 +11,7 @@ from protocol import wire
 from protocol.errors import ProtocolError
 from protocol.letters.letter import MAX_INFLATED_BYTES
 from protocol.manifest import check_signature, signature_of
-from protocol.messages.control import HealthReport, Report
+from protocol.messages.from_agent import HealthReport, Report
 from protocol.messages.report_entries import Count, Record, Version
 
 _KEY_BYTES = 32

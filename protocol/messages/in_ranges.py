@@ -11,19 +11,15 @@ from msgspec import Meta
 from protocol.listings.page import Runs
 from protocol.listings.page_index import Ranges
 from protocol.manifest import Digest
-from protocol.messages.control import (
-    Capacity,
+from protocol.messages.control import Worth
+from protocol.messages.from_agent import Capacity, FromAgent, InventoryChange, Report, Want
+from protocol.messages.from_coordinator import (
     FetchEarly,
-    FromAgent,
     FromCoordinator,
-    InventoryChange,
     RelayOrder,
     Release,
-    Report,
     Seeding,
-    Want,
     Withdrawn,
-    Worth,
     Worths,
 )
 from protocol.messages.report_entries import Arrival, Record, RequestId, StoreChange

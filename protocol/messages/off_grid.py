@@ -10,6 +10,7 @@ from msgspec import Meta
 from protocol.letters.letter import Certificate, Letter, SealedReports, Sender
 from protocol.listings.bulletin import SignedBulletin
 from protocol.listings.page import PageKey
+from protocol.messages.control import Message
 from protocol.messages.report_entries import Count, Duration, Record
 
 MAX_PARTS_ASKED = 256
@@ -17,17 +18,13 @@ MAX_OFFERED = 512
 MAX_HANDED_IN = 100
 
 
-class _Message(Record, frozen=True, tag=True):
-    pass
-
-
-class NewBulletin(_Message, frozen=True):
+class NewBulletin(Message, frozen=True):
     """Follows each `Welcome`, and each change."""
 
     serial: Count
 
 
-class BulletinRequest(_Message, frozen=True):
+class BulletinRequest(Message, frozen=True):
     """Asks for some parts by the starts of their digests, or with none for the head."""
 
     ref: int
@@ -36,7 +33,7 @@ class BulletinRequest(_Message, frozen=True):
     """One with a higher serial than the coordinator's, which has then been restored from a backup."""
 
 
-class BulletinData(_Message, frozen=True):
+class BulletinData(Message, frozen=True):
     """Answers a `BulletinRequest`, with as many of the parts as make a short message."""
 
     ref: int
@@ -44,7 +41,7 @@ class BulletinData(_Message, frozen=True):
     parts: list[bytes]
 
 
-class DownloadOffer(_Message, frozen=True):
+class DownloadOffer(Message, frozen=True):
     """This device would download these segments for a request in transit, or has done so."""
 
     ref: int
@@ -58,7 +55,7 @@ class DownloadOffer(_Message, frozen=True):
     """The subscriber is in range, and its patience has ended."""
 
 
-class DownloadTurns(_Message, frozen=True):
+class DownloadTurns(Message, frozen=True):
     """Answers a `DownloadOffer`: how long each segment is still another's. Zero is this device's turn."""
 
     ref: int
@@ -73,7 +70,7 @@ class CarriedBundles(Record, frozen=True):
     bundles: list[SealedReports]
 
 
-class CarriedReports(_Message, frozen=True):
+class CarriedReports(Message, frozen=True):
     """Hands in other devices' reports, and asks how far the coordinator has those of some senders."""
 
     ref: int
@@ -84,7 +81,7 @@ class CarriedReports(_Message, frozen=True):
     """Acknowledgements with a higher serial than the coordinator's, whose clock has then been set back."""
 
 
-class ReportsTaken(_Message, frozen=True):
+class ReportsTaken(Message, frozen=True):
     """Answers `CarriedReports`, with the last report of each of its senders."""
 
     ref: int

@@ -7,7 +7,8 @@ from coordinator.admin import revoke
 from protocol import wire
 from protocol.errors import Refused, Unreachable
 from protocol.manifest import Segment
-from protocol.messages.control import FromCoordinator, Hello, Lookup
+from protocol.messages.from_agent import Hello, Lookup
+from protocol.messages.from_coordinator import FromCoordinator
 from protocol.messages.peer import Downloads, Greeting, NewsQuery
 from tests.support.real import eventually
 

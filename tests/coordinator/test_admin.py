@@ -12,7 +12,7 @@ from coordinator.record.status_types import Period, Trial
 from coordinator.scheduling import RETRY_S, RetryingClock, finish
 from emulator.world.loop import VirtualLoop
 from protocol.errors import DiskFault
-from protocol.messages.control import RosterRequest
+from protocol.messages.from_agent import RosterRequest
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import chain, tables_that_name, unwritable
 from tests.support.story import story

@@ -6,7 +6,8 @@ from agent.events import RequestEnded, RequestOpened
 from agent.settings import AgentSettings
 from coordinator.admin import erase, revoke
 from protocol.errors import BadInput
-from protocol.messages.control import MAX_PUSHES, Pushed
+from protocol.messages.control import MAX_PUSHES
+from protocol.messages.from_coordinator import Pushed
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import tables_that_name
 from tests.support.story import story

@@ -11,19 +11,11 @@ from coordinator.policies.static import Static
 from coordinator.scheduling import finish
 from protocol import wire
 from protocol.accounting import SourceBytes
-from protocol.messages.control import (
-    Capacity,
-    Hello,
-    InventoryChange,
-    Lookup,
-    Missing,
-    Report,
-    Seeding,
-    Want,
-)
+from protocol.messages.from_agent import Capacity, Hello, InventoryChange, Lookup, Report, Want
+from protocol.messages.from_coordinator import Seeding
 from protocol.messages.in_ranges import SentByCoordinator, WantIn
 from protocol.messages.list_hashes import inventory_hash, seeding_hash
-from protocol.messages.report_entries import Outcome
+from protocol.messages.report_entries import Missing, Outcome
 from protocol.units import DAY_S
 from tests.coordinator.fleets import tables_that_name
 from tests.support.story import SEGMENT, story

@@ -11,16 +11,9 @@ import sidehop
 from agent.settings import AgentSettings
 from emulator.runner import Runner
 from protocol.accounting import Source, SourceBytes
-from protocol.messages.control import (
-    Capacity,
-    DeclineEarly,
-    InventoryChange,
-    Missing,
-    RelayOrder,
-    Report,
-    Want,
-)
-from protocol.messages.report_entries import Arrival, Contact, Outcome
+from protocol.messages.from_agent import Capacity, DeclineEarly, InventoryChange, Report, Want
+from protocol.messages.from_coordinator import RelayOrder
+from protocol.messages.report_entries import Arrival, Contact, Missing, Outcome
 from protocol.units import DAY_S, HOUR_S
 
 CAMPUS = {

@@ -42,8 +42,9 @@ from protocol.letters.letter import (
 from protocol.letters.sealing import Bundle, opening_key, seal, unseal
 from protocol.listings.bulletin import Bulletin, SignedBulletin
 from protocol.manifest import Manifest
-from protocol.messages.control import Missing, Report
+from protocol.messages.from_agent import Report
 from protocol.messages.peer import Greeting, NewsAnswer, NewsQuery
+from protocol.messages.report_entries import Missing
 from protocol.names import clean_name
 from protocol.units import parse_duration, parse_size
 from sidehop.cli.commands.get import seconds_until

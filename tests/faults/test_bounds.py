@@ -23,7 +23,8 @@ from machine.network.web import SEGMENT_ROUTE, Route, guarded_app, listening, se
 from protocol import wire
 from protocol.errors import BadInput, Unreachable
 from protocol.letters.letter import AgedLetter, Letter, ReportsBody, SealedReports
-from protocol.messages.control import Browse, Listing, Received
+from protocol.messages.from_agent import Browse, Received
+from protocol.messages.from_coordinator import Listing
 from protocol.messages.off_grid import DownloadOffer
 from protocol.names import clean_name
 from protocol.units import DAY_S

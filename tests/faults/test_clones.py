@@ -14,7 +14,8 @@ from coordinator.dashboard.overview import overview
 from coordinator.scheduling import finish
 from protocol import wire
 from protocol.errors import Unreachable
-from protocol.messages.control import Cloned, Hello, InventoryChange, Probe
+from protocol.messages.from_agent import Hello, InventoryChange
+from protocol.messages.from_coordinator import Cloned, Probe
 from protocol.units import DAY_S
 from tests.faults.test_properties import DeafConnection
 from tests.formats.programs import Programs

@@ -18,18 +18,17 @@ from coordinator.scheduling import finish
 from protocol import wire
 from protocol.accounting import Source, SourceBytes
 from protocol.identity import COORDINATOR_NAME
-from protocol.messages.control import (
-    MAX_PATIENCE_S,
+from protocol.messages.control import MAX_PATIENCE_S
+from protocol.messages.from_agent import (
     Capacity,
     HealthReport,
     Hello,
     InventoryChange,
-    Missing,
     Report,
     Subscribe,
     Want,
 )
-from protocol.messages.report_entries import Account, Arrival, Contact, Gap, Outcome, StoreChange
+from protocol.messages.report_entries import Account, Arrival, Contact, Gap, Missing, Outcome, StoreChange
 from protocol.units import DAY_S
 from tests.coordinator.fleets import chain
 from tests.faults.test_bounds import entries_by_place

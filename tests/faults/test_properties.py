@@ -21,7 +21,8 @@ from emulator.traces.writers import as_csv, as_one
 from protocol import wire
 from protocol.errors import JobFailed, ProtocolError
 from protocol.manifest import Manifest, Segment, SignedManifest
-from protocol.messages.control import FromAgent, FromCoordinator, Hello, TrialRequest, TrialSchedule
+from protocol.messages.from_agent import FromAgent, Hello
+from protocol.messages.from_coordinator import FromCoordinator, TrialRequest, TrialSchedule
 from protocol.messages.packing import Packing
 from protocol.units import DAY_S
 from tests.faults.fuzzing import PARSERS, fuzz

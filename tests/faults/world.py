@@ -12,7 +12,8 @@ from emulator.world.world import World
 from protocol import wire
 from protocol.batch import Batch, segments_of
 from protocol.errors import DiskFault, Unreachable
-from protocol.messages.control import Hello, Revoked
+from protocol.messages.from_agent import Hello
+from protocol.messages.from_coordinator import Revoked
 from protocol.messages.peer import NewsAnswer
 from protocol.units import DAY_S, HOUR_S
 from tests.faults.news import NewsWatch

@@ -24,7 +24,8 @@ from protocol import wire
 from protocol.address import Address
 from protocol.errors import BadInput, ProtocolError, Unreachable
 from protocol.invite import Invite
-from protocol.messages.control import FromAgent, FromCoordinator, Hello, Want
+from protocol.messages.from_agent import FromAgent, Hello, Want
+from protocol.messages.from_coordinator import FromCoordinator
 from protocol.units import DAY_S
 from tests.support.real import LOOPBACK, coordinator_in
 from tests.support.story import SEGMENT, story

@@ -11,7 +11,8 @@ from protocol import wire
 from protocol.beacon import Beacon, BeaconKey, Step
 from protocol.invite import Join
 from protocol.manifest import Manifest, SignedManifest
-from protocol.messages.control import FromAgent, FromCoordinator
+from protocol.messages.from_agent import FromAgent
+from protocol.messages.from_coordinator import FromCoordinator
 from protocol.messages.peer import Ask, Offers
 from protocol.messages.report_entries import LogEntry
 

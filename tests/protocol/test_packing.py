@@ -7,7 +7,8 @@ import pytest
 
 from protocol import wire
 from protocol.errors import ProtocolError
-from protocol.messages.control import Hello, Lookup, Release
+from protocol.messages.from_agent import Hello, Lookup
+from protocol.messages.from_coordinator import Release
 from protocol.messages.packing import MAX_PACKED_BYTES, Packing
 from tests.support.story import story
 

@@ -11,7 +11,8 @@ from protocol.address import Address
 from protocol.errors import BadInput, ProtocolError
 from protocol.invite import Invite
 from protocol.manifest import Manifest, SignedManifest
-from protocol.messages.control import FromAgent, FromCoordinator
+from protocol.messages.from_agent import FromAgent
+from protocol.messages.from_coordinator import FromCoordinator
 from protocol.names import clean_name
 from protocol.units import parse_duration, parse_size, show_size
 

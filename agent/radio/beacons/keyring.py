@@ -9,7 +9,8 @@ from agent.ports import Journal
 from protocol.beacon import NEWS_TAGS, SERIALS, UNTAGGED_SERIALS, Beacon, BeaconKey, NewsTag
 from protocol.errors import DiskFault
 from protocol.identity import DeviceId
-from protocol.messages.control import Roster, RosterRequest
+from protocol.messages.from_agent import RosterRequest
+from protocol.messages.from_coordinator import Roster
 from protocol.messages.list_hashes import roster_hash
 
 RECORDS_PER_WRITE = 32

@@ -20,7 +20,9 @@ from coordinator.policies.interface import FleetView, Plan, Planner, RelayChoice
 from coordinator.scheduling import Steps, as_long_as, batched, finish
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import InventoryChange, InventoryRequest, Rules, Want
+from protocol.messages.control import InventoryRequest
+from protocol.messages.from_agent import InventoryChange, Want
+from protocol.messages.from_coordinator import Rules
 from protocol.units import DAY_S, HOUR_S, MINUTE_S
 
 if TYPE_CHECKING:

@@ -14,7 +14,8 @@ from coordinator.scheduling import Steps, batched
 from machine.clock import Timer
 from protocol.identity import DeviceId
 from protocol.manifest import Digest
-from protocol.messages.control import NEXT_TO_NOTHING, Worths
+from protocol.messages.control import NEXT_TO_NOTHING
+from protocol.messages.from_coordinator import Worths
 
 AT_ONCE = 4096
 FEW_HOLDERS = 128

@@ -16,7 +16,8 @@ from coordinator.planning.problem import Kind
 from coordinator.policies.interface import FleetView
 from coordinator.settings import CoordinatorSettings
 from protocol.identity import DeviceId
-from protocol.messages.control import Capacity, DeviceKind
+from protocol.messages.control import DeviceKind
+from protocol.messages.from_agent import Capacity
 
 FIXED_RELAYS = 2
 """The most buses, and the most stations, that relay for one request: a journey has two ends."""

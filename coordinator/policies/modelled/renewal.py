@@ -17,7 +17,7 @@ from coordinator.policies.modelled.census import Census, Scale, cut_down, take_c
 from coordinator.policies.modelled.placement import place
 from coordinator.scheduling import Steps, aside
 from protocol.identity import DeviceId
-from protocol.messages.control import Rules
+from protocol.messages.from_coordinator import Rules
 from protocol.units import DAY_S
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import unicodedata
 
 from msgspec.structs import asdict
 
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 from protocol.units import show_count, show_size
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.options.shared import All, Dir, Json

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from coordinator.record.status_types import CoordinatorStatus, FilePage, FileStatus
 from protocol.errors import check_range
 from protocol.identity import DeviceId
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 from protocol.units import show_count, show_size
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.options.shared import All, Dir, Flag, Json, WholeOrNone

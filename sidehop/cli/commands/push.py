@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from coordinator.record.status_types import Push, PushState, PushStatus
 from protocol.defaults import PATIENCE_S
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 from protocol.units import parse_duration, show_duration
 from sidehop.cli.local.client import LocalClient
 from sidehop.cli.options.shared import Dir, Json, parsed

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
 
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 
 MOST_WORDS = 8
 MOST_SORTED = 5000

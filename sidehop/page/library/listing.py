@@ -12,7 +12,7 @@ from agent.agent import Agent
 from agent.outputs.deliveries import Delivery
 from machine.clock import Timer
 from protocol.manifest import Digest
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 from protocol.names import with_folders
 from protocol.units import MINUTE_S
 from sidehop.page.library.index import CatalogueIndex, span

@@ -23,7 +23,7 @@ from protocol.letters.letter import (
     SealedReports,
     TransitRequest,
 )
-from protocol.messages.control import Report
+from protocol.messages.from_agent import Report
 from protocol.messages.off_grid import DownloadOffer, DownloadTurns
 from protocol.messages.peer import NewsAnswer
 from protocol.messages.report_entries import Contact

@@ -14,7 +14,7 @@ from coordinator.fleet.plausible import is_too_long
 from coordinator.policies.adaptive.policy import Adaptive
 from protocol import wire
 from protocol.listings.page import Page, runs_of
-from protocol.messages.control import InventoryChange
+from protocol.messages.from_agent import InventoryChange
 from protocol.messages.in_ranges import InventoryIn
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import SEGMENT, Dictated, story

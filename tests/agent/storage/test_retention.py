@@ -8,7 +8,7 @@ from agent.storage.store import Store
 from emulator.world.disk import MemoryStorage, StandIn
 from machine.clock import SystemClock
 from protocol.manifest import Segment
-from protocol.messages.control import Rules
+from protocol.messages.from_coordinator import Rules
 
 MB = 1_000_000
 SEGMENTS = [Segment(bytes([at]) * 32, MB) for at in range(12)]

@@ -5,7 +5,7 @@ import pytest
 from agent.events import RequestEnded
 from coordinator.admin import withdraw
 from protocol.errors import BadInput
-from protocol.messages.control import Listing
+from protocol.messages.from_coordinator import Listing
 from protocol.units import HOUR_S
 from tests.support.story import SLOW, story
 

@@ -11,7 +11,7 @@ from coordinator.record.status_types import TrialTerms
 from machine.database import transaction
 from protocol import __version__
 from protocol.accounting import Source
-from protocol.messages.control import Report
+from protocol.messages.from_agent import Report
 from protocol.messages.report_entries import Arrival
 from protocol.units import DAY_S
 from tests.support.browser import PHONE, browser_page

@@ -14,7 +14,7 @@ from coordinator.schema import open_state
 from emulator.world.loop import VirtualLoop
 from protocol import wire
 from protocol.accounting import SourceBytes
-from protocol.messages.control import Report
+from protocol.messages.from_agent import Report
 from protocol.messages.report_entries import Contact, Outcome
 from protocol.units import DAY_S, HOUR_S
 from tests.support.story import Dictated, contacts_on_file, story

@@ -12,7 +12,8 @@ from coordinator.scheduling import finish
 from coordinator.schema import open_state
 from emulator.world.loop import VirtualLoop
 from protocol.accounting import Source
-from protocol.messages.control import Capacity, FetchEarly, InventoryChange, Report
+from protocol.messages.from_agent import Capacity, InventoryChange, Report
+from protocol.messages.from_coordinator import FetchEarly
 from protocol.messages.report_entries import Arrival, Contact
 from protocol.units import DAY_S, HOUR_S
 from tests.coordinator.fleets import befriend, chain

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from machine.tasks import Tasks
-from protocol.messages.control import Entry
+from protocol.messages.from_coordinator import Entry
 from sidehop.page.library.index import CatalogueIndex, span
 from sidehop.page.library.listing import Cost, Library
 from sidehop.page.library.nearby import Nearby

@@ -4,7 +4,7 @@ from agent.radio.beacons.own_beacon import ROTATE_S
 from agent.radio.beacons.sightings import BELIEVED_S
 from coordinator.admin import revoke
 from protocol.beacon import Beacon
-from protocol.messages.control import Roster
+from protocol.messages.from_coordinator import Roster
 from protocol.units import DAY_S, HOUR_S
 from tests.support.site import site
 from tests.support.story import contacts_on_file

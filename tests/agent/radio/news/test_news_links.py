@@ -8,7 +8,7 @@ from agent.radio.news.news_links import BURST, EVERY_S, SELDOM_S, SELDOM_WITH_AN
 from coordinator.admin import revoke
 from protocol.beacon import SERIALS, UNTAGGED_SERIALS, Beacon, NewsTag, is_later
 from protocol.errors import Refused
-from protocol.messages.control import Roster
+from protocol.messages.from_coordinator import Roster
 from protocol.units import HOUR_S
 from tests.support.site import site
 from tests.support.story import SEGMENT

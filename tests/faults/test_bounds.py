@@ -90,7 +90,7 @@ async def test_past_the_segments_that_it_may_hold_for_sending_a_server_says_to_t
 
 
 def test_past_its_open_requests_an_agent_refuses_and_a_coordinator_gives_no_relays(monkeypatch):
-    monkeypatch.setattr("agent.requests.subscriber.MAX_OPEN_REQUESTS", 3)
+    monkeypatch.setattr("agent.requests.acceptance.MAX_OPEN_REQUESTS", 3)
     monkeypatch.setattr("coordinator.orders.open_requests.MAX_OPEN_REQUESTS", 2)
     with story() as s:
         introduce(s)

@@ -50,6 +50,8 @@ class Assembly:
         """Although overdue, it gives discovery until then to find the peers that are in range."""
         self.in_place_bytes = 0
         """Of the request's local bytes, those that its output held before it began."""
+        self._found_before: set[Digest] = set()
+        """By an earlier `recover`: a request that was blocked starts over."""
         self._earlier: dict[Digest, SourceBytes] = {}
         self._progress = JournalTable(ports.journal, f"progress/{request.id}", SourceBytes)
 
@@ -85,7 +87,9 @@ class Assembly:
         in_place = [digest for digest in found if digest not in self._earlier]
         segments, spots = self.output.segments, self.output.spots
         self.in_place_bytes = sum(segments[digest].size_bytes * len(spots[digest]) for digest in in_place)
-        return in_place
+        uncounted = [digest for digest in in_place if digest not in self._found_before]
+        self._found_before.update(uncounted)
+        return uncounted
 
     def local_sources(self, digest: Digest) -> SourceBytes:
         """A segment that is found on this device counts as local, unless this very request had fetched it."""

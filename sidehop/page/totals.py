@@ -38,7 +38,15 @@ class Totals:
         agent.store.changed.connect(self._save_soon)
 
     def now(self) -> Sums:
-        return replace(self._sums, metered_bytes=self._sums.metered_bytes + self._agent.uplink_bytes.metered)
+        """A stream stays open for minutes after it is played, and the agent may stop meanwhile."""
+        agent, sums = self._agent, self._sums
+        requests = (one.request for one in agent.subscriber.assemblies.values())
+        playing_bytes = sum(one.bytes.seed + one.bytes.relay for one in requests if one.purpose == "stream")
+        return replace(
+            sums,
+            saved_bytes=sums.saved_bytes + playing_bytes,
+            metered_bytes=sums.metered_bytes + agent.uplink_bytes.metered,
+        )
 
     def close(self) -> None:
         self._save()

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from aiohttp import web
+from aiohttp.abc import AbstractStreamWriter
 
 from agent.agent import Agent
 from machine.network.browser import PAGE_GUARDS, with_headers
@@ -49,6 +50,15 @@ class Viewer(NamedTuple):
         return f"http://{self.address}/{_token(self.key, name)}/{quote(name)}" if _kind(name) else None
 
 
+class _ExactFile(web.FileResponse):
+    """To a caller that accepts compression, aiohttp would send `NAME.gz` or `NAME.br` in place of `NAME`."""
+
+    async def prepare(self, request: web.BaseRequest) -> AbstractStreamWriter | None:
+        headers = request.headers.copy()
+        headers["Accept-Encoding"] = "identity"
+        return await super().prepare(request.clone(headers=headers))
+
+
 @asynccontextmanager
 async def running_viewer(agent: Agent) -> AsyncIterator[Viewer]:
     key = secrets.token_bytes(32)
@@ -62,7 +72,7 @@ async def running_viewer(agent: Agent) -> AsyncIterator[Viewer]:
         delivery = agent.outputs.deliveries.newest.get(name := request.match_info["name"])
         if not (delivery and (kind := _kind(name)) and Path(delivery.path).is_file()):
             raise web.HTTPNotFound(text="that file has been moved or deleted; get it again")
-        return web.FileResponse(delivery.path, headers={"Content-Type": kind})
+        return _ExactFile(delivery.path, headers={"Content-Type": kind})
 
     app = with_headers(guarded_app([Route("GET", "/{token}/{name:.+}", send, has_address)], 1024), _GUARDS)
     async with listening(app, Address("127.0.0.1", 0), abandon=True) as address:

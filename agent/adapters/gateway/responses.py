@@ -20,7 +20,11 @@ from protocol.manifest import Manifest, SignedManifest
 FETCHED_FOR_HEAD_BYTES = 2**16
 """Text up to this size is fetched to tell a HEAD its character set."""
 
-_LISTED_TAG = re.compile(r'(?:W/)?"[^"]*"|\*')
+_LISTED_TAG = re.compile(r'(?:W/)?"[^"]*"|\A\*\Z')
+# Section 5.6.7 has three forms. A list of dates, or any other that mail allows, must be ignored.
+_HTTP_DATE = re.compile(
+    r"[A-Z][a-z]+(, \d\d( \w{3} \d{4}|-\w{3}-\d\d) [\d:]{8} GMT| \w{3} [ \d]\d [\d:]{8} \d{4})"
+)
 
 
 def send_page(request: web.Request, html: str) -> web.Response:
@@ -107,7 +111,8 @@ def _check_conditions(request: web.Request, tag: str, modified_s: int | None) ->
         return _LISTED_TAG.findall(",".join(request.headers.getall(header)))
 
     def has_changed_since(header: str) -> bool | None:
-        since_s = date_s(request.headers.get(header, ""))
+        text = ",".join(request.headers.getall(header, ()))
+        since_s = date_s(text) if _HTTP_DATE.fullmatch(text) else None
         return None if since_s is None or modified_s is None else modified_s > since_s
 
     if "If-Match" in request.headers:

@@ -44,10 +44,16 @@ class Gateway(NamedTuple):
 async def running_gateway(agent: Agent, folder: Path, port: int) -> AsyncIterator[Gateway]:
     if not (folder / SECRET_FILE).exists():
         write_private(folder / SECRET_FILE, secrets.token_urlsafe(16).encode())
-    secret = read_state(folder / SECRET_FILE, lambda data: data.decode("ascii").strip())
+    secret = read_state(folder / SECRET_FILE, _read_secret)
     origins, address = Origins(secret, agent.ports.journal), Address("127.0.0.1", port)
     async with listening(gateway_app(agent, origins), address, abandon=True, option="gateway-port") as bound:
         yield Gateway(bound, origins)
+
+
+def _read_secret(data: bytes) -> str:
+    if not (secret := data.decode("utf-8-sig").strip()):
+        raise ValueError("it is empty")
+    return secret
 
 
 def gateway_app(agent: Agent, origins: Origins) -> web.Application:

@@ -1,7 +1,6 @@
 """`sidehop service install` and `uninstall`."""
 
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 from cyclopts import App
@@ -10,7 +9,7 @@ from protocol.errors import BadInput
 from sidehop.cli.options.agent import DEFAULTS, AgentOptions, Join, Label
 from sidehop.cli.options.coordinator import DEFAULTS as COORDINATOR_DEFAULTS
 from sidehop.cli.options.coordinator import CoordinatorOptions
-from sidehop.cli.options.shared import Config, DryRun, Json, as_words
+from sidehop.cli.options.shared import Config, DryRun, Json, as_words, changed_options
 from sidehop.cli.output import report, report_files, warn
 from sidehop.startup import service as systemd
 from sidehop.startup.service_files import AGENT, COORDINATOR, DOWNLOADS, agent_files, coordinator_files
@@ -40,9 +39,10 @@ def install(
                 f"--accept-pushes: the service needs a folder of its own below {downloads}, "
                 f"as it can write nowhere else; choose one such as {downloads / 'pushed'}"
             )
-        options = replace(options, accept_pushes=folder)
+        options = AgentOptions(**options.given | {"accept_pushes": folder})
     options.network()
-    contents = agent_files(sys.executable, as_words(options), changes_networks=options.direct != "none")
+    words = as_words(options.given)  # One that is given its default must still override a saved setting.
+    contents = agent_files(sys.executable, words, changes_networks=options.direct != "none")
     if dry_run:
         report_files(contents, as_json=json)
         return
@@ -71,7 +71,7 @@ def install_coordinator(
     """
     options.settings()
     options.addresses()
-    contents = coordinator_files(sys.executable, as_words(options))
+    contents = coordinator_files(sys.executable, as_words(changed_options(options)))
     if dry_run:
         report_files(contents, as_json=json)
         return

@@ -2,18 +2,21 @@
 
 import asyncio
 import os
+from contextlib import suppress
 from typing import Any
 
 from agent.adapters.membership import enrol, has_joined
+from agent.status import AgentStatus
 from protocol.errors import BadInput, JobFailed
 from sidehop.cli.commands.open import show_in_browser
 from sidehop.cli.commands.settings import save_settings
-from sidehop.cli.local.client import LocalClient
+from sidehop.cli.local.client import LocalClient, NotRunning
 from sidehop.cli.local.state_folder import StateFolder
 from sidehop.cli.options.agent import DEFAULTS, AgentOptions, Join, Label
 from sidehop.cli.options.shared import Config, Dir, DryRun, Flag, Json
 from sidehop.cli.output import report, report_files, warn
 from sidehop.cli.settings.changing import checked
+from sidehop.cli.settings.last_limits import note_older_agents_limits
 from sidehop.cli.settings.saved import changed, read_saved
 from sidehop.startup.login import check_is_own_login, entry_for, remove_from_login, start_at_login
 
@@ -63,6 +66,8 @@ def setup(
         )
     if has_joined(folder.path):
         asyncio.run(enrol(folder.path, join))
+        with suppress(NotRunning, JobFailed):
+            note_older_agents_limits(folder.path, client.call("status", AgentStatus))
     else:
         with folder.occupied("agent"):
             asyncio.run(enrol(folder.path, join, label))

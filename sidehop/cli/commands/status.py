@@ -112,14 +112,13 @@ def _usage_rows(agent: AgentStatus) -> list[tuple[str, str]]:
 
 
 def _radio_rows(radio: RadioStatus) -> list[tuple[str, str]]:
-    state = (
-        "scanning and advertising" if radio.advertising else "scanning only" if radio.scanning else "blind"
-    )
+    state = "scanning only" if radio.scanning else "cannot hear others"
+    state = "scanning and advertising" if radio.advertising else state
     rows = [("bluetooth", state), ("direct link", radio.direct)]
     if radio.blind_s >= 1:
         outage = radio.blind_spells[-1] if radio.blind_spells and radio.scanning else None
         last = f"; last for {show_duration(outage.duration_s)}: {outage.cause}" if outage else ""
-        rows.insert(1, ("blind so far", show_duration(radio.blind_s) + last))
+        rows.insert(1, ("could not hear for", show_duration(radio.blind_s) + last))
     return rows
 
 

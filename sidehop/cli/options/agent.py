@@ -166,7 +166,10 @@ def _device_ids(text: str) -> tuple[str, ...]:
 def _folder(text: str) -> str:
     if not text or not text.isprintable():
         raise BadInput(f"{text!r} is not a folder's name; name one, or leave the option out")
-    return os.path.realpath(os.path.expanduser(text))  # noqa: PTH111 (it never raises)
+    try:
+        return os.path.realpath(os.path.expanduser(text))  # noqa: PTH111 (it never raises)
+    except UnicodeEncodeError as error:
+        raise BadInput(f"this locale cannot spell {text!r}; use a UTF-8 one, or another name") from error
 
 
 def _discovery_kinds(text: str) -> list[str]:

@@ -1,7 +1,7 @@
 """What several commands share: the types of their options, and the parsing of values."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Callable, Sequence
 from dataclasses import fields
 from decimal import Decimal
 from pathlib import Path
@@ -102,10 +102,10 @@ def changed_options(options: Any) -> dict[str, object]:
     return {name.strip("_").replace("_", "-"): getattr(options, name) for name in changed}
 
 
-def as_words(options: Any) -> list[str]:
-    """A command line that gives a dataclass of options."""
+def as_words(options: Mapping[str, object]) -> list[str]:
+    """A command line that gives these options."""
     words = []
-    for name, value in changed_options(options).items():
-        values = value if isinstance(value, list) else [value]
+    for key, value in options.items():
+        name, values = key.replace("_", "-"), value if isinstance(value, list) else [value]
         words += [f"--{name}" if value is True else f"--{name}={one}" for one in values]
     return words

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import msgspec
 
 from agent.adapters.membership import LAST_LIMITS_FILE
-from agent.status import LoosenedLimit
+from agent.status import AgentStatus, LoosenedLimit
 from protocol.errors import DiskFault
+from protocol.units import parse_size, show_size
 from sidehop.cli.options.agent import AgentOptions
 from sidehop.cli.settings.saved import as_option, write_for_owner
 
@@ -72,6 +73,20 @@ def unsettled(loosened: list[LoosenedLimit], chosen: Collection[str]) -> list[Lo
 
 def note_limits(folder: Path, options: AgentOptions) -> None:
     _write(folder, {name: limit(options) for name, limit in _LIMITS.items()})
+
+
+def note_older_agents_limits(folder: Path, status: AgentStatus) -> None:
+    """Release 0.1.0 noted none, but shows these while it runs."""
+    if not _read(folder):
+        usages = {"cellular_budget": status.cellular, "upload_cap": status.uploads}
+        sizes = {name: usage.limit_bytes for name, usage in usages.items() if usage}
+        sizes["storage"] = status.quota_bytes
+        _write(folder, {name: _Limit(one, f"--{as_option(name)} {_typed(one)}") for name, one in sizes.items()})
+
+
+def _typed(size_bytes: int) -> str:
+    shown = "".join(show_size(size_bytes).split())
+    return shown if parse_size(shown) == size_bytes else str(size_bytes)
 
 
 def forget_limits(folder: Path, chosen: Collection[str]) -> None:

@@ -1,5 +1,5 @@
 // Pausing, and the owner's limits.
-import { attempt, button, byId, call, draw, toast, when } from "./parts.js";
+import { Gone, attempt, button, byId, call, draw, sentence, toast, when } from "./parts.js";
 import { make, note, size } from "./text.js";
 
 const METERING = { metered: "Mobile data", unmetered: "Free", detect_metered: "Ask the system" };
@@ -18,7 +18,12 @@ export function showPausing(state) {
 export const pausedUntil = (state) => `Sharing is paused${state.paused_until_s === null ? "" : ` until ${when(state.paused_until_s)}`}`;
 
 export async function loadLimits(state) {
-  showLimits(await call("limits"), state);
+  try {
+    showLimits(await call("limits"), state);
+  } catch (error) {
+    if (error instanceof Gone) throw error;
+    form.replaceChildren(make("p", { class: "trouble", role: "alert" }, sentence(error.message)));
+  }
 }
 
 function showLimits(settings, state) {

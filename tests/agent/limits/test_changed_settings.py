@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import pytest
 
+from coordinator.policies.adaptive.policy import Adaptive
 from protocol.errors import BadInput
-from tests.support.story import SEGMENT, Dictated, introduce, story
+from tests.support.story import SEGMENT, SLOW, Dictated, introduce, story
 
 
 def change(s, device, **changes):
@@ -73,3 +74,20 @@ def test_a_smaller_storage_drops_relay_copies_too():
         assert len(s.disk("friend")) == 3
         change(s, "friend", quota_bytes=0)
         assert not s.disk("friend") and not s["friend"].store.fault
+
+
+@pytest.mark.parametrize("policy", [Dictated, Adaptive])
+@pytest.mark.parametrize("slots", [0, 1.5])
+def test_a_storage_that_shrinks_during_a_transfer_holds_and_the_request_still_ends(policy, slots):
+    with story(policy(), SLOW) as s:
+        introduce(s, 6)
+        request = s.get("friend", "film")
+        s.get("sub", "film")
+        s.meet("friend", "seed", None)
+        s.wait(7)
+        assert len(s.disk("friend")) > slots and request.is_open
+        change(s, "friend", quota_bytes=int(slots * SEGMENT))
+        for _ in range(20):
+            assert len(s.disk("friend")) <= slots and not s["friend"].store.fault
+            s.wait(0.5)
+        assert request.bytes.total == 6 * SEGMENT

@@ -2,14 +2,16 @@
 
 import errno
 import os
+from pathlib import PurePath
 from random import Random
 
 import pytest
 
 from agent.adapters.disk.outputs import SystemDisk
 from agent.outputs.leftovers import KEPT_S
+from agent.outputs.mounts import Blocked
 from agent.ports import Room
-from agent.requests.request import State
+from agent.requests.request import State, Target
 from agent.status import request_status
 from coordinator.admin import withdraw
 from emulator.world.disk import StandIn
@@ -128,6 +130,28 @@ async def test_a_file_that_another_program_holds_is_waited_for(desk, monkeypatch
     assert "another program" in request_status(desk.agent, request).obstacle.cause
     assert (await desk.end_of(request)).bytes == SourceBytes(origin=2)
     assert desk.files() == {"out/a": b"a", "out/b": b"b"}
+
+
+def test_what_was_in_place_counts_once_and_never_as_delivered_when_a_blocked_request_starts_over(monkeypatch):
+    def write_unless_away(*piece):
+        monkeypatch.setattr(disk, "write", write)
+        raise Blocked("the disk is away")
+
+    with story() as s:
+        s.add("sub", slots=0)
+        s.publish(**{"set/a": 1, "set/b": 1})
+        (disk := s["sub"].ports.disk).make_folder(PurePath("out"))
+        s.do(s["sub"].get("set/a", Target("out/a"), 0))
+        s.wait(10)
+        write, outcomes = disk.write, []
+        monkeypatch.setattr(disk, "write", write_unless_away)
+        monkeypatch.setattr(s["sub"].reports, "add_outcome", outcomes.append)
+        request = s.do(s["sub"].get("set", Target("out"), 0))
+        s.wait(60)
+        assert request.state is State.DONE and disk.write is write
+        assert request.bytes == SourceBytes(local=SEGMENT, origin=SEGMENT)
+        assert s["sub"].ledger.local == SEGMENT
+        assert [one.bytes for one in outcomes] == [SourceBytes(origin=SEGMENT)]
 
 
 def fail_at_the_last_segment(s):

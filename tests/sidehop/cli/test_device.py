@@ -14,7 +14,7 @@ import pytest
 from protocol.errors import BadInput
 from sidehop.cli.local import state_folder
 from sidehop.cli.main import build_app
-from sidehop.cli.options.agent import AgentOptions
+from sidehop.cli.options.agent import DEFAULTS, AgentOptions
 from sidehop.doctor.bluetooth import check_bluez_version, check_kernel, check_rfkill
 from sidehop.doctor.device import check_clock, check_disk
 from sidehop.startup.service import check_is_visible
@@ -47,7 +47,7 @@ async def test_with_no_bluetooth_the_agent_says_so_once_and_carries_on(fleet):
     await sub.until("it had tried several times", lambda status: status["radio"]["blind_s"] > 3.5)
     assert sub.log.read_text().count("bluetoothd is not running") == 1
 
-    assert re.search(r"bluetooth +blind\nblind so far +\ds", (await fleet.run("status", "sub")).out)
+    assert re.search(r"bluetooth +cannot hear others\ncould not hear for +\ds", (await fleet.run("status", "sub")).out)
     listing = (await fleet.run("peers", "sub")).out
     assert f"on the network  yes: {seed.address}\nnote: bluetoothd is not running" in listing
     (peer,) = (await fleet.run("peers", "sub", "--json")).json()["peers"]
@@ -159,6 +159,10 @@ def test_the_unit_gives_the_agent_exactly_the_options_and_only_the_rights_that_t
         wifi_interface=odd,
         unmetered=True,
     )
+    at_default = service_files(cli, "--unmetered=false", "--battery-floor", DEFAULTS.battery_floor)
+    words = shlex.split(re.search("ExecStart=(.*)", at_default[".service"])[1])
+    given = build_app().parse_args(words[4:])[1].kwargs["options"].given
+    assert given == {"unmetered": False, "battery_floor": DEFAULTS.battery_floor}, "they override saved ones"
     assert ".rules" in files and ".rules" not in service_files(cli)
     cli("service", "install", "--dry-run", "--wifi-interface", "a\nUser=root").assert_refused(
         "control characters"

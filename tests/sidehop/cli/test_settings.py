@@ -2,6 +2,9 @@
 
 import asyncio
 import json
+import os
+import subprocess
+import sys
 
 import pytest
 
@@ -61,3 +64,22 @@ def test_settings_are_saved_and_cleared_with_no_agent_running(cli, tmp_path):
     assert "settings.toml" in cli("agent", "--dir", tmp_path / "agent", "--discovery=none").err
     assert settings("--clear", "all").code == 0
     assert read_saved(tmp_path / "agent") == {}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_notepad_has_saved_is_read_and_kept(cli, tmp_path, encoding):
+    assert cli("settings", "--dir", tmp_path / "agent", "--no-early").code == 0
+    text = '# école\r\nCellular_Budget = "1 GB"\r\nbattery-floor = 5\r\n'
+    (tmp_path / "agent" / "settings.toml").write_bytes(text.encode(encoding))
+    assert cli("settings", "--dir", tmp_path / "agent", "--storage", "1GB").code == 0
+    assert read_saved(tmp_path / "agent") == {"cellular_budget": "1 GB", "battery_floor": 5, "storage": "1GB"}
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems' file names do not follow the locale")
+def test_a_saved_folder_that_the_locale_cannot_spell_gets_one_line(cli, tmp_path):
+    assert cli("settings", "--dir", tmp_path / "agent", "--accept-pushes", tmp_path / "école").code == 0
+    command = sys.executable, "-m", "sidehop", "settings", "--dir", tmp_path / "agent"
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = subprocess.run(command, env=ascii_only, capture_output=True)
+    assert done.returncode == 2 and b"use a UTF-8 one" in done.stderr

@@ -1,6 +1,10 @@
 """Listing, searching, marks and costs, and the page's words."""
 
+import cProfile
+import pstats
+import runpy
 from contextlib import AsyncExitStack
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -119,3 +123,24 @@ def test_a_peer_that_is_only_heard_is_asked_over_a_shared_network_and_never_by_h
         s.wait(60)
         assert s.hears("me") == ["seed"] and s.modes_used("me") == links
         assert nearby.found.whole == ["film"] * lan
+
+
+def test_only_indexing_and_searching_take_more_calls_with_more_files_and_only_in_proportion():
+    browse = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "page.py"))["browse"]
+
+    def calls(files):
+        counted = {}
+
+        def count(what, step):
+            with cProfile.Profile() as profile:
+                step()
+            counted[what] = pstats.Stats(profile).total_calls
+
+        browse(files, count)
+        return counted
+
+    few, many = calls(500), calls(2000)
+    for what in ("the first screen again", "a folder", "its next screen", "the cost of a folder"):
+        assert many[what] < 1.2 * few[what], what
+    for what in ("the first screen", "the first search", "the cost of everything"):
+        assert many[what] < 5 * few[what], what

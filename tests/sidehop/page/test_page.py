@@ -119,7 +119,11 @@ async def test_by_keyboard_on_a_phone_from_browsing_to_a_restart_and_going_offli
     await sees("Uses up to 7.0 MB of mobile data")
     await press(page, button("Get it by tomorrow"))
     await sees("Ready by tomorrow")
+    (folder / "me" / "settings.toml").write_text("storage = lots")
     await press(page, page.get_by_role("link", name="Limits"))
+    await sees("settings.toml is not TOML")
+    (folder / "me" / "settings.toml").unlink()
+    await page.reload()
     for text, answer in (("5", "needs a unit"), ("lots", "is not a size"), ("3 MB", "Your limits apply now")):
         await page.get_by_label("Mobile data each month").fill(text)
         await page.keyboard.press("Enter")

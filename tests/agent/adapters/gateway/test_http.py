@@ -3,13 +3,18 @@
 import mimetypes
 import os
 
+import pytest
+
+from agent.adapters.gateway import SECRET_FILE, running_gateway
 from agent.adapters.gateway.content_types import is_utf8, media_type
 from agent.adapters.gateway.origins import Origins, Scope
+from protocol.errors import BadInput
 from tests.support.real import agent_in, eventually, pinned
 
 TAB = {"Sec-Fetch-Dest": "document"}
 DATE, DATE_S = "Sun, 06 Nov 1994 08:49:37 GMT", 784111777
 EARLIER = "Sat, 05 Nov 1994 08:49:37 GMT"
+OLDER_FORMS = "Sunday, 06-Nov-94 08:49:37 GMT", "Sun Nov  6 08:49:37 1994"
 COURSE = {
     "index.html": "home",
     "week1/index.htm": "week",
@@ -74,8 +79,11 @@ async def test_ranges_and_conditions_follow_rfc_9110(served, tmp_path):
         *(({"If-Range": one} | part, 200, whole) for one in (f"W/{tag}", '"old"', EARLIER)),
         *(({"If-None-Match": one} | part, 304, b"") for one in (tag, f'"a,b", W/{tag}', "*")),
         ({"If-None-Match": '"*"', "If-Modified-Since": DATE}, 200, whole),
-        ({"If-Modified-Since": DATE}, 304, b""),
-        *(({"If-Modified-Since": one}, 200, whole) for one in (EARLIER, "soon")),
+        *(({"If-Modified-Since": one}, 304, b"") for one in (DATE, *OLDER_FORMS)),
+        *(({"If-Modified-Since": one}, 200, whole) for one in (EARLIER, "soon", "7 Nov 1994 08:49 EST")),
+        ({"If-Modified-Since": f"{DATE}, {EARLIER}"}, 200, whole),
+        ({"If-Unmodified-Since": f"{EARLIER}, {DATE}"}, 200, whole),
+        ({"If-None-Match": "a*b"}, 200, whole),
         *(({"If-Match": one, "If-None-Match": tag}, 412, None) for one in ('"old"', f"W/{tag}")),
         *(({"If-Match": one, "If-Unmodified-Since": EARLIER}, 200, whole) for one in (tag, "*")),
         ({"If-Unmodified-Since": EARLIER}, 412, None),
@@ -147,3 +155,9 @@ async def test_a_site_keeps_its_host_after_a_restart_and_a_lone_page_gets_no_nei
     request = type("Request", (), {"headers": {"Host": origins.site_host("quiz.html")}, "path": "/"})
     assert Origins(origins.secret, journal).admit(request) == (Scope("/", "quiz.html"), "/")
     assert Origins("another", journal).site_host("quiz.html") not in site
+
+
+async def test_an_emptied_secret_is_no_secret(served, tmp_path):
+    (tmp_path / SECRET_FILE).write_text("\n")
+    with pytest.raises(BadInput, match="damaged"):
+        await served.enter(running_gateway(served.agent, tmp_path, 0))

@@ -33,16 +33,16 @@ def install(
 
     It takes the agent's options. To change them, run it again with all that you want.
     """
+    given = dict(options.given)  # One that is given its default must still override a saved setting.
     if folder := options.settings().push_folder:
         if (downloads := DOWNLOADS.resolve()) not in Path(folder).parents:
             raise BadInput(
                 f"--accept-pushes: the service needs a folder of its own below {downloads}, "
                 f"as it can write nowhere else; choose one such as {downloads / 'pushed'}"
             )
-        options = AgentOptions(**options.given | {"accept_pushes": folder})
+        given["accept_pushes"] = folder
     options.network()
-    words = as_words(options.given)  # One that is given its default must still override a saved setting.
-    contents = agent_files(sys.executable, words, changes_networks=options.direct != "none")
+    contents = agent_files(sys.executable, as_words(given), changes_networks=options.direct != "none")
     if dry_run:
         report_files(contents, as_json=json)
         return

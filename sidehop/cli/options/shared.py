@@ -1,7 +1,7 @@
 """What several commands share: the types of their options, and the parsing of values."""
 
 import re
-from collections.abc import Mapping, Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from decimal import Decimal
 from pathlib import Path

@@ -81,7 +81,9 @@ def note_older_agents_limits(folder: Path, status: AgentStatus) -> None:
         usages = {"cellular_budget": status.cellular, "upload_cap": status.uploads}
         sizes = {name: usage.limit_bytes for name, usage in usages.items() if usage}
         sizes["storage"] = status.quota_bytes
-        _write(folder, {name: _Limit(one, f"--{as_option(name)} {_typed(one)}") for name, one in sizes.items()})
+        _write(
+            folder, {name: _Limit(one, f"--{as_option(name)} {_typed(one)}") for name, one in sizes.items()}
+        )
 
 
 def _typed(size_bytes: int) -> str:

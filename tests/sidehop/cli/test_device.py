@@ -47,7 +47,9 @@ async def test_with_no_bluetooth_the_agent_says_so_once_and_carries_on(fleet):
     await sub.until("it had tried several times", lambda status: status["radio"]["blind_s"] > 3.5)
     assert sub.log.read_text().count("bluetoothd is not running") == 1
 
-    assert re.search(r"bluetooth +cannot hear others\ncould not hear for +\ds", (await fleet.run("status", "sub")).out)
+    assert re.search(
+        r"bluetooth +cannot hear others\ncould not hear for +\ds", (await fleet.run("status", "sub")).out
+    )
     listing = (await fleet.run("peers", "sub")).out
     assert f"on the network  yes: {seed.address}\nnote: bluetoothd is not running" in listing
     (peer,) = (await fleet.run("peers", "sub", "--json")).json()["peers"]

@@ -72,11 +72,12 @@ async def test_setup_joins_saves_and_starts_and_can_be_repeated_and_undone(fleet
 
 @pytest.mark.long
 async def test_setup_over_an_agent_that_noted_no_limits_says_which_it_loses(fleet):
-    agent = await fleet.join("old", "--cellular-budget", "50MB", "--upload-cap", "1GB")
+    agent = await fleet.join("old", "--cellular-budget", "50MB")
+    saved = "--discovery", "none", "--listen", "127.0.0.1:0", "--upload-cap", "1GB"
+    assert (await fleet.run("settings", "old", *saved)).code == 0
     (agent.folder / "last-limits.json").unlink()  # As release 0.1.0 leaves its folder.
     try:
-        quiet = "--discovery", "none", "--listen", "127.0.0.1:0"
-        done = await fleet.run("setup", "old", "--json", *quiet, "--upload-cap", "2GB")
+        done = await fleet.run("setup", "old", "--json")
         assert "`sidehop settings --cellular-budget 50.0MB`" in done.err and "upload-cap" not in done.err
     finally:
         await asyncio.to_thread(LocalClient(agent.folder, "agent").stop)

@@ -91,6 +91,7 @@ def test_an_erasure_holds_at_once_and_no_later_step_undoes_it(policy):
 @pytest.mark.parametrize(
     ("first", "then"), [(Static(), Paper()), (Paper(), Adaptive()), (Adaptive(), Paper())]
 )
+@pytest.mark.long
 def test_a_request_made_before_a_new_policy_has_its_first_plan_is_relayed(first, then):
     def interrupt(s):
         s.world.coordinator.use(then)
@@ -116,6 +117,7 @@ def test_a_shorter_version_is_seeded_whenever_it_comes(policy):
 
 
 @BOTH
+@pytest.mark.long
 def test_no_step_is_taken_after_the_stop_and_the_next_start_makes_up_for_it(policy):
     def interrupt(s):
         s.world.stop_coordinator()

@@ -14,6 +14,7 @@ def failure_without_lies(policy):
     return emulate_with(NO_LIES, policy, **QUICK)[0]["failure_rate"]
 
 
+@pytest.mark.long
 def test_a_member_that_meets_nobody_and_says_that_it_meets_all_and_holds_everything():
     options = {"cold_start": True, "ideal_links": True, "contents": 20}
     (honest, _), (run, told_of) = emulate_with(NO_LIES, **options), emulate_with(Lies(), **options)

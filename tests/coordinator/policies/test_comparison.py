@@ -8,6 +8,7 @@ from emulator.traces.trace import Meeting
 SMALL = {"nodes": 28, "until": "7d", "warmup": "3d", "contents": 150, "slots": 5, "patience": "24h"}
 
 
+@pytest.mark.long
 def test_it_fails_least_on_a_campus_with_real_links_and_dearer_transfers_are_fewer():
     static, paper, lru, adaptive = sidehop.emulate(policy="static,paper,lru,adaptive", **SMALL)
     (thrifty,) = sidehop.emulate(policy="adaptive", transfer_cost=0.3, **SMALL)
@@ -16,6 +17,7 @@ def test_it_fails_least_on_a_campus_with_real_links_and_dearer_transfers_are_few
     assert thrifty["failure_rate"] > adaptive["failure_rate"]
 
 
+@pytest.mark.long
 def test_subscribers_are_grouped_where_the_fleet_is_too_large_to_take_singly(monkeypatch):
     monkeypatch.setattr("coordinator.policies.adaptive.snapshot.MOST_GROUPS", 3)
     paper, adaptive = sidehop.emulate(policy="paper,adaptive", known_demand=True, ideal_links=True, **SMALL)

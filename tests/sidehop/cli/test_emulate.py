@@ -77,6 +77,7 @@ def test_a_bad_grid_is_refused_before_anything_runs(cli, tmp_path, vary, cause):
 
 
 @pytest.mark.parametrize("name", ["log.jsonl", "log.jsonl.gz"])
+@pytest.mark.long
 def test_a_saved_log_tells_any_requests_story(cli, tmp_path, name):
     log = tmp_path / name
     runs = cli("emulate", *GRID, "--events", log, "--json").json()["runs"]

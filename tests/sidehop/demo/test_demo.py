@@ -15,6 +15,7 @@ def processes_in(folder):
     return [line for line in listing.stdout.splitlines() if f"--dir {folder}" in line]
 
 
+@pytest.mark.long
 def test_the_demo_shares_a_lecture_relays_a_file_falls_back_compares_policies_and_cleans_up(tmp_path):
     file, scratch = made_up(tmp_path / "my talk é.bin", 5_000_000), tmp_path / "scratch"
     scratch.mkdir()

@@ -72,7 +72,7 @@ class SignedManifest(Struct, frozen=True, array_like=True, eq=False, gc=False):
 
     body: bytes
     signature: bytes
-    """Empty for a small file's that came in a page, since the page is signed as a whole."""
+    """Empty for a small file's from a page, and for one from the bulletin: a digest vouches for those."""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SignedManifest) and self.body == other.body

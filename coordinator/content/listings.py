@@ -97,7 +97,7 @@ class Listings:
 
     def _cut(self, manifests: list[Manifest]) -> None:
         if manifests and len(self.index.pages) < MAX_PAGES:
-            page = Page.sign([self._catalogue.contents[one.name].signed for one in manifests], self._key)
+            page = Page.of([self._catalogue.contents[one.name].signed for one in manifests])
             if len(page.data) <= MAX_PAGE_BYTES:
                 with suppress(DiskFault):  # Without its page a file only costs more to name.
                     with transaction(self._database):

@@ -5,23 +5,19 @@ through all its files, and an empty file takes one number too. These numbers are
 """
 
 import hashlib
-import zlib
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, groupby
 from typing import Annotated, Self
 
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from msgspec import Meta, Struct
 
 from protocol import wire
-from protocol.errors import ProtocolError
-from protocol.manifest import Digest, Segment, SignedManifest, check_signature, signature_of
+from protocol.manifest import Digest, Segment, SignedManifest
 
 MAX_PAGE_BYTES = 2 * 2**20
 SIGNED_FROM_BYTES = 64_000
 """A smaller file's own signature would be more than a thousandth of it."""
-_SIGNATURE_BYTES = 64
 
 PageKey = Annotated[bytes, Meta(min_length=8, max_length=8)]
 """The start of a page's digest."""
@@ -44,12 +40,12 @@ class _File(Struct, array_like=True):
 
 
 class Page:
-    """Made only from bytes that are known to be the coordinator's."""
+    """Made only from bytes whose digest the coordinator has named, in a listing, an order or the bulletin."""
 
     def __init__(self, data: bytes) -> None:
         self.data, self.digest = data, hashlib.sha256(data).digest()
         self.key = key_of(self.digest)
-        self.files = list(_read(data[_SIGNATURE_BYTES:]))
+        self.files = list(_read(data))
         self.manifests = [signed.read() for signed in self.files]
         self.content_bytes = sum(one.size_bytes for one in self.manifests)
         self.starts = list(accumulate((len(one.digests) or 1 for one in self.manifests), initial=0))
@@ -58,7 +54,7 @@ class Page:
         """By position."""
 
     @classmethod
-    def sign(cls, files: Sequence[SignedManifest], key: Ed25519PrivateKey) -> Self:
+    def of(cls, files: Sequence[SignedManifest]) -> Self:
         entries, digests = [], list[Digest]()
         for signed in files:
             manifest = signed.read()
@@ -66,13 +62,7 @@ class Page:
             signature = signed.signature if manifest.size_bytes >= SIGNED_FROM_BYTES else b""
             entries.append(_File(before, len(manifest.digests), after, signature))
             digests += manifest.digests
-        body = wire.encode(_Body(zlib.compress(wire.encode(entries)), b"".join(digests)))
-        return cls(signature_of("page", body, key) + body)
-
-    @classmethod
-    def verified(cls, data: bytes, key: Ed25519PublicKey) -> Self:
-        check_signature("page", data[_SIGNATURE_BYTES:], data[:_SIGNATURE_BYTES], key)
-        return cls(data)
+        return cls(wire.encode(_Body(wire.deflate(entries), b"".join(digests))))
 
     def positions(self, runs: Runs) -> list[int]:
         """Any past its end are left out."""
@@ -111,11 +101,7 @@ def runs_of(positions: Iterable[int]) -> Runs:
 
 def _read(body: bytes) -> Iterator[SignedManifest]:
     parts, start = wire.decode(body, _Body), 0
-    try:
-        files = wire.decode(zlib.decompress(parts.deflated), list[_File])
-    except zlib.error as error:
-        raise ProtocolError(f"a page is malformed ({error})") from error
-    for file in files:
+    for file in wire.inflate(parts.deflated, list[_File]):
         digests = [parts.digests[32 * at : 32 * at + 32] for at in range(start, start + file.segments)]
         yield SignedManifest(file.before_digests + wire.encode(digests) + file.after_digests, file.signature)
         start += file.segments

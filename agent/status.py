@@ -103,6 +103,8 @@ class LoosenedLimit(Struct):
     fix: str
     is_by_flag: bool
     """This run's own command line asked for that, so it is no mistake."""
+    before: str = ""
+    """Its value in the last run, as it was typed. Empty for a switch."""
 
 
 class AgentStatus(Struct):

@@ -35,7 +35,7 @@ export const legend = (names) =>
 export const percent = (share) => (share === null ? "–" : `${Math.round(100 * share)}%`);
 
 export function size(bytes) {
-  const [unit, scale] = [["TB", 1e12], ["GB", 1e9], ["MB", 1e6], ["kB", 1e3]].find(([, one]) => Math.abs(bytes) >= one) ?? [];
+  const [unit, scale] = [["TB", 1e12], ["GB", 1e9], ["MB", 1e6], ["kB", 1e3]].find(([, one]) => Math.abs(bytes) >= 0.99995 * one) ?? [];
   return unit ? `${(bytes / scale).toFixed(1)} ${unit}` : `${bytes} B`;
 }
 

@@ -10,6 +10,7 @@ from typing import Annotated
 import msgspec
 from msgspec.structs import replace
 
+from agent.adapters.gateway.lookups import INDEX_PAGES
 from agent.adapters.run import RunningAgent
 from agent.requests.request import Target, Terms
 from machine.tasks import Tasks
@@ -20,13 +21,13 @@ from protocol.units import MINUTE_S
 from sidehop.cli.local.server import Operations
 from sidehop.cli.settings.changing import AT_ONCE
 from sidehop.doctor import Check
-from sidehop.page.desktop.folders import downloads_folder, place_for, show_in_folder
+from sidehop.page.desktop.folders import downloads_folder, place_for, show_in_folder, shown_folder
 from sidehop.page.library.listing import Cost, Library, Screen
 from sidehop.page.library.nearby import Nearby
 from sidehop.page.overview import Overview, overview
 from sidehop.page.totals import Totals
 from sidehop.page.viewer import Viewer
-from sidehop.page.words import plain
+from sidehop.page.words import plain, plain_loosened
 
 Seconds = Annotated[float, msgspec.Meta(ge=0)]
 
@@ -68,7 +69,7 @@ class PageOperations:
         if fetcher.is_behind and self._agent.control.is_online and now_s > self._updated_s + UPDATE_EVERY_S:
             self._updated_s = now_s
             fetcher.refresh(for_owner=True)
-        shown = str(self._downloads).encode(errors="replace").decode()
+        shown = shown_folder(self._downloads)
         status, totals = self._local["status"](), self._totals.now()
         return overview(self._running, status, totals, self._url_of, shown, self._library.watch())
 
@@ -147,12 +148,18 @@ class PageOperations:
                 raise JobFailed("the check-up did not finish; run `sidehop doctor` in a terminal") from error
         if findings.error:
             raise JobFailed(findings.error)
-        return [
-            replace(one, found=plain(one.found), fix=one.fix and plain(one.fix)) for one in findings.checks
-        ]
+        loosened = {one.found: plain_loosened(one) for one in self._local["status"]().loosened_limits}
+        checks = []
+        for one in findings.checks:
+            found, fix = loosened.get(one.found) or (plain(one.found), plain(one.fix or ""))
+            checks.append(replace(one, found=found, fix=one.fix and fix))
+        return checks
 
     def _url_of(self, name: str) -> str | None:
         """A web page needs its scripts and its neighbours, which the gateway gives it on its own origin."""
+        if name.endswith("/"):
+            is_site = any(name + index in self._agent.outputs.deliveries.newest for index in INDEX_PAGES)
+            return str(self._local["url"](name.removesuffix("/"), site=True)) if is_site else None
         if name.lower().endswith((".html", ".htm")):
             return str(self._local["url"](name))
         return self._viewer.url(name)

@@ -12,7 +12,7 @@ from agent.requests.request import Request, State
 from agent.status import AgentStatus, Usage, request_status, subscription_statuses
 from protocol.accounting import SourceBytes
 from sidehop.page.totals import Sums
-from sidehop.page.words import plain
+from sidehop.page.words import plain, plain_loosened
 
 MOST_ROWS = 100
 MOST_NOTES = 3
@@ -71,6 +71,8 @@ class Overview(Struct):
     holding_back: str | None
     paused_until_s: float | None
     problems: list[str]
+    lost_limits: dict[str, tuple[str, str]]
+    """By setting: what became of it, and the remedy."""
     cellular: Usage | None
     used_bytes: int
     totals: Sums
@@ -102,6 +104,8 @@ def overview(
         {*status.relaying_for, *status.carrying_for},
         Counter(one.place[0] for one in coming),
     )
+    lost = [one for one in status.loosened_limits if not one.is_by_flag]
+    shown_apart = {f"{one.found}; {one.fix}" for one in lost} | {agent.control.fault if is_away else None}
     return Overview(
         is_online=status.online,
         is_shut_out=agent.control.is_shut_out,
@@ -112,7 +116,8 @@ def overview(
         catalogue_age_s=agent.bulletin.catalogue_age_s,
         holding_back=status.holding_back,
         paused_until_s=agent.limits.paused_until_s,  # An endless pause is sent as null.
-        problems=[plain(one) for one in status.problems if not (is_away and one == agent.control.fault)],
+        problems=[plain(one) for one in status.problems if one not in shown_apart],
+        lost_limits={one.setting: plain_loosened(one) for one in lost},
         cellular=status.cellular,
         used_bytes=status.used_bytes,
         totals=totals,
@@ -155,7 +160,7 @@ def _download(agent: Agent, request: Request, url_of: Callable[[str], str | None
         can_retry=request.purpose == "get",
         trouble=cause and plain(cause),
         notes=request.notes[:MOST_NOTES],
-        url=url_of(request.name) if is_done and is_file else None,
+        url=url_of(request.name if is_file else request.name + "/") if is_done else None,
     )
     if not request.is_open:
         download.stage = "done" if is_done else "failed"

@@ -70,7 +70,8 @@ async def _keep_running(folder: Path, say: Callable[[str], None], *, opens_brows
         await town.start_trial([("adaptive", 2 * MINUTE_S), ("static", 2 * MINUTE_S)] * 5, every_s=2)
         access = await town.coordinator.call("dashboard")
         say("For twenty minutes they request made-up files, under two policies in turn. Ctrl-C ends it.")
-        say(f"The dashboard is {access['link']}, and its password {access['password']}")
+        say(f"The dashboard is {access['link']}")  # Nothing follows either, since people copy them.
+        say(f"Its password is {access['password']}")
         if opens_browser:
             # In a thread, since a browser in the terminal would hold up the gates.
             threading.Thread(target=webbrowser.open, args=[access["link"]], daemon=True).start()

@@ -4,7 +4,7 @@ import os
 import sys
 import webbrowser
 
-from sidehop.cli.local.client import LocalClient
+from sidehop.cli.local.client import LocalClient, NotRunning
 from sidehop.cli.options.shared import Dir, Json
 from sidehop.cli.output import report, warn
 
@@ -14,7 +14,15 @@ def open_page(*, dir: Dir = None, json: Json = False) -> None:
 
     The address holds a secret, so keep it to yourself. It stays the same when the agent restarts.
     """
-    url = LocalClient(dir, "agent").call("page", str)
+    client = LocalClient(dir, "agent")
+    try:
+        url = client.call("page", str)
+    except NotRunning as error:
+        if client.folder.belongs_to_service:
+            raise
+        raise NotRunning(
+            f"no agent is running in {client.folder.path}; start it with {client.hint('setup')}"
+        ) from error
     report({"url": url}, url, as_json=json)
     if not json:
         show_in_browser(url)

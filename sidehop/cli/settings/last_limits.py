@@ -1,9 +1,9 @@
 """The limits of the agent's last run, so that a restart cannot lose one in silence."""
 
 import logging
-import math
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from agent.status import AgentStatus, LoosenedLimit
 from protocol.errors import DiskFault
 from protocol.units import parse_size, show_size
 from sidehop.cli.options.agent import AgentOptions
-from sidehop.cli.settings.saved import as_option, write_for_owner
+from sidehop.cli.settings.saved import as_option, read_saved, write_for_owner
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +24,9 @@ class _Limit(NamedTuple):
 
     allows: float | None
     flag: str
+
+    def is_tighter_than(self, other: "_Limit") -> bool:
+        return self.allows is not None and (other.allows is None or self.allows < other.allows)
 
 
 def _size(name: str, size_bytes: str) -> Callable[[AgentOptions], _Limit]:
@@ -56,13 +59,16 @@ _LIMITS: dict[str, Callable[[AgentOptions], _Limit]] = {
 
 def loosened_limits(folder: Path, options: AgentOptions, flags: Collection[str]) -> list[LoosenedLimit]:
     loosened, by_flag = [], _limits_among(flags)
+    saved = replace(AgentOptions(**read_saved(folder)), kind="person")  # A flag may give what its kind needs.
     for name, last in _read(folder).items():
         now = _LIMITS[name](options)
-        if last.allows is not None and last.allows < (math.inf if now.allows is None else now.allows):
+        if last.is_tighter_than(now):
             instead = "there is no such limit" if now.allows is None else f"it is {now.flag}"
             found = f"the last run had {last.flag}, and now {instead}"
             fix = f"`sidehop settings {last.flag}` brings it back for good"
-            loosened.append(LoosenedLimit(name, found, fix, name in by_flag))
+            if not last.is_tighter_than(_LIMITS[name](saved)):
+                fix = "it is still saved, so a start without this run's flag brings it back"
+            loosened.append(LoosenedLimit(name, found, fix, name in by_flag, last.flag.partition(" ")[2]))
     return loosened
 
 

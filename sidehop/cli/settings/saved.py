@@ -96,6 +96,7 @@ def _typed(name: str, value: object) -> object:
     try:
         typed = msgspec.convert(words if name in ("peer", "friend") else text, _TYPES[name], strict=False)
     except msgspec.ValidationError as error:
-        raise BadInput(f"--{as_option(name)} cannot be {value!r}; see `sidehop agent --help`") from error
+        remedy = "write a whole number" if _TYPES[name] is int else "see `sidehop agent --help`"
+        raise BadInput(f"--{as_option(name)} cannot be {value!r}; {remedy}") from error
     # A later start has another working folder.
     return AgentOptions(accept_pushes=typed).settings().push_folder if name == "accept_pushes" else typed

@@ -1,6 +1,6 @@
 // What is on its way, what has arrived, who is near, and the owner's totals.
 import { askToGet, askToHurry } from "./asking.js";
-import { baseName, button, byId, call, count, draw, folderLink, named, opener, readable, sentence, when } from "./parts.js";
+import { baseName, button, byId, call, count, draw, folderLink, meetsNobody, named, opener, readable, sentence, when } from "./parts.js";
 import { bar, make, note, size } from "./text.js";
 
 const SOURCES = { seed: "from people nearby", relay: "carried to you", origin: "from the internet", local: "already here" };
@@ -15,7 +15,7 @@ export function showActivity(next = state) {
   const figure = (title, value, text) => make("div", { class: "figure" }, make("h2", {}, title), make("b", {}, value), note(text));
   draw(
     byId("figures"),
-    figure("Near you", neighbours.length ? count(neighbours.length, "device") : "Nobody", isPaused() ? "Sharing is paused" : "Running sidehop in your group"),
+    figure("Near you", neighbours.length ? count(neighbours.length, "device") : "Nobody", meetsNobody(state) ? "Sharing is paused" : "Running sidehop in your group"),
     figure("You saved", size(totals.saved_bytes), "Came from people, not the internet"),
     figure("You gave", size(totals.given_bytes), "Sent to people you passed"),
   );
@@ -34,7 +34,7 @@ export function showActivity(next = state) {
       list("arrived", arrived, finished, "Nothing yet."), note(["Files are saved in ", named(state.downloads_folder)]),
     ),
     subscriptions.length > 0 && section("Subscriptions", heading("Subscriptions"), list("subscriptions", subscriptions, subscription)),
-    section("Who is near", heading("Who is near"), list("near", neighbours, neighbour, isPaused() ? "Nobody, while sharing is paused." : "Nobody just now. sidehop keeps looking.")),
+    section("Who is near", heading("Who is near"), list("near", neighbours, neighbour, meetsNobody(state) ? "Nobody, while sharing is paused." : "Nobody just now. sidehop keeps looking.")),
     section("Your totals", heading("Your totals"), note(
       `Since ${since} you saved ${size(totals.saved_bytes)} and gave ${size(totals.given_bytes)}. ` +
       `sidehop used ${size(totals.metered_bytes)} of mobile data, for you and for others.`,
@@ -46,7 +46,6 @@ export function showActivity(next = state) {
   );
 }
 
-const isPaused = () => ["paused", "low battery"].includes(state.holding_back);
 const heading = (title, beside = "") => make("div", { class: "top" }, make("h2", {}, title), beside);
 const trouble = (text) => (text ? make("p", { class: "trouble" }, sentence(text)) : "");
 
@@ -63,11 +62,13 @@ function sources(bytes) {
 }
 
 function stage(one) {
+  const needsOthers = ["unknown name", "stranded"].includes(one.stage);
+  if (needsOthers && meetsNobody(state)) return "Waiting for a connection, or for sharing to resume.";
   if (one.stage === "unknown name") return "Waiting for news of this name, from the internet or from someone you meet.";
   if (one.stage === "stranded") return `Waiting for a connection, or for someone who has it.${one.is_passed_on ? " People you meet pass your request on." : ""}`;
   if (one.stage === "finishing") return "Checking and saving the files.";
   if (one.stage === "downloading") return "Downloading.";
-  const who = isPaused() ? "Waiting, while sharing is paused" : "Waiting for people who have it";
+  const who = meetsNobody(state) ? "Waiting, while sharing is paused" : "Waiting for people who have it";
   if (!state.is_online) return `${who}. Wanted by ${when(one.by_s)}.`;
   return `${who}. ${one.is_by_promised ? "Ready by" : "Uses the internet from"} ${when(one.by_s)}.`;
 }

@@ -1,5 +1,5 @@
 // The dialogs that come before anything is downloaded. Each says what it may cost.
-import { baseName, button, call, named, toast } from "./parts.js";
+import { baseName, button, call, meetsNobody, named, toast } from "./parts.js";
 import { make, note, size } from "./text.js";
 
 const dialog = document.querySelector("dialog");
@@ -21,10 +21,19 @@ const confirming = (text, said, work, attributes) => button(text, async () => {
   toast(said);
 }, attributes);
 
+const leftBytes = ({ cellular }) => (cellular ? Math.max(0, cellular.limit_bytes - cellular.spent_bytes) : Infinity);
+
+function outlookOfNow({ size_bytes, lacking_bytes, near_bytes = 0 }, state) {
+  const far_bytes = lacking_bytes - (meetsNobody(state) ? 0 : near_bytes);
+  if (size_bytes && far_bytes <= 0) return "Getting it now";
+  if (!state.is_online) return `Asked for. It waits for a connection, or for ${meetsNobody(state) ? "sharing to resume" : "someone who has it"}`;
+  return state.is_metered && leftBytes(state) < far_bytes ? "Asked for. What is over your mobile data limit has to wait" : "Getting it now";
+}
+
 function costOfNow({ size_bytes, lacking_bytes, near_bytes = 0 }, state) {
   if (size_bytes && !lacking_bytes) return make("p", {}, make("b", {}, "Uses no mobile data."), " It is on this device already.");
   const amount = size_bytes ? `up to ${size(lacking_bytes)} of` : "an unknown amount of";
-  const left = state.cellular && Math.max(0, state.cellular.limit_bytes - state.cellular.spent_bytes);
+  const left = leftBytes(state);
   const remarks = [
     !state.is_metered && "This connection is free.",
     near_bytes && `People nearby have ${near_bytes < lacking_bytes ? size(near_bytes) : "all"} of it, and what comes from them is free.`,
@@ -55,28 +64,30 @@ function byTime(item, state) {
   (day.onchange = () => { get.textContent = `Get it by ${dayName(+day.value)}`; })();
   return choice(
     make("p", {}, make("b", {}, "Free from people you pass."), " What is missing near the time comes from the internet.", earlyRemark(state)),
+    meetsNobody(state) ? note("Nothing comes from people while sharing is paused.") : "",
     make("div", { class: "actions" }, "Ready by", day, "at", time), get,
   );
 }
 
 export async function askToGet(item, state) {
   const cost = await call("cost", { item });
-  const now = choice(costOfNow(cost, state), confirming("Get it now", "Getting it now", () => call("get", { item, within_s: 0 })));
+  const now = choice(costOfNow(cost, state), confirming("Get it now", outlookOfNow(cost, state), () => call("get", { item, within_s: 0 })));
   const subscribe = item.endsWith("/") && !state.subscriptions.some((one) => item.startsWith(one.prefix)) &&
     button("Subscribe, to get its new files too", () => askToSubscribe(item, state), { class: "quiet" });
-  ask(baseName(item), [cost.size_bytes ? `${size(cost.size_bytes)} · saved in ` : "Saved in ", state.downloads_folder], byTime(item, state), now, subscribe);
+  ask(baseName(item), [cost.size_bytes ? `${size(cost.size_bytes)} · will be saved in ` : "Will be saved in ", state.downloads_folder], byTime(item, state), now, subscribe);
 }
 
 export function askToHurry(download, state) {
   const lacking_bytes = download.size_bytes - Object.values(download.bytes).reduce((sum, one) => sum + one);
-  const now = confirming("Get it now", "Getting it now", () => call("hurry", { request: download.id }), { class: "primary" });
-  ask(baseName(download.name), "Stop waiting for people nearby?", choice(costOfNow({ ...download, lacking_bytes }, state), now));
+  const cost = { ...download, lacking_bytes };
+  const now = confirming("Get it now", outlookOfNow(cost, state), () => call("hurry", { request: download.id }), { class: "primary" });
+  ask(baseName(download.name), "Stop waiting for people nearby?", choice(costOfNow(cost, state), now));
 }
 
 export async function askToSubscribe(folder, state) {
   const cost = await call("cost", { item: folder }), newOnly = make("input", { type: "checkbox" });
   dialog.close();
-  ask(baseName(folder) || "Everything", `Saved in ${state.downloads_folder}`, choice(
+  ask(baseName(folder) || "Everything", `Will be saved in ${state.downloads_folder}`, choice(
     make("p", {}, make("b", {}, "New files come by themselves."), " Each waits a day for people you pass, and then comes from the internet.", earlyRemark(state)),
     make("p", {}, `What is there now could use up to ${size(cost.lacking_bytes)} of mobile data.`),
     make("label", {}, newOnly, "Only files that are published from now on"),

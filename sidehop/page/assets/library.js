@@ -1,6 +1,6 @@
 // Browsing and searching. The agent does both, and sends one screen of rows.
 import { askToGet, askToSubscribe } from "./asking.js";
-import { baseName, button, byId, call, count, draw, folderLink, folderOf, named, opener, readable } from "./parts.js";
+import { baseName, button, byId, call, count, draw, folderLink, folderOf, meetsNobody, named, opener, readable } from "./parts.js";
 import { duration, make, note, size } from "./text.js";
 
 const HERE = { yes: "Here", partly: "Partly here", older: "Older version here", stored: "Here, ready to save" };
@@ -72,7 +72,7 @@ function row(one) {
   const facts = [isFolder && count(one.files, "file"), size(one.size_bytes)].filter(Boolean).join(" · ");
   const place = screen.search && folderOf(one.item) ? [" · in ", named(folderOf(one.item).slice(0, -1))] : [];
   const isHere = one.here === "yes", isComing = one.is_coming && !isHere, actions = [];
-  if (isHere && !isFolder) actions.push(opener(name, one.url, { item: one.item }));
+  if (isHere && (!isFolder || one.url)) actions.push(opener(name, one.url, { item: one.item }));
   if (!isHere && !isComing) actions.push(button("Get", () => askToGet(one.item, state), { "aria-label": `Get ${readable(name)}` }));
   const link = isFolder && make("a", { class: "name", href: folderLink(one.item) }, named(name));
   if (link) link.onclick = () => void (one.item === view.folder && enterFolder(one.item));
@@ -91,10 +91,11 @@ function empty() {
   const { search, folder } = screen;
   if (search && !state.is_online) {
     const ask = button("Ask for it by this name", () => askToGet(search, state));
-    return box("Not in the list that this device has", "If you know its exact name, with its folders, people you meet can pass your request on.", ask);
+    const how = meetsNobody(state) ? "your request can wait until sharing resumes" : "people you meet can pass your request on";
+    return box("Not in the list that this device has", `If you know its exact name, with its folders, ${how}.`, ask);
   }
   if (!state.is_listed) {
-    const how = state.is_online ? "It is being fetched." : "It comes when you are online, or from the next person you meet.";
+    const how = state.is_online ? "It is being fetched." : `It comes when you are online, or from the next person you meet${meetsNobody(state) ? " once sharing resumes" : ""}.`;
     return box("No list of files yet", how);
   }
   if (search) return box("Nothing matches", "Try fewer words, or part of a name.");

@@ -27,11 +27,13 @@ export async function loadLimits(state) {
 }
 
 function showLimits(settings, state) {
-  const { values, overridden } = settings;
+  const { values, saved, overridden } = settings;
   const field = (name, title, text, input) => {
     const isForNow = overridden.includes(name) || (name === "metering" && overridden.some((one) => one in METERING));
     Object.assign(input, { id: `limit-${name}`, name }).setAttribute("aria-describedby", `about-${name}`);
-    const about = make("p", { class: "note", id: `about-${name}` }, text, isForNow ? " Set for this run only, until you change it here." : "");
+    const isLost = (name === "metering" ? "unmetered" : name) in state.lost_limits;
+    const remark = isForNow ? " Set for this run only, until you change it here." : isLost ? " This has changed since sidehop last ran. Saving accepts what it shows." : "";
+    const about = make("p", { class: "note", id: `about-${name}` }, text, remark);
     return make("div", { class: "field" }, make("div", {}, make("label", { for: input.id }, title), about), input);
   };
   const typed = (name, title, text, placeholder) =>
@@ -52,16 +54,19 @@ function showLimits(settings, state) {
   const before = Object.fromEntries(new FormData(form));
   form.onsubmit = (event) => {
     event.preventDefault();
-    const changes = {}, focused = document.activeElement.id;
+    // Saving is the owner's say on a limit that was lost, even if its field is left alone.
+    const changes = Object.fromEntries(Object.keys(state.lost_limits).map((name) => [name, saved[name] ?? null]));
+    const focused = document.activeElement.id;
     for (const [name, text] of new FormData(form)) {
       if (text === before[name]) continue;
       if (name === "metering") Object.assign(changes, text === "metered" ? { unmetered: null, detect_metered: null } : { [text]: true });
+      else if (text.trim().toLowerCase() === form.elements[name].placeholder?.toLowerCase()) changes[name] = null;
       else changes[name] = text.replace(/%\s*$/, "").trim() || null;
     }
     attempt(async () => {
       // A bare number would be bytes, which nobody means here.
-      const bare = Object.entries(changes).find(([name, text]) => name !== "battery_floor" && /^0*[1-9]\d*$/.test(text));
-      if (bare) throw new Error(`${bare[1]} needs a unit; write it like ${bare[1]} MB`);
+      const [name, bare] = Object.entries(changes).find(([name, text]) => name !== "battery_floor" && text !== saved[name] && /^0*[1-9]\d*$/.test(text)) ?? [];
+      if (bare) throw new Error(`“${form.elements[name].labels[0].textContent}”: ${bare} needs a unit; write it like ${bare} MB`);
       showLimits(await call("change_limits", { changes }), await call("state"));
       (byId(focused) ?? form.querySelector("button")).focus();
       toast("Saved. Your limits apply now");

@@ -3,7 +3,7 @@ import { showActivity } from "./activity.js";
 import { checkUp } from "./check-up.js";
 import { enterFolder, followLibrary, refreshLibrary } from "./library.js";
 import { loadLimits, pausedUntil, showPausing } from "./limits.js";
-import { Gone, button, byId, call, draw, sentence } from "./parts.js";
+import { Gone, button, byId, call, draw, meetsNobody, sentence } from "./parts.js";
 import { duration, make, size } from "./text.js";
 
 const VIEWS = ["home", "limits", "check-up"];
@@ -49,7 +49,7 @@ function showLost(error) {
   document.querySelector("dialog").close();
   draw(byId("link"), make("span", {}, make("i", { class: "dot" }), "Stopped"));
   draw(byId("banners"), error instanceof Gone && !error.cause
-    ? banner("bad", "sidehop has stopped", "Nothing that you asked for is lost. Start it with `sidehop agent`, and this page comes back by itself. If it does not, run `sidehop open`")
+    ? banner("bad", "sidehop has stopped", "Nothing that you asked for is lost. If it starts when you log in, log out and in again. Otherwise start it with `sidehop setup`. This page then comes back by itself")
     : banner("bad", "This page has lost touch with sidehop", "Run `sidehop open` to open it afresh"));
 }
 
@@ -63,11 +63,13 @@ function showStatus() {
   );
   const age = !state.is_listed ? "" : catalogue_age_s === null ? " The list of files may be out of date."
     : ` The list of files is from ${catalogue_age_s < 120 ? "a moment" : duration(catalogue_age_s)} ago.`;
+  const meanwhile = meetsNobody(state) ? "but they wait until you are online or sharing resumes" : "and get them from people nearby";
   const canCheck = byId("check-up").hidden, canLimit = byId("limits").hidden ? () => linkTo("limits", "Change limits") : () => "";
   draw(
     byId("banners"),
     state.problems.slice(0, 3).map((text) => banner("bad", "Something needs your attention", text, canCheck ? linkTo("check-up", "Run a check-up") : "")),
-    !is_online && !is_shut_out && banner("warn", "You are offline", `Your organiser's server is out of reach. You can still ask for files, and get them from people nearby.${age}`),
+    Object.values(state.lost_limits).map((parts) => banner("warn", "One of your limits has changed", parts.join("; "), canLimit())),
+    !is_online && !is_shut_out && banner("warn", "You are offline", `Your organiser's server is out of reach. You can still ask for files, ${meanwhile}.${age}`),
     isPaused && banner("info", pausedUntil(state), "This device meets nobody, and gets nothing from people nearby"),
     holding_back === "low battery" && banner("info", "Sharing is paused to spare the battery", "It goes on when you plug in", canLimit()),
     holding_back === "upload cap reached" && banner("info", "You have given your limit for this month", "You still get files from others", canLimit()),
@@ -78,6 +80,7 @@ function showStatus() {
 
 addEventListener("hashchange", () => {
   if (isLost) return;
+  document.querySelector("dialog").close();
   route();
   showStatus();
 });

@@ -15,6 +15,7 @@ export const byId = (id) => document.getElementById(id);
 export const count = (number, noun) => `${number.toLocaleString()} ${noun}${number === 1 ? "" : "s"}`;
 export const baseName = (item) => item.replace(/\/$/, "").split("/").pop();
 export const folderOf = (item) => item.replace(/[^/]*\/?$/, "");
+export const meetsNobody = (state) => ["paused", "low battery"].includes(state.holding_back);
 export const folderLink = (folder) => `#home/${encodeURIComponent(folder)}`;
 
 // A name may hold marks that reverse the text after them, so that "gnp.exe" would read as "exe.png".
@@ -49,6 +50,7 @@ export async function attempt(work, origin) {
   try {
     await work();
   } catch (error) {
+    byId("toast").replaceChildren(); // It may still tell of an earlier success.
     if (place?.checkVisibility()) place.replaceChildren(...sentence(error.message));
     else toast(error.message);
   }

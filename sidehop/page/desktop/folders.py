@@ -22,6 +22,14 @@ def downloads_folder(state_folder: Path) -> Path:
     return usual if os.access(nearest, os.W_OK) else state_folder / "downloads"
 
 
+def shown_folder(folder: Path) -> str:
+    """From `~`, if it is under the home folder. Windows has no such spelling."""
+    home = Path(os.path.realpath(os.path.expanduser("~")))  # noqa: PTH111 (it never raises)
+    if sys.platform != "win32" and home.name and folder.is_relative_to(home):
+        folder = "~" / folder.relative_to(home)
+    return str(folder).encode(errors="replace").decode()
+
+
 def place_for(downloads: Path, name: str) -> Path:
     """The folders mirror the catalogue's, so that no two names meet. Those above the place are made."""
     parts = name.split("/")

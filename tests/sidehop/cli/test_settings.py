@@ -38,6 +38,7 @@ async def test_settings_apply_at_once_outlast_restarts_and_are_never_lost_in_sil
         ("storage", True),
     ]
     assert "`sidehop settings --cellular-budget 50MB`" in status["problems"][0]
+    assert "is still saved" in status["loosened_limits"][1]["fix"]
     checks = (await ask(fleet, "doctor"))["checks"]
     assert [check["ok"] for check in checks if check["name"] == "limits"] == [False, True]
     await ask(fleet, "settings", "--cellular-budget", "50MB")

@@ -1,5 +1,6 @@
 import hashlib
 import os
+import re
 import signal
 import subprocess
 import time
@@ -47,3 +48,16 @@ def test_no_process_outlives_a_demo_that_is_cut_short(tmp_path, ending):
         time.sleep(0.1)
     assert processes_in(tmp_path) == []
     assert ending is signal.SIGKILL or list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.long
+def test_the_dashboards_link_ends_its_line_so_that_it_can_be_copied(tmp_path):
+    command, environment = (
+        [*SIDEHOP, "demo", "--dashboard", "--no-browser"],
+        os.environ | {"TMPDIR": str(tmp_path)},
+    )
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as demo:
+        line = next((line for line in demo.stdout if line.startswith("The dashboard is")), "")
+        demo.terminate()
+        demo.communicate()
+    assert re.fullmatch(r"The dashboard is http\S+[\w-]\n", line)

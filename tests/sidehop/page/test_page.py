@@ -19,6 +19,7 @@ FITS = "document.documentElement.scrollWidth <= innerWidth"
 
 
 async def test_only_its_owner_can_use_it_and_bad_input_gets_one_line(fleet, downloads, monkeypatch):
+    assert "start it with `sidehop setup --dir " in (await fleet.run("open", "me")).err
     await fleet.join("me")
     monkeypatch.setattr("webbrowser.open", None)
     (url,) = (await fleet.run("open", "me", "--json")).json().values()
@@ -54,6 +55,14 @@ async def test_only_its_owner_can_use_it_and_bad_input_gets_one_line(fleet, down
         status, line = await post(operation, **terms)
         assert status == 400 and "; " in line and "\n" not in line, (operation, line)
 
+    for setting, text, answer in (
+        ("battery_floor", "abc", "“Pause below this battery level” cannot be 'abc'; write a whole number"),
+        ("battery_floor", "12.5", "“Pause below this battery level” cannot be '12.5'; write a whole number"),
+        ("storage", "99999 TB", "“Space for sharing” cannot be 99999.0 TB; choose at most 280 TB"),
+        ("upload_cap", "x", "“Giving each month”: 'x' is not a size; write it like 500 MB or 2 GB"),
+    ):
+        assert await post("change_limits", changes={setting: text}) == (400, answer)
+
     (downloads / "film").write_text("my own")
     assert (await post("get", item="film", within_s=0))[0] == 200
     await eventually(lambda: (downloads / "film (your copy)").exists() and (downloads / "film").exists())
@@ -86,7 +95,7 @@ async def test_by_keyboard_on_a_phone_from_browsing_to_a_restart_and_going_offli
     seed = await fleet.join("seed")
     await fleet.run("pin", "seed", "week")
     options = "--storage", "0", "--no-early"
-    me = await fleet.join("me", "--peer", seed.address, *options)
+    me = await fleet.join("me", "--peer", seed.address, "--upload-cap", "5MB", *options)
     page, url = await fleet.enter(browser_page()), await me.call("page")
     await page.goto(url)
 
@@ -117,6 +126,13 @@ async def test_by_keyboard_on_a_phone_from_browsing_to_a_restart_and_going_offli
     await page.keyboard.type("FILM")
     await press(page, button("Get film"))
     await sees("Uses up to 7.0 MB of mobile data")
+    await sees("will be saved in ~/Downloads/sidehop")
+    assert await page.evaluate("import('./text.js').then(({ size }) => size(999_990_000))") == "1.0 GB"
+    await page.evaluate("location.hash = 'limits'")
+    await page.locator("dialog").wait_for(state="hidden")
+    await page.go_back()
+    await page.get_by_label("Search all files").fill("film")
+    await press(page, button("Get film"))
     await press(page, button("Get it by tomorrow"))
     await sees("Ready by tomorrow")
     (folder / "me" / "settings.toml").write_text("storage = lots")
@@ -124,14 +140,21 @@ async def test_by_keyboard_on_a_phone_from_browsing_to_a_restart_and_going_offli
     await sees("settings.toml is not TOML")
     (folder / "me" / "settings.toml").unlink()
     await page.reload()
-    for text, answer in (("5", "needs a unit"), ("lots", "is not a size"), ("3 MB", "Your limits apply now")):
+    for text, answer in (
+        ("5", "“Mobile data each month”: 5 needs a unit"),
+        ("no limit", "Your limits apply now"),
+        ("lots", "“Mobile data each month”: 'lots' is not a size"),
+        ("3 MB", "Your limits apply now"),
+    ):
         await page.get_by_label("Mobile data each month").fill(text)
         await page.keyboard.press("Enter")
         await sees(answer)
+        assert ("Saved" in await page.inner_text("#toast")) == ("apply" in answer)
     await press(page, page.get_by_role("link", name="Home"))
     await press(page, button("Get it now: film"))
     await sees("You have 3.0 MB left this month")
     await press(page, button("Get it now"))
+    await sees("What is over your mobile data limit has to wait")
     await sees("2.0 MB from the internet")
     await sees("Your mobile data limit is holding downloads up")
     await press(page, button("Pause"))
@@ -139,17 +162,30 @@ async def test_by_keyboard_on_a_phone_from_browsing_to_a_restart_and_going_offli
 
     await asyncio.to_thread(me.stop)
     await sees("sidehop has stopped")
+    await sees("start it with sidehop setup")
     await asyncio.to_thread(fleet.coordinator.stop)
     me = await fleet.start("agent", "me", *options)
     await sees("You are offline")
     await sees(re.compile("you saved 1.0 kB .* sidehop used 2.0 MB"))
     await page.get_by_label("Search all files").fill("week/later")
     await press(page, button("Ask for it by this name"))
-    await press(page, button("Get it by tomorrow"))
+    await press(page, button("Get it now"))
+    await sees("It waits for a connection, or for sharing to resume")
+    await sees("Waiting for a connection, or for sharing to resume")
+    await sees("but they wait until you are online or sharing resumes")
+    assert not re.search("get them from people|pass your request on", await page.inner_text("body"))
+    await press(page, button("Resume"))
     await sees("Waiting for news of this name")
     assert not re.search("failure|blind|slot|seed|relay|origin|coordinator", await page.inner_text("body"))
     await press(page, page.get_by_role("link", name="Check-up"))
     await sees("To fix it: Check that it runs")
+    await sees("To fix it: Set it again under Limits")
+    assert "“Giving each month” was 5MB when sidehop last ran" in await page.inner_text("#banners")
+    assert "sidehop settings" not in await page.inner_text("body")
+    await press(page, page.get_by_role("link", name="Change limits").first)
+    await press(page, button("Save limits"))
+    await page.get_by_text("One of your limits has changed").wait_for(state="hidden")
+    assert not (status := await me.call("status"))["loosened_limits"] and not status["uploads"]
     assert not page.troubles and all(asked.startswith((url, "data:")) for asked in page.asked)
 
     await page.goto(await seed.call("page"))
@@ -158,6 +194,21 @@ async def test_by_keyboard_on_a_phone_from_browsing_to_a_restart_and_going_offli
     with socket.create_server(("127.0.0.1", URL(url).port)):
         moved = URL(await (await fleet.start("agent", "me", *options)).call("page"))
     assert moved.port != URL(url).port and moved.path != URL(url).path
+
+
+@pytest.mark.long
+async def test_a_folder_with_an_index_page_opens_as_a_site(fleet):
+    (site := fleet.folder / "site").mkdir()
+    (site / "index.html").write_text("<h1>Welcome</h1>")
+    await fleet.run("publish", "coordinator", site)
+    me, page = await fleet.join("me"), await fleet.enter(browser_page())
+    await page.goto(await me.call("page"))
+    for name in ("Get site", "Get it now"):
+        await page.get_by_role("button", name=name, exact=True).click()
+    for place in ("#rows", "#rest"):
+        async with page.context.expect_page() as opening:
+            await page.locator(place).get_by_role("link", name="Open: site").click()
+        assert await (await opening.value).inner_text("h1") == "Welcome"
 
 
 @pytest.mark.long

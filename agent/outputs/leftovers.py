@@ -1,6 +1,7 @@
 """The unfinished files of requests that have failed, kept for whichever request takes them up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import PurePath
 
 from msgspec import Struct
@@ -49,6 +50,15 @@ class Leftovers:
     def keep(self, key: str, leftover: Leftover) -> None:
         self._table.note({key: leftover})
         self._add(key, leftover)
+
+    @contextmanager
+    def trying(self, key: str, leftover: Leftover) -> Iterator[None]:
+        """A folder that is made only to see whether it can be. After a crash meanwhile, it is deleted."""
+        self._table.note({key: leftover})
+        try:
+            yield
+        finally:
+            self._table.erase([key])
 
     def find(self, place: Place, manifests: list[SignedManifest]) -> str | None:
         """One that has any of these files, in whatever version."""

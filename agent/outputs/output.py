@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import PurePath
 from typing import NamedTuple
@@ -78,7 +78,8 @@ class Output:
             return
         with suppress(Blocked):
             try:
-                room = await self._look(is_trial=True)
+                with self._trying():
+                    room = await self._look(is_trial=True)
             except DiskFault as fault:
                 raise BadInput(str(fault)) from fault
             if self._request.resumes:
@@ -87,6 +88,12 @@ class Output:
             self._checked_room = room
             pairs = zip(self._manifests, self._placement.destinations, strict=True)
             self._check_room(room, (one.size_bytes for one, there in pairs if not there.has_size_of(one)))
+
+    def _trying(self) -> AbstractContextManager[None]:
+        if self._request.resumes:
+            return nullcontext()  # Its folder is on record as a leftover already.
+        folders, now_s = list(map(str, _possible_staging(self._request))), self._outputs.clock.now()
+        return self._outputs.leftovers.trying(self._key, Leftover(folders, None, self._place, [], now_s))
 
     async def survey(self) -> set[Digest]:
         """The segments that need no writing. Staged files were never synced, so they are verified anew."""

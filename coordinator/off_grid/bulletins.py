@@ -30,7 +30,8 @@ from protocol.messages.off_grid import BulletinData, BulletinRequest, NewBulleti
 log = logging.getLogger(__name__)
 
 REST_S = 2.0
-"""Changes come in bunches, and every device hears of each bulletin."""
+BURST = 4
+"""Changes come in bunches, and every device hears of each bulletin. So after a few they are spaced out."""
 ROSTER_PART = 64
 ANSWER_BYTES = 32_000
 
@@ -57,11 +58,11 @@ class Bulletins:
         self._sealing_key = opening_key(self._key).public_key().public_bytes_raw()
         self._parts: dict[PageKey, bytes] = {}
         self._is_due = False
-        self._issued_s = -math.inf
+        self._next_s = -math.inf
 
     def renew(self) -> None:
         """Something that it holds may have changed."""
-        self._issue_at(self._issued_s + REST_S)
+        self._issue_at(self._next_s)
 
     def announce(self, device: Device) -> None:
         if self._parts and device.takes_bulletins:
@@ -88,7 +89,7 @@ class Bulletins:
             self._clock.call_at(max(at_s, self._clock.now()), lambda: self._stepper.enqueue(self._issue()))
 
     def _issue(self) -> Steps[None]:
-        self._is_due, self._issued_s, before = False, self._clock.now(), self._serial if self._parts else 0
+        self._is_due, before = False, self._serial if self._parts else 0
         parts: dict[PageKey, bytes] = {}
         try:
             self._save((yield from self._compile(parts)))
@@ -96,7 +97,8 @@ class Bulletins:
             log.warning("devices without an uplink get no news for now: %s", fault)
             self._issue_at(self._clock.now() + RETRY_S)
             return
-        self._parts, self._issued_s = parts, self._clock.now()
+        self._parts = parts
+        self._next_s = max(self._next_s, self._clock.now() - BURST * REST_S) + REST_S
         if self._serial != before:
             yield from each(self._fleet.members(), self.announce)
 

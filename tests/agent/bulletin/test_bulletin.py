@@ -256,3 +256,12 @@ def test_a_device_that_has_yet_to_notice_its_outage_is_told_of_a_publication():
         walk(s, "town", "sub")
         assert s["sub"].control.is_online
         assert s["sub"].catalogue.entry("film")
+
+
+def test_a_few_publications_in_a_row_are_each_in_the_bulletin_at_once():
+    with village() as s:
+        s.wait(HOUR_S)
+        for name in ("one", "two", "three"):
+            s.world.publish({name: SEGMENT})
+            s.wait(0.1)
+            assert s["town"].catalogue.entry(name)

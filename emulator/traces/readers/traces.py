@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from emulator.run import seldom_collecting
-from emulator.traces.readers import headerless
 from emulator.traces.readers.assumptions import Assumptions
-from emulator.traces.readers.contact_plans import is_plan, read_plan
+from emulator.traces.readers.contacts import headerless
+from emulator.traces.readers.contacts.plans import is_plan, read_plan
+from emulator.traces.readers.contacts.with_header import find_header, read_with_header
 from emulator.traces.readers.fields import Grid, is_comment
 from emulator.traces.readers.times import UNITS_S, is_time
-from emulator.traces.readers.with_header import find_header, read_with_header
 from emulator.traces.trace import Trace
 from machine.text import read_texts, sole_text
 from protocol.errors import BadInput

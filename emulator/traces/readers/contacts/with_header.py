@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from emulator.traces.readers.assumptions import Assumptions
+from emulator.traces.readers.contacts.headerless import read_copenhagen
 from emulator.traces.readers.fields import Grid
-from emulator.traces.readers.headerless import read_copenhagen
 from emulator.traces.readers.times import is_time, is_written_out
 from emulator.traces.trace import Trace
 from protocol.errors import BadInput

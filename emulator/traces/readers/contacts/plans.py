@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from emulator.traces.readers.assumptions import Assumptions
+from emulator.traces.readers.contacts.headerless import misfit
 from emulator.traces.readers.fields import Grid
-from emulator.traces.readers.headerless import misfit
 from emulator.traces.readers.times import read_times
 from emulator.traces.trace import Trace
 

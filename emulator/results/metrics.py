@@ -4,7 +4,7 @@ import hashlib
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from math import inf, nextafter
 from statistics import fmean
@@ -13,14 +13,16 @@ from msgspec import Struct
 from msgspec.structs import astuple, replace
 
 from agent.events import Delivered, Event, RequestEnded, RequestOpened, TransferBroke, Transferred
+from emulator.results.outcomes import Delays, Fate, Outcome, delays, hop_counts, mean_hops
 from emulator.results.recording import Recording
 from emulator.scenario.uplinks import UplinkSchedule
 from emulator.scenario.workload import Ask
 from emulator.traces.trace import Meeting
 from emulator.world.world import World
 from protocol import wire
-from protocol.accounting import Ledger, Source, UplinkBytes
+from protocol.accounting import Ledger, Source, SourceBytes, UplinkBytes
 from protocol.identity import DeviceId
+from protocol.manifest import Digest
 from protocol.messages.report_entries import RequestId
 
 FREE_PLACEMENT = "The paper's setting: the first placement is free, and not counted. See --cold-start."
@@ -67,6 +69,14 @@ class Run(Struct):
     """Of the requests that were not stranded."""
     late_bytes: int
     """What the stranded ones had got by the end of the run."""
+    delay_s: Delays
+    """Of all requests that became whole, from whatever source."""
+    offloaded_delay_s: Delays
+    """Of those that were offloaded in every segment."""
+    hop_counts: list[int]
+    """The offloaded segments by the transfers between devices that brought them. Local hits have none."""
+    mean_hops: float | None
+    """Of the segments that peers gave."""
 
 
 @dataclass(slots=True)
@@ -95,6 +105,24 @@ class _Tally:
     segments: int = 0
     offloaded: int = 0
     ended_s: float = inf
+    is_whole: bool = False
+    number: int = 0
+    content: str = ""
+    asked_s: float = 0.0
+    sources: SourceBytes = field(default_factory=SourceBytes)
+    hops: dict[int, int] = field(default_factory=dict)
+    """The offloaded segments, by their hops."""
+
+    def fate(self) -> Fate:
+        if not self.is_whole:
+            return "unfinished"
+        return "offloaded" if self.offloaded == self.segments else "mixed" if self.offloaded else "origin"
+
+    def outcome(self, node: DeviceId, fate: Fate, size_bytes: int, segments: int) -> Outcome:
+        delay_s = self.ended_s - self.asked_s if self.is_whole else None
+        hops = None if fate == "stranded" else max(self.hops, default=None)
+        head = self.number, node, self.content, self.asked_s, size_bytes, segments
+        return Outcome(*head, fate, delay_s, hops, *astuple(self.sources))
 
 
 class Metrics:
@@ -108,6 +136,9 @@ class Metrics:
         self._recording = recording
         self._d2d_transfers = 0
         self._tallies: defaultdict[tuple[DeviceId, RequestId | None], _Tally] = defaultdict(_Tally)
+        self._opened = 0
+        self._hops: defaultdict[DeviceId, dict[Digest, int]] = defaultdict(dict)
+        """The transfers between devices behind each node's latest copy of a segment, if there were any."""
         self._left_s: dict[DeviceId, float] = {}
         self._ledger_before, self._carried_before = Ledger(), UplinkBytes()
         self._predicted: list[float] = []
@@ -117,6 +148,7 @@ class Metrics:
         """Count transfers and bytes from here on: the warm-up is over, and any free placement is done."""
         self._ledger_before, self._carried_before = self._world.ledger(), self._world.uplink_bytes()
         self._d2d_transfers = 0
+        self._hops.clear()
         if self._recording:
             self._recording.note(self._world, None, "Placed")
 
@@ -124,9 +156,19 @@ class Metrics:
         world = self._world
         if isinstance(event, Delivered):
             tally = self._tallies[node, event.request]
-            tally.size_bytes += event.places * len(world.network.published[event.digest])
+            size_bytes = event.places * len(world.network.published[event.digest])
+            tally.size_bytes += size_bytes
             tally.segments += event.places
-            tally.offloaded += event.places * (event.source is not Source.ORIGIN)
+            tally.sources.add(event.source, size_bytes)
+            if event.source is not Source.ORIGIN:
+                tally.offloaded += event.places
+                hops = 0 if event.source is Source.LOCAL else self._hops[node].get(event.digest, 1)
+                tally.hops[hops] = tally.hops.get(hops, 0) + event.places
+        elif isinstance(event, Transferred):
+            if event.holder is None:
+                self._hops[node].pop(event.digest, None)
+            else:
+                self._hops[node][event.digest] = self._hops[event.holder].get(event.digest, 0) + 1
         if isinstance(event, Transferred | TransferBroke | Delivered):
             # By name, so that the log reads well and is the same with real bytes.
             event = replace(event, digest=world.labels[event.digest])
@@ -134,9 +176,13 @@ class Metrics:
         if isinstance(event, Transferred):
             self._d2d_transfers += event.source is not Source.ORIGIN
         elif isinstance(event, RequestEnded):
-            self._tallies[node, event.request].ended_s = world.loop.now()
+            tally = self._tallies[node, event.request]
+            tally.ended_s, tally.is_whole = world.loop.now(), event.state == "done"
         elif isinstance(event, RequestOpened):
-            self._tallies[node, event.request].opened += 1
+            tally = self._tallies[node, event.request]
+            tally.opened += 1
+            self._opened += 1
+            tally.number, tally.content, tally.asked_s = self._opened, event.name, world.loop.now()
             if world.network.coordinator and (failure := world.coordinator.planner.plan.failure) is not None:
                 self._predicted.append(failure)
         if self._recording:
@@ -147,16 +193,19 @@ class Metrics:
 
     def result(
         self,
-        asked: Iterable[Asked],
+        asked: Sequence[Asked],
         uplinks: Mapping[DeviceId, UplinkSchedule],
         met_nobody: float | None,
         *,
         cold_start: bool,
     ) -> Run:
         """A stranded request counts at its true size, and all of its segments as failed."""
+        for one in asked:
+            if tally := self._tallies.get((one.node, one.request)):
+                tally.asked_s = one.at_s  # Its user has waited since then, whenever the agent accepted it.
         stranded = [one for one in asked if one.node in uplinks and self._is_stranded(one, uplinks[one.node])]
         late = [self._tallies.pop((one.node, one.request), _Tally()) for one in stranded]
-        sizes = list(map(self._true_size, stranded, late))
+        sizes = [self._true_size(one.content, tally) for one, tally in zip(stranded, late, strict=True)]
         in_time = self._tallies.values()
         requests = sum(one.opened for one in in_time) + len(stranded)
         segments = sum(one.segments for one in in_time) + sum(count for _, count in sizes)
@@ -166,7 +215,10 @@ class Metrics:
         missing_bytes = requested_bytes - in_time_bytes - late_bytes
         ledger, carried = _since(self._world.ledger(), self._ledger_before), self._world.uplink_bytes()
         carried.merge(self._carried_before, -1)
+        outcomes = self._outcomes(stranded, late, sizes)
+        hops = hop_counts(one.hops for one in in_time)
         if self._recording:
+            self._recording.outcomes = outcomes
             for one, (_, count) in zip(stranded, sizes, strict=True):
                 fields = {"request": one.request, "name": one.content, "segments": count, "asked": one.at_s}
                 self._recording.entries.append(
@@ -193,16 +245,34 @@ class Metrics:
             stranded=len(stranded) / requests if requests else None,
             in_time_bytes=in_time_bytes,
             late_bytes=late_bytes,
+            delay_s=delays(outcomes),
+            offloaded_delay_s=delays(one for one in outcomes if one.outcome == "offloaded"),
+            hop_counts=hops,
+            mean_hops=mean_hops(hops),
         )
+
+    def _outcomes(
+        self, stranded: list[Asked], late: list[_Tally], sizes: list[tuple[int, int]]
+    ) -> list[Outcome]:
+        """In the order in which the agents accepted them, and then those that no agent did."""
+        outcomes = []
+        for (node, _), tally in self._tallies.items():
+            outcomes.append(tally.outcome(node, tally.fate(), *self._true_size(tally.content, tally)))
+        for asked, tally, size in zip(stranded, late, sizes, strict=True):
+            if not tally.opened:
+                self._opened += 1
+                tally.number, tally.content, tally.asked_s = self._opened, asked.content, asked.at_s
+            outcomes.append(tally.outcome(asked.node, "stranded", *size))
+        return sorted(outcomes, key=lambda one: one.request)
 
     def _is_stranded(self, asked: Asked, uplink: UplinkSchedule) -> bool:
         tally = self._tallies.get((asked.node, asked.request), _Tally())
         ended_s = min(tally.ended_s, self._left_s.get(asked.node, self._world.loop.now() + 1))
         return not asked.is_void and uplink.strands(asked.due_s, ended_s)
 
-    def _true_size(self, asked: Asked, tally: _Tally) -> tuple[int, int]:
+    def _true_size(self, content: str, tally: _Tally) -> tuple[int, int]:
         """In bytes and in segments. The device itself may never have learned it."""
-        contents = self._world.coordinator.catalogue.lookup(asked.content) if tally.ended_s == inf else []
+        contents = self._world.coordinator.catalogue.lookup(content) if tally.ended_s == inf else []
         return (
             max(tally.size_bytes, sum(one.manifest.size_bytes for one in contents)),
             max(tally.segments, sum(len(one.manifest.digests) for one in contents)),

@@ -7,6 +7,7 @@ from msgspec.structs import asdict
 
 from agent.events import Event, RequestOpened
 from agent.storage.slots import slots_of
+from emulator.results.outcomes import Outcome
 from emulator.world.world import World
 from protocol.identity import DeviceId
 
@@ -29,6 +30,7 @@ class Recording:
     def __init__(self) -> None:
         self.entries: list[Entry] = []
         self.splits: list[Split] = []
+        self.outcomes: list[Outcome] = []
 
     def note(self, world: World, node: DeviceId | None, event: str) -> None:
         self.entries.append({"t": world.loop.now(), "node": node, "event": event})

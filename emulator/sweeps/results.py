@@ -100,4 +100,7 @@ def _metrics(run: Run) -> dict[str, float | None]:
         "stranded": run.stranded,
         "in_time_bytes": run.in_time_bytes,
         "late_bytes": run.late_bytes,
+        **{f"delay_{name}_s": delay_s for name, delay_s in asdict(run.delay_s).items()},
+        **{f"offloaded_delay_{name}_s": delay_s for name, delay_s in asdict(run.offloaded_delay_s).items()},
+        "mean_hops": run.mean_hops,
     }

@@ -3,16 +3,22 @@
 from dataclasses import replace
 
 import pytest
+from msgspec.structs import astuple
 
 from coordinator.policies.names import POLICIES
+from emulator.results.explain import journeys
+from emulator.results.recording import Recording
 from emulator.run import emulate
 from emulator.scenario.catalogue import Publication
 from emulator.scenario.inputs import prepare
 from emulator.scenario.scenario import Role
+from emulator.scenario.uplinks import OnlineHours
 from emulator.scenario.workload import Ask
 from emulator.traces.trace import Meeting
+from emulator.world.links import IDEAL
+from protocol.units import DAY_S
 from sidehop.cli.output.run_tables import show_runs
-from tests.emulator.scenario.test_scenarios import pair, run_of
+from tests.emulator.scenario.test_scenarios import SMALL, pair, run_of
 from tests.support.story import SEGMENT, SLOW, story
 
 MEETING = Meeting(200, 300, "seed", "sub")
@@ -77,3 +83,43 @@ def test_a_free_first_placement_is_labelled_as_the_papers_setting(cli, tmp_path,
         assert "metered" in out and out.count("The paper's setting") == count
         if "--report" in words:
             assert (tmp_path / "out").read_text().count("first placement is free") == count
+
+
+RELAYED = (
+    Meeting(1, 9, "sub", "friend"),
+    Meeting(300, 310, "friend", "seed"),
+    Meeting(600, 610, "friend", "sub"),
+)
+
+
+def test_each_request_has_its_delay_and_its_hops():
+    asks = [Ask(100, node, "film") for node in ("sub", "x", "seed")] + [Ask(150, "y", "film")]
+    scenario = pair(*RELAYED, Meeting(350, 360, "y", "seed"), requests=asks, links=IDEAL)
+    run = run_of(scenario, recording=(recording := Recording()))
+    assert {one.node: (one.outcome, one.delay_s, one.hops) for one in recording.outcomes} == {
+        "seed": ("offloaded", 0, 0),
+        "y": ("offloaded", 200, 1),
+        "sub": ("offloaded", 500, 2),
+        "x": ("origin", 1000, None),
+    }
+    assert (run.hop_counts, run.mean_hops) == ([1, 1, 1], 1.5)
+    assert astuple(run.delay_s) == pytest.approx((425, 350, 850, 985))
+    assert astuple(run.offloaded_delay_s) == pytest.approx((700 / 3, 200, 440, 494))
+
+
+def test_a_run_that_offloads_nothing_has_no_such_delay_and_no_hops():
+    run = run_of(pair(requests=[Ask(100, "x", "film")]))
+    assert (run.offloaded_delay_s.p50, run.hop_counts, run.mean_hops) == (None, [], None)
+
+
+def test_the_outcomes_add_up_to_the_run_and_are_numbered_as_the_journeys_are():
+    scenario = replace(
+        SMALL, until_s=2 * DAY_S, segments=2, crashes_per_day=2, online=OnlineHours.parse("9h")
+    )
+    run = run_of(scenario, recording=(recording := Recording()))
+    outcomes = recording.outcomes
+    assert [(one.request, one.node, one.content, one.outcome == "stranded") for one in outcomes] == [
+        (one.number, one.subscriber, one.content, one.is_stranded) for one in journeys(recording.entries)
+    ]
+    assert (len(outcomes), sum(one.size_bytes for one in outcomes)) == (run.requests, run.requested_bytes)
+    assert sum(run.hop_counts) == run.offloaded > 0 and run.stranded

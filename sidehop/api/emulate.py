@@ -9,12 +9,15 @@ from typing import Any
 import msgspec
 
 from emulator.scenario.trial_record import rival_named
-from emulator.sweeps.compare import Progress, compare
+from emulator.sweeps.compare import Progress
+from emulator.sweeps.run_files import RunFiles, compare_into
+from machine.files import check_distinct
 from protocol.errors import BadInput
 from sidehop.api.policy import Policy, for_the_coordinator
-from sidehop.cli.options.scenario import DEFAULTS, ScenarioOptions, with_options
+from sidehop.cli.commands.emulate import emulate as emulate_command
+from sidehop.cli.options.scenario import DEFAULTS, with_options
 from sidehop.cli.options.settings_file import read_settings
-from sidehop.cli.options.shared import comma_list
+from sidehop.cli.options.shared import changed_options, comma_list
 from sidehop.cli.options.unused import unused_options
 
 
@@ -23,15 +26,21 @@ def emulate(
     /,
     *,
     policy: str | Policy | Sequence[str | Policy] | None = None,
+    report: str | PathLike[str] | None = None,
+    events: str | PathLike[str] | None = None,
+    per_request: str | PathLike[str] | None = None,
     **options: Any,
 ) -> list[dict[str, Any]]:
     """Run a scenario, and return a record for each patience, seed and policy, as `emulate --json` does.
 
     The options are the command's, such as `slots=5, patience="24h", seed=[1, 2]`. They override the file's.
+    `report`, `events` and `per_request` name files to write, as the command's do.
     """
-    if not isinstance(scenario, str | PathLike | None):
-        raise BadInput(f"the scenario cannot be {scenario!r}; give a path, and options as keyword arguments")
-    written = read_settings(Path(scenario), ScenarioOptions) if scenario else {}
+    path = _path("the scenario", scenario)
+    written = read_settings(path, emulate_command) if path else {}
+    targets = {"report": report, "events": events, "per-request": per_request}
+    saved = {name: written.pop(name, None) for name in targets}
+    files = RunFiles(*(_path(name, target or saved[name]) for name, target in targets.items()))
     chosen = with_options(with_options(DEFAULTS, written), options)
     policy = chosen.policy if policy is None else policy
     policy = comma_list(policy) if isinstance(policy, str) else policy
@@ -40,9 +49,18 @@ def emulate(
     if not rivals or len({rival.name for rival in rivals}) < len(rivals):
         raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
     progress = Progress()
-    for note in unused_options(replace(chosen, policy=",".join(rival.name for rival in rivals))):
+    check_distinct(files, [path, *chosen.files()])
+    chosen = replace(chosen, policy=",".join(rival.name for rival in rivals))
+    for note in unused_options(chosen):
         progress.warn(note)
     first = chosen.scenario()
     scenarios = [replace(first, patience_s=patience_s) for patience_s in chosen.patiences_s()]
-    records: list[dict[str, Any]] = msgspec.to_builtins(compare(scenarios, rivals, chosen.seeds(), progress))
+    runs = compare_into(files, scenarios, rivals, chosen.seeds(), progress, changed_options(chosen))
+    records: list[dict[str, Any]] = msgspec.to_builtins(runs)
     return records
+
+
+def _path(what: str, given: object) -> Path | None:
+    if not isinstance(given, str | PathLike | None):
+        raise BadInput(f"{what} cannot be {given!r}; give a path, and options as keyword arguments")
+    return Path(given) if given else None

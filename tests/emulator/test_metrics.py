@@ -114,7 +114,7 @@ def test_a_run_that_offloads_nothing_has_no_such_delay_and_no_hops():
 
 def test_the_outcomes_add_up_to_the_run_and_are_numbered_as_the_journeys_are():
     scenario = replace(
-        SMALL, until_s=2 * DAY_S, segments=2, crashes_per_day=2, online=OnlineHours.parse("9h")
+        SMALL, until_s=3 * DAY_S, segments=2, crashes_per_day=2, online=OnlineHours.parse("9h")
     )
     run = run_of(scenario, recording=(recording := Recording()))
     outcomes = recording.outcomes

@@ -18,7 +18,7 @@ FORMAT = 1
 _MAX_BYTES = 1_000_000
 _PATHS = (
     *("dir", "trace", "requests", "catalogue", "placement", "devices", "hints", "uplinks"),
-    *("output", "report", "events", "trial", "accept-pushes"),
+    *("output", "report", "events", "per-request", "trial", "accept-pushes"),
 )
 _COMMA_LISTS = ("policy", "seed", "patience", "discovery")
 

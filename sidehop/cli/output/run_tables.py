@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from statistics import fmean
 
+from msgspec.structs import astuple
+
 from emulator.results.metrics import FREE_PLACEMENT, STRANDED, Run, measured
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
@@ -11,6 +13,8 @@ from emulator.sweeps.compare import Progress
 from protocol.accounting import total
 from protocol.units import show_count, show_duration
 from sidehop.cli.output import remark, table, warn
+
+_DELAYS = "delay: of the requests that were wholly offloaded; hops: the mean for a segment from a peer"
 
 
 class PrintedProgress(Progress):
@@ -60,7 +64,20 @@ def show_runs(runs: Sequence[Run]) -> str:
         legend += f"\nmeans of {seeds} seeds; --json has each run"
     if not runs[0].cold_start:
         legend += f"\n{FREE_PLACEMENT}"
-    return f"\n{table(header, rows, '<'.ljust(len(header), '>'))}\n\n{legend}"
+    return f"\n{table(header, rows, '<'.ljust(len(header), '>'))}\n\n{_show_delays(by_policy)}{legend}"
+
+
+def _show_delays(by_policy: dict[str, list[Run]]) -> str:
+    """A table of its own, since the first is as wide as a terminal."""
+    rows = []
+    for title, runs in by_policy.items():
+        columns = zip(*(astuple(run.offloaded_delay_s) for run in runs), strict=True)
+        delays = [show_duration(fmean(measured(column))) for column in columns]
+        hops = fmean(measured(run.mean_hops for run in runs))
+        if any(run.offloaded_delay_s.mean is not None for run in runs):
+            rows.append((title, *delays, f"{hops:.2f}" if hops else "-"))
+    header = "offloaded under", "mean delay", "median", "90%", "99%", "hops"
+    return f"{table(header, rows, '<>>>>>')}\n\n{_DELAYS}\n" if rows else ""
 
 
 def beside_measured(record: TrialRecord, runs: Sequence[Run]) -> tuple[dict[str, object], str]:

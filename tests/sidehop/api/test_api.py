@@ -8,6 +8,7 @@ import pytest
 
 import sidehop
 from sidehop import AccessPoints, BadInput, Helpers, Model, Policy, emulate
+from sidehop.cli.options.shared import as_words
 
 DOCS = Path(__file__).parents[3] / "docs"
 PHONES = Helpers(50, 2, 0.05, 1)
@@ -49,6 +50,7 @@ class Giving(Policy):
         lambda: MODEL.failure(None, 1),
         lambda: MODEL.choose(1, 0.1),
         lambda: emulate(SMALL),
+        lambda: emulate(report=True, **SMALL),
         lambda: emulate(policy=Giving({"a": 1}), **SMALL),
         lambda: emulate(policy=Giving("all"), **SMALL),
         lambda: emulate(policy=Giving(ranked=[["n1"]]), **SMALL),
@@ -72,3 +74,26 @@ def test_the_manual_names_all_that_is_public():
     things = MODEL, PHONES, AccessPoints(1, 1), Policy(), plan, plan.groups[0], plan.storage["helpers"]
     public = {name for thing in things for name in dir(thing) if not name.startswith("_")}
     assert {*sidehop.__all__, *public} - named == set()
+
+
+def test_the_api_writes_the_files_that_the_command_does(cli, tmp_path):
+    (tmp_path / "trace").write_text("start,end,a,b\n0,9,=sub,x\n300,400,=sub,seed\n5000,5001,x,seed\n")
+    (tmp_path / "asks").write_text("time,node,content\n100,=sub,@film\n200,x,@film\n")
+    (tmp_path / "seeds").write_text("node,content\nseed,@film\n")
+    options = {"trace": tmp_path / "trace", "requests": tmp_path / "asks", "placement": tmp_path / "seeds"}
+    options |= {"policy": "static", "patience": "20m", "ideal_links": True}
+    ours, theirs = (
+        {name: tmp_path / f"{whose} {name}" for name in ("report", "events", "per_request")} for whose in "ab"
+    )
+    (tmp_path / "run.toml").write_text('per-request = "a per_request"')
+    emulate(tmp_path / "run.toml", **options, report=ours["report"], events=ours["events"])
+    assert re.search("static +(3.3m +){4}1.00", cli("emulate", *as_words(options | theirs)).out)
+    assert [path.read_bytes() for path in ours.values()] == [path.read_bytes() for path in theirs.values()]
+    assert ours["per_request"].read_text().splitlines() == [
+        "policy,seed,patience_s,request,node,content,time_s,size_bytes,segments,outcome,delay_s,hops,"
+        "local_bytes,seed_bytes,relay_bytes,origin_bytes",
+        "static,1,1200.0,1,'=sub,'@film,100.0,2000000,1,offloaded,200.0,1,0,2000000,0,0",
+        "static,1,1200.0,2,x,'@film,200.0,2000000,1,origin,1200.0,,0,0,0,2000000",
+    ]
+    with pytest.raises(BadInput, match="another file of this command"):
+        emulate(**options, per_request=tmp_path / "asks")

@@ -8,6 +8,7 @@ import re
 import signal
 import stat
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from io import BufferedWriter
@@ -22,10 +23,16 @@ _NOT_OFFERED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY, err
 """How file systems without F_FULLFSYNC, such as network shares, refuse it."""
 WRITE_ONLY = os.O_WRONLY | getattr(os, "O_BINARY", 0)
 """For `os.open`. Windows would otherwise change line ends."""
+IN_USE_S = 2.0
+"""How long a file that Windows says is in use is waited for."""
 _FEW_FILES = 16
 _LOCAL_FILE_SYSTEMS = b"ext3", b"ext4", b"xfs", b"btrfs", b"f2fs", b"vfat", b"exfat", b"tmpfs"
 
 T = TypeVar("T")
+
+if sys.platform == "win32":
+    _kernel32 = ctypes.WinDLL("kernel32", use_last_error=True)
+    _kernel32.CreateFileW.restype = ctypes.c_void_p
 
 
 @contextmanager
@@ -41,6 +48,30 @@ def writing(path: Path) -> Iterator[None]:
 
 def open_private(name: str, flags: int) -> int:
     return os.open(name, flags, 0o600)
+
+
+def open_deletable(name: str, flags: int) -> int:
+    """An opener for reading. Windows would otherwise let nobody delete or rename the file meanwhile."""
+    if sys.platform == "win32":
+        import msvcrt
+        from ctypes import wintypes
+
+        read, share_all, existing = wintypes.DWORD(0x8000_0000), 7, 3
+        handle = _kernel32.CreateFileW(os.fspath(name), read, share_all, None, existing, 0, None)
+        if handle == wintypes.HANDLE(-1).value:
+            raise ctypes.WinError(ctypes.get_last_error())
+        return msvcrt.open_osfhandle(handle, flags)
+    return os.open(name, flags)
+
+
+def replace_file(source: str | PurePath, destination: str | PurePath) -> None:
+    """Windows refuses while either is open, as it is for a moment to a reader or a virus scanner."""
+    give_up_s = time.monotonic() + IN_USE_S
+    while sys.platform == "win32" and time.monotonic() < give_up_s:
+        with suppress(PermissionError):
+            return os.replace(source, destination)  # noqa: PTH105
+        time.sleep(0.01)
+    return os.replace(source, destination)  # noqa: PTH105
 
 
 def write_all(descriptor: int, data: bytes) -> None:
@@ -59,7 +90,7 @@ def write_private(path: Path, data: bytes) -> None:
                 file.write(data)
                 file.flush()
                 sync_file(file.fileno())
-            temporary.replace(path)
+            replace_file(temporary, path)
         except OSError:
             with suppress(OSError):
                 temporary.unlink()
@@ -84,7 +115,7 @@ def replacing(path: Path, *, private: bool = False) -> Iterator[BufferedWriter]:
                 yield file
                 file.flush()
                 sync_file(file.fileno())
-            temporary.replace(path)
+            replace_file(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -190,7 +221,9 @@ def _is_on_a_share(descriptor: int) -> bool:
 def read_state(path: Path, parse: Callable[[bytes], T]) -> T:
     """Read a file of the state folder."""
     try:
-        return parse(path.read_bytes())
+        with open(path, "rb", opener=open_deletable) as file:
+            data = file.read()
+        return parse(data)
     except OSError as error:
         raise BadInput(f"cannot read {path}: {error.strerror}; restore it, or use a new --dir") from error
     except (ProtocolError, ValueError, RecursionError) as error:

@@ -13,7 +13,9 @@ from xxhash import xxh3_64_intdigest
 from machine.files import (
     TEMPORARY_SUFFIX,
     WRITE_ONLY,
+    open_deletable,
     open_private,
+    replace_file,
     sync_files,
     sync_folder,
     write_all,
@@ -66,7 +68,7 @@ class SegmentFiles:
                         os.close(descriptor)
                 sync_files(made)
                 for temporary, path in zip(made, paths, strict=True):
-                    os.replace(temporary, path)  # noqa: PTH105
+                    replace_file(temporary, path)
             except OSError:
                 for path in made:
                     with suppress(OSError):
@@ -88,7 +90,7 @@ class SegmentFiles:
     def read(self, digest: Digest) -> bytes | None:
         """The segment, or None if it is absent or no longer matches its digest."""
         try:
-            with open(self._path(digest), "rb", buffering=0) as file:  # noqa: PTH123
+            with open(self._path(digest), "rb", buffering=0, opener=open_deletable) as file:
                 data = file.readall()
         except OSError:
             return None

@@ -23,6 +23,7 @@ from agent.outputs.output import staging_folders
 from machine.files import read_state, write_private, writing
 from machine.network.client import SIGN_IN, read_limited
 from machine.network.session import web_session
+from machine.network.socket_errors import error_number
 from machine.network.tls import Credentials, own_key, trusting
 from protocol import identity, wire
 from protocol.address import Address
@@ -123,8 +124,8 @@ async def _persist(attempt: Callable[[], Awaitable[T]]) -> T:
 
 
 def _is_silence(error: BaseException | None) -> bool:
-    cannot_connect = isinstance(error, aiohttp.ClientConnectorError) and error.errno == errno.ECONNREFUSED
-    return cannot_connect or isinstance(error, TimeoutError | aiohttp.ClientConnectorDNSError)
+    is_refused = isinstance(error, aiohttp.ClientConnectorError) and error_number(error) == errno.ECONNREFUSED
+    return is_refused or isinstance(error, TimeoutError | aiohttp.ClientConnectorDNSError)
 
 
 async def _redeem(invite: Invite, joining: Join) -> tuple[bytes, bytes]:

@@ -1,13 +1,14 @@
 """The calling side of the network: this machine's addresses, failed links and bounded answers."""
 
 import asyncio
-import os
+import ssl
 from ipaddress import IPv4Address
 
 import aiohttp
 import ifaddr
 
 from machine.network.proxies import UnusableProxy
+from machine.network.socket_errors import error_number, error_words
 from protocol.errors import ProtocolError
 
 
@@ -29,16 +30,16 @@ def link_fault(error: BaseException) -> str:
         return proxy_refusal(error.status)
     if isinstance(error, TimeoutError):
         return "no answer in time"
-    if isinstance(error, aiohttp.ClientSSLError):
-        is_certificate = isinstance(error, aiohttp.ClientConnectorCertificateError)
+    if isinstance(error, aiohttp.ClientSSLError | ssl.SSLCertVerificationError):
+        is_certificate = isinstance(error, ssl.SSLCertVerificationError)
         cause = "its certificate is not trusted" if is_certificate else "no secure connection can be made"
         return f"{cause} (a network's sign-in page or filter may be answering in its place)"
     if isinstance(error, aiohttp.ClientResponseError):
         return "the answer is not HTTP"
     if isinstance(error, aiohttp.ClientConnectorDNSError):
         return "its host name is not known"
-    if isinstance(error, OSError) and error.errno and error.errno > 1:
-        return os.strerror(error.errno).lower()
+    if isinstance(error, OSError) and not isinstance(error, ssl.SSLError) and error_number(error) > 1:
+        return error_words(error)
     return "the connection broke"
 
 

@@ -30,6 +30,11 @@ class Admission(NamedTuple):
 class _Connection(socket.socket):
     listener: "Listener | None" = None
 
+    def shutdown(self, how: int) -> None:
+        # Windows's event loop calls this before `close`, and skips that if this fails, as after a reset.
+        with suppress(OSError):
+            super().shutdown(how)
+
     def close(self) -> None:
         if self.listener:
             self.listener.connections -= 1
@@ -38,7 +43,7 @@ class _Connection(socket.socket):
 
 
 class Listener(socket.socket):
-    """A socket that admits connections before TLS, whose buffers take the memory. Windows bypasses it."""
+    """A socket that admits connections before TLS, whose buffers take the memory."""
 
     connections = 0
     most = 0

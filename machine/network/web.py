@@ -2,18 +2,19 @@
 
 import asyncio
 import errno
-import os
 import re
 import socket
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from machine.network.listener import BACKLOG, Admission, Listener
+from machine.network.accepting import serve
+from machine.network.listener import Admission, Listener
+from machine.network.socket_errors import error_words
 from machine.network.tls import device_of
 from protocol import wire
 from protocol.address import Address
@@ -100,19 +101,39 @@ async def listen(
 ) -> Address:
     try:
         listener = Listener.on(address, admission)
-        await web.SockSite(runner, listener, ssl_context=context, backlog=BACKLOG).start()
+        await _Site(runner, listener, context).start()
     except OSError as error:
         raise BadInput(cannot_listen(address, error, option)) from error
     return Address(address.host, listener.getsockname()[1])
 
 
+class _Site(web.BaseSite):
+    """As aiohttp's `SockSite`, but through `serve`."""
+
+    def __init__(self, runner: web.AppRunner, listener: Listener, context: ssl.SSLContext | None) -> None:
+        super().__init__(runner, ssl_context=context)
+        self._listener = listener
+
+    @property
+    def name(self) -> str:
+        return str(Address(*self._listener.getsockname()[:2]))
+
+    async def start(self) -> None:
+        await super().start()
+        assert self._runner.server
+        self._server = cast(
+            asyncio.Server, await serve(self._listener, self._runner.server, self._ssl_context)
+        )
+
+
 def cannot_listen(address: Address, error: OSError, option: str = "listen") -> str:
     if error.errno == errno.EADDRINUSE:
         return f"port {address.port} is already in use on {address.host}; choose another with --{option}"
+    if error.errno == errno.EACCES and address.port >= 1024:  # Windows keeps ranges for itself.
+        return f"the system or another program keeps port {address.port}; choose another with --{option}"
     if error.errno == errno.EACCES:
         return f"this user may not listen on port {address.port}; give --{option} a port from 1024 up"
-    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
-    return f"cannot listen on {address}: {cause}; give --{option} an address of this machine"
+    return f"cannot listen on {address}: {error_words(error)}; give --{option} an address of this machine"
 
 
 @web.middleware

@@ -3,6 +3,8 @@
 import asyncio
 from contextlib import suppress
 
+from machine.network.accepting import serve
+from machine.network.listener import Admission, Listener
 from protocol.address import Address
 
 
@@ -16,8 +18,11 @@ class Gate:
         self._connections: set[asyncio.Task[None]] = set()
 
     async def __aenter__(self) -> "Gate":
-        self._server = await asyncio.start_server(self._accept, *self.address)
-        self.address = Address("127.0.0.1", self._server.sockets[0].getsockname()[1])
+        listener = Listener.on(self.address, Admission())
+        self.address = Address("127.0.0.1", listener.getsockname()[1])
+        self._server = await serve(
+            listener, lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(), self._accept)
+        )
         return self
 
     async def __aexit__(self, *_: object) -> None:

@@ -1,5 +1,6 @@
 """Checks of the port, the coordinator, the clock and the disk."""
 
+import asyncio
 import os
 import shutil
 import socket
@@ -17,10 +18,11 @@ from machine.network.session import web_session
 from machine.network.web import cannot_listen
 from protocol.address import Address
 from protocol.errors import BadInput
-from protocol.identity import COORDINATOR_NAME
+from protocol.identity import ANY_DEVICE_NAME, COORDINATOR_NAME
 from protocol.units import MINUTE_S, show_duration, show_size
 from sidehop.doctor import Check
 
+ANSWER_S = 10.0
 CLOCK_SLACK_S = 5 * MINUTE_S
 DISK_SLACK_BYTES = 100_000_000
 _EARLIEST_S = 1_790_000_000
@@ -39,6 +41,24 @@ def check_port(listen: Address) -> Check:
     return Check("port", True, f"{listen} is free")
 
 
+async def check_listener(folder: Path, listen: Address) -> Check:
+    """Shake hands with the running agent as a peer would. A bare connection would prove little."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(listen.host, listen.host)
+    try:
+        context = (await enrol(folder, None)).credentials.client_context()
+        async with asyncio.timeout(ANSWER_S):
+            transport, _ = await asyncio.get_running_loop().create_connection(
+                asyncio.Protocol, host, listen.port, ssl=context, server_hostname=ANY_DEVICE_NAME
+            )
+    except BadInput as error:
+        return Check.failed("port", error)
+    except OSError as error:
+        found = f"the agent does not answer on {listen}: {link_fault(error)}"
+        return Check("port", False, found, "restart the agent, and let that port through any firewall")
+    transport.abort()
+    return Check("port", True, f"the agent listens on {listen}")
+
+
 async def check_coordinator(folder: Path) -> tuple[Check, float | None]:
     """The check of the coordinator, and its time if it answers."""
     name = "coordinator"
@@ -51,7 +71,7 @@ async def check_coordinator(folder: Path) -> tuple[Check, float | None]:
     url = f"https://{membership.coordinator}/v1/segments/{'0' * 64}"
     try:
         async with (
-            web_session(timeout=aiohttp.ClientTimeout(total=10)) as session,
+            web_session(timeout=aiohttp.ClientTimeout(total=ANSWER_S)) as session,
             session.get(url, ssl=context, server_hostname=COORDINATOR_NAME) as response,
         ):
             its_time_s = parsedate_to_datetime(response.headers["Date"]).timestamp()

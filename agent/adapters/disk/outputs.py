@@ -17,7 +17,7 @@ from typing import Literal, TypeVar, cast
 import psutil
 
 from agent.ports import FileState, Payload, Room
-from machine.files import WRITE_ONLY, has_writer, sync_files, sync_folder, write_all
+from machine.files import WRITE_ONLY, has_writer, open_deletable, sync_files, sync_folder, write_all
 from machine.mount_points import usual_mount_points
 from protocol.batch import SMALL_BYTES
 from protocol.names import portable
@@ -60,7 +60,7 @@ class SystemDisk:
     def read(self, path: PurePath, start_bytes: int, size_bytes: int) -> Payload | None:
         with suppress(OSError):
             if os.path.isfile(path):  # Opening a pipe would wait for good.
-                with open(path, "rb") as stream:
+                with open(path, "rb", opener=open_deletable) as stream:
                     stream.seek(start_bytes)
                     return stream.read(size_bytes)
         return None

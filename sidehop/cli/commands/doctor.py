@@ -15,7 +15,7 @@ from sidehop.cli.output import report, table
 from sidehop.cli.settings.saved import read_saved
 from sidehop.doctor import Check
 from sidehop.doctor.bluetooth import check_bluetooth
-from sidehop.doctor.device import check_clock, check_coordinator, check_disk, check_port
+from sidehop.doctor.device import check_clock, check_coordinator, check_disk, check_listener, check_port
 from sidehop.doctor.wifi import check_wifi
 
 
@@ -60,7 +60,7 @@ def doctor(
         own = [check_port(address)]
     else:
         quota_bytes, address = agent.quota_bytes, Address.parse(agent.listen)
-        own = [Check("port", True, f"the agent listens on {address}")]
+        own = [asyncio.run(check_listener(client.folder.path, address))]
         own += [Check.failed("identity", CLONED)] * (CLONED in agent.problems)
         own += [
             Check("limits", one.is_by_flag, one.found, None if one.is_by_flag else one.fix)

@@ -65,9 +65,14 @@ async def _supervise(main: Coroutine[Any, Any, None]) -> None:
 
 
 def _log_unexpected(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """All but CPython's gh-156512: a connection that is reset amid a send is closed twice, to no harm."""
+    """All but two harmless failures of asyncio to close a connection that was reset.
+
+    It closes one twice if that happens amid a send (CPython's gh-156512), and on Windows it shuts one down.
+    """
     error = context.get("exception")
-    frames = traceback.extract_tb(error.__traceback__) if isinstance(error, AttributeError) else None
+    frames = (
+        traceback.extract_tb(error.__traceback__) if isinstance(error, AttributeError | OSError) else None
+    )
     if not frames or frames[-1].name != "_call_connection_lost":
         loop.default_exception_handler(context)
 

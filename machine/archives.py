@@ -8,7 +8,9 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
+from functools import partial
 from io import BufferedIOBase, BytesIO
+from itertools import islice
 from pathlib import Path
 from typing import IO
 
@@ -24,6 +26,10 @@ _CLUTTER = re.compile(r"(^|/)(\.[^./]|__MACOSX|Thumbs\.db|desktop\.ini)")
 _FAULTS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, RuntimeError)
 
 
+class TooLarge(BadInput):
+    """A file holds more than is read at once."""
+
+
 def unpack(path: Path, limit_bytes: int) -> dict[str, bytes]:
     """By name. A plain file is its own one member."""
     reader = _Reader(path, limit_bytes)
@@ -36,9 +42,41 @@ def unpack(path: Path, limit_bytes: int) -> dict[str, bytes]:
                 with file.open("rb") as stream:
                     members.update(reader.members(name, reader.read(stream), 0))
     except (*_FAULTS, NotImplementedError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise BadInput(f"cannot read {path}: {cause}; check the path, and that the file is whole") from error
+        raise _unreadable(path, error) from error
     return members
+
+
+def first_lines(path: Path, count: int, limit_bytes: int) -> bytes | None:
+    """Of a plain or compressed file of any size. None for what must be unpacked whole, such as a zip."""
+    if not path.is_file():
+        return None
+    try:
+        with path.open("rb") as file:
+            stream, lines, size_bytes = _decompressed(file.peek(8), file) or file, [], 0
+            for line in islice(iter(partial(stream.readline, _CHUNK_BYTES), b""), count):
+                if (size_bytes := size_bytes + len(line)) > limit_bytes:
+                    raise TooLarge(
+                        f"{path} holds over {show_size(limit_bytes)} in those lines; ask for fewer"
+                    )
+                if b"\0" in line or len(line) == _CHUNK_BYTES:
+                    return None  # An archive, UTF-16, or lines that end in no line feed.
+                lines.append(line)
+    except _FAULTS as error:
+        raise _unreadable(path, error) from error
+    return b"".join(lines)
+
+
+def _decompressed(start: bytes, file: IO[bytes]) -> BufferedIOBase | None:
+    if start.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=file)
+    if re.match(rb"BZh\d1AY", start):
+        return bz2.BZ2File(file)
+    return lzma.LZMAFile(file) if start.startswith(b"\xfd7zXZ") else None
+
+
+def _unreadable(path: Path, error: Exception) -> BadInput:
+    cause = getattr(error, "strerror", None) or error
+    return BadInput(f"cannot read {path}: {cause}; check the path, and that the file is whole")
 
 
 class _Reader:
@@ -53,7 +91,7 @@ class _Reader:
             chunks.append(chunk)
             size_bytes += len(chunk)
             if self._kept_bytes + size_bytes > self._limit_bytes:
-                raise BadInput(
+                raise TooLarge(
                     f"{self._path} holds over {show_size(self._limit_bytes)} of text; cut it down first"
                 )
             if packed_bytes and size_bytes > max(_CHUNK_BYTES, _MOST_SHRINKAGE * packed_bytes):
@@ -78,12 +116,10 @@ class _Reader:
 
     def _open(self, name: str, data: bytes) -> Iterator[tuple[str, IO[bytes] | BufferedIOBase]] | None:
         file, stem = BytesIO(data), re.sub(r"\.(gz|bz2|xz)$", "", name)
-        if data.startswith(b"\x1f\x8b"):
-            return iter([(stem, gzip.GzipFile(fileobj=file))])
-        if re.match(rb"BZh\d1AY", data):
-            return iter([(stem, bz2.BZ2File(file))])
-        if data.startswith(b"\xfd7zXZ"):
-            return iter([(stem, lzma.LZMAFile(file))])
+        if stream := _decompressed(data, file):
+            return iter([(stem, stream)])
+        if data.startswith(b"\x28\xb5\x2f\xfd"):
+            raise BadInput(f"{self._path} is packed with Zstandard; unpack it with `zstd -d`")
         if data.startswith(b"PK\x03\x04"):
             zipped = zipfile.ZipFile(file)
             if {"[Content_Types].xml", "mimetype"} & set(zipped.namelist()):
@@ -92,6 +128,6 @@ class _Reader:
         if data[257:262] == b"ustar":
             tarred = tarfile.TarFile(fileobj=file)
             return (
-                (one.name, stream) for one in tarred if one.isfile() and (stream := tarred.extractfile(one))
+                (one.name, inner) for one in tarred if one.isfile() and (inner := tarred.extractfile(one))
             )
         return None

@@ -5,7 +5,7 @@ import logging
 import re
 from pathlib import Path
 
-from machine.archives import unpack
+from machine.archives import TooLarge, first_lines, unpack
 from protocol.errors import BadInput
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,21 @@ def read_text(path: Path, limit_bytes: int = MAX_TEXT_BYTES) -> str:
 
 def read_texts(path: Path, limit_bytes: int = MAX_TEXT_BYTES) -> dict[str, str]:
     """The same for each file of an archive or a folder, leaving out any README and the like."""
-    members, texts = unpack(path, limit_bytes), {}
+    return _texts(unpack(path, limit_bytes), path)
+
+
+def read_first_lines(path: Path, count: int) -> dict[str, str]:
+    """The same, but only so many lines of each file. One that is in no archive may be of any size."""
+    top = first_lines(path, count, MAX_TEXT_BYTES)
+    texts = read_texts(path) if top is None else _texts({path.name: top}, path)
+    return {
+        name: "".join(f"{line}\n" for line in text.removesuffix("\n").split("\n", count)[:count])
+        for name, text in texts.items()
+    }
+
+
+def _texts(members: dict[str, bytes], path: Path) -> dict[str, str]:
+    texts = {}
     for name, data in members.items():
         if len(members) == 1 or not _ABOUT_THE_DATA.search(name):
             text = _decoded(data, path if len(members) == 1 else path / name)
@@ -40,7 +54,7 @@ def read_texts(path: Path, limit_bytes: int = MAX_TEXT_BYTES) -> dict[str, str]:
                 text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").removesuffix("\x1a")
             )
     if sum(text.count("\n") for text in texts.values()) > MAX_LINES:
-        raise BadInput(f"{path} holds over {MAX_LINES:,} lines; cut it down first")
+        raise TooLarge(f"{path} holds over {MAX_LINES:,} lines; cut it down first")
     return texts
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import cast, get_args
 
@@ -24,6 +25,8 @@ from protocol.messages.report_entries import LOW_BATTERY, PAUSED
 
 _MOST_BYTES = 1e15
 _HISTORY = [event for event in get_args(EventKind) if event not in ("pause", "request")]
+_Sheet = partial(Sheet, warns_of_unused=False)
+"""An export holds more than a replay needs."""
 
 
 def read_export(folder: Path) -> tuple[Trace, TrialRecord]:
@@ -59,7 +62,7 @@ def _has_rows(path: Path) -> bool:
 
 def _devices(path: Path) -> tuple[dict[DeviceId, AgentSettings], list[DeviceId]]:
     numbers = ["storage_bytes", "fill_budget_bytes", "relay_only", "unmetered"]
-    sheet = Sheet(path, ["node", "kind", *numbers], ["friends", "no_early"], numbers)
+    sheet = _Sheet(path, ["node", "kind", *numbers], ["friends", "no_early"], numbers)
     devices, unmetered = {}, []
     columns = [map(int, sheet.amounts(name, _MOST_BYTES, whole=True)) for name in numbers]
     nodes = sheet.unique("node", node_ids(sheet.texts("node")))
@@ -75,7 +78,7 @@ def _devices(path: Path) -> tuple[dict[DeviceId, AgentSettings], list[DeviceId]]
 
 
 def _history(path: Path) -> Iterator[TrialEvent]:
-    sheet = Sheet(path, ["time", "event", "node", "content", "policy", "amount"], numeric=["amount"])
+    sheet = _Sheet(path, ["time", "event", "node", "content", "policy", "amount"], numeric=["amount"])
     events = [text.lower() for text in sheet.texts("event")]
     amounts = sheet.amounts("amount", _MOST_BYTES, default="0")
     nodes = node_ids(sheet.texts("node", ""))
@@ -96,7 +99,7 @@ def _history(path: Path) -> Iterator[TrialEvent]:
 def _pauses(path: Path) -> Iterator[TrialEvent]:
     """Peers on a shared network still see a paused device, so its contacts may go on."""
     if _has_rows(path):
-        sheet = Sheet(path, ["start", "end", "node", "cause"])
+        sheet = _Sheet(path, ["start", "end", "node", "cause"])
         columns = (
             times_of(sheet, "start"),
             times_of(sheet, "end"),
@@ -112,7 +115,7 @@ def _outages(path: Path) -> dict[DeviceId, list[tuple[float, float]]]:
     """An export of release 0.1.0 has no such file."""
     outages_s = defaultdict(list)
     if path.exists() and _has_rows(path):
-        sheet = Sheet(path, ["start", "end", "node"])
+        sheet = _Sheet(path, ["start", "end", "node"])
         for node, span_s in zip(node_ids(sheet.texts("node")), spans_of(sheet), strict=True):
             outages_s[node].append(span_s)
     return outages_s
@@ -126,7 +129,7 @@ def _requests(
         return
     numbers = ["patience", "segments", "from_origin"]
     required = ["time", "node", "content", "state", "purpose", "policy", *numbers]
-    sheet = Sheet(path, [*required, "ended"] if uplinks else required, numeric=numbers)
+    sheet = _Sheet(path, [*required, "ended"] if uplinks else required, numeric=numbers)
     asks = times_of(sheet, "time"), node_ids(sheet.texts("node")), contents_of(sheet)
     counts = zip(
         *(map(int, sheet.amounts(name, 1e9, whole=True, default="0")) for name in numbers[1:]), strict=True

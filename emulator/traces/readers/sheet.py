@@ -3,7 +3,7 @@
 import difflib
 import logging
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from io import StringIO
 from itertools import islice
@@ -28,12 +28,19 @@ class Sheet:
     """A table read by its columns' names, in any order and case. `numeric` names those of numbers."""
 
     def __init__(
-        self, path: Path, required: Sequence[str], optional: Sequence[str] = (), numeric: Sequence[str] = ()
+        self,
+        path: Path,
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        numeric: Sequence[str] = (),
+        *,
+        text: str | None = None,
+        warns_of_unused: bool = True,
     ) -> None:
         self.path = path
         self.lines: list[int] = []
         self._numeric = numeric
-        self.grid, header = _below_header(path, required)
+        self.grid, header = _below_header(read_text(path) if text is None else text, path, required)
         rows = zip(self.grid.lines, self.grid.rows, strict=True)
         for name in set(optional) - set(header):
             for near in difflib.get_close_matches(name, set(header) - {*required, *optional}, 1, 0.8):
@@ -41,7 +48,7 @@ class Sheet:
         names = [name for name in (*required, *optional) if name in header]
         if twice := [name for name in names if header.count(name) > 1]:
             raise BadInput(f"{path} has two columns named {twice[0]!r}; rename one")
-        self.unused = [name for name in header if name and name not in names]
+        unused = [name for name in header if name and name not in names]
         self._columns: dict[str, list[str]] = {name: [] for name in names}
         places = [(header.index(name), self._columns[name]) for name in names]
         while not header[-1]:
@@ -57,6 +64,9 @@ class Sheet:
                 column.append(fields[position] if position < len(fields) else "")
         if not self.lines:
             raise BadInput(f"{path} has a header but no rows; add some")
+        if unused and warns_of_unused:
+            known = ", ".join((*required, *optional))
+            log.warning("%s: %s went unused; the columns are %s", path, ", ".join(map(repr, unused)), known)
 
     def has(self, name: str) -> bool:
         return name in self._columns
@@ -128,16 +138,23 @@ class Sheet:
         return decimal_marks(text for name in self._numeric for text in self._columns.get(name, ()))
 
 
-def _below_header(path: Path, required: Sequence[str]) -> tuple[Grid, list[str]]:
-    """The header shows the separator, whatever marks the cells hold."""
-    text = read_text(path)
+def header_candidates(text: str) -> Iterator[tuple[str, int, list[str]]]:
+    """Each separator, with each line near the top and the columns that it would name."""
+    top = list(islice(StringIO(text), 5 * _MOST_TITLE_ROWS))
     for separator in ",;\t|":
-        for line, row in enumerate(islice(StringIO(text), 5 * _MOST_TITLE_ROWS), 1):
-            header = [_column_name(cell.strip().strip('#" ')) for cell in row.split(separator)]
-            if set(required) <= set(header) and (len(header) > 1 or separator == "|"):
-                grid = Grid.of(text, path, separator=separator)
-                at = grid.lines.index(line)
-                return grid.after(at + 1), [_column_name(cell.lstrip("# ")) for cell in grid.rows[at]]
+        for line, row in enumerate(top, 1):
+            header = [column_name(cell.strip().strip('#" ')) for cell in row.split(separator)]
+            if len(header) > 1 or separator == "|":
+                yield separator, line, header
+
+
+def _below_header(text: str, path: Path, required: Sequence[str]) -> tuple[Grid, list[str]]:
+    """The header shows the separator, whatever marks the cells hold."""
+    for separator, line, header in header_candidates(text):
+        if set(required) <= set(header):
+            grid = Grid.of(text, path, separator=separator)
+            at = grid.lines.index(line)
+            return grid.after(at + 1), [column_name(cell.lstrip("# ")) for cell in grid.rows[at]]
     cause = "has no header with" if text.strip() else "is empty, and needs"
     raise BadInput(f"{path} {cause} the columns {', '.join(required)}; put them in its first row")
 
@@ -147,5 +164,5 @@ def _unit_bytes(unit: str) -> int:
     return parse_size(f"1{unit}")
 
 
-def _column_name(title: str) -> str:
+def column_name(title: str) -> str:
     return re.sub(r"[\s-]+", "_", title.lower())

@@ -1,6 +1,5 @@
 """Request logs, catalogues, placements, devices and demand."""
 
-import logging
 import math
 import re
 from collections.abc import Callable
@@ -21,8 +20,6 @@ from protocol.messages.control import MAX_FRIENDS, DeviceKind
 from protocol.names import clean_name
 from protocol.units import parse_duration, parse_speed
 
-log = logging.getLogger(__name__)
-
 MAX_COUNT = 10_000_000
 _TOTAL = re.compile(r"((grand )?totals?|totale|sum(me|a)?|gesamt(summe|ergebnis)?):?", re.IGNORECASE)
 
@@ -36,22 +33,12 @@ class DemandRow(NamedTuple):
     contents: int
 
 
-def read_requests(path: Path) -> list[Ask]:
-    sheet = Sheet(path, ["time", "node", "content"], ["size"])
+def read_requests(path: Path, text: str | None = None) -> list[Ask]:
+    sheet = Sheet(path, ["time", "node", "content"], ["size"], text=text)
     names = contents_of(sheet)
-    sizes_bytes = _sizes_by_name(sheet, names) if _has_sizes(sheet) else {}
+    sizes_bytes = _sizes_by_name(sheet, names) if sheet.has("size") else {}
     rows = zip(times_of(sheet, "time"), node_ids(sheet.texts("node")), names, strict=True)
     return [Ask(at_s, node, name, size_bytes=sizes_bytes.get(name)) for at_s, node, name in rows]
-
-
-def _has_sizes(sheet: Sheet) -> bool:
-    if not sheet.has("size") and (alike := [name for name in sheet.unused if re.search("size|bytes", name)]):
-        log.warning(
-            "%s: %s went unused; a column of sizes must be named size",
-            sheet.path,
-            alike,
-        )
-    return sheet.has("size")
 
 
 def _sizes_by_name(sheet: Sheet, names: list[str]) -> dict[str, int]:
@@ -69,20 +56,20 @@ def _sizes_by_name(sheet: Sheet, names: list[str]) -> dict[str, int]:
 
 
 def times_of(sheet: Sheet, column: str) -> list[float]:
-    return _seconds(sheet.texts(column), sheet.lines, sheet.path)
+    return seconds_of(sheet.texts(column), sheet.lines, sheet.path)
 
 
 def times_by_line(sheet: Sheet, column: str) -> dict[int, float]:
     """Of the rows that do not leave it blank."""
     dated = {line: text for line, text in zip(sheet.lines, sheet.texts(column, ""), strict=True) if text}
     return (
-        dict(zip(dated, _seconds(list(dated.values()), list(dated), sheet.path), strict=True))
+        dict(zip(dated, seconds_of(list(dated.values()), list(dated), sheet.path), strict=True))
         if dated
         else {}
     )
 
 
-def _seconds(texts: list[str], lines: list[int], path: Path) -> list[float]:
+def seconds_of(texts: list[str], lines: list[int], path: Path) -> list[float]:
     moments = read_times(texts, lines, path)
     moments_s: list[float] = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
     return moments_s
@@ -90,8 +77,6 @@ def _seconds(texts: list[str], lines: list[int], path: Path) -> list[float]:
 
 def read_catalogue(path: Path) -> dict[str, Publication]:
     sheet = Sheet(path, ["name", "size"], ["published"])
-    if sheet.unused and not sheet.has("published"):
-        log.warning("%s: %s went unused; a column of times must be named published", path, sheet.unused)
     names = sheet.unique("name", sheet.parsed("name", clean_name))
     _refuse_totals(sheet, names)
     lines = dict(zip(names, sheet.lines, strict=True))
@@ -129,8 +114,6 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
     sizes_bytes = dict(zip(sheet.texts("storage", ""), sheet.sizes("storage", "0"), strict=True))
     if not any(map(sheet.has, parsers)):
         raise BadInput(f"{path} says nothing of its nodes; add any of the columns {', '.join(parsers)}")
-    if sheet.unused:
-        log.warning("%s: %s went unused; the columns are %s", path, sheet.unused, ", ".join(parsers))
     nodes, roles = sheet.unique("node", node_ids(sheet.texts("node"))), {}
     for line, node, *cells in zip(
         sheet.lines, nodes, *(sheet.texts(name, "") for name in parsers), strict=True
@@ -178,7 +161,7 @@ def read_demand(path: Path) -> list[DemandRow]:
 def read_sized_demand(path: Path) -> tuple[list[DemandRow], list[int] | None]:
     """With the bytes of one content of each row, if the table has sizes."""
     sheet = Sheet(path, ["name", "rate"], ["count", "size"], numeric=["rate", "count"])
-    return _demand_rows(sheet), sheet.sizes("size") if _has_sizes(sheet) else None
+    return _demand_rows(sheet), sheet.sizes("size") if sheet.has("size") else None
 
 
 def _demand_rows(sheet: Sheet) -> list[DemandRow]:

@@ -122,3 +122,8 @@ def test_a_request_log_reads_the_same_however_it_was_saved(saved, text):
 def test_a_broken_table_names_the_line_and_the_cause(saved, read, text, cause):
     with pytest.raises(BadInput, match=cause):
         read(saved(text))
+
+
+def test_a_column_that_goes_unused_is_named_beside_those_that_are_read(saved, caplog):
+    assert read_placement(saved(",node,content,Copies\n0,a,f,3\n")) == [("a", "f")]
+    assert "'copies' went unused; the columns are node, content" in caplog.text

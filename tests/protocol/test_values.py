@@ -14,7 +14,7 @@ from protocol.manifest import Manifest, SignedManifest
 from protocol.messages.from_agent import FromAgent
 from protocol.messages.from_coordinator import FromCoordinator
 from protocol.names import clean_name
-from protocol.units import parse_duration, parse_size, show_size
+from protocol.units import parse_distance, parse_duration, parse_size, parse_speed, show_size
 
 KEY = Ed25519PrivateKey.generate()
 MANIFEST = Manifest("talks/één.mp4", 1, 2_500_000, 2_000_000, (b"a" * 32, b"b" * 32))
@@ -36,7 +36,25 @@ def test_sizes(text, size):
     assert parse_size(text) == size
 
 
-@pytest.mark.parametrize("parse", [parse_duration, parse_size, Address.parse])
+def test_durations_in_words():
+    texts = ("1 day", "12hrs", "2 Weeks", "1 hour 30 mins", "45 sec")
+    assert list(map(parse_duration, texts)) == [86_400, 43_200, 1_209_600, 5400, 45]
+
+
+def test_speeds_tell_bits_from_bytes():
+    in_bits = ("2Mb/s", "2Mbps", "2mbps", "2 Mbit/s", "2mbit", "2Mb", "2000kb/s", "0.002Gbps")
+    in_bytes = ("250kB/s", "250kB", "250kb", "250k", "250000", "0.25MBps", "250 kbytes/sec")
+    assert set(map(parse_speed, in_bits + in_bytes)) == {250_000}
+    for text in ("2mb/s", "2MBPS"):
+        with pytest.raises(BadInput, match="bits or bytes"):
+            parse_speed(text)
+
+
+def test_distances():
+    assert list(map(parse_distance, ("50", "50.0", "50 m", "0.05km"))) == [50] * 4
+
+
+@pytest.mark.parametrize("parse", [parse_duration, parse_size, parse_speed, parse_distance, Address.parse])
 @pytest.mark.parametrize(
     "text", ["", "-5s", "-5MB", "nan", "1e9x", "5 parsecs", "9" * 400, "host:99999", "²"]
 )

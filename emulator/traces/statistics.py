@@ -1,11 +1,13 @@
 """What a trace is like."""
 
 from collections import Counter
+from collections.abc import Sequence
+from operator import itemgetter
 
 import numpy as np
 from msgspec import Struct
 
-from emulator.traces.trace import Trace, number_pairs
+from emulator.traces.trace import Meeting, Trace, number_pairs
 from protocol.identity import DeviceId
 
 PERCENTILES = (10, 50, 90, 99)
@@ -38,20 +40,40 @@ class TraceStatistics(Struct):
 
 def contact_ratios(trace: Trace, rank: int) -> list[float]:
     """For each node not outside: its contacts with its `rank`th closest peer, over the mean pair's."""
-    counts: dict[DeviceId, Counter[DeviceId]] = {node: Counter() for node in trace.nodes}
-    for _, _, a, b in trace.meetings:
-        counts[a][b] += 1
-        counts[b][a] += 1
-    inside = [met for node, met in counts.items() if node not in trace.outside]
-    mean = sum(met.total() for met in inside) / (len(inside) * (len(counts) - 1))
-    return [met.most_common(rank)[-1][1] / mean if len(met) >= rank else 0.0 for met in inside]
+    return _ratios(_counts_by_node(trace), trace, rank)
+
+
+def _counts_by_node(trace: Trace) -> list[list[int]]:
+    """For each node not outside: its contacts with each peer that it met, the most first."""
+    counts: dict[DeviceId, list[int]] = {node: [] for node in trace.nodes}
+    for pair, count in Counter(map(itemgetter(2, 3), trace.meetings)).most_common():
+        for node in pair:
+            counts[node].append(count)
+    return [met for node, met in counts.items() if node not in trace.outside]
+
+
+def _ratios(counts: list[list[int]], trace: Trace, rank: int) -> list[float]:
+    mean = sum(map(sum, counts)) / (len(counts) * (len(trace.nodes) - 1))
+    return [met[rank - 1] / mean if len(met) >= rank else 0.0 for met in counts]
+
+
+def short_contact_notes(meetings: Sequence[Meeting], needed_s: float) -> list[str]:
+    """A warning, if most contacts end before two devices have found each other and raised a link."""
+    short = sum(end_s - start_s < needed_s for start_s, end_s, _, _ in meetings)
+    if 2 * short <= len(meetings):
+        return []
+    return [
+        f"{short / len(meetings):.0%} of the contacts are too short to use: finding a peer and raising a "
+        f"link take about {needed_s:g}s; give --ideal-links, or lower --discovery-delay and --link-setup"
+    ]
 
 
 def statistics_of(trace: Trace) -> TraceStatistics:
-    starts, ends, ones, others = zip(*trace.meetings, strict=True)
+    starts, ends, ones, others = (list(map(itemgetter(at), trace.meetings)) for at in range(4))
     starts_s, ends_s, pairs = np.array(starts), np.array(ends), number_pairs(ones, others)[1]
     order = np.argsort(pairs, kind="stable")
     gaps_s = (starts_s[order][1:] - ends_s[order][:-1])[np.diff(pairs[order]) == 0]
+    counts = _counts_by_node(trace)
     return TraceStatistics(
         layout=trace.layout,
         nodes=len(trace.nodes),
@@ -63,7 +85,7 @@ def statistics_of(trace: Trace) -> TraceStatistics:
         duration_s=_spread(ends_s - starts_s),
         gap_s=_spread(gaps_s) if len(gaps_s) else None,
         top_contacts={
-            str(rank): _spread(contact_ratios(trace, rank)) for rank in RANKS if rank < len(trace.nodes)
+            str(rank): _spread(_ratios(counts, trace, rank)) for rank in RANKS if rank < len(trace.nodes)
         },
         assumed=trace.assumed,
         left_out=trace.notes,

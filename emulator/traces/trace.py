@@ -7,12 +7,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordinator.planning.arrays import Ints
+from coordinator.planning.arrays import Floats, Ints
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.messages.control import DeviceKind
 from protocol.units import show_duration
 
+MAX_CONTACTS = 10_000_000
 UNIX_S = 1e8
 """A time past this is taken to count from 1970."""
 
@@ -77,20 +78,31 @@ class Trace:
     ) -> Self:
         """Contacts are undirected, and those of a pair that overlap or touch are one."""
         nodes, pairs = number_pairs(ones, others)
-        # Along one pair's time line, a contact lasts while more have begun than ended.
-        times_s = np.r_[np.asarray(starts_s, dtype=np.float64), np.asarray(ends_s, dtype=np.float64)]
-        steps = np.repeat([1, -1], len(pairs))
-        order = np.lexsort((-steps, times_s, np.r_[pairs, pairs]))
-        depths = np.cumsum(steps[order])
-        begins, ends = order[(depths == 1) & (steps[order] == 1)], order[depths == 0]
-        by_start = np.lexsort((pairs[begins], times_s[ends], times_s[begins]))
-        begins, ends = begins[by_start], ends[by_start]
+        times_s = (np.asarray(column, dtype=np.float64) for column in (starts_s, ends_s))
+        return cls.of_merged(nodes, *merged(pairs, *times_s), layout)
+
+    @classmethod
+    def of_merged(
+        cls, nodes: list[DeviceId], pairs: Ints, starts_s: Floats, ends_s: Floats, layout: str
+    ) -> Self:
+        """From what `number_pairs` and then `merged` return."""
+        order = np.lexsort((ends_s, starts_s))
         names = [
-            map(nodes.__getitem__, column.tolist()) for column in np.divmod(pairs[begins], max(1, len(nodes)))
+            map(nodes.__getitem__, column.tolist()) for column in np.divmod(pairs[order], max(1, len(nodes)))
         ]
-        meetings = list(map(Meeting, times_s[begins].tolist(), times_s[ends].tolist(), *names))
-        span_s = (float(times_s.min()), float(times_s.max())) if meetings else (0.0, 0.0)
+        meetings = list(map(Meeting, starts_s[order].tolist(), ends_s[order].tolist(), *names))
+        span_s = (float(starts_s.min()), float(ends_s.max())) if meetings else (0.0, 0.0)
         return cls(nodes, meetings, *span_s, layout)
+
+
+def merged(pairs: Ints, starts_s: Floats, ends_s: Floats) -> tuple[Ints, Floats, Floats]:
+    """The contacts by pair and time, with those of a pair that overlap or touch made one."""
+    # Complex numbers sort by their real part first. A pair is apart just where its nth end comes before its
+    # next start, whichever contacts those belong to.
+    starts, ends = np.sort(pairs + 1j * starts_s), np.sort(pairs + 1j * ends_s)
+    is_new = np.ones(len(pairs), dtype=bool)
+    is_new[1:] = starts[1:] > ends[:-1]
+    return starts.real[is_new].astype(np.int64), starts.imag[is_new], ends.imag[np.roll(is_new, -1)]
 
 
 def number_pairs(ones: Sequence[DeviceId], others: Sequence[DeviceId]) -> tuple[list[DeviceId], Ints]:

@@ -8,13 +8,12 @@ from coordinator.planning.contact_processes import Pareto
 from emulator.traces.generators.campus import campus
 from emulator.traces.generators.pairs import meeting_pairs
 from emulator.traces.generators.waypoint import random_waypoint
-from emulator.traces.trace import Trace
+from emulator.traces.trace import MAX_CONTACTS, Trace
 from protocol.errors import BadInput, check_range
 from protocol.units import DAY_S
 
 Name = Literal["campus", "poisson", "heavy-tailed", "waypoint"]
 
-MAX_CONTACTS = 10_000_000
 STRANGERS_A_DAY = 10.0
 
 

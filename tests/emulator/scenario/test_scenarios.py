@@ -20,6 +20,7 @@ from emulator.scenario.workload import FLASH_S, Ask, RequestPattern
 from emulator.traces.generators import Place, waypoint
 from emulator.traces.readers.tables import read_devices
 from emulator.traces.trace import Meeting, Trace
+from emulator.traces.tracks import Tracks
 from emulator.world.disk import HashingStorage
 from emulator.world.links import IDEAL
 from protocol.errors import BadInput
@@ -60,7 +61,8 @@ def test_waypoint_contacts_are_just_the_times_within_range():
     one, other = (waypoint.walk(random, span_s, 300) for _ in range(2))
     times_s = np.arange(0.5, span_s, 1.0)
     is_near = abs(np.interp(times_s, *one) - np.interp(times_s, *other)) < 50
-    starts_s, ends_s = waypoint.within_range(one, other, span_s, 50)
+    trace = Tracks.of_walks({"a": one, "b": other}).trace(50, "waypoint", span_s)
+    starts_s, ends_s, *_ = zip(*trace.meetings, strict=True)
     assert (
         is_near == (np.searchsorted(starts_s, times_s) > np.searchsorted(ends_s, times_s))
     ).all() and is_near.any()

@@ -7,7 +7,8 @@ from msgspec import structs
 
 from agent.bulletin.kept_bulletin import KeptBulletin
 from agent.bulletin.known_catalogue import KnownCatalogue
-from agent.letters.carry_policy import ByHistory, CarryPolicy
+from agent.forwarding.handovers import Handovers
+from agent.forwarding.policy import ForwardingPolicy
 from agent.limits.owner_limits import OwnerLimits
 from agent.listings.page_fetcher import PageFetcher
 from agent.listings.pages import Pages
@@ -47,7 +48,7 @@ from agent.uplink.reports import Reports
 from machine.tasks import Tasks
 from protocol import __version__
 from protocol.accounting import Ledger, UplinkBytes
-from protocol.errors import NotKnownYet
+from protocol.errors import NotKnownYet, Refused
 from protocol.identity import DeviceId
 from protocol.listings.page import Page, PageKey
 from protocol.manifest import Digest, Segment
@@ -69,6 +70,7 @@ from protocol.messages.from_coordinator import (
     Withdrawn,
     Worths,
 )
+from protocol.messages.handover import Handover, HandoverAnswer
 from protocol.messages.in_ranges import SeedingIn
 from protocol.messages.off_grid import NewBulletin
 from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery
@@ -86,7 +88,7 @@ class Agent:
         settings: AgentSettings,
         ports: Ports,
         fleet_key: Ed25519PublicKey,
-        policy: CarryPolicy | None = None,
+        policy: ForwardingPolicy | None = None,
     ) -> None:
         self.settings, self.ports = settings, ports
         self.ledger = ledger = Ledger()
@@ -125,6 +127,7 @@ class Agent:
             limits,
             self._share,
             self._answer_news,
+            self._answer_handover,
         )
         self.encounters = Encounters(
             ports, tasks, self.wants, limits, transfers, reports, serving, self._recheck
@@ -167,7 +170,7 @@ class Agent:
             ports, control, reports, store, limits, self.encounters, self._withdrawals
         )
         self.off_grid = OffGrid(
-            *(ports, tasks, fleet_key, policy or ByHistory(), control, reports, self._health, limits, origin),
+            *(ports, tasks, fleet_key, policy, control, reports, self._health, limits, origin),
             *(
                 self.bulletin,
                 catalogue,
@@ -180,10 +183,18 @@ class Agent:
             ),
             *(self.encounters, subscriber, self.unresolved, self.subscriptions, self._wake_fetcher),
         )
+        self.handovers: Handovers | None = None
+        if policy is not None:
+            self.handovers = Handovers(
+                *(ports, tasks, control, reports, limits, store, self.relay),
+                *(subscriber, transfers, self.encounters, self.off_grid),
+            )
         self._connect_signals()
 
     def start(self) -> None:
         self.off_grid.resume()
+        if self.handovers:
+            self.handovers.copies.resume()
         self._worths.resume()
         self.store.trim_after_start()
         self._update_access_point()
@@ -322,6 +333,11 @@ class Agent:
 
     def _answer_news(self, peer: DeviceId, query: NewsQuery) -> NewsAnswer:
         return self.off_grid.news.answer(peer, query)
+
+    def _answer_handover(self, peer: DeviceId, step: Handover) -> HandoverAnswer:
+        if not self.handovers:
+            raise Refused("this device runs no forwarding policy")
+        return self.handovers.answer(peer, step)
 
     def _due_in_transit(self) -> Iterator[Segment]:
         return self.off_grid.paying.due()

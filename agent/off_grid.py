@@ -10,7 +10,9 @@ from msgspec.structs import replace
 from agent.bulletin.bulletin_fetcher import BulletinFetcher
 from agent.bulletin.kept_bulletin import KeptBulletin
 from agent.bulletin.known_catalogue import KnownCatalogue
-from agent.letters.carry_policy import CarryPolicy
+from agent.forwarding.by_history import ByHistory
+from agent.forwarding.checked_policy import CheckedPolicy
+from agent.forwarding.policy import ForwardingPolicy
 from agent.letters.carrying import Carrying
 from agent.letters.handing_in import HandingIn
 from agent.letters.mailbag import Mailbag
@@ -52,7 +54,7 @@ class OffGrid:
     _ports: Ports
     _tasks: Tasks
     _fleet_key: Ed25519PublicKey
-    _policy: CarryPolicy
+    _users_policy: ForwardingPolicy | None
     _control: ControlLink
     _reports: Reports
     _health: HealthReporter
@@ -84,6 +86,10 @@ class OffGrid:
         self.fetcher = fetcher = BulletinFetcher(tasks, control, bulletin, allowance)
         self.mailbag = mailbag = Mailbag(ports)
         self._meetings = Meetings(ports)
+        is_built_in = (policy := self._users_policy) is None
+        self.policy = CheckedPolicy(
+            ByHistory(self._meetings, store.claims) if policy is None else policy, ports
+        )
         self.carrying = carrying = Carrying(
             ports,
             mailbag,
@@ -91,8 +97,7 @@ class OffGrid:
             self._page_fetcher,
             store,
             self._relay,
-            self._meetings,
-            self._policy,
+            self.policy if is_built_in else None,
         )
         self.paying = Paying(
             *(

@@ -11,6 +11,7 @@ from machine.clock import Clock
 from protocol.batch import Load
 from protocol.identity import DeviceId, Identity
 from protocol.manifest import Digest, SignedManifest
+from protocol.messages.handover import Handover, HandoverAnswer
 from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery, Offers
 
 SCRATCH = "scratch:"
@@ -70,6 +71,9 @@ class PeerLink(Protocol):
 
     async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         """Tell the peer what this device is about to download, and learn what it is about to."""
+
+    async def hand_over(self, peer: DeviceId, step: Handover) -> HandoverAnswer:
+        """Only an agent that runs a forwarding policy calls this, and any other refuses it."""
 
 
 class Channel(Protocol):

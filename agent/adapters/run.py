@@ -26,6 +26,7 @@ from agent.adapters.uplink import WebSocketUplink
 from agent.adapters.wifi.direct_server import DirectServer
 from agent.adapters.wifi.lan import SystemLan
 from agent.agent import Agent
+from agent.forwarding.policy import ForwardingPolicy
 from agent.journal_table import JournalTable
 from agent.ports import Journal, Ports
 from agent.radio.ports import RadioPorts, Wifi
@@ -67,7 +68,11 @@ class RunningAgent:
 
 @asynccontextmanager
 async def running_agent(
-    folder: Path, membership: Membership, settings: AgentSettings, network: Network
+    folder: Path,
+    membership: Membership,
+    settings: AgentSettings,
+    network: Network,
+    policy: ForwardingPolicy | None = None,
 ) -> AsyncIterator[RunningAgent]:
     """Yields once the agent is serving, and has had a moment to reach the coordinator."""
     async with AsyncExitStack() as stack:
@@ -97,7 +102,7 @@ async def running_agent(
             journal=journal,
             observe=log_event,
         )
-        make_agent, radios = partial(Agent, settings, fleet_key=membership.fleet_key), None
+        make_agent, radios = partial(Agent, settings, fleet_key=membership.fleet_key, policy=policy), None
         if network.radio:
             bluetooth = await stack.enter_async_context(system_bluetooth(network.radio.adapter))
             radio_ports = RadioPorts(bluetooth, SystemLan(network.listen.host), connections, wifi)

@@ -14,11 +14,13 @@ from protocol import wire
 from protocol.errors import ProtocolError
 from protocol.letters.letter import MAX_INFLATED_BYTES, MAX_SEGMENTS, Letter, RequestsBody, TransitRequest
 from protocol.manifest import Digest
+from protocol.messages.report_entries import RequestId
 
 
 class Lot(NamedTuple):
     """The segments of one request in transit."""
 
+    request: RequestId
     deadline_s: float
     segments: Segments
 
@@ -38,7 +40,7 @@ def cargo_of(letter: Letter, signed_s: float, catalogue: KnownCatalogue, room_by
         body = wire.inflate(letter.body, RequestsBody, MAX_INFLATED_BYTES)
     lots, names, most = [], [], MAX_SEGMENTS
     for request in body.requests:
-        lots.append(lot := Lot(signed_s + request.patience_s, {}))
+        lots.append(lot := Lot(request.request, signed_s + request.patience_s, {}))
         for name, indexes in _files(request, catalogue) if most > 0 and room_bytes > 0 else ():
             if most <= 0 or room_bytes <= 0:
                 break

@@ -1,16 +1,16 @@
 """Carrying content toward the subscribers whose letters ask for it."""
 
 import math
-from collections import OrderedDict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from agent.bulletin.known_catalogue import KnownCatalogue
-from agent.letters.cargo import Cargo, cargo_of
-from agent.letters.carry_policy import CarriedRequest, CarryPolicy, DeliveredCopy
+from agent.forwarding.checked_policy import CheckedPolicy
+from agent.forwarding.policy import Copy
+from agent.letters.cargo import Cargo, Lot, cargo_of
 from agent.letters.mailbag import Mailbag
-from agent.letters.meetings import Meetings
 from agent.listings.page_fetcher import PageFetcher
 from agent.ports import Ports
 from agent.storage.relay import Relay
@@ -21,12 +21,17 @@ from machine.signal import Signal
 from protocol.identity import DeviceId
 from protocol.letters.letter import Kind
 from protocol.manifest import Digest
+from protocol.messages.handover import copy_id
 
 PAID_WORTH = 10.0
 """A copy that this device has paid for may be the only one, and a subscriber is waiting for it."""
 MAX_SEGMENTS = 65_536
 """For all subscribers together. One of them gets at most half of the store."""
-REMEMBERED = 10_000
+
+
+class _Claim(NamedTuple):
+    worth: float
+    lot: Lot
 
 
 @dataclass(eq=False)
@@ -39,17 +44,17 @@ class Carrying:
     _page_fetcher: PageFetcher
     _store: Store
     _relay: Relay
-    _meetings: Meetings
-    _policy: CarryPolicy
+    _policy: CheckedPolicy | None
+    """None if its copies come by hand-over. A letter then claims only what this device pays for."""
 
     def __post_init__(self) -> None:
         self.changed: Signal[[]] = Signal()
         self.cargoes: dict[DeviceId, Cargo] = {}
         self._clock = self._ports.clock
-        self._claims: dict[DeviceId, dict[Digest, Pickup]] = {}
+        self._claims: dict[DeviceId, dict[Digest, _Claim]] = {}
         self._claimants: dict[Digest, set[DeviceId]] = {}
-        self._paid: set[Digest] = set()
-        self._askers = OrderedDict[Digest, frozenset[DeviceId]]()
+        self.paid: set[Digest] = set()
+        self._forwarded: dict[Digest, Pickup] = {}
         self._timers: dict[DeviceId, Timer] = {}
         self._mailbag.changed.connect(self._follow)
 
@@ -67,8 +72,16 @@ class Carrying:
         return subscriber in self._claimants.get(digest, ())
 
     def note_paid(self, digests: list[Digest]) -> None:
-        self._paid.update(digest for digest in digests if digest in self._claimants)
+        self.paid.update(digest for digest in digests if digest in self._claimants)
         self._claim(digests)
+
+    def hold(self, digest: Digest, pickup: Pickup | None) -> None:
+        """For the copies that come by hand-over. None ends the claim."""
+        if pickup:
+            self._forwarded[digest] = pickup
+        else:
+            self._forwarded.pop(digest, None)
+        self._claim([digest])
 
     def _follow(self, sender: DeviceId, kind: Kind) -> None:
         if kind != "requests" or sender == self._ports.identity.device:
@@ -90,14 +103,12 @@ class Carrying:
 
     def _price(self, sender: DeviceId) -> None:
         now_s, next_s, before = self._clock.now(), math.inf, self._claims.pop(sender, {})
-        claims: dict[Digest, Pickup] = {}
-        for lot in reversed(self.cargoes[sender].lots) if sender in self.cargoes else ():
-            left_s = max(0.0, lot.deadline_s - now_s)
-            if (
-                worth := self._policy.worth(CarriedRequest(sender, left_s, self._meetings.per_day(sender)))
-            ) > 0:
-                claims = {key: Pickup(worth, segment) for key, segment in lot.segments.items()} | claims
-            next_s = min(next_s, lot.deadline_s if left_s else math.inf)
+        claims: dict[Digest, _Claim] = {}
+        for lot in self.cargoes[sender].lots if sender in self.cargoes else ():
+            for digest in lot.segments:
+                worth = self._policy.worth(_copy(sender, lot, digest)) if self._policy else 0.0
+                claims[digest] = _Claim(worth, lot)
+            next_s = min(next_s, lot.deadline_s if lot.deadline_s > now_s else math.inf)
         if timer := self._timers.pop(sender, None):
             timer.cancel()
         if claims:
@@ -106,35 +117,33 @@ class Carrying:
             self._timers[sender] = self._clock.call_at(next_s, partial(self._price, sender))
         for digest in claims:
             self._claimants.setdefault(digest, set()).add(sender)
-            self._note_asker(digest, sender)
         ended = [digest for digest in before if digest not in claims]
         for digest in ended:
             self._claimants[digest].remove(sender)
             if not self._claimants[digest]:
                 del self._claimants[digest]
-                self._paid.discard(digest)
+                self.paid.discard(digest)
         carried = [
             digest for digest in ended if digest in self._store.carried and digest not in self._claimants
         ]
         self._claim([*claims, *ended])
         for digest in carried:
-            self._clear(digest)
+            if not (self._policy and self._policy.delivered(_copy(sender, before[digest].lot, digest))):
+                self._store.discard(digest)
 
     def _claim(self, digests: list[Digest]) -> None:
         if digests:
             self._relay.carry({digest: self._pickup(digest) for digest in digests})
 
     def _pickup(self, digest: Digest) -> Pickup | None:
-        pickups = [self._claims[sender][digest] for sender in self._claimants.get(digest, ())]
-        worth = math.fsum(pickup.worth for pickup in pickups) + PAID_WORTH * (digest in self._paid)
-        return Pickup(worth, min(pickups, key=lambda one: one.segment.url or "").segment) if pickups else None
+        claims = [self._claims[sender][digest] for sender in self._claimants.get(digest, ())]
+        if not (worth := math.fsum(claim.worth for claim in claims) + PAID_WORTH * (digest in self.paid)):
+            return self._forwarded.get(digest)
+        return Pickup(
+            worth, min((claim.lot.segments[digest] for claim in claims), key=lambda one: one.url or "")
+        )
 
-    def _note_asker(self, digest: Digest, sender: DeviceId) -> None:
-        self._askers[digest] = self._askers.pop(digest, frozenset()) | {sender}
-        if len(self._askers) > REMEMBERED:
-            self._askers.popitem(last=False)
 
-    def _clear(self, digest: Digest) -> None:
-        requests = len(self._askers.get(digest, ()))
-        if not self._policy.keeps(DeliveredCopy(self._store.claims.worths.get(digest, 0.0), requests)):
-            self._store.discard(digest)
+def _copy(sender: DeviceId, lot: Lot, digest: Digest) -> Copy:
+    size_bytes = lot.segments[digest].size_bytes
+    return Copy(copy_id(sender, lot.request, digest), sender, digest, size_bytes, lot.deadline_s)

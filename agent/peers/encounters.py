@@ -88,6 +88,7 @@ class Encounters:
     def __post_init__(self) -> None:
         self.in_range: dict[DeviceId, _Encounter] = {}
         self.peer_sighted: Signal[[DeviceId]] = Signal()
+        self.peer_lost: Signal[[DeviceId]] = Signal()
         self._shunned_until_s: dict[DeviceId, float] = {}
         self._ignored: dict[DeviceId, None] = {}
         """Peers in range while the device is paused."""
@@ -124,6 +125,7 @@ class Encounters:
                 self._transfers.interrupt(peer)
             self._reports.contact_ended(peer, ago_s)
             self._serving.forget(peer)
+            self.peer_lost.emit(peer)
 
     def follow_limits(self) -> None:
         if self._limits.pause_reason:

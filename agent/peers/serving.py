@@ -19,6 +19,7 @@ from protocol.batch import MAX_BATCH_BYTES
 from protocol.errors import DiskFault, Refused
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
+from protocol.messages.handover import Handover, HandoverAnswer
 from protocol.messages.peer import MAX_ASK, Downloads, NewsAnswer, NewsQuery, Offers, Role
 
 MAX_INTEREST = 16 * MAX_ASK
@@ -38,6 +39,7 @@ class Serving:
     _limits: OwnerLimits
     _on_share: Callable[[DeviceId, Downloads], Downloads]
     _on_news: Callable[[DeviceId, NewsQuery], NewsAnswer]
+    _on_handover: Callable[[DeviceId, Handover], HandoverAnswer]
 
     def __post_init__(self) -> None:
         self._discovery = self._ports.discovery
@@ -103,6 +105,10 @@ class Serving:
     def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         self.check(peer)
         return self._on_share(peer, downloads)
+
+    def hand_over(self, peer: DeviceId, step: Handover) -> HandoverAnswer:
+        self.check(peer)
+        return self._on_handover(peer, step)
 
     def lend(self, payloads: Mapping[Digest, Payload]) -> None:
         lent = {

@@ -6,6 +6,7 @@ from agent.ports import Payload
 from protocol.errors import Refused
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
+from protocol.messages.handover import Handover, HandoverAnswer
 from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery, Offers
 
 
@@ -34,6 +35,9 @@ class PassiveSeed:
 
     def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return Downloads([], list(self.offer(peer, downloads.due)), b"", False)
+
+    def hand_over(self, peer: DeviceId, step: Handover) -> HandoverAnswer:
+        raise Refused("a passive seed runs no forwarding policy")
 
     def sighted(self, peer: DeviceId) -> None:
         """A passive seed wants nothing, and reports nothing."""

@@ -9,10 +9,12 @@ from agent.ports import ContactListener, Payload, Sink
 from emulator.world.links import INSTANT, Antenna, Flow, Links, between
 from emulator.world.loop import VirtualLoop
 from machine.clock import Timer
+from protocol import wire
 from protocol.batch import Load, segments_of
 from protocol.errors import Refused, Unreachable
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
+from protocol.messages.handover import Handover, HandoverAnswer
 from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery, Offers
 
 
@@ -30,6 +32,8 @@ class Server(Protocol):
     def page(self, peer: DeviceId, digest: Digest) -> bytes: ...
 
     def share(self, peer: DeviceId, downloads: Downloads) -> Downloads: ...
+
+    def hand_over(self, peer: DeviceId, step: Handover) -> HandoverAnswer: ...
 
 
 class _Contact:
@@ -50,6 +54,8 @@ class Air:
         self.links = links
         self.radios: dict[DeviceId, Radio] = {}
         self.carried_bytes = 0
+        self.handover_bytes = 0
+        """Of the messages of forwarding policies, which take no time."""
         self._random = random
 
     def add(self, device: DeviceId, bytes_per_s: float | None = None) -> "Radio":
@@ -140,6 +146,11 @@ class Radio:
 
     async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return (await self._reach(peer)).share(self.device, downloads)
+
+    async def hand_over(self, peer: DeviceId, step: Handover) -> HandoverAnswer:
+        answer = (await self._reach(peer)).hand_over(self.device, step)
+        self._air.handover_bytes += len(wire.encode(step)) + len(wire.encode(answer))
+        return answer
 
     async def pull(self, peer: DeviceId, load: Load, offset_bytes: int, sink: Sink) -> None:
         digests = [segment.digest for segment in segments_of(load)]

@@ -20,6 +20,7 @@ from coordinator.schema import open_state
 from coordinator.settings import CoordinatorSettings
 from emulator.world.disk import HashingStorage, MemoryJournal, MemoryStorage, StandIn
 from emulator.world.files import MemoryDisk
+from emulator.world.forwarded import for_an_agent
 from emulator.world.links import IDEAL, Links
 from emulator.world.loop import VirtualLoop
 from emulator.world.passive_seed import PassiveSeed
@@ -144,7 +145,9 @@ class World:
         enrolled_with, ports = self._devices[device]
         clock = self._clocks[device] = _Lifetime(self.loop)
         own_ports = self.ports_for_run(device, replace(ports, clock=clock))
-        agent = self.agents[device] = Agent(settings or enrolled_with, own_ports, self._key.public_key())
+        agent = self.agents[device] = Agent(
+            settings or enrolled_with, own_ports, self._key.public_key(), for_an_agent(self._settings.policy)
+        )
         self.air.radios[device].attach(agent.serving)
         agent.start()
         self.air.renew(device)

@@ -9,6 +9,7 @@ from protocol.errors import Refused, Unreachable
 from protocol.manifest import Segment
 from protocol.messages.from_agent import Hello, Lookup
 from protocol.messages.from_coordinator import FromCoordinator
+from protocol.messages.handover import Handover
 from protocol.messages.peer import Downloads, Greeting, NewsQuery
 from tests.support.real import eventually
 
@@ -153,6 +154,8 @@ async def test_a_peer_offers_what_it_holds_and_sends_it_from_any_offset(rig):
     assert await link.share(rig.holder_id, asked) == Downloads([], [], b"", False)  # Its policy shares none.
     with pytest.raises(Refused):
         await link.pull(rig.holder_id, UNKNOWN, 0, chunks.append)
+    with pytest.raises(Refused):  # It runs no user's policy.
+        await link.hand_over(rig.holder_id, Handover())
 
 
 @on_the_rigs_loop

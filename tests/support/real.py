@@ -85,13 +85,13 @@ def coordinator_in(folder, policy=None, **settings):
 
 
 @asynccontextmanager
-async def agent_in(folder, service, quota_bytes=20_000_000, peers=(), radio=None, **settings):
+async def agent_in(folder, service, quota_bytes=20_000_000, peers=(), radio=None, policy=None, **settings):
     """A real agent in this process, with its `membership`, `address` and `running` beside it."""
     folder.mkdir(exist_ok=True)
     membership = await enrol(folder, service.invite(60).token())
     settings = AgentSettings(quota_bytes, relay_only=True, **{"battery_floor": 0} | settings)
     async with running_agent(
-        folder, membership, settings, Network(LOOPBACK, peers=peers, radio=radio)
+        folder, membership, settings, Network(LOOPBACK, peers=peers, radio=radio), policy
     ) as running:
         agent = running.agent
         agent.membership, agent.address, agent.running = membership, running.address, running

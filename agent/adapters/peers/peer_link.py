@@ -16,6 +16,7 @@ from protocol.errors import Unreachable
 from protocol.identity import DeviceId, device_name
 from protocol.listings.page import MAX_PAGE_BYTES
 from protocol.manifest import Digest, SignedManifest
+from protocol.messages.handover import MAX_TOLD_BYTES, Handover, HandoverAnswer
 from protocol.messages.peer import MAX_ASK, MAX_NEWS_BYTES, Ask, Downloads, NewsAnswer, NewsQuery, Offers
 
 _QUESTION = aiohttp.ClientTimeout(total=10)
@@ -53,6 +54,9 @@ class HttpsPeerLink:
 
     async def share(self, peer: DeviceId, downloads: Downloads) -> Downloads:
         return wire.decode(await self._post(peer, "share", downloads, 128 * MAX_ASK), Downloads)
+
+    async def hand_over(self, peer: DeviceId, step: Handover) -> HandoverAnswer:
+        return wire.decode(await self._post(peer, "handover", step, 2 * MAX_TOLD_BYTES), HandoverAnswer)
 
     async def _post(self, peer: DeviceId, path: str, question: object, limit_bytes: int) -> bytes:
         async with self._call(peer, "POST", path, data=wire.encode(question), timeout=_QUESTION) as response:

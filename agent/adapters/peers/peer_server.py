@@ -11,6 +11,7 @@ from agent.radio.link_activity import LinkActivity
 from machine.network.web import BATCH_ROUTE, SEGMENT_ROUTE, Route, caller, guarded_app, segment_handler
 from protocol import wire
 from protocol.manifest import Digest
+from protocol.messages.handover import Handover
 from protocol.messages.peer import MAX_ASK, Ask, Downloads, NewsQuery
 
 MAX_SENDING = 48
@@ -42,6 +43,10 @@ def peer_app(
         downloads = wire.decode(await request.read(), Downloads)
         return web.Response(body=wire.encode(serving.share(caller(request), downloads)))
 
+    async def hand_over(request: web.Request) -> web.Response:
+        step = wire.decode(await request.read(), Handover)
+        return web.Response(body=wire.encode(serving.hand_over(caller(request), step)))
+
     def member(request: web.Request) -> None:
         serving.check(caller(request))
 
@@ -55,6 +60,7 @@ def peer_app(
         Route("POST", "/v1/news", news, member),
         Route("POST", "/v1/page", page, member),
         Route("POST", "/v1/share", share, member),
+        Route("POST", "/v1/handover", hand_over, member),
     ]
     app = guarded_app(routes, 128 * MAX_ASK)
     if activity:

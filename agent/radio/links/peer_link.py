@@ -12,6 +12,7 @@ from machine.clock import Clock
 from protocol.batch import Load
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
+from protocol.messages.handover import Handover, HandoverAnswer
 from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery, Offers
 
 
@@ -75,6 +76,12 @@ class OnDemandPeerLink:
             await self._dialer.try_to_open(peer)
         with self._activity.call(peer):
             return await self._link.share(peer, downloads)
+
+    async def hand_over(self, peer: DeviceId, step: Handover) -> HandoverAnswer:
+        """A forwarding policy is told of every contact that can be had without a hotspot."""
+        await self._dialer.try_to_open(peer)
+        with self._activity.call(peer):
+            return await self._link.hand_over(peer, step)
 
     @asynccontextmanager
     async def _asking_at_once(self, peer: DeviceId) -> AsyncIterator[None]:

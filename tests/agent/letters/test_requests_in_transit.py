@@ -5,7 +5,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from msgspec.structs import replace
 
 from agent.events import PeerDropped
-from agent.letters.carry_policy import ByHistory
+from agent.forwarding.by_history import ByHistory
 from agent.letters.request_letter import OVERTIME_S
 from agent.requests.request import State, Target
 from agent.settings import AgentSettings

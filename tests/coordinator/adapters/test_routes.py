@@ -39,7 +39,7 @@ MAY_CALL = {
             "GET /v1/presence",
             "POST /v1/ask",
             SEGMENT,
-            *(f"POST /v1/{one}" for one in ("segments", "manifest", "share", "page", "news")),
+            *(f"POST /v1/{one}" for one in ("segments", "manifest", "share", "page", "news", "handover")),
         ],
         MEMBERS,
     ),

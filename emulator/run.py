@@ -1,6 +1,7 @@
 """One run: a scenario under one policy, with the garbage collector held back meanwhile."""
 
 import gc
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -21,8 +22,20 @@ def emulate(
     """Play the inputs that `prepare` made of the scenario. A `recording` is filled with the details."""
     if follows_trial(policy) and not scenario.record:
         raise BadInput("the policy as-run follows a field trial; give the folder from `sidehop export`")
-    with seldom_collecting():
+    with seldom_collecting(), _quiet_radios():
         return (TrialRunner if scenario.record else Runner)(scenario, inputs, policy, seed, recording).play()
+
+
+@contextmanager
+def _quiet_radios() -> Iterator[None]:
+    """A failed hotspot is a warning to a device's owner, and here only something to count."""
+    log = logging.getLogger("agent.radio")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import nullcontext
 from enum import IntEnum
+from functools import partial
 from operator import itemgetter
 
 from agent.events import Event
@@ -16,6 +17,7 @@ from emulator.results.recording import Recording
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
 from emulator.users import Users
+from emulator.world.radios.radio_world import RadioWorld
 from emulator.world.world import World
 from protocol.identity import DeviceId
 from protocol.units import HOUR_S
@@ -60,7 +62,8 @@ class Runner:
         self._recording = recording
         self._demand = dict(inputs.workload.demand)
         settings = scenario.coordinator_settings(policy, self._demand)
-        self._world = World(
+        world_kind = partial(RadioWorld, model=scenario.radios) if scenario.radios else World
+        self._world: World = world_kind(
             settings, scenario.links, seed, self._observe, inputs.start_s, real_bytes=scenario.real_bytes
         )
         self._metrics = Metrics(self._world, policy.name, seed, scenario.patience_s, recording)
@@ -77,9 +80,9 @@ class Runner:
         """Play every action and let the last request end."""
         world, scenario, inputs = self._world, self._scenario, self._inputs
         handlers: list[Callable[[str, str], None]] = [
-            *(world.air.part, self._leave, self._crash, self._join, self._restart, self._switch_uplink),
+            *(world.part, self._leave, self._crash, self._join, self._restart, self._switch_uplink),
             *(self._open, self._publish_due, self._swap, self._ask, self._replay),
-            *(world.air.meet, world.air.part, self._sample),
+            *(world.meet, world.part, self._sample),
         ]
         with world.running():
             for node in inputs.kinds:
@@ -167,9 +170,8 @@ class Runner:
     def _switch_uplink(self, node: str, _: str = "") -> None:
         world = self._world
         if node in world.modems and (schedule := self._inputs.uplinks.get(node)):
-            cost, had_one = schedule.cost_at(world.loop.now()), not world.modems[node].is_down
+            cost, had_one = schedule.cost_at(world.loop.now()), not world.is_cut_off(node)
             world.set_uplink(node, cost)
-            self._users.follow_uplink(node)
             if had_one != bool(cost):
                 self._note(node, "UplinkBack" if cost else "UplinkLost")
 

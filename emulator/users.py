@@ -29,6 +29,7 @@ class Users:
         """By their targets."""
         self._uplink_changes: dict[DeviceId, asyncio.Event] = defaultdict(asyncio.Event)
         self._last_due_s = -math.inf
+        self._world.uplink_switched.connect(self._follow_uplink)
 
     @property
     def are_waiting(self) -> bool:
@@ -38,7 +39,7 @@ class Users:
         waiting += [node for node, agent in world.agents.items() if agent.subscriber.is_busy]
         if world.loop.now() < self._last_due_s:
             return bool(waiting or self._with_outages)
-        return any(not world.modems[node].is_down for node in waiting)
+        return any(not world.is_cut_off(node) for node in waiting)
 
     def ask(self, node: DeviceId, content: str, patience_s: float) -> None:
         self.asked.append(asked := Asked(node, content, self._world.loop.now(), patience_s))
@@ -58,7 +59,7 @@ class Users:
     def leave(self, node: DeviceId) -> None:
         self._unaccepted.pop(node, None)
 
-    def follow_uplink(self, node: DeviceId) -> None:
+    def _follow_uplink(self, node: DeviceId) -> None:
         if change := self._uplink_changes.pop(node, None):
             change.set()
 

@@ -1,6 +1,6 @@
 """What the radio logic knows of the world."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Protocol
@@ -13,6 +13,12 @@ from protocol.identity import DeviceId
 
 AdvertListener = Callable[[Sequence[bytes], int], None]
 """Takes each advert from anyone: the fields of it that may be beacons, and its strength in dBm."""
+
+Forecast = Callable[[Callable[[], None]], Collection[bytes] | None]
+"""The records that every scan is sure to hear from its start, and no others, until the callback is called.
+
+None where that cannot be known, as on any real radio. A device that hears nobody is heard by nobody.
+"""
 
 
 class RadioFault(JobFailed):
@@ -100,3 +106,4 @@ class RadioPorts:
     lan: Lan
     connections: Connections
     wifi: Wifi | None = None
+    forecast: Forecast = lambda _: None

@@ -1,6 +1,5 @@
 """The radio parts wired together, and to an agent."""
 
-import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -47,12 +46,12 @@ class RadioStack:
 
         Some callbacks reach parts that are built further down. None is called during construction.
         """
-        clock, random, hurry = ports.clock, ports.random, asyncio.Event()
+        clock, random, hurry = ports.clock, ports.random, self._hurry
         self.settings = settings
         self._tasks = tasks = Tasks()
         discovery = RadioDiscovery(clock, radio.connections)
         self.activity = activity = LinkActivity(clock, lambda: scan_cycle.follow_activity())
-        self.keyring = keyring = Keyring(ports.journal, device, hurry.set)
+        self.keyring = keyring = Keyring(ports.journal, device, hurry)
         self.own_beacon = beacon = OwnBeacon(
             clock,
             random,
@@ -61,22 +60,24 @@ class RadioStack:
             lambda: bool(self.agent.wants or self.agent.page_fetcher.awaited),
             self._holds,
             lambda: self.own_news.tag,
-            hurry.set,
+            hurry,
         )
         self.sightings = sightings = Sightings(
             clock, keyring, settings, discovery.source(), lambda peer: self.agent.serving.admits(peer)
         )
         self.outages = ScanOutages(clock, ports.journal, lambda: self.agent.tell_health(), self._report)
         self.scan_cycle = scan_cycle = ScanCycle(
-            clock, radio.bluetooth, settings, beacon, activity, self.outages, sightings.hear, hurry
+            clock, radio, settings, beacon, activity, self.outages, sightings, self._is_at_rest
         )
         self.cell = self.hotspots = None
         if radio.wifi and settings.direct == "adhoc":
             self.cell = AdhocCell(clock, radio.wifi, beacon, direct_link.cell(fleet_fingerprint))
         if radio.wifi and settings.direct == "hotspot":
             self.hotspots = Hotspots(
-                clock, random, radio.wifi, radio.connections, keyring, beacon, sightings, self._call
+                *(clock, random, radio.wifi, radio.connections, keyring, beacon, sightings),
+                *(self._call, scan_cycle.lull.end),
             )
+            scan_cycle.began.connect(self.hotspots.check_adapter)
         self.dialer = Dialer(
             clock, tasks, radio, sightings, beacon, scan_cycle, activity, self.cell, self.hotspots
         )
@@ -97,10 +98,11 @@ class RadioStack:
         self.own_news.changed.connect(self.own_beacon.follow_news)
         if self.hotspots:
             self.hotspots.taking_wifi.connect(self.own_news.follow_hotspot)
+        self._watch_for_the_end_of_a_lull()
         self._follow_bulletin()
         self._follow_limits()
         self.own_beacon.set(port=port)
-        for part in (self.scan_cycle, self.cell, self.hotspots):
+        for part in (self.scan_cycle, self.cell):
             if part:
                 self._tasks.spawn(part.run())
 
@@ -114,9 +116,31 @@ class RadioStack:
 
     async def stop(self) -> None:
         await self._tasks.stop()
+        if self.hotspots:
+            await self.hotspots.stop()
         self.sightings.stop()
         self.dialer.stop()
         self.own_news.stop()
+
+    def _watch_for_the_end_of_a_lull(self) -> None:
+        """All that can change what the beacon says, or whether a repeated sighting matters."""
+        agent, review = self.agent, self.scan_cycle.lull.review
+        agent.control.received.connect(review)
+        agent.control.went_offline.connect(review)
+        agent.subscriber.changed.connect(review)
+        agent.store.wants_more.connect(review)
+        agent.store.can_offer.connect(review)
+        agent.store.changed.connect(review)
+        agent.access_point.can_offer.connect(review)
+        agent.limits.changed.connect(review)
+        agent.pages.changed.connect(review)
+        self.own_news.changed.connect(review)
+
+    def _is_at_rest(self) -> bool:
+        return self._news_links.is_at_rest and (not self.hotspots or self.hotspots.is_at_rest)
+
+    def _hurry(self) -> None:
+        self.scan_cycle.hurry()
 
     def _obey(self, message: Heard) -> None:
         if isinstance(message, Welcome):

@@ -20,6 +20,7 @@ class BeaconKeys:
     """Only devices that use Bluetooth call the roll, so the others cost nothing here."""
 
     def __init__(self, database: sqlite3.Connection, fleet: Fleet, changed: Callable[[], None]) -> None:
+        self.draw_secret: Callable[[int], bytes] = secrets.token_bytes
         self._changed = changed
         self._database = database
         self._fleet = fleet
@@ -57,6 +58,6 @@ class BeaconKeys:
             return keys
         with transaction(self._database, durable=True):
             self._database.execute(
-                "INSERT INTO beacon_keys VALUES (?, ?)", [generation, secrets.token_bytes(16)]
+                "INSERT INTO beacon_keys VALUES (?, ?)", [generation, self.draw_secret(16)]
             )
         return self.keys()

@@ -18,6 +18,8 @@ from emulator.results.recording import Recording
 from emulator.scenario.uplinks import UplinkSchedule
 from emulator.scenario.workload import Ask
 from emulator.traces.trace import Meeting
+from emulator.world.radios.radio_world import RadioWorld
+from emulator.world.radios.usage import RadioFigures
 from emulator.world.world import World
 from protocol import wire
 from protocol.accounting import Ledger, Source, SourceBytes, UplinkBytes
@@ -77,6 +79,8 @@ class Run(Struct):
     """The offloaded segments by the transfers between devices that brought them. Local hits have none."""
     mean_hops: float | None
     """Of the segments that peers gave."""
+    radios: RadioFigures | None = None
+    """None under `--radios simple`."""
 
 
 @dataclass(slots=True)
@@ -149,6 +153,8 @@ class Metrics:
         self._ledger_before, self._carried_before = self._world.ledger(), self._world.uplink_bytes()
         self._d2d_transfers = 0
         self._hops.clear()
+        if isinstance(self._world, RadioWorld):
+            self._world.begin_counting()
         if self._recording:
             self._recording.note(self._world, None, "Placed")
 
@@ -249,6 +255,7 @@ class Metrics:
             offloaded_delay_s=delays(one for one in outcomes if one.outcome == "offloaded"),
             hop_counts=hops,
             mean_hops=mean_hops(hops),
+            radios=self._world.radio_figures() if isinstance(self._world, RadioWorld) else None,
         )
 
     def _outcomes(

@@ -63,7 +63,7 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
         )
     kinds, outside = _sort_nodes(scenario, trace, notes)
     meetings = part.meetings
-    if scenario.outside == "ignore":
+    if scenario.outside == "ignore" or scenario.radios:
         meetings = [meeting for meeting in meetings if meeting.a in kinds and meeting.b in kinds]
     placed = _placed_contents(scenario)
     if scenario.requests is None:
@@ -161,7 +161,12 @@ def _sort_nodes(
     outside = frozenset() if scenario.outside == "member" else trace.outside - named
     if scenario.outside != "member" and (promoted := len(trace.outside - outside)):
         notes.append(f"{show_count(promoted, 'outside device')} took part in full, being named in a file")
-    if scenario.cold_start and scenario.outside == "seed" and outside:
+    if scenario.radios and scenario.outside == "seed" and outside:
+        notes.append(
+            f"left out {show_count(len(outside), 'outside device')}, with no agent to send a beacon; "
+            "see --outside member"
+        )
+    elif scenario.cold_start and scenario.outside == "seed" and outside:
         notes.append(
             f"{show_count(len(outside), 'outside device')} held nothing, with no free placement and no "
             "uplink; see --outside member"
@@ -171,7 +176,7 @@ def _sort_nodes(
         for node in trace.nodes + strangers
         if node not in outside
     }
-    return kinds, sorted(outside) if scenario.outside == "seed" else []
+    return kinds, sorted(outside) if scenario.outside == "seed" and not scenario.radios else []
 
 
 def _check_known(option: str, what: str, named: Iterable[str], known: list[str]) -> None:

@@ -16,6 +16,7 @@ from emulator.scenario.workload import Ask, RequestPattern
 from emulator.traces.generators import Place
 from emulator.traces.trace import Trace
 from emulator.world.links import Links
+from emulator.world.radios.model import RadioModel
 from protocol.errors import BadInput, check_range
 from protocol.identity import DeviceId
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
@@ -79,6 +80,8 @@ class Scenario:
     known_demand: bool = False
     fill_budget_bytes: int = AgentSettings.fill_budget_bytes
     links: Links = field(default_factory=Links)
+    radios: RadioModel | None = None
+    """None is the simple model, in which `links` says how long it takes to find and reach a peer."""
     real_bytes: bool = False
     crashes_per_day: float = 0.0
     downtime_s: float = 30 * MINUTE_S

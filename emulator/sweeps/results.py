@@ -11,6 +11,7 @@ from msgspec.structs import asdict
 from emulator.results.confidence import Estimate, over_seeds
 from emulator.results.metrics import Run
 from emulator.sweeps.grid import Job
+from emulator.world.radios.usage import RadioFigures
 from machine.files import sync_file, writing
 from protocol.errors import BadInput
 
@@ -78,9 +79,16 @@ def _estimate(metric: str, values: list[float]) -> Estimate:
         return Estimate(mean, low, high)
     is_saving = metric == "cellular_saving"
     is_share = (
-        is_saving or "failure" in metric or metric in ("met_nobody", "local_share", "peer_share", "stranded")
+        is_saving
+        or "failure" in metric
+        or metric in ("met_nobody", "stranded")
+        or (metric.endswith("_share") and metric != "metered_share")
     )
     return Estimate(mean, low if is_saving else max(0.0, low), min(1.0, high) if is_share else high)
+
+
+def _radio_metrics(figures: RadioFigures) -> dict[str, float | None]:
+    return {f"radios_{name}": value for name, value in asdict(figures).items() if name != "kind"}
 
 
 def _metrics(run: Run) -> dict[str, float | None]:
@@ -103,4 +111,5 @@ def _metrics(run: Run) -> dict[str, float | None]:
         **{f"delay_{name}_s": delay_s for name, delay_s in asdict(run.delay_s).items()},
         **{f"offloaded_delay_{name}_s": delay_s for name, delay_s in asdict(run.offloaded_delay_s).items()},
         "mean_hops": run.mean_hops,
+        **(_radio_metrics(run.radios) if run.radios else {}),
     }

@@ -27,6 +27,7 @@ from emulator.world.passive_seed import PassiveSeed
 from emulator.world.peer_link import Air
 from emulator.world.uplink import Cost, Modem, Network
 from machine.clock import Clock, Timer
+from machine.signal import Signal
 from protocol.accounting import Ledger, UplinkBytes, total
 from protocol.identity import DeviceId, Identity, device_certificate
 from protocol.manifest import Digest
@@ -70,6 +71,7 @@ class World:
         self.network = Network(self.loop, links)
         self.modems: dict[DeviceId, Modem] = {}
         self.agents: dict[DeviceId, Agent] = {}
+        self.uplink_switched: Signal[[DeviceId]] = Signal()
         self.labels: dict[Digest, str] = {}
         """Each segment as `name#index`."""
         self._passive_seeds: dict[DeviceId, PassiveSeed] = {}
@@ -145,13 +147,17 @@ class World:
         enrolled_with, ports = self._devices[device]
         clock = self._clocks[device] = _Lifetime(self.loop)
         own_ports = self.ports_for_run(device, replace(ports, clock=clock))
-        agent = self.agents[device] = Agent(
-            settings or enrolled_with, own_ports, self._key.public_key(), for_an_agent(self._settings.policy)
+        key, policy = self._key.public_key(), for_an_agent(self._settings.policy)
+        agent = self.agents[device] = self._make_agent(
+            device, lambda given: Agent(settings or enrolled_with, given, key, policy), own_ports
         )
         self.air.radios[device].attach(agent.serving)
         agent.start()
         self.air.renew(device)
         return agent
+
+    def _make_agent(self, device: DeviceId, make: Callable[[Ports], Agent], ports: Ports) -> Agent:
+        return make(ports)
 
     def ports_for_run(self, device: DeviceId, ports: Ports) -> Ports:
         """The ports for one life of an agent. A world with faults overrides this to wrap them."""
@@ -175,6 +181,17 @@ class World:
             modem.switch(cost)
             if agent := self.agents.get(device):
                 agent.uplink_changed()
+            self.uplink_switched.emit(device)
+
+    def is_cut_off(self, device: DeviceId) -> bool:
+        """Whether the scenario has taken its uplink away."""
+        return self.modems[device].is_down
+
+    def meet(self, a: DeviceId, b: DeviceId) -> None:
+        self.air.meet(a, b)
+
+    def part(self, a: DeviceId, b: DeviceId) -> None:
+        self.air.part(a, b)
 
     def add_passive_seed(self, device: DeviceId, quota_bytes: int) -> None:
         fleet, radio = self.coordinator.fleet, self.air.add(device)

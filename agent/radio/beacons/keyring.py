@@ -23,6 +23,7 @@ class Resolved(NamedTuple):
     beacon: Beacon
     generation: int
     key: BeaconKey
+    record: bytes
 
 
 class Keyring:
@@ -76,7 +77,7 @@ class Keyring:
         for generation, key in self._keys.items():
             beacon = key.open(record)
             if beacon and self.lists(beacon.number) and beacon.number != self.number:
-                return Resolved(members[beacon.number], beacon, generation, key)
+                return Resolved(members[beacon.number], beacon, generation, key, record)
         return None
 
     def next_serial(self, news: NewsTag) -> int:

@@ -33,10 +33,12 @@ class OwnBeacon:
         self.state = Beacon(number=0, inventory_version=self._random.randrange(1, INVENTORY_VERSIONS))
         """What the other parts have set. `record` fills in the rest."""
         self._has_new_inventory = False
-        self._sealed: tuple[Beacon, bytes, NewsTag] | None = None
+        self._sealed: tuple[Beacon, BeaconKey, NewsTag] | None = None
         self._old_key: BeaconKey | None = None
         self._record = b""
-        self._rotate_at_s = 0.0
+        self.rotates_s = 0.0
+        """From when on the next record is due, even if it says the same."""
+        self._rotation_random = Random(self._random.getrandbits(128))
 
     def set(self, **fields: object) -> None:
         if (state := replace(self.state, **fields)) != self.state:
@@ -65,7 +67,25 @@ class OwnBeacon:
             self.state = replace(
                 self.state, inventory_version=self.state.inventory_version % (INVENTORY_VERSIONS - 1) + 1
             )
-        key, news, now_s = self._old_key or self._keyring.key, self._news(), self._clock.now()
+        if (content := self._content()) != self._sealed:
+            self._sealed, self.rotates_s = content, self._clock.now()
+        return self.rotated(self._clock.now())
+
+    def rotated(self, at_s: float) -> bytes:
+        """The last record, sealed anew if it was due to rotate by then."""
+        if self._sealed and self.rotates_s <= at_s:
+            beacon, key, news = self._sealed
+            self._record = key.seal(replace(beacon, serial=self._keyring.next_serial(news)))
+            while self.rotates_s <= at_s:
+                # At uneven times, so that the moment of a change does not link the old record to the new.
+                self.rotates_s += ROTATE_S * self._rotation_random.uniform(0.5, 1.0)
+        return self._record
+
+    def is_current(self) -> bool:
+        """Whether the last record still says all that there is to say."""
+        return not self._has_new_inventory and self._content() == self._sealed
+
+    def _content(self) -> tuple[Beacon, BeaconKey, NewsTag]:
         beacon = replace(
             self.state,
             number=self._keyring.number,
@@ -73,9 +93,4 @@ class OwnBeacon:
             inventory_version=self.state.inventory_version if self.holds() else 0,
             host=self._lan.own_host(),
         )
-        if (beacon, key.secret, news) != self._sealed or now_s >= self._rotate_at_s:
-            self._sealed = beacon, key.secret, news
-            self._record = key.seal(replace(beacon, serial=self._keyring.next_serial(news)))
-            # At uneven times, so that the moment of a change does not link the old record to the new.
-            self._rotate_at_s = now_s + ROTATE_S * self._random.uniform(0.5, 1.0)
-        return self._record
+        return beacon, self._old_key or self._keyring.key, self._news()

@@ -6,17 +6,22 @@ daemon, a re-plugged adapter and sleep, and suits controllers that cannot change
 
 import asyncio
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from agent.radio.beacons.cycle import Cycle
+from agent.radio.beacons.lull import Lull
 from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.scan_outages import ScanOutages
+from agent.radio.beacons.sightings import Sightings
 from agent.radio.link_activity import LinkActivity
-from agent.radio.ports import AdvertListener, Bluetooth, RadioFault
+from agent.radio.ports import RadioFault, RadioPorts
 from agent.radio.settings import RadioSettings
 from machine.clock import Clock
-from machine.tasks import backoff_s, wait_for
+from machine.signal import Signal
+from machine.tasks import backoff_s
 from protocol.beacon import Step
 from protocol.units import HOUR_S, MINUTE_S
 
@@ -34,16 +39,28 @@ class ScanCycle:
     """Advertises, scans and idles in turn, and resets an adapter that is stuck or deaf."""
 
     _clock: Clock
-    _bluetooth: Bluetooth
+    _ports: RadioPorts
     _settings: RadioSettings
     _own_beacon: OwnBeacon
     _activity: LinkActivity
     _outages: ScanOutages
-    _on_advert: AdvertListener
-    _hurry: asyncio.Event
+    _sightings: Sightings
+    _is_at_rest: Callable[[], bool]
+    """Whether the other parts would ignore a repeated sighting."""
 
     def __post_init__(self) -> None:
-        """Setting `hurry` cuts the present scan or wait short, so that a new beacon goes on the air."""
+        self.began: Signal[[]] = Signal()
+        """A cycle has begun, which is the time for other checks of the hardware too."""
+        self.scanned_s = 0.0
+        self.lull = Lull(
+            *(self._clock, self._ports.forecast, self._sightings, self._own_beacon),
+            *(self._may_lull, self._catch_up),
+        )
+        self._bluetooth = self._ports.bluetooth
+        self._cycle = Cycle(-math.inf, 0.0, 0.0)
+        self._is_hurried = self._is_scan_under_way = False
+        self._resumed_s: float | None = None
+        self._alarm: asyncio.Future[None] | None = None
         self.scan_fault: RadioFault | None = None
         self.advert_fault: RadioFault | None = None
         self.is_advertising = False
@@ -67,19 +84,26 @@ class ScanCycle:
                 except Exception as error:
                     await self._recover(RadioFault.of(error))
         finally:
+            self.lull.end()
             self._outages.end(self._clock.now())
             await self._bluetooth.withdraw()
+
+    def hurry(self) -> None:
+        """Cut the present scan or wait short, so that a new beacon goes on the air."""
+        self._is_hurried = True
+        self.lull.end()
+        self._wake()
 
     def suspend(self, is_suspended: bool) -> None:
         """Neither scan nor advertise."""
         if is_suspended == self._may_run.is_set():
             self._may_run.clear() if is_suspended else self._may_run.set()
-            self._hurry.set()
+            self.hurry()
 
     def follow_activity(self) -> None:
         """A transfer's start may pause the scans, and at its end the beacon has news."""
         if self._settings.pause_scans or not self._activity.is_transferring:
-            self._hurry.set()
+            self.hurry()
 
     async def _wait_while_suspended(self) -> None:
         if not self._may_run.is_set():
@@ -89,12 +113,18 @@ class ScanCycle:
             self._working_s = self._silent_since_s = self._clock.now()
 
     async def _scan(self) -> None:
-        self._hurry.clear()
-        await self._advertise()
+        self._is_hurried, is_on_time = False, self._clock.now() == self._cycle.next_s
+        self.began.emit()
+        if self._has_slept:
+            self._has_slept = False
+            await self._bluetooth.withdraw()
+        await self._advertise(self._own_beacon.record())
+        settings = self._settings
         began_s = self._working_s = self._clock.now()
-        async with self._bluetooth.scanning(self._hear):
-            await self._wait(asyncio.Event(), SHORTEST_SCAN_S)
-            await self._wait(self._hurry, self._settings.scan_for_s - SHORTEST_SCAN_S)
+        self._cycle = (
+            self._cycle.later(1) if is_on_time else Cycle(began_s, settings.scan_for_s, settings.scan_every_s)
+        )
+        await self._listen()
         self._note_working(began_s)
         self._failures = self._stuck = 0
         self._deaf_span = None
@@ -103,11 +133,16 @@ class ScanCycle:
             log.warning("cannot advertise, so this device only scans: %s", self.advert_fault)
         self._has_warned_of_advert = bool(self.advert_fault)
 
-    async def _advertise(self) -> None:
-        if self._has_slept:
-            self._has_slept = False
-            await self._bluetooth.withdraw()
-        record = self._own_beacon.record()
+    async def _listen(self) -> None:
+        asked_s = self._clock.now()
+        async with self._bluetooth.scanning(self._hear):
+            if self._clock.now() > asked_s:  # A scanner that is slow to start still gets its whole time.
+                self._cycle = self._cycle._replace(first_s=self._clock.now(), number=0)
+            start_s = self._cycle.start_s
+            await self._wait(self._cycle.end_s, hurried_s=start_s + SHORTEST_SCAN_S)
+        self.scanned_s += min(self._clock.now(), self._cycle.end_s) - start_s
+
+    async def _advertise(self, record: bytes | None) -> None:
         try:
             if record:
                 await self._bluetooth.advertise(record)
@@ -118,12 +153,31 @@ class ScanCycle:
 
     async def _idle(self) -> None:
         settings = self._settings
+        while (until_s := self.lull.begin(self._cycle)) is not None:
+            await self._nap(until_s)
+            self.lull.end()
+            await self._advertise(self._own_beacon.rotated(self._cycle.start_s))
+            if not self._is_scan_under_way:
+                break
+            self._resumed_s = self._clock.now()
+            await self._listen()
         if self._own_beacon.state.step is Step.IDLE and not self._has_slept:
-            await self._wait(self._hurry, settings.scan_every_s - settings.scan_for_s)
+            await self._wait(self._cycle.next_s)
         if settings.pause_scans and self._activity.is_transferring:
             # The pause is short enough that the other contacts outlast it.
-            self._hurry.clear()
-            await self._wait(self._hurry, (settings.contact_gap_s - settings.scan_every_s) / 2)
+            self._is_hurried = False
+            await self._wait(self._clock.now() + (settings.contact_gap_s - settings.scan_every_s) / 2)
+
+    def _may_lull(self) -> bool:
+        is_busy = self._is_hurried or self._activity.is_transferring or self._own_beacon.state.step
+        return self.is_advertising and not is_busy and self._is_at_rest()
+
+    def _catch_up(self, cycle: Cycle) -> None:
+        now_s = self._working_s = self._silent_since_s = self._clock.now()
+        skipped = cycle.number - self._cycle.number
+        self._cycle, self._is_scan_under_way = cycle, skipped > 0 and now_s < cycle.end_s
+        self.scanned_s += (skipped - self._is_scan_under_way) * cycle.for_s
+        self._wake()
 
     def _hear(self, records: Sequence[bytes], rssi_dbm: int) -> None:
         self._working_s = self._silent_since_s = self._clock.now()
@@ -132,7 +186,8 @@ class ScanCycle:
         if self._deaf_span:
             self._outages.add(*self._deaf_span, "the scanner went deaf")
             self._deaf_span = None
-        self._on_advert(records, rssi_dbm)
+        if self._working_s != self._resumed_s:  # The lull has counted what is heard from a scan's start.
+            self._sightings.hear(records, rssi_dbm)
 
     def _note_working(self, since_s: float) -> None:
         if self.scan_fault:
@@ -149,7 +204,7 @@ class ScanCycle:
             self._silent_resets += 1
             if await self._bluetooth.reset(even_if_in_use=False):
                 self._deaf_span = span
-                self._hurry.set()
+                self.hurry()
 
     async def _recover(self, fault: RadioFault) -> None:
         if not self.scan_fault:
@@ -164,14 +219,30 @@ class ScanCycle:
                 if await self._bluetooth.reset(even_if_in_use=True):
                     log.info("reset the Bluetooth adapter")
                     return
-        await self._wait(asyncio.Event(), backoff_s(self._failures, 1.0, 30.0))
+        retry_s = self._clock.now() + backoff_s(self._failures, 1.0, 30.0)
+        await self._wait(retry_s, hurried_s=retry_s)
 
-    async def _wait(self, event: asyncio.Event, limit_s: float) -> None:
+    async def _wait(self, until_s: float, hurried_s: float = -math.inf) -> None:
+        """Until the one time, or in a hurry the other."""
         began_s = self._clock.now()
-        await wait_for(event, self._clock, limit_s)
+        while self._clock.now() < (due_s := min(until_s, hurried_s) if self._is_hurried else until_s):
+            await self._nap(due_s)
         now_s = self._clock.now()
-        if now_s - began_s > limit_s + OVERSLEPT_S:
+        if now_s > max(began_s, until_s) + OVERSLEPT_S:
             self._outages.add(began_s, now_s, "asleep")
-            self._has_slept = True
+            self._has_slept = self._is_hurried = True
             self._working_s = self._silent_since_s = now_s
-            self._hurry.set()
+
+    async def _nap(self, until_s: float) -> None:
+        """Until then, or until woken."""
+        self._alarm = asyncio.get_running_loop().create_future()
+        timer = self._clock.call_at(until_s, self._wake) if until_s < math.inf else None
+        try:
+            await self._alarm
+        finally:
+            if timer:
+                timer.cancel()
+
+    def _wake(self) -> None:
+        if self._alarm and not self._alarm.done():
+            self._alarm.set_result(None)

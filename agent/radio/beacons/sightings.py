@@ -1,6 +1,6 @@
 """From adverts to contacts: resolve them, refuse recordings, and bridge the gaps between scans."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
@@ -24,8 +24,7 @@ REMEMBERED_S = 7 * DAY_S
 """A sender whose folder came back from a backup counts from lower down, and is heard again after this."""
 
 
-@dataclass(frozen=True, eq=False)
-class Sighting:
+class Sighting(NamedTuple):
     """The last beacon heard from a peer, with its strength and its time."""
 
     peer: DeviceId
@@ -35,6 +34,7 @@ class Sighting:
     """The peer's LAN address, kept while a hotspot call takes its place in the beacon."""
     rssi_dbm: int
     heard_s: float
+    record: bytes = b""
 
 
 class _Newest(NamedTuple):
@@ -62,6 +62,7 @@ class Sightings:
         """A read-only view of each peer's latest sighting."""
         self._newest: dict[DeviceId, _Newest] = {}
         self._timers: dict[DeviceId, Timer] = {}
+        self._held: list[DeviceId] = []
 
     def hear(self, records: Sequence[bytes], rssi_dbm: int) -> None:
         # BlueZ lists every UUID that an address has ever sent, so all are read before any is acted on.
@@ -75,6 +76,21 @@ class Sightings:
             for beacon in filter(None, map(self._keyring.open_unlisted, records)):
                 name, now_s = f"number {beacon.number}", self._clock.now()
                 self.heard_unlisted.emit(Sighting(name, beacon, self._keyring.key, None, rssi_dbm, now_s))
+
+    def hold(self, records: Collection[bytes]) -> bool:
+        """Keep up the contacts with the senders of these, unheard. Refused if any of them would be news."""
+        held = [peer for peer, sighting in self._current.items() if sighting.record in records]
+        self._held = held if len(held) == len(records) else []
+        return len(held) == len(records)
+
+    def release(self, heard_s: float) -> None:
+        """The peers that were held count as heard at that time."""
+        held, self._held = self._held, []
+        for peer in held:
+            if (sighting := self._current[peer]).heard_s < heard_s:
+                self._current[peer] = sighting._replace(heard_s=heard_s)
+            if peer not in self._timers:
+                self._end_if_silent(peer)
 
     def stop(self) -> None:
         for peer in list(self._current):
@@ -103,7 +119,7 @@ class Sightings:
             return
         host = before.host if before and beacon.step is not Step.IDLE else beacon.host
         sighting = self._current[peer] = Sighting(
-            peer, beacon, resolved.key, host, rssi_dbm, self._clock.now()
+            peer, beacon, resolved.key, host, rssi_dbm, self._clock.now(), resolved.record
         )
         if not before:
             self._end_if_silent(peer)
@@ -113,11 +129,13 @@ class Sightings:
 
     def _end_if_silent(self, peer: DeviceId) -> None:
         end_s = self._current[peer].heard_s + self._settings.contact_gap_s
-        if self._clock.now() < end_s:
+        if peer in self._held:
+            del self._timers[peer]
+        elif self._clock.now() < end_s:
             self._timers[peer] = self._clock.call_at(end_s, partial(self._end_if_silent, peer))
         else:
             self._end(peer)
 
     def _end(self, peer: DeviceId) -> None:
-        del self._timers[peer]
+        self._timers.pop(peer, None)
         self._listener.lost(peer, self._clock.now() - self._current.pop(peer).heard_s)

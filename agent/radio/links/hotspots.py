@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -33,6 +34,9 @@ MEET_S = 90.0
 LONGEST_S = 10 * MINUTE_S
 OWNER_TURN_S = MINUTE_S
 """Links in a row last `LONGEST_S` at most. Then the owner's own network gets a turn of this length."""
+CHECK_S = 45.0
+RECHECK_S = 10.0
+"""The least time between two looks at the Wi-Fi adapter: one that works, and one that does not."""
 _TICK_S = 0.5
 
 
@@ -86,6 +90,7 @@ class Hotspots:
     _own_beacon: OwnBeacon
     _sightings: Sightings
     _call: Callable[[DeviceId, Address], Awaitable[None]]
+    _on_wanted: Callable[[], None]
 
     def __post_init__(self) -> None:
         self.fault: RadioFault | None = None
@@ -96,26 +101,26 @@ class Hotspots:
         self._answered: dict[DeviceId, tuple[Step, int]] = {}
         self._backoffs: dict[DeviceId, _Backoff] = {}
         self._is_busy = False
-        self._left_s = self._due_back_s = float("-inf")
+        self._left_s = self._due_back_s = self._next_check_s = -math.inf
         self._tasks = Tasks()
         self._sightings.heard.connect(self._consider)
         self._sightings.heard_unlisted.connect(self._consider_unlisted)
 
-    async def run(self) -> None:
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether hearing the same beacons again would lead to nothing."""
+        beacons = (sighting.beacon for sighting in self._sightings.current.values())
+        is_named = any(one.step and one.partner == self._keyring.number for one in beacons)
+        return not (self._is_busy or self._wanted or is_named)
+
+    def check_adapter(self) -> None:
         """Keep the beacon true to what the Wi-Fi adapter can do, as it comes and goes."""
-        try:
-            while True:
-                try:
-                    modes = await self._wifi.modes()
-                    if not self._own_beacon.state.can_join:
-                        self.fault = None
-                except Exception as error:
-                    modes = set()
-                    self._note_fault(RadioFault.of(error))
-                self._own_beacon.set(can_join=bool(modes), can_host="ap" in modes)
-                await sleep(self._clock, MINUTE_S if modes else 15.0)
-        finally:
-            await self._tasks.stop()
+        if self._clock.now() >= self._next_check_s:
+            self._next_check_s = math.inf
+            self._tasks.spawn(self._check_adapter())
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
 
     def obstacle(self, sighting: Sighting) -> str | None:
         """Why no hotspot can be raised with this peer now."""
@@ -136,6 +141,7 @@ class Hotspots:
         """Call for a hotspot, and wait until that peer has a connection. Raises `Unreachable`."""
         left_s = ANSWER_S
         self._wanted[peer] += 1
+        self._on_wanted()
         try:
             if (sighting := self._sightings.current.get(peer)) and not self.obstacle(sighting):
                 self._consider(sighting)
@@ -153,6 +159,17 @@ class Hotspots:
             self._wanted -= Counter([peer])
             if not self._is_busy and self._own_beacon.state.partner not in self._wanted_numbers():
                 self._own_beacon.take_step(Step.IDLE)
+
+    async def _check_adapter(self) -> None:
+        try:
+            modes = await self._wifi.modes()
+            if not self._own_beacon.state.can_join:
+                self.fault = None
+        except Exception as error:
+            modes = set()
+            self._note_fault(RadioFault.of(error))
+        self._own_beacon.set(can_join=bool(modes), can_host="ap" in modes)
+        self._next_check_s = self._clock.now() + (CHECK_S if modes else RECHECK_S)
 
     def _wanted_numbers(self) -> set[int]:
         heard = self._sightings.current

@@ -72,6 +72,13 @@ class NewsLinks:
         self._sightings.heard.connect(self._consider)
         self._own.changed.connect(self._follow_own_news)
 
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether hearing the same beacons again would lead to nothing."""
+        return self._own.is_settled and not any(
+            map(self._is_either_off_grid, self._sightings.current.values())
+        )
+
     def note_link(self, peer: DeviceId) -> None:
         """News passes over any link, whoever raised it and for whatever."""
         sighting = self._sightings.current.get(peer)

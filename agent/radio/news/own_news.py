@@ -48,6 +48,11 @@ class OwnNews:
         return since_s is not None and not self._is_on_detour and self._clock.now() >= since_s + HICCUP_S
 
     @property
+    def is_settled(self) -> bool:
+        """Whether the tag stays as it is, however much time passes."""
+        return self._control.offline_since_s is None or self.is_off_grid
+
+    @property
     def is_returning(self) -> bool:
         """From a detour. It may have something to download for a letter before the next."""
         return self._is_on_detour and not self._control.is_online

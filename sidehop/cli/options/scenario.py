@@ -9,6 +9,7 @@ from typing import Annotated, Any, get_type_hints
 import msgspec
 from cyclopts import Parameter
 
+from agent.radio.settings import RadioSettings
 from coordinator.policies.interface import Policy
 from coordinator.settings import PlanSettings
 from emulator.scenario.catalogue import logged_sizes
@@ -28,6 +29,7 @@ from emulator.traces.readers.tables import (
 )
 from emulator.traces.readers.uplinks import read_uplinks
 from emulator.world.links import IDEAL, Links
+from emulator.world.radios.model import RadioKind, RadioModel
 from protocol.errors import BadInput
 from protocol.units import HOUR_S, parse_duration, parse_size, parse_speed
 from sidehop.cli.options.shared import (
@@ -51,6 +53,7 @@ _CONTACTS = Parameter(group="Contacts")
 _DEMAND = Parameter(group="Content and requests")
 _PLAN = Parameter(group="Storage and plan")
 _LINKS = Parameter(group="Links and faults")
+_RADIOS = Parameter(group="Radios")
 
 
 @Parameter(name="*")
@@ -169,6 +172,20 @@ class ScenarioOptions(TraceFormat):
     downtime: Annotated[str, _LINKS] = f"{Scenario.downtime_s / 60:g}m"
     """The mean, after a crash."""
 
+    radios: Annotated[RadioKind, _RADIOS] = "simple"
+    """Run the agents' radio logic, on a shared network, an ad-hoc cell or hotspots. With simple, two fixed
+    delays stand for it."""
+    scan_for: Annotated[str, _RADIOS] = f"{RadioSettings.scan_for_s:g}s"
+    """As for `sidehop agent`."""
+    scan_every: Annotated[str, _RADIOS] = f"{RadioSettings.scan_every_s:g}s"
+    """As for `sidehop agent`."""
+    advert_interval: Annotated[str, _RADIOS] = f"{RadioModel.advert_every_s * 1e3:g}ms"
+    """The time between two of a node's Bluetooth adverts."""
+    advert_loss: Annotated[float, _RADIOS] = RadioModel.advert_loss
+    """The share of them that a scanner in range misses."""
+    hotspot_setup: Annotated[str, _RADIOS] = f"{RadioModel.link_up_s:g}s"
+    """The time to raise a hotspot, or to join one."""
+
     def policies(self) -> list[Policy]:
         names = comma_list(self.policy.lower()) or [self.policy]
         return [parsed("policy", rival_named, name) for name in names]
@@ -234,6 +251,7 @@ class ScenarioOptions(TraceFormat):
             known_demand=self.known_demand,
             fill_budget_bytes=parsed("fill-budget", parse_size, self.fill_budget),
             links=self._links(),
+            radios=self._radios(),
             real_bytes=self.real_bytes,
             crashes_per_day=self.crashes_per_day,
             downtime_s=parsed("downtime", parse_duration, self.downtime),
@@ -256,6 +274,22 @@ class ScenarioOptions(TraceFormat):
             uplink_latency_s=parsed("uplink-latency", parse_duration, self.uplink_latency),
         )
         return IDEAL if self.ideal_links else links
+
+    def _radios(self) -> RadioModel | None:
+        every_s = parsed("scan-every", parse_duration, self.scan_every)
+        settings = RadioSettings(
+            scan_for_s=parsed("scan-for", parse_duration, self.scan_for),
+            scan_every_s=every_s,
+            contact_gap_s=max(RadioSettings.contact_gap_s, 2 * every_s),
+            direct=self.radios if self.radios == "adhoc" or self.radios == "hotspot" else "none",
+        )
+        model = RadioModel(
+            settings,
+            advert_every_s=parsed("advert-interval", parse_duration, self.advert_interval),
+            advert_loss=self.advert_loss,
+            link_up_s=parsed("hotspot-setup", parse_duration, self.hotspot_setup),
+        )
+        return None if self.radios == "simple" else model
 
 
 DEFAULTS = ScenarioOptions()

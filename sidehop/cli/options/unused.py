@@ -38,6 +38,13 @@ def unused_options(options: ScenarioOptions) -> Iterator[str]:
             options.ideal_links,
             "discovery-delay link-setup wifi-speed uplink-speed uplink-latency",
         ),
+        f"with --radios {options.radios}": (
+            True,
+            {
+                "simple": "scan-for scan-every advert-interval advert-loss hotspot-setup",
+                "hotspot": "discovery-delay link-setup",
+            }.get(options.radios, "discovery-delay link-setup hotspot-setup"),
+        ),
     }
     changed = changed_options(options)
     for where, (applies, names) in unused.items():

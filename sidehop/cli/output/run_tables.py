@@ -13,6 +13,7 @@ from emulator.sweeps.compare import Progress
 from protocol.accounting import total
 from protocol.units import show_count, show_duration
 from sidehop.cli.output import remark, table, warn
+from sidehop.cli.output.radio_table import show_radios
 
 _DELAYS = "delay: of the requests that were wholly offloaded; hops: the mean for a segment from a peer"
 
@@ -64,7 +65,8 @@ def show_runs(runs: Sequence[Run]) -> str:
         legend += f"\nmeans of {seeds} seeds; --json has each run"
     if not runs[0].cold_start:
         legend += f"\n{FREE_PLACEMENT}"
-    return f"\n{table(header, rows, '<'.ljust(len(header), '>'))}\n\n{_show_delays(by_policy)}{legend}"
+    others = _show_delays(by_policy) + show_radios(by_policy)
+    return f"\n{table(header, rows, '<'.ljust(len(header), '>'))}\n\n{others}{legend}"
 
 
 def _show_delays(by_policy: dict[str, list[Run]]) -> str:

@@ -113,7 +113,7 @@ def test_a_peer_that_is_only_heard_is_asked_over_a_shared_network_and_never_by_h
         with_film(s, "me", direct="hotspot", lan=lan)
         s.near("me", "seed")
         s.wait(60)
-        running = SimpleNamespace(agent=s["me"], radios=s.radios["me"], connections=s.hardware["me"])
+        running = SimpleNamespace(agent=s["me"], radios=s.radios["me"], connections=s.wifi["me"])
         nearby, links = Nearby(running, Tasks()), s.modes_used("me")
 
         async def look():

@@ -35,7 +35,7 @@ def test_a_contact_bridges_a_gap_ends_when_last_heard_and_feeds_the_rates():
         ((start_s, end_s),) = contacts_reported(s, "a")
         assert 0 <= start_s - met_s <= 20 and 230 <= end_s - met_s <= 250
         assert s.world.coordinator.contacts.most_met("a") == ["b"]
-        assert s.hardware["a"].calls == s.hardware["b"].calls == []
+        assert s.wifi["a"].calls == s.wifi["b"].calls == []
 
 
 def test_the_floor_keeps_faint_peers_out_and_does_not_flicker():
@@ -54,17 +54,17 @@ def test_the_record_rotates_and_never_repeats_across_a_restart():
         s.add("a", "b")
         s.near("a", "b")
         s.wait(4 * ROTATE_S)
-        assert 5 <= len(s.hardware["a"].records) <= 10
+        assert 5 <= len(s.bluetooth["a"].records) <= 10
         s.restart("a")
         s.wait(200)
-        assert len(set(s.hardware["a"].records)) == len(s.hardware["a"].records)
+        assert len(set(s.bluetooth["a"].records)) == len(s.bluetooth["a"].records)
         assert len(contacts_reported(s, "b")) == 1 and s.hears("b") == ["a"]
 
 
 def test_a_recording_is_refused_once_a_newer_beacon_has_been_heard():
     with site() as s:
         s.add("a", "b")
-        s.stranger.record = s.hardware["a"].record
+        s.stranger.send(s.bluetooth["a"].record)
         s.near("a", "b")
         s.wait(ROTATE_S + 60)
         s.apart("a", "b")
@@ -76,7 +76,7 @@ def test_a_recording_is_refused_once_a_newer_beacon_has_been_heard():
 def test_a_recording_that_is_news_is_believed_only_for_a_while():
     with site() as s:
         s.add("a", "b", **SLOWLY)
-        s.stranger.record = s.hardware["a"].record
+        s.stranger.send(s.bluetooth["a"].record)
         s.near("b", "stranger")
         s.wait(DAY_S)
         ((start_s, end_s),) = contacts_reported(s, "b")
@@ -100,13 +100,13 @@ def test_a_revoked_device_is_neither_heard_nor_able_to_hear():
         revoke(s.world.coordinator, "thief")
         s.wait(200)
         assert s.hears("thief") == [] and s.hears("a") == ["b"] and s.hears("b") == ["a"]
-        assert s.radios["thief"].keyring.resolve(s.hardware["a"].record) is None
+        assert s.radios["thief"].keyring.resolve(s.bluetooth["a"].record) is None
 
 
 def test_a_revoked_device_cannot_silence_a_member_with_the_old_key():
     with site() as s:
         s.add("a", "b", "thief")
-        s.stranger.record = s.radios["thief"].keyring.key.seal(Beacon(number=0, serial=1_000_000))
+        s.stranger.send(s.radios["thief"].keyring.key.seal(Beacon(number=0, serial=1_000_000)))
         s.near("b", "stranger")
         revoke(s.world.coordinator, "thief")
         s.wait(HOUR_S)
@@ -139,7 +139,7 @@ def test_beacons_work_with_the_coordinator_down_and_clocks_years_apart():
         s.world.stop_agent("b")
         s.world.start_agent("a")
         s.wait(1)
-        record = s.hardware["a"].record
+        record = s.bluetooth["a"].record
         s.world.stop_agent("a")
         s.wait(3000 * DAY_S)
         s.world.start_agent("b")

@@ -27,18 +27,18 @@ def s():
 
 def test_scans_follow_the_duty_cycle(s):
     s.wait(200)
-    assert set(gaps(s.hardware["a"].scans[-8:])) == {20}
-    assert s.hardware["a"].resets == [] and s.status("a").blind_s == 0
+    assert set(gaps(s.bluetooth["a"].scans[-8:])) == {20}
+    assert s.bluetooth["a"].resets == [] and s.status("a").blind_s == 0
 
 
 def test_without_bluetooth_it_says_so_once_counts_the_time_and_comes_back(s, caplog):
-    s.hardware["a"].scan_fault = ABSENT
+    s.bluetooth["a"].scan_fault = ABSENT
     s.wait(HOUR_S)
     assert s.hears("a") == [] and s.status("a").problems == [str(ABSENT)]
     assert len(caplog.records) == 1 and "bluetoothd is not running" in caplog.text
-    s.hardware["a"].scan_fault = None
+    s.bluetooth["a"].scan_fault = None
     s.wait(60)
-    assert (s.hears("a"), s.hears("b"), s.hardware["a"].resets) == (["b"], ["a"], [])
+    assert (s.hears("a"), s.hears("b"), s.bluetooth["a"].resets) == (["b"], ["a"], [])
     s.restart("a")
     (outage,) = s.status("a").blind_spells
     assert outage.cause == ABSENT.cause and outage.duration_s == s.status("a").blind_s == pytest.approx(
@@ -47,54 +47,54 @@ def test_without_bluetooth_it_says_so_once_counts_the_time_and_comes_back(s, cap
 
 
 def test_an_error_that_nobody_foresaw_is_an_outage_that_outlasts_a_power_cut(s):
-    s.hardware["a"].scan_fault = AssertionError("in the bindings")
+    s.bluetooth["a"].scan_fault = AssertionError("in the bindings")
     s.wait(HOUR_S)
     assert "in the bindings" in s.status("a").problems[0]
     assert ScanOutages(s.world.loop, s["a"].ports.journal, None, None).total_s > HOUR_S - 700
-    s.hardware["a"].scan_fault = None
+    s.bluetooth["a"].scan_fault = None
     s.wait(60)
     assert s.hears("a") == ["b"]
 
 
 def test_a_stuck_adapter_is_reset_even_with_a_mouse_on_it(s):
-    s.hardware["a"].scan_fault, s.hardware["a"].is_in_use = IN_PROGRESS, True
+    s.bluetooth["a"].scan_fault, s.bluetooth["a"].is_in_use = IN_PROGRESS, True
     s.wait(40)
-    assert len(s.hardware["a"].resets) == 1 and s.status("a").scanning and s.status("a").advertising
+    assert len(s.bluetooth["a"].resets) == 1 and s.status("a").scanning and s.status("a").advertising
 
 
 def test_resets_that_do_not_help_grow_rare(s):
-    s.hardware["a"].scan_fault, s.hardware["a"].reset_cures = IN_PROGRESS, False
+    s.bluetooth["a"].scan_fault, s.bluetooth["a"].reset_cures = IN_PROGRESS, False
     s.wait(6 * HOUR_S)
-    assert 5 <= len(s.hardware["a"].resets) <= 10
+    assert 5 <= len(s.bluetooth["a"].resets) <= 10
 
 
 def test_a_deaf_scanner_is_reset_and_the_silence_is_counted_as_blind(s):
-    s.hardware["a"].is_deaf = True
+    s.bluetooth["a"].is_deaf = True
     s.wait(180)
-    assert s.hears("a") == ["b"] and len(s.hardware["a"].resets) == 1
+    assert s.hears("a") == ["b"] and len(s.bluetooth["a"].resets) == 1
     assert [outage.cause for outage in s.status("a").blind_spells] == ["the scanner went deaf"]
     assert 120 <= s.status("a").blind_s <= 140
 
 
 def test_an_empty_site_is_not_blind_and_backs_off(s):
     s.apart("a", "b")
-    s.hardware["b"].is_in_use = True
+    s.bluetooth["b"].is_in_use = True
     s.wait(DAY_S)
-    waits_s = gaps(s.hardware["a"].resets)
+    waits_s = gaps(s.bluetooth["a"].resets)
     assert waits_s[0] < 300 and waits_s[-1] == pytest.approx(6 * HOUR_S, abs=30) and len(waits_s) < 12
     assert s.status("a").blind_s == 0
-    assert s.hardware["b"].resets == [], "silence is no reason to drop the owner's headset"
+    assert s.bluetooth["b"].resets == [], "silence is no reason to drop the owner's headset"
 
 
 def test_sleep_is_counted_and_is_no_part_of_a_contact(s):
     loop, slept_s = s.world.loop, s.now
     s.apart("a", "b")
-    s.hardware["a"].record = None
+    s.bluetooth["a"].record = None
     loop._timers[:] = [(when_s + 2 * HOUR_S, *rest) for when_s, *rest in loop._timers]
     s.wait(2 * HOUR_S + 100)
     (outage,) = s.status("a").blind_spells
     assert outage.cause == "asleep" and outage.duration_s == pytest.approx(2 * HOUR_S, abs=30)
-    assert s.hardware["a"].record and s.hardware["a"].resets == []
+    assert s.bluetooth["a"].record and s.bluetooth["a"].resets == []
     s["a"].reports.flush()
     s.wait(1)
     assert max(end_s for _, _, end_s in contacts_on_file(s, "a")) < slept_s + 1
@@ -110,4 +110,4 @@ def test_scans_can_pause_for_a_transfer_without_losing_the_other_contacts(pause_
         while request.is_open:
             s.wait(1)
             assert "other" in s.hears("sub")
-        assert sum(at_s > began_s for at_s in s.hardware["sub"].scans) == scans
+        assert sum(at_s > began_s for at_s in s.bluetooth["sub"].scans) == scans

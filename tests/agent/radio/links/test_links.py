@@ -30,8 +30,8 @@ def test_a_file_goes_from_seed_to_relay_to_subscriber_and_every_link_is_let_go(w
         s.near("friend", "sub")
         s.wait(120)
         assert request.bytes.relay == 3 * SEGMENT
-        assert [len(s.hardware[device].calls) for device in ("seed", "friend", "sub")] == [0, 1, 1]
-        assert not any(one.connections or one.mode == "ap" for one in s.hardware.values())
+        assert [len(s.wifi[device].calls) for device in ("seed", "friend", "sub")] == [0, 1, 1]
+        assert not any(one.connections or one.mode == "ap" for one in s.wifi.values())
 
 
 @every_way
@@ -41,7 +41,7 @@ def test_wifi_is_used_again_only_for_a_new_want_or_new_inventory(way):
         s.publish(rare=1, other=1)
         s.near("sub", "seed", "empty")
         s.wait(300)
-        calls = s.hardware["sub"].calls
+        calls = s.wifi["sub"].calls
         assert calls == [], "it wants nothing"
         request = s.get("sub", "rare", 9 * HOUR_S)
         s.wait(HOUR_S)
@@ -68,7 +68,7 @@ def test_what_one_link_changed_does_not_raise_another():
         s.do(s["b"].pin("film", HOUR_S))
         s.near("a", "b")
         s.wait(1800)
-        assert not s["b"].store.unfilled_seeds and len(s.hardware["a"].links) == 1
+        assert not s["b"].store.unfilled_seeds and len(s.wifi["a"].links) == 1
 
 
 @pytest.mark.parametrize("way", ["lan", "adhoc"])
@@ -76,20 +76,20 @@ def test_what_one_link_changed_does_not_raise_another():
 def test_a_device_that_cannot_advertise_still_gives_and_takes(way, mute, caplog):
     with site() as s:
         with_film(s, "sub", **WAYS[way])
-        s.hardware[mute].advert_fault = MUTE
+        s.bluetooth[mute].advert_fault = MUTE
         s.wait(30)
         s.near("sub", "seed")
         s.wait(100)
         request = s.get("sub", "film")
         s.wait(100)
-        assert request.bytes.seed == 3 * SEGMENT and not s.hardware[mute].connections
+        assert request.bytes.seed == 3 * SEGMENT and not s.wifi[mute].connections
         assert caplog.text.count("only scans") == 1
 
 
 def test_a_network_that_isolates_its_clients_is_passed_over_for_a_hotspot():
     with site() as s:
         with_film(s, "sub", lan=True, direct="hotspot")
-        s.hardware["seed"].is_isolated = True
+        s.wifi["seed"].is_isolated = True
         s.near("sub", "seed")
         request = s.get("sub", "film")
         s.wait(120)
@@ -109,7 +109,7 @@ def test_the_one_who_is_called_hosts_if_it_can(cannot_host, modes):
     with site() as s:
         with_film(s, "sub", direct="hotspot")
         for device in cannot_host:
-            s.hardware[device].wifi_modes = {"infrastructure"}
+            s.wifi[device].offered_modes = {"infrastructure"}
         s.wait(70)
         s.near("sub", "seed")
         request = s.get("sub", "film")
@@ -147,13 +147,13 @@ def test_devices_that_all_call_each_other_all_get_through(seed):
 def test_a_hotspot_that_keeps_failing_is_tried_ever_more_rarely_and_then_works():
     with site() as s:
         with_film(s, "sub", direct="hotspot")
-        s.hardware["sub"].wifi_fault = RadioFault("the link did not come up", "see the journal")
+        s.wifi["sub"].fault = RadioFault("the link did not come up", "see the journal")
         s.near("sub", "seed")
         request = s.get("sub", "film", 9 * HOUR_S)
         s.wait(3 * HOUR_S)
-        assert 4 <= len(s.hardware["seed"].links) <= 12
+        assert 4 <= len(s.wifi["seed"].links) <= 12
         assert s.status("sub").problems == ["the link did not come up; see the journal"]
-        s.hardware["sub"].wifi_fault = None
+        s.wifi["sub"].fault = None
         s.wait(HOUR_S + 300)
         assert request.bytes.seed == 3 * SEGMENT and s.status("sub").problems == []
 
@@ -166,11 +166,11 @@ def test_a_replayed_call_is_answered_once():
         while not s.radios["sub"].own_beacon.state.step:
             s.wait(0.1)
         s.wait(3)
-        s.stranger.record = s.hardware["sub"].record
+        s.stranger.send(s.bluetooth["sub"].record)
         s.apart("sub", "seed")
         s.near("seed", "stranger")
         s.wait(HOUR_S - 100)
-        assert s.modes_used("seed") == ["ap"] and s.hardware["seed"].network is None
+        assert s.modes_used("seed") == ["ap"] and s.wifi["seed"].network is None
         assert request.bytes.seed == 0
 
 
@@ -180,7 +180,7 @@ def test_a_long_transfer_gives_the_owners_network_a_turn():
         s.near("sub", "seed")
         request = s.get("sub", "film")
         s.wait(LONGEST_S + 60)
-        assert request.is_open and s.hardware["sub"].network is s.hardware["seed"].network is None
+        assert request.is_open and s.wifi["sub"].network is s.wifi["seed"].network is None
         s.wait(LONGEST_S)
         assert request.bytes.seed == 400 * SEGMENT and s.unaccounted_bytes() == 0
 
@@ -197,7 +197,7 @@ def test_links_in_a_row_give_it_a_turn_too():
         away = ""
         for _ in range(180):
             s.wait(10)
-            away += "x" if s.hardware["sub"].network else " "
+            away += "x" if s.wifi["sub"].network else " "
         assert len(away.split(" " * 6)) >= 2 and max(map(len, away.strip().split(" " * 6))) <= LONGEST_S / 10
 
 
@@ -230,7 +230,7 @@ def test_a_peer_that_keeps_gaining_other_things_is_visited_less_and_less():
         for _ in range(60):
             s.radios["seed"].own_beacon.note_new_inventory()
             s.wait(60)
-        assert 3 <= len(s.hardware["sub"].links) <= 6
+        assert 3 <= len(s.wifi["sub"].links) <= 6
         s.pin("seed", "rare")
         s.wait(HOUR_S / 2 + 200)
         assert request.bytes.seed == SEGMENT
@@ -240,24 +240,24 @@ def test_a_call_under_a_revoked_devices_key_is_not_answered():
     with site() as s:
         s.add("a", "b", "thief", direct="hotspot")
         call = Beacon(number=0, serial=999, step=Step.CALLING, partner=1, can_join=True, can_host=True)
-        s.stranger.record = s.radios["thief"].keyring.key.seal(call)
+        s.stranger.send(s.radios["thief"].keyring.key.seal(call))
         revoke(s.world.coordinator, "thief")
         s.near("b", "stranger")
         s.wait(200)
-        assert s.hardware["b"].links == []
+        assert s.wifi["b"].links == []
 
 
 @pytest.mark.parametrize("way", ["adhoc", "hotspot"])
 def test_an_error_that_nobody_foresaw_does_not_end_direct_links(way):
     with site() as s:
         with_film(s, "sub", **WAYS[way])
-        s.hardware["sub"].wifi_fault = KeyError("State")
+        s.wifi["sub"].fault = KeyError("State")
         s.restart("sub")
         s.near("sub", "seed")
         request = s.get("sub", "film")
         s.wait(100)
         assert "KeyError" in s.status("sub").problems[0]
-        s.hardware["sub"].wifi_fault = None
+        s.wifi["sub"].fault = None
         s.wait(600)
         assert request.bytes.seed == 3 * SEGMENT
 
@@ -279,7 +279,7 @@ def test_peers_says_who_can_be_reached_or_why_not():
         s.add("neighbour", "isolated", lan=True)
         s.add("passer-by", direct="hotspot")
         s.add("stranger's network")
-        s.hardware["isolated"].is_isolated = True
+        s.wifi["isolated"].is_isolated = True
         s.near("me", "neighbour", "isolated", "passer-by", "stranger's network")
         s.wait(60)
         assert s.survey("me") == {
@@ -289,4 +289,4 @@ def test_peers_says_who_can_be_reached_or_why_not():
             "stranger's network": "no: no network in common, and it does not use hotspots",
         }
         assert s.survey("stranger's network") == {"me": "no: no network in common, and --direct is off here"}
-        assert s.hardware["me"].links == []
+        assert s.wifi["me"].links == []

@@ -26,18 +26,18 @@ def hamlet(way, *offline, online=("town",), **settings):
         s.add(*offline, slots=50, **WAYS[way], **settings)
         s.add(*online, slots=50, fill_budget_bytes=BUDGET, **WAYS[way], **settings)
         for device in online:
-            s.hardware[device].is_uplink_wifi = way == "hotspot"
+            s.wifi[device].carries_uplink = way == "hotspot"
         s.cut(*offline)
         s.wait(90)
         yield s
 
 
 def calls(s):
-    return sum(len(one.calls) for one in s.hardware.values())
+    return sum(len(one.calls) for one in s.wifi.values())
 
 
 def hotspots(s, device):
-    return len(s.hardware[device].links)
+    return len(s.wifi[device].links)
 
 
 @every_way
@@ -54,7 +54,7 @@ def test_a_request_and_its_content_cross_an_offline_relay_and_then_the_air_is_qu
         before = calls(s)
         s.wait(900)
         assert hotspots(s, "town") <= 5 and (calls(s) == before or way != "hotspot")
-        assert not any(one.connections for one in s.hardware.values())
+        assert not any(one.connections for one in s.wifi.values())
 
 
 def test_a_folder_in_pages_comes_by_hotspots():
@@ -145,7 +145,7 @@ def test_a_peer_that_passes_on_no_news_is_left_alone(first_serial, most):
         serials = count(first_serial + 2**16)
         s.radios["old"].keyring.next_serial = lambda news: next(serials)
         s.radios["old"]._news_links._reason = lambda sighting: None
-        s["old"].serving.news = s.hardware["old"].news = refuse
+        s["old"].serving.news = s.wifi["old"].news = refuse
         s.cut("far")
         s.publish(film=1)
         s.wait(100)
@@ -160,7 +160,7 @@ def test_a_peer_that_passes_on_no_news_is_left_alone(first_serial, most):
 def test_a_new_key_passes_from_hand_to_hand_but_not_to_the_revoked(way, cannot_host):
     with hamlet(way, "far", "relay", "thief") as s:
         if cannot_host:
-            s.hardware[cannot_host].wifi_modes = {"infrastructure"}
+            s.wifi[cannot_host].offered_modes = {"infrastructure"}
         old_secret = s.radios["far"].keyring.key.secret
         revoke(s.world.coordinator, "thief")
         s.wait(70)
@@ -182,7 +182,7 @@ def test_a_newcomer_brings_the_roster_that_lists_it(way):
         s.add("newcomer", **WAYS[way])
         s.near("far", "newcomer")
         s.wait(400)
-        assert s.hears("far") == ["newcomer"] and not s.hardware["far"].connections
+        assert s.hears("far") == ["newcomer"] and not s.wifi["far"].connections
 
 
 def test_a_carried_roster_never_takes_the_keyring_back():
@@ -217,11 +217,11 @@ def test_a_room_full_of_hotspots_gets_everything_and_settles():
     offline = list("abcd")
     with hamlet("hotspot", *offline, online=("town", "other")) as s:
         s.publish(**dict.fromkeys(offline, 2))
-        for pair in combinations(s.hardware, 2):
+        for pair in combinations(s.wifi, 2):
             s.near(*pair)
         requests = [s.get(device, device, 9 * HOUR_S) for device in offline]
         s.wait(900)
-        before = [hotspots(s, device) for device in s.hardware]
+        before = [hotspots(s, device) for device in s.wifi]
         assert all(request.state == "done" for request in requests) and max(before) <= 8
         s.wait(900)
-        assert [hotspots(s, device) for device in s.hardware] == before
+        assert [hotspots(s, device) for device in s.wifi] == before

@@ -4,7 +4,8 @@ import asyncio
 import logging
 import sys
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import psutil
 
@@ -24,6 +25,54 @@ FREE_LINK_EVERY_S = 5.0
 _MANAGER = "org.freedesktop.NetworkManager"
 _NM_METERED = {1: True, 2: False, 3: True, 4: False}
 """Set to yes or no, and guessed to be yes or no. Zero is unknown."""
+
+
+class Battery(NamedTuple):
+    """The charge of the batteries that power this computer."""
+
+    percent: float
+    is_plugged_in: bool
+
+
+def read_battery() -> Battery | None:
+    if sys.platform == "linux":
+        return linux_battery(Path("/sys/class/power_supply"))
+    found = psutil.sensors_battery()
+    return Battery(found.percent, bool(found.power_plugged)) if found else None
+
+
+def linux_battery(folder: Path) -> Battery | None:
+    """psutil takes the first supply that is named like a battery, which may be a mouse's."""
+    supplies = [one for one in folder.glob("*") if _text(one / "scope") != "Device"]
+    batteries = [
+        one for one in supplies if _text(one / "type") == "Battery" and _text(one / "present") != "0"
+    ]
+    charges = [charge for one in batteries if (charge := _charge(one))]
+    if not charges:
+        return None
+    percent = sum(percent * size for percent, size in charges) / sum(size for _, size in charges)
+    states = {_text(one / "status") for one in batteries}
+    is_fed = "Discharging" not in states and bool(states & {"Charging", "Full", "Not charging"})
+    chargers = [one for one in supplies if _text(one / "type") != "Battery"]
+    return Battery(percent, is_fed or any(_text(one / "online") in ("1", "2") for one in chargers))
+
+
+def _charge(battery: Path) -> tuple[float, int] | None:
+    """A percentage, and the battery's size for weighing it against a second one."""
+    for unit in ("energy", "charge"):
+        with suppress(ValueError, ZeroDivisionError):
+            size = int(_text(battery / f"{unit}_full"))
+            return min(100.0, 100 * int(_text(battery / f"{unit}_now")) / size), size
+    with suppress(ValueError):
+        return float(int(_text(battery / "capacity"))), 1
+    return None
+
+
+def _text(attribute: Path) -> str:
+    """A driver leaves out what it does not know, or fails the read."""
+    with suppress(OSError):
+        return attribute.read_text(errors="replace").strip()
+    return ""
 
 
 class PowerAndMetering:
@@ -48,9 +97,9 @@ class PowerAndMetering:
     async def read(self) -> None:
         battery = None
         with suppress(OSError, psutil.Error):
-            battery = psutil.sensors_battery()
+            battery = read_battery()
         self._has_battery = battery is not None
-        self._agent.limits.note_battery(battery.percent if battery and not battery.power_plugged else None)
+        self._agent.limits.note_battery(battery.percent if battery and not battery.is_plugged_in else None)
         seen = True if self._said_metered else await self._is_metered()
         self._knows_link = seen is not None and not self._said_metered
         metered = self._said_metered or (self._said_metered is None if seen is None else seen)

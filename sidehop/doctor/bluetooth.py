@@ -18,6 +18,10 @@ SCAN_S = 3.0
 OLDEST_BLUEZ = (5, 55)
 CRASHING_BLUEZ = (5, 87)
 MUTE_PI_KERNELS = ("6.12.93", "6.18.34")
+SLOW_ADVERTS = (
+    "Linux's default of 1.28s, so a short scan may miss this device; for 0.1s, set `Experimental = true` "
+    "in /etc/bluetooth/main.conf and restart bluetooth, or upgrade to BlueZ 5.77"
+)
 
 
 async def check_bluetooth(choice: str | None) -> list[Check]:
@@ -79,6 +83,8 @@ async def _check_bluez(choice: str | None) -> list[Check]:
             return [*checks, Check.failed("bluetooth adapter", fault)]
         checks.append(check_bluez_version(adapter.properties.get("Modalias", "")))
         checks.append(Check("bluetooth adapter", True, f"{adapter.name} ({adapter.properties['Address']})"))
+        if adapter.advertises_slowly:
+            checks.append(Check("advert interval", True, SLOW_ADVERTS))
         try:
             await bluez.powered_adapter()
         except RadioFault as fault:

@@ -3,13 +3,18 @@
 import asyncio
 import os
 import threading
+import time
 from contextlib import suppress
+from dataclasses import replace
 
 from bumble import hci
 from bumble.controller import Controller
 from bumble.link import LocalLink
 
 _VENDOR_PACKET = 0xFF
+_REPEAT_S = 1.0
+"""An unchanged advert is passed on this often at most. Ten a second would swamp the guest."""
+_Kind = hci.HCI_LE_Extended_Advertising_Report_Event.EventType
 
 
 class Dongle(Controller):
@@ -20,7 +25,19 @@ class Dongle(Controller):
     def send_hci_packet(self, packet):
         if isinstance(packet, hci.HCI_LE_Meta_Event) and self.is_deaf:
             return
+        if isinstance(packet, hci.HCI_LE_Extended_Advertising_Report_Event):
+            # bumble reports each advert as connectable, with a scan response. A broadcast has neither.
+            (report,) = packet.reports
+            if report.event_type & _Kind.SCAN_RESPONSE:
+                return
+            packet = type(packet)([replace(report, event_type=_Kind.LEGACY_ADVERTISING_PDU_USED)])
         super().send_hci_packet(packet)
+
+    @property
+    def advert_intervals_ms(self):
+        """Of the adverts that are on the air, as the kernel has set them."""
+        on_air = [one.parameters for one in list(self.advertising_sets.values()) if one.enabled]
+        return [one.primary_advertising_interval_min * 0.625 for one in on_air]
 
     def on_hci_le_set_extended_advertising_data_command(self, command):
         if self.refuses_adverts:
@@ -40,10 +57,15 @@ class Air(LocalLink):
         self.in_range = set()
         self.dongles = {}
         self._devices = {}
+        self._last_passed = {}
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
 
     def send_advertising_pdu(self, sender_controller, packet):
+        data, passed_s = self._last_passed.get(sender_controller.name, (None, 0))
+        if data == packet.data and time.monotonic() < passed_s + _REPEAT_S:
+            return
+        self._last_passed[sender_controller.name] = packet.data, time.monotonic()
         for name, dongle in self.dongles.items() if sender_controller.host else ():
             if frozenset((name, sender_controller.name)) in self.in_range:
                 self._loop.call_soon(dongle.on_ll_advertising_pdu, packet)

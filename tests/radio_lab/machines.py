@@ -16,7 +16,12 @@ from sidehop.cli.main import run
 
 LOGS = Path("/run/lab")
 SHIM = f"{os.environ['WORK']}/own_adapter.so"
-BLUETOOTHD = "/usr/libexec/bluetooth/bluetoothd"
+HAS_NEW_BLUEZ = os.environ["BLUEZ"] == "new"
+BLUETOOTHD = ["/usr/libexec/bluetooth/bluetoothd"]
+if HAS_NEW_BLUEZ:
+    _ROOT = f"{os.environ['WORK']}/debian-13"
+    _LIBRARIES = f"{_ROOT}/usr/lib/x86_64-linux-gnu"
+    BLUETOOTHD = [f"{_LIBRARIES}/ld-linux-x86-64.so.2", "--library-path", _LIBRARIES, _ROOT + BLUETOOTHD[0]]
 
 # A read-only /sys tells NetworkManager not to wait for udev.
 _NETWORK_MANAGER = """
@@ -100,8 +105,8 @@ class Machine:
             return self.processes[what].wait(60)
         return None
 
-    def log(self):
-        return (LOGS / f"{self.name}-sidehop.log").read_text()
+    def log(self, what="sidehop"):
+        return (LOGS / f"{self.name}-{what}.log").read_text()
 
     def start(self, *options):
         self.spawn("sidehop", "sidehop", self.role, "--dir", self.folder, *options)
@@ -156,7 +161,7 @@ class Device(Machine):
     def start_bluetoothd(self):
         """Outside the namespace, because Bluetooth sockets exist only in the first one."""
         own = [f"LD_PRELOAD={SHIM}", f"OWN_ADAPTERS={self.adapters}"]
-        self.spawn("bluetoothd", BLUETOOTHD, "-n", inside=[*self.inside[4:], *own])
+        self.spawn("bluetoothd", *BLUETOOTHD, "-n", inside=[*self.inside[4:], *own])
 
     @property
     def id(self):

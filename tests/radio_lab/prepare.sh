@@ -7,6 +7,7 @@ prepare() {
     mkdir -p "$WORK"
     install_packages
     [[ -d $WORK/kernel ]] || unpack_kernel
+    [[ $BLUEZ == own || -d $WORK/debian-13 ]] || unpack_new_bluez
     make_initrd
     gcc -O2 -Wall -Werror -shared -fPIC -o "$WORK/own_adapter.so" "$LAB/guest/own_adapter.c"
     install_sidehop
@@ -33,6 +34,21 @@ unpack_kernel() {
     (cd "$WORK/unpacking" && apt-get -qq download "$image" 2>/dev/null && dpkg-deb -x ./*.deb . && rm ./*.deb)
     depmod -b "$WORK/unpacking" "$(ls "$WORK/unpacking/lib/modules")"
     mv "$WORK/unpacking" "$WORK/kernel"
+}
+
+# With its own libraries, from this machine's Debian mirror. apt gets a state of its own, and installs nothing.
+unpack_new_bluez() {
+    local state=$WORK/unpacking mirror package
+    apt-get -qq update
+    mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Codename: bookworm' | sed -n 1p)
+    rm -rf "$state" && mkdir -p "$state"/{lists/partial,archives/partial,root} && touch "$state/status"
+    echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror trixie main" >"$state/sources.list"
+    local apt=(apt-get -qq -o "Dir::State::lists=$state/lists" -o "Dir::State::status=$state/status"
+        -o "Dir::Cache=$state" -o "Dir::Etc::sourcelist=$state/sources.list" -o Dir::Etc::sourceparts=-)
+    "${apt[@]}" update
+    "${apt[@]}" install --download-only --no-install-recommends bluez
+    for package in "$state"/archives/{bluez,lib,zlib}*.deb; do dpkg-deb -x "$package" "$state/root"; done
+    mv "$state/root" "$WORK/debian-13" && rm -rf "$state"
 }
 
 make_initrd() {

@@ -13,6 +13,7 @@ CONTROL_BYTES = 200_000
 """Far more than a story's control traffic, and far less than one segment."""
 COORDINATOR = "198.51.100.1"
 QUICK = ("--scan-for", "6s", "--scan-every", "10s", "--contact-gap", "30s")
+"""More scanning than by default, and contacts that end sooner, which keeps the stories short."""
 
 _ROUTER = """network={
     ssid="home"
@@ -31,6 +32,7 @@ class World:
         self.devices = devices
         self.air = Air()
         self._options = {}
+        self._reaches_home = True
         self.film = Path("/var/tmp/film")
         self.film.write_bytes(os.urandom(FILM_BYTES))
         self.operator = Operator("operator")
@@ -49,10 +51,10 @@ class World:
     def invite(self):
         return self.operator.cli("invite")["token"]
 
-    def start_agents(self, **options):
+    def start_agents(self, scans=QUICK, **options):
         devices = [device for device in self.devices if device.name in options]
         for device in devices:
-            self._options[device.name] = *QUICK, *options[device.name]
+            self._options[device.name] = *scans, *options[device.name]
             device.start("--join", self.invite(), *self._options[device.name])
         for device in devices:
             until(f"{device.name} advertises", lambda device=device: device.radio()["advertising"])
@@ -82,6 +84,10 @@ class World:
             until(f"{device.name} knows home", lambda device=device, add=add: device.sh(add))
         for device in devices:
             until(f"{device.name} is on home", lambda device=device: device.sh("nmcli connection up home"))
+
+    def set_home_in_range(self, is_in_range):
+        self._reaches_home = is_in_range
+        self._set_wifi_ranges()
 
     def fetch(self, device, output="copy"):
         """Ask for the film. Returns a function that waits for it, and gives the bytes by source."""
@@ -120,7 +126,7 @@ class World:
         groups = [0] * (len(self.devices) + 1)
         for bit, (one, other) in enumerate(combinations(range(len(groups)), 2)):
             names = frozenset(device.name for device in self.devices if device.number in (one, other))
-            if len(names) == 1 or names in self.air.in_range:
+            if (len(names) == 1 and self._reaches_home) or names in self.air.in_range:
                 groups[one] |= 1 << bit
                 groups[other] |= 1 << bit
         for radio, group in enumerate(groups):

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from uuid import UUID
 
 from dbus_fast import PropertyAccess, Variant, unpack_variants
-from dbus_fast.annotations import DBusSignature, DBusStr
+from dbus_fast.annotations import DBusSignature, DBusStr, DBusUInt32
 from dbus_fast.service import ServiceInterface, dbus_method, dbus_property
 
 from agent.adapters.bluetooth.scanner import scanning
@@ -19,6 +19,8 @@ _ADAPTER = "org.bluez.Adapter1"
 _ADVERTISING = "org.bluez.LEAdvertisingManager1"
 _DEVICE = "org.bluez.Device1"
 _ADVERT_PATH = "/org/sidehop/beacon"
+ADVERT_INTERVAL_MS = (100, 150)
+"""What Linux picks for this type of advert on older controllers. On newer ones its default is 1.28 s."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,15 @@ class Adapter:
     def name(self) -> str:
         return self.path.rpartition("/")[2]
 
+    @property
+    def advertises_slowly(self) -> bool:
+        """The controller has extended advertising, and this bluetoothd ignores an advert's interval.
+
+        Intervals are experimental until BlueZ 5.77, and `SupportedCapabilities` is shown along with them.
+        """
+        offers = self.advertising or {}
+        return "SupportedSecondaryChannels" in offers and "SupportedCapabilities" not in offers
+
 
 class _Advert(ServiceInterface):
     def __init__(self, record: bytes, adapter: Adapter) -> None:
@@ -52,6 +63,14 @@ class _Advert(ServiceInterface):
     @dbus_property(PropertyAccess.READ, name="ServiceUUIDs")
     def uuids(self) -> Annotated[list[str], DBusSignature("as")]:
         return [str(UUID(bytes=self.record))]
+
+    @dbus_property(PropertyAccess.READ, name="MinInterval")
+    def shortest_interval_ms(self) -> DBusUInt32:
+        return ADVERT_INTERVAL_MS[0]
+
+    @dbus_property(PropertyAccess.READ, name="MaxInterval")
+    def longest_interval_ms(self) -> DBusUInt32:
+        return ADVERT_INTERVAL_MS[1]
 
     @dbus_method(name="Release")
     def release(self) -> None:

@@ -6,6 +6,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppres
 from uuid import UUID
 
 from bleak import BleakScanner
+from bleak.args.bluez import BlueZScannerArgs
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError, BleakDBusError, BleakError
 
@@ -39,8 +40,13 @@ async def scanning(on_advert: AdvertListener, adapter: str | None = None) -> Asy
         if abs(advert.rssi) != _UNKNOWN_RSSI_DBM:
             on_advert(records_in(advert), advert.rssi)
 
+    # On an LE-only adapter, BlueZ 5.67 and later take bleak's default filter for no filter at all,
+    # and then report only discoverable devices, which a broadcaster never is.
+    bluez = BlueZScannerArgs(filters={"DuplicateData": True})
+    if adapter:
+        bluez["adapter"] = adapter
     async with _faults():
-        scanner = BleakScanner(detected, bluez={"adapter": adapter} if adapter else {})
+        scanner = BleakScanner(detected, bluez=bluez)
         await scanner.start()
     try:
         yield

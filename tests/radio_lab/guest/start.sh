@@ -15,7 +15,7 @@ FailureAction=poweroff-immediate
 [Service]
 Type=oneshot
 WorkingDirectory=/run/lab
-Environment=PATH=$WORK/venv/bin:$PATH WORK=$WORK PYTHONUNBUFFERED=1 HOME=/root
+Environment=PATH=$WORK/venv/bin:$PATH WORK=$WORK BLUEZ=$BLUEZ PYTHONUNBUFFERED=1 HOME=/root
 ExecStart=$WORK/venv/bin/python -m radio_lab.stories.$STORY
 StandardOutput=tty
 TTYPath=/dev/console

@@ -24,6 +24,8 @@ with world("seed", "relay", "subscriber") as (lab, seed, relay, subscriber):
     until("the relay is back on home", lambda: relay.wifi() == "home")
     assert [device.log().count("hosting the hotspot") for device in lab.devices] == [1, 1, 0]
     assert [device.log().count("joining the hotspot") for device in lab.devices] == [0, 1, 1]
+    hosted = seed.log("nm")
+    assert "'ieee80211w' value '0'" in hosted and " SAE" not in hosted, "a Pi could not host this"
 
     # It has kept its copy, and would need no link.
     for segment in (relay.folder / "segments").iterdir():

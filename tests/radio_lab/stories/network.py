@@ -1,6 +1,9 @@
-"""A shared network that blocks multicast, a seed that cannot advertise, and what `doctor` makes of them."""
+"""A shared network that blocks multicast, a seed that cannot advertise, and what `doctor` makes of them.
 
-from radio_lab.machines import sh, until
+Its agents scan as they do by default.
+"""
+
+from radio_lab.machines import HAS_NEW_BLUEZ, sh, until
 from radio_lab.world import FILM_BYTES, world
 
 NO_MULTICAST = "add table inet lab; add chain inet lab in { type filter hook input priority 0; }; "
@@ -12,7 +15,7 @@ with world("seed", "subscriber", "mute") as (lab, seed, subscriber, mute):
         device.sh(f"nft '{NO_MULTICAST}'")
     lab.air.dongles["mute"].refuses_adverts = True
     mute.start("--join", lab.invite(), "--storage", "10MB")
-    lab.start_agents(seed=[], subscriber=["--storage", "0"])
+    lab.start_agents(scans=(), seed=[], subscriber=["--storage", "0"])
     seed.cli("pin", "film", "--wait", "0")
     assert subscriber.status()["peers"] == [], "mDNS must find nobody"
 
@@ -26,6 +29,11 @@ with world("seed", "subscriber", "mute") as (lab, seed, subscriber, mute):
     assert all(check["ok"] for check in checks.values()), checks
     assert (
         checks["bluez"]["found"].startswith("BlueZ 5.") and "host a hotspot" in checks["wifi modes"]["found"]
+    )
+    print(checks["bluez"]["found"])
+    intervals_ms = until("the seed's advert is up", lambda: lab.air.dongles["seed"].advert_intervals_ms)
+    assert (intervals_ms, "advert interval" in checks) == (
+        ([100], False) if HAS_NEW_BLUEZ else ([1280], True)
     )
     lab.part(seed, subscriber)
 

@@ -1,4 +1,4 @@
-"""`sidehop service install`, under real systemd, D-Bus policy and polkit."""
+"""`sidehop service install`, under real systemd, D-Bus policy and polkit, and the service's way back."""
 
 import json
 import os
@@ -42,8 +42,16 @@ def main_pid():
     return int(sh("systemctl show --value -p MainPID sidehop"))
 
 
+def keep_password_in_keyring():
+    """As far as NetworkManager can tell: it has none, and nmcli gives it one for this activation."""
+    Path("/run/password").write_text("802-11-wireless-security.psk:home-passphrase\n")
+    sh("nmcli connection modify home wifi-sec.psk-flags agent-owned")
+    sh("nmcli connection up home passwd-file /run/password")
+
+
 with world(Helper(), "seed") as (lab, helper, seed):
     lab.home_network(helper, autoconnect="no")
+    keep_password_in_keyring()
     lab.start_agents(seed=["--direct", "hotspot"])
     seed.cli("pin", "film", "--wait", "0")
 
@@ -57,13 +65,26 @@ with world(Helper(), "seed") as (lab, helper, seed):
     )
     print(sh("systemd-analyze security --threshold=20 sidehop | tail -1"))
     until("the service advertises", lambda: helper.radio()["advertising"])
-    checks = json.loads(helper.sh("sidehop doctor --json", check=False))["checks"]
-    assert all(check["ok"] for check in checks) and len(checks) > 10, checks
 
     arrived = lab.fetch(helper, "/srv/sidehop/film")
     lab.meet(helper, seed)
+    checks = json.loads(helper.sh("sidehop doctor --json", check=False))["checks"]
+    (failed,) = [check for check in checks if not check["ok"]]
+    assert "keyring" in failed["found"] and len(checks) > 10, checks
+    assert any("keyring" in problem for problem in helper.radio()["problems"]), helper.radio()
+    assert helper.wifi() == "home" and "joining the hotspot" not in helper.log()
+
+    sh("nmcli connection modify home wifi-sec.psk-flags none wifi-sec.psk home-passphrase")
+    until("the helper is leaving home for a hotspot", lambda: "sidehop" in sh("nmcli connection"))
+    lab.set_home_in_range(False)
     assert arrived() == {"seed": FILM_BYTES}
+    until(
+        "its first try at going back has failed",
+        lambda: "failed for connection 'home'" in sh("journalctl --quiet -u NetworkManager"),
+    )
+    lab.set_home_in_range(True)
     until("the helper is back on home", lambda: helper.wifi() == "home")
+    until("it has no problem left", lambda: not helper.radio()["problems"])
 
     identity, killed = helper.id, main_pid()
     os.kill(killed, signal.SIGKILL)

@@ -139,6 +139,6 @@ def _wifi(radio: RadioSettings, journal: Journal, server: DirectServer, tasks: T
         from agent.adapters.wifi.network_manager import NetworkManagerWifi
 
         wifi = NetworkManagerWifi(radio.wifi_interface, radio.wifi_channel, displaced, server)
-        tasks.spawn(wifi.recover())
+        tasks.spawn(wifi.way_back.run())
         return wifi
     return None

@@ -23,7 +23,7 @@ from coordinator.schema import open_state
 from coordinator.settings import CoordinatorSettings
 from machine.clock import SystemClock
 from machine.network import web
-from machine.network.client import own_hosts
+from machine.network.interfaces import local_hosts, local_ipv6_hosts
 from machine.network.listener import Admission
 from machine.segment_files import SegmentFiles
 from protocol.address import Address
@@ -152,7 +152,12 @@ async def _tidy_daily(publisher: Publisher) -> None:
 
 
 def _reachable(address: Address) -> Address:
-    return Address(next(iter(own_hosts()), "127.0.0.1"), address.port) if address.is_wildcard else address
+    """A wildcard stands for an address of its own family on a local network, or else for loopback."""
+    if address.host == "::":
+        return Address([*local_ipv6_hosts(), "::1"][0], address.port)
+    if address.is_wildcard:
+        return Address([*local_hosts(wifi_first=False), "127.0.0.1"][0], address.port)
+    return address
 
 
 def _is_loopback(host: str) -> bool:

@@ -1,22 +1,13 @@
-"""The calling side of the network: this machine's addresses, failed links and bounded answers."""
+"""The calling side of the network: failed links and bounded answers."""
 
 import asyncio
 import ssl
-from ipaddress import IPv4Address
 
 import aiohttp
-import ifaddr
 
 from machine.network.proxies import UnusableProxy
 from machine.network.socket_errors import error_number, error_words
 from protocol.errors import ProtocolError
-
-
-def own_hosts() -> list[str]:
-    """IPv4 addresses that other machines may reach, in the system's order of interfaces."""
-    hosts = [ip.ip for adapter in ifaddr.get_adapters() for ip in adapter.ips if isinstance(ip.ip, str)]
-    return [host for host in dict.fromkeys(hosts) if not IPv4Address(host).is_loopback]
-
 
 LINK_ERRORS = (aiohttp.ClientError, OSError)
 SIGN_IN = "if this network has a sign-in page, open it in a browser"

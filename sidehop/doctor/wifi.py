@@ -6,6 +6,7 @@ from contextlib import closing
 from agent.adapters.wifi.lan import SystemLan
 from agent.radio.ports import RadioFault
 from agent.radio.settings import Direct
+from machine.network.interfaces import local_ipv6_hosts
 from sidehop.doctor import Check
 from sidehop.doctor.bluetooth import check_rfkill
 
@@ -24,14 +25,19 @@ def _check_lan(listen_host: str, direct: Direct) -> Check:
         return Check("network", True, f"peers are told {host}")
     if direct != "none":
         return Check("network", True, "none is shared, so peers are met by direct link")
+    if local_ipv6_hosts() or listen_host == "::1":
+        found = "IPv6 only, which beacons and mDNS do not carry, so peers are named with --peer"
+        if listen_host == "0.0.0.0":
+            found += "; for them to name this device, use --listen [::]:7421"
+        return Check("network", True, found)
     fix = "join the network that the peers are on, or on Linux use --direct"
-    return Check("network", False, "this device has no IPv4 address on a local network", fix)
+    return Check("network", False, "this device has no address on a local network", fix)
 
 
 async def _check_modes(direct: Direct, interface: str | None) -> Check:
     """Whatever is missing is a failure only if direct links are asked for."""
     from agent.adapters.system_bus import Service
-    from agent.adapters.wifi.network_manager import NM, usable_device
+    from agent.adapters.wifi.wifi_device import NM, usable_device
 
     name = "wifi modes"
     try:

@@ -85,13 +85,13 @@ def test_a_request_does_not_hang_on_an_error_that_nobody_foresaw_at_its_start():
 def test_the_battery_is_still_watched_after_a_reading_that_fails(monkeypatch):
     with story() as s:
         s.add("laptop")
-        bugs, tasks, battery = bugs_reported(s.world.loop), Tasks(), SimpleNamespace(power_plugged=False)
-        monkeypatch.setattr("psutil.sensors_battery", lambda: battery)
+        bugs, tasks, battery = bugs_reported(s.world.loop), Tasks(), SimpleNamespace(is_plugged_in=False)
+        monkeypatch.setattr(power_and_metering, "read_battery", lambda: battery)
         battery.percent = 90
         conditions = power_and_metering.PowerAndMetering(s["laptop"], SimpleNamespace(metered=True), True)
         s.do(conditions.read())
         tasks.spawn(conditions.follow())
-        monkeypatch.setattr("psutil.sensors_battery", failing_once(lambda: battery, ValueError()))
+        monkeypatch.setattr(power_and_metering, "read_battery", failing_once(lambda: battery, ValueError()))
         battery.percent = 5
         s.wait(3 * power_and_metering.BATTERY_EVERY_S)
         assert bugs == [ValueError] and s["laptop"].limits.pause_reason
@@ -100,7 +100,9 @@ def test_the_battery_is_still_watched_after_a_reading_that_fails(monkeypatch):
 
 def test_mdns_outlasts_a_failure_to_list_the_interfaces(loop, monkeypatch, caplog):
     bugs, tasks = bugs_reported(loop), Tasks()
-    monkeypatch.setattr(mdns, "own_hosts", failing_once(list, OSError("too many open files")))
+    monkeypatch.setattr(
+        "agent.adapters.wifi.lan.local_hosts", failing_once(list, OSError("too many open files"))
+    )
     tasks.spawn(mdns.Mdns(None, Address("0.0.0.0", 1), b"fleet").run())
     loop.advance(60)
     assert bugs == [OSError] and "no IPv4 interface" in caplog.text
@@ -139,7 +141,7 @@ def test_adverts_that_keep_changing_do_not_use_up_the_dialling(loop, monkeypatch
             return True
 
         def parsed_addresses(self, version):
-            return [f"192.0.2.{number}" for number in range(100)]
+            return [f"127.0.0.{number + 1}" for number in range(100)]
 
     monkeypatch.setattr(mdns, "AsyncServiceInfo", Advert)
     monkeypatch.setattr(mdns, "MAX_DIALLED", 10)

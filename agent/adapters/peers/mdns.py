@@ -12,8 +12,7 @@ from zeroconf import Error, IPVersion, ServiceStateChange, Zeroconf
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZeroconf
 
 from agent.adapters.peers.peer_connections import MAX_DIALLED, PeerConnections
-from agent.adapters.wifi.lan import listening_hosts
-from machine.network.client import own_hosts
+from agent.adapters.wifi.lan import SystemLan
 from machine.tasks import Tasks, outlasting_bugs
 from protocol.address import Address
 
@@ -37,16 +36,17 @@ class Mdns:
     def __init__(self, connections: PeerConnections, listen: Address, fleet_fingerprint: bytes) -> None:
         self._connections = connections
         self._listen = listen
+        self._lan = SystemLan(listen.host)
         self._fleet_fingerprint = fleet_fingerprint
         self._own_name = ""
         self._found: dict[str, list[Address]] = {}
         self._lookups: dict[str, asyncio.Task[None]] = {}
 
     async def run(self) -> None:
-        """Advertise and browse on the interfaces that the agent listens on, as they come and go."""
+        """Advertise and browse on the local networks that the agent listens on, as they come and go."""
         while True:
             with outlasting_bugs():
-                await self._serve(self._hosts())
+                await self._serve(self._lan.own_hosts())
                 continue
             await asyncio.sleep(NETWORK_CHECK_S)
 
@@ -60,11 +60,8 @@ class Mdns:
                     await stack.enter_async_context(self._active(hosts))
                 except (OSError, RuntimeError, Error) as error:
                     log.warning("mDNS cannot start (%s); name peers with --peer instead", error)
-            while self._hosts() == hosts:
+            while self._lan.own_hosts() == hosts:
                 await asyncio.sleep(NETWORK_CHECK_S)
-
-    def _hosts(self) -> list[str]:
-        return listening_hosts(self._listen.host, own_hosts)
 
     @asynccontextmanager
     async def _active(self, hosts: list[str]) -> AsyncIterator[None]:
@@ -109,7 +106,8 @@ class Mdns:
         try:
             if await info.async_request(zeroconf, 1000 * LOOKUP_S) and info.port:
                 hosts = info.parsed_addresses(IPVersion.V4Only)[:MAX_HOSTS]
-                self._place(name, [Address(host, info.port) for host in hosts])
+                # Release 0.1.0 also lists its VPN and cellular addresses.
+                self._place(name, [Address(host, info.port) for host in hosts if self._lan.leads_to(host)])
         finally:
             self._lookups.pop(name, None)
 

@@ -2,19 +2,17 @@
 
 import asyncio
 import gc
-import shutil
-import subprocess
-import sys
 from contextlib import asynccontextmanager, closing
 from types import SimpleNamespace as Namespace
+from unittest.mock import AsyncMock
 
 import pytest
 
+from agent.adapters.bluetooth import scanner
 from agent.adapters.wifi import lan
-from agent.journal_table import JournalTable
 from agent.radio.ports import RadioFault
 from agent.radio.settings import RadioSettings
-from emulator.world.disk import MemoryJournal
+from machine.network import interfaces
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
 
 
@@ -64,7 +62,7 @@ async def test_a_beacon_leads_over_real_sockets_to_a_file_and_the_connection_is_
 
 
 def adapter(name, *hosts):
-    return Namespace(nice_name=name, ips=[Namespace(ip=host) for host in hosts])
+    return Namespace(name=name, nice_name=name, ips=[Namespace(ip=host) for host in hosts])
 
 
 @pytest.mark.parametrize(
@@ -87,8 +85,9 @@ def test_the_beacon_names_the_wifi_address_and_never_an_uplink_or_a_bridge(adapt
         adapter(name, f"192.0.2.{at}" if at else "127.0.0.1", ("fe80::1", 0, 1))
         for at, name in enumerate(adapters)
     ]
-    monkeypatch.setattr(lan.ifaddr, "get_adapters", lambda: [adapter("wlan9", "169.254.1.1"), *found])
-    assert lan.local_hosts() == ["192.0.2.5", "192.0.2.4", "169.254.1.1"]
+    monkeypatch.setattr(interfaces.ifaddr, "get_adapters", lambda: [adapter("wlan9", "169.254.1.1"), *found])
+    monkeypatch.setattr(interfaces.psutil, "net_if_addrs", dict)
+    assert interfaces.local_hosts() == ["192.0.2.5", "192.0.2.4", "169.254.1.1"]
 
 
 def test_a_peer_is_dialled_only_through_a_local_network(monkeypatch):
@@ -102,30 +101,16 @@ def test_a_peer_is_dialled_only_through_a_local_network(monkeypatch):
     assert list(map(lan.SystemLan("18.1.2.3").leads_to, hosts)) == [True, True, True, False]
 
 
-@pytest.fixture
-def bus(tmp_path_factory, monkeypatch):
-    """A real message bus with nothing on it, in place of the system's."""
-    if sys.platform != "linux" or not shutil.which("dbus-daemon"):
-        pytest.skip("needs dbus-daemon")
-    address = f"unix:path={tmp_path_factory.mktemp('bus')}/bus"
-    monkeypatch.setenv("DBUS_SYSTEM_BUS_ADDRESS", address)
-    command = ["dbus-daemon", "--session", "--nofork", "--print-address", f"--address={address}"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as daemon:
-        daemon.stdout.readline()
-        yield daemon
-        daemon.kill()
+async def test_a_scan_asks_bluez_for_a_filter_that_lets_broadcasts_through(monkeypatch):
+    asked = []
 
+    def new_scanner(callback, bluez):
+        asked.append(bluez)
+        return AsyncMock()
 
-async def test_the_way_back_is_not_forgotten_while_network_manager_is_not_ready(bus):
-    from agent.adapters.system_bus import Service
-    from agent.adapters.wifi.network_manager import NM, restore
-
-    displaced = JournalTable(MemoryJournal(), "displaced", str)
-    displaced.commit({"wlan0": "home"})
-    with closing(Service(NM)) as manager, closing(Service(NM)) as unready:
-        await (await unready.connection()).request_name(NM)
-        assert not await restore(manager, displaced, "wlan0")
-    assert displaced.load() == {"wlan0": "home"}
+    monkeypatch.setattr(scanner, "BleakScanner", new_scanner)
+    async with scanner.scanning(print, "hci1"):
+        assert asked == [{"adapter": "hci1", "filters": {"DuplicateData": True}}]
 
 
 async def test_missing_daemons_and_a_dying_bus_are_named_and_leave_no_traceback(bus, caplog):

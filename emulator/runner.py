@@ -255,9 +255,16 @@ class Runner:
             self._pin_placed(node)
 
     def _pin_placed(self, node: DeviceId) -> None:
-        contents = self._world.coordinator.catalogue.contents
-        if names := self._unpinned.pop(node, None):
-            self._world.agents[node].seed.pin([contents[name].signed for name in names], 0.0)
+        world = self._world
+        contents, agent = world.coordinator.catalogue.contents, world.agents[node]
+        names = self._unpinned.pop(node, [])
+        own = {name: contents[name] for name in names if self._scenario.publication(name).author == node}
+        if others := [contents[name].signed for name in names if name not in own]:
+            agent.seed.pin(others, 0.0)
+        if own:
+            # Its author has it before that second is over, so the pin never sends for it.
+            digests = agent.seed.pin([content.signed for content in own.values()], 1.0)
+            world.loop.complete(agent.store.keep({key: world.network.published[key] for key in digests}))
 
     def _swap(self, one: str, other: str) -> None:
         self._demand[one], self._demand[other] = self._demand[other], self._demand[one]

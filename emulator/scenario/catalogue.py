@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from emulator.scenario.workload import Ask
 from protocol.errors import BadInput
+from protocol.identity import DeviceId
 from protocol.units import show_count, show_duration
 
 
@@ -15,6 +16,8 @@ class Publication(NamedTuple):
 
     size_bytes: int
     at_s: float = -math.inf
+    author: DeviceId | None = None
+    """The node that creates it, and so has it with no download."""
 
 
 def check_listed(option: str, names: Iterable[str], catalogue: Mapping[str, Publication]) -> None:

@@ -21,6 +21,7 @@ from protocol.units import DAY_S, show_count, show_duration, show_size
 WORLD_SPAN_S = 21 * DAY_S
 WORLD_WARMUP_S = 7 * DAY_S
 MAX_REQUESTS = 5_000_000
+MANY_REQUESTS = 50_000
 MAX_REAL_BYTES = 4_000_000_000
 
 
@@ -61,6 +62,8 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
         raise BadInput(
             f"--warmup takes all {show_duration(part.end_s - part.start_s)} of the run; shorten it"
         )
+    if scenario.requests:
+        scenario = _with_log_fitted(scenario, trace, (opening_s, part.end_s), seed, notes)
     kinds, outside = _sort_nodes(scenario, trace, notes)
     meetings = part.meetings
     if scenario.outside == "ignore" or scenario.radios:
@@ -129,12 +132,29 @@ def _as_recorded(record: TrialRecord, trace: Trace) -> Inputs:
     return Inputs(kinds, [], trace.meetings, workload, stays_s, [], record.uplinks, *times_s, notes)
 
 
+def _with_log_fitted(
+    scenario: Scenario, trace: Trace, span_s: tuple[float, float], seed: int, notes: list[str]
+) -> Scenario:
+    members = [node for node in trace.nodes if scenario.outside == "member" or node not in trace.outside]
+    people = [node for node in members if _kind(scenario, trace, node) == "person"]
+    asks = scenario.log_fit.fitted(
+        scenario.requests or [], trace.nodes, people, span_s, scenario.patience_s, seed, notes
+    )
+    if len(asks) > MANY_REQUESTS:
+        notes.append(f"{len(asks):,} requests will take long to emulate; --request-lines takes a part")
+    return replace(scenario, requests=asks)
+
+
+def _kind(scenario: Scenario, trace: Trace, node: DeviceId) -> DeviceKind:
+    return scenario.role(node).kind or trace.kinds.get(node, "person")
+
+
 def _check_overlap(asks: list[Ask], span_s: tuple[float, float], notes: list[str]) -> None:
     lonely = sum(not span_s[0] <= ask.at_s <= span_s[1] for ask in asks)
     if lonely == len(asks):
         raise BadInput(
             f"no request overlaps the contacts: the first is at {min(asks).at_s:.15g} s, and they end at "
-            f"{span_s[1]:.15g} s; give times as the trace does"
+            f"{span_s[1]:.15g} s; give times as the trace does, or --request-times stretch"
         )
     if lonely:
         notes.append(f"{show_count(lonely, 'request')} fell wholly before or after the contacts")
@@ -147,9 +167,10 @@ def _sort_nodes(
     named = {ask.node for ask in scenario.requests or ()} | {node for node, _ in scenario.placement or ()}
     strangers = sorted(named - set(trace.nodes))
     if strangers and len(strangers) == len(named):
+        or_spread = "" if scenario.placement else ", or --request-users spread"
         raise BadInput(
             f"no node of the requests or placement is in the trace: they look like {strangers[0]!r}, "
-            f"and the trace's like {trace.nodes[0]!r}; use the trace's own ids"
+            f"and the trace's like {trace.nodes[0]!r}; use the trace's own ids{or_spread}"
         )
     if strangers:
         notes.append(
@@ -171,11 +192,7 @@ def _sort_nodes(
             f"{show_count(len(outside), 'outside device')} held nothing, with no free placement and no "
             "uplink; see --outside member"
         )
-    kinds = {
-        node: scenario.role(node).kind or trace.kinds.get(node, "person")
-        for node in trace.nodes + strangers
-        if node not in outside
-    }
+    kinds = {node: _kind(scenario, trace, node) for node in trace.nodes + strangers if node not in outside}
     return kinds, sorted(outside) if scenario.outside == "seed" and not scenario.radios else []
 
 

@@ -10,6 +10,7 @@ from coordinator.policies.interface import Policy
 from coordinator.policies.static import Static
 from coordinator.settings import CoordinatorSettings, PlanSettings
 from emulator.scenario.catalogue import Publication
+from emulator.scenario.log_fit import LogFit
 from emulator.scenario.trial_record import TrialRecord
 from emulator.scenario.uplinks import OnlineHours, OnlineSpan
 from emulator.scenario.workload import Ask, RequestPattern
@@ -90,6 +91,7 @@ class Scenario:
     online: OnlineHours | None = None
     """For the nodes that `uplinks` does not list. None is all day."""
     requests: list[Ask] | None = None
+    log_fit: LogFit = field(default_factory=LogFit)
     placement: list[tuple[DeviceId, str]] | None = None
     devices: dict[DeviceId, Role] = field(default_factory=dict)
     hints: dict[str, float] = field(default_factory=dict)

@@ -12,8 +12,8 @@ from cyclopts import Parameter
 from agent.radio.settings import RadioSettings
 from coordinator.policies.interface import Policy
 from coordinator.settings import PlanSettings
-from emulator.scenario.catalogue import logged_sizes
 from emulator.scenario.scenario import Outside, Scenario
+from emulator.scenario.serial_dates import with_serial_dates_read
 from emulator.scenario.trial_record import rival_named
 from emulator.scenario.uplinks import OnlineHours
 from emulator.scenario.workload import RequestPattern
@@ -25,13 +25,13 @@ from emulator.traces.readers.tables import (
     read_demand,
     read_devices,
     read_placement,
-    read_requests,
 )
 from emulator.traces.readers.uplinks import read_uplinks
 from emulator.world.links import IDEAL, Links
 from emulator.world.radios.model import RadioKind, RadioModel
 from protocol.errors import BadInput
 from protocol.units import HOUR_S, parse_duration, parse_size, parse_speed
+from sidehop.cli.options.request_log import RequestLogFormat
 from sidehop.cli.options.shared import (
     SAME_SETTING,
     DemandAlpha,
@@ -58,7 +58,7 @@ _RADIOS = Parameter(group="Radios")
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
-class ScenarioOptions(TraceFormat):
+class ScenarioOptions(RequestLogFormat, TraceFormat):
     """A scenario's options as they were typed, and their parsing."""
 
     policy: str = "uniform,static,paper,adaptive"
@@ -122,8 +122,8 @@ class ScenarioOptions(TraceFormat):
     flash_share: Annotated[float, _DEMAND] = RequestPattern.flash_share
     """The share of the people in each crowd."""
     requests: Annotated[Path | None, _DEMAND] = None
-    """A table of `time,node,content` and perhaps `size`, in the trace's own seconds and ids, in place of
-    generated requests."""
+    """In place of generated requests: a table of `time,node,content` and perhaps `size`, a web server's log,
+    ratings, a cache trace, or The ONE's messages."""
     real_bytes: Annotated[Flag, _DEMAND] = False
     """Carry and hash real content, in place of stand-ins."""
 
@@ -214,8 +214,7 @@ class ScenarioOptions(TraceFormat):
             raise BadInput("--slots and --storage say the same thing; give one of them")
         trace, record = read_export(self.trial) if self.trial else (None, None)
         catalogue = read_catalogue(self.catalogue) if self.catalogue and not record else None
-        requests = read_requests(self.requests) if self.requests else None
-        return Scenario(
+        scenario = Scenario(
             place=Place(
                 *(self.world, self.nodes, self.buses, self.stations, self.friends, self.friend_rate),
                 *(self.stranger_rate, self.shape, self.side, self.range),
@@ -227,7 +226,6 @@ class ScenarioOptions(TraceFormat):
             contents=self.contents,
             segments=self.segments,
             catalogue=catalogue,
-            sizes_bytes=logged_sizes(requests, catalogue) if requests and not record else {},
             cold_start=self.cold_start,
             segment_bytes=parsed("segment-size", parse_size, self.segment_size),
             slots=Scenario.slots if self.slots is None else self.slots,
@@ -259,11 +257,13 @@ class ScenarioOptions(TraceFormat):
             online=parsed_or_none("online", OnlineHours.parse, self.online),
             trace=trace or (self.read(self.trace) if self.trace else None),
             record=record,
-            requests=requests,
             placement=read_placement(self.placement) if self.placement else None,
             devices=read_devices(self.devices) if self.devices else {},
             hints={row.name: row.rate for row in read_demand(self.hints)} if self.hints else {},
         )
+        if self.requests and not record:
+            scenario = self.with_log(scenario, self.requests)
+        return with_serial_dates_read(scenario)
 
     def _links(self) -> Links:
         links = Links(

@@ -85,6 +85,14 @@ def parsed_or_none(option: str, parse: Callable[[str], T], text: str | None) -> 
     return None if text is None else parsed(option, parse, text)
 
 
+def edition_of(path: Path) -> object:
+    """Differs once the file has changed, so that what was read of it can be kept until then."""
+    try:
+        return path.resolve(), path.stat().st_mtime_ns, path.stat().st_size
+    except OSError:
+        return None
+
+
 def comma_list(text: str) -> list[str]:
     return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))
 

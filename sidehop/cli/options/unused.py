@@ -25,6 +25,10 @@ def unused_options(options: ScenarioOptions) -> Iterator[str]:
         "outside the heavy-tailed world": (world != "heavy-tailed", "shape"),
         "outside the waypoint world": (world != "waypoint", "side range"),
         "with --requests": (options.requests, "contents zipf requests-per-day drift flash-crowds"),
+        "without --requests": (
+            not options.requests,
+            "request-columns request-users request-times request-lines",
+        ),
         "with --catalogue": (options.catalogue, "segments" if options.requests else "contents segments"),
         "with --placement": (options.placement and not (options.requests or options.catalogue), "contents"),
         "without --flash-crowds": (not options.flash_crowds, "flash-share"),

@@ -2,14 +2,16 @@
 
 import json
 import shlex
-from collections.abc import Iterable, Mapping
+from base64 import b64encode
+from collections.abc import Callable, Iterable, Mapping
 from html import escape
 from importlib.resources import files
 from statistics import fmean
 from string import Template
 
 from emulator.results.metrics import FREE_PLACEMENT, STRANDED
-from emulator.results.report.charts import charts, failure_of
+from emulator.results.report.charts import Chart, charts, failure_of
+from emulator.results.report.colours import SOURCES
 from emulator.results.report.data import Detail, ReportData
 from emulator.results.report.replay import replay_data
 from protocol.units import show_count, show_duration
@@ -29,11 +31,8 @@ def page(data: ReportData, options: Mapping[str, object]) -> str:
         show_count(seeds, "random seed"),
     ]
     has_outages = bool(inputs.uplinks)
-    figures = (
-        f"<figure><h2>{chart.title}</h2>{chart.picture}<figcaption>{chart.caption}</figcaption></figure>"
-        for chart in charts(data)
-    )
     return Template((own / "page.html").read_text("utf-8")).substitute(
+        role_colours=f"--seed: {SOURCES['seed']}; --relay: {SOURCES['relay']};",
         style=(own / "page.css").read_text("utf-8"),
         script=(own / "replay.js").read_text("utf-8"),
         summary=" · ".join(counts),
@@ -50,8 +49,21 @@ def page(data: ReportData, options: Mapping[str, object]) -> str:
         ),
         stranded_title="<th>Stranded</th>" * has_outages,
         stranded_note=f" Stranded is {STRANDED}." * has_outages,
-        figures="".join(figures),
+        figures="".join(map(_figure, charts(data))),
         data=json.dumps(replay_data(data, inputs), separators=(",", ":")).replace("<", "\\u003c"),
+    )
+
+
+def _figure(chart: Chart) -> str:
+    stem, links = chart.title.lower().replace(" ", "-"), []
+    saved = ("SVG", "image/svg+xml", chart.drawing.file(chart.title)), ("CSV", "text/csv", chart.table)
+    for kind, media_type, text in saved:
+        address = f"data:{media_type};base64,{b64encode(text.encode(errors='backslashreplace')).decode()}"
+        label = f"Save {chart.title} as {kind}"
+        links.append(f'<a download="{stem}.{kind.lower()}" aria-label="{label}" href="{address}">{kind}</a>')
+    return (
+        f'<figure><div class="title"><h2>{chart.title}</h2>{"".join(links)}</div>{chart.drawing.inline()}'
+        f"<figcaption>{chart.caption}</figcaption></figure>"
     )
 
 
@@ -60,19 +72,22 @@ def _row(policy: str, detail: Detail, *, has_outages: bool) -> str:
     _, low, high = failure_of(runs)
     offloaded = sum(run.offloaded for run in runs)
     cells = (
-        _mean_share(run.failure_rate for run in runs),
-        "" if low is None or high is None else f"{max(0, low):.1%} to {min(1, high):.1%}",
-        _mean_share(run.predicted_failure for run in runs),
-        _mean_share(run.metered_share for run in runs),
-        _mean_share(run.local_share for run in runs),
-        _mean_share(run.peer_share for run in runs),
+        _mean(run.failure_rate for run in runs),
+        "" if low is None or high is None else f"{low:.1%} to {high:.1%}",
+        _mean(run.predicted_failure for run in runs),
+        _mean(run.metered_share for run in runs),
+        _mean(run.local_share for run in runs),
+        _mean(run.peer_share for run in runs),
         f"{sum(run.d2d_transfers for run in runs) / offloaded:.1f}" if offloaded else "",
-        *[_mean_share(run.stranded for run in runs)] * has_outages,
+        _mean((run.offloaded_delay_s.p50 for run in runs), show_duration),
+        _mean((run.offloaded_delay_s.p90 for run in runs), show_duration),
+        _mean((run.mean_hops for run in runs), "{:.2f}".format),
+        *[_mean(run.stranded for run in runs)] * has_outages,
     )
     return f"<tr><th>{escape(policy)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
 
 
-def _mean_share(shares: Iterable[float | None]) -> str:
+def _mean(figures: Iterable[float | None], show: Callable[[float], str] = "{:.1%}".format) -> str:
     """Blank where there is none, since zero would read as a result."""
-    known = [share for share in shares if share is not None]
-    return f"{fmean(known):.1%}" if known else ""
+    known = [figure for figure in figures if figure is not None]
+    return show(fmean(known)) if known else ""

@@ -31,6 +31,35 @@ function roles(story, now) {
   return found.set(story.subscriber, "subscriber");
 }
 
+function overlap(one, other) {
+  return one.x < other.x + other.width && other.x < one.x + one.width
+    && one.y < other.y + other.height && other.y < one.y + one.height;
+}
+
+// Each name takes the first free place around its node. With none, only the node's tooltip names it.
+function drawNames(named, marked) {
+  const { width, height } = find("svg").viewBox.baseVal;
+  const dots = marked.map((node) => ({ x: spots[node][0] - 6, y: spots[node][1] - 6, width: 12, height: 12 }));
+  const taken = [];
+  find("#names").replaceChildren();
+  for (const node of named) {
+    const [x, y] = spots[node];
+    const label = find("#names").appendChild(shape("text", { x: 0, y: 0 }, data.nodes[node][0]));
+    const box = label.getBBox();
+    const aside = box.width / 2 + 10;
+    const free = [[0, -11], [0, 20], [aside, 4], [-aside, 4], [aside, -11], [-aside, -11], [aside, 20], [-aside, 20]]
+      .map(([dx, dy]) => ({ x: x + dx + box.x, y: y + dy + box.y, width: box.width, height: box.height }))
+      .filter((one) => one.x >= 0 && one.y >= 0 && one.x + one.width <= width && one.y + one.height <= height)
+      .filter((one) => !taken.some((other) => overlap(one, other)));
+    const place = free.find((one) => !dots.some((dot) => overlap(one, dot))) ?? free[0];
+    if (place) {
+      taken.push(place);
+      label.setAttribute("x", place.x - box.x);
+      label.setAttribute("y", place.y - box.y);
+    } else label.remove();
+  }
+}
+
 function draw() {
   const story = data.stories[choice.value];
   const now = story.lasts * (slider.value / STEPS);
@@ -47,9 +76,7 @@ function draw() {
     circle.append(shape("title", {}, data.nodes[node][0]));
     return circle;
   }));
-  find("#names").replaceChildren(
-    ...[...named].map((node) => shape("text", { x: spots[node][0], y: spots[node][1] - 11 }, data.nodes[node][0])),
-  );
+  drawNames(named, [...role.keys()]);
   find("ol").replaceChildren(...story.lines.map(([at, text]) => {
     const [item, time] = [document.createElement("li"), document.createElement("b")];
     time.textContent = showDuration(at);

@@ -164,7 +164,7 @@ def test_a_report_of_a_run_with_no_request_is_still_a_page(cli, tmp_path):
         == 0
     )
     assert '"stories":[]' in (tmp_path / "r.html").read_text()
-    assert f"<th>paper</th>{'<td></td>' * 7}" in (tmp_path / "r.html").read_text()
+    assert f"<th>paper</th>{'<td></td>' * 10}" in (tmp_path / "r.html").read_text()
     assert "<title>paper: 0%" not in (tmp_path / "r.html").read_text()
 
 
@@ -175,8 +175,8 @@ def test_a_report_shows_what_happened_and_nothing_else(cli, tmp_path):
     cli("emulate", *small, "--policy", "uniform,static,lru", "--hints", hints, "--report", report)
     page = html.unescape(report.read_text())
     assert re.search("<th>lru</th>(<td>[^<]+</td>){2}<td></td>", page), "it has no prediction"
-    assert "</i>origin" in page and "</i>seed fill" not in page
-    assert 'class="line covered"' in page.partition("<h2>Seed and relay slots")[2].partition("</figure>")[0]
+    assert ">origin</text>" in page and ">seed fill</text>" not in page
+    assert 'stroke-width="5"' in page.partition("<h2>Seed and relay slots")[2].partition("</figure>")[0]
     assert f"--hints '{hints}'" in page
 
 

@@ -7,7 +7,13 @@ from pathlib import Path, PurePosixPath
 from emulator.request_logs.columns import Columns
 from emulator.request_logs.entries import Entries, as_requests
 from emulator.request_logs.messages import EVENT, read_messages
-from emulator.request_logs.named_fields import JSON_LINE, read_json_lines, read_table
+from emulator.request_logs.named_fields import (
+    JSON_ARRAY,
+    JSON_LINE,
+    read_json_array,
+    read_json_lines,
+    read_table,
+)
 from emulator.request_logs.request_log import RequestLog
 from emulator.request_logs.servers import COMMON, SQUID, W3C, read_common, read_squid, read_w3c
 from emulator.traces.readers.fields import is_comment
@@ -49,14 +55,21 @@ def _read(texts: dict[str, str], path: Path, columns: Columns) -> RequestLog:
     is_own = any({"time", "node", "content"} <= set(header) for _, _, header in header_candidates(text))
     if (is_own and not columns) or not text.strip():
         return RequestLog(read_requests(path, text))
-    if not columns and EVENT.match(next((line for line in _top(text) if not is_comment(line)), "")):
+    if not columns and _are_events(text):
         return read_messages(text, path)
     return as_requests([_server_log(text, path, columns) or read_table(text, path, columns)], path)
+
+
+def _are_events(text: str) -> bool:
+    lines = [line for line in _top(text) if not is_comment(line)]
+    return 2 * sum(bool(EVENT.match(line)) for line in lines) > len(lines)
 
 
 def _server_log(text: str, path: Path, columns: Columns) -> Entries | None:
     if _CONTAINER.match(text):
         text = _CONTAINER.sub("", text)
+    if JSON_ARRAY.match(text):
+        return read_json_array(text, path, columns)
     for line in _top(text):
         if JSON_LINE.match(line):
             return read_json_lines(text, path, columns)

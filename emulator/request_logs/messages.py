@@ -6,25 +6,26 @@ from dataclasses import replace
 from pathlib import Path
 
 from emulator.request_logs.request_log import RequestLog
+from emulator.request_logs.rows import data_rows
 from emulator.scenario.catalogue import Publication
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.workload import Ask
 from emulator.traces.readers.contacts.headerless import MESSAGE_EVENTS
-from emulator.traces.readers.fields import Grid, is_comment, node_ids
+from emulator.traces.readers.fields import node_ids
 from emulator.traces.readers.tables import seconds_of
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
 from protocol.names import clean_name
 from protocol.units import parse_size, show_count
 
-EVENT = re.compile(rf"\s*[\d.,eE+]+\s+(CONN|{'|'.join(MESSAGE_EVENTS)})\s+\S+\s+\S+")
+_GAP = r'[\s,;"]+'
+EVENT = re.compile(rf'"?[\d.,eE+]+{_GAP}(CONN|{"|".join(MESSAGE_EVENTS)})({_GAP}[^\s,;"]+){{2}}')
 _ADDRESS = re.compile(r"\D*0*([0-9]+)")
 _FORM = "time C id source destination size"
 
 
 def read_messages(text: str, path: Path) -> RequestLog:
-    events = Grid.of(text, path, spaced=True)
-    events = events.where([not is_comment(row[0]) for row in events.rows])
+    events = data_rows(text, path, spaced=True)
     kinds = events.column(1)
     for row, kind in enumerate(kinds):
         if kind != "CONN" and (kind not in MESSAGE_EVENTS or (kind == "C" and len(events.rows[row]) < 6)):

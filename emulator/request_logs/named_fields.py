@@ -18,9 +18,10 @@ from emulator.request_logs.columns import (
     parse_columns,
 )
 from emulator.request_logs.entries import Entries, Entry
+from emulator.request_logs.rows import data_rows
 from emulator.request_logs.servers import COMMON_TIME, REQUEST_LINE, common_time_s, whole_bytes
 from emulator.scenario.log_fit import Kinship
-from emulator.traces.readers.fields import Grid, is_comment, node_ids
+from emulator.traces.readers.fields import is_comment, node_ids
 from emulator.traces.readers.sheet import Sheet, column_name, header_candidates
 from emulator.traces.readers.tables import seconds_of
 from emulator.traces.trace import UNIX_S
@@ -29,9 +30,19 @@ from protocol.errors import BadInput
 T = TypeVar("T")
 
 JSON_LINE = re.compile(r'\{\s*"')
+JSON_ARRAY = re.compile(r'\s*\[\s*\{\s*"')
 _SAMPLE_ROWS = 2000
 _DECIMAL = re.compile(r"-?\d+\.\d*[1-9]\d*")
 _TWITTER_OPERATIONS = re.compile("gets?|set|add|replace|cas|append|prepend|delete|incr|decr")
+
+
+def read_json_array(text: str, path: Path, given: Columns) -> Entries:
+    """Each of its objects counts as a line."""
+    try:
+        records = msgspec.json.decode(text, type=list[msgspec.Raw])
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"{path} is no whole JSON array ({error}); check that the file is whole") from error
+    return read_json_lines("\n".join(bytes(one).decode().replace("\n", " ") for one in records), path, given)
 
 
 def read_json_lines(text: str, path: Path, given: Columns) -> Entries:
@@ -53,7 +64,7 @@ def read_json_lines(text: str, path: Path, given: Columns) -> Entries:
     cells = {role: [record.get(name, "") for record in whole.values()] for role, name in found.items()}
     rows = _entries(cells, list(whole), path) if whole else []
     unread = [number for number in numbers if number not in whole]
-    return Entries(f"JSON lines{describe(found, header)}", rows, unread, _kinship(found, header))
+    return Entries(f"JSON{describe(found, header)}", rows, unread, _kinship(found, header))
 
 
 def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, str]]:
@@ -115,10 +126,9 @@ def _kinship(found: Columns, header: list[str]) -> Kinship:
 
 
 def _without_header(text: str, path: Path, given: Columns) -> Entries:
-    grid = Grid.of(text, path)
-    grid = grid.where([not is_comment(row[0]) for row in grid.rows])
+    grid = data_rows(text, path)
     layout, known = _detect(grid.rows[:_SAMPLE_ROWS], is_spaced=grid.separator == "\t")
-    header = [str(number) for number in range(1, len(grid.rows[0]) + 1)] if grid.rows else []
+    header = [str(number) for number in range(1, max(map(len, grid.rows), default=0) + 1)]
     found = find_columns(header, known | given)
     if lacking_roles(found, known | given):
         raise BadInput(

@@ -48,7 +48,7 @@ def _reading(option: str, times: Iterable[float], trace: Trace | None) -> Callab
     if first_day is not None:
         log.warning("%s are read as a spreadsheet's dates, in UTC", like)
         # Six decimals of a day are up to 0.04 s off.
-        return lambda day: day and round((day - first_day) * DAY_S, 1)
+        return lambda day: day and round((day - first_day) * DAY_S, 0)
     spread, has_fractions = max(days) - min(days), any(day % 1 for day in days)
     doubt = f"{like} look like a spreadsheet's dates, but the trace has no such days"
     # A burst of requests may well last seconds. A schedule of uplinks does not.

@@ -67,6 +67,7 @@ def rows(log):
         W3C,
         CADDY,
         NGINX_JSON,
+        json.dumps(list(map(json.loads, NGINX_JSON.splitlines())), indent=1),
         TABLE,
     ],
 )
@@ -99,6 +100,7 @@ def test_addresses_that_no_file_could_be_named_stay_apart(read):
     "text",
     [
         f"userId,movieId,rating,timestamp\n1,10,4.0,{NOON}\n2,30,3.5,{NOON + 5}\n",
+        f"My ratings\n1\t10\t4\t{NOON}\t\n2\t30\t3\t{NOON + 5}\t\n",
         f"1::10::4::{NOON}\n2::30::3::{NOON + 5}\n",
         f"2 30  3 {NOON + 5}\n1\t10\t4\t{NOON}\n",
         f"1,10,4.0,{NOON}000\n2,30,3.5,{NOON + 5}000\n",
@@ -153,8 +155,10 @@ def test_the_top_of_a_log_may_be_read_alone(read):
     assert rows(log) == REQUESTS[:1] and "stopped after 1 line" in log.notes[0]
 
 
-def test_a_message_of_the_one_is_made_at_its_source_for_its_destination(read):
-    log = read("# made up\n1 CONN 0 1 up\n2.5\tC\tM1\t0\t1\t2k\n3 S M1 0 1\n4 C M2 1 2 1MiB 50\n")
+@pytest.mark.parametrize("gap", [" ", "\t", ",", ";"])
+def test_a_message_of_the_one_is_made_at_its_source_for_its_destination(read, gap):
+    events = "1 CONN 0 1 up\n2.5 C M1 0 1 2k\n3 S M1 0 1\n4 C M2 1 2 1MiB 50\n"
+    log = read("# made up\n" + events.replace(" ", gap))
     assert rows(log) == [(2.5, "1", "M1", None), (4, "2", "M2", None)]
     assert log.messages == {"M1": (2000, 2.5, "0"), "M2": (2**20, 4, "1")}
     assert "left out 1 event" in log.notes[1] and "no response is sent" in log.notes[2]
@@ -173,6 +177,8 @@ def test_a_message_of_the_one_is_made_at_its_source_for_its_destination(read):
         (COMMON, "time=1", "drop --request-columns"),
         (COMMON.replace(" 200 ", " 404 "), None, "has 0 requests"),
         ('{"ts": 5,\n', None, "line 1: this is no whole JSON object"),
+        ('[{"ts": 5}', None, "no whole JSON array"),
+        ("#N/A C M1 0 1 5\n2 C M2 0 2 5\n", None, "line 1: '#N/A' is not a time"),
         ("1 CONN 0 1 up\n", None, "give contacts as --trace"),
         ("1 C M1 0 1\n", None, "line 1: cannot read this as a message"),
         ("1 C M1 0 1 5\n2 C M1 0 2 5\n", None, "line 2: the message 'M1' is created twice"),

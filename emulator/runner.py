@@ -183,6 +183,7 @@ class Runner:
             relay_only=scenario.placement is not None,
             kind=self._inputs.kinds[node],
             friends=role.friends,
+            upload_cap_bytes=0 if node in self._inputs.selfish else None,
         )
         self._world.enrol(node, settings, role.uplink_bytes_per_s, unmetered=role.has_free_uplink)
 

@@ -15,6 +15,13 @@ def call(owner: object, method: str, *arguments: object) -> Any:
         raise raised(error, f"{type(owner).__name__}.{method}", *_defined(owner, method)) from error
 
 
+def read(owner: object, attribute: str) -> Any:
+    try:
+        return getattr(owner, attribute)
+    except (Exception, SystemExit) as error:
+        raise raised(error, f"{type(owner).__name__}.{attribute}", *_defined(owner, attribute)) from error
+
+
 def raised(error: BaseException, doer: str, file: str, line: int | None = None) -> BadInput:
     """It names the last line of `file` that the error passed through, or else `line`."""
     passed = [at for frame, at in traceback.walk_tb(error.__traceback__) if frame.f_code.co_filename == file]

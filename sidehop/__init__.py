@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from sidehop.shadowing import ROOT, own_packages_only
 
 if TYPE_CHECKING:
+    from agent.forwarding.policy import Copy, ForwardingPolicy
     from coordinator.planning.contact_processes import Measured, Pareto, Periodic, Poisson
     from protocol import __version__
     from protocol.errors import BadInput
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 __all__ = [
     "AccessPoints",
     "BadInput",
+    "Copy",
+    "ForwardingPolicy",
     "Helpers",
     "Measured",
     "Model",
@@ -35,6 +38,7 @@ _HOMES = {
     "BadInput": "protocol.errors",
     **dict.fromkeys(("Measured", "Pareto", "Periodic", "Poisson"), "coordinator.planning.contact_processes"),
     **dict.fromkeys(("AccessPoints", "Helpers", "Model"), "sidehop.api.model"),
+    **dict.fromkeys(("Copy", "ForwardingPolicy"), "agent.forwarding.policy"),
     "Plan": "sidehop.api.plan",
     "Policy": "sidehop.api.policy",
     "emulate": "sidehop.api.emulate",

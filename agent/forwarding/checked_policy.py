@@ -24,7 +24,11 @@ class CheckedPolicy:
         self.name = policy.name
         self._policy = policy
         self._clock = ports.clock
-        policy.node, policy.random = ports.identity.device, ports.random
+        try:
+            policy.node, policy.now_s, policy.random = ports.identity.device, self._clock.now(), ports.random
+        except AttributeError as error:
+            what = "leaves no way to set node, now_s and random; do not freeze the class, or define those"
+            raise user_code.fault(policy, "__init__", what) from error
 
     def tell(self, peer: DeviceId) -> bytes:
         return self._encoded("tell", "gave", self._call("tell", peer), MAX_TOLD_BYTES)

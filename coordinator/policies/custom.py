@@ -2,35 +2,26 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from coordinator.estimates.contact_rates import ContactRates
-from coordinator.planning.arrays import Floats, Ints
+from coordinator.planning.arrays import Floats
 from coordinator.planning.problem import Allocation, Problem
 from coordinator.policies.modelled.policy import Modelled
+from machine import user_code
 from protocol.errors import BadInput
-
-
-class _UsersPolicy(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    def seeds(self, demand: Floats, helpers: int, slots: int) -> ArrayLike: ...
-
-    def relays(self, demand: Floats, seeds: Ints) -> ArrayLike: ...
-
-    def rank_relays(self, subscriber: str, contacts: list[str]) -> Sequence[str]: ...
 
 
 class CustomPolicy(Modelled):
     """A user's policy behind the coordinator's interface. It is held to the same storage as any other."""
 
-    def __init__(self, policy: _UsersPolicy, *, uses_relays: bool) -> None:
+    def __init__(self, policy: object, name: str, *, uses_relays: bool, from_file: bool) -> None:
         self._policy = policy
-        self.name = policy.name
+        self._from_file = from_file
+        self.name = name
         self.uses_relays = uses_relays
 
     def allocate(self, problem: Problem) -> Allocation:
@@ -41,7 +32,7 @@ class CustomPolicy(Modelled):
             # A user's policy counts seeds, so its slot is a segment of the mean size.
             slots = kind.seed_slots * len(demand) // int(problem.weights.sum())
             wished = self._counts(
-                "seeds", self._policy.seeds(demand.copy(), kind.seed_helpers, slots), demand
+                "seeds", self._call("seeds", demand.copy(), kind.seed_helpers, slots), demand
             )
             if wished.sum() > slots + 0.5:
                 raise BadInput(f"{self.name} asks for {wished.sum():,.0f} seeds; there are {slots:,} slots")
@@ -49,17 +40,23 @@ class CustomPolicy(Modelled):
             allowed = np.minimum(whole, problem.most_seeds(problem.pinned)[:, at])
             seeds[:, at] = _scaled_to_fit(allowed, problem, kind.seed_slots)
         relays[:] = self._counts(
-            "relays", self._policy.relays(demand.copy(), (problem.pinned + seeds).sum(axis=1)), demand
+            "relays", self._call("relays", demand.copy(), (problem.pinned + seeds).sum(axis=1)), demand
         )[:, None].round()
         return Allocation(seeds, np.minimum(relays, problem.most_relays(problem.pinned + seeds)))
 
     def rank_relays(self, subscriber: str, rates: ContactRates) -> Sequence[str]:
-        ranked: object = self._policy.rank_relays(subscriber, rates.most_met(subscriber))
+        ranked: object = self._call("rank_relays", subscriber, rates.most_met(subscriber))
         if isinstance(ranked, Iterable) and not isinstance(ranked, str):
             ranked = list(ranked)
             if all(isinstance(node, str) for node in ranked):
                 return ranked
         raise BadInput(f"{self.name}.rank_relays gave {ranked!r}; return a list of nodes")
+
+    def _call(self, method: str, *arguments: object) -> Any:
+        """A program that passed the policy itself gets its own exceptions back, as they were raised."""
+        if self._from_file:
+            return user_code.call(self._policy, method, *arguments)
+        return getattr(self._policy, method)(*arguments)
 
     def _counts(self, what: str, given: ArrayLike, demand: Floats) -> Floats:
         with suppress(TypeError, ValueError):

@@ -65,9 +65,8 @@ def read_run(path: Path, policy: str | None, seed: int | None, patience_s: float
                 check_format(path, entry["format"], FORMAT)
                 title = entry["policy"], entry["seed"], entry["patience_s"]
                 titles[f"{title[0]} with seed {title[1]} and patience {show_duration(title[2])}"] = None
-                is_wanted = all(
-                    wish in (None, own) for wish, own in zip((policy, seed, patience_s), title, strict=True)
-                )
+                wishes = zip((policy and policy.lower(), seed, patience_s), title, strict=True)
+                is_wanted = all(wish in (None, own, str(own).lower()) for wish, own in wishes)
                 current = LoggedRun(*title) if is_wanted else None
                 chosen = current or chosen
             elif current and entry["event"] == "Contact":

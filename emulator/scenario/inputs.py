@@ -45,6 +45,7 @@ class Inputs:
     """When the warm-up ends: content is published and placed, and requests begin."""
     end_s: float
     notes: list[str]
+    selfish: frozenset[DeviceId] = frozenset()
 
 
 def prepare(scenario: Scenario, seed: int) -> Inputs:
@@ -115,7 +116,8 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
             f"{show_count(unplaced, 'node')} had no uplink for the free first placement; see --cold-start"
         )
     return Inputs(
-        kinds, outside, meetings, workload, stays_s, crashes, uplinks, start_s, opening_s, part.end_s, notes
+        *(kinds, outside, meetings, workload, stays_s, crashes, uplinks),
+        *(start_s, opening_s, part.end_s, notes, _selfish(scenario, kinds, seed)),
     )
 
 
@@ -282,6 +284,16 @@ def _uplinks(
             cost: Cost = "free" if scenario.role(node).has_free_uplink else "metered"
             spans[node] = list(scenario.online.spans(cost, run_s, Random(f"online {seed} {node}")))
     return {node: UplinkSchedule.of(own) for node, own in spans.items()}
+
+
+def _selfish(scenario: Scenario, kinds: dict[DeviceId, DeviceKind], seed: int) -> frozenset[DeviceId]:
+    """With one seed, a larger share only adds to the nodes of a smaller one."""
+    unsaid = [
+        node for node, kind in kinds.items() if kind == "person" and scenario.role(node).is_selfish is None
+    ]
+    Random(f"selfish {seed}").shuffle(unsaid)
+    named = [node for node in kinds if scenario.role(node).is_selfish]
+    return frozenset(named + unsaid[: round(scenario.selfish_share * len(unsaid))])
 
 
 def _crashes(

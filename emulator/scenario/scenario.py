@@ -49,6 +49,7 @@ class Role(NamedTuple):
     has_free_uplink: bool = False
     storage_bytes: int | None = None
     """In place of `slots`."""
+    is_selfish: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,8 @@ class Scenario:
     log_fit: LogFit = field(default_factory=LogFit)
     placement: list[tuple[DeviceId, str]] | None = None
     devices: dict[DeviceId, Role] = field(default_factory=dict)
+    selfish_share: float = 0.0
+    """Of the people of whom `devices` does not say."""
     hints: dict[str, float] = field(default_factory=dict)
     record: TrialRecord | None = None
     """A field trial to play again, on `trace`. It takes the place of the workload and the devices."""
@@ -103,6 +106,7 @@ class Scenario:
         check_range("segments", self.segments, 1, MAX_SEGMENTS // self.contents)
         check_range("slots", self.slots, 0, 10**8)
         check_range("storage (in bytes)", self.storage_bytes or 0, 0, 2 * 10**14)
+        check_range("selfish", self.selfish_share, 0, 1)
         check_range("crashes-per-day", self.crashes_per_day, 0, 100)
         check_range("downtime (in seconds)", self.downtime_s, 0, 10**8)
         check_range("uplink-latency (in seconds)", self.links.uplink_latency_s, 0, 5)

@@ -2,9 +2,10 @@
 
 import hashlib
 import pickle
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import msgspec
 
@@ -18,12 +19,23 @@ Point = dict[str, str]
 """The values of the options that vary, as they were typed."""
 
 
+class Rival(NamedTuple):
+    """One of the policies that are compared."""
+
+    policy: Policy
+    make: Callable[[], Policy]
+    """Makes it again in a worker, to which it is pickled."""
+    code: bytes = b""
+    """A hash of the user's file that it came from, so that an edit does not resume with the old runs."""
+
+
 @dataclass(frozen=True)
 class Job:
     """One run of a sweep, packed for a worker."""
 
     point: Point
     policy: str
+    make_policy: Callable[[], Policy]
     seed: int
     scenario: bytes
     """Pickled, without its trace, so that a worker needs none of the files."""
@@ -33,7 +45,7 @@ class Job:
 
 
 def jobs_of(
-    points: Iterable[tuple[Point, Scenario]], policies: Sequence[Policy], seeds: Sequence[int]
+    points: Iterable[tuple[Point, Scenario]], rivals: Sequence[Rival], seeds: Sequence[int]
 ) -> Iterator[Job]:
     trace, packed_trace, trace_hash = None, pickle.dumps(None), b""
     for point, scenario in points:
@@ -42,10 +54,9 @@ def jobs_of(
             trace_hash = _hashed(trace and (trace.meetings, sorted(trace.outside)))
         bare = replace(scenario, trace=None)
         packed, identity = pickle.dumps(bare), _hashed((__version__, trace_hash, bare))
-        for seed, policy in product(seeds, policies):
-            yield Job(
-                point, policy.name, seed, packed, packed_trace, _hashed((identity, policy.name, seed)).hex()
-            )
+        for seed, (policy, make, code) in product(seeds, rivals):
+            key = _hashed((identity + code, policy.name, seed)).hex()
+            yield Job(point, policy.name, make, seed, packed, packed_trace, key)
 
 
 def check_point(point: Point, scenario: Scenario, seed: int) -> list[str]:

@@ -51,11 +51,12 @@ def compare_into(
             if log:
                 write_run(log, run, recording.entries, inputs.meetings)
             if table_file:
-                rows.extend((run.policy, run.seed, run.patience_s, *one) for one in recording.outcomes)
+                head = run.policy, run.seed, run.patience_s
+                rows.extend((*head, *one, int(one.node in inputs.selfish)) for one in recording.outcomes)
 
         runs = compare(scenarios, policies, seeds, progress, keep if any(files) else None)
         if table_file:
-            header = "policy", "seed", "patience_s", *Outcome._fields
+            header = "policy", "seed", "patience_s", *Outcome._fields, "selfish"
             text = csv_text(header, (map(_rounded, row) for row in rows))
             table_file.write(text.encode(errors="backslashreplace"))
         if page_file:

@@ -4,16 +4,17 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from dataclasses import replace
 from typing import Any
 
+from coordinator.policies.interface import Policy
 from emulator.results.metrics import Run
 from emulator.run import emulate
 from emulator.scenario.inputs import prepare
-from emulator.scenario.trial_record import rival_named
 from emulator.sweeps.grid import Job
 from protocol import __version__
 from protocol.errors import BadInput, JobFailed, SidehopError
@@ -23,11 +24,13 @@ Results = Generator[tuple[Job, Run], None, None]
 CONNECT_S = 15
 
 
-def run_job(scenario: bytes, trace: bytes, policy: str, seed: int, version: str = __version__) -> Run:
+def run_job(
+    scenario: bytes, trace: bytes, make_policy: Callable[[], Policy], seed: int, version: str = __version__
+) -> Run:
     if version != __version__:
         raise JobFailed(f"a worker has sidehop {__version__}; install {version} on every worker")
     whole = replace(pickle.loads(scenario), trace=pickle.loads(trace))
-    return emulate(whole, prepare(whole, seed), rival_named(policy), seed)
+    return emulate(whole, prepare(whole, seed), make_policy(), seed)
 
 
 def on_cores(jobs: Sequence[Job], workers: int) -> Results:
@@ -36,7 +39,7 @@ def on_cores(jobs: Sequence[Job], workers: int) -> Results:
     with ProcessPoolExecutor(min(workers, len(jobs)), context, _start_worker, (lifeline,)) as pool:
         try:
             waiting = {
-                pool.submit(run_job, job.scenario, job.trace, job.policy, job.seed): job for job in jobs
+                pool.submit(run_job, job.scenario, job.trace, job.make_policy, job.seed): job for job in jobs
             }
             for done in as_completed(waiting):
                 yield waiting[done], done.result()
@@ -61,7 +64,13 @@ def on_cluster(jobs: Sequence[Job], address: str) -> Results:
             traces = {trace: client.submit(bytes, trace, pure=False) for trace in {job.trace for job in jobs}}
             waiting = {
                 client.submit(
-                    run_job, job.scenario, traces[job.trace], job.policy, job.seed, __version__, pure=False
+                    run_job,
+                    job.scenario,
+                    traces[job.trace],
+                    job.make_policy,
+                    job.seed,
+                    __version__,
+                    pure=False,
                 ): job
                 for job in jobs
             }
@@ -83,5 +92,6 @@ def _start_worker(lifeline: Any) -> None:
         lifeline.poll(None)
         os._exit(0)
 
+    sys.stdout = sys.stderr  # What a user's policy prints must not break --json.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()

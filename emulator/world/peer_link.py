@@ -9,7 +9,6 @@ from agent.ports import ContactListener, Payload, Sink
 from emulator.world.links import INSTANT, Antenna, Flow, Links, between
 from emulator.world.loop import VirtualLoop
 from machine.clock import Timer
-from protocol import wire
 from protocol.batch import Load, segments_of
 from protocol.errors import Refused, Unreachable
 from protocol.identity import DeviceId
@@ -54,8 +53,6 @@ class Air:
         self.links = links
         self.radios: dict[DeviceId, Radio] = {}
         self.carried_bytes = 0
-        self.handover_bytes = 0
-        """Of the messages of forwarding policies, which take no time."""
         self._random = random
 
     def add(self, device: DeviceId, bytes_per_s: float | None = None) -> "Radio":
@@ -148,9 +145,7 @@ class Radio:
         return (await self._reach(peer)).share(self.device, downloads)
 
     async def hand_over(self, peer: DeviceId, step: Handover) -> HandoverAnswer:
-        answer = (await self._reach(peer)).hand_over(self.device, step)
-        self._air.handover_bytes += len(wire.encode(step)) + len(wire.encode(answer))
-        return answer
+        return (await self._reach(peer)).hand_over(self.device, step)
 
     async def pull(self, peer: DeviceId, load: Load, offset_bytes: int, sink: Sink) -> None:
         digests = [segment.digest for segment in segments_of(load)]

@@ -8,16 +8,18 @@ from typing import Any
 
 import msgspec
 
-from emulator.scenario.trial_record import rival_named
+from agent.forwarding.policy import ForwardingPolicy
 from emulator.sweeps.compare import Progress
 from emulator.sweeps.run_files import RunFiles, compare_into
 from machine.files import check_distinct
 from protocol.errors import BadInput
-from sidehop.api.policy import Policy, for_the_coordinator
+from sidehop.api.policy import Policy
+from sidehop.api.policy_file import policy_list
+from sidehop.api.rivals import rivals_of
 from sidehop.cli.commands.emulate import emulate as emulate_command
 from sidehop.cli.options.scenario import DEFAULTS, with_options
 from sidehop.cli.options.settings_file import read_settings
-from sidehop.cli.options.shared import changed_options, comma_list
+from sidehop.cli.options.shared import changed_options
 from sidehop.cli.options.unused import unused_options
 
 
@@ -25,7 +27,7 @@ def emulate(
     scenario: str | PathLike[str] | None = None,
     /,
     *,
-    policy: str | Policy | Sequence[str | Policy] | None = None,
+    policy: str | Policy | ForwardingPolicy | Sequence[str | Policy | ForwardingPolicy] | None = None,
     report: str | PathLike[str] | None = None,
     events: str | PathLike[str] | None = None,
     per_request: str | PathLike[str] | None = None,
@@ -43,12 +45,10 @@ def emulate(
     files = RunFiles(*(_path(name, target or saved[name]) for name, target in targets.items()))
     chosen = with_options(with_options(DEFAULTS, written), options)
     policy = chosen.policy if policy is None else policy
-    policy = comma_list(policy) if isinstance(policy, str) else policy
-    given = policy if isinstance(policy, Sequence) else [policy]
-    rivals = [rival_named(one) if isinstance(one, str) else for_the_coordinator(one) for one in given]
-    if not rivals or len({rival.name for rival in rivals}) < len(rivals):
-        raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
-    progress = Progress()
+    policy = policy_list(policy) if isinstance(policy, str) else policy
+    given, progress = policy if isinstance(policy, Sequence) else [policy], Progress()
+    rivals = [rival.policy for rival in rivals_of(given, progress.warn)]
+    chosen = replace(chosen, policy=",".join(one for one in given if isinstance(one, str)))
     check_distinct(files, [path, *chosen.files()])
     chosen = replace(chosen, policy=",".join(rival.name for rival in rivals))
     for note in unused_options(chosen):

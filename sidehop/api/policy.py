@@ -1,4 +1,4 @@
-"""A policy that a user writes."""
+"""A policy that a user writes for the coordinator."""
 
 from collections.abc import Sequence
 
@@ -33,7 +33,9 @@ class Policy:
         return contacts
 
 
-def for_the_coordinator(policy: Policy) -> CustomPolicy:
+def for_the_coordinator(policy: Policy, name: str | None = None, *, from_file: bool = False) -> CustomPolicy:
     if not isinstance(policy, Policy):
-        raise BadInput(f"{policy!r} is not a policy; give a name, or an instance of a subclass of Policy")
-    return CustomPolicy(policy, uses_relays=type(policy).relays is not Policy.relays)
+        kinds = "Policy or ForwardingPolicy"
+        raise BadInput(f"{policy!r} is not a policy; give a name, or an instance of a subclass of {kinds}")
+    uses_relays = type(policy).relays is not Policy.relays
+    return CustomPolicy(policy, name or policy.name, uses_relays=uses_relays, from_file=from_file)

@@ -107,6 +107,7 @@ def read_devices(path: Path) -> dict[DeviceId, Role]:
         "wifi_speed": ("wifi_bytes_per_s", parse_speed),
         "uplink_speed": ("uplink_bytes_per_s", parse_speed),
         "uplink": ("has_free_uplink", lambda text: cost_named(text) == "free"),
+        "selfish": ("is_selfish", _yes_or_no),
         "joins": ("joins_s", parse_duration),
         "leaves": ("leaves_s", parse_duration),
     }
@@ -140,6 +141,12 @@ def cost_named(text: str) -> Cost:
     if text.lower() not in ("metered", "free", "unmetered"):
         raise BadInput(f"an uplink cannot be {text!r}; write metered or free")
     return "metered" if text.lower() == "metered" else "free"
+
+
+def _yes_or_no(text: str) -> bool:
+    if (word := text.lower().removesuffix(".0")) not in ("yes", "y", "true", "1", "no", "n", "false", "0"):
+        raise BadInput(f"selfish cannot be {text!r}; write yes or no")
+    return word in ("yes", "y", "true", "1")
 
 
 def _friends(text: str) -> tuple[DeviceId, ...]:

@@ -1,5 +1,7 @@
 """`sidehop emulate`."""
 
+import sys
+from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
@@ -37,9 +39,11 @@ def emulate(
     check_distinct(files, [scenario, *options.files()])
     for note in unused_options(options):
         output.warn(note)
-    policies, seeds, first = options.policies(), options.seeds(), options.scenario()
+    policies = [rival.policy for rival in options.rivals()]
+    seeds, first = options.seeds(), options.scenario()
     scenarios = [replace(first, patience_s=patience_s) for patience_s in options.patiences_s()]
-    runs = compare_into(files, scenarios, policies, seeds, PrintedProgress(), changed_options(options))
+    with redirect_stdout(sys.stderr):  # What a user's policy prints must not break --json.
+        runs = compare_into(files, scenarios, policies, seeds, PrintedProgress(), changed_options(options))
     written = "".join(f"\nwrote {path}" for path in files if path)
     document, text = beside_measured(first.record, runs) if first.record else ({}, "")
     output.report(

@@ -39,7 +39,7 @@ def explain(
     patience
         Of the run.
     """
-    run = read_run(log, policy and policy.lower(), seed, parsed_or_none("patience", parse_duration, patience))
+    run = read_run(log, policy, seed, parsed_or_none("patience", parse_duration, patience))
     try:
         found = journeys(run.entries)
     except (LookupError, TypeError) as error:

@@ -10,13 +10,12 @@ import msgspec
 from cyclopts import Parameter
 
 from agent.radio.settings import RadioSettings
-from coordinator.policies.interface import Policy
 from coordinator.settings import PlanSettings
 from emulator.scenario.scenario import Outside, Scenario
 from emulator.scenario.serial_dates import with_serial_dates_read
-from emulator.scenario.trial_record import rival_named
 from emulator.scenario.uplinks import OnlineHours
 from emulator.scenario.workload import RequestPattern
+from emulator.sweeps.grid import Rival
 from emulator.traces import generators
 from emulator.traces.generators import Place
 from emulator.traces.readers.exports import read_export
@@ -31,6 +30,8 @@ from emulator.world.links import IDEAL, Links
 from emulator.world.radios.model import RadioKind, RadioModel
 from protocol.errors import BadInput
 from protocol.units import HOUR_S, parse_duration, parse_size, parse_speed
+from sidehop.api.policy_file import file_named, policy_list
+from sidehop.api.rivals import rivals_of
 from sidehop.cli.options.request_log import RequestLogFormat
 from sidehop.cli.options.shared import (
     SAME_SETTING,
@@ -48,6 +49,7 @@ from sidehop.cli.options.shared import (
     parsed_or_none,
 )
 from sidehop.cli.options.trace import From, TraceFormat, Until
+from sidehop.cli.output import warn
 
 _CONTACTS = Parameter(group="Contacts")
 _DEMAND = Parameter(group="Content and requests")
@@ -62,7 +64,8 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
     """A scenario's options as they were typed, and their parsing."""
 
     policy: str = "uniform,static,paper,adaptive"
-    """Policies to compare, with commas between. There are also lru, epidemic and push-and-track."""
+    """Policies to compare, with commas between. There are also lru, epidemic and push-and-track,
+    and your own as mine.py:MyPolicy."""
     seed: str = "1"
     """Random seeds, with commas between."""
     patience: str = f"{Scenario.patience_s / HOUR_S:g}h"
@@ -101,7 +104,9 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
     and otherwise a third of the run, up to 7d."""
     devices: Annotated[Path | None, _CONTACTS] = None
     """A table of `node`, and any of `kind,friends,slots,storage,wifi_speed,uplink_speed,uplink`,
-    `joins` and `leaves`."""
+    `selfish`, `joins` and `leaves`."""
+    selfish: Annotated[float, _CONTACTS] = Scenario.selfish_share
+    """The share of the people who take from peers, and give and carry nothing."""
 
     contents: Annotated[Whole, _DEMAND] = Scenario.contents
     """The catalogue's size."""
@@ -186,9 +191,9 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
     hotspot_setup: Annotated[str, _RADIOS] = f"{RadioModel.link_up_s:g}s"
     """The time to raise a hotspot, or to join one."""
 
-    def policies(self) -> list[Policy]:
-        names = comma_list(self.policy.lower()) or [self.policy]
-        return [parsed("policy", rival_named, name) for name in names]
+    def rivals(self) -> list[Rival]:
+        """This runs the files that the policies name."""
+        return parsed("policy", lambda text: rivals_of(policy_list(text), warn), self.policy)
 
     def seeds(self) -> list[int]:
         return parsed("seed", parse_seeds, self.seed)
@@ -202,6 +207,7 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
             self.hints,
             self.catalogue,
             self.uplinks,
+            *(named[0] for named in map(file_named, policy_list(self.policy)) if named),
         ]
 
     def patiences_s(self) -> list[float]:
@@ -250,6 +256,7 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
             fill_budget_bytes=parsed("fill-budget", parse_size, self.fill_budget),
             links=self._links(),
             radios=self._radios(),
+            selfish_share=self.selfish,
             real_bytes=self.real_bytes,
             crashes_per_day=self.crashes_per_day,
             downtime_s=parsed("downtime", parse_duration, self.downtime),

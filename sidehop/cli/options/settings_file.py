@@ -20,7 +20,7 @@ _PATHS = (
     *("dir", "trace", "requests", "catalogue", "placement", "devices", "hints", "uplinks"),
     *("output", "report", "events", "per-request", "trial", "accept-pushes"),
 )
-_COMMA_LISTS = ("policy", "seed", "patience", "discovery", "request-columns")
+_COMMA_LISTS = ("seed", "patience", "discovery", "request-columns")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -94,6 +94,9 @@ def _axis(name: str, values: Any, file: Path) -> str:
 
 def _as_typed(option: str, value: Any, file: Path) -> Any:
     """The value as it would be typed on the command line. Paths start from the file's own folder."""
+    if option == "policy":
+        listed = value if isinstance(value, list) else str(value).split(",")
+        return ",".join(_policy_beside(str(one).strip(), file) for one in listed)
     if isinstance(value, list):
         return ",".join(map(str, value)) if option in _COMMA_LISTS else [str(item) for item in value]
     if option in _PATHS:
@@ -101,3 +104,8 @@ def _as_typed(option: str, value: Any, file: Path) -> Any:
             raise BadInput(f"{file}: {option!r} is empty; give a path, or delete that line")
         return str(file.parent / os.path.expanduser(str(value)))  # noqa: PTH111 (it never raises)
     return value if isinstance(value, bool) else str(value)
+
+
+def _policy_beside(policy: str, file: Path) -> str:
+    """A built-in policy has no dot in its name."""
+    return str(file.parent / os.path.expanduser(policy)) if "." in policy else policy  # noqa: PTH111

@@ -32,8 +32,8 @@ def axes_of(texts: Sequence[str], options: ScenarioOptions) -> dict[str, list[st
 
 
 def grid_jobs(options: ScenarioOptions, axes: dict[str, list[str]]) -> list[Job]:
-    policies, seeds, warn_once = options.policies(), options.seeds(), cache(warn)
-    if prod(map(len, axes.values())) * len(policies) * len(seeds) > MAX_JOBS:
+    rivals, seeds, warn_once = options.rivals(), options.seeds(), cache(warn)
+    if prod(map(len, axes.values())) * len(rivals) * len(seeds) > MAX_JOBS:
         raise BadInput(f"that grid has over {MAX_JOBS:,} runs; vary less")
 
     def points() -> Iterator[tuple[Point, Scenario]]:
@@ -45,4 +45,4 @@ def grid_jobs(options: ScenarioOptions, axes: dict[str, list[str]]) -> list[Job]
                 warn_once(note)
             yield point, scenario
 
-    return list(jobs_of(points(), policies, seeds))
+    return list(jobs_of(points(), rivals, seeds))

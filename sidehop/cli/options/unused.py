@@ -14,7 +14,7 @@ def unused_options(options: ScenarioOptions) -> Iterator[str]:
             options.trial,
             "trace world nodes buses stations from until warmup devices contents segments zipf "
             "requests-per-day drift flash-crowds requests slots hints placement fill-budget crashes-per-day "
-            "catalogue cold-start storage uplinks online",
+            "catalogue cold-start storage uplinks online selfish",
         ),
         "with --trace": (options.trace, "world nodes buses stations"),
         "without --trace": (not options.trace, "layout time-unit sample outside"),

@@ -68,10 +68,11 @@ def test_options_may_be_arrays_and_are_judged_by_the_policies_that_run(caplog):
 
 
 def test_the_manual_names_all_that_is_public():
-    manual = "".join((DOCS / page).read_text() for page in ("planning.md", "emulator.md"))
+    manual = "".join((DOCS / page).read_text() for page in ("planning.md", "emulator.md", "your-policy.md"))
     named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
     plan = MODEL.plan(DEMAND)
     things = MODEL, PHONES, AccessPoints(1, 1), Policy(), plan, plan.groups[0], plan.storage["helpers"]
+    things += sidehop.ForwardingPolicy(), sidehop.Copy
     public = {name for thing in things for name in dir(thing) if not name.startswith("_")}
     assert {*sidehop.__all__, *public} - named == set()
 
@@ -91,9 +92,9 @@ def test_the_api_writes_the_files_that_the_command_does(cli, tmp_path):
     assert [path.read_bytes() for path in ours.values()] == [path.read_bytes() for path in theirs.values()]
     assert ours["per_request"].read_text().splitlines() == [
         "policy,seed,patience_s,request,node,content,time_s,size_bytes,segments,outcome,delay_s,hops,"
-        "local_bytes,seed_bytes,relay_bytes,origin_bytes",
-        "static,1,1200.0,1,'=sub,'@film,100.0,2000000,1,offloaded,200.0,1,0,2000000,0,0",
-        "static,1,1200.0,2,x,'@film,200.0,2000000,1,origin,1200.0,,0,0,0,2000000",
+        "local_bytes,seed_bytes,relay_bytes,origin_bytes,selfish",
+        "static,1,1200.0,1,'=sub,'@film,100.0,2000000,1,offloaded,200.0,1,0,2000000,0,0,0",
+        "static,1,1200.0,2,x,'@film,200.0,2000000,1,origin,1200.0,,0,0,0,2000000,0",
     ]
     with pytest.raises(BadInput, match="another file of this command"):
         emulate(**options, per_request=tmp_path / "asks")

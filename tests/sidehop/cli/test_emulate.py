@@ -221,7 +221,7 @@ def test_a_policy_of_ones_own_is_held_to_the_same_rules(cli):
 
 
 def test_the_manuals_policy_runs_in_ten_lines():
-    example = re.search("```python\n(.*?)```", (ROOT / "docs/emulator.md").read_text(), re.S)[1]
+    example = re.search("```python\n(.*?)```", (ROOT / "docs/your-policy.md").read_text(), re.S)[1]
     printed = subprocess.run(
         [sys.executable, "-c", example], capture_output=True, text=True, check=True
     ).stdout

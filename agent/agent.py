@@ -212,6 +212,7 @@ class Agent:
             self.encounters.lost(peer)
         self.limits.log_pause()
         self.reports.flush()
+        self.off_grid.save()
         self.bulletin.set_live(False)
         await self.halt()
 
@@ -416,13 +417,20 @@ class Agent:
             self.subscriptions.declare()
 
     def _obey(self, message: Heard) -> None:
+        """The commonest come first."""
         match message:
-            case Welcome():
-                self._follow_welcome(message)
+            case RelayOrder():
+                self.relay.accept(message)
+            case Release():
+                self.relay.release(message)
+            case Ack():
+                self.reports.acknowledge(message.serial)
             case Worths():
                 self._worths.follow(message.worths, self.wants)
                 if self.settings.fill_budget_bytes:
                     self.fetcher.wake()
+            case Welcome():
+                self._follow_welcome(message)
             case UnknownPages():
                 self.pages.drop(message.keys)
                 self.control.send(self.seed.capacity())  # Its pins may have been named by those.
@@ -431,12 +439,8 @@ class Agent:
                 self.page_fetcher.ask_all()
                 self._update_access_point()
                 self.tell_health()
-            case RelayOrder():
-                self.relay.accept(message)
             case FetchEarly():
                 self._backlog.ask_early(message)
-            case Release():
-                self.relay.release(message)
             case Withdrawn():
                 self._tasks.spawn(self._withdraw(message))
             case News():
@@ -452,8 +456,6 @@ class Agent:
                 self.limits.log_pause()
                 self.reports.flush()
                 self._health.tell(even_if_same=True)
-            case Ack():
-                self.reports.acknowledge(message.serial)
             case Revoked():
                 self.off_grid.revoke(message.devices)
             case NewBulletin():

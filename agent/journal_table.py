@@ -47,4 +47,7 @@ class JournalTable(Generic[T]):
 
 
 def _encoded(changes: Mapping[str, object]) -> dict[str, bytes | None]:
-    return {key: None if value is None else wire.encode(value) for key, value in changes.items()}
+    encoded: dict[str, bytes | None] = {}
+    for key, value in changes.items():  # Most changes are of one record, for which a loop is quicker.
+        encoded[key] = None if value is None else wire.encode(value)
+    return encoded

@@ -144,6 +144,10 @@ class OffGrid:
         self.request_letter.review()
         self._follow_bulletin()
 
+    def save(self) -> None:
+        """Before the agent stops."""
+        self._meetings.save()
+
     def revoke(self, devices: list[DeviceId]) -> None:
         self._serving.revoke(devices)
         for device in devices:

@@ -49,6 +49,7 @@ from protocol.messages.report_entries import Arrival, RequestId
 
 log = logging.getLogger(__name__)
 
+_IN_RANGES = WantIn, InventoryIn, CapacityIn, ReportIn
 _FILES_IN_A_STEP = 2500
 _CONTACT_BYTES = 40
 """About what one takes in the database, and a row of them beside that."""
@@ -101,7 +102,7 @@ class ConnectionHandler:
             return
         message = wire.decode_any(frame, SentByAgent)
         yield None
-        if isinstance(message, WantIn | InventoryIn | CapacityIn | ReportIn):
+        if isinstance(message, _IN_RANGES):
             message = yield from self._shorthand.expand(message)
         if self._is_answer_to_probe(message):
             self._clones.answered(self._connection)
@@ -115,6 +116,13 @@ class ConnectionHandler:
         match message:
             case Report():
                 yield from as_long_as(self._is_served, self._take_own_report(message))
+            case HealthReport():
+                coordinator.history.add_health(
+                    device.id,
+                    plausible_health(message, device.id, coordinator.fleet),
+                    coordinator.clock.now(),
+                )
+                device.answers += 1
             case Want() if coordinator.requests.is_full(device.id, message.request):
                 pass  # It gets no relays, and still goes to the origin in time.
             case Want():
@@ -133,13 +141,6 @@ class ConnectionHandler:
                 pinned = device.pinned
                 yield from as_long_as(self._is_served, self._take_capacity(message))
                 yield from coordinator.history.add_pins(device, pinned)
-            case HealthReport():
-                coordinator.history.add_health(
-                    device.id,
-                    plausible_health(message, device.id, coordinator.fleet),
-                    coordinator.clock.now(),
-                )
-                device.answers += 1
             case Subscribe():
                 self._take_subscriptions(message)
             case RosterRequest():
@@ -297,5 +298,6 @@ class ConnectionHandler:
         ):
             # Without the record no giver is named, but it is in range as the request ends.
             givers = [peer for peer, _, end_s in contacts if end_s > made_s - 1]
-        trust.note_deliveries(witness, others(givers, witness, coordinator.fleet))
+        if givers:
+            trust.note_deliveries(witness, others(givers, witness, coordinator.fleet))
         return trust.useless_to(witness) != before

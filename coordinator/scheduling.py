@@ -110,13 +110,14 @@ def in_order(items: Iterable[T]) -> Steps[Iterator[T]]:
 
 def as_long_as(holds: Callable[[], object], steps: Steps[T]) -> Steps[T | None]:
     """Gives the work up at the first pause after which it is no longer wanted."""
-    with closing(steps):
-        try:
-            while holds():
-                yield next(steps)
-        except StopIteration as end:
-            result: T = end.value
-            return result
+    try:
+        while holds():
+            yield next(steps)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    finally:
+        steps.close()
     return None
 
 

@@ -2,8 +2,9 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
+from types import TracebackType
 
 from protocol.errors import BadInput, DiskFault, check_format
 
@@ -58,17 +59,37 @@ def _migrate(database: sqlite3.Connection, path: Path | None, migrations: Sequen
         database.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT;")
 
 
-@contextmanager
-def transaction(database: sqlite3.Connection, *, durable: bool = False) -> Iterator[None]:
+class _Transaction:
+    """A class, since a generator would cost more than most statements do."""
+
+    __slots__ = ("_database", "_is_durable")
+
+    def __init__(self, database: sqlite3.Connection, is_durable: bool) -> None:
+        self._database = database
+        self._is_durable = is_durable
+
+    def __enter__(self) -> None:
+        if self._is_durable:
+            self._database.execute("PRAGMA synchronous = FULL")
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        try:
+            self._database.__exit__(kind, error, trace)
+        except sqlite3.DatabaseError as failure:
+            _raise_disk_fault(failure)
+            raise
+        finally:
+            if self._is_durable:
+                self._database.execute("PRAGMA synchronous = NORMAL")
+        if isinstance(error, sqlite3.DatabaseError):
+            _raise_disk_fault(error)
+
+
+def transaction(database: sqlite3.Connection, *, durable: bool = False) -> AbstractContextManager[None]:
     """Commit all or nothing. Any commit outlasts a crash of the process; a durable one, a power cut too."""
-    if durable:
-        database.execute("PRAGMA synchronous = FULL")
-    try:
-        with disk_faults(), database:
-            yield
-    finally:
-        if durable:
-            database.execute("PRAGMA synchronous = NORMAL")
+    return _Transaction(database, durable)
 
 
 @contextmanager
@@ -77,11 +98,16 @@ def disk_faults() -> Iterator[None]:
     try:
         yield
     except sqlite3.DatabaseError as error:
-        if _is_damage(error):
-            raise DiskFault(f"the state folder's database is damaged ({error}); restart sidehop") from error
-        if isinstance(error, sqlite3.OperationalError):
-            raise DiskFault(f"cannot write to the state folder: {error}; free some space there") from error
+        _raise_disk_fault(error)
         raise
+
+
+def _raise_disk_fault(error: sqlite3.DatabaseError) -> None:
+    """Unless the error is none of the disk's doing."""
+    if _is_damage(error):
+        raise DiskFault(f"the state folder's database is damaged ({error}); restart sidehop") from error
+    if isinstance(error, sqlite3.OperationalError):
+        raise DiskFault(f"cannot write to the state folder: {error}; free some space there") from error
 
 
 def _is_damage(error: sqlite3.DatabaseError) -> bool:

@@ -76,7 +76,8 @@ class Alarm:
 
     def by(self, when_s: float) -> None:
         if when_s < self.due_s:
-            self.cancel()
+            if self._timer:
+                self._timer.cancel()
             self.due_s, self._timer = when_s, self._clock.call_at(max(when_s, self._clock.now()), self._ring)
 
     def cancel(self) -> None:
@@ -106,7 +107,7 @@ def outlasting_bugs() -> Iterator[None]:
 async def wait_for(event: asyncio.Event, clock: Clock, limit_s: float) -> None:
     """Until the event is set, or the limit has passed by the agent's own clock."""
     if not event.is_set():
-        waiter = asyncio.ensure_future(event.wait())
+        waiter = asyncio.create_task(event.wait())
         timer = clock.call_at(clock.now() + limit_s, waiter.cancel)
         try:
             await asyncio.wait([waiter])

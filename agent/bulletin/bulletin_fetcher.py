@@ -31,8 +31,9 @@ class BulletinFetcher:
 
     @property
     def is_behind(self) -> bool:
-        head = self._bulletin.head
-        return self.announced > self._bulletin.serial or bool(head and head.sheets != self._bulletin.sheets)
+        if (head := self._bulletin.head) is None:
+            return self.announced > 0
+        return self.announced > head.serial or head.sheets != self._bulletin.sheets
 
     def hear(self, serial: int) -> None:
         self.announced = serial

@@ -4,6 +4,7 @@ import math
 
 from agent.journal_table import JournalTable
 from agent.ports import Ports
+from machine.tasks import Alarm
 from protocol.identity import DeviceId
 from protocol.units import DAY_S, HOUR_S
 
@@ -14,24 +15,40 @@ MAX_PEERS = 2000
 
 
 class Meetings:
-    """For each peer, a count of meetings that fades with time. It outlasts a restart."""
+    """For each peer, a count of meetings that fades with time. It outlasts a restart.
+
+    A first meeting is saved at once. Others are gathered, so a crash may lose the latest with a peer.
+    """
 
     def __init__(self, ports: Ports) -> None:
         self._clock = ports.clock
         self._table = JournalTable(ports.journal, "meetings", tuple[float, float])
         self._counts = self._table.load()
         """Each with the time of its last meeting."""
+        self._unsaved: dict[DeviceId, tuple[float, float] | None] = {}
+        self._saved_s = -math.inf
+        self._alarm = Alarm(self._clock, self.save)
 
     def note(self, peer: DeviceId) -> None:
-        now_s = self._clock.now()
-        if peer not in self._counts or abs(now_s - self._counts[peer][1]) >= APART_S:
-            count = self._count(peer) + 1, now_s
-            self._counts.pop(peer, None)
-            self._counts[peer] = count
-            self._table.note({peer: count})
-            if len(self._counts) > MAX_PEERS:
-                del self._counts[oldest := next(iter(self._counts))]
-                self._table.erase([oldest])
+        now_s, before = self._clock.now(), self._counts.get(peer)
+        if before and abs(now_s - before[1]) < APART_S:
+            return
+        count = self._count(peer) + 1, now_s
+        self._counts.pop(peer, None)
+        self._counts[peer] = self._unsaved[peer] = count
+        if len(self._counts) > MAX_PEERS:
+            del self._counts[oldest := next(iter(self._counts))]
+            self._unsaved[oldest] = None
+        if before and self._saved_s <= now_s < self._saved_s + APART_S:
+            self._alarm.by(self._saved_s + APART_S)
+        else:
+            self.save()
+
+    def save(self) -> None:
+        self._alarm.cancel()
+        if unsaved := self._unsaved:
+            self._unsaved, self._saved_s = {}, self._clock.now()
+            self._table.note(unsaved)
 
     def per_day(self, peer: DeviceId) -> float:
         return self._count(peer) * DAY_S / MEMORY_S

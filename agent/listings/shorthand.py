@@ -45,7 +45,7 @@ class Shorthand:
         self._early_worths: dict[PageKey, list[tuple[float, Runs]]] = {}
 
     def say(self, message: FromAgent) -> None:
-        if not self._gather(message):
+        if not (self._index.pages and self._gather(message)):
             self.flush()
             self._send(self._shorten(message) if self._index.pages else message)
 

@@ -109,8 +109,8 @@ class Encounters:
             encounter.retry.cancel()
             encounter.retry = None
         self.peer_sighted.emit(peer)
-        if self._wants:
-            self._ask(encounter)
+        if (few := self._wants.if_few()) != []:
+            self._ask_about(encounter, few)
 
     def lost(self, peer: DeviceId, ago_s: float = 0.0) -> None:
         if peer in self._ignored:
@@ -142,10 +142,11 @@ class Encounters:
 
     def ask_all(self, but: DeviceId | None = None) -> None:
         """The wants have changed, so each peer in range is asked again, most urgent first."""
+        few = self._wants.if_few() if self.in_range else None
         for encounter in self.in_range.values():
             if encounter.peer != but:
                 encounter.must_reorder = True
-                self._ask(encounter)
+                self._ask_about(encounter, few)
 
     def is_asking(self, peer: DeviceId) -> bool:
         """Whether the peer's first answer is still to come. One that has failed before is not waited for."""
@@ -171,11 +172,13 @@ class Encounters:
         return self.in_range[peer].pulled
 
     def _ask(self, encounter: _Encounter) -> None:
+        self._ask_about(encounter, self._wants.if_few())
+
+    def _ask_about(self, encounter: _Encounter, few: list[Digest] | None) -> None:
+        """`few` is what is wanted, or None if that is much."""
         encounter.must_ask = True
         is_idle = not encounter.is_trading and not encounter.retry
-        if is_idle and (
-            len(self._wants) > FEW or not self._ports.peers.has_none(encounter.peer, self._wants)
-        ):
+        if is_idle and (few is None or not self._ports.peers.has_none(encounter.peer, few)):
             encounter.is_trading, encounter.offers = True, None
             self._tasks.spawn(self._trade(encounter))
         if encounter.is_trading and encounter.owes_since_s is None:

@@ -67,9 +67,11 @@ class Serving:
         else:
             self._interest[peer] = set(digests)
         held, reachable = self._store.held, self._access_point.segments
-        pages = self._offer_pages(digests)
-        if pages or (not reachable and not self._lent and held.keys().isdisjoint(digests)):
-            return pages
+        # Pages are asked for in a question of their own.
+        if self._limits.helps and (pages := self._pages.offered(digests)):
+            return dict.fromkeys(pages, "seed")
+        if not reachable and not self._lent and held.keys().isdisjoint(digests):
+            return {}
         here = [digest for digest in digests if digest in held or digest in reachable or digest in self._lent]
         return {digest: role for digest in here if (role := self._role(peer, digest))}
 
@@ -123,8 +125,13 @@ class Serving:
             self.announce(*lent)
 
     def announce(self, *digests: Digest) -> None:
-        pages = {digest: self._pages.page_of(digest) for digest in digests} if self._interest else {}
+        if not self._interest:
+            return
+        pages = {digest: self._pages.page_of(digest) for digest in digests}
+        named = {*pages, *pages.values()}
         for peer, interest in list(self._interest.items()):
+            if interest.isdisjoint(named):
+                continue
             asked = (digest for digest, page in pages.items() if digest in interest or page in interest)
             if news := [digest for digest in asked if self._role(peer, digest)]:
                 interest -= {*news, *map(pages.get, news)}
@@ -136,10 +143,6 @@ class Serving:
 
     def forget(self, peer: DeviceId) -> None:
         self._interest.pop(peer, None)
-
-    def _offer_pages(self, digests: list[Digest]) -> Offers:
-        """Pages are asked for in a question of their own."""
-        return dict.fromkeys(self._pages.offered(digests), "seed") if self._limits.helps else {}
 
     def _allowed(self, peer: DeviceId, digests: list[Digest]) -> list[Digest]:
         """What an access point has to fetch first goes singly, so that the peer does not give up waiting."""
@@ -172,5 +175,5 @@ class Serving:
         )
 
     def check(self, peer: DeviceId) -> None:
-        if not self.admits(peer):
+        if peer in self._revoked:
             raise Refused("this device has been revoked")

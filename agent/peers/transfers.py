@@ -153,8 +153,9 @@ class Transfers:
         for transfer in self._transfers:
             if transfer.scope and not any(self.is_wanted(part.segment.digest) for part in transfer.parts):
                 transfer.interrupt()
-        for digest in [digest for digest in self._broken if not self.is_wanted(digest)]:
-            self._waste(self._broken.pop(digest))
+        for digest in list(self._broken):
+            if not self.is_wanted(digest):
+                self._waste(self._broken.pop(digest))
 
     async def _complete(self, transfer: _Transfer, pull: Pull, payloads: dict[Digest, Payload]) -> None:
         """Fills `payloads`. A segment that is resumed goes alone, since a batch has no gaps."""

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain, islice
-from operator import attrgetter
 
 from agent.limits.owner_limits import OwnerLimits
 from agent.passes import FEW
@@ -11,8 +10,6 @@ from agent.requests.subscriber import Subscriber
 from agent.storage.retention import Segments
 from agent.storage.store import Store
 from protocol.manifest import Digest, Segment
-
-_MISSING = attrgetter("missing")
 
 
 class Wants:
@@ -25,18 +22,20 @@ class Wants:
         self._store_order: deque[Digest] = deque()
         """As of the last `in_order`."""
 
-    def __bool__(self) -> bool:
-        return bool(self._subscriber.active or self._for_store())
-
     def __len__(self) -> int:
-        return self._subscriber.active.lacked_segments + len(self._for_store())
+        return len(self._subscriber.active.lacked) + len(self._for_store())
 
     def __contains__(self, digest: object) -> bool:
         return isinstance(digest, bytes) and (self._subscriber.wants(digest) or digest in self._for_store())
 
     def __iter__(self) -> Iterator[Digest]:
         """A digest may come twice."""
-        return chain(chain.from_iterable(map(_MISSING, self._subscriber.active)), self._for_store())
+        return chain(self._subscriber.active.lacked, self._for_store())
+
+    def if_few(self) -> list[Digest] | None:
+        """All of them, unless there are many."""
+        own, for_store = self._subscriber.active.lacked, self._for_store()
+        return [*own, *for_store] if len(own) + len(for_store) <= FEW else None
 
     def in_order(self) -> Segments:
         """What is being read, then own requests by deadline, and then the store's."""

@@ -25,6 +25,7 @@ class ActiveRequests:
         self._keys: dict[Assembly, tuple[float, int]] = {}
         self._serials = count()
         self._lacking: dict[Digest, list[Assembly]] = {}
+        self.lacked = self._lacking.keys()
 
     def __iter__(self) -> Iterator[Assembly]:
         return iter(self._all)
@@ -34,10 +35,6 @@ class ActiveRequests:
 
     def __contains__(self, assembly: Assembly) -> bool:
         return assembly in self._keys
-
-    @property
-    def lacked_segments(self) -> int:
-        return len(self._lacking)
 
     def lacking(self, digest: Digest) -> Sequence[Assembly]:
         return self._lacking.get(digest, ())

@@ -7,7 +7,7 @@ from agent.events import RelayOrdered
 from agent.peers.transfers import Transfers
 from agent.ports import Ports
 from agent.storage.relay_journal import AcceptedOrder, RelayJournal
-from agent.storage.retention import Pickup
+from agent.storage.retention import Pickup, Segments
 from agent.storage.store import Store
 from machine.clock import Timer
 from protocol.identity import DeviceId
@@ -43,13 +43,12 @@ class Relay:
         self._claim_all()
 
     def accept(self, order: RelayOrder) -> None:
-        added = self._add(order)
+        key, segments = _key(order), _by_digest(order)
+        added = self._add(key, order, segments)
         # An order with a worth, for a copy that is here already, only keeps that from being evicted.
-        if added and (
-            order.worth is None or any(one.digest not in self._store.held for one in order.segments)
-        ):
+        if added and (order.worth is None or not self._store.held.keys() >= segments.keys()):
             self._ports.observe(RelayOrdered(order.request, order.subscriber, added))
-        self._claim(self.orders[_key(order)], (segment.digest for segment in order.segments))
+        self._claim(self.orders[key], segments)
         self._announce(order)
 
     def replace(self, orders: list[RelayOrder]) -> None:
@@ -59,7 +58,7 @@ class Relay:
         for key in list(self.orders):
             self._remove(key)
         for order in orders:
-            self._add(order)
+            self._add(_key(order), order, _by_digest(order))
         self._claim_all()
         for order in orders:
             self._announce(order, but=known)
@@ -70,13 +69,12 @@ class Relay:
         if (key := _key(release)) not in self.orders:
             return
         worths = self.orders[key].worths if self._store.claims.awaits_worths else None
-        running = {
-            one for one in release.digests if one in (worths or ()) and self._transfers.is_running(one)
-        }
-        if running:
+        digests = release.digests
+        if worths and (running := worths.keys() & filter(self._transfers.is_running, digests)):
+            digests = [digest for digest in digests if digest not in running]
             self._finishing |= {(key, digest) for digest in running}
             self._ports.clock.call_at(self._ports.clock.now() + FINISH_S, partial(self._finish, key, running))
-        self._release(key, [digest for digest in release.digests if digest not in running])
+        self._release(key, digests)
 
     def carry(self, pickups: Mapping[Digest, Pickup | None]) -> None:
         """For requests in transit, beside the orders. None ends one."""
@@ -94,16 +92,16 @@ class Relay:
             for accepted in self._naming.get(digest, {}).values()
         )
 
-    def _add(self, order: RelayOrder) -> int:
+    def _add(self, key: str, order: RelayOrder, segments: Segments) -> int:
         """Returns the number of segments that are new to the order."""
-        key = _key(order)
         if key not in self.orders:
             deadline_s = self._ports.clock.now() + order.patience_s
             self.orders[key] = AcceptedOrder(order.subscriber, deadline_s, order.patience_s, {})
             self._expire_in_time(key)
-        accepted, segments = self.orders[key], {segment.digest: segment for segment in order.segments}
+        accepted = self.orders[key]
         before = len(accepted.segments)
-        self._finishing -= {(key, digest) for digest in segments} if self._finishing else set()
+        if self._finishing:
+            self._finishing -= {(key, digest) for digest in segments}
         accepted.segments |= segments
         if order.feeds:
             accepted.feeds.add(order.feeds)
@@ -185,14 +183,17 @@ class Relay:
         """Where several requests want one segment, the highest worth counts."""
         pickups: dict[Digest, Pickup | None] = {}
         for digest in digests:
-            offers = [
-                Pickup(accepted.worths[digest], accepted.segments[digest])
-                for accepted in self._naming.get(digest, {}).values()
-                if accepted.worths and digest in accepted.worths
-            ]
-            offers += filter(None, [self._in_transit.get(digest)])
-            pickups[digest] = max(offers, key=lambda pickup: pickup.worth, default=None)
+            best = self._in_transit.get(digest)
+            for accepted in self._naming[digest].values() if digest in self._naming else ():
+                worth = accepted.worths.get(digest) if accepted.worths else None
+                if worth is not None and (best is None or worth > best.worth):
+                    best = Pickup(worth, accepted.segments[digest])
+            pickups[digest] = best
         self._store.set_pickups(pickups)
+
+
+def _by_digest(order: RelayOrder) -> Segments:
+    return {segment.digest: segment for segment in order.segments}
 
 
 def _key(message: RelayOrder | Release) -> str:

@@ -1,6 +1,6 @@
 """Relay orders on disk. A change to a large order is written as a record of its own."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection
 
 from msgspec import Struct, field
@@ -33,7 +33,7 @@ class RelayJournal:
         self._table = JournalTable(journal, "relaying", AcceptedOrder)
         self._additions: dict[str, list[str]] = {}
         """By order: the keys of the records that follow its own."""
-        self._written: Counter[str] = Counter()
+        self._written: dict[str, int] = defaultdict(int)
         """By order: the segments in all of its records."""
 
     def load(self) -> dict[str, AcceptedOrder]:
@@ -57,7 +57,8 @@ class RelayJournal:
         count = len(order.segments)
         if count <= max(_FEW_SEGMENTS, len(changed)) or self._written[key] > 2 * count:
             self._written[key] = count
-            self._table.note({**dict.fromkeys(self._additions.pop(key, ())), key: order})
+            stale = self._additions.pop(key, None)
+            self._table.note({**dict.fromkeys(stale), key: order} if stale else {key: order})
             return
         additions, worths = self._additions.setdefault(key, []), order.worths
         additions.append(f"+{self._written[key]} {key}")

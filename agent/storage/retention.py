@@ -4,7 +4,10 @@ import math
 from bisect import bisect_left, insort
 from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from itertools import chain
+from operator import itemgetter
 from typing import NamedTuple, Self
+
+from msgspec import Struct
 
 from agent.passes import FEW
 from protocol.manifest import MAX_SEGMENT_BYTES, Digest, Segment
@@ -13,7 +16,7 @@ from protocol.messages.report_entries import StoreRole
 Segments = dict[Digest, Segment]
 
 
-class Pickup(NamedTuple):
+class Pickup(Struct, frozen=True, gc=False):
     """A segment that a relay order wants picked up, if it is worth more than what it would evict."""
 
     worth: float
@@ -59,12 +62,12 @@ class Claims:
         if digest in self.pins or digest in self.relays:
             return math.inf
         lasting = self.worths.get(digest, math.inf if digest in self.seeds else 0.0)
-        return max(lasting, pickup.worth) if (pickup := self.pickups.get(digest)) else lasting
+        return pickup.worth if (pickup := self.pickups.get(digest)) and pickup.worth > lasting else lasting
 
     def worth_to_get(self, digest: Digest) -> float:
         """A seed whose worth is still to come may evict only what is worth nothing."""
         is_planned = digest in self.seeds and digest not in self.pins and digest not in self.relays
-        if self.awaits_worths and is_planned and digest not in self.worths:
+        if is_planned and self.awaits_worths and digest not in self.worths:
             return pickup.worth if (pickup := self.pickups.get(digest)) else math.ulp(0.0)
         return self.worth(digest)
 
@@ -118,6 +121,8 @@ class Room(NamedTuple):
     free_bytes: int
     cheapest: tuple[tuple[float, int, Digest], ...]
     """Each with its worth and size."""
+    prices: object
+    """Equal for two rooms in which every size has the same price."""
 
     @classmethod
     def among(
@@ -128,13 +133,14 @@ class Room(NamedTuple):
         largest_bytes: int,
     ) -> Self:
         if (needed_bytes := largest_bytes - free_bytes) <= 0:
-            return cls(largest_bytes, ())
-        cheapest = []
+            return cls(largest_bytes, (), [largest_bytes])
+        cheapest, prices = [], [float(free_bytes)]
         for worth, digest in cheapest_first:
             cheapest.append((worth, sizes_bytes[digest], digest))
+            prices += worth, sizes_bytes[digest]
             if (needed_bytes := needed_bytes - sizes_bytes[digest]) <= 0:
                 break
-        return cls(free_bytes, tuple(cheapest))
+        return cls(free_bytes, tuple(cheapest), prices)
 
     def price(self, size_bytes: int) -> float:
         """The worth of the dearest copy that would go: minus infinity for none, infinity if too few can."""
@@ -145,14 +151,10 @@ class Room(NamedTuple):
                 return worth
         return math.inf
 
-    def prices(self) -> object:
-        """Equal for two rooms in which every size has the same price."""
-        return self.free_bytes, [copy[:2] for copy in self.cheapest]
-
     def depends_on(self, digest: Digest, worth: float) -> bool:
         """Whether a copy that now has this worth was among the cheapest, or may have joined them."""
         may_join = worth < math.inf and worth <= self.price(MAX_SEGMENT_BYTES)
-        return may_join or any(copy[2] == digest for copy in self.cheapest)
+        return may_join or digest in map(itemgetter(2), self.cheapest)
 
     def victims(self, size_bytes: int) -> list[Digest]:
         """The cheapest, less the small ones whose room a larger one makes too, or they would come and go."""

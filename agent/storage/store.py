@@ -172,7 +172,9 @@ class Store:
         if size_bytes <= self._free_bytes:
             return math.inf
         worth = self.claims.worth_to_get(digest)
-        return worth if worth == math.inf else worth - self.price_of_room(size_bytes)
+        if worth == math.inf:
+            return worth
+        return worth - (self._known_room or self._room_for(size_bytes)).price(size_bytes)
 
     def price_of_room(self, size_bytes: int) -> float:
         """The worth of the dearest copy that would give way."""
@@ -272,23 +274,22 @@ class Store:
 
     def _reconsider(self, digests: Collection[Digest]) -> None:
         """These segments' claims or worths have changed. A new price of room bears on all the others too."""
-        claims, wanted, has_grown = self.claims, self.wanted, False
-        for digest in digests if self._evictions is not None else ():
-            self._requeue(digest)
-        if (room := self._known_room) and any(
-            room.depends_on(digest, claims.worth(digest)) for digest in digests if digest in self.held
-        ):
-            self._known_room = None
+        claims, wanted, held, has_grown = self.claims, self.wanted, self.held, False
+        for digest in digests:
+            if digest in held:
+                self._requeue(digest)
+                if (room := self._known_room) and room.depends_on(digest, claims.worth(digest)):
+                    self._known_room = None
         is_priced = claims.pickups or (claims.awaits_worths and (digests or self.unfilled_seeds))
         claimed = len(claims.pickups) + len(self.unfilled_seeds)
         if (
             is_priced
-            and (prices := self._room().prices()) != self._prices
+            and (prices := self._room().prices) != self._prices
             and self._passes.may_begin(claimed, REST_PER_CLAIM_S * claimed)
         ):
             self._prices, digests = prices, [*digests, *claims.pickups, *self.unfilled_seeds]
         for digest in digests:
-            segment = None if digest in self.held else claims.segment(digest)
+            segment = None if digest in held else claims.segment(digest)
             if segment and self.gain(digest, segment.size_bytes) > 0:
                 has_grown |= digest not in wanted
                 wanted[digest] = segment

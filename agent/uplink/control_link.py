@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 from agent.journal_table import JournalTable
 from agent.listings.shorthand import Shorthand
@@ -43,6 +43,8 @@ log = logging.getLogger(__name__)
 Answer = Found | Listing | PageData | OffGridAnswer
 A = TypeVar("A", bound=Answer)
 Heard = FromCoordinator | SeedingIn
+_IN_RANGES = OrderIn, WorthsIn, WithdrawnIn
+_FOR_THE_LINK = frozenset([Welcome, Probe, Cloned, *get_args(Answer)])
 
 CONNECT_S = 5.0
 ANSWER_S = 30.0
@@ -218,9 +220,11 @@ class ControlLink:
             self._frames, self.heard_s = self._frames + 1, self._ports.clock.now()
             self._count(frame)
             message = wire.decode_any(self._packing.unpack(frame), SentByCoordinator)
-            if isinstance(message, OrderIn | WorthsIn | WithdrawnIn):
+            if isinstance(message, _IN_RANGES):
                 message = self.shorthand.expand(message)
-            self._take(message)
+            if type(message) in _FOR_THE_LINK:
+                self._take(message)
+            self.received.emit(message)
 
     def _send(self, message: SentByAgent) -> None:
         if self._channel and not self._ports.uplink.is_down:
@@ -251,7 +255,6 @@ class ControlLink:
         elif isinstance(message, Answer) and (question := self._questions.get(message.ref)):
             question.answer = message
             question.settled.set()
-        self.received.emit(message)
 
     def _set_cloned(self, is_cloned: bool) -> None:
         if is_cloned and not self.is_cloned:

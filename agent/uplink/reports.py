@@ -48,6 +48,26 @@ class _Queued(Struct, frozen=True, array_like=True):
         return len(report.contacts) + len(report.entries) + sum(len(one.names) for one in report.outcomes)
 
 
+class _Batch(Struct, frozen=True, array_like=True):
+    """A report in the making. Its times are by this device's clock, so a draft is saved with no sums."""
+
+    serial: int
+    made_s: float
+    ahead_s: float | None
+    is_measured: bool
+    contacts: list[tuple[DeviceId, float, float]]
+    began_s: dict[DeviceId, float]
+    entries: list[LogEntry]
+
+    def queued(self, outcomes: Sequence[Outcome] = (), liars: Sequence[DeviceId] = ()) -> _Queued:
+        now_s = self.made_s
+        spans = self.contacts + [(peer, began_s, now_s) for peer, began_s in self.began_s.items()]
+        contacts = [Contact(peer, start_s - now_s, end_s - start_s) for peer, start_s, end_s in spans]
+        entries = [replace(entry, at_s=entry.at_s - now_s) for entry in self.entries]
+        report = Report(self.serial, 0.0, contacts, list(outcomes), list(liars), entries)
+        return _Queued(now_s, self.ahead_s, self.is_measured, report)
+
+
 class Reports:
     """Contacts go in batches, to spare the uplink. A first meeting may be a new relay, so it goes at once.
 
@@ -64,7 +84,6 @@ class Reports:
         self._control = control
         self._table = JournalTable(ports.journal, "unsent reports", _Queued)
         self._queue = self._table.load()
-        self._queued_items = sum(queued.items for queued in self._queue.values())
         self._began_s: dict[DeviceId, float] = {}
         self._known: set[DeviceId] = set()
         self._contacts: list[tuple[DeviceId, float, float]] = []
@@ -72,11 +91,17 @@ class Reports:
         self._flush_alarm = Alarm(self._clock, self.flush)
         self._flushed_s = self._clock.now()
         self._watched_until_s = -math.inf
-        self._draft_key: str | None = None
+        self._draft_table = JournalTable(ports.journal, "report draft", _Batch)
+        self._drafted_s = -math.inf
         self._draft_alarm = Alarm(self._clock, self._draft)
         self._serial_table = JournalTable(ports.journal, "report serial", int)
         # A power cut may have lost the last few, and the coordinator would pass over any that is used again.
         last = max([*self._serial_table.load().values(), *map(int, self._queue)], default=-SKIPPED_SERIALS)
+        # A draft is left in place when its report is made, and that report's serial outdates it.
+        if (draft := self._draft_table.load().get("last")) and draft.serial > last:
+            last, self._queue[str(draft.serial)] = draft.serial, draft.queued()
+            self._table.note({str(last): self._queue[str(last)]})
+        self._queued_items = sum(queued.items for queued in self._queue.values())
         self._serial = self._earlier_runs = last + SKIPPED_SERIALS
         with suppress(DiskFault):
             self._serial_table.commit({"last": self._serial})
@@ -94,24 +119,24 @@ class Reports:
         self._watched_until_s = max(self._watched_until_s, self._clock.now() + for_s)
 
     def contact_began(self, peer: DeviceId) -> None:
-        self._began_s[peer] = self._clock.now()
+        now_s = self._began_s[peer] = self._clock.now()
         if peer not in self._known:
             self._known.add(peer)
-            is_due = self._clock.now() >= self._flushed_s + NEWS_S
-            if len(self._known) <= FEW_PEERS or is_due:
+            if len(self._known) <= FEW_PEERS or now_s >= self._flushed_s + NEWS_S:
                 self.flush()
-        self._flush_soon()
+        self._flush_soon(now_s)
+        self._draft_by(now_s + ONGOING_DRAFT_S)
 
     def contact_ended(self, peer: DeviceId, ago_s: float) -> None:
-        began_s = self._began_s.pop(peer)
-        self._contacts.append((peer, began_s, max(began_s, self._clock.now() - ago_s)))
-        self._flush_soon()
+        now_s, began_s = self._clock.now(), self._began_s.pop(peer)
+        self._contacts.append((peer, began_s, max(began_s, now_s - ago_s)))
+        self._note_addition(now_s)
 
     def log(self, *entries: LogEntry) -> None:
         """Their times are by this device's clock."""
         if self._control.rules.logs and entries:
             self._entries += entries
-            self._flush_soon()
+            self._note_addition(self._clock.now())
 
     def add_outcome(self, outcome: Outcome) -> None:
         self.flush(outcomes=[outcome if self._control.rules.logs else replace(outcome, account=None)])
@@ -124,7 +149,7 @@ class Reports:
         now_s = self._clock.now()
         if not (self._contacts or self._began_s or outcomes or liars or self._entries):
             return
-        queued = self._next(now_s, outcomes, liars)
+        queued = self._batch(now_s).queued(outcomes, liars)
         self._serial += 1
         self._flushed_s = now_s
         self._contacts, self._entries = [], []
@@ -132,12 +157,11 @@ class Reports:
         self._flush_alarm.cancel()
         self._draft_alarm.cancel()
         if self._began_s:
-            self._flush_alarm.by(now_s + max(self._wait_s(), ONGOING_S))
-            self._draft_within(ONGOING_DRAFT_S)
+            self._flush_alarm.by(now_s + max(self._wait_s(now_s), ONGOING_S))
+            self._draft_by(now_s + ONGOING_DRAFT_S)
+        self._queue[key := str(self._serial)] = queued
+        self._table.note({key: queued})
         self._serial_table.note({"last": self._serial})
-        self._queue[str(self._serial)] = queued
-        self._save(queued)
-        self._draft_key = None
         self._queued_items += queued.items
         while len(self._queue) > MAX_QUEUED or self._queued_items > MAX_QUEUED_ITEMS:
             self.acknowledge(int(next(iter(self._queue))))
@@ -177,41 +201,38 @@ class Reports:
         for key in received:
             self._queued_items -= self._queue.pop(key).items
 
-    def _flush_soon(self) -> None:
+    def _note_addition(self, now_s: float) -> None:
+        """The first after a quiet minute is drafted at once, which takes no timer."""
         if len(self._contacts) + len(self._entries) >= MAX_BATCH:
             self.flush()
-        else:
-            wait_s = max(self._wait_s(), 0.0 if self._control.is_online else OFFLINE_S)
-            self._flush_alarm.by(self._clock.now() + wait_s)
-            self._draft_within(DRAFT_S)
+            return
+        self._flush_soon(now_s)
+        if now_s < self._drafted_s + DRAFT_S:
+            self._draft_by(self._drafted_s + DRAFT_S)
+        elif now_s + DRAFT_S < self._flush_alarm.due_s and self._control.rules.logs:
+            self._drafted_s = now_s
+            self._draft_table.note({"last": self._batch(now_s)})
 
-    def _wait_s(self) -> float:
+    def _flush_soon(self, now_s: float) -> None:
+        wait_s = self._wait_s(now_s)
+        self._flush_alarm.by(now_s + (wait_s if self._control.is_online else max(wait_s, OFFLINE_S)))
+
+    def _wait_s(self, now_s: float) -> float:
         rules = self._control.rules
-        return self.batch_s or max(
-            rules.report_s, WATCHED_S if rules.metered_report_s and self._origin.metered else 0.0
-        )
+        if not (rules.metered_report_s and self._origin.metered):
+            return rules.report_s
+        return rules.metered_report_s if now_s >= self._watched_until_s else max(rules.report_s, WATCHED_S)
 
-    def _next(
-        self, now_s: float, outcomes: Sequence[Outcome] = (), liars: Sequence[DeviceId] = ()
-    ) -> _Queued:
-        spans = self._contacts + [(peer, began_s, now_s) for peer, began_s in self._began_s.items()]
-        contacts = [Contact(peer, start_s - now_s, end_s - start_s) for peer, start_s, end_s in spans]
-        entries = [replace(entry, at_s=entry.at_s - now_s) for entry in self._entries]
-        report = Report(self._serial + 1, 0.0, contacts, list(outcomes), list(liars), entries)
-        return _Queued(now_s, self._ahead_s, self._is_measured, report)
+    def _batch(self, now_s: float) -> _Batch:
+        news = self._contacts, self._began_s, self._entries
+        return _Batch(self._serial + 1, now_s, self._ahead_s, self._is_measured, *news)
 
-    def _save(self, queued: _Queued) -> None:
-        """In place of the draft, whose serial the coordinator may have moved past."""
-        stale: dict[str, _Queued | None] = {self._draft_key: None} if self._draft_key else {}
-        self._draft_key = str(queued.report.serial)
-        self._table.note(stale | {self._draft_key: queued})
-
-    def _draft_within(self, limit_s: float) -> None:
-        due_s = self._clock.now() + limit_s
-        if due_s < self._flush_alarm.due_s and self._control.rules.logs:
+    def _draft_by(self, due_s: float) -> None:
+        if due_s < self._draft_alarm.due_s and due_s < self._flush_alarm.due_s and self._control.rules.logs:
             self._draft_alarm.by(due_s)
 
     def _draft(self) -> None:
-        self._save(self._next(self._clock.now()))
+        now_s = self._drafted_s = self._clock.now()
+        self._draft_table.note({"last": self._batch(now_s)})
         if self._began_s:
-            self._draft_within(ONGOING_DRAFT_S)
+            self._draft_by(now_s + ONGOING_DRAFT_S)

@@ -50,6 +50,8 @@ class Shorthand:
         return sorted(unknown)
 
     def shorten(self, message: SentByCoordinator) -> Steps[SentByCoordinator]:
+        if not (self._index.pages or self.held):
+            return message
         match message:
             case Worths() if self._index.pages:
                 return (yield from self._shorten_worths(message))

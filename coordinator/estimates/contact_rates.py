@@ -10,7 +10,7 @@ For everyone else's, a contact counts as far as the other side bears it out.
 import math
 import sqlite3
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Sequence
 from heapq import nlargest, nsmallest
 from operator import itemgetter
 from typing import NamedTuple
@@ -223,12 +223,14 @@ class ContactRates:
         now = self.tick(self._clock.now())
         return min(now, max(self._earliest.values(), default=now))
 
-    def _mark(self, observer: DeviceId, contacts: Iterable[Span]) -> list[DeviceId]:
+    def _mark(self, observer: DeviceId, contacts: list[Span]) -> list[DeviceId]:
+        self.time.add(observer, contacts)
         tick_s, origin, now = self._tick_s, self._first_tick, self.tick(self._clock.now())
-        said, met, new_peers = self._said[observer], self._met[observer], []
+        said, met, new_peers, earliest = self._said[observer], self._met[observer], [], now + 1
         for peer, start_s, end_s in contacts:
-            self.time.add(observer, start_s, end_s)
-            first, last = max(int(start_s // tick_s), origin), min(int(end_s // tick_s), now)
+            first, last = int(start_s // tick_s), int(end_s // tick_s)
+            if first < origin or last > now:
+                first, last = max(first, origin), min(last, now)
             before = said.get(peer, 0)
             if first > last or (ticks := before | ((2 << (last - first)) - 1) << (first - origin)) == before:
                 continue
@@ -239,9 +241,11 @@ class ContactRates:
                 met[peer] = self._met[peer][observer] = _borne_out(ticks, theirs)
             elif self._is_mute(peer):
                 met[peer] = self._met[peer][observer] = ticks
-            if len(self._earliest) < 2 or first < max(self._earliest.values()):
-                self._earliest[observer] = min(first, self._earliest.get(observer, first))
-                self._earliest = dict(nsmallest(2, self._earliest.items(), key=itemgetter(1)))
+            if first < earliest:
+                earliest = first
+        if earliest <= now and (len(self._earliest) < 2 or earliest < max(self._earliest.values())):
+            self._earliest[observer] = min(earliest, self._earliest.get(observer, earliest))
+            self._earliest = dict(nsmallest(2, self._earliest.items(), key=itemgetter(1)))
         return new_peers
 
     def _slide(self) -> None:
@@ -264,7 +268,7 @@ class ContactRates:
 
 def _borne_out(one: int, other: int) -> int:
     """The ticks to believe, of two sides' accounts. Only their lengths are compared, so no clock matters."""
-    less, more = sorted((one, other), key=int.bit_count)
+    less, more = (one, other) if one.bit_count() <= other.bit_count() else (other, one)
     return less | more if less and more.bit_count() <= 2 * less.bit_count() + LAG_TICKS else less
 
 

@@ -1,7 +1,7 @@
 """How long each device's contacts last, which bounds what it can pick up and what it can be handed."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
 
 from protocol.identity import DeviceId
 
@@ -10,12 +10,8 @@ LEAST_CONTACTS = 8
 """Fewer say nothing of how long the next will last."""
 
 
-class _Sums(NamedTuple):
-    """Both fade with age, and are as of `at_s`."""
-
-    contacts: float
-    lasted_s: float
-    at_s: float
+_Sums = tuple[float, float, float]
+"""The contacts and their seconds, which both fade with age, and the time that they are as of."""
 
 
 class ContactTime:
@@ -25,26 +21,34 @@ class ContactTime:
         self._memory_s = MEMORY_PATIENCES * patience_s
         self._sums: dict[DeviceId, _Sums] = {}
 
-    def add(self, device: DeviceId, start_s: float, end_s: float) -> None:
+    def add(self, device: DeviceId, spans: Iterable[tuple[DeviceId, float, float]]) -> None:
         """In any order. A first sighting is reported at once, and has no length yet."""
-        if end_s > start_s:
-            contacts, lasted_s, at_s = self._faded(device, end_s)
-            weight = math.exp((end_s - at_s) / self._memory_s)
-            self._sums[device] = _Sums(contacts + weight, lasted_s + weight * (end_s - start_s), at_s)
+        sums, memory_s = self._sums.get(device), self._memory_s
+        for _, start_s, end_s in spans:
+            if end_s > start_s:
+                contacts, lasted_s, at_s = sums or (0.0, 0.0, end_s)
+                if end_s >= at_s:
+                    fading = math.exp((at_s - end_s) / memory_s)
+                    sums = fading * contacts + 1, fading * lasted_s + (end_s - start_s), end_s
+                else:
+                    weight = math.exp((end_s - at_s) / memory_s)
+                    sums = contacts + weight, lasted_s + weight * (end_s - start_s), at_s
+        if sums:
+            self._sums[device] = sums
 
     def lately_s(self, device: DeviceId, now_s: float) -> float:
         """In all, over about the last four patiences."""
-        return self._faded(device, now_s).lasted_s
+        return self._faded(device, now_s)[1]
 
     def most_s(self, device: DeviceId, now_s: float) -> float:
         """More than it will spend in the next patience. Infinite while too little is known."""
-        sums = self._faded(device, now_s)
-        return sums.lasted_s if sums.contacts >= LEAST_CONTACTS else math.inf
+        contacts, lasted_s = self._faded(device, now_s)
+        return lasted_s if contacts >= LEAST_CONTACTS else math.inf
 
     def erase(self, device: DeviceId) -> None:
         self._sums.pop(device, None)
 
-    def _faded(self, device: DeviceId, now_s: float) -> _Sums:
-        contacts, lasted_s, at_s = self._sums.get(device) or _Sums(0.0, 0.0, now_s)
+    def _faded(self, device: DeviceId, now_s: float) -> tuple[float, float]:
+        contacts, lasted_s, at_s = self._sums.get(device) or (0.0, 0.0, now_s)
         weight = math.exp(min(0.0, at_s - now_s) / self._memory_s)
-        return _Sums(weight * contacts, weight * lasted_s, max(at_s, now_s))
+        return weight * contacts, weight * lasted_s

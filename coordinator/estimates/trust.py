@@ -1,6 +1,6 @@
 """Which devices the plan counts on: those that others have met, and that deliver what they say they hold."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import islice
 from typing import NamedTuple
 
@@ -85,6 +85,8 @@ class Trust:
 
     def useless_to(self, subscriber: DeviceId) -> set[DeviceId]:
         """The doubted holders, and those that have failed this subscriber again and again."""
+        if not self._suspects and subscriber not in self._missed_by:
+            return set()
         return set(filter(self.is_doubted, self._suspects)) | {
             holder
             for holder in self._missed_by.get(subscriber, ())
@@ -111,11 +113,13 @@ class Trust:
             for request in islice(requests, MOST_CHECKED)
             for need in islice(request.needs.values(), MOST_CHECKED)
         ]
+        if not lacking:
+            return
         ends_s = {peer: end_s for peer, start_s, end_s in contacts if end_s - start_s >= LONG_ENOUGH_S}
-        for peer, end_s in ends_s.items() if lacking else ():
+        for peer, end_s in ends_s.items():
             if len(met := self._met_in_need.setdefault(peer, set())) < WITNESSES:
                 met.add(witness)
-            if min(_due_from_s(self._fleet.devices[peer], lacking, inventory)) <= end_s - LONG_ENOUGH_S:
+            if _was_due(self._fleet.devices[peer], lacking, inventory, end_s - LONG_ENOUGH_S):
                 self._note(peer, witness, is_miss=True)
 
     def _has_delivered(self, device: DeviceId) -> bool:
@@ -145,10 +149,14 @@ class Trust:
         return misses.at_s > self._clock.now() - MEMORY_PATIENCES * self._contacts.patience_s
 
 
-def _due_from_s(peer: Device, lacking: list[tuple[float, Need]], inventory: Inventory) -> Iterator[float]:
-    """For each need: since when it has been both wanted and, by the peer's word, on offer."""
+def _was_due(peer: Device, lacking: list[tuple[float, Need]], inventory: Inventory, by_s: float) -> bool:
+    """Whether any need was by then both wanted and, by the peer's word, on offer."""
+    held = inventory.of(peer.id)
     for wanted_s, need in lacking:
-        if peer.capacity.kind == "access-point" or (need.unit and need.unit[0] in peer.pinned):
-            yield wanted_s
-        else:
-            yield max(wanted_s, inventory.held_since_s(peer.id, need.segment.digest))
+        if wanted_s <= by_s and (
+            peer.capacity.kind == "access-point"
+            or (need.unit and need.unit[0] in peer.pinned)
+            or (need.segment.digest in held and inventory.held_since_s(peer.id, need.segment.digest) <= by_s)
+        ):
+            return True
+    return False

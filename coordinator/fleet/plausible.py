@@ -66,6 +66,8 @@ def plausible_capacity(capacity: Capacity, catalogue: Catalogue) -> Steps[Capaci
 
 def plausible_health(health: HealthReport, device: DeviceId, fleet: Fleet) -> HealthReport:
     """Its words end up on the organiser's terminal."""
+    if not (health.peers or health.holding_back or health.problems):
+        return health
     return replace(
         health,
         peers=others(health.peers, device, fleet),
@@ -79,15 +81,22 @@ def plausible_contacts(report: Report, made_s: float, device: DeviceId, fleet: F
 
     A segment from a peer shows a contact too, with one that can only scan and so is never heard.
     """
-    heard = {one.peer for one in report.contacts}
-    unheard = {
-        entry.giver: Contact(entry.giver, entry.at_s, 0.0)
-        for entry in report.entries
-        if isinstance(entry, Arrival) and entry.giver and entry.giver not in heard
-    }
+    contacts = report.contacts
+    if report.entries:
+        heard = {one.peer for one in contacts}
+        unheard = {
+            entry.giver: Contact(entry.giver, entry.at_s, 0.0)
+            for entry in report.entries
+            if isinstance(entry, Arrival) and entry.giver and entry.giver not in heard
+        }
+        contacts = [*contacts, *unheard.values()]
     return [
-        (one.peer, made_s + one.start_s, made_s + min(0.0, one.start_s + one.duration_s))
-        for one in (*report.contacts, *unheard.values())
+        (
+            one.peer,
+            made_s + one.start_s,
+            made_s + (end_s if (end_s := one.start_s + one.duration_s) < 0 else 0),
+        )
+        for one in contacts
         if one.start_s <= 0 and one.peer != device and fleet.is_on_record(one.peer)
     ]
 

@@ -8,6 +8,7 @@ import posixpath
 import sqlite3
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from operator import itemgetter
 from typing import Literal
 
 from msgspec.structs import asdict, astuple
@@ -131,7 +132,7 @@ class History:
                 "ON CONFLICT (source) DO UPDATE SET size_bytes = min(size_bytes + ?2, 1 << 56)",
                 [(source, size) for source, size in asdict(outcome.bytes).items() if size],
             )
-        for liar in others(report.liars, device, self._fleet):
+        for liar in report.liars and others(report.liars, device, self._fleet):
             if execute("INSERT OR IGNORE INTO accusations VALUES (?, ?)", [liar, device]).rowcount:
                 log.warning("device %s reports bad data from %s", device, liar)
         if not self.keep_s:
@@ -154,22 +155,24 @@ class History:
                         "INSERT INTO gaps VALUES (?, ?, ?, ?)", [at_s, device, entry.duration_s, entry.cause]
                     )
         if contacts:
-            self._set_vital(device, "last_contact_s", max(end_s for *_, end_s in contacts))
+            self._set_vital(device, "last_contact_s", max(map(itemgetter(2), contacts)))
 
     def add_health(self, device: DeviceId, health: Health, at_s: float, *, is_by_hand: bool = False) -> None:
         """One that was carried by hand may be older than what is known."""
-        query = "SELECT 1 FROM vitals WHERE device = ? AND heard_s > ? AND heard_s <= ?"
-        if self._database.execute(query, [device, at_s, self._clock.now()]).fetchone():
-            return
         with transaction(self._database):
-            self._set_vital(device, "health", wire.encode(Health(*astuple(health))))
-            self._set_heard(device, at_s, is_by_hand=is_by_hand)
+            self._database.execute(
+                "INSERT INTO vitals (device, health, heard_s, is_heard_by_hand) VALUES (?1, ?2, ?3, ?4) "
+                "ON CONFLICT DO UPDATE SET health = ?2, heard_s = ?3, is_heard_by_hand = ?4 "
+                "WHERE heard_s IS NULL OR heard_s <= ?3 OR heard_s > ?5",
+                [device, wire.encode(Health(*astuple(health))), at_s, is_by_hand, self._clock.now()],
+            )
 
     def add_disconnection(self, device: DeviceId) -> None:
         """Health is told only when it changes, which may be long before this."""
         if self.keep_s and self._fleet.is_on_record(device):
             with suppress(DiskFault), transaction(self._database):
-                self._set_heard(device, self._clock.now(), is_by_hand=False)
+                self._set_vital(device, "heard_s", self._clock.now())
+                self._set_vital(device, "is_heard_by_hand", False)
 
     def erase(self, device: DeviceId) -> None:
         """Inside the caller's transaction. What it sent to others stays theirs, without its name."""
@@ -264,10 +267,6 @@ class History:
             f"ON CONFLICT DO UPDATE SET {column} = min({column} + ?2, 1 << 56)",
             [device, arrival.size_bytes],
         )
-
-    def _set_heard(self, device: DeviceId, at_s: float, *, is_by_hand: bool) -> None:
-        self._set_vital(device, "heard_s", at_s)
-        self._set_vital(device, "is_heard_by_hand", is_by_hand)
 
     def _set_vital(self, device: DeviceId, column: str, value: object) -> None:
         self._database.execute(

@@ -96,7 +96,8 @@ class MemoryJournal:
         return dict(self._tables.get(table, {}))
 
     def save(self, table: str, changes: Mapping[str, bytes | None], *, durable: bool) -> None:
-        records = self._tables.setdefault(table, {})
+        if (records := self._tables.get(table)) is None:
+            records = self._tables[table] = {}
         for key, value in changes.items():
             if value is None:
                 records.pop(key, None)

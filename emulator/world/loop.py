@@ -40,6 +40,8 @@ class VirtualLoop(_PartialLoop):  # type: ignore[misc]
         self._now_s = start_s
         self._ready: deque[_Call] = deque()
         self._timers: list[tuple[float, int, _Call]] = []
+        self._due_now: deque[_Call] = deque()
+        """Timers that were set for the present. They follow those that were set for it earlier."""
         self._order = count()
         self._error: BaseException | None = None
 
@@ -71,9 +73,10 @@ class VirtualLoop(_PartialLoop):  # type: ignore[misc]
         """Run all that is due up to and including `until_s`."""
         if self._ready:
             self.settle()
-        timers = self._timers
-        while timers and timers[0][0] <= until_s:
-            self._fire_next()
+        if until_s >= self._now_s:
+            timers, due_now = self._timers, self._due_now
+            while due_now or (timers and timers[0][0] <= until_s):
+                self._fire_next()
         if until_s > self._now_s:
             self._now_s = until_s
 
@@ -82,13 +85,16 @@ class VirtualLoop(_PartialLoop):  # type: ignore[misc]
         task: asyncio.Task[T] = self.create_task(work)
         self.settle()
         while not task.done():
-            if not self._timers:
+            if not (self._timers or self._due_now):
                 raise RuntimeError("the emulation is waiting for something that will never happen")
             self._fire_next()
         return task.result()
 
     def _fire_next(self) -> None:
-        when_s, _, call = heapq.heappop(self._timers)
+        if self._due_now and not (self._timers and self._timers[0][0] <= self._now_s):
+            when_s, call = self._now_s, self._due_now.popleft()
+        else:
+            when_s, _, call = heapq.heappop(self._timers)
         if call.callback:
             self._now_s = when_s
             self._ready.append(call)
@@ -108,7 +114,10 @@ class VirtualLoop(_PartialLoop):  # type: ignore[misc]
         self, when: float, callback: Callable[..., object], *args: Any, context: Context | None = None
     ) -> _Call:
         call = _Call(callback, args, context)
-        heapq.heappush(self._timers, (max(when, self._now_s), next(self._order), call))
+        if when > self._now_s:
+            heapq.heappush(self._timers, (when, next(self._order), call))
+        else:
+            self._due_now.append(call)
         return call
 
     def call_later(

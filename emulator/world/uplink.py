@@ -3,7 +3,6 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from itertools import takewhile
 from typing import Literal
 
@@ -118,8 +117,10 @@ class _Wire:
     def send(self, frame: bytes | None) -> None:
         loop, links = self._network.loop, self._network.links
         now_s = loop.now()
-        self._free_s = max(self._free_s, now_s) + len(frame or b"") / links.uplink_bytes_per_s
-        self._last_s = max(self._last_s, self._free_s + links.uplink_latency_s)
+        start_s = self._free_s if self._free_s > now_s else now_s
+        self._free_s = start_s + len(frame or b"") / links.uplink_bytes_per_s
+        if (arrival_s := self._free_s + links.uplink_latency_s) > self._last_s:
+            self._last_s = arrival_s
         loop.call_at(self._last_s, self._arrive, frame)
 
     def hang_up(self) -> None:
@@ -140,15 +141,15 @@ class _Channel:
         self._down = _Wire(network, self._reach_agent)
         self._handler = ConnectionHandler(coordinator, device, self._down)
         self._inbox: deque[bytes | None] = deque()
-        self._arrival = asyncio.Event()
+        self._arrival: asyncio.Future[None] | None = None
 
     def send(self, frame: bytes) -> None:
         self._up.send(frame)
 
     async def receive(self) -> bytes:
         while not self._inbox:
-            self._arrival.clear()
-            await self._arrival.wait()
+            self._arrival = asyncio.Future(loop=self._network.loop)
+            await self._arrival
         if (frame := self._inbox[0]) is None:
             raise Unreachable("the connection closed")
         self._inbox.popleft()
@@ -167,8 +168,10 @@ class _Channel:
         if self._is_cut:
             return None
         if frame is not None and self._network.coordinator is self._coordinator:
-            with suppress(JobFailed):
+            try:
                 return self._handler.receive(frame)
+            except JobFailed:
+                pass
         self._uncut.pop(self, None)
         self._handler.close()
         return self._down.hang_up()
@@ -176,4 +179,5 @@ class _Channel:
     def _reach_agent(self, frame: bytes | None) -> None:
         if not self._is_cut:
             self._inbox.append(frame)
-            self._arrival.set()
+            if self._arrival and not self._arrival.done():
+                self._arrival.set_result(None)

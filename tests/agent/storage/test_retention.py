@@ -53,7 +53,7 @@ def test_the_remembered_copies_are_those_that_a_new_pass_finds(changes):
 
 
 def test_small_copies_stay_if_a_large_one_that_must_go_makes_room_enough():
-    room = Room(0, ((0.1, 4000, b"page"), (0.2, MB // 2, b"song"), (0.3, MB, b"film")))
+    room = Room(0, ((0.1, 4000, b"page"), (0.2, MB // 2, b"song"), (0.3, MB, b"film")), prices=None)
     assert room.victims(MB) == [b"film"]
     assert room.victims(MB + 4001) == [b"song", b"film"]
     assert room.victims(4000) == [b"page"]

@@ -65,6 +65,34 @@ def test_a_batch_outlasts_a_crash_and_is_recorded_once_at_its_true_time(s):
     assert s.rows("SELECT at_s FROM transfers") == [(pytest.approx(pinned_s, abs=1),)]
 
 
+@pytest.mark.parametrize("ends", [True, False])
+def test_a_crash_loses_neither_a_minute_old_contact_nor_the_first_hour_of_a_lasting_one(s, ends):
+    before = len(contacts_on_file(s, "a"))
+    for _ in range(2):
+        s.world.air.meet("a", "b")
+        s.wait(10)
+        s.world.air.part("a", "b")
+    if not ends:
+        s.world.air.meet("a", "b")
+    s.wait(MINUTE_S if ends else HOUR_S + MINUTE_S)
+    assert len(contacts_on_file(s, "a")) == before
+    for again in (False, True):
+        s.world.stop_agent("a", crash=True)
+        if not (ends or again):
+            s.world.air.part("a", "b")
+        s.world.start_agent("a")
+        s.wait(1)
+        assert len(contacts_on_file(s, "a")) == before + (2 if ends else 3)
+
+
+def test_a_draft_that_became_a_report_is_not_queued_again(s):
+    s.meet("a", "b")
+    s.wait(7 * HOUR_S)
+    s.world.stop_coordinator()
+    s.world.stop_agent("a", crash=True)
+    assert s.world.start_agent("a").reports.oldest_unsent is None
+
+
 def test_routine_health_waits_for_the_batch_and_trouble_does_not(s):
     device = s.world.coordinator.fleet.devices["a"]
     before = device.answers

@@ -10,8 +10,8 @@ from protocol.units import DAY_S
 def test_time_in_contacts_fades_and_bounds_nothing_until_there_are_enough(order):
     time, memory_s = ContactTime(DAY_S), MEMORY_PATIENCES * DAY_S
     for start_s in order(range(0, 1000, 100)):
-        time.add("a", start_s, start_s + 6)
-        time.add("only sighted", start_s, start_s)
+        time.add("a", [("peer", start_s, start_s + 6)])
+        time.add("only sighted", [("peer", start_s, start_s)])
     assert time.most_s("a", 1000) == pytest.approx(60, rel=0.01)
     assert time.most_s("only sighted", 1000) == math.inf
     assert time.lately_s("a", memory_s) == pytest.approx(60 / math.e, rel=0.01)

@@ -37,8 +37,8 @@ def device_status(s, device):
 
 
 def restart_with_clock(s, monkeypatch, device, ahead_s):
-    def agent(settings, ports, key):
-        return Agent(settings, replace(ports, clock=Skewed(ports.clock, ahead_s)), key)
+    def agent(settings, ports, *rest):
+        return Agent(settings, replace(ports, clock=Skewed(ports.clock, ahead_s)), *rest)
 
     with monkeypatch.context() as patch:
         patch.setattr("emulator.world.world.Agent", agent)

@@ -92,6 +92,9 @@ def test_skipping_scans_changes_nothing(kind, monkeypatch):
     assert skipping["radios"]["used_contacts"] > 3 and fewer < len(scans) / 5
     for name in ("scan_share", "energy_j_per_day"):  # A scan that is under way at the end counts or not.
         assert skipping["radios"].pop(name) == pytest.approx(whole["radios"].pop(name), rel=1e-3)
+    # The times in a report may differ in their last digit, and so pack to another length.
+    for name in ("bytes", "uplink_bytes", "metered_share", "cellular_saving"):
+        assert skipping.pop(name) == pytest.approx(whole.pop(name), rel=1e-3)
     assert skipping == whole
 
 

@@ -118,13 +118,13 @@ def test_a_revoked_device_cannot_silence_a_member_with_the_old_key():
 def test_a_device_that_missed_a_key_change_is_still_heard_and_catches_up():
     with site() as s:
         s.add("offline", "b", "thief")
-        control, s["offline"].control._take = s["offline"].control._take, lambda _: None
+        s["offline"].control.received.emit = lambda _: None
         revoke(s.world.coordinator, "thief")
         s.wait(30)
         s.near("offline", "b")
         s.wait(30)
         assert (s.hears("b"), s.hears("offline")) == (["offline"], [])
-        s["offline"].control._take = control
+        del s["offline"].control.received.emit
         s.world.stop_coordinator()
         s.world.start_coordinator()
         s.wait(100)

@@ -5,17 +5,20 @@ from dataclasses import replace
 
 from agent.agent import Agent
 from agent.ports import Ports, RadioHealth
+from agent.radio.beacons.busy_hours import BusyHours
 from agent.radio.beacons.discovery import RadioDiscovery
 from agent.radio.beacons.keyring import Keyring
 from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.scan_cycle import ScanCycle
 from agent.radio.beacons.scan_outages import ScanOutage, ScanOutages
+from agent.radio.beacons.scan_pace import ScanPace
 from agent.radio.beacons.sightings import Sightings
 from agent.radio.link_activity import LinkActivity
 from agent.radio.links.adhoc import AdhocCell
 from agent.radio.links.dialer import Dialer
 from agent.radio.links.hotspots import Hotspots
 from agent.radio.links.peer_link import OnDemandPeerLink
+from agent.radio.links.queries import Queries, may_offer
 from agent.radio.news.news_links import NewsLinks
 from agent.radio.news.own_news import OwnNews
 from agent.radio.ports import RadioPorts
@@ -66,16 +69,20 @@ class RadioStack:
             clock, keyring, settings, discovery.source(), lambda peer: self.agent.serving.admits(peer)
         )
         self.outages = ScanOutages(clock, ports.journal, lambda: self.agent.tell_health(), self._report)
+        hours = BusyHours(clock, ports.journal)
+        sightings.arrived.connect(hours.note_arrival)
+        pace = ScanPace(settings, random, hours, beacon.wants, self._carries, self._holds)
         self.scan_cycle = scan_cycle = ScanCycle(
-            clock, radio, settings, beacon, activity, self.outages, sightings, self._is_at_rest
+            clock, radio, settings, pace, beacon, activity, self.outages, sightings, self._is_at_rest
         )
         self.cell = self.hotspots = None
         if radio.wifi and settings.direct == "adhoc":
             self.cell = AdhocCell(clock, radio.wifi, beacon, direct_link.cell(fleet_fingerprint))
         if radio.wifi and settings.direct == "hotspot":
+            queries = Queries(clock, beacon, lambda peer, wanted: may_offer(self.agent, peer, wanted))
             self.hotspots = Hotspots(
-                *(clock, random, radio.wifi, radio.connections, keyring, beacon, sightings),
-                *(self._call, scan_cycle.lull.end),
+                *(clock, random, settings, radio.wifi, radio.connections, keyring, beacon, sightings),
+                *(queries, self._call, scan_cycle.lull.end),
             )
             scan_cycle.began.connect(self.hotspots.check_adapter)
         self.dialer = Dialer(
@@ -128,7 +135,7 @@ class RadioStack:
         agent.control.received.connect(review)
         agent.control.went_offline.connect(review)
         agent.subscriber.changed.connect(review)
-        agent.store.wants_more.connect(review)
+        agent.store.reconsidered.connect(review)
         agent.store.can_offer.connect(review)
         agent.store.changed.connect(review)
         agent.access_point.can_offer.connect(review)
@@ -167,6 +174,10 @@ class RadioStack:
 
     def _holds(self) -> bool:
         return bool(self.agent.store.held or self.agent.access_point.segments)
+
+    def _carries(self) -> bool:
+        store = self.agent.store
+        return bool(store.carried) or not store.held.keys().isdisjoint(store.claims.relays.keys())
 
     def _report(self, outage: ScanOutage) -> None:
         self.agent.reports.log(Gap(outage.start_s, outage.duration_s, outage.cause[:1000]))

@@ -9,6 +9,9 @@ from protocol.units import MINUTE_S, show_duration
 
 Direct = Literal["none", "adhoc", "hotspot"]
 
+SHORTEST_SCAN_S = 2.0
+"""Rapid cycling is what wedges BlueZ."""
+
 
 @dataclass(frozen=True)
 class RadioSettings:
@@ -24,9 +27,11 @@ class RadioSettings:
     direct: Direct = "none"
     wifi_interface: str | None = None
     wifi_channel: int = 6
+    steady_scans: bool = False
+    """Keep to `scan_for_s` in `scan_every_s`, whatever is wanted or held."""
 
     def __post_init__(self) -> None:
-        if not 2 <= self.scan_for_s <= self.scan_every_s <= 2 * MINUTE_S:
+        if not SHORTEST_SCAN_S <= self.scan_for_s <= self.scan_every_s <= 2 * MINUTE_S:
             raise BadInput(
                 f"cannot scan for {self.scan_for_s:g}s in every {self.scan_every_s:g}s; "
                 "--scan-for is at least 2s, and --scan-every from that to 2m"

@@ -47,6 +47,8 @@ class Store:
         self.fault: str | None = None
         """The disk fault that has stopped the store. It takes nothing in meanwhile."""
         self.wants_more: Signal[[]] = Signal()
+        self.reconsidered: Signal[[]] = Signal()
+        """What it wants or carries may have changed, either way."""
         self.can_offer: Signal[...] = Signal()
         """With the digests that it can newly serve."""
         self.changed: Signal[[Collection[Digest]]] = Signal()
@@ -297,6 +299,7 @@ class Store:
                 wanted.pop(digest, None)
         if has_grown:
             self.wants_more.emit()
+        self.reconsidered.emit()
 
     def _would_keep(self, digest: Digest, size_bytes: int) -> bool:
         """A copy that is worth nothing gives way to a newer one."""

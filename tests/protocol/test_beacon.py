@@ -1,11 +1,25 @@
 from ipaddress import IPv6Address
 from random import Random
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from protocol import direct_link
-from protocol.beacon import INVENTORY_VERSIONS, NONCES, NUMBERS, SERIALS, Beacon, BeaconKey, Step, is_later
+from protocol.beacon import (
+    INVENTORY_VERSIONS,
+    MAX_WANTS,
+    NONCES,
+    NUMBERS,
+    SERIALS,
+    Beacon,
+    BeaconKey,
+    Step,
+    is_later,
+    may_want,
+    want_filter,
+)
 
 KEY = BeaconKey(bytes(range(16)))
 
@@ -27,7 +41,8 @@ BEACONS = st.builds(Beacon, host=st.none() | st.ip_addresses(v=4).filter(int).ma
     partner=below(NUMBERS),
     nonce=below(NONCES),
     **COMMON,
-)
+).filter(lambda beacon: beacon.partner != beacon.number)
+BEACONS |= st.builds(Beacon, declines=below(NONCES), **COMMON)
 
 
 @given(BEACONS)
@@ -49,6 +64,24 @@ def test_the_layout_is_the_documented_one():
         port=7421,
     )
     assert KEY._decrypt(KEY.seal(beacon)).hex(" ") == "00 00 00 01 02 03 04 05 92 06 c0 00 02 07 1c fd"
+
+
+def test_a_query_has_its_own_layout():
+    query = Beacon(number=0x0102, serial=0x030405, step=Step.CALLING, partner=0x0607, wanted=0x08090A0B0C0D)
+    assert KEY._decrypt(KEY.seal(query)).hex(" ") == "00 00 01 01 02 03 04 05 06 07 08 09 0a 0b 0c 0d"
+    assert KEY.open(KEY.seal(query)) == replace(query, wants=True, can_join=True, can_host=True, nonce=0x0304)
+
+
+@pytest.mark.parametrize(("wants", "most_passing"), [(1, 2), (3, 50), (6, 400), (MAX_WANTS, 6000)])
+def test_a_filter_passes_all_that_is_wanted_and_little_else(wants, most_passing):
+    random, passing = Random(1), 0
+    for _ in range(100):
+        digests = [random.randbytes(32) for _ in range(wants + 100)]
+        wanted = want_filter(digests[:wants])
+        assert all(may_want(wanted, digest) for digest in digests[:wants])
+        passing += sum(may_want(wanted, digest) for digest in digests[wants:])
+    assert passing <= most_passing, "of 10,000"
+    assert want_filter(digests[: MAX_WANTS + 1]) == 0
 
 
 def test_no_bit_of_the_record_outlasts_a_rotation():

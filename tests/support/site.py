@@ -148,9 +148,9 @@ def site(seed=0):
         yield told
 
 
-def with_film(s, *subscribers, segments=3, **options):
+def with_film(s, *subscribers, segments=3, slots=10, **options):
     """A seed that has pinned `film`, and others that hold nothing."""
-    s.add("seed", slots=max(10, segments), **options)
+    s.add("seed", slots=max(slots, segments), **options)
     s.add(*subscribers, slots=0, **options)
     s.publish(film=segments)
     s.pin("seed", "film")

@@ -24,6 +24,10 @@ class Cycle(NamedTuple):
     def next_s(self) -> float:
         return self.first_s + (self.number + 1) * self.every_s
 
+    @property
+    def first(self) -> "Cycle":
+        return self._replace(number=0)
+
     def later(self, cycles: int) -> "Cycle":
         return Cycle(self.first_s, self.for_s, self.every_s, self.number + cycles)
 

@@ -31,14 +31,15 @@ class Lull:
         self._after: Cycle | None = None
         self._is_review_due = False
 
-    def begin(self, after: Cycle) -> float | None:
-        """If there is a lull after that cycle's scan, the latest time at which to `end` it."""
+    def begin(self, after: Cycle, until_s: float) -> float | None:
+        """If a lull follows that cycle's scan, when to `end` it: at the first scan from `until_s` on."""
         records = self._forecast(self.end)
         if records is None or not self._may_last() or not self._sightings.hold(records):
             return None
         self._after = after
         # A record that nobody hears can be rotated afterwards.
-        return after.last_before(self._own_beacon.rotates_s).next_s if records else math.inf
+        until_s = min(until_s, self._own_beacon.rotates_s) if records else until_s
+        return after.last_before(until_s).next_s if until_s < math.inf else until_s
 
     def review(self, *_: object) -> None:
         """Something is changing in the agent, which may be a reason to scan."""
@@ -48,8 +49,9 @@ class Lull:
 
     def end(self) -> None:
         if self._after:
-            cycle, self._after = self._after.last_before(self._clock.now()), None
-            self._sightings.release(cycle.start_s)
+            after, self._after = self._after, None
+            cycle = after.last_before(self._clock.now())
+            self._sightings.release(-math.inf if cycle == after else cycle.start_s)
             self._on_end(cycle)
 
     def _review(self) -> None:

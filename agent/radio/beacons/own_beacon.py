@@ -45,14 +45,16 @@ class OwnBeacon:
             self.state = state
             self._hurry()
 
-    def take_step(self, step: Step, partner: int = 0, key: BeaconKey | None = None) -> None:
+    def take_step(self, step: Step, partner: int = 0, key: BeaconKey | None = None, wanted: int = 0) -> None:
         """`key` is the partner's. While this device deals with one that has an old key, it uses that too."""
         self._old_key = key if key and key is not self._keyring.key else None
         if (step, partner) != (self.state.step, self.state.partner):
             self.set(step=step, partner=partner, nonce=self._random.randrange(NONCES) if step else 0)
+        self.set(wanted=wanted)
 
     def note_new_inventory(self, *_: object) -> None:
         self._has_new_inventory = True
+        self.set(declines=None)  # The caller would take it for true of the new version.
 
     def follow_news(self) -> None:
         if self._sealed and self._sealed[2] != self._news():
@@ -93,4 +95,8 @@ class OwnBeacon:
             inventory_version=self.state.inventory_version if self.holds() else 0,
             host=self._lan.own_host(),
         )
+        if beacon.step is Step.HOSTING:
+            beacon = replace(beacon, declines=None)
+        elif beacon.declines is not None:  # It goes before a query, or two that query each other would wait.
+            beacon = replace(beacon, wanted=0)
         return beacon, self._old_key or self._keyring.key, self._news()

@@ -15,10 +15,11 @@ from agent.radio.beacons.cycle import Cycle
 from agent.radio.beacons.lull import Lull
 from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.scan_outages import ScanOutages
+from agent.radio.beacons.scan_pace import ScanPace
 from agent.radio.beacons.sightings import Sightings
 from agent.radio.link_activity import LinkActivity
 from agent.radio.ports import RadioFault, RadioPorts
-from agent.radio.settings import RadioSettings
+from agent.radio.settings import SHORTEST_SCAN_S, RadioSettings
 from machine.clock import Clock
 from machine.signal import Signal
 from machine.tasks import backoff_s
@@ -27,8 +28,8 @@ from protocol.units import HOUR_S, MINUTE_S
 
 log = logging.getLogger(__name__)
 
-SHORTEST_SCAN_S = 2.0
-"""Rapid cycling is what wedges BlueZ."""
+HURRIED_SCAN_S = 1.0
+"""A new beacon ends a scan this early. The next still keeps `SHORTEST_SCAN_S` from its start."""
 SILENCE_S = 2 * MINUTE_S
 LONGEST_SILENCE_S = 6 * HOUR_S
 OVERSLEPT_S = 30.0
@@ -41,6 +42,7 @@ class ScanCycle:
     _clock: Clock
     _ports: RadioPorts
     _settings: RadioSettings
+    _pace: ScanPace
     _own_beacon: OwnBeacon
     _activity: LinkActivity
     _outages: ScanOutages
@@ -57,8 +59,9 @@ class ScanCycle:
             *(self._may_lull, self._catch_up),
         )
         self._bluetooth = self._ports.bluetooth
-        self._cycle = Cycle(-math.inf, 0.0, 0.0)
+        self._cycle = Cycle(0.0, 0.0, 0.0)
         self._is_hurried = self._is_scan_under_way = False
+        self._started_s = -math.inf
         self._resumed_s: float | None = None
         self._alarm: asyncio.Future[None] | None = None
         self.scan_fault: RadioFault | None = None
@@ -113,17 +116,17 @@ class ScanCycle:
             self._working_s = self._silent_since_s = self._clock.now()
 
     async def _scan(self) -> None:
-        self._is_hurried, is_on_time = False, self._clock.now() == self._cycle.next_s
+        self._is_hurried = False
         self.began.emit()
         if self._has_slept:
             self._has_slept = False
             await self._bluetooth.withdraw()
         await self._advertise(self._own_beacon.record())
-        settings = self._settings
+        if self._clock.now() < (earliest_s := self._started_s + SHORTEST_SCAN_S):
+            earliest_s = min(earliest_s, self._clock.now() + SHORTEST_SCAN_S)  # The clock may have gone back.
+            await self._wait(earliest_s, hurried_s=earliest_s)
         began_s = self._working_s = self._clock.now()
-        self._cycle = (
-            self._cycle.later(1) if is_on_time else Cycle(began_s, settings.scan_for_s, settings.scan_every_s)
-        )
+        self._cycle = self._pace.first_cycle()
         await self._listen()
         self._note_working(began_s)
         self._failures = self._stuck = 0
@@ -133,14 +136,14 @@ class ScanCycle:
             log.warning("cannot advertise, so this device only scans: %s", self.advert_fault)
         self._has_warned_of_advert = bool(self.advert_fault)
 
-    async def _listen(self) -> None:
-        asked_s = self._clock.now()
+    async def _listen(self, since_s: float | None = None) -> None:
+        """A scan that is late, or out of turn, still gets its whole time, unless the next is due by then."""
         async with self._bluetooth.scanning(self._hear):
-            if self._clock.now() > asked_s:  # A scanner that is slow to start still gets its whole time.
-                self._cycle = self._cycle._replace(first_s=self._clock.now(), number=0)
-            start_s = self._cycle.start_s
-            await self._wait(self._cycle.end_s, hurried_s=start_s + SHORTEST_SCAN_S)
-        self.scanned_s += min(self._clock.now(), self._cycle.end_s) - start_s
+            start_s = self._started_s = self._clock.now() if since_s is None else since_s
+            cycle = self._cycle = self._cycle.last_before(start_s + SHORTEST_SCAN_S)
+            end_s = min(max(start_s + cycle.for_s, cycle.end_s), cycle.next_s)
+            await self._wait(end_s, hurried_s=start_s + HURRIED_SCAN_S)
+        self.scanned_s += min(self._clock.now(), end_s) - start_s
 
     async def _advertise(self, record: bytes | None) -> None:
         try:
@@ -153,14 +156,16 @@ class ScanCycle:
 
     async def _idle(self) -> None:
         settings = self._settings
-        while (until_s := self.lull.begin(self._cycle)) is not None:
+        while (until_s := self.lull.begin(self._cycle, self._pace.changes_s())) is not None:
+            before = self._cycle
             await self._nap(until_s)
             self.lull.end()
-            await self._advertise(self._own_beacon.rotated(self._cycle.start_s))
+            if self._cycle != before:
+                await self._advertise(self._own_beacon.rotated(self._cycle.start_s))
             if not self._is_scan_under_way:
                 break
             self._resumed_s = self._clock.now()
-            await self._listen()
+            await self._listen(self._cycle.start_s)
         if self._own_beacon.state.step is Step.IDLE and not self._has_slept:
             await self._wait(self._cycle.next_s)
         if settings.pause_scans and self._activity.is_transferring:
@@ -170,7 +175,8 @@ class ScanCycle:
 
     def _may_lull(self) -> bool:
         is_busy = self._is_hurried or self._activity.is_transferring or self._own_beacon.state.step
-        return self.is_advertising and not is_busy and self._is_at_rest()
+        is_same_pace = self._cycle.first == self._pace.first_cycle()
+        return self.is_advertising and not is_busy and is_same_pace and self._is_at_rest()
 
     def _catch_up(self, cycle: Cycle) -> None:
         now_s = self._working_s = self._silent_since_s = self._clock.now()

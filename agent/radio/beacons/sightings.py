@@ -6,13 +6,15 @@ from functools import partial
 from types import MappingProxyType
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from agent.ports import ContactListener
 from agent.radio.beacons.keyring import Keyring, Resolved
 from agent.radio.beacons.own_beacon import ROTATE_S
 from agent.radio.settings import RadioSettings
 from machine.clock import Clock, Timer
 from machine.signal import Signal
-from protocol.beacon import Beacon, BeaconKey, Step, is_later
+from protocol.beacon import Beacon, BeaconKey, is_later
 from protocol.identity import DeviceId
 from protocol.units import DAY_S
 
@@ -22,6 +24,7 @@ BELIEVED_S = 2 * ROTATE_S
 """A sender replaces its record well within this time. Whoever still sends it is playing a recording."""
 REMEMBERED_S = 7 * DAY_S
 """A sender whose folder came back from a backup counts from lower down, and is heard again after this."""
+_NOT_IN_A_QUERY = ("can_host", "inventory_version", "port")
 
 
 class Sighting(NamedTuple):
@@ -55,6 +58,8 @@ class Sightings:
 
     def __post_init__(self) -> None:
         self.heard: Signal[[Sighting]] = Signal()
+        self.arrived: Signal[[]] = Signal()
+        """A peer is heard that was not in contact."""
         self.heard_unlisted: Signal[[Sighting]] = Signal()
         """From a device that the roster here does not list yet. It is no contact, and goes by its number."""
         self._current: dict[DeviceId, Sighting] = {}
@@ -117,12 +122,15 @@ class Sightings:
         before = self._current.get(peer)
         if rssi_dbm < self._settings.rssi_floor_dbm - (FADE_DB if before else 0):
             return
-        host = before.host if before and beacon.step is not Step.IDLE else beacon.host
+        host = before.host if before and (beacon.step or beacon.declines is not None) else beacon.host
+        if before and beacon.wanted:
+            beacon = replace(beacon, **{name: getattr(before.beacon, name) for name in _NOT_IN_A_QUERY})
         sighting = self._current[peer] = Sighting(
             peer, beacon, resolved.key, host, rssi_dbm, self._clock.now(), resolved.record
         )
         if not before:
             self._end_if_silent(peer)
+            self.arrived.emit()
         if not before or before.beacon != beacon:
             self._listener.sighted(peer)
         self.heard.emit(sighting)

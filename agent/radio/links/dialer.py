@@ -49,11 +49,17 @@ class Dialer:
         return self._connections.address_of(peer) is not None
 
     async def open(
-        self, peer: DeviceId, *, may_raise_hotspot: bool, is_needed: Callable[[], bool] | None = None
+        self,
+        peer: DeviceId,
+        *,
+        may_raise_hotspot: bool,
+        is_needed: Callable[[], bool] | None = None,
+        wanted: int = 0,
     ) -> bool:
         """Says whether it took a hotspot. Raises `Unreachable`, which says what was tried.
 
         A call for a hotspot goes on while `is_needed`: by default, while this device wants something.
+        With a `want_filter`, the peer may answer the call with `Declined`.
         """
         if self.is_open(peer):
             return False
@@ -68,7 +74,7 @@ class Dialer:
             else:
                 return False
         if self._hotspots and may_raise_hotspot and self.may_raise_hotspot(sighting):
-            await self._hotspots.connect(peer, is_needed or self._own_beacon.wants)
+            await self._hotspots.connect(peer, is_needed or self._own_beacon.wants, wanted)
             return True
         causes = causes or ["no network in common"]
         raise Unreachable(", and ".join(filter(None, [*causes, self._direct_obstacle(sighting)])))

@@ -3,11 +3,12 @@
 import asyncio
 import logging
 import math
-from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import reduce
+from operator import or_
 from random import Random
 
 from msgspec.structs import replace
@@ -15,13 +16,15 @@ from msgspec.structs import replace
 from agent.radio.beacons.keyring import Keyring
 from agent.radio.beacons.own_beacon import OwnBeacon
 from agent.radio.beacons.sightings import Sighting, Sightings
+from agent.radio.links.queries import DECLINE_S, Declined, Queries
 from agent.radio.ports import Connections, RadioFault, Wifi, WifiLink
+from agent.radio.settings import SHORTEST_SCAN_S, RadioSettings
 from machine.clock import Clock
 from machine.signal import Signal
-from machine.tasks import Tasks, backoff_s, sleep
+from machine.tasks import Tasks, backoff_s, sleep, wait_for
 from protocol import direct_link
 from protocol.address import Address
-from protocol.beacon import Beacon, Step
+from protocol.beacon import Beacon, Step, query_hash
 from protocol.errors import Unreachable
 from protocol.identity import DeviceId
 from protocol.units import HOUR_S, MINUTE_S, show_duration
@@ -38,6 +41,7 @@ CHECK_S = 45.0
 RECHECK_S = 10.0
 """The least time between two looks at the Wi-Fi adapter: one that works, and one that does not."""
 _TICK_S = 0.5
+_LOOK_S = 1.0
 
 
 class Move(Enum):
@@ -50,6 +54,10 @@ class Move(Enum):
 
 def can_link(own: Beacon, other: Beacon) -> bool:
     return own.can_join and other.can_join and (own.can_host or other.can_host)
+
+
+def hears_queries(beacon: Beacon) -> bool:
+    return beacon.news is not None
 
 
 def next_move(own: Beacon, other: Beacon, *, is_wanted: bool, is_new_offer: bool) -> Move | None:
@@ -70,6 +78,17 @@ def next_move(own: Beacon, other: Beacon, *, is_wanted: bool, is_new_offer: bool
     return None
 
 
+@dataclass(eq=False)
+class _Call:
+    """One part's wish for a link to a peer."""
+
+    wanted: int
+    called_s: float = 0.0
+    """For how long the beacon has named that peer."""
+    declined: Declined | None = None
+    news: asyncio.Event = field(default_factory=asyncio.Event)
+
+
 @dataclass
 class _Backoff:
     failures: int
@@ -84,11 +103,13 @@ class Hotspots:
 
     _clock: Clock
     _random: Random
+    _settings: RadioSettings
     _wifi: Wifi
     _connections: Connections
     _keyring: Keyring
     _own_beacon: OwnBeacon
     _sightings: Sightings
+    _queries: Queries
     _call: Callable[[DeviceId, Address], Awaitable[None]]
     _on_wanted: Callable[[], None]
 
@@ -97,7 +118,7 @@ class Hotspots:
         self.doing: str | None = None
         self.taking_wifi: Signal[[bool]] = Signal()
         """A hotspot is about to take the adapter from the owner's network, or has given it back."""
-        self._wanted = Counter[DeviceId]()
+        self._calls: dict[DeviceId, list[_Call]] = {}
         self._answered: dict[DeviceId, tuple[Step, int]] = {}
         self._backoffs: dict[DeviceId, _Backoff] = {}
         self._is_busy = False
@@ -111,7 +132,7 @@ class Hotspots:
         """Whether hearing the same beacons again would lead to nothing."""
         beacons = (sighting.beacon for sighting in self._sightings.current.values())
         is_named = any(one.step and one.partner == self._keyring.number for one in beacons)
-        return not (self._is_busy or self._wanted or is_named)
+        return not (self._is_busy or self._calls or is_named)
 
     def check_adapter(self) -> None:
         """Keep the beacon true to what the Wi-Fi adapter can do, as it comes and goes."""
@@ -121,6 +142,7 @@ class Hotspots:
 
     async def stop(self) -> None:
         await self._tasks.stop()
+        self._queries.stop()
 
     def obstacle(self, sighting: Sighting) -> str | None:
         """Why no hotspot can be raised with this peer now."""
@@ -137,28 +159,34 @@ class Hotspots:
             return f"the last hotspot failed, next try in {show_duration(left_s)}"
         return None
 
-    async def connect(self, peer: DeviceId, is_needed: Callable[[], bool]) -> None:
+    async def connect(self, peer: DeviceId, is_needed: Callable[[], bool], wanted: int) -> None:
         """Call for a hotspot, and wait until that peer has a connection. Raises `Unreachable`."""
-        left_s = ANSWER_S
-        self._wanted[peer] += 1
+        call, beacon = _Call(wanted), self._own_beacon
+        self._calls.setdefault(peer, []).append(call)
         self._on_wanted()
         try:
-            if (sighting := self._sightings.current.get(peer)) and not self.obstacle(sighting):
-                self._consider(sighting)
+            self._call_next()
             while not self._connections.address_of(peer):
+                if call.declined:
+                    raise call.declined
                 if not (sighting := self._sightings.current.get(peer)) or not is_needed():
                     raise Unreachable(f"peer {peer} is out of range, or no longer needed")
-                if left_s <= 0:
+                if call.called_s >= ANSWER_S:
                     self._back_off(peer)
                 if obstacle := self.obstacle(sighting):
                     raise Unreachable(f"cannot reach peer {peer}: {obstacle}")
-                await sleep(self._clock, _TICK_S)
-                if self._own_beacon.state.partner == sighting.beacon.number and self._own_beacon.state.step:
-                    left_s -= _TICK_S
+                call.news.clear()
+                await wait_for(call.news, self._clock, _LOOK_S)
+                if beacon.state.step and beacon.state.partner == sighting.beacon.number:
+                    call.called_s += _LOOK_S
+                    if not self._is_busy and self._is_silent(self._sightings.current.get(peer, sighting)):
+                        self._call_next(is_free=True)
         finally:
-            self._wanted -= Counter([peer])
-            if not self._is_busy and self._own_beacon.state.partner not in self._wanted_numbers():
-                self._own_beacon.take_step(Step.IDLE)
+            self._calls[peer].remove(call)
+            if not self._calls[peer]:
+                del self._calls[peer]
+            if not self._is_busy and beacon.state.partner not in self._wanted_numbers():
+                self._call_next(is_free=True)
 
     async def _check_adapter(self) -> None:
         try:
@@ -173,20 +201,63 @@ class Hotspots:
 
     def _wanted_numbers(self) -> set[int]:
         heard = self._sightings.current
-        return {heard[peer].beacon.number for peer in self._wanted if peer in heard}
+        return {heard[peer].beacon.number for peer in self._calls if peer in heard}
+
+    def _call_next(self, *, is_free: bool = False) -> None:
+        """The latest to be wanted goes first: it has just come, and may soon go."""
+        if is_free:
+            self._own_beacon.take_step(Step.IDLE)
+        for peer in reversed(self._calls):
+            if (sighting := self._sightings.current.get(peer)) and not self._is_silent(sighting):
+                self._consider(sighting)
+
+    def _is_silent(self, sighting: Sighting) -> bool:
+        """It has most likely left. If it is heard again, it is called again."""
+        return self._clock.now() - sighting.heard_s > self._settings.scan_for_s + SHORTEST_SCAN_S
+
+    def _wanted_from(self, sighting: Sighting) -> int:
+        """The filter for a query, or 0 for a plain call.
+
+        Release 0.1.0 cannot hear a device that sends a query, and a revoked device can read an old key's.
+        """
+        calls = self._calls[sighting.peer]
+        if (
+            sighting.key is not self._keyring.key
+            or not all(call.wanted for call in calls)
+            or max(call.called_s for call in calls) > self._settings.scan_every_s + DECLINE_S
+            or not all(hears_queries(one.beacon) for one in self._sightings.current.values())
+        ):
+            return 0
+        return reduce(or_, (call.wanted for call in calls))
 
     def _consider(self, sighting: Sighting) -> None:
-        peer, other = sighting.peer, sighting.beacon
-        if self._is_busy or self._keyring.number is None or self._connections.address_of(peer):
+        peer, other, number = sighting.peer, sighting.beacon, self._keyring.number
+        if number is None:
             return
-        own = replace(self._own_beacon.state, number=self._keyring.number)
-        is_wanted = peer in self._wanted and not self.obstacle(sighting)
-        move = next_move(own, other, is_wanted=is_wanted, is_new_offer=self._may_answer(sighting))
+        is_declined = self._queries.declines(sighting, number)
+        if self._is_busy or self._connections.address_of(peer):
+            return
+        own = replace(self._own_beacon.state, number=number)
+        is_wanted = peer in self._calls and not self.obstacle(sighting) and not self._is_refusal(sighting)
+        is_new_offer = not is_declined and self._may_answer(sighting)
+        move = next_move(own, other, is_wanted=is_wanted, is_new_offer=is_new_offer)
         if move is Move.CALL:
             if own.step is Step.IDLE or own.partner == other.number:  # Its key may have changed.
-                self._own_beacon.take_step(Step.CALLING, other.number, sighting.key)
+                self._own_beacon.take_step(
+                    Step.CALLING, other.number, sighting.key, self._wanted_from(sighting)
+                )
         elif move:
             self._begin(sighting, own, is_host=move is Move.HOST)
+
+    def _is_refusal(self, sighting: Sighting) -> bool:
+        """Whether the peer has declined all that is wanted of it. If so, the calls are told."""
+        beacon, calls = sighting.beacon, self._calls[sighting.peer]
+        if beacon.declines is not None and (wanted := self._wanted_from(sighting)):
+            assert self._keyring.number is not None
+            for call in calls if beacon.declines == query_hash(self._keyring.number, wanted) else ():
+                call.declined = Declined(sighting.peer, beacon.inventory_version)
+                call.news.set()
+        return all(call.declined for call in calls)
 
     def _consider_unlisted(self, sighting: Sighting) -> None:
         """It brings the roster. This device cannot dial it without that, but can host."""
@@ -205,7 +276,7 @@ class Hotspots:
         """A revoked device can forge calls under an old key, and anyone can replay one."""
         backoff = self._backoffs.get(sighting.peer)
         return (
-            (sighting.key is self._keyring.key or sighting.peer in self._wanted)
+            (sighting.key is self._keyring.key or sighting.peer in self._calls)
             and self._answered.get(sighting.peer) != (sighting.beacon.step, sighting.beacon.nonce)
             and not (backoff and backoff.answer_at_s > self._clock.now())
         )
@@ -225,6 +296,8 @@ class Hotspots:
         try:
             async with self._wifi.linked(network, "ap" if is_host else "infrastructure") as link:
                 await self._meet(sighting, link, is_host=is_host)
+                for call in self._calls.get(peer, ()):
+                    call.news.set()
                 self.fault = None
                 self._backoffs.pop(peer, None)
                 if not is_host:
@@ -255,6 +328,7 @@ class Hotspots:
             if not is_host:
                 with suppress(Unreachable):
                     await self._call(peer, address)
+                    return
             await sleep(self._clock, _TICK_S)
 
     async def _stay(self, link: WifiLink, until_s: float) -> None:

@@ -38,6 +38,12 @@ class MissCache:
         answers = self._answers.get(peer) or _Answers()
         return not version or (self._is_fresh(answers, version) and answers.digests.issuperset(digests))
 
+    def unknown(self, peer: DeviceId, version: int, digests: list[Digest]) -> list[Digest]:
+        """Those that a peer with this inventory version has not been found to lack."""
+        answers = self._answers.get(peer) or _Answers()
+        lacked = answers.digests if self._is_fresh(answers, version) else ()
+        return [digest for digest in digests if digest not in lacked]
+
     def is_worth_a_hotspot(self, peer: DeviceId, digests: Iterable[Digest]) -> bool:
         """A peer that keeps gaining other things is asked for the same ones less and less often."""
         answers = self._answers.get(peer) or _Answers()

@@ -8,8 +8,10 @@ from agent.radio.beacons.sightings import Sightings
 from agent.radio.link_activity import LinkActivity
 from agent.radio.links.dialer import Dialer
 from agent.radio.links.miss_cache import MissCache
+from agent.radio.links.queries import Declined
 from machine.clock import Clock
 from protocol.batch import Load
+from protocol.beacon import want_filter
 from protocol.identity import DeviceId
 from protocol.manifest import Digest, SignedManifest
 from protocol.messages.handover import Handover, HandoverAnswer
@@ -40,9 +42,16 @@ class OnDemandPeerLink:
             return {}
         is_costly = False
         if not self._dialer.is_open(peer):
-            is_costly = await self._dialer.open(
-                peer, may_raise_hotspot=self._misses.is_worth_a_hotspot(peer, digests)
-            )
+            heard = self._sightings.current.get(peer)
+            unknown = self._misses.unknown(peer, heard.beacon.inventory_version, digests) if heard else []
+            is_worth_it = self._misses.is_worth_a_hotspot(peer, digests)
+            try:
+                is_costly = await self._dialer.open(
+                    peer, may_raise_hotspot=is_worth_it, wanted=want_filter(unknown)
+                )
+            except Declined as declined:
+                self._misses.note(peer, declined.inventory_version, unknown, (), is_costly=False)
+                return {}
         # The inventory version is read first, so that what the peer gains after its answer is news.
         sighting = self._sightings.current.get(peer)
         with self._activity.call(peer):

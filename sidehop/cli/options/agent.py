@@ -90,6 +90,9 @@ class AgentOptions(_Given):
     """How long each Bluetooth scan lasts."""
     scan_every: Annotated[str, _RADIO] = show_duration(RadioSettings.scan_every_s)
     """How often one begins."""
+    steady_scans: Annotated[Flag, _RADIO] = RadioSettings.steady_scans
+    """Never scan more often than that. Otherwise scans begin twice as often while a short contact could be
+    of use."""
     scan_during_transfers: Annotated[Flag, _RADIO] = not RadioSettings.pause_scans
     """Do not pause scans for transfers. A Raspberry Pi's scans disturb its 2.4 GHz Wi-Fi."""
     contact_gap: Annotated[str, _RADIO] = show_duration(RadioSettings.contact_gap_s)
@@ -136,6 +139,7 @@ class AgentOptions(_Given):
         return RadioSettings(
             scan_for_s=parsed("scan-for", parse_duration, self.scan_for),
             scan_every_s=parsed("scan-every", parse_duration, self.scan_every),
+            steady_scans=self.steady_scans,
             pause_scans=not self.scan_during_transfers,
             contact_gap_s=parsed("contact-gap", parse_duration, self.contact_gap),
             rssi_floor_dbm=self.rssi_floor,

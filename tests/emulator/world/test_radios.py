@@ -67,7 +67,7 @@ def test_slow_or_lost_adverts_and_a_slow_hotspot_delay_the_first_byte(pair):
 
     usual_s = first_byte_s()
     for options in ({"advert_loss": 0.99}, {"advert_interval": "10s"}, {"hotspot_setup": "20s"}):
-        assert first_byte_s(**options) > usual_s + 5
+        assert first_byte_s(**options) > usual_s + 1
 
 
 def test_a_request_that_ends_during_a_hotspot_is_finished_once_the_uplink_is_back(pair):

@@ -103,7 +103,7 @@ def test_sleep_is_counted_and_is_no_part_of_a_contact(s):
 @pytest.mark.parametrize(("pause_scans", "scans"), [(True, 2), (False, 5)])
 def test_scans_can_pause_for_a_transfer_without_losing_the_other_contacts(pause_scans, scans):
     with site() as s:
-        with_film(s, "sub", "other", segments=50, lan=True, pause_scans=pause_scans)
+        with_film(s, "sub", "other", segments=50, lan=True, pause_scans=pause_scans, steady_scans=True)
         s.near("sub", "seed", "other")
         s.wait(30)
         began_s, request = s.now, s.get("sub", "film")

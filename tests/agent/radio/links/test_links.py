@@ -5,7 +5,7 @@ import pytest
 from agent.radio.links.hotspots import LONGEST_S
 from agent.radio.ports import RadioFault
 from coordinator.admin import revoke
-from protocol.beacon import Beacon, Step
+from protocol.beacon import MAX_WANTS, Beacon, Step
 from protocol.units import HOUR_S
 from tests.support.site import site, with_film
 from tests.support.story import SEGMENT
@@ -37,8 +37,8 @@ def test_a_file_goes_from_seed_to_relay_to_subscriber_and_every_link_is_let_go(w
 @every_way
 def test_wifi_is_used_again_only_for_a_new_want_or_new_inventory(way):
     with site() as s:
-        with_film(s, "sub", "empty", **WAYS[way])
-        s.publish(rare=1, other=1)
+        with_film(s, "sub", "empty", slots=30, **WAYS[way])
+        s.publish(rare=MAX_WANTS + 1, other=MAX_WANTS + 1)  # Too large for a query.
         s.near("sub", "seed", "empty")
         s.wait(300)
         calls = s.wifi["sub"].calls
@@ -55,7 +55,7 @@ def test_wifi_is_used_again_only_for_a_new_want_or_new_inventory(way):
         assert len(calls) == 2
         s.pin("seed", "rare")
         s.wait(400)
-        assert len(calls) == 3 and request.bytes.seed == SEGMENT
+        assert len(calls) == 3 and request.bytes.seed == (MAX_WANTS + 1) * SEGMENT
 
 
 def test_what_one_link_changed_does_not_raise_another():
@@ -223,8 +223,8 @@ def test_a_hotspot_that_costs_a_relay_its_uplink_does_not_bring_on_the_next():
 
 def test_a_peer_that_keeps_gaining_other_things_is_visited_less_and_less():
     with site() as s:
-        with_film(s, "sub", direct="hotspot")
-        s.publish(rare=1)
+        with_film(s, "sub", slots=30, direct="hotspot")
+        s.publish(rare=MAX_WANTS + 1)  # Too large for a query.
         s.near("sub", "seed")
         request = s.get("sub", "rare", 9 * HOUR_S)
         for _ in range(60):
@@ -233,7 +233,7 @@ def test_a_peer_that_keeps_gaining_other_things_is_visited_less_and_less():
         assert 3 <= len(s.wifi["sub"].links) <= 6
         s.pin("seed", "rare")
         s.wait(HOUR_S / 2 + 200)
-        assert request.bytes.seed == SEGMENT
+        assert request.bytes.seed == (MAX_WANTS + 1) * SEGMENT
 
 
 def test_a_call_under_a_revoked_devices_key_is_not_answered():

@@ -1,0 +1,69 @@
+"""Each release's own beacon code and today's read each other's records."""
+
+import subprocess
+from types import ModuleType
+
+import pytest
+from msgspec.structs import astuple
+
+from protocol.beacon import UNTAGGED_SERIALS, Beacon, Step
+from tests.formats.test_release_agent import CHECKOUT, RELEASES
+from tests.support.site import site, with_film
+from tests.support.story import SEGMENT
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def old(request):
+    commit = (request.param / "commit.txt").read_text().strip()
+    shown = subprocess.run(
+        ["git", "-C", CHECKOUT, "show", f"{commit}:protocol/beacon.py"], capture_output=True
+    )
+    if shown.returncode:
+        pytest.skip(f"this copy's history lacks commit {commit}; run it in a full clone")
+    exec(shown.stdout, vars(module := ModuleType(__name__)))
+    return module
+
+
+def test_it_hears_all_that_is_sent_but_queries(old):
+    with site() as s:
+        with_film(s, "sub", lan=True, direct="hotspot")
+        s.wifi["seed"].is_isolated = True
+        s.publish(rare=1)
+        s.near("sub", "seed")
+        for name in ("rare", "film"):
+            s.get("sub", name)
+            s.wait(100)
+        key, kinds = s.radios["sub"].keyring.key, set()
+        for record in s.bluetooth["sub"].records + s.bluetooth["seed"].records:
+            ours, theirs = key.open(record), old.BeaconKey(key.secret).open(record)
+            if ours.wanted:
+                kinds.add("query")
+                assert theirs is None
+            elif ours.declines is None:
+                kinds.add(ours.step)
+                assert astuple(theirs) == astuple(ours)[:-2]
+            else:
+                kinds.add("decline")
+                assert theirs.partner == theirs.number == ours.number, "a call that nobody is named in"
+                assert (theirs.stock, theirs.port) == (ours.inventory_version, ours.port)
+        assert kinds == {"query", "decline", *Step}
+
+
+def test_it_is_heard_and_gets_a_plain_call_that_it_can_answer(old):
+    with site() as s:
+        with_film(s, "sub", direct="hotspot")
+        keyring, serials = s.radios["seed"].keyring, iter(range(UNTAGGED_SERIALS))
+        old_key = old.BeaconKey(keyring.key.secret)
+        keyring.next_serial = lambda _: next(serials)
+        keyring.key.seal = lambda beacon: old_key.seal(as_a(old.Beacon, beacon))
+        keyring.key.open = lambda record: (one := old_key.open(record)) and as_a(Beacon, one)
+        s.radios["seed"].own_beacon.note_new_inventory()
+        s.wait(30)
+        s.near("sub", "seed")
+        request = s.get("sub", "film")
+        s.wait(60)
+        assert request.bytes.seed == 3 * SEGMENT and s.hears("seed") == ["sub"]
+
+
+def as_a(kind, beacon):
+    return kind(**dict(zip(kind.__struct_fields__, astuple(beacon), strict=False)))

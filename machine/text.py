@@ -7,6 +7,7 @@ from pathlib import Path
 
 from machine.archives import TooLarge, first_lines, unpack
 from protocol.errors import BadInput
+from protocol.units import show_size
 
 log = logging.getLogger(__name__)
 
@@ -14,7 +15,9 @@ MAX_TEXT_BYTES = 300_000_000
 MAX_LINES = 10_000_000
 
 _ABOUT_THE_DATA = re.compile(
-    r"(^|/)(readme|licen[cs]e|copying|citation|meta[.d]|ent\.)[^/]*$|\.(md|pdf|bib)$", re.IGNORECASE
+    r"((^|/)(licen[cs]e|copying|citation|meta[.d]|ent\.)|(^|[^a-z])readme)[^/]*$"
+    r"|\.(md|pdf|bib|docx?|jpe?g|png|gif|py|sh|pl)$",
+    re.IGNORECASE,
 )
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,9 +32,11 @@ def read_text(path: Path, limit_bytes: int = MAX_TEXT_BYTES) -> str:
     return sole_text(read_texts(path, limit_bytes), path)
 
 
-def read_texts(path: Path, limit_bytes: int = MAX_TEXT_BYTES) -> dict[str, str]:
+def read_texts(
+    path: Path, limit_bytes: int = MAX_TEXT_BYTES, most_lines: int | None = None
+) -> dict[str, str]:
     """The same for each file of an archive or a folder, leaving out any README and the like."""
-    return _texts(unpack(path, limit_bytes), path)
+    return _texts(unpack(path, limit_bytes), path, most_lines)
 
 
 def read_first_lines(path: Path, count: int) -> dict[str, str]:
@@ -44,17 +49,28 @@ def read_first_lines(path: Path, count: int) -> dict[str, str]:
     }
 
 
-def _texts(members: dict[str, bytes], path: Path) -> dict[str, str]:
-    texts = {}
-    for name, data in members.items():
-        if len(members) == 1 or not _ABOUT_THE_DATA.search(name):
-            text = _decoded(data, path if len(members) == 1 else path / name)
+def check_size(texts: dict[str, str], path: Path) -> None:
+    """Hold texts that were read with higher limits to the usual ones."""
+    if sum(map(len, texts.values())) > MAX_TEXT_BYTES:
+        raise TooLarge(f"{path} holds over {show_size(MAX_TEXT_BYTES)} of text; cut it down first")
+    _check_lines(texts, path, MAX_LINES)
+
+
+def _check_lines(texts: dict[str, str], path: Path, most: int) -> None:
+    if sum(text.count("\n") for text in texts.values()) > most:
+        raise TooLarge(f"{path} holds over {most:,} lines; cut it down first")
+
+
+def _texts(members: dict[str, bytes], path: Path, most_lines: int | None = None) -> dict[str, str]:
+    texts, is_alone = {}, len(members) == 1
+    for name in list(members):
+        if is_alone or not _ABOUT_THE_DATA.search(name):
+            text = _decoded(members.pop(name), path if is_alone else path / name)
             # Files that were joined end to end carry a mark each, and DOS ended a file with Ctrl-Z.
             texts[name] = (
                 text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").removesuffix("\x1a")
             )
-    if sum(text.count("\n") for text in texts.values()) > MAX_LINES:
-        raise TooLarge(f"{path} holds over {MAX_LINES:,} lines; cut it down first")
+    _check_lines(texts, path, most_lines or MAX_LINES)
     return texts
 
 

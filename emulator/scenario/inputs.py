@@ -11,6 +11,7 @@ from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import TrialRecord
 from emulator.scenario.uplinks import UplinkSchedule
 from emulator.scenario.workload import Ask, Workload, replayed_workload
+from emulator.traces.statistics import short_contact_notes
 from emulator.traces.trace import Meeting, Trace
 from emulator.world.uplink import Cost
 from protocol.errors import BadInput
@@ -69,6 +70,8 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
     meetings = part.meetings
     if scenario.outside == "ignore" or scenario.radios:
         meetings = [meeting for meeting in meetings if meeting.a in kinds and meeting.b in kinds]
+    if scenario.trace:
+        notes += short_contact_notes(meetings, scenario.links.discovery_s + scenario.links.setup_s)
     placed = _placed_contents(scenario)
     if scenario.requests is None:
         people = [node for node, kind in kinds.items() if kind == "person"]

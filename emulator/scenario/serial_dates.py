@@ -7,13 +7,14 @@ from dataclasses import replace
 from statistics import median_low
 
 from emulator.scenario.scenario import Scenario
+from emulator.traces.readers.times import SPREADSHEET_1970
 from emulator.traces.trace import UNIX_S, Trace
 from protocol.errors import BadInput
 from protocol.units import DAY_S
 
 log = logging.getLogger(__name__)
 
-_DAY_OF_1970, _DAY_OF_2100 = 25_569, 73_051
+_DAY_OF_2100 = 73_051
 _YEAR_S = 366 * DAY_S
 
 
@@ -40,11 +41,11 @@ def with_serial_dates_read(scenario: Scenario) -> Scenario:
 def _reading(option: str, times: Iterable[float], trace: Trace | None) -> Callable[[float], float] | None:
     """From such a date to the trace's seconds, or None if the times are seconds already."""
     days = {time for time in times if time and math.isfinite(time)}
-    if not days or not _DAY_OF_1970 <= (usual := median_low(days)) <= _DAY_OF_2100:
+    if not days or not SPREADSHEET_1970 <= (usual := median_low(days)) <= _DAY_OF_2100:
         return None
     like = f"--{option}: times such as {usual:.15g}"
     # A trace of such dates, read with `--time-unit d`, counts from the spreadsheet's day 0.
-    first_day = next((day for day in (_DAY_OF_1970, 0) if _is_near((usual - day) * DAY_S, trace)), None)
+    first_day = next((day for day in (SPREADSHEET_1970, 0) if _is_near((usual - day) * DAY_S, trace)), None)
     if first_day is not None:
         log.warning("%s are read as a spreadsheet's dates, in UTC", like)
         # Six decimals of a day are up to 0.04 s off.

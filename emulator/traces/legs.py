@@ -27,10 +27,10 @@ class Legs:
 
     def spots_at(self, legs: Ints, times_s: Floats) -> Spots:
         spots = self._velocities[legs] * (times_s - self.times_s[0][legs]) + self.spots[0][legs]
-        return np.where(times_s == self.times_s[1][legs], self.spots[1][legs], spots)
+        return np.asarray(np.where(times_s == self.times_s[1][legs], self.spots[1][legs], spots))
 
     def heights_at(self, legs: Ints, times_s: Floats) -> Floats:
-        return self._climbs[legs] * (times_s - self.times_s[0][legs]) + self.heights_m[0][legs]
+        return np.asarray(self._climbs[legs] * (times_s - self.times_s[0][legs]) + self.heights_m[0][legs])
 
     @cached_property
     def _per_s(self) -> Floats:

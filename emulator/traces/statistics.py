@@ -64,7 +64,8 @@ def short_contact_notes(meetings: Sequence[Meeting], needed_s: float) -> list[st
         return []
     return [
         f"{short / len(meetings):.0%} of the contacts are too short to use: finding a peer and raising a "
-        f"link take about {needed_s:g}s; give --ideal-links, or lower --discovery-delay and --link-setup"
+        f"link take about {needed_s:g}s; give --ideal-links, or lower --discovery-delay and --link-setup, "
+        "or give rows of one time a length with --sample"
     ]
 
 

@@ -78,7 +78,7 @@ class Tracks:
         # An instant at which one leg follows another belongs to the later one.
         ends = np.maximum(begins, np.where(leaves[lasts], np.ceil(reach) - 1, reach).astype(np.int64))
         edges = np.r_[np.unique(begins[::_LEGS_AT_ONCE]), ends.max() + 1]
-        cuts, active = np.searchsorted(begins, edges), np.zeros(0, np.int64)
+        cuts, active = np.asarray(np.searchsorted(begins, edges)), np.zeros(0, np.int64)
         for at, first_slice in enumerate(edges[:-1]):
             active = np.r_[active[ends[active] >= first_slice], cuts[at] : cuts[at + 1]]
             fixes = np.array([firsts[active], lasts[active]])

@@ -33,4 +33,5 @@ def as_one(trace: Trace) -> tuple[str, dict[DeviceId, DeviceId], float]:
 
 
 def _plain(at_s: float) -> int | float:
-    return int(at_s) if at_s == int(at_s) else round(at_s, 6)
+    at_s = round(at_s, 6)
+    return int(at_s) if at_s == int(at_s) else at_s

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from datetime import timedelta
 from numbers import Integral, Real
 
 import numpy as np
@@ -91,7 +92,7 @@ class Model:
     def __init__(
         self,
         *helpers: Helpers,
-        patience_days: float,
+        patience_days: float | timedelta,
         access_points: AccessPoints | None = None,
         loss: float = 0.0,
         reuse: bool = True,
@@ -106,13 +107,14 @@ class Model:
             )
         if not isinstance(access_points, AccessPoints | None):
             raise BadInput(f"the access points cannot be {access_points!r}; give AccessPoints(count, rate)")
-        if not 1e-9 <= _number(patience_days) <= 1e6:
-            raise BadInput(f"the patience cannot be {_shown(patience_days)} days; give a number above zero")
+        days = patience_days / timedelta(days=1) if isinstance(patience_days, timedelta) else patience_days
+        if not 1e-9 <= _number(days) <= 1e6:
+            raise BadInput(f"the patience cannot be {_shown(days)} days; give a number above zero")
         if not 0 <= _number(loss) <= 1:
             raise BadInput(f"the loss cannot be {_shown(loss)}; give a share from 0 to 1")
 
         def process(rate: float | Process) -> Process:
-            return (rate if isinstance(rate, Process) else Poisson(rate)).thinned(loss, patience_days)
+            return (rate if isinstance(rate, Process) else Poisson(rate)).thinned(loss, days)
 
         kinds = tuple(
             Kind(
@@ -131,9 +133,7 @@ class Model:
         self._storages_bytes = [storage_bytes(kind) for kind in helpers]
         points = access_points or AccessPoints(0, NEVER)
         no_pins = np.zeros((0, len(kinds)), dtype=np.int64)
-        self._empty = Problem(
-            np.zeros(0), no_pins, kinds, patience_days, points.count, process(points.rate), reuse
-        )
+        self._empty = Problem(np.zeros(0), no_pins, kinds, days, points.count, process(points.rate), reuse)
 
     def failure(self, seeds: int | Sequence[int], relays: int | Sequence[int]) -> float:
         """The chance that a request goes to the origin. With several kinds, give a number for each."""

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import cast, get_args
@@ -46,6 +47,9 @@ def read_export(folder: Path) -> tuple[Trace, TrialRecord]:
     uplinks |= {node: UplinkSchedule.around(outages_s[node], "free") for node in unmetered if node in uplinks}
     trace = (
         read_trace(folder / "contacts.csv") if _has_rows(folder / "contacts.csv") else Trace.of([], "table")
+    )
+    trace = replace(
+        trace, notes=tuple(note for note in trace.notes if not note.endswith(": 'dated' went unused"))
     )
     if unknown := sorted(
         {*trace.nodes, *uplinks, *(one.node for one in events if one.node)} - devices.keys()

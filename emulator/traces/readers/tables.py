@@ -10,7 +10,7 @@ from coordinator.planning.contact_processes import MAX_RATE
 from emulator.scenario.catalogue import Publication
 from emulator.scenario.scenario import Role
 from emulator.scenario.workload import Ask
-from emulator.traces.readers.fields import node_ids
+from emulator.traces.readers.fields import Grid, node_ids
 from emulator.traces.readers.sheet import Sheet
 from emulator.traces.readers.times import UNITS_S, read_times, unix_unit
 from emulator.world.uplink import Cost
@@ -56,21 +56,21 @@ def _sizes_by_name(sheet: Sheet, names: list[str]) -> dict[str, int]:
 
 
 def times_of(sheet: Sheet, column: str) -> list[float]:
-    return seconds_of(sheet.texts(column), sheet.lines, sheet.path)
+    return seconds_of(sheet.texts(column), sheet.lines, sheet.path, sheet.grid)
 
 
 def times_by_line(sheet: Sheet, column: str) -> dict[int, float]:
     """Of the rows that do not leave it blank."""
     dated = {line: text for line, text in zip(sheet.lines, sheet.texts(column, ""), strict=True) if text}
     return (
-        dict(zip(dated, seconds_of(list(dated.values()), list(dated), sheet.path), strict=True))
+        dict(zip(dated, seconds_of(list(dated.values()), list(dated), sheet.path, sheet.grid), strict=True))
         if dated
         else {}
     )
 
 
-def seconds_of(texts: list[str], lines: list[int], path: Path) -> list[float]:
-    moments = read_times(texts, lines, path)
+def seconds_of(texts: list[str], lines: list[int], path: Path, grid: Grid | None = None) -> list[float]:
+    moments = read_times(texts, lines, path, grid=grid)
     moments_s: list[float] = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
     return moments_s
 

@@ -34,7 +34,7 @@ def spans_of(sheet: Sheet) -> list[tuple[float, float]]:
     }
     times_s: dict[tuple[str, int], float] = {}
     if cells:
-        moments = read_times(list(cells.values()), [line for _, line in cells], sheet.path)
+        moments = read_times(list(cells.values()), [line for _, line in cells], sheet.path, grid=sheet.grid)
         # A huge end may stand for "never", so the starts show the unit, or else the earliest end does.
         starts = moments[np.array([column == "start" for column, _ in cells]) & (moments != 0)]
         telling = starts if len(starts) else np.sort(moments[moments != 0])[:1]

@@ -16,9 +16,9 @@ from sidehop.cli.options.shared import Json
 from sidehop.cli.options.trace import DETECT, From, TraceFormat, Until, trace_part
 from sidehop.cli.output import report, table, warn
 
-trace = App(name="trace", help="Look at a contact trace, or convert it.")
+trace = App(name="trace", help="Look at a trace of contacts or positions, or convert it.")
 
-File = Annotated[Path, Parameter(help="A file, an archive, or a folder with a file for each device.")]
+File = Annotated[Path, Parameter(help="Contacts or positions: a file, or a folder or archive of several.")]
 
 
 @trace.command
@@ -62,6 +62,8 @@ def convert(
         warn(f"times now count from the first contact, which was at {shift_s:.15g} s")
     if part.outside:
         warn(f"the new file does not mark the {show_count(len(part.outside), 'outside device')}")
+    if lonely := len(part.nodes) - len({node for meeting in part.meetings for node in meeting[2:]}):
+        warn(f"the new file lacks the {show_count(lonely, 'node')} that met nobody")
     document = {"files": list(map(str, files)), "contacts": len(part.meetings), "shift_s": shift_s}
     layout = "as CSV" if is_csv else "for The ONE"
     report(document, f"wrote {show_count(len(part.meetings), 'contact')} to {output}, {layout}", as_json=json)

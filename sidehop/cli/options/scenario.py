@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, get_type_hints
 
@@ -72,7 +73,7 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
     """How long each request waits for peers. Several, with commas between, are run in turn."""
 
     trace: Annotated[Path | None, _CONTACTS] = None
-    """A contact trace, in place of a built-in world."""
+    """A trace of contacts or positions, in place of a built-in world."""
     trial: Annotated[Path | None, _CONTACTS] = None
     """A folder from `sidehop export`, which gives the contacts, devices, content and requests."""
     outside: Annotated[Outside, _CONTACTS] = Scenario.outside
@@ -95,8 +96,6 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
     """Of the heavy-tailed world's Pareto gaps."""
     side: Annotated[float, _CONTACTS] = Place.side_m
     """Of the waypoint world's square, in metres."""
-    range: Annotated[float, _CONTACTS] = Place.range_m
-    """Of its radios, in metres."""
     from_: Annotated[From, _CONTACTS] = "0"
     until: Annotated[Until, _CONTACTS] = None
     warmup: Annotated[str | None, _CONTACTS] = None
@@ -220,10 +219,11 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
             raise BadInput("--slots and --storage say the same thing; give one of them")
         trace, record = read_export(self.trial) if self.trial else (None, None)
         catalogue = read_catalogue(self.catalogue) if self.catalogue and not record else None
+        range_m = self.range_m()
         scenario = Scenario(
             place=Place(
                 *(self.world, self.nodes, self.buses, self.stations, self.friends, self.friend_rate),
-                *(self.stranger_rate, self.shape, self.side, self.range),
+                *(self.stranger_rate, self.shape, self.side, Place.range_m if range_m is None else range_m),
             ),
             outside=self.outside,
             from_s=parsed("from", parse_duration, self.from_),
@@ -319,14 +319,14 @@ def field_named(name: str) -> str:
 
 
 def with_options(options: ScenarioOptions, given: Mapping[str, Any]) -> ScenarioOptions:
-    """A copy with some options set by name. A value may be text as typed, a number, a path or a list."""
+    """A copy with some options set by name. A value may be text, a number, a timedelta, a path or a list."""
     changes: dict[str, Any] = {}
     for name, value in given.items():
         field = field_named(name)
         if isinstance(value, Iterable) and not isinstance(value, str):
-            value = ",".join(map(str, value))
+            value = ",".join(map(_as_typed, value))
         try:
-            typed = value if value is None else str(value)
+            typed = value if value is None else _as_typed(value)
             changes[field] = msgspec.convert(
                 typed, _FIELD_TYPES[field], strict=False, dec_hook=lambda _, text: Path(text)
             )
@@ -336,3 +336,9 @@ def with_options(options: ScenarioOptions, given: Mapping[str, Any]) -> Scenario
         SAME_SETTING[field]: None for field in SAME_SETTING if changes.get(field) is not None
     }
     return replace(options, **replaced | changes)
+
+
+def _as_typed(value: object) -> str:
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds():f}".rstrip("0").rstrip(".") + "s"
+    return str(value)

@@ -17,13 +17,13 @@ def unused_options(options: ScenarioOptions) -> Iterator[str]:
             "catalogue cold-start storage uplinks online selfish",
         ),
         "with --trace": (options.trace, "world nodes buses stations"),
-        "without --trace": (not options.trace, "layout time-unit sample outside"),
+        "without --trace": (not options.trace, "layout columns time-unit sample min-rssi max-gap outside"),
         "outside the poisson and heavy-tailed worlds": (
             world not in ("poisson", "heavy-tailed"),
             "friends friend-rate stranger-rate",
         ),
         "outside the heavy-tailed world": (world != "heavy-tailed", "shape"),
-        "outside the waypoint world": (world != "waypoint", "side range"),
+        "outside the waypoint world": (world != "waypoint", "side" if options.trace else "side range"),
         "with --requests": (options.requests, "contents zipf requests-per-day drift flash-crowds"),
         "without --requests": (
             not options.requests,

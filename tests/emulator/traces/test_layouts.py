@@ -69,15 +69,6 @@ LAYOUTS = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="trace"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return save
-
-
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_is_detected_however_it_was_saved(saved, layout):
     assert read_trace(saved(LAYOUTS[layout])).meetings == CONTACTS
@@ -138,7 +129,11 @@ def test_a_file_for_each_device_in_a_folder_or_an_archive(saved, tmp_path):
 
 def test_what_is_left_out_is_counted_and_what_is_assumed_can_be_overridden(cli, saved):
     info = cli("trace", "info", saved(LAYOUTS["copenhagen"]), "--json").json()
-    assert info["left_out"] == ["trace: left out 5 empty scans", "trace: left out 5 unnamed outside devices"]
+    assert info["left_out"] == [
+        "trace: left out 5 empty scans",
+        "trace: left out 5 unnamed outside devices",
+        "trace: 'rssi' went unused, so every row counts; see --min-rssi",
+    ]
     assert "each row is a contact for the 300s from its time (--sample)" in info["assumed"]
     assert (
         cli("trace", "info", saved(LAYOUTS["copenhagen"]), "--sample", "0", "--json").json()["contacts"] == 5

@@ -10,15 +10,6 @@ ONE = "1.5 CONN a b up\n9 CONN b a down\n12 CONN a c up\n12 CONN a c down\n"
 ONE_MEETINGS = [(1.5, 9, "a", "b"), (12, 12, "a", "c")]
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(text):
-        (tmp_path / "file").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return tmp_path / "file"
-
-    return save
-
-
 @pytest.mark.parametrize(
     "text",
     [
@@ -52,7 +43,7 @@ def test_overlapping_and_unfinished_contacts(saved):
     rows = "1 CONN a b up\n2 CONN a b up\n3 CONN a b down\n4 CONN a b down\n5 CONN a c up\n9 CONN b c down\n"
     trace = read_trace(saved(rows))
     assert trace.meetings == [(1, 4, "a", "b"), (5, 9, "a", "c")]
-    assert trace.notes == ("file: left out 1 unmatched `down` row",)
+    assert trace.notes == ("trace: left out 1 unmatched `down` row",)
 
 
 def test_sociopatterns_samples_that_touch_are_one_contact(saved):

@@ -2,22 +2,25 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 
 from coordinator.planning.arrays import Floats
 from emulator.traces.readers.assumptions import Assumptions
-from emulator.traces.readers.fields import Grid, is_comment
+from emulator.traces.readers.contacts.rows import Rows, ids, spans
+from emulator.traces.readers.contacts.thresholds import within_thresholds
+from emulator.traces.readers.fields import Grid
 from emulator.traces.readers.times import is_time, is_written_out, read_times
-from emulator.traces.trace import UNIX_S, Trace
+from emulator.traces.trace import UNIX_S
 from protocol.errors import BadInput
 
 MESSAGE_EVENTS = ("C", "S", "DE", "A", "DR", "R")
 _SAMPLE_ROWS = 2000
 
 
-def read_one(grid: Grid, assumptions: Assumptions) -> Trace:
+def read_one(grid: Grid, assumptions: Assumptions) -> Rows:
     kinds = grid.column(1)
     if set(kinds) != {"CONN"}:
         grid = assumptions.without(grid, [kind in MESSAGE_EVENTS for kind in kinds], "message row")
@@ -27,71 +30,61 @@ def read_one(grid: Grid, assumptions: Assumptions) -> Trace:
         row = next(at for at, kind in enumerate(kinds) if kind.upper() != "CONN" or states[at] not in is_up)
         raise misfit(grid, row, "time CONN a b up|down")
     if not grid.rows:
-        return Trace.of([], "The ONE")
+        return Rows("The ONE", np.zeros(0), [], [], is_up=[])
+    _expect(grid, 5, "time CONN a b up|down", assumptions)
     times_s = assumptions.seconds(grid, grid.column(0))
-    return assumptions.events(
-        times_s,
-        list(map(is_up.__getitem__, states)),
-        assumptions.ids(grid, 2),
-        assumptions.ids(grid, 3),
-        "The ONE",
-    )
+    return Rows("The ONE", times_s, ids(grid, 2), ids(grid, 3), is_up=list(map(is_up.__getitem__, states)))
 
 
-def read_sociopatterns(grid: Grid, assumptions: Assumptions, time_at: int = 0) -> Trace:
-    _require(grid, 3, "i j t" if time_at else "t i j")
-    ones, others = (assumptions.ids(grid, at) for at in range(3) if at != time_at)
+def read_sociopatterns(grid: Grid, assumptions: Assumptions, time_at: int = 0) -> Rows:
+    _expect(grid, 3, "i j t" if time_at else "t i j", assumptions)
+    ones, others = (ids(grid, at) for at in range(3) if at != time_at)
     times_s = assumptions.seconds(grid, grid.column(time_at), whole=True)
-    return assumptions.samples(times_s, ones, others, "i j t" if time_at else "SocioPatterns", ending=True)
+    return Rows("i j t" if time_at else "SocioPatterns", times_s, ones, others, ending=True)
 
 
-def read_konect(grid: Grid, assumptions: Assumptions) -> Trace:
-    _require(grid, 4, "from to weight timestamp")
-    times_s = assumptions.seconds(grid, grid.column(3))
-    return assumptions.samples(
-        times_s, assumptions.ids(grid, 0), assumptions.ids(grid, 1), "KONECT", ending=True
-    )
+def read_konect(grid: Grid, assumptions: Assumptions) -> Rows:
+    _expect(grid, 4, "from to weight timestamp", assumptions)
+    if len(set(grid.column(2))) > 1:
+        assumptions.unused_places([2])
+    return Rows("KONECT", assumptions.seconds(grid, grid.column(3)), ids(grid, 0), ids(grid, 1), ending=True)
 
 
-def read_hyccups(grid: Grid, assumptions: Assumptions) -> Trace:
-    _require(grid, 4, "observer,seen,start,duration")
+def read_hyccups(grid: Grid, assumptions: Assumptions) -> Rows:
+    _expect(grid, 4, "observer,seen,start,duration", assumptions)
     starts_s = assumptions.seconds(grid, grid.column(2))
     ends_s = starts_s + assumptions.seconds(grid, grid.column(3))
-    return assumptions.spans(
-        grid, starts_s, ends_s, assumptions.ids(grid, 0), assumptions.ids(grid, 1), "HYCCUPS"
-    )
+    return spans(grid, starts_s, ends_s, ids(grid, 0), ids(grid, 1), "HYCCUPS")
 
 
-def read_spans(grid: Grid, assumptions: Assumptions, layout: str = "a b start end") -> Trace:
-    _require(grid, 4, "a b start end")
-    starts_s, ends_s = assumptions.seconds(grid, grid.column(2)), assumptions.seconds(grid, grid.column(3))
-    return assumptions.spans(
-        grid, starts_s, ends_s, assumptions.ids(grid, 0), assumptions.ids(grid, 1), layout
-    )
+def read_spans(
+    grid: Grid, assumptions: Assumptions, columns: str = "a b start end", derived: int = 0
+) -> Rows:
+    """It may end in so many columns that are `derived` from the others."""
+    _expect(grid, 4, columns, assumptions, derived)
+    at = columns.split().index
+    starts_s, ends_s = (assumptions.seconds(grid, grid.column(at(name))) for name in ("start", "end"))
+    return spans(grid, starts_s, ends_s, ids(grid, at("a")), ids(grid, at("b")), columns)
 
 
-def read_haggle(grid: Grid, assumptions: Assumptions) -> Trace:
-    return assumptions.observed_by(read_spans(grid, assumptions, "Haggle"), set(assumptions.ids(grid, 0)))
+def read_haggle(grid: Grid, assumptions: Assumptions) -> Rows:
+    rows = read_spans(grid, assumptions, derived=2)
+    return replace(rows, layout="Haggle", observers=frozenset(rows.ones))
 
 
-def read_copenhagen(
-    grid: Grid, assumptions: Assumptions, columns: tuple[int, int, int] = (0, 1, 2), unit: str | None = None
-) -> Trace:
-    time_at, one_at, other_at = columns
-    scans_s = assumptions.seconds(grid, grid.column(time_at), unit)
+def read_copenhagen(grid: Grid, assumptions: Assumptions) -> Rows:
+    _expect(grid, 3, "timestamp,user_a,user_b,rssi", assumptions, 1)
+    rows = Rows("Copenhagen", assumptions.seconds(grid, grid.column(0)), ids(grid, 1), ids(grid, 2))
+    rows, grid = without_empty_scans(rows, grid, assumptions)
+    return within_thresholds(rows, grid, ["", "", "", "rssi"] * any(grid.column(3)), assumptions)[0]
+
+
+def without_empty_scans(rows: Rows, grid: Grid, assumptions: Assumptions) -> tuple[Rows, Grid]:
+    """As the Copenhagen Networks Study marks them."""
     for mark, what in (("-1", "empty scan"), ("-2", "unnamed outside device")):
-        grid = assumptions.without(grid, [other == mark for other in assumptions.ids(grid, other_at)], what)
-    if not grid.rows:
-        return Trace.of([], "Copenhagen")
-    times_s = assumptions.seconds(grid, grid.column(time_at), unit)
-    return assumptions.samples(
-        times_s,
-        assumptions.ids(grid, one_at),
-        assumptions.ids(grid, other_at),
-        "Copenhagen",
-        ending=False,
-        scans_s=scans_s,
-    )
+        assumptions.left_out[what] += rows.others.count(mark)
+    keep = [other not in ("-1", "-2") for other in rows.others]
+    return replace(rows.where(keep), layout="Copenhagen"), grid.where(keep)
 
 
 def observer_in(name: str) -> str | None:
@@ -104,36 +97,26 @@ def _unpadded(digits: str) -> str:
     return digits.lstrip("0") or "0"
 
 
-def read_per_device(texts: dict[str, str], path: Path, assumptions: Assumptions) -> Trace:
-    starts_s, ends_s, ones, others, observers = [np.zeros(0)], [np.zeros(0)], [], [], set()
-    for name, text in texts.items():
-        observer = observer_in(name)
-        if observer is None or observer in observers:
-            raise BadInput(f"{path}: {name} is no device's only file; name each by its device, like 12.dat")
-        observers.add(observer)
-        grid = Grid.of(text, path / name if len(texts) > 1 else path, spaced=True)
-        grid = assumptions.without(grid, [is_comment(row[0]) for row in grid.rows], "comment row")
-        if grid.rows:
-            _require(grid, 3, "seen first last")
-            starts_s.append(assumptions.seconds(grid, grid.column(1)))
-            ends_s.append(assumptions.seconds(grid, grid.column(2)))
-            for row in np.flatnonzero(ends_s[-1] < starts_s[-1])[:1].tolist():
-                raise misfit(grid, row, "seen first last")
-            others += [_unpadded(seen) if seen.isdecimal() else seen for seen in assumptions.ids(grid, 0)]
-            ones += [observer] * len(grid.rows)
-    trace = assumptions.trace(
-        np.concatenate(starts_s), np.concatenate(ends_s), ones, others, "Haggle, per device"
-    )
-    return assumptions.observed_by(trace, observers)
+def read_device(grid: Grid, observer: str, assumptions: Assumptions) -> Rows:
+    starts_s = ends_s = np.zeros(0)
+    if grid.rows:
+        _expect(grid, 3, "seen first last", assumptions)
+        starts_s, ends_s = (assumptions.seconds(grid, grid.column(at)) for at in (1, 2))
+    for row in np.flatnonzero(ends_s < starts_s)[:1].tolist():
+        raise misfit(grid, row, "seen first last")
+    seen = [_unpadded(one) if one.isdecimal() else one for one in ids(grid, 0)]
+    observers = frozenset([observer])
+    return Rows("Haggle, per device", starts_s, [observer] * len(seen), seen, ends_s, observers=observers)
 
 
-READERS: dict[str, Callable[[Grid, Assumptions], Trace]] = {
+READERS: dict[str, Callable[[Grid, Assumptions], Rows]] = {
     "one": read_one,
     "sociopatterns": read_sociopatterns,
     "ijt": lambda grid, assumptions: read_sociopatterns(grid, assumptions, time_at=2),
     "konect": read_konect,
     "hyccups": read_hyccups,
     "spans": read_spans,
+    "start-end": lambda grid, assumptions: read_spans(grid, assumptions, "start end a b"),
     "haggle": read_haggle,
     "copenhagen": read_copenhagen,
 }
@@ -150,7 +133,10 @@ def detect(grid: Grid, *, has_konect_comment: bool) -> str:
     values = list(map(_values, columns))
     if has_konect_comment and width > 3:
         return "konect"
-    if width >= 3 and all(column is None for column in values[3:]):
+    if width >= 4 and _leads_with_two_times(columns, values):
+        return "start-end"
+    is_misplaced = width >= 4 and values[1] is not None and values[2] is None
+    if width >= 3 and all(column is None for column in values[3:]) and not is_misplaced:
         if has_konect_comment and values[2] is not None and len(set(columns[2])) == 1:
             raise BadInput(
                 f"{grid.path} has weights but no timestamps; choose a temporal network from KONECT"
@@ -171,12 +157,23 @@ def detect(grid: Grid, *, has_konect_comment: bool) -> str:
         if width == 4 and (third > UNIX_S).mean() > 0.9 and (fourth < third / 10).mean() > 0.9:
             return "hyccups"
     raise grid.fault(
-        0, f"cannot read {_shown(grid, 0)}; add a header that names the columns, or set --layout"
+        0,
+        f"cannot read {_shown(grid, 0)}; name its columns, like --columns time,a,b,distance for contacts "
+        "or --columns time,id,x,y for positions, or set --layout",
     )
 
 
 def misfit(grid: Grid, row: int, layout: str) -> BadInput:
     return grid.fault(row, f"cannot read {_shown(grid, row)}; rows should read `{layout}`")
+
+
+def _leads_with_two_times(columns: list[list[str]], values: list[Floats | None]) -> bool:
+    first, second, third, fourth = values[:4]
+    if first is None or second is None or len(first) != len(second) or (second >= first).mean() < 0.9:
+        return False
+    if third is None or fourth is None:
+        return third is fourth
+    return is_written_out(columns[1][0]) or bool(first.min() > UNIX_S > max(third.max(), fourth.max()))
 
 
 def _of_three(columns: list[list[str]], values: list[Floats | None]) -> str:
@@ -208,10 +205,13 @@ def _overlap(one: list[str], other: list[str]) -> float:
     return len({*one} & {*other}) / min(len({*one}), len({*other}))
 
 
-def _require(grid: Grid, width: int, layout: str) -> None:
+def _expect(grid: Grid, width: int, layout: str, assumptions: Assumptions, spare: int = 0) -> None:
+    """Rows have `width` columns. Any past those and the `spare` ones draw a warning."""
     last = grid.column(width - 1)
     if "" in last:
         raise misfit(grid, last.index(""), layout)
+    beyond = range(width + spare, min(width + spare + 10, max(map(len, grid.rows))))
+    assumptions.unused_places([at for at in beyond if any(grid.column(at))])
 
 
 def _shown(grid: Grid, row: int) -> str:

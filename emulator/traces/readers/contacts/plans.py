@@ -6,9 +6,9 @@ import numpy as np
 
 from emulator.traces.readers.assumptions import Assumptions
 from emulator.traces.readers.contacts.headerless import misfit
+from emulator.traces.readers.contacts.rows import Rows, spans
 from emulator.traces.readers.fields import Grid
 from emulator.traces.readers.times import read_times
-from emulator.traces.trace import Trace
 
 _CONTACT = "a contact +start +end from to rate"
 
@@ -19,8 +19,8 @@ def is_plan(grid: Grid) -> bool:
     )
 
 
-def read_plan(grid: Grid, assumptions: Assumptions) -> Trace:
-    base_s, spans, ones, others, kept = 0.0, [], [], [], []
+def read_plan(grid: Grid, assumptions: Assumptions) -> Rows:
+    base_s, spans_s, ones, others, kept = 0.0, [], [], [], []
 
     def moment_s(row: int, text: str) -> float:
         written = re.sub(r"(?<=/\d\d)-", " ", text)
@@ -40,17 +40,17 @@ def read_plan(grid: Grid, assumptions: Assumptions) -> Trace:
             raise misfit(grid, row, _CONTACT)
         else:
             is_fixed = command == "a fixed"
-            spans.append(
+            spans_s.append(
                 (-np.inf, np.inf) if is_fixed else (moment_s(row, fields[2]), moment_s(row, fields[3]))
             )
             one, other = fields[2:4] if is_fixed else fields[4:6]
             ones.append(one)
             others.append(other)
-    times_s = np.array(spans).reshape(-1, 2)
+    times_s = np.array(spans_s).reshape(-1, 2)
     known_s = times_s[np.isfinite(times_s)]
     if not len(known_s):
-        return Trace.of([], "contact plan")
+        return Rows("contact plan", known_s, [], [], known_s)
     if len(known_s) < times_s.size:
-        assumptions.assumed["fixed links last from the first contact to the last"] = None
+        assumptions.assume("fixed links last from the first contact to the last")
     starts_s, ends_s = np.clip(times_s, known_s.min(), known_s.max()).T
-    return assumptions.spans(grid.where(kept), starts_s, ends_s, ones, others, "contact plan")
+    return spans(grid.where(kept), starts_s, ends_s, ones, others, "contact plan")

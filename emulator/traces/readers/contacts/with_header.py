@@ -1,26 +1,19 @@
 """Traces whose header names their columns."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emulator.traces.readers.assumptions import Assumptions
-from emulator.traces.readers.contacts.headerless import read_copenhagen
-from emulator.traces.readers.fields import Grid
-from emulator.traces.readers.times import is_time, is_written_out
-from emulator.traces.trace import Trace
+from coordinator.planning.arrays import Floats
+from emulator.traces.readers.assumptions import STEP_WORDS, Assumptions
+from emulator.traces.readers.contacts.headerless import without_empty_scans
+from emulator.traces.readers.contacts.rows import Rows, ids, spans
+from emulator.traces.readers.contacts.thresholds import within_thresholds
+from emulator.traces.readers.fields import Grid, title_words
+from emulator.traces.readers.times import is_time, is_written_out, unit_in_title
 from protocol.errors import BadInput
 
-_UNITS = {
-    **dict.fromkeys(("ms", "msec", "msecs", "millis", "milliseconds"), "ms"),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), "m"),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), "h"),
-    "us": "us",
-    "ns": "ns",
-    "days": "d",
-}
 _FILLER = {
     "id",
     "node",
@@ -47,7 +40,7 @@ _ROLES = {
     "start": re.compile(rf"{_TIME}?(start|begin|first|onset|from|up)(ed|seen)?{_TIME}?"),
     "end": re.compile(rf"{_TIME}?(end|stop|last|finish|terminus|to|until|down)(ed|seen)?{_TIME}?"),
     "duration": re.compile("(total)?(dur|duration|length)"),
-    "time": re.compile("t|ts|time|timestamp|timestep|datetime|when"),
+    "time": re.compile(f"t|ts|time|timestamp|datetime|when|(time)?({'|'.join(STEP_WORDS)})"),
     "date": re.compile("date"),
     "state": re.compile("state|status|event|action|type"),
 }
@@ -72,85 +65,99 @@ class Header:
 def find_header(grid: Grid, most_rows: int) -> Header | None:
     for row, fields in enumerate(grid.rows[:most_rows]):
         cells = fields[1:] if fields[0] in ("#", "%") and grid.separator is None else fields
-        words = [
-            re.findall(r"[a-z]+|\d+", re.sub("(?<=[a-z])(?=[A-Z])", " ", cell).lower()) for cell in cells
-        ]
-        units = [_UNITS.get(one[-1]) if len(one) > 1 else None for one in words]
-        names = [
-            "".join(word for word in (one[:-1] if unit else one) if word not in _FILLER) if one else None
-            for one, unit in zip(words, units, strict=True)
-        ]
-        if "conn" in names or not (nodes := _node_columns(names)):
-            continue
-        others = [(at, name) for at, name in enumerate(names) if name and at not in nodes]
-        columns = {
-            role: found
-            for role, pattern in _ROLES.items()
-            if (found := [at for at, name in others if pattern.fullmatch(name)])
-        }
-        if {"start", "time", "date"} & columns.keys():
-            return Header(row, nodes, columns, units, cells)
+        if header := header_of(cells, row):
+            return header
     return None
 
 
-def read_with_header(grid: Grid, header: Header, assumptions: Assumptions) -> Trace:
+def header_of(titles: list[str], row: int) -> Header | None:
+    """If they name two nodes and a time."""
+    words = list(map(title_words, titles))
+    units = list(map(unit_in_title, words))
+    names = [
+        "".join(word for word in (one[:-1] if unit else one) if word not in _FILLER) if one else None
+        for one, unit in zip(words, units, strict=True)
+    ]
+    if "conn" in names or not (nodes := _node_columns(names)):
+        return None
+    others = [(at, name) for at, name in enumerate(names) if name and at not in nodes]
+    columns = {
+        role: found
+        for role, pattern in _ROLES.items()
+        if (found := [at for at, name in others if pattern.fullmatch(name)])
+    }
+    return Header(row, nodes, columns, units, titles) if {"start", "time", "date"} & columns.keys() else None
+
+
+def read_with_header(grid: Grid, header: Header, assumptions: Assumptions) -> Rows:
     """`grid` has the rows below the header."""
-    width = len(header.units)
+    _check_columns(grid, header, assumptions)
+    at = {role: found[0] for role, found in header.columns.items()}
+    start_at = at.get("start", at.get("time", at.get("date", 0)))
+    used = [*header.nodes, start_at]
+
+    def moments(column: int) -> list[str]:
+        texts = grid.column(column)
+        if not (is_written_out(texts[0]) and "date" in at) or re.search("[-/]|\\..*\\.", texts[0]):
+            return texts
+        used.append(at["date"])
+        return list(map(" ".join, zip(grid.column(at["date"]), texts, strict=True)))
+
+    starts, unit = moments(start_at), header.units[start_at]
+    ones, others = (ids(grid, column) for column in header.nodes)
+    rows = Rows("table", assumptions.seconds(grid, starts, unit), ones, others)
+    assumptions.check_steps(header.titles[start_at], rows.times_s)
+    if "end" in at:
+        ends_s = _ends_s(grid, starts, moments(at["end"]), header.units[at["end"]] or unit, assumptions)
+        rows = spans(grid, rows.times_s, ends_s, rows.ones, rows.others, "table")
+        used.append(at["end"])
+    elif "duration" in at:
+        lengths_s = assumptions.seconds(
+            grid, grid.column(at["duration"]), header.units[at["duration"]] or unit
+        )
+        rows = spans(grid, rows.times_s, rows.times_s + lengths_s, rows.ones, rows.others, "table")
+        used.append(at["duration"])
+    elif {"-1", "-2"} & set(rows.others):
+        rows, grid = without_empty_scans(rows, grid, assumptions)
+    else:
+        for column in header.columns.get("state", ()):
+            if is_up := _ups(grid, column):
+                assumptions.unused_columns(header.titles, [*used, column])
+                return replace(rows, is_up=is_up)
+    rows, measured = within_thresholds(rows, grid, header.titles, assumptions)
+    unused = assumptions.unused_columns(header.titles, used + measured)
+    if unused and "start" in at and rows.ends_s is None and assumptions.given.sample_s is None:
+        raise BadInput(
+            f"{grid.path} has a start but no end; if one of {unused} is its end or duration, "
+            "rename it so, or else set --sample"
+        )
+    return rows
+
+
+def _check_columns(grid: Grid, header: Header, assumptions: Assumptions) -> None:
+    width = len(header.titles)
     for row, fields in enumerate(grid.rows):
         if len(fields) > width and any(fields[width:]):
-            raise grid.fault(row, "more fields than the header has; quote any that hold a separator")
+            if not assumptions.given.columns:
+                raise grid.fault(row, "more fields than the header has; quote any that hold a separator")
+            assumptions.unused_places(range(width, len(fields)))
+            break
     for role in ("start", "end", "duration"):
         if len(header.columns.get(role, ())) > 1:
             raise grid.fault(
                 0, f"two columns above may be the {role}; rename one, or join a date and its time"
             )
-    at = {role: found[0] for role, found in header.columns.items()}
-    start_at = at.get("start", at.get("time", at.get("date", 0)))
-    if not {"end", "duration"} & at.keys() and {"-1", "-2"} & set(assumptions.ids(grid, header.nodes[1])):
-        return read_copenhagen(grid, assumptions, (start_at, *header.nodes), header.units[start_at])
 
-    def moments(column: int) -> list[str]:
-        texts = grid.column(column)
-        is_clock = is_written_out(texts[0]) and not re.search("[-/]|\\..*\\.", texts[0])
-        return (
-            list(map(" ".join, zip(grid.column(at["date"]), texts, strict=True)))
-            if is_clock and "date" in at
-            else texts
-        )
 
-    ones, others = (assumptions.ids(grid, column) for column in header.nodes)
-    starts_s = assumptions.seconds(grid, moments(start_at), header.units[start_at])
-    if "end" in at:
-        texts = moments(at["end"])
-        is_lasting = [text == "-1" for text in texts]
-        texts = [
-            start if lasts else end
-            for start, end, lasts in zip(moments(start_at), texts, is_lasting, strict=True)
-        ]
-        ends_s = assumptions.seconds(grid, texts, header.units[at["end"]] or header.units[start_at])
-        if any(is_lasting):
-            assumptions.assumed["an end of -1 is a link that lasts to the end"] = None
-        return assumptions.spans(
-            grid, starts_s, np.where(is_lasting, ends_s.max(), ends_s), ones, others, "table"
-        )
-    if "duration" in at:
-        unit = header.units[at["duration"]] or header.units[start_at]
-        ends_s = starts_s + assumptions.seconds(grid, grid.column(at["duration"]), unit)
-        return assumptions.spans(grid, starts_s, ends_s, ones, others, "table")
-    for column in header.columns.get("state", ()):
-        if is_up := _ups(grid, column):
-            return assumptions.events(starts_s, is_up, ones, others, "table")
-    used = (*header.nodes, start_at, at.get("date"))
-    if unused := ", ".join(
-        repr(title) for place, title in enumerate(header.titles) if title and place not in used
-    ):
-        if "start" in at and assumptions.sample_s is None:
-            raise BadInput(
-                f"{grid.path} has a start but no end; if one of {unused} is its end or duration, "
-                "rename it so, or else set --sample"
-            )
-        assumptions.warnings.append(f"each row is one scan, and {unused} went unused")
-    return assumptions.samples(starts_s, ones, others, "table", ending=False)
+def _ends_s(
+    grid: Grid, starts: list[str], ends: list[str], unit: str | None, assumptions: Assumptions
+) -> Floats:
+    is_lasting = [text == "-1" for text in ends]
+    texts = [start if lasts else end for start, end, lasts in zip(starts, ends, is_lasting, strict=True)]
+    ends_s = assumptions.seconds(grid, texts, unit)
+    if any(is_lasting):
+        assumptions.assume("an end of -1 is a link that lasts to the end")
+    return np.where(is_lasting, ends_s.max(), ends_s)
 
 
 def _ups(grid: Grid, column: int) -> list[bool] | None:

@@ -1,0 +1,115 @@
+"""Files that could be taken for contacts and are none, and refusals that say what they seem to be."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from emulator.traces.readers.assumptions import Assumptions
+from emulator.traces.readers.fields import Grid, is_comment, title_words, top_of
+from emulator.traces.readers.numbers import is_decimal, is_number
+from emulator.traces.readers.times import is_written_out
+from emulator.traces.trace import Trace
+from protocol.errors import BadInput
+from protocol.units import DAY_S, show_count
+
+_DECADE_S = 3652 * DAY_S
+_TELLING_ROWS = 30
+_LOGS = {
+    "a web server's or a proxy's log": re.compile(r'.*(["\s](GET|POST|HEAD|CONNECT)\s+\S*[/:]|\sTCP_\w+/\d)'),
+    "a log of ratings": re.compile(r"\w+::\w+::[\d.]+::\d+\s*$"),
+    "The ONE's messages": re.compile(r"[\d.]+\s+C\s+\S+\s+\S+\s+\S+\s+\d"),
+}
+_CONTENT = re.compile(
+    "(content|movie|item|video|object|obj|file|filename|url|uri|product|song|book|page|key|rating|asin)(id|name)?"
+)
+_COORDINATE = {"lat", "latitude", "lon", "lng", "longitude"}
+_AS_POSITIONS = "give --range, and name its columns, like --columns time,id,x,y or id,time,lat,lon"
+
+
+def check_text(text: str, path: Path) -> None:
+    """Refuse the logs that a line gives away."""
+    top = top_of(text, 200)
+    if re.match(r"\s*%\s*bip\b", top):
+        raise _request_log(path, "a network of two kinds, such as people and what they rated", "konect")
+    lines = [line[:2000] for line in top.split("\n") if line.strip() and not is_comment(line)]
+    for what, pattern in _LOGS.items():
+        if 2 * sum(bool(pattern.match(line)) for line in lines) > len(
+            lines
+        ) and "CONN " not in text.expandtabs(1):
+            raise _request_log(path, what, None)
+    if re.match(r'\s*(\[\s*)?\{\s*"|\s*<[?!a-zA-Z]', top):
+        raise BadInput(
+            f"{path} seems to be JSON or XML, and is neither GPX nor SUMO's FCD; save it as a table"
+        )
+
+
+def check_rows(grid: Grid, titles: Sequence[str], layout: str | None, path: Path) -> None:
+    """For a file with no header of contacts. `layout` is the guess, if there is one."""
+    words = list(map(title_words, titles))
+    if any(_COORDINATE.intersection(one) for one in words) or (["x"] in words and ["y"] in words):
+        raise BadInput(f"{path} seems to hold positions, not contacts; {_AS_POSITIONS}")
+    for title, one in zip(titles, words, strict=True):
+        if _CONTENT.fullmatch("".join(one)):
+            raise _request_log(path, f"a request log, with its column {title!r}", layout)
+    rows = grid.rows[:: len(grid.rows) // 2000 + 1]
+    if layout is None and 2 * sum(_has_two_decimals(row) for row in rows) > len(rows):
+        raise BadInput(f"{path} may hold positions; if so, {_AS_POSITIONS}, and if not, like a,b,start,end")
+    if layout == "sociopatterns" and _is_cache_trace([row for row in rows if len(row) > 2]):
+        raise _request_log(path, "a cache trace, of times, objects and their sizes", layout)
+
+
+def check_trace(trace: Trace, layout: str, path: Path, assumptions: Assumptions, *, is_guess: bool) -> None:
+    """Under a header, a short decimal such as 1.2 may well be an id."""
+    decimals = [
+        node for node in trace.nodes if is_decimal(node) and (is_guess or re.search(r"[.,]\d{3}", node))
+    ]
+    if 4 * len(decimals) > len(trace.nodes):
+        raise BadInput(
+            f"{path} seems to hold positions, since its ids would be decimals such as {decimals[0]}; "
+            f"{_AS_POSITIONS}, or else insist with --layout {layout}"
+        )
+    times = [node for node in trace.nodes if is_guess and is_written_out(node)]
+    if 4 * len(times) > len(trace.nodes):
+        raise BadInput(
+            f"{path} would have times such as {times[0]} for ids; "
+            "name its columns, like --columns start,end,a,b"
+        )
+    if paths := [node for node in trace.nodes if is_guess and re.match(r"/\w|https?://", node)]:
+        raise _request_log(path, f"a request log, since its ids would be such as {paths[0][:80]!r}", layout)
+    endless = sum(end_s - start_s > _DECADE_S for start_s, end_s, _, _ in trace.meetings)
+    if 2 * endless > len(trace.meetings):
+        raise _request_log(
+            path, "ratings or another request log, since its contacts would last decades", layout
+        )
+    if endless:
+        assumptions.warn(f"{show_count(endless, 'contact')} lasted over ten years; check for a missing time")
+
+
+def check_sides(ones: set[str], others: set[str], assumptions: Assumptions) -> None:
+    """In a trace of some size, many nodes stand in both columns."""
+    if min(len(ones), len(others)) >= 5 and not ones & others:
+        assumptions.warn(
+            "no id is in both columns; if one holds contents, this is a log to give as --requests"
+        )
+
+
+def _has_two_decimals(row: list[str]) -> bool:
+    return sum(map(is_decimal, row[1:])) >= 2
+
+
+def _is_cache_trace(rows: list[list[str]]) -> bool:
+    """An object that comes again has the same size, whereas a node meets others."""
+    objects, sizes = {row[1] for row in rows}, {row[2] for row in rows}
+    return (
+        len(rows) >= _TELLING_ROWS
+        and len(objects) >= 10
+        and all(map(is_number, sizes))
+        and len({(row[1], row[2]) for row in rows}) == len(objects)
+        and 10 * len(objects & sizes) < len(objects)
+        and sorted(map(len, sizes))[len(sizes) // 2] > 2
+    )
+
+
+def _request_log(path: Path, what: str, layout: str | None) -> BadInput:
+    otherwise = f", or else insist with --layout {layout}" if layout else ""
+    return BadInput(f"{path} is no contact trace: it seems to be {what}; give it as --requests{otherwise}")

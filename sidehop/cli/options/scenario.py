@@ -183,6 +183,8 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
     """As for `sidehop agent`."""
     scan_every: Annotated[str, _RADIOS] = f"{RadioSettings.scan_every_s:g}s"
     """As for `sidehop agent`."""
+    steady_scans: Annotated[Flag, _RADIOS] = RadioSettings.steady_scans
+    """As for `sidehop agent`."""
     advert_interval: Annotated[str, _RADIOS] = f"{RadioModel.advert_every_s * 1e3:g}ms"
     """The time between two of a node's Bluetooth adverts."""
     advert_loss: Annotated[float, _RADIOS] = RadioModel.advert_loss
@@ -287,6 +289,7 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
         settings = RadioSettings(
             scan_for_s=parsed("scan-for", parse_duration, self.scan_for),
             scan_every_s=every_s,
+            steady_scans=self.steady_scans,
             contact_gap_s=max(RadioSettings.contact_gap_s, 2 * every_s),
             direct=self.radios if self.radios == "adhoc" or self.radios == "hotspot" else "none",
         )

@@ -45,7 +45,7 @@ def unused_options(options: ScenarioOptions) -> Iterator[str]:
         f"with --radios {options.radios}": (
             True,
             {
-                "simple": "scan-for scan-every advert-interval advert-loss hotspot-setup",
+                "simple": "scan-for scan-every steady-scans advert-interval advert-loss hotspot-setup",
                 "hotspot": "discovery-delay link-setup",
             }.get(options.radios, "discovery-delay link-setup hotspot-setup"),
         ),

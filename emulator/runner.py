@@ -166,6 +166,8 @@ class Runner:
         with self._world.free_of_charge(metered=True) if is_offline else nullcontext():
             self._enrol(node)
         self._switch_uplink(node)
+        if node in self._unpinned:
+            self._pin_placed(node)
 
     def _switch_uplink(self, node: str, _: str = "") -> None:
         world = self._world

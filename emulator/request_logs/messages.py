@@ -1,4 +1,4 @@
-"""The ONE's message events. A message is a content that its source creates and its destination requests."""
+"""The ONE's message events. A message is a content that its source holds and its destination requests."""
 
 import re
 from collections.abc import Collection
@@ -35,19 +35,16 @@ def read_messages(text: str, path: Path) -> RequestLog:
         raise BadInput(f"{path} has The ONE's events, but no `{_FORM}`; give contacts as --trace")
     times_s = seconds_of(grid.column(0), list(grid.lines), path)
     messages: dict[str, Publication] = {}
-    for row, (at_s, source, fields) in enumerate(
-        zip(times_s, node_ids(grid.column(3)), grid.rows, strict=True)
-    ):
+    for row, (source, fields) in enumerate(zip(node_ids(grid.column(3)), grid.rows, strict=True)):
         try:
             name, size_bytes = clean_name(fields[2]), parse_size(re.sub("(?<=[kMG])$", "B", fields[5]))
         except BadInput as error:
             raise grid.fault(row, str(error)) from error
         if name in messages:
             raise grid.fault(row, f"the message {name!r} is created twice; give each its own id")
-        messages[name] = Publication(size_bytes, at_s, source)
-    notes = [
-        f"--requests: read {show_count(len(messages), 'message')} of The ONE, each created at its source"
-    ]
+        # Nothing moves before it is requested, and a publication for each would renew the plan each time.
+        messages[name] = Publication(size_bytes, author=source)
+    notes = [f"--requests: read {show_count(len(messages), 'message')} of The ONE, each held by its source"]
     if others := sum(kind not in ("C", "CONN") for kind in kinds):
         notes.append(
             f"--requests: left out {show_count(others, 'event')} that send, drop or remove a message"

@@ -31,6 +31,12 @@ function roles(story, now) {
   return found.set(story.subscriber, "subscriber");
 }
 
+function arrowhead([, giver, taker]) {
+  const [[fromX, fromY], [x, y]] = [spots[giver], spots[taker]];
+  const share = 13 / (Math.hypot(x - fromX, y - fromY) || 1);
+  return [x + (fromX - x) * share, y + (fromY - y) * share];
+}
+
 function overlap(one, other) {
   return one.x < other.x + other.width && other.x < one.x + one.width
     && one.y < other.y + other.height && other.y < one.y + one.height;
@@ -39,7 +45,7 @@ function overlap(one, other) {
 // Each name takes the first free place around its node. With none, only the node's tooltip names it.
 function drawNames(named, marked) {
   const { width, height } = find("svg").viewBox.baseVal;
-  const dots = marked.map((node) => ({ x: spots[node][0] - 6, y: spots[node][1] - 6, width: 12, height: 12 }));
+  const dots = marked.map(([x, y]) => ({ x: x - 6, y: y - 6, width: 12, height: 12 }));
   const taken = [];
   find("#names").replaceChildren();
   for (const node of named) {
@@ -76,7 +82,7 @@ function draw() {
     circle.append(shape("title", {}, data.nodes[node][0]));
     return circle;
   }));
-  drawNames(named, [...role.keys()]);
+  drawNames(named, [...[...role.keys()].map((node) => spots[node]), ...hops.map(arrowhead)]);
   find("ol").replaceChildren(...story.lines.map(([at, text]) => {
     const [item, time] = [document.createElement("li"), document.createElement("b")];
     time.textContent = showDuration(at);

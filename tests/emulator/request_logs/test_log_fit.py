@@ -1,9 +1,11 @@
 """A log on a trace: who makes its requests, and when."""
 
 import csv
+import json
 
 import pytest
 
+from coordinator.policies.names import POLICIES
 from emulator.scenario.inputs import prepare
 from protocol.errors import BadInput
 from sidehop.cli.options.scenario import DEFAULTS, with_options
@@ -118,6 +120,24 @@ def test_a_message_leaves_its_source_with_no_download_and_hosts_go_by_number(cli
         ("1", "offloaded", "30.0"),
         ("2", "origin", "100.0"),
     ]
+
+
+@pytest.mark.parametrize("setting", [[], ["--cold-start"]])
+def test_no_policy_moves_a_message_before_it_is_made_and_a_late_source_has_its_own(cli, tmp_path, setting):
+    meetings = [(at, at + 9, at // 50 % 3, (at // 50 + 1) % 3) for at in range(0, 1500, 50)]
+    (tmp_path / "trace").write_text(
+        "start,end,a,b\n" + "".join(f"{s},{e},{a},{b}\n" for s, e, a, b in meetings)
+    )
+    (tmp_path / "requests").write_text("900 C M1 0 1 9k\n920 C M2 2 1 9k\n")
+    (tmp_path / "devices").write_text("node,uplink,joins\n1,free,\n2,,100s\n")
+    files = [
+        word for name in ("trace", "requests", "devices", "events") for word in (f"--{name}", tmp_path / name)
+    ]
+    words = "--policy", ",".join(POLICIES), "--patience", "500s", "--ideal-links", "--json", *setting
+    runs = cli("emulate", *files, *words).json()["runs"]
+    entries = map(json.loads, (tmp_path / "events").read_text().splitlines())
+    assert min(entry["t"] for entry in entries if entry["event"] == "Transferred") >= 900
+    assert {run["policy"]: run["offloaded"] for run in runs}["static"] == 2
 
 
 def test_an_option_for_a_log_draws_a_warning_without_one(cli):

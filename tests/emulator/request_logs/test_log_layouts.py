@@ -160,7 +160,7 @@ def test_a_message_of_the_one_is_made_at_its_source_for_its_destination(read, ga
     events = "1 CONN 0 1 up\n2.5 C M1 0 1 2k\n3 S M1 0 1\n4 C M2 1 2 1MiB 50\n"
     log = read("# made up\n" + events.replace(" ", gap))
     assert rows(log) == [(2.5, "1", "M1", None), (4, "2", "M2", None)]
-    assert log.messages == {"M1": (2000, 2.5, "0"), "M2": (2**20, 4, "1")}
+    assert [(one.size_bytes, one.author) for one in log.messages.values()] == [(2000, "0"), (2**20, "1")]
     assert "left out 1 event" in log.notes[1] and "no response is sent" in log.notes[2]
 
 

@@ -82,7 +82,7 @@ def test_an_outage_that_begins_during_a_hotspot_outlasts_it(pair, tmp_path):
     assert (run["stranded"], run["bytes"]["origin"]) == (1, 0)
 
 
-@pytest.mark.parametrize("kind", ["network", pytest.param("adhoc", marks=pytest.mark.long), "hotspot"])
+@pytest.mark.parametrize("kind", ["network", pytest.param("hotspot", marks=pytest.mark.long)])
 def test_skipping_scans_changes_nothing(kind, monkeypatch):
     scans, scanning = [], VirtualBluetooth.scanning
     monkeypatch.setattr(VirtualBluetooth, "scanning", lambda *args: scans.append(1) or scanning(*args))

@@ -29,6 +29,8 @@ class Declined(Unreachable):
 def may_offer(agent: Agent, peer: DeviceId, wanted: int) -> bool:
     """Whether the agent would serve that peer a segment or page that passes its filter."""
     held, reachable, pages = agent.store.held, agent.access_point.segments, agent.pages.index.pages
+    if not agent.serving.admits(peer):
+        return False
     if len(held) + len(reachable) + len(pages) > MAX_CHECKED:
         return True
     segments = [digest for digest in chain(held, reachable) if may_want(wanted, digest)]

@@ -43,7 +43,7 @@ def nonsense(owner: object, method: str, result: object, expected: str) -> BadIn
 
 def _defined(owner: object, method: str) -> tuple[str, int | None]:
     found = inspect.getattr_static(owner, method, None)
-    if code := getattr(inspect.unwrap(getattr(found, "fget", found)), "__code__", None):  # type: ignore[arg-type]
+    if code := getattr(inspect.unwrap(getattr(found, "fget", found)), "__code__", None):
         return code.co_filename, code.co_firstlineno
     return getattr(inspect.getmodule(type(owner)), "__file__", None) or type(owner).__module__, None
 

@@ -22,6 +22,7 @@ from tempfile import TemporaryDirectory
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from emulator.results.event_log import read_run
+from emulator.traces.readers.assumptions import Overrides
 from emulator.traces.readers.exports import read_export
 from emulator.traces.readers.tables import read_demand, read_devices, read_placement, read_requests
 from emulator.traces.readers.traces import read_trace
@@ -81,6 +82,25 @@ TRACES = [
     b"@ +10\na contact +1 +60 1 2 100000\na range +1 +60 1 2 1\na fixed 2 3 2mbit\n",
     b'start;end;a;b\n2027-01-05T10:00:00;2027-01-05T10:05:00;"x";y\n',
     b"a,b,start,duration\n1,2,10.5,3\n",
+    b"2024-03-01 08:00:00\tanna k\tbob\n2024-03-01 08:00:20\tanna k\tbob\n",
+]
+POSITIONS = [
+    b"0 60 0 99 0 99\n0 0 10 10\n0 1 90 90\n60 0 50 50\n60 1 52 50\n",
+    b"1 0 9 0 9 0 9\n0 0,1,1 9,5,5\n1 0,5,5 9,1,1\n",
+    b"$node_(0) set X_ 1\n$node_(0) set Y_ 2\n$node_(1) set X_ 3\n$node_(1) set Y_ 4\n"
+    b'$ns_ at 1 "$node_(0) setdest 90 2 1.5"\n$ns_ at 9 "$node_(0) setdest 1 2 3"\n',
+    b"0.0 1.5 2.5 60.0 99.5 2.5\n0.0 50.5 2.5\n",
+    b"id;time;x;y;z\na;0;1,5;2;0\nb;0;3;4;0\na;9;1;2;0\nb;9;3;99;1\n",
+    b"1,2008-02-02 15:36:08,116.5117,39.9212\n2,2008-02-02 15:36:08,116.5118,39.9212\n"
+    b"1,2008-02-02 15:37:08,116.5127,39.9212\n",
+    b"1;1400000000;POINT(41.8836 12.4877)\n2;1400000000;POINT(41.8837 12.4877)\n"
+    b"1;1400000009;POINT(41.88 12.48)\n",
+    b'<fcd-export><timestep time="0"><vehicle id="a" x="1" y="2"/><person id="b" x="3" y="4"/></timestep>'
+    b'<timestep time="1"><vehicle id="a" x="5" y="2"/></timestep></fcd-export>',
+    b'<gpx><trk><trkseg><trkpt lat="1" lon="2"><time>0</time></trkpt></trkseg></trk>'
+    b'<trk><name>b</name><trkseg><trkpt lat="1" lon="2"><time>0</time></trkpt>'
+    b'<trkpt lat="1" lon="2"><time>9</time></trkpt></trkseg></trk></gpx>',
+    b"step,a,b,distance\n1,x,y,17\n2,x,y,90\n",
 ]
 
 
@@ -102,6 +122,13 @@ def as_a_devices_file(path):
     shutil.copy(path, folder / "1.dat")
     (folder / "2.dat").write_text("1 10 20\n")
     return read_trace(folder)
+
+
+def as_a_vehicles_file(path):
+    (folder := path.with_name("vehicles")).mkdir(exist_ok=True)
+    shutil.copy(path, folder / "a.txt")
+    (folder / "b.txt").write_text("37.7001 -122.4001 0 1213000060\n37.7002 -122.4002 1 1213000000\n")
+    return read_trace(folder, Overrides(range_m=50))
 
 
 KEY = Ed25519PrivateKey.from_private_bytes(bytes(32))
@@ -131,6 +158,11 @@ PARSERS = {
     "trace": (read_trace, TRACES),
     "packed trace": (read_trace, [gzip.compress(TRACES[0], mtime=0)]),
     "folder of traces": (as_a_devices_file, [b"02 10 20\n3 30 30\n"]),
+    "positions": (partial(read_trace, given=Overrides(range_m=50)), POSITIONS),
+    "folder of positions": (
+        as_a_vehicles_file,
+        [b"37.70011 -122.40011 0 1213000050\n37.70021 -122.40021 1 1213000010\n"],
+    ),
     "requests": (read_requests, [b"time,node,content\n10,n1,film\n2.5,n2,a/b\n"]),
     "uplinks": (read_uplinks, [b"node,start,end,cost\nn1,0,10.5,free\nn1,5,,metered\n"]),
     "placement": (read_placement, [b"node,content\nn1,film\n"]),

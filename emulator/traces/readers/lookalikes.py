@@ -4,9 +4,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from emulator.traces.readers.assumptions import Assumptions
 from emulator.traces.readers.fields import Grid, is_comment, title_words, top_of
-from emulator.traces.readers.numbers import is_decimal, is_number
+from emulator.traces.readers.numbers import is_decimal, is_number, measures
 from emulator.traces.readers.times import is_written_out
 from emulator.traces.trace import Trace
 from protocol.errors import BadInput
@@ -22,6 +24,7 @@ _LOGS = {
 _CONTENT = re.compile(
     "(content|movie|item|video|object|obj|file|filename|url|uri|product|song|book|page|key|rating|asin)(id|name)?"
 )
+_HAS_CLOCK = re.compile(r" \d\d?:\d\d(:\d\d)?( |$)")
 _COORDINATE = {"lat", "latitude", "lon", "lng", "longitude"}
 _AS_POSITIONS = "give --range, and name its columns, like --columns time,id,x,y or id,time,lat,lon"
 
@@ -54,6 +57,8 @@ def check_rows(grid: Grid, titles: Sequence[str], layout: str | None, path: Path
     rows = grid.rows[:: len(grid.rows) // 2000 + 1]
     if layout is None and 2 * sum(_has_two_decimals(row) for row in rows) > len(rows):
         raise BadInput(f"{path} may hold positions; if so, {_AS_POSITIONS}, and if not, like a,b,start,end")
+    if layout == "spans" and _are_degrees([row[2:4] for row in rows if len(row) > 3]):
+        raise BadInput(f"{path} seems to hold positions; {_AS_POSITIONS}, or else insist with --layout spans")
     if layout == "sociopatterns" and _is_cache_trace([row for row in rows if len(row) > 2]):
         raise _request_log(path, "a cache trace, of times, objects and their sizes", layout)
 
@@ -68,7 +73,7 @@ def check_trace(trace: Trace, layout: str, path: Path, assumptions: Assumptions,
             f"{path} seems to hold positions, since its ids would be decimals such as {decimals[0]}; "
             f"{_AS_POSITIONS}, or else insist with --layout {layout}"
         )
-    times = [node for node in trace.nodes if is_guess and is_written_out(node)]
+    times = [node for node in trace.nodes if is_guess and (is_written_out(node) or _HAS_CLOCK.search(node))]
     if 4 * len(times) > len(trace.nodes):
         raise BadInput(
             f"{path} would have times such as {times[0]} for ids; "
@@ -95,6 +100,15 @@ def check_sides(ones: set[str], others: set[str], assumptions: Assumptions) -> N
 
 def _has_two_decimals(row: list[str]) -> bool:
     return sum(map(is_decimal, row[1:])) >= 2
+
+
+def _are_degrees(pairs: list[list[str]]) -> bool:
+    """As a start and an end, a latitude and a longitude would make all contacts much the same."""
+    if len(pairs) < 2 or not all(is_number(cell) for pair in pairs for cell in pair):
+        return False
+    values = np.array([measures(column, Path(), range(len(pairs))) for column in zip(*pairs, strict=True)])
+    is_fine = (values != values.round(2)).mean() > 0.5
+    return bool(is_fine and abs(values).max() <= 180 and np.ptp(values, axis=1).max() < 3)
 
 
 def _is_cache_trace(rows: list[list[str]]) -> bool:

@@ -72,6 +72,8 @@ def test_what_may_be_spreadsheet_dates_draws_a_warning(saved):
         ("5 C M1 p0 p1 1000\n", "The ONE's messages"),
         ("0 10.5 20.5\n5 11.5 21.5\n", "positions, since its ids would be decimals"),
         ("time,a,b\n0,39.9001,116.3001\n", "positions, since its ids would be decimals"),
+        ("0 1 39.9001 116.3001\n5 1 39.9002 116.3004\n", "seems to hold positions"),
+        ("a\t1 Mar 2024 10:00\t5\t9\n", "times such as 1 Mar 2024 10:00 for ids"),
         ("wann,wer,lat,lon\n0,1,39.9,116.3\n", "seems to hold positions"),
         ('{"time": 1, "a": 2, "b": 3}\n', "JSON"),
     ],

@@ -76,7 +76,7 @@ def find_columns(top: str, path: Path, given: tuple[str, ...], *, is_alone: bool
         return None
     is_geolife = top.lower().startswith(("geolife trajectory", "oziexplorer track"))
     has_bounds = _has_bounds(grid)
-    data = _data(grid.after(6 if is_geolife else has_bounds))
+    data = _data(grid.after(6 if is_geolife else has_bounds), 2)
     if given:
         return None if header_of(list(given), 0) else _titled(data, given)
     if is_geolife:
@@ -91,7 +91,7 @@ def find_columns(top: str, path: Path, given: tuple[str, ...], *, is_alone: bool
         return None
     for row, fields in enumerate(whole.rows[:MOST_HEADING_ROWS]):
         titles = [cell.lstrip("#% ") for cell in fields[fields[0] in ("#", "%") and not whole.separator :]]
-        if columns := _titled(_data(whole.after(row + 1)), tuple(titles)):
+        if columns := _titled(_data(whole.after(row + 1), 1), tuple(titles)):
             return columns
     return _guessed(data, is_alone) if data.rows else None
 
@@ -107,11 +107,11 @@ def _has_bounds(grid: Grid) -> bool:
     )
 
 
-def _data(grid: Grid) -> Grid:
-    """From the first row that holds a time and a place, or three numbers."""
+def _data(grid: Grid, least: int) -> Grid:
+    """From the first row that holds so many numbers or times."""
     for row, fields in enumerate(grid.rows):
         count = sum(map(is_time, fields)) + 2 * any(map(POINT.fullmatch, fields))
-        if count >= 3 and not is_comment(fields[0]):
+        if count >= least and not is_comment(fields[0]):
             rest = grid.after(row)
             return rest.where([not is_comment(fields[0]) for fields in rest.rows])
     return grid.after(len(grid.rows))

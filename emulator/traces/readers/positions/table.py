@@ -29,8 +29,11 @@ def read_table(
     text: str, path: Path, columns: Columns, owner: DeviceId | None, assumptions: Assumptions
 ) -> list[Fixes]:
     """Rows with no id of their own are `owner`'s, which is None if the file is the only one."""
-    start, line, parts = len(top_of(text, columns.first_line - 1)), columns.first_line, []
-    for piece in _pieces(text, start):
+    above, line, parts = top_of(text, columns.first_line - 1), columns.first_line, []
+    if columns.layout == "positions":
+        count = sum(bool(row.strip(" \t,;")) for row in above.split("\n"))
+        assumptions.left_out["heading row"] += max(0, count - (not columns.is_guess))
+    for piece in _pieces(text, len(above)):
         lines = range(line, line := line + piece.count("\n"))
         if column := _plain_cells(piece, columns):
             grid = Grid(path, columns.separator, lines, [])
@@ -93,7 +96,7 @@ def _checked_grid(grid: Grid, columns: Columns, assumptions: Assumptions) -> Gri
                 raise grid.fault(row, "more fields than the other rows; quote any that hold a separator")
             assumptions.unused_places(range(width, len(fields)))
         elif len(fields) < width and (len(fields) <= max(columns.at.values()) or not grid.separator):
-            raise grid.fault(row, f"{len(fields)} fields, where the other rows have {width}; complete it")
+            raise grid.fault(row, f"it has {len(fields)} of the {width} fields; complete or delete it")
     return grid
 
 

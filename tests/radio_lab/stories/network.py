@@ -8,6 +8,7 @@ from radio_lab.world import FILM_BYTES, world
 
 NO_MULTICAST = "add table inet lab; add chain inet lab in { type filter hook input priority 0; }; "
 NO_MULTICAST += "add rule inet lab in meta pkttype multicast drop"
+PLAIN_SCAN = "import asyncio, bleak; print(len(asyncio.run(bleak.BleakScanner.discover(8))))"
 
 with world("seed", "subscriber", "mute") as (lab, seed, subscriber, mute):
     lab.home_network(*lab.devices)
@@ -37,6 +38,7 @@ with world("seed", "subscriber", "mute") as (lab, seed, subscriber, mute):
     )
     lab.part(seed, subscriber)
 
+    (subscriber.folder / "copy").unlink()  # Or else the next request is met from it.
     mute.cli("pin", "film", "--wait", "0")
     arrived = lab.fetch(subscriber, "again")
     lab.meet(mute, subscriber)
@@ -50,3 +52,8 @@ with world("seed", "subscriber", "mute") as (lab, seed, subscriber, mute):
     assert "rfkill unblock" in checks["bluetooth rfkill"]["fix"] and not checks["bluetooth power"]["ok"]
     sh("rfkill unblock bluetooth")
     until("the seed advertises again", lambda: seed.radio()["advertising"])
+
+    if HAS_NEW_BLUEZ:
+        lab.meet(seed, subscriber)
+        subscriber.stop()
+        assert subscriber.sh(f"python -c '{PLAIN_SCAN}'") == "0\n", "bleak's default filter hides the seed"

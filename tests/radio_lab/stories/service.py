@@ -71,6 +71,8 @@ with world(Helper(), "seed") as (lab, helper, seed):
     checks = json.loads(helper.sh("sidehop doctor --json", check=False))["checks"]
     (failed,) = [check for check in checks if not check["ok"]]
     assert "keyring" in failed["found"] and len(checks) > 10, checks
+    assert "advert interval" in [check["name"] for check in checks], "this is Debian 12's bluetoothd"
+    assert until("its advert is up", lambda: lab.air.dongles["helper"].advert_intervals_ms) == [1280]
     assert any("keyring" in problem for problem in helper.radio()["problems"]), helper.radio()
     assert helper.wifi() == "home" and "joining the hotspot" not in helper.log()
 

@@ -33,7 +33,7 @@ def read_messages(text: str, path: Path) -> RequestLog:
     grid = events.where([kind == "C" for kind in kinds])
     if not grid.rows:
         raise BadInput(f"{path} has The ONE's events, but no `{_FORM}`; give contacts as --trace")
-    times_s = seconds_of(grid.column(0), list(grid.lines), path)
+    times_s = seconds_of(grid.column(0), list(grid.lines), path, grid)
     messages: dict[str, Publication] = {}
     for row, (source, fields) in enumerate(zip(node_ids(grid.column(3)), grid.rows, strict=True)):
         try:

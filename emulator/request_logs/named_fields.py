@@ -21,7 +21,7 @@ from emulator.request_logs.entries import Entries, Entry
 from emulator.request_logs.rows import data_rows
 from emulator.request_logs.servers import COMMON_TIME, REQUEST_LINE, common_time_s, whole_bytes
 from emulator.scenario.log_fit import Kinship
-from emulator.traces.readers.fields import is_comment, node_ids
+from emulator.traces.readers.fields import Grid, is_comment, node_ids
 from emulator.traces.readers.sheet import Sheet, column_name, header_candidates
 from emulator.traces.readers.tables import seconds_of
 from emulator.traces.trace import UNIX_S
@@ -115,7 +115,7 @@ def _with_header(text: str, path: Path, header: list[str], found: Columns) -> En
     if "size" in found and not set(cells["size"]) & {"-"}:
         sizes = zip(cells["size"], sheet.sizes(found["size"], "0"), strict=True)
         cells["size"] = [cell and str(size_bytes) for cell, size_bytes in sizes]
-    rows = _entries(cells, sheet.lines, path)
+    rows = _entries(cells, sheet.lines, path, sheet.grid)
     return Entries(f"a table{describe(found, header)}", rows, kinship=_kinship(found, header))
 
 
@@ -139,7 +139,7 @@ def _without_header(text: str, path: Path, given: Columns) -> Entries:
     for role in ("time", "content"):
         if "" in cells[role]:
             raise grid.fault(cells[role].index(""), f"the {role} is missing; fill it in")
-    rows = _entries(cells, list(grid.lines), path)
+    rows = _entries(cells, list(grid.lines), path, grid)
     return Entries(layout + describe(found, header), rows, kinship="foreign" if known else "unknown")
 
 
@@ -165,7 +165,9 @@ def _is_cache_trace(rows: list[list[str]]) -> bool:
     return is_in_order and len(sized) <= 1.1 * len(objects) and 2 * ids_as_sizes <= len(objects)
 
 
-def _entries(cells: Mapping[str, list[str]], lines: list[int], path: Path) -> list[Entry]:
+def _entries(
+    cells: Mapping[str, list[str]], lines: list[int], path: Path, grid: Grid | None = None
+) -> list[Entry]:
     def parsed(parse: Callable[[str], T], texts: Sequence[str]) -> Iterator[T]:
         for line, text in zip(lines, texts, strict=True):
             try:
@@ -180,7 +182,9 @@ def _entries(cells: Mapping[str, list[str]], lines: list[int], path: Path) -> li
         cells.get(role, blanks) for role in ("node", "size", "method", "status")
     )
     times_s = (
-        parsed(common_time_s, times) if COMMON_TIME.fullmatch(times[0]) else seconds_of(times, lines, path)
+        parsed(common_time_s, times)
+        if COMMON_TIME.fullmatch(times[0])
+        else seconds_of(times, lines, path, grid)
     )
     contents = node_ids(cells["content"])
     rows = map(

@@ -28,7 +28,7 @@ def with_serial_dates_read(scenario: Scenario) -> Scenario:
             for node, own in scenario.uplinks.items()
         }
         changed = replace(changed, uplinks=uplinks)
-    listed = {name: one for name, one in (scenario.catalogue or {}).items() if not one.author}
+    listed = scenario.catalogue or {}
     if published_s := _reading("catalogue", (one.at_s for one in listed.values()), trace):
         catalogue = {name: one._replace(at_s=published_s(one.at_s)) for name, one in listed.items()}
         changed = replace(changed, catalogue=catalogue)

@@ -32,12 +32,14 @@ def compare(
     seeds: Sequence[int],
     progress: Progress,
     keep: Callable[[Run, Inputs, Recording], None] | None = None,
+    *,
+    warns: bool = True,
 ) -> list[Run]:
     """A run for each scenario, seed and policy. `keep` is given each one in detail."""
     runs: list[Run] = []
     for scenario, seed in product(scenarios, seeds):
         inputs = prepare(scenario, seed)
-        for note in () if runs else inputs.notes:
+        for note in inputs.notes if warns and not runs else ():
             progress.warn(note)
         progress.prepared(scenario, seed, inputs)
         for policy in policies:

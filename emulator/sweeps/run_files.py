@@ -62,7 +62,7 @@ def compare_into(
         if page_file:
             if len(scenarios) == 1 and first.patience_s and not first.record:
                 shorter = [replace(first, patience_s=first.patience_s * share) for share in (0.25, 0.5)]
-                report_data.runs += compare(shorter, policies, seeds, progress)
+                report_data.runs += compare(shorter, policies, seeds, progress, warns=False)
             page_file.write(page(report_data, options).encode(errors="xmlcharrefreplace"))
     return runs
 

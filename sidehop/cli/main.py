@@ -2,6 +2,7 @@
 
 import gc
 import io
+import logging
 import os
 import sys
 
@@ -12,6 +13,7 @@ from protocol import __version__
 from protocol.errors import BadInput, SidehopError
 from sidehop.cli.options.shared import SAME_SETTING
 from sidehop.cli.output import emit_json, warn
+from sidehop.cli.output.logs import PrintedWarnings
 
 # A command's module is loaded only when it runs, so that an agent never loads numpy or the emulator.
 _COMMANDS = {
@@ -90,6 +92,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    logging.lastResort = PrintedWarnings()
     gc.set_threshold(20_000)  # Loading and starting make many objects, and next to no garbage.
     code = run(sys.argv[1:])
     gc.freeze()  # Otherwise the exit would first walk all that an emulation has left.

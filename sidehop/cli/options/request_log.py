@@ -39,10 +39,12 @@ class RequestLogFormat:
     def with_log(self, scenario: Scenario, path: Path) -> Scenario:
         check_range("request-lines", 1 if self.request_lines is None else self.request_lines, 1, 10**7)
         log = _read(path, self.request_columns, self.request_lines, edition_of(path))
-        fit = LogFit(log.kinship, self.request_users, self.request_times, log.notes)
+        sizes_bytes, notes = logged_sizes(log.asks, scenario.catalogue), log.notes
+        if (sizes_bytes or log.messages) and scenario.segments != Scenario.segments:
+            notes += ("--segments has no effect with the sizes in --requests",)
+        fit = LogFit(log.kinship, self.request_users, self.request_times, notes)
         if log.messages:
             return with_messages(replace(scenario, log_fit=fit), log)
-        sizes_bytes = logged_sizes(log.asks, scenario.catalogue)
         return replace(scenario, requests=log.asks, sizes_bytes=sizes_bytes, log_fit=fit)
 
 

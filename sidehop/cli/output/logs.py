@@ -1,11 +1,11 @@
-"""The log of a running agent or coordinator."""
+"""The log of a running agent or coordinator, and the warnings of a command that keeps none."""
 
 import logging
 import os
 import sys
 from contextlib import suppress
 
-from sidehop.cli.output import printable
+from sidehop.cli.output import printable, warn
 
 _PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 
@@ -25,6 +25,20 @@ class LogFormatter(logging.Formatter):
         priority = _PRIORITIES.get(record.levelno, 7)
         prefix = f"<{priority}>" if self._for_journal else f"{self.formatTime(record, self.datefmt)} "
         return "\n".join(prefix + printable(line) for line in lines)
+
+
+class PrintedWarnings(logging.Handler):
+    """Prints each warning once, like a command's own. A sweep reads the same table at every point."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._printed: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := self.format(record)) not in self._printed:
+            self._printed.add(text)
+            for line in text.split("\n") if record.exc_info else [text]:
+                warn(line)
 
 
 def start_logging() -> None:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import subprocess
 
 import pytest
 
@@ -9,6 +10,7 @@ from coordinator.policies.names import POLICIES
 from emulator.scenario.inputs import prepare
 from protocol.errors import BadInput
 from sidehop.cli.options.scenario import DEFAULTS, with_options
+from sidehop.demo.processes import SIDEHOP
 
 CONTACTS = "start,end,a,b\n0,600,anna,bob\n1200,1800,bob,carla\n7200,9000,dave,bob\n"
 DATED = (
@@ -44,6 +46,11 @@ def test_a_log_from_elsewhere_keeps_who_asked_for_what_and_fills_the_run(inputs)
     assert "dealt its 2 users out to 2 of the trace's 4 people" in fitted.notes[1]
     assert inputs(requests=RATINGS).workload == fitted.workload
     assert len({inputs(seed, requests=RATINGS).workload.asks[0].node for seed in range(9)}) > 1
+
+
+def test_a_logs_sizes_leave_segments_unused_and_that_is_said(inputs):
+    assert "--segments has no effect" in inputs(requests="ts,url,bytes\n5,f,9\n", segments="3").notes[1]
+    assert "--segments" not in " ".join(inputs(requests=RATINGS, segments="3").notes)
 
 
 def test_shifted_times_keep_their_gaps(inputs):
@@ -143,3 +150,15 @@ def test_no_policy_moves_a_message_before_it_is_made_and_a_late_source_has_its_o
 def test_an_option_for_a_log_draws_a_warning_without_one(cli):
     small = "--nodes", "7", "--until", "1d", "--contents", "2", "--patience", "1h", "--policy", "static"
     assert "--request-times has no effect without" in cli("emulate", *small, "--request-times", "shift").err
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("command", ["emulate --report out", "sweep --vary slots=1,2 -o out"])
+def test_each_warning_is_printed_once(tmp_path, command):
+    tables = {"trace": CONTACTS, "requests": RATINGS, "placement": "node,content,why\nbob,10,x\n"}
+    words = [*command.split(), "--policy", "static", "--seed", "1", "--patience", "1000s"]
+    for name, text in tables.items():
+        (tmp_path / name).write_text(text)
+        words += f"--{name}", name
+    err = subprocess.run([*SIDEHOP, *words], cwd=tmp_path, capture_output=True, text=True, check=True).stderr
+    assert err.count("sidehop: placement: 'why' went unused") == err.count("dealt its 2 users") == 1

@@ -174,6 +174,7 @@ def test_a_message_of_the_one_is_made_at_its_source_for_its_destination(read, ga
         ("ts,url\n5,f\n", "size=length", "no column for the size"),
         ("ts,url\n5,f\n", "when=ts", "name each of time, node"),
         ("ts,url,bytes\n5,f,many\n", None, "line 2"),
+        ("ts;url\n1.500;f\n", None, "may have a decimal mark or a thousands separator"),
         (COMMON, "time=1", "drop --request-columns"),
         (COMMON.replace(" 200 ", " 404 "), None, "has 0 requests"),
         ('{"ts": 5,\n', None, "line 1: this is no whole JSON object"),

@@ -86,11 +86,12 @@ def parsed_or_none(option: str, parse: Callable[[str], T], text: str | None) -> 
 
 
 def edition_of(path: Path) -> object:
-    """Differs once the file has changed, so that what was read of it can be kept until then."""
+    """Differs once the file or folder has changed, so that what was read of it can be kept until then."""
     try:
-        return path.resolve(), path.stat().st_mtime_ns, path.stat().st_size
+        files = [path, *sorted(path.rglob("*"))]
+        return path.resolve(), *((file.stat().st_mtime_ns, file.stat().st_size) for file in files)
     except OSError:
-        return None
+        return object()
 
 
 def comma_list(text: str) -> list[str]:

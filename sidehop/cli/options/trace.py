@@ -15,7 +15,7 @@ from emulator.traces.readers.traces import read_trace
 from emulator.traces.trace import Trace
 from protocol.errors import BadInput
 from protocol.units import parse_distance, parse_duration
-from sidehop.cli.options.shared import changed_options, parsed, parsed_or_none
+from sidehop.cli.options.shared import changed_options, edition_of, parsed, parsed_or_none
 from sidehop.cli.output import warn
 
 _READING = Parameter(group="Reading a trace")
@@ -59,12 +59,7 @@ class TraceFormat:
             min_rssi_dbm=parsed_or_none("min-rssi", _parse_rssi, self.min_rssi),
             max_gap_s=parsed_or_none("max-gap", parse_duration, self.max_gap),
         )
-        try:
-            files = [path, *sorted(path.rglob("*"))]
-            edition = path.resolve(), *((file.stat().st_mtime_ns, file.stat().st_size) for file in files)
-        except OSError:
-            return read_trace(path, given)
-        return _read(path, given, edition)
+        return _read(path, given, edition_of(path))
 
 
 DETECT = TraceFormat()

@@ -53,6 +53,13 @@ def test_a_logs_sizes_leave_segments_unused_and_that_is_said(inputs):
     assert "--segments" not in " ".join(inputs(requests=RATINGS, segments="3").notes)
 
 
+def test_a_folder_of_logs_is_read_again_once_one_of_them_has_grown(tmp_path):
+    options = with_options(DEFAULTS, {"requests": tmp_path})
+    for count in (1, 2):
+        (tmp_path / "access.log").write_text('{"ts": 5, "url": "f"}\n' * count)
+        assert len(options.scenario().requests) == count
+
+
 def test_shifted_times_keep_their_gaps(inputs):
     fitted = inputs(requests=RATINGS, request_times="shift", warmup="100s")
     assert [ask.at_s for ask in fitted.workload.asks] == [100, 1100]

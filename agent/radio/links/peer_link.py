@@ -87,8 +87,10 @@ class OnDemandPeerLink:
             return await self._link.share(peer, downloads)
 
     async def hand_over(self, peer: DeviceId, step: Handover) -> HandoverAnswer:
-        """A forwarding policy is told of every contact that can be had without a hotspot."""
-        await self._dialer.try_to_open(peer)
+        """No beacon shows what a user's policy would give, so every contact is worth a link."""
+        await self._dialer.open(
+            peer, may_raise_hotspot=True, is_needed=lambda: peer in self._sightings.current
+        )
         with self._activity.call(peer):
             return await self._link.hand_over(peer, step)
 

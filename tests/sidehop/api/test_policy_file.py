@@ -58,6 +58,13 @@ def test_the_examples_and_the_manuals_rule_forward_as_they_say(cli, line):
     assert all(len(path.read_text().splitlines()) < 60 for path in (SPRAY, PROPHET))
 
 
+def test_a_forwarding_policy_gets_a_hotspot_where_no_beacon_calls_for_one(cli, line):
+    Path("trace").write_text("start,end,a,b\n0,1,seed,sub\n200,800,seed,a\n1000,1600,a,sub\n")
+    line.remove("--ideal-links")
+    ran = cli("emulate", *line, "--policy", SPRAY, "--radios", "hotspot", "--json")
+    assert outcomes(ran) == [("SprayAndWait", 1, 2)]
+
+
 def test_a_scenario_names_a_file_beside_it_however_that_was_saved(cli, line):
     (folder := Path("runs, old")).mkdir()
     (folder / "rule_constants.py").write_text("MOST = 9")

@@ -18,6 +18,7 @@ from protocol.errors import BadInput, Refused
 from protocol.messages.handover import MAX_OFFERS, Handover, HandoverAnswer, Label
 from protocol.units import DAY_S, HOUR_S
 from sidehop.demo.gate import Gate
+from tests.faults import simulation
 from tests.support.real import agent_in, coordinator_in, eventually, made_up, pinned
 from tests.support.story import SEGMENT, SLOW, story
 from tests.support.village import village, walk
@@ -287,6 +288,19 @@ def test_a_peer_that_grants_rubbish_is_dropped(monkeypatch):
         walk(s, "seed", "a")
         assert [one.peer for one in s.told("a", PeerDropped)] == ["seed"]
         assert not (s.disk("a") or s["a"].store.claims.pickups)
+
+
+@pytest.mark.parametrize("seed", [70, 71])
+def test_the_promises_hold_under_a_forwarding_policy(monkeypatch, seed):
+    takers = []
+
+    class Noting(ForwardingPolicy):
+        def hand_over(self, copy, given, peer):
+            takers.append(peer)
+
+    monkeypatch.setattr(simulation, "POLICIES", dict.fromkeys(simulation.POLICIES, running(Noting())))
+    simulation.simulate(seed, twice=False)
+    assert takers
 
 
 def test_a_policy_that_cannot_be_told_its_node_is_refused():

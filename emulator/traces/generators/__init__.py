@@ -64,5 +64,5 @@ class Place:
         return meeting_pairs(self.nodes, span_s, seed, self.friends, self.friend_rate, stranger_rate, shape)
 
     def _waypoint_work(self) -> float:
-        """Each pair is checked on each leg of its walks, and may meet on any."""
+        """A generous guess at a node's contacts in a day: it may meet any other, on any leg of its walk."""
         return self.nodes * max(2.0, 50 * min(1.0, self.range_m / self.side_m))

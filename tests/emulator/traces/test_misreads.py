@@ -1,11 +1,14 @@
 """Files that are easily read as something that they are not."""
 
+from datetime import timedelta
+
 import pytest
 
 from emulator.traces.readers.assumptions import Overrides
 from emulator.traces.readers.tables import read_requests
 from emulator.traces.readers.traces import read_trace
 from protocol.errors import BadInput
+from sidehop import Helpers, Model
 from tests.emulator.traces.test_layouts import T, tarred, zipped
 
 MORNING = [(T + 28_800, T + 29_400, "anna", "bob")]
@@ -138,6 +141,8 @@ def test_haggle_archives_with_subfolders_and_tables(saved):
     trace = read_trace(saved(tarred(beside | devices)))
     assert (trace.meetings, trace.outside) == ([(T, T, "1", "2"), (T, T + 5, "2", "9")], {"9"})
     assert trace.notes == ("trace: passed over 1 file of another kind: e/MAC3table",)
+    table = {"e/table.Exp1.dat": b"1 1 8\n2 1 8\n9 2 4\n"}
+    assert read_trace(saved(tarred(table | devices))).meetings == trace.meetings
     whole = {"e/contacts.Exp1.dat": b"1\t2\t5\t9\t1\t0\n", "e/forms/21.dat": b"Name=21\n"}
     assert read_trace(saved(tarred(beside | whole))).meetings == [(5, 9, "1", "2")]
 
@@ -147,6 +152,7 @@ def test_haggle_archives_with_subfolders_and_tables(saved):
     [
         {"1.txt": "86380 1 2\n86400 1 2\n", "2.txt": "86420 1 2\n86440 1 2\n"},
         {"day1.dat": "86380 1 2\n86400 1 2\n", "day2.dat": "20 1 2\n40 1 2\n"},
+        {"d1": "86380 1 2\n86400 1 2\n", "d2": "86420 1 2\n86440 1 2\n", "roles": "1 staff 7\n"},
         {"mon.txt": "86360 CONN 1 2 up\n", "tue.txt": "86440 CONN 1 2 down\n"},
         {
             "a/1.csv": "start,end,a,b\n86360,86400,1,2\n",
@@ -191,3 +197,8 @@ def test_contacts_too_short_to_use_draw_a_warning(cli, saved):
     ]
     assert "67% of the contacts are too short to use" in cli(*words).err
     assert "too short" not in cli(*words, "--ideal-links").err
+
+
+def test_the_model_takes_a_timedelta():
+    plans = (Model(Helpers(9, 1, 0.1), patience_days=days).plan([1.0]) for days in (1.5, timedelta(hours=36)))
+    assert len({plan.failure for plan in plans}) == 1

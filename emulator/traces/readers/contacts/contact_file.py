@@ -11,7 +11,7 @@ from emulator.traces.readers.assumptions import Overrides
 from emulator.traces.readers.contacts.plans import is_plan
 from emulator.traces.readers.contacts.with_header import Header, find_header, header_of
 from emulator.traces.readers.fields import Grid, is_comment
-from emulator.traces.readers.times import is_clock, is_day, is_time
+from emulator.traces.readers.times import is_clock, is_day, is_time, is_written_out
 from protocol.errors import BadInput
 
 MOST_HEADING_ROWS = 30
@@ -65,12 +65,19 @@ class ContactFile:
         top = self.grid.rows[: 2 * MOST_HEADING_ROWS]
         if self.is_plan or any("CONN" in row for row in top):
             return "plan" if self.is_plan else "one"
-        return self.width
+        kinds = (Counter(_kind(row[at]) for row in top if at < len(row)) for at in range(self.width))
+        return tuple(counts.most_common(1)[0][0] for counts in kinds)
 
     @property
     def width(self) -> int:
         widths = sorted(len(row) - (row[-1] == "") for row in self.grid.rows[: 2 * MOST_HEADING_ROWS])
         return widths[len(widths) // 2] if widths else 0
+
+
+def _kind(cell: str) -> str:
+    if is_written_out(cell) or (cell.isdecimal() and len(cell) > 8):
+        return "date"
+    return "number" if is_time(cell) else "text"
 
 
 def _own_header(grid: Grid, text: str, layout: str | None) -> Header | None:

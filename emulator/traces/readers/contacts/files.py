@@ -81,11 +81,11 @@ def _main_files(every: Files, assumptions: Assumptions) -> Files:
         if not (file.header or file.unknown_titles):
             file = replace(file, header=headers.get((_series(name), file.width)))
         if file.grid.rows:
-            groups[file.shape][name] = file
+            groups[file.shape, assumptions.given.columns and file.width][name] = file
     ranked = sorted(groups.values(), key=lambda files: -sum(len(file.grid.rows) for file in files.values()))
     if len(ranked) > 1:
         ranked.sort(key=lambda files: not _is_readable(files, assumptions))
-    main = ranked[0] if ranked else {}
+    main = _devices_among(every, assumptions) or (ranked[0] if ranked else {})
     siblings = {_series(name): name for name in main}
     for name, file in every.items():
         if name not in main and file.grid.rows and (sibling := siblings.get(_series(name))):
@@ -98,6 +98,16 @@ def _main_files(every: Files, assumptions: Assumptions) -> Files:
         ]
     )
     return main
+
+
+def _devices_among(every: Files, assumptions: Assumptions) -> Files:
+    """The numbered files that are each a device's, whatever else has three columns too."""
+    numbered: dict[str, Files] = defaultdict(dict)
+    for name, file in every.items():
+        if file.width == 3 and not file.header and assumptions.given.layout in (None, "haggle-devices"):
+            numbered[_series(name.rpartition("/")[2])][name] = file
+    files = max(numbered.values(), key=len, default={})
+    return files if len(files) > 1 and _are_devices(files) else {}
 
 
 def _series(name: str) -> str:

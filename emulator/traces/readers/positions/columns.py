@@ -131,6 +131,8 @@ def _titled(data: Grid, titles: tuple[str, ...]) -> Columns | None:
         at["date"] = date_at or 0
     kept: dict[str, int] = {role: at[role] for role in ("time", "date", "id") if role in at}
     columns = Columns("positions", data.separator, data.lines[0], titles, kept, "degrees")
+    if titles[time_at] == "timestep_time":  # SUMO's FCD, as CSV.
+        columns = replace(columns, pace="every step")
     if "lat" in at and "lon" in at:
         return replace(columns, at=kept | {"x": at["lon"], "y": at["lat"]})
     if "x" in at and "y" in at:

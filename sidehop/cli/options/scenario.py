@@ -160,7 +160,7 @@ class ScenarioOptions(RequestLogFormat, TraceFormat):
     link_setup: Annotated[str, _LINKS] = f"{Links.setup_s:g}s"
     """The time to raise a link, once in a contact."""
     wifi_speed: Annotated[str, _LINKS] = f"{Links.wifi_bytes_per_s / 1e6:g}MB"
-    """Bytes a second, shared among a node's transfers."""
+    """Bytes a second, or bits as in 20Mbit/s, shared among a node's transfers."""
     uplink_speed: Annotated[str, _LINKS] = f"{Links.uplink_bytes_per_s / 1e3:g}kB"
     """Bytes a second."""
     uplink_latency: Annotated[str, _LINKS] = f"{Links.uplink_latency_s * 1e3:g}ms"

@@ -13,6 +13,7 @@ from emulator.traces.readers.times import (
     MAX_TIME_S,
     SPREADSHEET_1970,
     UNITS_S,
+    day_in_name_s,
     is_written_out,
     read_times,
     unix_unit,
@@ -123,6 +124,14 @@ class Assumptions:
         for row in np.flatnonzero(np.abs(values) >= MAX_TIME_S)[:1].tolist():
             raise grid.fault(row, f"{texts[row]!r} is too far off for a time; check it, or set --time-unit")
         return values
+
+    def midnights_s(self, names: list[str], first_s: float, last_s: float) -> list[float] | None:
+        """What to add to each file's times, if all lie within a day and the names say which."""
+        days_s = [day_s for name in names if (day_s := day_in_name_s(name)) is not None]
+        if len(days_s) < len(names) or len(set(days_s)) < 2 or not 0 <= first_s <= last_s <= DAY_S:
+            return None
+        self.warn("each file's times are read from the midnight of the day in its name")
+        return days_s
 
     def notes(self, path: Path, layout: str) -> tuple[str, ...]:
         idle = [name for name in self.given.options() if name not in self.used]

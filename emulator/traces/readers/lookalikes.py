@@ -25,6 +25,7 @@ _CONTENT = re.compile(
     "(content|movie|item|video|object|obj|file|filename|url|uri|product|song|book|page|key|rating|asin)(id|name)?"
 )
 _HAS_CLOCK = re.compile(r" \d\d?:\d\d(:\d\d)?( |$)")
+_FILE_NAME = re.compile(r"/\w|https?://|.*\.(mp[34]|avi|mkv|html?|jpe?g|png|gif|pdf|zip)$")
 _COORDINATE = {"lat", "latitude", "lon", "lng", "longitude"}
 _AS_POSITIONS = "give --range, and name its columns, like --columns time,id,x,y or id,time,lat,lon"
 
@@ -57,7 +58,9 @@ def check_rows(grid: Grid, titles: Sequence[str], layout: str | None, path: Path
     rows = grid.rows[:: len(grid.rows) // 2000 + 1]
     if layout is None and 2 * sum(_has_two_decimals(row) for row in rows) > len(rows):
         raise BadInput(f"{path} may hold positions; if so, {_AS_POSITIONS}, and if not, like a,b,start,end")
-    if layout == "spans" and _are_degrees([row[2:4] for row in rows if len(row) > 3]):
+    if layout == "spans" and (
+        _are_degrees([row[2:4] for row in rows if len(row) > 3]) or _is_roll_call(grid)
+    ):
         raise BadInput(f"{path} seems to hold positions; {_AS_POSITIONS}, or else insist with --layout spans")
     if layout == "sociopatterns" and _is_cache_trace([row for row in rows if len(row) > 2]):
         raise _request_log(path, "a cache trace, of times, objects and their sizes", layout)
@@ -79,7 +82,13 @@ def check_trace(trace: Trace, layout: str, path: Path, assumptions: Assumptions,
             f"{path} would have times such as {times[0]} for ids; "
             "name its columns, like --columns start,end,a,b"
         )
-    if paths := [node for node in trace.nodes if is_guess and re.match(r"/\w|https?://", node)]:
+    negatives = [node for node in trace.nodes if is_guess and node[0] == "-" and is_number(node)]
+    if 4 * len(negatives) > len(trace.nodes):
+        raise BadInput(
+            f"{path} would have ids such as {negatives[0]}, which looks like a signal or a coordinate; "
+            f"name its columns, like --columns time,a,b,rssi, or else insist with --layout {layout}"
+        )
+    if paths := [node for node in trace.nodes if is_guess and _FILE_NAME.match(node)]:
         raise _request_log(path, f"a request log, since its ids would be such as {paths[0][:80]!r}", layout)
     endless = sum(end_s - start_s > _DECADE_S for start_s, end_s, _, _ in trace.meetings)
     if 2 * endless > len(trace.meetings):
@@ -92,7 +101,7 @@ def check_trace(trace: Trace, layout: str, path: Path, assumptions: Assumptions,
 
 def check_sides(ones: set[str], others: set[str], assumptions: Assumptions) -> None:
     """In a trace of some size, many nodes stand in both columns."""
-    if min(len(ones), len(others)) >= 5 and not ones & others:
+    if min(len(ones), len(others)) >= 3 and not ones & others:
         assumptions.warn(
             "no id is in both columns; if one holds contents, this is a log to give as --requests"
         )
@@ -111,13 +120,21 @@ def _are_degrees(pairs: list[list[str]]) -> bool:
     return bool(is_fine and abs(values).max() <= 180 and np.ptp(values, axis=1).max() < 3)
 
 
+def _is_roll_call(grid: Grid) -> bool:
+    """Whether each id comes once at each time. No two nodes would meet just once, and every pair so."""
+    times, ids = grid.column(0), grid.column(1)
+    counts = sorted((len(set(times)), len(set(ids))))
+    is_full = len(times) >= 6 and counts[0] > 1 and len(times) >= counts[0] * counts[1]
+    return is_full and len(set(zip(times, ids, strict=True))) == len(times)
+
+
 def _is_cache_trace(rows: list[list[str]]) -> bool:
     """An object that comes again has the same size, whereas a node meets others."""
     objects, sizes = {row[1] for row in rows}, {row[2] for row in rows}
     return (
         len(rows) >= _TELLING_ROWS
         and len(objects) >= 10
-        and all(map(is_number, sizes))
+        and all(map(str.isdecimal, sizes))
         and len({(row[1], row[2]) for row in rows}) == len(objects)
         and 10 * len(objects & sizes) < len(objects)
         and sorted(map(len, sizes))[len(sizes) // 2] > 2

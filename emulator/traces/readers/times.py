@@ -26,6 +26,7 @@ DATE_IN_NAME = re.compile(
     r"(?:[T_ -]?\d\d(?:[-:_]?\d\d){1,2})?(?!\d)"
 )
 
+_DAY_IN_NAME = re.compile(r"day[-_ ]?(\d{1,4})(?!\d)", re.IGNORECASE)
 _TITLE_UNITS = {
     **dict.fromkeys(("ms", "msec", "msecs", "millis", "milliseconds"), "ms"),
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
@@ -61,6 +62,15 @@ def is_clock(text: str) -> bool:
 def is_day(text: str) -> bool:
     """A date with no time of day."""
     return ":" not in text and bool(_ISO.fullmatch(text) or _LOCAL.fullmatch(text))
+
+
+def day_in_name_s(name: str) -> float | None:
+    """The start of the day that a name such as 2024-03-01.csv or day2.txt gives."""
+    if date := DATE_IN_NAME.search(name):
+        with suppress(ValueError):
+            return datetime(int(date[1]), int(date[2]), int(date[3]), tzinfo=UTC).timestamp()
+    day = _DAY_IN_NAME.search(name)
+    return (int(day[1]) - 1) * DAY_S if day else None
 
 
 def parse_unit(text: str) -> float:

@@ -20,7 +20,7 @@ _PATHS = (
     *("dir", "trace", "requests", "catalogue", "placement", "devices", "hints", "uplinks"),
     *("output", "report", "events", "per-request", "trial", "accept-pushes"),
 )
-_COMMA_LISTS = ("seed", "patience", "discovery", "request-columns")
+_COMMA_LISTS = ("seed", "patience", "discovery", "columns", "request-columns")
 
 
 def read_toml(path: Path) -> dict[str, Any]:

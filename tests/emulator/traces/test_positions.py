@@ -136,6 +136,13 @@ def test_a_long_gap_is_an_absence(saved):
     assert contacts(path, max_gap_s=7200) == [(0, 7210, "0", "1")]
 
 
+def test_daily_files_of_clock_readings_take_their_day_from_their_names(saved):
+    path = saved({f"2024-03-0{day}.csv": rows("{n},{clock},{x},{y}", "id,time,x,y\n") for day in (1, 2)})
+    assert contacts(path) == [(60, 140, "0", "1"), (86_460, 86_540, "0", "1")]
+    with pytest.raises(BadInput, match="no file in the layout gpx"):
+        contacts(path, layout="gpx")
+
+
 def test_a_missed_step_and_a_new_segment_are_absences(saved):
     both = '<vehicle id="a" x="0" y="0"/><person id="a" x="1" y="0"/>'
     steps = "".join(f'<timestep time="{t}">{both * (t != 3)}</timestep>' for t in range(6))

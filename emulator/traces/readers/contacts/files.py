@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
 from itertools import pairwise
 from pathlib import Path
 
@@ -19,13 +18,11 @@ from emulator.traces.readers.contacts.plans import read_plan
 from emulator.traces.readers.contacts.rows import Rows, trace_of
 from emulator.traces.readers.contacts.with_header import read_with_header
 from emulator.traces.readers.numbers import measures
-from emulator.traces.readers.times import DATE_IN_NAME
+from emulator.traces.readers.times import day_in_name_s
 from emulator.traces.trace import UNIX_S, Trace
 from protocol.errors import BadInput
-from protocol.units import DAY_S
 
 LAYOUTS = (*headerless.READERS, "haggle-devices", "plan", "table")
-_DAY_IN_NAME = re.compile(r"day[-_ ]?(\d{1,4})(?!\d)", re.IGNORECASE)
 
 Files = dict[str, ContactFile]
 
@@ -145,7 +142,9 @@ def _layout(files: Files, assumptions: Assumptions) -> str:
 def _are_devices(files: Files) -> bool:
     """Rows of `seen first last` in 1.dat look much like rows of `t i j` in day1.dat."""
     observers = set(map(headerless.observer_in, files))
-    if None in observers or any(_day_s(name) is not None or file.width != 3 for name, file in files.items()):
+    if None in observers or any(
+        day_in_name_s(name) is not None or file.width != 3 for name, file in files.items()
+    ):
         return False
     rows = [row for file in files.values() for row in file.grid.rows[:200] if len(row) > 2]
     columns = [[row[at] for row in rows] for at in range(3)]
@@ -191,13 +190,10 @@ def _in_turn(parts: dict[str, Rows], path: Path, assumptions: Assumptions) -> li
     if len(spans_s) < 2:
         return list(parts.values())
     assumptions.assume(f"its {len(parts):,} files are parts of one trace")
-    days_s = [day_s for name in parts if (day_s := _day_s(name)) is not None]
     overlaps = any(
         later[0] < (early[0] + early[1]) / 2 or later == early for early, later in pairwise(spans_s)
     )
-    is_within_a_day = spans_s[0][0] >= 0 and max(last_s for _, last_s in spans_s) <= DAY_S
-    if len(days_s) == len(parts) and len(set(days_s)) > 1 and is_within_a_day:
-        assumptions.warn("each file's times are read from the midnight of the day in its name")
+    if days_s := assumptions.midnights_s(list(parts), spans_s[0][0], max(last_s for _, last_s in spans_s)):
         return [rows.later_by(day_s) for rows, day_s in zip(parts.values(), days_s, strict=True)]
     if overlaps and spans_s[0][0] < UNIX_S:
         if len(set(map(_series, parts))) > 1:
@@ -207,12 +203,3 @@ def _in_turn(parts: dict[str, Rows], path: Path, assumptions: Assumptions) -> li
             "its files cover the same times; if each is a trace of its own, name the one to read"
         )
     return list(parts.values())
-
-
-def _day_s(name: str) -> float | None:
-    """The start of the day that a name such as 2024-03-01.csv or day2.txt gives."""
-    if date := DATE_IN_NAME.search(name):
-        with suppress(ValueError):
-            return datetime(int(date[1]), int(date[2]), int(date[3]), tzinfo=UTC).timestamp()
-    day = _DAY_IN_NAME.search(name)
-    return (int(day[1]) - 1) * DAY_S if day else None

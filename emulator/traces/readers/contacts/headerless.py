@@ -159,7 +159,7 @@ def detect(grid: Grid, *, has_konect_comment: bool) -> str:
     raise grid.fault(
         0,
         f"cannot read {_shown(grid, 0)}; name its columns, like --columns time,a,b,distance for contacts "
-        "or --columns time,id,x,y for positions, or set --layout",
+        "or --columns time,id,x,y for positions, or set --layout; a request log goes to --requests",
     )
 
 

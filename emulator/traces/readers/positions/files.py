@@ -1,5 +1,6 @@
 """The positions in a file or in several: their layout, whose they are, and the contacts that they make."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -85,6 +86,8 @@ class _Files:
         if layout == "positions":
             return self._tables()
         names = [name for name in self._texts if self._is_alone or self.layout_of(name) == layout]
+        if not names:
+            raise BadInput(f"{self._path} has no file in the layout {layout}; leave out --layout")
         self._pass_over(names)
         if layout != "gpx":
             text = sole_text({name: self._texts.pop(name) for name in names}, self._path)
@@ -114,11 +117,14 @@ class _Files:
         if main is None:
             raise BadInput(f"{self._path} has no columns of positions; name them, like --columns time,id,x,y")
         self._pass_over(list(tables))
-        parts: list[Fixes] = []
+        by_file: dict[str, list[Fixes]] = {}
         for name, owner in self._owners(sorted(tables), is_used="id" not in main.at).items():
             text, where = texts.pop(name), self._where(name)
-            parts += read_table(text, where, tables[name], None if self._is_alone else owner, assumptions)
+            by_file[name] = read_table(
+                text, where, tables[name], None if self._is_alone else owner, assumptions
+            )
             assumptions.unused_columns(tables[name].titles, tables[name].at.values())
+        parts = _on_their_days(by_file, assumptions)
         assumptions.used.add("columns")
         if main.is_guess:
             assumptions.assume(
@@ -161,6 +167,17 @@ class _Files:
 
     def _where(self, name: str) -> Path:
         return self._path if self._is_alone else self._path / name
+
+
+def _on_their_days(by_file: dict[str, list[Fixes]], assumptions: Assumptions) -> list[Fixes]:
+    parts = [part for own in by_file.values() for part in own]
+    first_s = min((part.times_s.min(initial=math.inf) for part in parts), default=0.0)
+    last_s = max((part.times_s.max(initial=-math.inf) for part in parts), default=0.0)
+    if days_s := assumptions.midnights_s(list(by_file), first_s, last_s):
+        for own, day_s in zip(by_file.values(), days_s, strict=True):
+            for part in own:
+                part.times_s[:] += day_s
+    return parts
 
 
 def _told_apart(paths: list[list[str]]) -> list[DeviceId]:

@@ -180,11 +180,11 @@ def sync_folder(folder: Path) -> None:
 
 
 def open_regular(path: Path) -> BinaryIO:
-    """It may have become a link or a pipe since it was listed."""
+    """It may have become a link or a pipe since it was listed. Its owner may still delete or rename it."""
     more = 0
     if sys.platform != "win32":
         more = os.O_NOFOLLOW | os.O_NONBLOCK
-    file = open(path, "rb", opener=lambda name, flags: os.open(name, flags | more))  # noqa: SIM115
+    file = open(path, "rb", opener=lambda name, flags: open_deletable(name, flags | more))  # noqa: SIM115
     if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
         file.close()
         raise OSError(0, "it is no longer a regular file", str(path))

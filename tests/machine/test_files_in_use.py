@@ -7,7 +7,7 @@ import threading
 
 from agent.adapters.disk.outputs import SystemDisk
 from agent.adapters.disk.storage import DiskStorage
-from machine.files import read_state, write_output, write_private
+from machine.files import open_regular, read_state, write_output, write_private
 from machine.segment_files import SegmentFiles
 
 DATA = b"a segment"
@@ -48,6 +48,13 @@ def test_a_state_file_that_is_being_read_can_be_deleted(tmp_path, monkeypatch):
     while_open(monkeypatch, path.unlink)
     assert read_state(path, bytes) == DATA
     assert not path.exists()
+
+
+def test_a_file_that_is_being_published_can_be_renamed_by_its_owner(tmp_path):
+    (path := tmp_path / "notes").write_bytes(b"one\r\n\x1atwo")
+    with open_regular(path) as file:
+        path.rename(tmp_path / "old notes")
+        assert file.read() == b"one\r\n\x1atwo"
 
 
 def test_replacing_a_file_waits_for_a_program_that_has_it_open_for_a_moment(tmp_path, monkeypatch):

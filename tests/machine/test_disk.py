@@ -17,6 +17,7 @@ from machine.files import has_writer, write_private
 from machine.segment_files import SegmentFiles
 from machine.text import read_text
 from protocol.errors import BadInput, DiskFault
+from tests.support.systems import not_on_windows
 
 STEPS = ["CREATE TABLE t (a); INSERT INTO t VALUES (1)", "ALTER TABLE t ADD b DEFAULT 2"]
 TEXT = "time,node\n1,Zoë\n"
@@ -59,6 +60,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
     ("refusal", "calls"),
     [(None, ["full"] * 2), (errno.ENOTSUP, ["full", "plain"] * 2), (errno.EIO, ["full"])],
 )
+@not_on_windows("way to sync a folder")
 def test_on_macos_a_file_and_its_folder_are_synced_in_full_where_they_can_be(
     tmp_path, monkeypatch, refusal, calls
 ):

@@ -54,6 +54,8 @@ def certified(folder, *hosts):
     certificate = (
         x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
         .add_extension(x509.SubjectAlternativeName(map(x509.DNSName, hosts)), critical=False)
+        # On Windows and macOS, truststore takes only authorities from SSL_CERT_FILE.
+        .add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
         .sign(key, hashes.SHA256())
     )
     pem, file = serialization.Encoding.PEM, folder / f"{hosts[0]}.pem"

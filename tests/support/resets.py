@@ -2,9 +2,10 @@
 
 import socket
 import struct
-import sys
 
-_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+from tests.support.systems import IS_WINDOWS
+
+_NO_LINGER = struct.pack("HH" if IS_WINDOWS else "ii", 1, 0)
 
 
 def reset(caller):

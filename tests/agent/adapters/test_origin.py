@@ -16,6 +16,7 @@ from protocol.errors import Busy, Diverted, JobFailed, Refused, Unreachable
 from protocol.manifest import Segment
 from tests.support.internet import PAGE, certified, http, ranged, scripted, shorten_pauses
 from tests.support.real import LOOPBACK, agent_in, coordinator_in, fetched
+from tests.support.systems import needs_cert_file
 
 FILM = Random(1).randbytes(300_000)
 DIGEST = hashlib.sha256(FILM).digest()
@@ -105,6 +106,7 @@ async def test_a_page_may_be_the_servers_own_while_the_coordinator_answers(here)
     assert type(error) is Unreachable and "expired" not in str(error) and "sign-in page" in str(error)
 
 
+@needs_cert_file
 async def test_with_no_way_out_only_a_refusal_over_tls_is_believed(here, tmp_path, monkeypatch):
     cut_off, (context, file) = (
         HttpOrigin(here.client, LOOPBACK, metered=True),

@@ -14,6 +14,7 @@ from protocol.errors import Unreachable
 from sidehop.doctor.device import check_coordinator
 from tests.support.internet import PAGE, certified, http, proxy, scripted, shorten_pauses
 from tests.support.real import agent_in, coordinator_in, eventually, fetched, made_up, pinned
+from tests.support.systems import needs_cert_file
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +55,7 @@ def test_the_variables_choose_the_proxy(monkeypatch):
     assert proxy_for(URL("http://a.test/")) is None
 
 
-@pytest.mark.parametrize("scheme", ["http", "https"])
+@pytest.mark.parametrize("scheme", ["http", pytest.param("https", marks=needs_cert_file)])
 async def test_a_device_lives_its_whole_life_behind_a_proxy(tmp_path, monkeypatch, scheme):
     context, file = certified(tmp_path, "localhost")
     monkeypatch.setenv("SSL_CERT_FILE", file)
@@ -88,6 +89,7 @@ async def test_peers_are_never_called_through_a_proxy(tmp_path, monkeypatch):
     assert {head.split()[1] for head in between.heads} == {str(service.address)}
 
 
+@needs_cert_file
 async def test_each_redirect_chooses_again_and_no_password_reaches_a_server(tmp_path, monkeypatch):
     context, file = certified(tmp_path, "files.test")
     (tmp_path / "netrc").write_text("default login me password secret\n")

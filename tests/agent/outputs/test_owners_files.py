@@ -10,6 +10,7 @@ from agent.outputs.placement import FileStep
 from agent.requests.request import State
 from protocol.errors import BadInput
 from tests.support.real import eventually
+from tests.support.systems import needs_links, not_on_windows
 
 
 async def test_a_filled_in_worksheet_is_kept_beside_each_new_version_and_an_untouched_one_is_replaced(desk):
@@ -66,6 +67,7 @@ async def test_with_no_output_named_a_name_that_was_taken_meanwhile_is_left_alon
     assert desk.files() == {"talk.txt": b"mine", lands: b"theirs"}
 
 
+@needs_links
 async def test_a_folder_link_or_file_in_the_way_stays_and_the_new_file_gets_another_name(desk):
     await desk.publish({"set/folder": b"1", "set/link": b"2", "set/file/deep": b"3"})
     (desk.home / "out/folder").mkdir(parents=True)
@@ -77,6 +79,7 @@ async def test_a_folder_link_or_file_in_the_way_stays_and_the_new_file_gets_anot
     assert desk.files() == mine | {"out/folder (1)": b"1", "out/link (1)": b"2", "out/file (1)/deep": b"3"}
 
 
+@needs_links
 async def test_no_link_leads_out_of_the_output_even_one_made_during_the_wait(desk):
     await desk.publish({"set/link/escaped": b"x"})
     (desk.home / "out").mkdir()
@@ -88,6 +91,7 @@ async def test_no_link_leads_out_of_the_output_even_one_made_during_the_wait(des
     assert not (desk.folder / "escaped").exists()
 
 
+@not_on_windows("named pipes among its files")
 async def test_a_target_that_cannot_be_written_is_refused_and_nothing_is_left(desk, monkeypatch):
     await desk.publish({"set/a": b"new", "set/locked/b": b"b"})
     os.mkfifo(desk.home / "pipe")
@@ -140,6 +144,7 @@ async def test_files_that_an_earlier_release_left_unrecorded_are_still_told_from
     await desk.until_files({"class/a": b"A", "class/b": b"B", "class/b (your copy)": b"mine"})
 
 
+@not_on_windows("executable bit")
 async def test_the_executable_bit_and_the_time_arrive_and_a_change_of_mode_costs_nothing(desk):
     (script := desk.folder / "run.sh").write_bytes(b"#!/bin/sh")
     os.utime(script, (10**9, 10**9))

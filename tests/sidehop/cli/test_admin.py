@@ -12,6 +12,7 @@ from protocol.errors import BadInput
 from sidehop.cli.options.trial_file import read_trial
 from sidehop.cli.output.logs import LogFormatter, _is_journal
 from tests.support.real import eventually, made_up, sidehop
+from tests.support.systems import IS_WINDOWS
 
 FORMULA = '=HYPERLINK("x")'
 
@@ -98,7 +99,7 @@ async def test_a_backup_of_a_running_coordinator_takes_its_place_and_a_damaged_o
 ):
     agent, archive = await fleet.join("a"), tmp_path / "fleet.tar"
     assert (await fleet.run("backup", "coordinator", "-o", archive, "--json")).json()["segments"] == 4
-    assert archive.stat().st_mode & 0o077 == 0
+    assert IS_WINDOWS or archive.stat().st_mode & 0o077 == 0
     (await fleet.run("restore", "coordinator", archive)).assert_refused("already holds a fleet")
     data = archive.read_bytes()
     with tarfile.open(fileobj=(escaping := io.BytesIO()), mode="w") as tar:

@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from sidehop.cli.settings.saved import read_saved
+from tests.support.systems import IS_WINDOWS
 
 
 async def ask(fleet, command, *words):
@@ -53,7 +54,7 @@ def test_settings_are_saved_and_cleared_with_no_agent_running(cli, tmp_path):
     def settings(*words):
         return cli("settings", "--dir", tmp_path / "agent", *words)
 
-    pushed = tmp_path / 'a "b" \\ 100% é'
+    pushed = tmp_path / ("a 'b' 100% é" if IS_WINDOWS else 'a "b" \\ 100% é')
     assert settings("--unmetered", "--battery-floor", 5, "--accept-pushes", pushed).code == 0
     assert settings("--detect-metered", "--peer", "127.0.0.1:9", "--clear", "battery-floor").code == 0
     saved = {"accept_pushes": str(pushed), "detect_metered": True, "peer": ["127.0.0.1:9"]}

@@ -15,6 +15,7 @@ from protocol.errors import JobFailed
 from protocol.manifest import SignedManifest
 from tests.coordinator.adapters.publishing.hub import STEP, append, left_out, meddle, overwrite
 from tests.support.real import coordinator_in, made_up
+from tests.support.systems import needs_links, not_on_windows, not_under_wine
 
 
 @pytest.mark.parametrize(
@@ -23,7 +24,10 @@ from tests.support.real import coordinator_in, made_up
         overwrite,
         append,
         lambda path: os.truncate(path, 10),
-        lambda path: made_up(path.parent.parent / "other", 20).replace(path),
+        pytest.param(
+            lambda path: made_up(path.parent.parent / "other", 20).replace(path),
+            marks=not_on_windows("os.replace onto an open file"),
+        ),
     ],
 )
 async def test_a_file_that_changes_while_it_is_read_is_read_again(hub, monkeypatch, change):
@@ -34,6 +38,7 @@ async def test_a_file_that_changes_while_it_is_read_is_read_again(hub, monkeypat
     hub.assert_no_strays()
 
 
+@not_under_wine("gives no inode number for a file that is mapped")
 async def test_a_write_through_a_memory_map_is_noticed(hub, monkeypatch):
     film = made_up(hub.folder / "film", STEP + 50)
     with film.open("r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
@@ -98,7 +103,12 @@ async def test_a_file_that_never_holds_still_publishes_nothing(hub, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    "successor", [lambda _: None, os.mkfifo, lambda path: path.symlink_to("../hub/fleet.key")]
+    "successor",
+    [
+        pytest.param(lambda _: None, marks=not_under_wine("lists a deleted file until it is closed")),
+        pytest.param(lambda path: os.mkfifo(path), marks=not_on_windows("named pipes among its files")),
+        pytest.param(lambda path: path.symlink_to("../hub/fleet.key"), marks=needs_links),
+    ],
 )
 async def test_files_that_go_meanwhile_are_left_out(hub, monkeypatch, successor):
     hub.write("a", "b", "c")
@@ -114,6 +124,7 @@ async def test_files_that_go_meanwhile_are_left_out(hub, monkeypatch, successor)
     hub.assert_no_strays()
 
 
+@not_on_windows("executable bit")
 async def test_a_chmod_makes_a_version_and_a_touch_does_not(hub):
     hub.write("run")
     script = hub.folder / "run"

@@ -215,8 +215,11 @@ class ContactRates:
         return -math.log1p(-share) * DAY_S / self.patience_s
 
     def _own_view(self, device: DeviceId) -> dict[DeviceId, int]:
-        said, met = self._said.get(device, {}), self._met.get(device, {})
-        return met | {peer: ticks | met.get(peer, 0) for peer, ticks in said.items()}
+        view = dict(self._met.get(device, {}))
+        for peer, ticks in self._said.get(device, {}).items():
+            if (borne_out := view.get(peer, 0)) != ticks:
+                view[peer] = ticks | borne_out
+        return view
 
     def _watched_from(self) -> int:
         """Where the history begins. It takes two devices to say that it is long, which thins every rate."""

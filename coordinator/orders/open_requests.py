@@ -91,7 +91,7 @@ class OpenRequests:
         self._seeds = seeds
         self._open: dict[DeviceId, dict[RequestId, OpenRequest]] = defaultdict(dict)
         self._needing: dict[Digest, dict[OpenRequest, None]] = {}
-        self._asked: dict[DeviceId, Counter[OpenRequest]] = defaultdict(Counter)
+        self._asked: dict[DeviceId, dict[OpenRequest, int]] = defaultdict(dict)
         self._queues: dict[DeviceId, dict[OpenRequest, None]] = defaultdict(dict)
         self._smallest_queued_bytes: dict[DeviceId, int] = {}
         """Since each queue was last empty."""
@@ -193,12 +193,14 @@ class OpenRequests:
     def set_order(self, request: OpenRequest, need: Need, relay: DeviceId, order: Order | None) -> None:
         """None ends the order."""
         asked = self._asked[relay]
-        self._orders[request.subscriber] += bool(order) - (relay in need.orders)
         if order:
-            asked[request] += relay not in need.orders
+            if relay not in need.orders:
+                self._orders[request.subscriber] += 1
+                asked[request] = asked.get(request, 0) + 1
             need.orders[relay] = order
         else:
             del need.orders[relay]
+            self._orders[request.subscriber] -= 1
             if window := request.windows.get(relay):
                 window.released(need)
             asked[request] -= 1

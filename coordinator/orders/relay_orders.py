@@ -261,11 +261,15 @@ class RelayOrders:
             self._reviews.review_now(request)
 
     def _review(self, request: OpenRequest) -> None:
+        overclaims = None
         for relay, needs, order in self._choice.relays_for(request):
             if not order:
                 self._release(request, relay, needs)
             elif not self._fleet.devices[relay].revoked:  # The policy learns of that with the next plan.
-                self._assign(request, relay, self._affordable(request, relay, needs), order)
+                if overclaims is None:
+                    overclaims = self._trust.overclaims(request.subscriber)
+                allowed = self._affordable(request, relay, needs) if overclaims else needs
+                self._assign(request, relay, allowed, order)
         self._send_releases(request)
 
     def _affordable(self, request: OpenRequest, relay: DeviceId, needs: list[Need]) -> list[Need]:
@@ -287,7 +291,8 @@ class RelayOrders:
     def _assign(self, request: OpenRequest, relay: DeviceId, needs: list[Need], order: Order) -> None:
         if not needs:
             return
-        self._send_releases(request)  # First, since they make room.
+        if self._unsent:
+            self._send_releases(request)  # First, since they make room.
         if order.worth is None:
             key, terms = (request.subscriber, request.id), (request.deadline_s, order.feeds)
             rows = [(*key, need.segment.digest, relay, need.segment.size_bytes, *terms) for need in needs]

@@ -1,7 +1,7 @@
 """From what each copy would be worth to the relay orders that have to change."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from itertools import islice
 
@@ -32,7 +32,8 @@ def order_changes(
     """
     released: dict[DeviceId, list[Need]] = defaultdict(list)
     ordered: dict[DeviceId, list[Need]] = defaultdict(list)
-    is_large, met = uses_windows and request.weight_bytes > WINDOW_BYTES, cache(view.contacts.together)
+    is_large = uses_windows and request.weight_bytes > WINDOW_BYTES
+    met = cache(view.contacts.together) if is_large else view.contacts.together
     for need in list(islice(request.stale, NEEDS_AT_ONCE)):
         del request.stale[need]
         worths = need.worths = worths_of(need)
@@ -56,7 +57,7 @@ def order_changes(
         # A short contact moves only the first few, so each relay begins at another place.
         start = rank * len(needs) // len(ordered)
         yield from _orders(relay, needs[start:] + needs[:start])
-    if not request.stale:  # Only now is it known which are worth most.
+    if request.windows and not request.stale:  # Only now is it known which are worth most.
         yield from _top_up(view, request)
 
 
@@ -94,7 +95,9 @@ def _top_up(view: FleetView, request: OpenRequest) -> Iterator[Change]:
                 window.ordered(need)
 
 
-def _orders(relay: DeviceId, needs: list[Need]) -> Iterator[Change]:
+def _orders(relay: DeviceId, needs: list[Need]) -> Iterable[Change]:
+    if len(needs) == 1:
+        return [Change(relay, needs, Order(needs[0].worths[relay]))]
     by_worth: dict[float, list[Need]] = defaultdict(list)
     for need in needs:
         by_worth[need.worths[relay]].append(need)

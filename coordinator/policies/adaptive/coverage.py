@@ -47,8 +47,9 @@ class Coverage:
 
     def add(self, device: int, segments: Indexes, copies: int = 1) -> None:
         """With -1, take them away."""
-        self._log_failure[segments] = logs = self._log_failure[segments] + copies * self._log_misses[device]
-        self._failure[segments] = np.exp(logs)
+        rows = segments[0] if len(segments) == 1 else segments  # One row is much quicker to index.
+        self._log_failure[rows] = logs = self._log_failure[rows] + copies * self._log_misses[device]
+        self._failure[rows] = np.exp(logs)
 
     def add_in_steps(self, device: int, segments: Indexes, copies: int = 1) -> Steps[None]:
         count = CELLS_AT_ONCE // len(self._audience.shares)
@@ -65,17 +66,16 @@ class Coverage:
         return served * self.requests
 
     def gains(self, devices: Indexes, segments: Indexes) -> Floats:
-        """The same, pair by pair."""
-        return self._served(devices, segments, self._failure[segments])
+        """The same, pair by pair. Either may be a single one, for all of the other."""
+        devices, segments = np.asarray(devices), np.asarray(segments)
+        return self._served(devices, segments, self._failure.take(segments, 0))
 
     def worths(self, devices: Indexes, segments: Indexes) -> Floats:
-        """Pair by pair: the requests that would fail without that copy."""
-        return self._served(
-            devices, segments, np.exp(self._log_failure[segments] - self._log_misses[devices])
-        )
+        """Likewise, the requests that would fail without that copy."""
+        devices, segments = np.asarray(devices), np.asarray(segments)
+        logs = self._log_failure.take(segments, 0) - self._log_misses.take(devices, 0)
+        return self._served(devices, segments, np.exp(logs))
 
-    def _served(self, devices: Indexes, segments: Indexes, failures: Floats) -> Floats:
-        served: Floats = (
-            np.einsum("pg,pg->p", failures, self._serves[devices]) + self._audience.alone[devices]
-        )
-        return served * self.requests[segments]
+    def _served(self, devices: Ints, segments: Ints, failures: Floats) -> Floats:
+        served: Floats = np.einsum("pg,pg->p", failures, self._serves.take(devices, 0))
+        return (served + self._audience.alone[devices]) * self.requests[segments]

@@ -79,9 +79,9 @@ class Reach:
 
     def about(self, device: int) -> float:
         """The chance that it meets anybody within one patience."""
-        quarters = np.convolve(self._own_circle(device).is_about, np.ones(QUARTERS_PER_WINDOW))
-        windows = quarters[QUARTERS_PER_WINDOW - 1 : 1 - QUARTERS_PER_WINDOW] > 0
-        return (int(windows.sum()) + 1.2) / (len(windows) + 2)
+        quarters = self._own_circle(device).is_about.tolist()
+        windows = list(map(any, zip(*(quarters[at:] for at in range(QUARTERS_PER_WINDOW)), strict=False)))
+        return (sum(windows) + 1.2) / (len(windows) + 2)
 
     def forget(self, devices: Collection[DeviceId]) -> Collection[DeviceId]:
         """These have had meetings that should count at once. Returns whose reach is worked out anew."""

@@ -1,6 +1,7 @@
 """Choosing the relays for a segment that is wanted, by what a copy is worth on each of them."""
 
 from collections.abc import Callable, Collection, Container, Hashable, Iterable, Mapping
+from operator import add
 
 import numpy as np
 
@@ -72,14 +73,14 @@ class RelaysByWorth(RelayChoice):
         if subscriber not in index or not (holders or snapshot.access_points):
             return {}
         # Whatever its own wait: meetings come in bursts, and a patient subscriber is still glad of it early.
-        chances = snapshot.reach.toward(index[subscriber]).copy()
-        theirs = chances[holders].tolist()
-        standing = sum(theirs) + sum(float(chances[at]) for at in snapshot.access_points)
-        chances *= snapshot.can_relay
-        chances[holders] = 0.0
+        chances, holding = snapshot.reach.toward(index[subscriber]), np.array(holders, dtype=np.int64)
+        theirs = chances[holding].tolist()
+        standing = sum(theirs) + sum(map(chances.item, snapshot.access_points))
+        chances = chances * snapshot.can_relay
+        chances[holding] = 0.0
         # No gain is larger than its chances, so most of a large fleet needs no sorting.
-        near = np.flatnonzero(chances > cost * MARGIN)
-        best = near[np.argsort(-chances[near], kind="stable")[:MOST_RELAYS]]
+        (near,) = (chances > cost * MARGIN).nonzero()
+        best = near[(-chances[near]).argsort(kind="stable")[:MOST_RELAYS]]
         nets: dict[int, float] = {}
         ahead = standing
         for at, own in zip(best.tolist(), chances[best].tolist(), strict=True):
@@ -107,7 +108,9 @@ class RelaysByWorth(RelayChoice):
         """
         snapshot, view = self._snapshot(), self._view
         cost, ids = view.settings.transfer_cost, snapshot.reach.ids
-        able = np.flatnonzero((snapshot.unfilled_bytes > 0) & (chances > 0) & (snapshot.reach.activity > 0))
+        (able,) = (snapshot.unfilled_bytes > 0).nonzero()
+        if not len(able) or not len(able := able[(chances[able] > 0) & (snapshot.reach.activity[able] > 0)]):
+            return {}
         best = able[np.argsort(-chances[able], kind="stable")[:MOST_STAND_INS]]
         gains = missed(ahead) - missed(ahead + chances[best])
         has_room = snapshot.unfilled_bytes[best] >= WINDOW_BYTES
@@ -126,10 +129,12 @@ class RelaysByWorth(RelayChoice):
 
     def _lasting(self, digest: Digest, gains: dict[int, float], *, is_held: bool) -> dict[DeviceId, float]:
         """Add what each copy is worth to later requests."""
+        if not gains:
+            return {}
         snapshot = self._snapshot()
         row, later = snapshot.row.get(digest), [0.0] * len(gains)
-        if gains and row is not None:
+        if row is not None:
             worths = snapshot.coverage.worths if is_held else snapshot.coverage.gains
-            later = worths(list(gains), [row] * len(gains)).tolist()
-        pairs = zip(gains.items(), later, strict=True)
-        return {snapshot.reach.ids[at]: max(0.0, gain + worth) for (at, gain), worth in pairs}
+            later = worths(list(gains), [row]).tolist()
+        ids, sums = snapshot.reach.ids, map(add, gains.values(), later)
+        return {ids[at]: worth if worth > 0 else 0.0 for at, worth in zip(gains, sums, strict=True)}

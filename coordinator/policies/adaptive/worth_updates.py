@@ -75,7 +75,10 @@ class WorthUpdates:
                     news[device][digest] = 0.0
         for start in range(0, len(current), AT_ONCE):
             some = current[start : start + AT_ONCE]
-            devices, rows = np.array([(index[device], snapshot.row[digest]) for device, digest in some]).T
+            devices, rows = (
+                [index[device] for device, _ in some],
+                [snapshot.row[digest] for _, digest in some],
+            )
             for (device, digest), worth in zip(
                 some, snapshot.coverage.worths(devices, rows).tolist(), strict=True
             ):
@@ -99,7 +102,7 @@ class WorthUpdates:
         for some in batched(digests, AT_ONCE):
             rows = snapshot.rows(digest for digest in some if digest not in held)
             if rows and at is not None:
-                gains = np.maximum(least, snapshot.coverage.gains([at] * len(rows), rows) - cost)
+                gains = np.maximum(least, snapshot.coverage.gains([at], rows) - cost)
                 worths.update(zip(map(snapshot.digests.__getitem__, rows), gains.tolist(), strict=True))
             yield None
         if worths:

@@ -31,7 +31,10 @@ STAND_IN_COSTS = 0.1
 class RelaysByWorth(RelayChoice):
     """Asks each device on which a copy would spare the origin more than its transfer costs."""
 
-    def __init__(self, view: FleetView, snapshot: Callable[[], Snapshot]) -> None:
+    def __init__(
+        self, view: FleetView, snapshot: Callable[[], Snapshot], least_price: Callable[[int, int], float]
+    ) -> None:
+        self._least_price = least_price
         self._crowds = Crowds(view, EarlyDownloads(view).decide, REVIEWS, PER_HOLDER)
         self._view = view
         self._snapshot = snapshot
@@ -91,6 +94,10 @@ class RelaysByWorth(RelayChoice):
                 nets[at] = gain - cost
                 ahead += PICKS_UP * own
         worths = self._stand_ins(digest, chances, ahead, asked) | self._lasting(digest, nets, is_held=False)
+        if (row := snapshot.row.get(digest)) is not None:
+            # An order that its device would not act on costs two messages, and more as its worth drifts.
+            size_bytes, price = snapshot.sizes_bytes[row], self._least_price
+            worths = {one: worth for one, worth in worths.items() if worth > price(index[one], size_bytes)}
         losses = {
             at: loss
             for at, own in zip(holders, theirs, strict=True)

@@ -42,11 +42,13 @@ class AdaptivePlanner(Planner):
         self.rules = Rules(keeps=policy.keeps, report_s=report_s, sends_worths=True, shares_downloads=True)
         self.plan = Plan()
         has_relays = policy.uses_relays and view.settings.max_relays
-        self.relay_choice = RelaysByWorth(view, lambda: self.snapshot) if has_relays else RelayChoice()
+        self._updates = updates = WorthUpdates(view, lambda: self.snapshot)
+        self.relay_choice = (
+            RelaysByWorth(view, lambda: self.snapshot, updates.least_price) if has_relays else RelayChoice()
+        )
         self._policy = policy
         self._view = view
         self._inventory = view.inventory
-        self._updates = WorthUpdates(view, lambda: self.snapshot)
         self._passed_over: set[DeviceId] = set()
         self._missed_worths: set[DeviceId] = set()
         self._proposed: dict[DeviceId, list[Digest]] = {}

@@ -41,6 +41,7 @@ class Snapshot:
         self.can_relay = np.array([device.can_relay for device in devices], dtype=bool)
         self.unfilled_bytes = np.zeros(len(devices), dtype=np.int64)
         """By device: what it should hold, by its pins and the plan, less all that it does hold."""
+        self.held_bytes = [0] * len(devices)
         self._catalogue = catalogue
         self._counted = 0
         """The devices whose inventories are in the coverage."""
@@ -71,7 +72,7 @@ class Snapshot:
                 1  # First, since sums do not depend on their order, and changes may come meanwhile.
             )
             rows = yield from self.rows_in_steps(held)
-            self.unfilled_bytes[at] -= self._size_bytes(rows)
+            self._count_bytes(at, rows, 1)
             yield from self.coverage.add_in_steps(at, rows)
             yield None
 
@@ -103,10 +104,12 @@ class Snapshot:
             for digests, copies in ((gained, 1), (lost, -1)):
                 if rows := self.rows(digests):
                     self.coverage.add(at, rows, copies)
-                    self.unfilled_bytes[at] -= copies * self._size_bytes(rows)
+                    self._count_bytes(at, rows, copies)
 
-    def _size_bytes(self, rows: list[int]) -> int:
-        return sum(map(self.sizes_bytes.__getitem__, rows))
+    def _count_bytes(self, at: int, rows: list[int], copies: int) -> None:
+        size_bytes = copies * sum(map(self.sizes_bytes.__getitem__, rows))
+        self.unfilled_bytes[at] -= size_bytes
+        self.held_bytes[at] += size_bytes
 
     def _audience(self, by_contacts: bool) -> Steps[Audience]:
         """Each person is a group alone, unless the work or the memory would be too much."""

@@ -1,5 +1,6 @@
 """Telling each device what its copies are worth, so that it can evict without asking."""
 
+import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -20,6 +21,8 @@ from protocol.messages.from_coordinator import Worths
 AT_ONCE = 4096
 FEW_HOLDERS = 128
 """Among more holders, one copy or one request changes too little to tell them before the next renewal."""
+FEW_COPIES = 512
+"""In a store that holds more, finding the cheapest would cost more than the orders that it spares."""
 SMALL_CATALOGUE = 10
 """In stores. Any seed from one so small is worth an owner's fill budget, even before any demand."""
 
@@ -46,6 +49,16 @@ class WorthUpdates:
             self._told.pop(device, None)
         for digest in digests or ():
             self._told[device].pop(digest, None)
+
+    def least_price(self, at: int, size_bytes: int) -> float:
+        """A new copy on this device must be worth more than this, since it would evict another."""
+        snapshot = self._snapshot()
+        device = snapshot.devices[at]
+        if device.pinned or snapshot.held_bytes[at] + size_bytes <= device.capacity.free_bytes:
+            return -math.inf
+        told = self._told[device.id]
+        is_known = 0 < len(told) == len(self._inventory.of(device.id)) <= FEW_COPIES
+        return min(told.values()) if is_known else -math.inf
 
     def mark_dirty(self, digests: Iterable[Digest]) -> None:
         """Their holders are told shortly."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import filterfalse, islice
 
 from agent.bulletin.kept_bulletin import KeptBulletin
 from agent.limits.news_allowance import NewsAllowance
@@ -60,15 +61,17 @@ class BulletinFetcher:
             if signed := (await self._ask([], later)).head:
                 bulletin.adopt(signed, signed.read())
         bulletin.set_live(self._control.is_online and self.announced == bulletin.serial)
-        while (parts := self._parts(for_peer=for_peer)) and has_room():
-            bulletin.add((await self._ask(parts)).parts)
-            if self._parts(for_peer=for_peer) == parts:
+        most = MAX_PARTS_ASKED
+        while (parts := self._parts(most, for_peer=for_peer)) and has_room():
+            bulletin.add(came := (await self._ask(parts)).parts)
+            if self._parts(most, for_peer=for_peer) == parts:
                 return  # A later bulletin is about to be announced.
+            most = min(MAX_PARTS_ASKED, 2 * len(came) + 8)  # What an answer has no room for is named in vain.
 
-    def _parts(self, *, for_peer: bool) -> list[Digest]:
+    def _parts(self, most: int, *, for_peer: bool) -> list[Digest]:
         head, takes_all = self._bulletin.head, for_peer or self._allowance.is_free
         left_out = set(head.withdrawals if head and not takes_all else ())
-        return [key for key in self._bulletin.lacking if key not in left_out][:MAX_PARTS_ASKED]
+        return list(islice(filterfalse(left_out.__contains__, self._bulletin.lacking), most))
 
     async def _ask(self, parts: list[Digest], later: SignedBulletin | None = None) -> BulletinData:
         keys = list(map(key_of, parts))

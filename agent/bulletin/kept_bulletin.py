@@ -13,6 +13,8 @@ from protocol.listings.bulletin import Admission, Bulletin, SignedBulletin, part
 from protocol.manifest import Digest
 from protocol.messages.from_coordinator import Roster, Withdrawn
 
+PARTS_TABLE = "bulletin parts"
+
 
 class _State(Struct):
     signed: SignedBulletin | None = None
@@ -36,7 +38,7 @@ class KeptBulletin:
         """Before that part can be passed on."""
         self._clock = ports.clock
         self._state_table = JournalTable(ports.journal, "bulletin", _State)
-        self._part_table = JournalTable(ports.journal, "bulletin parts", bytes)
+        self._part_table = JournalTable(ports.journal, PARTS_TABLE, bytes)
         self._state = self._state_table.load().get("latest", _State())
         self.parts = {part_digest(part): part for part in self._part_table.load().values()}
         self.head: Bulletin | None = self._state.signed.read() if self._state.signed else None

@@ -11,13 +11,14 @@ from protocol.units import DAY_S, HOUR_S
 APART_S = 4 * HOUR_S
 """Contacts that are closer together count as one meeting."""
 MEMORY_S = 14 * DAY_S
+FEW_PEERS = 16
 MAX_PEERS = 2000
 
 
 class Meetings:
     """For each peer, a count of meetings that fades with time. It outlasts a restart.
 
-    A first meeting is saved at once. Others are gathered, so a crash may lose the latest with a peer.
+    The first few peers are saved at once. Other meetings are gathered, so a crash may lose four hours' worth.
     """
 
     def __init__(self, ports: Ports) -> None:
@@ -39,7 +40,7 @@ class Meetings:
         if len(self._counts) > MAX_PEERS:
             del self._counts[oldest := next(iter(self._counts))]
             self._unsaved[oldest] = None
-        if before and self._saved_s <= now_s < self._saved_s + APART_S:
+        if (before or len(self._counts) > FEW_PEERS) and self._saved_s <= now_s < self._saved_s + APART_S:
             self._alarm.by(self._saved_s + APART_S)
         else:
             self.save()

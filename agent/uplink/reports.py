@@ -20,6 +20,7 @@ from protocol.messages.report_entries import Contact, LogEntry, Outcome
 from protocol.units import HOUR_S, MINUTE_S
 
 FEW_PEERS = 16
+MANY_PEERS = 256
 NEWS_S = 3 * HOUR_S
 ONGOING_S = 10 * MINUTE_S
 OFFLINE_S = MINUTE_S
@@ -71,7 +72,8 @@ class _Batch(Struct, frozen=True, array_like=True):
 class Reports:
     """Contacts go in batches, to spare the uplink. A first meeting may be a new relay, so it goes at once.
 
-    Past the first few peers it does so only after a quiet while, since in a crowd most meetings are firsts.
+    Past the first few peers it does so only after a quiet while, since in a crowd most meetings are firsts,
+    and past many it waits like any other.
     A fleet that keeps records hears promptly over a free uplink, or while its organiser is looking.
     Otherwise the batch waits, and a draft of it on disk becomes a report if the agent crashes.
     """
@@ -122,7 +124,8 @@ class Reports:
         now_s = self._began_s[peer] = self._clock.now()
         if peer not in self._known:
             self._known.add(peer)
-            if len(self._known) <= FEW_PEERS or now_s >= self._flushed_s + NEWS_S:
+            is_due = now_s >= self._flushed_s + NEWS_S and len(self._known) <= MANY_PEERS
+            if is_due or len(self._known) <= FEW_PEERS:
                 self.flush()
         self._flush_soon(now_s)
         self._draft_by(now_s + ONGOING_DRAFT_S)

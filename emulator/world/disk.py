@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
 
+from agent.bulletin.kept_bulletin import PARTS_TABLE
 from agent.ports import Payload
 from protocol.manifest import Digest
 
@@ -89,8 +90,10 @@ class HashingStorage(MemoryStorage):
 class MemoryJournal:
     """An agent's journal in memory. It outlives the agent's crashes, as a file would."""
 
-    def __init__(self) -> None:
+    def __init__(self, shared: dict[bytes, bytes] | None = None) -> None:
+        """Every agent saves the same bulletin, so a fleet's journals keep its parts once, in `shared`."""
         self._tables: dict[str, dict[str, bytes]] = {}
+        self._shared = {} if shared is None else shared
 
     def load(self, table: str) -> Mapping[str, bytes]:
         return dict(self._tables.get(table, {}))
@@ -101,6 +104,8 @@ class MemoryJournal:
         for key, value in changes.items():
             if value is None:
                 records.pop(key, None)
+            elif table == PARTS_TABLE:
+                records[key] = self._shared.setdefault(value, value)
             else:
                 records[key] = value
         if not records:

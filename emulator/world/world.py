@@ -77,6 +77,7 @@ class World:
         self._passive_seeds: dict[DeviceId, PassiveSeed] = {}
         self._real_bytes = real_bytes
         self._hashes: dict[Digest, bytes] = {}
+        self._bulletin_parts: dict[bytes, bytes] = {}
         self._former = Ledger()
         self._former_uplinks = UplinkBytes()
         self._clocks: dict[DeviceId, _Lifetime] = {}
@@ -136,7 +137,7 @@ class World:
             if self._real_bytes
             else MemoryStorage(),
             disk=MemoryDisk(),
-            journal=MemoryJournal(),
+            journal=MemoryJournal(self._bulletin_parts),
             observe=partial(self._observe, device),
         )
         self._devices[device] = settings, ports

@@ -42,7 +42,7 @@ def database_from(name, path, version=1):
 
 def test_both_databases_open_whole_and_their_fleet_carries_on(tmp_path, monkeypatch, caplog):
     database, journal = (database_from(f"{name}.sql", tmp_path / name) for name in ("coordinator", "agent"))
-    monkeypatch.setattr("emulator.world.world.MemoryJournal", lambda: SqliteJournal(journal))
+    monkeypatch.setattr("emulator.world.world.MemoryJournal", lambda _: SqliteJournal(journal))
     with story(Adaptive(), database=open_state(database), start_s=SAVED_S, records_s=30 * DAY_S) as s:
         coordinator, ann = (
             s.world.coordinator,

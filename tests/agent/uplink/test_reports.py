@@ -3,6 +3,7 @@
 import pytest
 
 import sidehop
+from agent.uplink.reports import FEW_PEERS, MANY_PEERS
 from coordinator.fleet.watch import WATCH_S
 from protocol.units import DAY_S, HOUR_S, MINUTE_S
 from tests.support.story import contacts_on_file, story
@@ -83,6 +84,19 @@ def test_a_crash_loses_neither_a_minute_old_contact_nor_the_first_hour_of_a_last
         s.world.start_agent("a")
         s.wait(1)
         assert len(contacts_on_file(s, "a")) == before + (2 if ends else 3)
+
+
+@pytest.mark.parametrize(("known", "is_prompt"), [(FEW_PEERS, True), (MANY_PEERS, False)])
+def test_a_first_meeting_after_a_quiet_while_is_news_unless_the_device_knows_many(s, known, is_prompt):
+    s.add("new")
+    reports = s["a"].reports
+    for stranger in map(str, range(known)):
+        reports.contact_began(stranger)
+        reports.contact_ended(stranger, 0.0)
+    reports.flush()
+    s.wait(4 * HOUR_S)
+    s.meet("a", "new")
+    assert s.world.coordinator.contacts.most_met("a").count("new") == is_prompt
 
 
 def test_a_draft_that_became_a_report_is_not_queued_again(s):

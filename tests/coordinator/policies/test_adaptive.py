@@ -52,6 +52,24 @@ def test_a_link_that_is_first_seen_after_the_request_is_used_however_short_the_w
         assert request.bytes.relay == SEGMENT
 
 
+@pytest.mark.parametrize(
+    ("slots", "demand", "is_asked"), [(1, 1000.0, False), (1, 0.001, True), (2, 1000.0, True)]
+)
+def test_a_full_store_gets_no_order_that_is_worth_less_than_its_cheapest_copy(slots, demand, is_asked):
+    with story(Adaptive(), known_demand={"hit": demand}) as s:
+        s.add("seed", relay_only=True)
+        s.add("friend", slots=slots)
+        s.add("sub", slots=0)
+        s.publish(film=1, hit=1)
+        s.pin("seed", "film")
+        s.meet("friend", "sub")
+        s.get("friend", "hit", 0)
+        s.wait(HOUR_S)
+        assert list(s["friend"].store.held) == list(s.digests("hit"))
+        s.get("sub", "film", DAY_S)
+        assert bool(s.told("friend", RelayOrdered)) == is_asked
+
+
 def test_nobody_is_asked_to_watch_for_what_nobody_holds_until_somebody_does():
     with story(Adaptive()) as s:
         chain(s, "friend")

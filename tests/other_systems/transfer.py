@@ -64,7 +64,7 @@ async def transfer(folder):
         assert read(await seed.call("url", name="film")) == FILM
         assert b"<title>" in read(await seed.call("page")) and b"<title>" in read(dashboard)
         assert all(check["ok"] for check in (await command("doctor", seed))["checks"])
-        await command("leave", seed)
+        await command("leave", seed, "--yes")
         assert not seed.folder.exists()
     for log in folder.glob("*.log"):
         assert "Traceback" not in log.read_text(errors="replace"), log.read_text(errors="replace")

@@ -11,6 +11,8 @@ from radio_lab.machines import LOGS, Device, Machine, Operator, say, sh, until
 FILM_BYTES = 5_000_000
 CONTROL_BYTES = 200_000
 """Far more than a story's control traffic, and far less than one segment."""
+START_S = 600
+"""On a busy host, three agents that start together take over four minutes."""
 COORDINATOR = "198.51.100.1"
 QUICK = ("--scan-for", "6s", "--scan-every", "10s", "--contact-gap", "30s")
 """More scanning than by default, and contacts that end sooner, which keeps the stories short."""
@@ -57,7 +59,7 @@ class World:
             self._options[device.name] = *scans, *options[device.name]
             device.start("--join", self.invite(), *self._options[device.name])
         for device in devices:
-            until(f"{device.name} advertises", lambda device=device: device.radio()["advertising"])
+            until(f"{device.name} advertises", lambda one=device: one.radio()["advertising"], START_S)
 
     def meet(self, one, other):
         self.air.in_range.add(frozenset((one.name, other.name)))
@@ -112,7 +114,7 @@ class World:
             device.sh("ip link delete wwan0")
             device.start(*self._options[device.name])
         for device in devices:
-            until(f"{device.name} advertises again", lambda device=device: device.radio()["advertising"])
+            until(f"{device.name} advertises again", lambda one=device: one.radio()["advertising"], START_S)
 
     def _give_uplink(self, device):
         """A link of its own, with no route but to the coordinator, which forwards nothing."""

@@ -11,6 +11,7 @@ from msgspec import structs
 
 from coordinator.content.catalogue import Catalogue
 from coordinator.content.listings import Listings
+from coordinator.content.publication_pace import PublicationPace
 from coordinator.content.pushes import Pushes
 from coordinator.content.withdrawals import Withdrawals
 from coordinator.estimates.contact_rates import ContactRates
@@ -109,6 +110,7 @@ class Coordinator:
         self._started_s = self._tidy_at_s = clock.now()
         self._timer: Timer | None = None
         self._is_outdated = True
+        self._pace = PublicationPace(clock, settings.patience_s, self.plan_soon)
         self.history.add_settings(settings.as_options() | {"segment-size": catalogue.segment_bytes})
         self.inventory, self.requests, self.planner, self.relays = self._start_policy(self.settings)
         self._note_policy()
@@ -208,6 +210,8 @@ class Coordinator:
 
     def _renew(self) -> Steps[None]:
         must_adopt, self._is_outdated = self._is_outdated, False
+        if must_adopt:
+            self._pace.planned()
         try:
             yield from self.seeds.settle()
             yield from self.listings.cut_pages()
@@ -260,7 +264,7 @@ class Coordinator:
                 if (at := bisect_left(names, prefix)) < len(names) and names[at].startswith(prefix):
                     device.send(News(prefix))
             yield None
-        self.plan_soon()
+        self._pace.published(len(manifests), len(self.catalogue.contents))
 
     def _cancel_timer(self) -> None:
         if self._timer:

@@ -42,7 +42,7 @@ def read_messages(text: str, path: Path) -> RequestLog:
             raise grid.fault(row, str(error)) from error
         if name in messages:
             raise grid.fault(row, f"the message {name!r} is created twice; give each its own id")
-        # Nothing moves before it is requested, and a publication for each would renew the plan each time.
+        # Nothing moves before it is requested, and every device would have to hear of each publication.
         messages[name] = Publication(size_bytes, author=source)
     notes = [f"--requests: read {show_count(len(messages), 'message')} of The ONE, each held by its source"]
     if others := sum(kind not in ("C", "CONN") for kind in kinds):

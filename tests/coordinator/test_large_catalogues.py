@@ -10,6 +10,7 @@ from coordinator.content.catalogue import Draft
 from coordinator.scheduling import finish
 from protocol.errors import BadInput, DiskFault
 from protocol.messages.list_hashes import listing_hash
+from protocol.units import HOUR_S
 from tests.coordinator.fleets import held, unwritable
 from tests.support.story import story
 
@@ -134,3 +135,28 @@ def test_a_catalogue_past_its_limits_opens_and_changes_but_does_not_grow(monkeyp
             with pytest.raises(BadInput, match=cause):
                 s.world.coordinator.catalogue.publish(drafts([name]))
         assert versions(s) == {"f/a": 2, "f/c/d": 1, "f/new": 1, "g": 1}
+
+
+def test_a_stream_of_small_publications_shares_its_renewals():
+    with story(patience_s=12 * HOUR_S) as s:
+        coordinator, planned = s.world.coordinator, []
+        renew = coordinator.planner.renew
+
+        def counted(*, must_adopt):
+            planned.append(len(coordinator.catalogue.contents))
+            return renew(must_adopt=must_adopt)
+
+        def publish(numbers):
+            coordinator.catalogue.publish(drafts(map(str, numbers)))
+            s.wait(10)
+
+        coordinator.planner.renew = counted
+        publish(range(200))
+        for number in range(200, 240):
+            publish([number])
+        assert planned == [*range(200, 209), 232]  # Eight at once, and then when a tenth is new.
+        s.wait(HOUR_S)
+        assert planned[10:] == [240]
+        s.wait(HOUR_S)
+        publish([240])
+        assert planned[11:] == [241]

@@ -13,6 +13,7 @@ class Sources(Epidemic):
     """Seeds as `epidemic` does, which leaves room for copies. It tells a request only to its seeds."""
 
     keeps = False
+    predicts = False
 
     def relay_choice(self, view: FleetView, plan: Plan) -> RelayChoice:
         return _Seeds(view)

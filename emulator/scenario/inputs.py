@@ -120,7 +120,7 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
         )
     return Inputs(
         *(kinds, outside, meetings, workload, stays_s, crashes, uplinks),
-        *(start_s, opening_s, part.end_s, notes, _selfish(scenario, kinds, seed)),
+        *(start_s, opening_s, part.end_s, notes, _selfish(scenario, kinds, seed, notes)),
     )
 
 
@@ -289,14 +289,19 @@ def _uplinks(
     return {node: UplinkSchedule.of(own) for node, own in spans.items()}
 
 
-def _selfish(scenario: Scenario, kinds: dict[DeviceId, DeviceKind], seed: int) -> frozenset[DeviceId]:
+def _selfish(
+    scenario: Scenario, kinds: dict[DeviceId, DeviceKind], seed: int, notes: list[str]
+) -> frozenset[DeviceId]:
     """With one seed, a larger share only adds to the nodes of a smaller one."""
     unsaid = [
         node for node, kind in kinds.items() if kind == "person" and scenario.role(node).is_selfish is None
     ]
     Random(f"selfish {seed}").shuffle(unsaid)
     named = [node for node in kinds if scenario.role(node).is_selfish]
-    return frozenset(named + unsaid[: round(scenario.selfish_share * len(unsaid))])
+    drawn = unsaid[: round(scenario.selfish_share * len(unsaid))]
+    if scenario.selfish_share and not drawn:
+        notes.append(f"--selfish {scenario.selfish_share:g} of {len(unsaid)} people is nobody")
+    return frozenset(named + drawn)
 
 
 def _crashes(

@@ -36,6 +36,9 @@ class Policy:
 def for_the_coordinator(policy: Policy, name: str | None = None, *, from_file: bool = False) -> CustomPolicy:
     if not isinstance(policy, Policy):
         kinds = "Policy or ForwardingPolicy"
-        raise BadInput(f"{policy!r} is not a policy; give a name, or an instance of a subclass of {kinds}")
+        example = f", such as {policy.__name__}()" if isinstance(policy, type) else ""
+        raise BadInput(
+            f"{policy!r} is not a policy; give a name, or an instance of a subclass of {kinds}{example}"
+        )
     uses_relays = type(policy).relays is not Policy.relays
     return CustomPolicy(policy, name or policy.name, uses_relays=uses_relays, from_file=from_file)

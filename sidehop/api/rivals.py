@@ -20,8 +20,12 @@ MAX_NAME = 100
 
 def rivals_of(given: Sequence[str | Policy | ForwardingPolicy], warn: Callable[[str], None]) -> list[Rival]:
     rivals = [_rival(one, warn) for one in given]
-    if not rivals or len({rival.policy.name for rival in rivals}) < len(rivals):
-        raise BadInput("give one or more policies, each with its own name; a subclass may set `name`")
+    if not rivals:
+        raise BadInput("give one or more policies, each with its own name")
+    names = [rival.policy.name for rival in rivals]
+    if twice := [name for name in names if names.count(name) > 1]:
+        remedy = "give each its own name, by setting `name` on its class or instance"
+        raise BadInput(f"two policies are named {twice[0]!r}; {remedy}")
     return rivals
 
 
@@ -73,7 +77,11 @@ def _doubts(own: Policy | ForwardingPolicy) -> Iterator[str]:
     kind, base = type(own), ForwardingPolicy if isinstance(own, ForwardingPolicy) else Policy
     methods = [name for name, one in vars(base).items() if callable(one) and not name.startswith("_")]
     unwritten = [name for name in methods if getattr(kind, name) is getattr(base, name)]
-    for name in sorted(set(dir(kind)) - set(dir(base))):
+    added = sorted(set(dir(kind)) - set(dir(base)))
+    has_methods = any(callable(getattr(kind, name, None)) for name in added if not name.startswith("_"))
+    if base is ForwardingPolicy and has_methods and unwritten == methods:
+        yield f"{kind.__name__} has none of the methods {', '.join(methods)}, so it is epidemic routing"
+    for name in added:
         found = getattr(kind, name, None)
         if name.startswith("_"):
             continue

@@ -20,6 +20,8 @@ class Modelled(ABC):
     keeps = False
     """Whether devices keep what they fetched for themselves."""
     shares_downloads = False
+    predicts = True
+    """Whether the model describes how its copies travel."""
 
     @abstractmethod
     def allocate(self, problem: Problem) -> Allocation: ...

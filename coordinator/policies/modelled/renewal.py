@@ -98,8 +98,8 @@ class ModelledPlanner(Planner):
         else:
             self.plan.failure = _predicted(problem, standing.placed, standing.allocation.relays)
         self.plan.rates, self.plan.lower_bound = census.people, allocation.lower_bound
-        if self.rules.keeps:
-            self.plan.failure = None  # The model knows nothing of kept copies.
+        if self.rules.keeps or not self._policy.predicts:
+            self.plan.failure = None  # The model knows nothing of kept or forwarded copies.
 
     def _adopt(
         self, units: list[Unit], problem: Problem, census: Census, pins: Pins, allocation: Allocation

@@ -163,3 +163,19 @@ def test_a_selfish_node_takes_but_neither_carries_nor_gives(cli, line, policy):
     assert ran("seed,1") == (0, 0, "0")
     assert ran("seed,no\na,no\nb,no", "--selfish", "1") == (1, 3, "1")
     cli("emulate", *line, "--selfish", "30").assert_refused("selfish")
+
+
+def test_a_share_too_small_for_one_selfish_node_gets_a_warning(cli, line):
+    assert "of 5 people is nobody" in cli("emulate", *line, "--policy", "static", "--selfish", "0.05").err
+
+
+def test_a_rule_that_sidehop_never_asks_gets_a_warning(cli, line):
+    Path("mine.py").write_text(HEAD + "  def should_forward(self, copy, peer): return False")
+    assert "so it is epidemic routing" in cli("emulate", *line, "--policy", "mine.py").err
+
+
+def test_the_model_predicts_nothing_for_a_forwarding_rule(cli, line):
+    Path("mine.py").write_text(HEAD + "  pass")
+    mine, static = cli("emulate", *SMALL, "--policy", "mine.py,static", "--json").json()["runs"]
+    assert mine["predicted_failure"] is None
+    assert static["predicted_failure"] is not None

@@ -3,7 +3,9 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from emulator.traces.readers.sheet import column_name
+from emulator.traces.readers.fields import title_words
+from emulator.traces.readers.sheet import column_name, size_title
+from emulator.traces.readers.times import unit_in_title
 from protocol.errors import BadInput
 
 Columns = dict[str, str]
@@ -55,11 +57,17 @@ def find_columns(header: list[str], given: Columns) -> Columns:
     by_key = {_key(name.rpartition(".")[2]): name for name in reversed(free)}
     by_key |= {_key(name): name for name in reversed(free)}
     for role in (role for role in _NAMES if role not in given):
-        for name in _NAMES[role].split():
-            if _key(name) in by_key:
-                found[role] = by_key[_key(name)]
-                break
+        with_unit = {_key(_without_unit(role, name)): name for name in reversed(free)}
+        keys = list(map(_key, _NAMES[role].split()))
+        if fits := [titles[key] for titles in (by_key, with_unit) for key in keys if key in titles]:
+            found[role] = fits[0]
     return found
+
+
+def _without_unit(role: str, name: str) -> str:
+    if role == "time" and unit_in_title(words := title_words(name)):
+        return "".join(words[:-1])
+    return size_title(name)[0] if role == "size" else name
 
 
 def lacking_roles(found: Columns, given: Columns) -> list[str]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,9 +22,10 @@ from emulator.request_logs.entries import Entries, Entry
 from emulator.request_logs.rows import data_rows
 from emulator.request_logs.servers import COMMON_TIME, REQUEST_LINE, common_time_s, whole_bytes
 from emulator.scenario.log_fit import Kinship
-from emulator.traces.readers.fields import Grid, is_comment, node_ids
-from emulator.traces.readers.sheet import Sheet, column_name, header_candidates
+from emulator.traces.readers.fields import Grid, is_comment, node_ids, title_words
+from emulator.traces.readers.sheet import Sheet, column_name, header_candidates, size_title, unit_bytes
 from emulator.traces.readers.tables import seconds_of
+from emulator.traces.readers.times import unit_in_title
 from emulator.traces.trace import UNIX_S
 from protocol.errors import BadInput
 
@@ -62,7 +64,7 @@ def read_json_lines(text: str, path: Path, given: Columns) -> Entries:
         raise no_column(path, role, header)
     whole = {at: one for at, one in records.items() if one.get(found["time"]) and one.get(found["content"])}
     cells = {role: [record.get(name, "") for record in whole.values()] for role, name in found.items()}
-    rows = _entries(cells, list(whole), path) if whole else []
+    rows = _entries(cells, found, list(whole), path) if whole else []
     unread = [number for number in numbers if number not in whole]
     return Entries(f"JSON{describe(found, header)}", rows, unread, _kinship(found, header))
 
@@ -112,10 +114,11 @@ def _with_header(text: str, path: Path, header: list[str], found: Columns) -> En
             f"{day} {time}" for day, time in zip(sheet.texts("date"), cells["time"], strict=True)
         ]
         header = [name for name in header if name != "date"]
+    titles = dict(found)
     if "size" in found and not set(cells["size"]) & {"-"}:
-        sizes = zip(cells["size"], sheet.sizes(found["size"], "0"), strict=True)
+        sizes = zip(cells["size"], sheet.sizes(titles.pop("size"), "0"), strict=True)
         cells["size"] = [cell and str(size_bytes) for cell, size_bytes in sizes]
-    rows = _entries(cells, sheet.lines, path, sheet.grid)
+    rows = _entries(cells, titles, sheet.lines, path, sheet.grid)
     return Entries(f"a table{describe(found, header)}", rows, kinship=_kinship(found, header))
 
 
@@ -139,7 +142,7 @@ def _without_header(text: str, path: Path, given: Columns) -> Entries:
     for role in ("time", "content"):
         if "" in cells[role]:
             raise grid.fault(cells[role].index(""), f"the {role} is missing; fill it in")
-    rows = _entries(cells, list(grid.lines), path, grid)
+    rows = _entries(cells, found, list(grid.lines), path, grid)
     return Entries(layout + describe(found, header), rows, kinship="foreign" if known else "unknown")
 
 
@@ -166,8 +169,10 @@ def _is_cache_trace(rows: list[list[str]]) -> bool:
 
 
 def _entries(
-    cells: Mapping[str, list[str]], lines: list[int], path: Path, grid: Grid | None = None
+    cells: Mapping[str, list[str]], titles: Columns, lines: list[int], path: Path, grid: Grid | None = None
 ) -> list[Entry]:
+    """`titles` may give the units of the cells."""
+
     def parsed(parse: Callable[[str], T], texts: Sequence[str]) -> Iterator[T]:
         for line, text in zip(lines, texts, strict=True):
             try:
@@ -184,13 +189,18 @@ def _entries(
     times_s = (
         parsed(common_time_s, times)
         if COMMON_TIME.fullmatch(times[0])
-        else seconds_of(times, lines, path, grid)
+        else seconds_of(times, lines, path, grid, unit_in_title(title_words(titles["time"])))
     )
     contents = node_ids(cells["content"])
-    rows = map(
-        Entry, times_s, node_ids(users), contents, parsed(whole_bytes, sizes), methods, node_ids(statuses)
-    )
+    sizes_bytes = parsed(partial(_size_bytes, unit_bytes(size_title(titles.get("size", ""))[1])), sizes)
+    rows = map(Entry, times_s, node_ids(users), contents, sizes_bytes, methods, node_ids(statuses))
     return list(map(_with_request_line_split, rows))
+
+
+def _size_bytes(scale: int, text: str) -> int | None:
+    if scale > 1 and re.fullmatch(r"[0-9]{1,12}(\.[0-9]+)?", text):
+        return round(float(text) * scale)
+    return whole_bytes(text)
 
 
 def _with_request_line_split(entry: Entry) -> Entry:

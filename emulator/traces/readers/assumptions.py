@@ -23,6 +23,7 @@ from protocol.units import DAY_S, show_count
 
 STEP_WORDS = ("step", "slot", "frame", "tick")
 _UNIT_NAMES = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds", "s": "seconds"}
+_BRIEF_S = 10
 _SPREADSHEET_DAYS = (30_000, 60_000)
 """From 1982 to 2064."""
 
@@ -124,6 +125,18 @@ class Assumptions:
         for row in np.flatnonzero(np.abs(values) >= MAX_TIME_S)[:1].tolist():
             raise grid.fault(row, f"{texts[row]!r} is too far off for a time; check it, or set --time-unit")
         return values
+
+    def lengths_s(self, grid: Grid, at: int, unit: str | None, start_unit: str | None) -> Floats:
+        """Durations with no unit of their own take the starts', though phones often log them in seconds."""
+        texts = grid.column(at)
+        lengths_s = self.seconds(grid, texts, unit or start_unit)
+        is_fine = (UNITS_S[start_unit] if start_unit else self._unit_s or 1) < 1
+        if is_fine and not unit and not is_written_out(texts[0]) and np.median(lengths_s) < _BRIEF_S:
+            self.warn(
+                f"durations are read in the starts' unit, so most are under {_BRIEF_S} s; "
+                "if they are seconds, title them `duration (s)`"
+            )
+        return lengths_s
 
     def midnights_s(self, names: list[str], first_s: float, last_s: float) -> list[float] | None:
         """What to add to each file's times, if all lie within a day and the names say which."""

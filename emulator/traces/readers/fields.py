@@ -16,6 +16,8 @@ from protocol.errors import BadInput
 
 _MOST_CELL_LINES = 20
 _SEVERAL_COLUMNS = re.compile(r"(?!\d{1,3}( \d{3})+$)[-+\d.]+( +[-+\d.]+)+|a contact .*|.* CONN\b.*|CONN .*")
+MISSING = frozenset(("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None"))
+"""How R, data frames, spreadsheets and databases write that a cell has no value."""
 _DISGUISED_ID = re.compile(r"^(\d+)[.,]0$|^'([-=+@].*)")
 
 

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _MOST_TITLE_ROWS = 20
 _SIZE = re.compile(r"(.*?)\s*(?:([kmgt]i?b|[kmgtb])|bytes?)?", re.IGNORECASE | re.DOTALL)
+_SIZE_TITLE = re.compile(r"(.+?)[_(\[]+(?:in_)?([kmgt]i?b|b|bytes)[)\]]?")
 
 T = TypeVar("T")
 
@@ -41,6 +42,8 @@ class Sheet:
         self.lines: list[int] = []
         self._numeric = numeric
         self.grid, header = _below_header(read_text(path) if text is None else text, path, required)
+        self._titles = dict(zip(named := _plain_size(header, (*required, *optional)), header, strict=True))
+        header = named
         rows = zip(self.grid.lines, self.grid.rows, strict=True)
         for name in set(optional) - set(header):
             for near in difflib.get_close_matches(name, set(header) - {*required, *optional}, 1, 0.8):
@@ -114,12 +117,13 @@ class Sheet:
         return values
 
     def sizes(self, name: str, default: str | None = None) -> list[int]:
-        """Bytes: a whole number of them, or any number with a unit."""
+        """Bytes: a whole number of them, or any number with a unit, which may stand in the title."""
         texts, sizes_bytes = self.texts(name, default), []
-        parts = [match.groups("b") for match in map(_SIZE.fullmatch, texts) if match]
+        _, title_unit = size_title(self._titles.get(name, name))
+        parts = [match.groups(title_unit) for match in map(_SIZE.fullmatch, texts) if match]
         marks = decimal_marks(digits for digits, _ in parts)
         for line, text, (digits, unit) in zip(self.lines, texts, parts, strict=True):
-            scale = _unit_bytes(unit)
+            scale = unit_bytes(unit)
             # Bytes have no fraction, so a mark before three digits sets the thousands apart.
             if scale == 1 and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits):
                 digits = re.sub("[.,]", "", digits)
@@ -151,7 +155,7 @@ def header_candidates(text: str) -> Iterator[tuple[str, int, list[str]]]:
 def _below_header(text: str, path: Path, required: Sequence[str]) -> tuple[Grid, list[str]]:
     """The header shows the separator, whatever marks the cells hold."""
     for separator, line, header in header_candidates(text):
-        if set(required) <= set(header):
+        if set(required) <= set(_plain_size(header, required)):
             grid = Grid.of(text, path, separator=separator)
             at = grid.lines.index(line)
             return grid.after(at + 1), [column_name(cell.lstrip("# ")) for cell in grid.rows[at]]
@@ -159,8 +163,20 @@ def _below_header(text: str, path: Path, required: Sequence[str]) -> tuple[Grid,
     raise BadInput(f"{path} {cause} the columns {', '.join(required)}; put them in its first row")
 
 
+def size_title(title: str) -> tuple[str, str]:
+    """`size_(mb)` is size and mb. With no unit it is in bytes."""
+    match = _SIZE_TITLE.fullmatch(title)
+    return (match[1], match[2].removesuffix("ytes")) if match else (title, "b")
+
+
+def _plain_size(header: list[str], wanted: Sequence[str]) -> list[str]:
+    """With `size` for a title such as `size_(mb)`, if that column is wanted."""
+    is_sought = "size" in wanted and "size" not in header
+    return ["size" if is_sought and size_title(title)[0] == "size" else title for title in header]
+
+
 @cache
-def _unit_bytes(unit: str) -> int:
+def unit_bytes(unit: str) -> int:
     return parse_size(f"1{unit}")
 
 

@@ -12,7 +12,7 @@ from emulator.scenario.scenario import Role
 from emulator.scenario.workload import Ask
 from emulator.traces.readers.fields import Grid, node_ids
 from emulator.traces.readers.sheet import Sheet
-from emulator.traces.readers.times import UNITS_S, read_times, unix_unit
+from emulator.traces.readers.times import UNITS_S, is_written_out, read_times, unix_unit
 from emulator.world.uplink import Cost
 from protocol.errors import BadInput
 from protocol.identity import DeviceId
@@ -69,9 +69,13 @@ def times_by_line(sheet: Sheet, column: str) -> dict[int, float]:
     )
 
 
-def seconds_of(texts: list[str], lines: list[int], path: Path, grid: Grid | None = None) -> list[float]:
+def seconds_of(
+    texts: list[str], lines: list[int], path: Path, grid: Grid | None = None, unit: str | None = None
+) -> list[float]:
+    """`unit` is what a header says."""
     moments = read_times(texts, lines, path, grid=grid)
-    moments_s: list[float] = (moments / round(1 / UNITS_S[unix_unit(moments)])).tolist()
+    scale = UNITS_S[unit if unit and not is_written_out(texts[0]) else unix_unit(moments)]
+    moments_s: list[float] = (moments * scale if scale >= 1 else moments / round(1 / scale)).tolist()
     return moments_s
 
 

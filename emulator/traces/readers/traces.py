@@ -6,6 +6,7 @@ from pathlib import Path
 from emulator.run import seldom_collecting
 from emulator.traces.readers.assumptions import Assumptions, Overrides
 from emulator.traces.readers.contacts import files as contact_files
+from emulator.traces.readers.fields import MISSING
 from emulator.traces.readers.positions import files as position_files
 from emulator.traces.trace import Trace
 from machine.text import check_size, read_texts
@@ -33,4 +34,6 @@ def read_trace(path: Path, given: Overrides | None = None) -> Trace:
         if limits := sorted({"range", "min-rssi"} & assumptions.used):
             raise BadInput(f"no row of {path} passes --{' and --'.join(limits)}; allow for more")
         raise BadInput(f"{path} holds no contacts; it needs rows such as `start,end,a,b` under that header")
+    for name in sorted(MISSING.intersection(trace.nodes)):
+        assumptions.warn(f"{name!r} is read as one node; if it marks a missing id, delete those rows")
     return replace(trace, notes=assumptions.notes(path, trace.layout), assumed=tuple(assumptions.assumed))

@@ -188,3 +188,17 @@ def test_a_message_of_the_one_is_made_at_its_source_for_its_destination(read, ga
 def test_a_log_that_cannot_be_read_is_refused_with_the_cause(read, text, columns, cause):
     with pytest.raises(BadInput, match=cause):
         read(text, columns)
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("time,node,content,size (MB)\n120,x,f,1.5\n", None),
+        ("time_ms,node,content,size_kb\n120000,x,f,1500\n", None),
+        ("Time (min);User;File;File size [MB]\n2;x;f;1,5\n", None),
+        ('{"time_ms": 120000, "user": "x", "file": "f", "size_mb": 1.5}\n', None),
+        ("elapsed_ms,user,file,sent_kb\n120000,x,f,1500\n", "time=elapsed_ms,size=sent_kb"),
+    ],
+)
+def test_a_title_may_give_the_unit(read, text, columns):
+    assert rows(read(text, columns)) == [(120, "x", "f", 1_500_000)]

@@ -205,3 +205,20 @@ def test_contacts_too_short_to_use_draw_a_warning(cli, saved):
 def test_the_model_takes_a_timedelta():
     plans = (Model(Helpers(9, 1, 0.1), patience_days=days).plan([1.0]) for days in (1.5, timedelta(hours=36)))
     assert len({plan.failure for plan in plans}) == 1
+
+
+@pytest.mark.parametrize(
+    ("title", "length", "length_s", "warns"),
+    [("duration", 300, 0.3, True), ("duration", 300_000, 300, False), ("duration (s)", 3, 3, False)],
+)
+def test_durations_that_may_be_seconds_beside_milliseconds_get_a_warning(
+    saved, title, length, length_s, warns
+):
+    trace = read_trace(saved(f"a,b,timestamp,{title}\nx,y,{T * 1000},{length}\n"))
+    assert trace.meetings == [(T, T + length_s, "x", "y")]
+    assert any("duration (s)" in note for note in trace.notes) == warns
+
+
+def test_a_missing_id_gets_a_warning(saved):
+    (note,) = read_trace(saved("start,end,a,b\n0,9,x,NA\n20,29,y,NA\n")).notes
+    assert "'NA' is read as one node" in note

@@ -249,3 +249,16 @@ def test_the_commands_and_the_api_take_positions(cli, saved, tmp_path):
     runs = sidehop.emulate(trace=path, range=50, policy="static", patience=patiences, **files)
     assert [(run["patience_s"], run["failure_rate"]) for run in runs] == [(20, 1), (86_400, 0)]
     cli("emulate", "--trace", path).assert_refused("--range 50")
+
+
+@pytest.mark.parametrize(
+    ("titles", "still", "ends"),
+    [
+        ("x_km,y_km", "0,0", ("-0.1,0", "0.1,0")),
+        ("x (ft),y (ft)", "0,0", ("0,-328.084", "0,328.084")),
+        ("latitudeE7,longitudeE7", "0,100000000", ("0,99991017", "0,100008983")),
+    ],
+)
+def test_a_title_may_give_the_coordinates_unit(saved, titles, still, ends):
+    text = f"time,id,{titles}\n0,a,{still}\n0,b,{ends[0]}\n200,a,{still}\n200,b,{ends[1]}\n"
+    assert contacts(saved(text)) == [(50, 150, "a", "b")]

@@ -112,9 +112,7 @@ def read_with_header(grid: Grid, header: Header, assumptions: Assumptions) -> Ro
         rows = spans(grid, rows.times_s, ends_s, rows.ones, rows.others, "table")
         used.append(at["end"])
     elif "duration" in at:
-        lengths_s = assumptions.seconds(
-            grid, grid.column(at["duration"]), header.units[at["duration"]] or unit
-        )
+        lengths_s = assumptions.lengths_s(grid, at["duration"], header.units[at["duration"]], unit)
         rows = spans(grid, rows.times_s, rows.times_s + lengths_s, rows.ones, rows.others, "table")
         used.append(at["duration"])
     elif {"-1", "-2"} & set(rows.others):

@@ -12,6 +12,7 @@ from emulator.traces.readers.numbers import is_decimal, is_number, measures
 from emulator.traces.readers.positions.fixes import Pace, Units
 from emulator.traces.readers.times import is_clock, is_day, is_time, is_written_out, unit_in_title
 from protocol.errors import BadInput
+from protocol.units import METRES
 
 POINT = re.compile(
     r"(?:POINT ?)?[(\[]?([-+]?\d+\.\d+|(?<=\()-?\d+)[, ] ?([-+]?\d+(?:\.\d+)?)[)\]]?", re.IGNORECASE
@@ -22,12 +23,13 @@ _OWNERS = (
     "individual"
 )
 _AROUND = rf"({_OWNERS}|gps|location|loc|position|pos|coordinate|coord|center|centre|deg|degrees|dd|wgs|84)*"
+_LENGTH = f"((in)?(?P<unit>{'|'.join(METRES)}))?"
 _ROLES = {
-    "lat": [f"{_AROUND}(lat|latitude){_AROUND}"],
-    "lon": [f"{_AROUND}(lon|lng|long|longitude){_AROUND}"],
-    "x": [f"{_AROUND}(x|easting){_AROUND}(m|metres|meters)?"],
-    "y": [f"{_AROUND}(y|northing){_AROUND}(m|metres|meters)?"],
-    "z": [f"{_AROUND}z{_AROUND}(m|metres|meters)?"],
+    "lat": [f"{_AROUND}(lat|latitude){_AROUND}(e7)?"],
+    "lon": [f"{_AROUND}(lon|lng|long|longitude){_AROUND}(e7)?"],
+    "x": [f"{_AROUND}(x|easting){_AROUND}{_LENGTH}"],
+    "y": [f"{_AROUND}(y|northing){_AROUND}{_LENGTH}"],
+    "z": [f"{_AROUND}z{_AROUND}{_LENGTH}"],
     "point": ["latlon|latlng|lonlat|position|location|point|coordinates|geometry|geom|wkt"],
     "time": [
         "(unix|utc|gps|epoch|sim)?(t|ts|time|timestamp|datetime|epoch|when|utc)(utc|unix)?",
@@ -63,6 +65,16 @@ class Columns:
     @property
     def time_unit(self) -> str | None:
         return unit_in_title(title_words(self.titles[self.at["time"]]))
+
+    def scale(self, axis: str) -> float:
+        """The metres, or degrees, in one of that column's numbers."""
+        title = self.titles[self.at[axis]] if axis in self.at else ""
+        return 1e-7 if title_words(title)[-2:] == ["e", "7"] else METRES[_length_unit(axis, title) or "m"]
+
+
+def _length_unit(axis: str, title: str) -> str | None:
+    match = re.fullmatch(_ROLES[axis][0], "".join(title_words(title)))
+    return match["unit"] if match else None
 
 
 def find_columns(top: str, path: Path, given: tuple[str, ...], *, is_alone: bool) -> Columns | None:
@@ -136,7 +148,7 @@ def _titled(data: Grid, titles: tuple[str, ...]) -> Columns | None:
     if "lat" in at and "lon" in at:
         return replace(columns, at=kept | {"x": at["lon"], "y": at["lat"]})
     if "x" in at and "y" in at:
-        is_sure = title_words(titles[at["x"]])[-1] in ("m", "metres", "meters")
+        is_sure = _length_unit("x", titles[at["x"]]) is not None
         units: Units = "metres" if is_sure else "metres, unless they look like degrees"
         return replace(columns, at=kept | {axis: at[axis] for axis in "xyz" if axis in at}, units=units)
     if "point" in at and (

@@ -10,7 +10,7 @@ import numpy as np
 from coordinator.planning.arrays import Floats
 from emulator.traces.legs import Spots
 from emulator.traces.readers.assumptions import Assumptions
-from emulator.traces.readers.fields import Grid, is_comment, node_ids, top_of
+from emulator.traces.readers.fields import MISSING, Grid, is_comment, node_ids, top_of
 from emulator.traces.readers.numbers import measures
 from emulator.traces.readers.positions.columns import POINT, Columns
 from emulator.traces.readers.positions.fixes import Fixes
@@ -18,7 +18,6 @@ from protocol.errors import BadInput
 from protocol.identity import DeviceId
 
 _CHARACTERS_AT_ONCE = 2**20
-_BLANKS = frozenset(("", "NA", "NaN", "nan", "NULL", "null", "None"))
 _ROW_END = "\0"
 """No text holds it."""
 
@@ -103,8 +102,8 @@ def _checked_grid(grid: Grid, columns: Columns, assumptions: Assumptions) -> Gri
 def _fixes(grid: Grid, column: Column, columns: Columns, owner: DeviceId, assumptions: Assumptions) -> Fixes:
     cells = {role: column(at) for role, at in columns.at.items()}
     places = cells.get("x") or cells.get("latlon") or cells["lonlat"]
-    if not _BLANKS.isdisjoint(places):
-        keep = [place not in _BLANKS for place in places]
+    if not MISSING.isdisjoint(places):
+        keep = [place not in MISSING for place in places]
         assumptions.left_out["placeless row"] += len(keep) - sum(keep)
         cells = {role: list(compress(texts, keep)) for role, texts in cells.items()}
         grid = replace(grid, lines=list(compress(grid.lines, keep)))
@@ -115,13 +114,15 @@ def _fixes(grid: Grid, column: Column, columns: Columns, owner: DeviceId, assump
         if "date" in cells
         else cells["time"]
     )
-    spots = _spots(cells, grid)
+    spots = _spots(cells, grid, columns)
     if not grid.rows:
         # The rest of a row may show which mark is the decimal one.
         grid = replace(grid, rows=[cells.get("x", [])[:100]])
     times_s = assumptions.seconds(grid, times, columns.time_unit)
     heights_m = (
-        coordinates([text or "0" for text in cells["z"]], grid.path, grid.lines) if "z" in cells else None
+        coordinates([text or "0" for text in cells["z"]], grid.path, grid.lines) * columns.scale("z")
+        if "z" in cells
+        else None
     )
     if "id" not in cells:
         return Fixes([owner], np.zeros(len(spots), np.int64), times_s, spots, heights_m)
@@ -131,7 +132,7 @@ def _fixes(grid: Grid, column: Column, columns: Columns, owner: DeviceId, assump
     return replace(fixes, names=node_ids(fixes.names))
 
 
-def _spots(cells: dict[str, list[str]], grid: Grid) -> Spots:
+def _spots(cells: dict[str, list[str]], grid: Grid, columns: Columns) -> Spots:
     if "x" in cells:
         xs, ys = cells["x"], cells["y"]
     else:
@@ -144,7 +145,8 @@ def _spots(cells: dict[str, list[str]], grid: Grid) -> Spots:
             row = next((row for row, point in enumerate(points) if not POINT.fullmatch(point)), 0)
             raise grid.fault(row, f"{points[row][:60]!r} is not a position; write it like POINT(41.88 12.48)")
         xs, ys = (words[1::3], words[::3]) if "latlon" in cells else (words[::3], words[1::3])
-    return coordinates(xs, grid.path, grid.lines) + 1j * coordinates(ys, grid.path, grid.lines)
+    x, y = (coordinates(texts, grid.path, grid.lines) for texts in (xs, ys))
+    return x * columns.scale("x") + 1j * columns.scale("y") * y
 
 
 def _are_row_numbers(fixes: Fixes) -> bool:

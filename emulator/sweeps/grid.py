@@ -51,7 +51,9 @@ def jobs_of(
     for point, scenario in points:
         if scenario.trace is not trace:
             trace, packed_trace = scenario.trace, pickle.dumps(scenario.trace)
-            trace_hash = _hashed(trace and (trace.meetings, sorted(trace.outside)))
+            trace_hash = _hashed(
+                trace and (trace.meetings, sorted(trace.outside), trace.nodes, trace.start_s, trace.end_s)
+            )
         bare = replace(scenario, trace=None)
         packed, identity = pickle.dumps(bare), _hashed((__version__, trace_hash, bare))
         for seed, (policy, make, code) in product(seeds, rivals):

@@ -62,14 +62,21 @@ def check_rows(grid: Grid, titles: Sequence[str], layout: str | None, path: Path
         _are_degrees([row[2:4] for row in rows if len(row) > 3]) or _is_roll_call(grid)
     ):
         raise BadInput(f"{path} seems to hold positions; {_AS_POSITIONS}, or else insist with --layout spans")
+    if layout in ("spans", "haggle") and (place := _place_of_clock(grid)):
+        raise BadInput(
+            f"{path} seems to have times in column {place}, and not ids; if it holds positions, "
+            f"{_AS_POSITIONS}; if contacts, name them, like --columns start,end,a,b or start,a,b,duration, "
+            f"or else insist with --layout {layout}"
+        )
     if layout == "sociopatterns" and _is_cache_trace([row for row in rows if len(row) > 2]):
         raise _request_log(path, "a cache trace, of times, objects and their sizes", layout)
 
 
 def check_trace(trace: Trace, layout: str, path: Path, assumptions: Assumptions, *, is_guess: bool) -> None:
-    """Under a header, a short decimal such as 1.2 may well be an id."""
+    """Under a header, a short decimal such as 1.2 may well be an id, unless nearly every one is new."""
+    doubts_short = is_guess or (layout == "table" and len(trace.nodes) > max(100, 1.5 * len(trace.meetings)))
     decimals = [
-        node for node in trace.nodes if is_decimal(node) and (is_guess or re.search(r"[.,]\d{3}", node))
+        node for node in trace.nodes if is_decimal(node) and (doubts_short or re.search(r"[.,]\d{3}", node))
     ]
     if 4 * len(decimals) > len(trace.nodes):
         raise BadInput(
@@ -126,6 +133,22 @@ def _is_roll_call(grid: Grid) -> bool:
     counts = sorted((len(set(times)), len(set(ids))))
     is_full = len(times) >= 6 and counts[0] > 1 and len(times) >= counts[0] * counts[1]
     return is_full and len(set(zip(times, ids, strict=True))) == len(times)
+
+
+def _place_of_clock(grid: Grid) -> int | None:
+    """Which of two supposed columns of ids runs like a clock, while pairs hardly ever meet again."""
+    rows = [row for row in grid.rows[:20_000] if len(row) > 3]
+    if len(rows) < _TELLING_ROWS or len({(row[0], row[1]) for row in rows}) < 0.9 * len(rows):
+        return None
+    columns = [[row[at] for row in rows] for at in range(3)]
+    rises = [(np.diff(measures(cells, Path(), range(len(rows)))) >= 0).mean() > 0.9 for cells in columns]
+    for at in (0, 1):
+        own, others = set(columns[at]), set(columns[1 - at])
+        is_apart = len(own) > 0.9 * len(rows) or 2 * len(own & others) < len(own)
+        # A list of contacts in order of time may well number its nodes as they appear.
+        if rises[at] and not rises[2] and len(own) >= 20 and is_apart:
+            return at + 1
+    return None
 
 
 def _is_cache_trace(rows: list[list[str]]) -> bool:

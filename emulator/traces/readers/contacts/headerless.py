@@ -173,7 +173,15 @@ def _leads_with_two_times(columns: list[list[str]], values: list[Floats | None])
         return False
     if third is None or fourth is None:
         return third is fourth
-    return is_written_out(columns[1][0]) or bool(first.min() > UNIX_S > max(third.max(), fourth.max()))
+    if is_written_out(columns[1][0]):
+        return True
+    # Phone numbers are as large as Unix times, but they come again and again.
+    has_long_ids = (
+        len({*first, *second}) < len({*third, *fourth})
+        and len(third) == len(fourth)
+        and (fourth >= third).all()
+    )
+    return bool(first.min() > UNIX_S > max(third.max(), fourth.max()) and not has_long_ids)
 
 
 def _of_three(columns: list[list[str]], values: list[Floats | None]) -> str:

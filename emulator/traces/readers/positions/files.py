@@ -1,9 +1,14 @@
 """The positions in a file or in several: their layout, whose they are, and the contacts that they make."""
 
 import math
+import re
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path, PurePosixPath
+
+import numpy as np
 
 from emulator.traces.readers.assumptions import Assumptions
 from emulator.traces.readers.fields import top_of
@@ -28,6 +33,7 @@ LAYOUTS = ("positions", "gpx", *_WHOLE_SCENARIOS)
 _TOP_LINES = 200
 _TOP_CHARACTERS = 200_000
 _FEW_NODES = 20
+_TRIP = re.compile("track|traj|trip", re.IGNORECASE)
 
 
 def read_positions(texts: dict[str, str], path: Path, assumptions: Assumptions) -> Trace | None:
@@ -118,13 +124,22 @@ class _Files:
             raise BadInput(f"{self._path} has no columns of positions; name them, like --columns time,id,x,y")
         self._pass_over(list(tables))
         by_file: dict[str, list[Fixes]] = {}
-        for name, owner in self._owners(sorted(tables), is_used="id" not in main.at).items():
+        owners = self._owners(sorted(tables), is_used="id" not in main.at)
+        for name, owner in owners.items():
             text, where = texts.pop(name), self._where(name)
             by_file[name] = read_table(
                 text, where, tables[name], None if self._is_alone else owner, assumptions
             )
             assumptions.unused_columns(tables[name].titles, tables[name].at.values())
         parts = _on_their_days(by_file, assumptions)
+        id_title = main.titles[main.at["id"]] if "id" in main.at else ""
+        if _TRIP.match(id_title) and _share_ids_at_once(by_file):
+            assumptions.warn(f"files have the same {id_title!r} at the same time, so each file is a node")
+            parts = [
+                replace(part, names=[owners[name]], nodes=np.zeros_like(part.nodes))
+                for name, own in by_file.items()
+                for part in own
+            ]
         assumptions.used.add("columns")
         if main.is_guess:
             assumptions.assume(
@@ -178,6 +193,23 @@ def _on_their_days(by_file: dict[str, list[Fixes]], assumptions: Assumptions) ->
             for part in own:
                 part.times_s[:] += day_s
     return parts
+
+
+def _share_ids_at_once(by_file: dict[str, list[Fixes]]) -> bool:
+    """Each device numbers its own trips, whereas a trip that goes on in another file does so later."""
+    spans_s: dict[DeviceId, list[tuple[float, float, str]]] = defaultdict(list)
+    for file, own in by_file.items():
+        for part in own:
+            firsts_s, lasts_s = np.full(len(part.names), math.inf), np.full(len(part.names), -math.inf)
+            np.minimum.at(firsts_s, part.nodes, part.times_s)
+            np.maximum.at(lasts_s, part.nodes, part.times_s)
+            for name, first_s, last_s in zip(part.names, firsts_s, lasts_s, strict=True):
+                spans_s[name].append((first_s, last_s, file))
+    return any(
+        later[0] < early[1] and later[2] != early[2]
+        for own in spans_s.values()
+        for early, later in pairwise(sorted(own))
+    )
 
 
 def _told_apart(paths: list[list[str]]) -> list[DeviceId]:

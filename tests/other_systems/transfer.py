@@ -16,6 +16,8 @@ from sidehop.demo.processes import SIDEHOP, Process
 from tests.support.resets import reset_connections
 
 FILM = Random(0).randbytes(20_000_000)
+LIMIT_S = 300
+"""For each step. Python is many times slower under QEMU."""
 
 
 async def command(name, process, *words):
@@ -34,28 +36,32 @@ def reset_at(process, *urls):
 
 
 def read(url):
-    with urlopen(url, timeout=120) as response:
+    with urlopen(url, timeout=LIMIT_S) as response:
         return response.read()
 
 
 async def transfer(folder):
     (folder / "film").write_bytes(FILM)
     async with AsyncExitStack() as stack:
-        coordinator = await stack.enter_async_context(Process("coordinator", folder / "coordinator"))
+
+        async def start(role, name, *options):
+            stack.callback((process := Process(role, folder / name, *options)).stop)
+            await process.until("it was ready", bool, LIMIT_S)
+            return await stack.enter_async_context(process)
+
+        coordinator = await start("coordinator", "coordinator")
         reset_at(coordinator, dashboard := (await coordinator.call("dashboard"))["url"])
         await command("publish", coordinator, folder / "film")
 
         async def join(name, *options):
             token = await coordinator.call("invite", valid_s=3600, address=None)
-            agent = await stack.enter_async_context(
-                Process("agent", folder / name, "--join", token, *options)
-            )
+            agent = await start("agent", name, "--join", token, *options)
             reset_at(agent, await agent.call("page"), await agent.call("url"))
             return agent
 
         seed = await join("seed", "--unmetered")
         await command("pin", seed, "film")
-        await seed.until("it had the file", lambda status: status["seed"]["filled"] == 10, 300)
+        await seed.until("it had the file", lambda status: status["seed"]["filled"] == 10, LIMIT_S)
         subscriber = await join("subscriber", "--peer", str(seed.address), "--storage", "0")
         request = await command("get", subscriber, "film", "-o", folder / "copy")
         assert (folder / "copy").read_bytes() == FILM

@@ -108,6 +108,8 @@ def test_the_user_may_insist_and_a_header_allows_short_decimals(saved):
         ("start,end,a,b\n1,2,x,y\n", {"sample_s": 5}, "--sample has no effect"),
         ("start,end,a,b\n1,2,x,y\n", {"range_m": 5}, "--range has no effect"),
         ("start,end,a,b\n1,2,x,y\n", {"min_rssi_dbm": -80}, "--min-rssi has no effect"),
+        ("time,a,b,rssi\n1,x,y,95\n", {"min_rssi_dbm": -80}, "no 'rssi' is negative"),
+        ("time,a,b,distance\n1,x,y,-1\n1,x,z,2\n", {"range_m": 5}, "left out 1 distant row"),
         ("start,end,a,b\n1,2,x,y\n", {"max_gap_s": 5}, "--max-gap has no effect"),
         ("start (s),end (s),a,b\n1,2,x,y\n", {"unit_s": 60}, "--time-unit has no effect"),
     ],

@@ -36,7 +36,15 @@ def within_thresholds(
             for row in np.flatnonzero(np.isnan(values)).tolist():
                 if texts[row].lower() not in ("", "na", "nan", "null"):
                     raise grid.fault(row, f"the {titles[at]} {texts[row]!r} is not a number; correct it")
-            passes = values * METRES[match["unit"] or "m"] <= limit if option == "range" else values >= limit
+            if option == "range":
+                # Phones write -1 for a distance that they could not estimate.
+                passes = (values >= 0) & (values * METRES[match["unit"] or "m"] <= limit)
+            else:
+                passes = values >= limit
+                if limit < 0 < np.nanmax(values, initial=0) and not (values < 0).any():
+                    assumptions.warn(
+                        f"no {titles[at]!r} is negative, so --min-rssi keeps all; check its scale"
+                    )
             assumptions.left_out[f"{'distant' if option == 'range' else 'faint'} row"] += int(sum(~passes))
             assumptions.used.add(option)
             keep &= passes

@@ -159,7 +159,7 @@ BREAKAGES = [
     (1, "4 .* is lost", JournalTable, "commit", JournalTable.note),
     (0, "4 .* does not match its disk", MemoryStorage, "scan", lambda self: {}),
     (88, "5 .* told of wants", Serving, "revoke", lambda self, devices: None),
-    (3, "5 .* was answered", Serving, "check", lambda self, peer: None),
+    (142, "5 .* was answered", Serving, "check", lambda self, peer: None),
     (0, "6 .* its sources", Assembly, "_count", counts_twice),
     (0, "6 .* control messages", ControlLink, "send", sends_uncounted),
     (0, "6 .* add up", Transfers, "_waste", forgets_the_bytes),
@@ -174,7 +174,7 @@ BREAKAGES = [
 OFF_GRID_BREAKAGES = [
     (65, "1 .* never signed", SignedBulletin, "verify", lambda self, key: self.read()),
     (60, "1 .* bulletin went back", KeptBulletin, "adopt", takes_any_head),
-    (61, "1 .* never wrote", Letter, "verify", lambda self, key: None),
+    (63, "1 .* never wrote", Letter, "verify", lambda self, key: None),
     (
         60,
         "1 .* letter went back",

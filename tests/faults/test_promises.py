@@ -182,7 +182,7 @@ OFF_GRID_BREAKAGES = [
         "is_news",
         lambda self, letter: letter.serial != self.serials.get(letter.key),
     ),
-    (62, "2 .* never brought", Paying, "due", lambda self: iter(())),
+    (191, "2 .* never brought", Paying, "due", lambda self: iter(())),
     (68, "3 .* fill budget", Budget, "allows", lambda self, size_bytes: True),
     (60, "3 .* more than two letters", Mailbag, "_add", keeps_each_letter),
     (60, "3 .* letters for good", Mailbag, "_expire", lambda self: None),

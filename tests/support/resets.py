@@ -2,10 +2,9 @@
 
 import socket
 import struct
+import sys
 
-from tests.support.systems import IS_WINDOWS
-
-_NO_LINGER = struct.pack("HH" if IS_WINDOWS else "ii", 1, 0)
+_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 def reset(caller):

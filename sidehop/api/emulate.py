@@ -16,7 +16,7 @@ from protocol.errors import BadInput
 from sidehop.api.policy import Policy
 from sidehop.api.policy_file import policy_list
 from sidehop.api.rivals import rivals_of
-from sidehop.cli.commands.emulate import emulate as emulate_command
+from sidehop.cli.commands.research.emulate import emulate as emulate_command
 from sidehop.cli.options.scenario import DEFAULTS, with_options
 from sidehop.cli.options.settings_file import read_settings
 from sidehop.cli.options.shared import changed_options

@@ -48,7 +48,7 @@ from protocol.messages.peer import Greeting, NewsAnswer, NewsQuery
 from protocol.messages.report_entries import Missing
 from protocol.names import clean_name
 from protocol.units import parse_duration, parse_size
-from sidehop.cli.commands.get import seconds_until
+from sidehop.cli.commands.content.get import seconds_until
 from sidehop.cli.options.scenario import ScenarioOptions
 from sidehop.cli.options.settings_file import read_settings
 from sidehop.cli.options.trial_file import read_trial

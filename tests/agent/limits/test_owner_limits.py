@@ -9,7 +9,7 @@ from agent.status import request_status
 from protocol.errors import BadInput
 from protocol.messages.report_entries import MAX_COUNT
 from protocol.units import DAY_S, HOUR_S
-from sidehop.cli.commands.get import seconds_until
+from sidehop.cli.commands.content.get import seconds_until
 from tests.support.story import SEGMENT, SLOW, contacts_on_file, introduce, story
 
 

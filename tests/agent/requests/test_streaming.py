@@ -9,7 +9,7 @@ from agent.status import agent_status, request_status
 from coordinator.policies.adaptive.policy import Adaptive
 from coordinator.policies.paper import Paper
 from emulator.world.peer_link import Radio
-from sidehop.cli.commands.get import _state
+from sidehop.cli.commands.content.get import _state
 from tests.support.site import site, with_film
 from tests.support.story import SEGMENT, room, story
 

@@ -18,7 +18,7 @@ from coordinator.schema import open_state
 from protocol.accounting import Source
 from protocol.messages.report_entries import Arrival
 from protocol.units import DAY_S, HOUR_S
-from sidehop.cli.commands.members import show_devices
+from sidehop.cli.commands.fleet.members import show_devices
 from tests.coordinator.fleets import tables_that_name
 from tests.coordinator.record.test_history import begin_trial, device_status, exported, recorded
 from tests.formats.test_formats import database_from

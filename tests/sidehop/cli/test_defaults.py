@@ -14,10 +14,10 @@ from emulator.scenario.scenario import Scenario
 from protocol.defaults import AGENT_LISTEN, COORDINATOR_LISTEN, PATIENCE_S
 from protocol.manifest import DEFAULT_SEGMENT_BYTES
 from protocol.units import DAY_S, parse_duration, show_duration
-from sidehop.cli.commands import coordinator
-from sidehop.cli.commands.get import get
-from sidehop.cli.commands.plan import plan
-from sidehop.cli.commands.subscribe import subscribe
+from sidehop.cli.commands.content.get import get
+from sidehop.cli.commands.content.subscribe import subscribe
+from sidehop.cli.commands.fleet import coordinator
+from sidehop.cli.commands.research.plan import plan
 from sidehop.cli.options.agent import AgentOptions
 from sidehop.cli.options.coordinator import CoordinatorOptions
 from sidehop.cli.options.scenario import ScenarioOptions

@@ -3,7 +3,7 @@
 import pytest
 from cyclopts import CycloptsError
 
-from sidehop.cli.commands.sweep import sweep
+from sidehop.cli.commands.research.sweep import sweep
 from sidehop.cli.main import build_app
 from sidehop.cli.options.settings_file import read_settings
 

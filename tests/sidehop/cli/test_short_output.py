@@ -3,8 +3,8 @@
 import pytest
 
 from coordinator.record.status_types import DeviceStatus, Downloads
-from sidehop.cli.commands import publish
-from sidehop.cli.commands.members import show_devices
+from sidehop.cli.commands.fleet import publish
+from sidehop.cli.commands.fleet.members import show_devices
 from sidehop.cli.output.shortening import fold, folded_names
 from tests.support.real import made_up
 

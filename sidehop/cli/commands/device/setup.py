@@ -8,8 +8,8 @@ from typing import Any
 from agent.adapters.membership import enrol, has_joined
 from agent.status import AgentStatus
 from protocol.errors import BadInput, JobFailed
-from sidehop.cli.commands.open import show_in_browser
-from sidehop.cli.commands.settings import save_settings
+from sidehop.cli.commands.device.open import show_in_browser
+from sidehop.cli.commands.device.settings import save_settings
 from sidehop.cli.local.client import LocalClient, NotRunning
 from sidehop.cli.local.state_folder import StateFolder
 from sidehop.cli.options.agent import DEFAULTS, AgentOptions, Join, Label

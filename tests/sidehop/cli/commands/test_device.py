@@ -208,7 +208,9 @@ def guarded(name, importer=None, *rest, **options):
         assert name.partition(".")[0] not in ("dbus_fast", "fcntl", "grp", "pwd", "resource", "termios"), name
     return real(name, importer, *rest, **options)
 builtins.__import__ = guarded
-for command in "agent doctor get peers pin service settings setup status".split():
+for command in "agent doctor peers service settings setup".split():
+    importlib.import_module(f"sidehop.cli.commands.device.{command}")
+for command in "content.get content.pin fleet.status".split():
     importlib.import_module(f"sidehop.cli.commands.{command}")
 """
     done = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True)

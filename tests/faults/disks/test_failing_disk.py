@@ -36,8 +36,8 @@ def test_whichever_call_fails_nothing_that_was_accepted_is_lost(tmp_path, part):
         ["cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("failing_disk.c")], check=True
     )
     inside = subprocess.run(
-        [sys.executable, "-m", "tests.faults.test_failing_disk", tmp_path, part],
-        cwd=Path(__file__).parents[2],
+        [sys.executable, "-m", "tests.faults.disks.test_failing_disk", tmp_path, part],
+        cwd=Path(__file__).parents[3],
         env=os.environ | {"LD_PRELOAD": str(library)},
         capture_output=True,
         text=True,

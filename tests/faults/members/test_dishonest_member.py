@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from tests.faults.dishonest import NO_LIES, Lies, emulate_with
+from tests.faults.members.dishonest import NO_LIES, Lies, emulate_with
 
 QUICK = {"known_demand": True, "ideal_links": True, "contents": 60, "slots": 3}
 

@@ -8,7 +8,7 @@ from agent.storage.slots import Slots
 from coordinator.record.status_types import CoordinatorStatus
 from protocol.errors import JobFailed
 from protocol.units import show_count, show_duration, show_size
-from sidehop.cli.commands.members import show_devices
+from sidehop.cli.commands.fleet.members import show_devices
 from sidehop.cli.local.client import LocalClient, NotRunning
 from sidehop.cli.options.shared import All, Dir, Json
 from sidehop.cli.output import report, show_sources, table

@@ -15,12 +15,12 @@ import pytest
 
 import sidehop
 from emulator.scenario.inputs import prepare
-from sidehop.cli.commands import emulate, sweep
+from sidehop.cli.commands.research import emulate, sweep
 from sidehop.cli.options.scenario import DEFAULTS, with_options
 from sidehop.cli.options.settings_file import read_settings
 from sidehop.demo.processes import SIDEHOP
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[4]
 TINY = ["--nodes", "14", "--until", "4d", "--contents", "30", "--slots", "4", "--known-demand"]
 GRID = [*TINY, "--patience", "12h", "--policy", "static,paper", "--seed", "1,2"]
 

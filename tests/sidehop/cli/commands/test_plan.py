@@ -247,7 +247,7 @@ def test_the_api_refuses_bad_demand(demand):
 def test_every_export_loads_and_the_manuals_example_runs():
     assert all(getattr(sidehop, name) for name in sidehop.__all__)
     example = re.search(
-        "```python\n(.*?)```", (Path(__file__).parents[3] / "docs/planning.md").read_text(), re.S
+        "```python\n(.*?)```", (Path(__file__).parents[4] / "docs/planning.md").read_text(), re.S
     )[1]
     printed = subprocess.run(
         [sys.executable, "-c", example], capture_output=True, text=True, check=True

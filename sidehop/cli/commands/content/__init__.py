@@ -1,0 +1,1 @@
+"""Commands that bring content to a device."""

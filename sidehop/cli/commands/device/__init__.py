@@ -1,0 +1,1 @@
+"""Commands that run a device's agent, and look after it."""

@@ -1,0 +1,1 @@
+"""Commands that need no fleet: the demo, the emulator and the model."""

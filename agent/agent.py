@@ -9,6 +9,7 @@ from agent.bulletin.kept_bulletin import KeptBulletin
 from agent.bulletin.known_catalogue import KnownCatalogue
 from agent.forwarding.handovers import Handovers
 from agent.forwarding.policy import ForwardingPolicy
+from agent.instructions import Instructions
 from agent.limits.owner_limits import OwnerLimits
 from agent.listings.page_fetcher import PageFetcher
 from agent.listings.pages import Pages
@@ -38,7 +39,7 @@ from agent.storage.withdrawals import Withdrawals
 from agent.subscriptions.pushes import Pushes
 from agent.subscriptions.subscriptions import Subscriptions
 from agent.uplink.backlog import Backlog
-from agent.uplink.control_link import ControlLink, Heard
+from agent.uplink.control_link import ControlLink
 from agent.uplink.health import HealthReporter
 from agent.uplink.inventory import InventoryReporter
 from agent.uplink.metered_origin import MeteredOrigin
@@ -46,33 +47,14 @@ from agent.uplink.origin_fetcher import OriginFetcher
 from agent.uplink.outage_log import OutageLog
 from agent.uplink.reports import Reports
 from machine.tasks import Tasks
-from protocol import __version__
 from protocol.accounting import Ledger, UplinkBytes
 from protocol.errors import NotKnownYet, Refused
 from protocol.identity import DeviceId
 from protocol.listings.page import Page, PageKey
 from protocol.manifest import Digest, Segment
-from protocol.messages.from_agent import Hello, PagesChange, kind_of
-from protocol.messages.from_coordinator import (
-    Ack,
-    Entry,
-    FetchEarly,
-    News,
-    Poll,
-    Pushed,
-    RelayOrder,
-    Release,
-    Revoked,
-    Seeding,
-    TrialSchedule,
-    UnknownPages,
-    Welcome,
-    Withdrawn,
-    Worths,
-)
+from protocol.messages.from_agent import PagesChange, kind_of
+from protocol.messages.from_coordinator import Entry
 from protocol.messages.handover import Handover, HandoverAnswer
-from protocol.messages.in_ranges import SeedingIn
-from protocol.messages.off_grid import NewBulletin
 from protocol.messages.peer import Downloads, NewsAnswer, NewsQuery
 from protocol.messages.report_entries import StoreChange
 from protocol.names import clean_name
@@ -171,16 +153,8 @@ class Agent:
         )
         self.off_grid = OffGrid(
             *(ports, tasks, fleet_key, policy, control, reports, self._health, limits, origin),
-            *(
-                self.bulletin,
-                catalogue,
-                self.page_fetcher,
-                store,
-                seed,
-                self.relay,
-                self._withdrawals,
-                serving,
-            ),
+            *(self.bulletin, catalogue, self.page_fetcher, store, seed, self.relay),
+            *(self._withdrawals, serving),
             *(self.encounters, subscriber, self.unresolved, self.subscriptions, self._wake_fetcher),
         )
         self.handovers: Handovers | None = None
@@ -189,6 +163,14 @@ class Agent:
                 *(ports, tasks, control, reports, limits, store, self.relay),
                 *(subscriber, transfers, self.encounters, self.off_grid),
             )
+        self._instructions = Instructions(
+            *(tasks, control, reports, self._outage_log, self._health, self._inventory, limits),
+            *(store, self._worths, seed, self.relay, self._withdrawals, pages, self.page_fetcher),
+            *(subscriber, self.wants, self._backlog, self.fetcher, self.subscriptions, self._pushes),
+            *(self.trial_requests, self.off_grid),
+            lambda: bool(self.settings.fill_budget_bytes),
+            self._update_access_point,
+        )
         self._connect_signals()
 
     def start(self) -> None:
@@ -298,7 +280,7 @@ class Agent:
         self.store.changed.connect(self._log_store_change)
         self.pages.changed.connect(self._follow_pages)
         self.encounters.peer_sighted.connect(self.page_fetcher.sighted)
-        self.control.received.connect(self._obey)
+        self.control.received.connect(self._instructions.obey)
         self.control.went_offline.connect(self._outage_log.begin)
         self.subscriber.wants_less.connect(self.transfers.drop_unwanted)
         self.store.wants_more.connect(self.encounters.ask_all)
@@ -364,10 +346,6 @@ class Agent:
         self.encounters.ask_all(but)
         self.fetcher.wake()
 
-    async def _withdraw(self, withdrawn: Withdrawn) -> None:
-        if await self._withdrawals.carry_out(withdrawn):
-            self.tell_health()
-
     def _log_store_change(self, digests: Iterable[Digest]) -> None:
         now_s, held, role = self.ports.clock.now(), self.store.held, self.store.claims.role
         self.reports.log(
@@ -379,84 +357,4 @@ class Agent:
         self.access_point.learn(self.seed.planned if is_open else ())
 
     def _greet(self) -> None:
-        hashes = self.seed.list_hash(), self.subscriber.waiting(), self._inventory.list_hash()
-        withdrawal, trial = self._withdrawals.start_over(), self.trial_requests.known
-        self.control.send(
-            Hello(
-                *hashes,
-                withdrawal,
-                trial,
-                self._pushes.list_hash(),
-                unpacks=True,
-                answers_probes=True,
-                pages=list(self.pages.index.pages),
-                takes_bulletins=True,
-                version=__version__,
-            )
-        )
-        self.control.send(self.seed.capacity())
-
-    def _follow_welcome(self, welcome: Welcome) -> None:
-        # First, since the coordinator passes over any report that a later one has overtaken.
-        self.reports.resend(welcome.last_report, welcome.now_s)
-        self._outage_log.end()
-        self.limits.set_date(welcome.now_s)
-        self.store.follow(welcome.rules)
-        self._worths.trim()
-        self.off_grid.follow_welcome()
-        self._update_access_point()
-        self._inventory.follow(welcome.inventory)
-        self.relay.replace(welcome.relaying)
-        if welcome.rules.logs:
-            self.reports.flush()
-        self.subscriber.repeat_wants()
-        self.page_fetcher.ask_all()
-        self.fetcher.retry_now()
-        self._health.tell(even_if_same=True)
-        if self.subscriptions.all or self._pushes.offered:
-            self.subscriptions.declare()
-
-    def _obey(self, message: Heard) -> None:
-        """The commonest come first."""
-        match message:
-            case RelayOrder():
-                self.relay.accept(message)
-            case Release():
-                self.relay.release(message)
-            case Ack():
-                self.reports.acknowledge(message.serial)
-            case Worths():
-                self._worths.follow(message.worths, self.wants)
-                if self.settings.fill_budget_bytes:
-                    self.fetcher.wake()
-            case Welcome():
-                self._follow_welcome(message)
-            case UnknownPages():
-                self.pages.drop(message.keys)
-                self.control.send(self.seed.capacity())  # Its pins may have been named by those.
-            case Seeding() | SeedingIn():
-                self.seed.follow(message)
-                self.page_fetcher.ask_all()
-                self._update_access_point()
-                self.tell_health()
-            case FetchEarly():
-                self._backlog.ask_early(message)
-            case Withdrawn():
-                self._tasks.spawn(self._withdraw(message))
-            case News():
-                self.subscriptions.catch_up.hear(message.prefix)
-            case Pushed():
-                self._pushes.replace(message.patiences_s)
-                self.subscriptions.pushed.follow()
-                self.subscriptions.declare()
-            case TrialSchedule():
-                self.trial_requests.follow(message)
-            case Poll():
-                self.reports.watch(message.watched_s)
-                self.limits.log_pause()
-                self.reports.flush()
-                self._health.tell(even_if_same=True)
-            case Revoked():
-                self.off_grid.revoke(message.devices)
-            case NewBulletin():
-                self.off_grid.hear_of_bulletin(message.serial)
+        self._instructions.greet()

@@ -49,7 +49,7 @@ from protocol.units import DAY_S
 
 @dataclass(eq=False)
 class OffGrid:
-    """Acts on the bulletin and the letters, as `Agent` does on the coordinator's messages."""
+    """Acts on the bulletin and the letters, as `Instructions` does on the coordinator's messages."""
 
     _ports: Ports
     _tasks: Tasks

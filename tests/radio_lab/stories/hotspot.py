@@ -1,5 +1,6 @@
 """Seed to relay to subscriber, by hotspots that are raised on demand."""
 
+import re
 import signal
 
 from radio_lab.machines import until
@@ -23,7 +24,9 @@ with world("seed", "relay", "subscriber") as (lab, seed, relay, subscriber):
     through_a_relay(lab, seed, relay, subscriber, after_pickup=back_home)
     until("the relay is back on home", lambda: relay.wifi() == "home")
     assert [device.log().count("hosting the hotspot") for device in lab.devices] == [1, 1, 0]
-    assert [device.log().count("joining the hotspot") for device in lab.devices] == [0, 1, 1]
+    # A guest tries the same hotspot again if its host took over 25 s to raise it, as on a busy machine.
+    joined = [set(re.findall(r"joining the hotspot (\S+)", device.log())) for device in lab.devices]
+    assert list(map(len, joined)) == [0, 1, 1]
     hosted = seed.log("nm")
     assert "'ieee80211w' value '0'" in hosted and " SAE" not in hosted, "a Pi could not host this"
 

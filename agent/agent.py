@@ -152,10 +152,28 @@ class Agent:
             ports, control, reports, store, limits, self.encounters, self._withdrawals
         )
         self.off_grid = OffGrid(
-            *(ports, tasks, fleet_key, policy, control, reports, self._health, limits, origin),
-            *(self.bulletin, catalogue, self.page_fetcher, store, seed, self.relay),
-            *(self._withdrawals, serving),
-            *(self.encounters, subscriber, self.unresolved, self.subscriptions, self._wake_fetcher),
+            ports,
+            tasks,
+            fleet_key,
+            policy,
+            control,
+            reports,
+            self._health,
+            limits,
+            origin,
+            self.bulletin,
+            catalogue,
+            self.page_fetcher,
+            store,
+            seed,
+            self.relay,
+            self._withdrawals,
+            serving,
+            self.encounters,
+            subscriber,
+            self.unresolved,
+            self.subscriptions,
+            self._wake_fetcher,
         )
         self.handovers: Handovers | None = None
         if policy is not None:

@@ -1,5 +1,6 @@
 """From a beacon to a connection: by the shared network, the ad-hoc cell or a hotspot, in that order."""
 
+import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from agent.radio.links.adhoc import AdhocCell
 from agent.radio.links.hotspots import Hotspots
 from agent.radio.ports import RadioPorts
 from machine.clock import Clock, Timer
-from machine.tasks import Tasks
+from machine.tasks import Tasks, wait_for
 from protocol.address import Address
 from protocol.direct_link import link_local
 from protocol.errors import Unreachable
@@ -22,6 +23,10 @@ from protocol.identity import DeviceId
 IDLE_S = 12.0
 """Long enough to hear the beacon that a transfer has changed, and to ask again while the link is still up."""
 REDIAL_S = 30.0
+DOUBTED_AFTER = 3
+"""So many dials in a row have failed: the network isolates its clients, or the peers are on others."""
+HEAD_START_S = 0.5
+"""For how long a dial over such a network holds up the call for a hotspot."""
 
 
 @dataclass(eq=False)
@@ -43,6 +48,7 @@ class Dialer:
         self._connections = self._ports.connections
         self._timers: dict[DeviceId, Timer] = {}
         self._next_offer_s: dict[DeviceId, float] = {}
+        self._failed_dials = 0
         self._sightings.heard.connect(self._consider_offering)
 
     def is_open(self, peer: DeviceId) -> bool:
@@ -65,14 +71,13 @@ class Dialer:
             return False
         if not (sighting := self._sightings.current.get(peer)):
             raise Unreachable(f"peer {peer} is out of range")
-        causes = []
-        for address in self.addresses(sighting):
-            try:
-                await self.call(peer, address)
-            except Unreachable as error:
-                causes.append(str(error))
-            else:
+        causes: list[str] = []
+        if may_raise_hotspot and self._failed_dials >= DOUBTED_AFTER and self.may_raise_hotspot(sighting):
+            await self._give_head_start(sighting)
+            if self.is_open(peer):
                 return False
+        elif await self._dial(sighting, causes):
+            return False
         if self._hotspots and may_raise_hotspot and self.may_raise_hotspot(sighting):
             await self._hotspots.connect(peer, is_needed or self._own_beacon.wants, wanted)
             return True
@@ -105,6 +110,30 @@ class Dialer:
         if self._cell and self._cell.interface and sighting.beacon.in_cell:
             hosts.append(f"{link_local(sighting.peer)}%{self._cell.interface}")
         return [Address(host, sighting.beacon.port) for host in hosts]
+
+    async def _dial(self, sighting: Sighting, causes: list[str]) -> bool:
+        """Says whether one of its addresses answered, and adds to `causes` for each that did not."""
+        for address in self.addresses(sighting):
+            try:
+                await self.call(sighting.peer, address)
+            except Unreachable as error:
+                causes.append(str(error))
+                self._failed_dials += 1
+            else:
+                self._failed_dials = 0
+                return True
+        return False
+
+    async def _give_head_start(self, sighting: Sighting) -> None:
+        """The dial goes on afterwards, so that a network that works but is slow is trusted again."""
+        ended = asyncio.Event()
+
+        async def dial() -> None:
+            await self._dial(sighting, [])
+            ended.set()
+
+        self._tasks.spawn(dial())
+        await wait_for(ended, self._clock, HEAD_START_S)
 
     def _direct_obstacle(self, sighting: Sighting) -> str | None:
         if self._cell and not self._cell.interface:

@@ -96,6 +96,36 @@ def test_a_network_that_isolates_its_clients_is_passed_over_for_a_hotspot():
         assert request.bytes.seed == 3 * SEGMENT and s.modes_used("sub") == ["infrastructure"]
 
 
+def test_a_network_that_keeps_failing_barely_holds_up_a_call_until_it_works_again():
+    with site() as s:
+        with_film(s, "sub", lan=True, direct="hotspot")
+        s.near("sub", "seed")
+        s.wait(30)
+
+        def held_up_s(name):
+            s.publish(**{name: 1})
+            s.pin("seed", name)
+            s.wait(60)
+            s.wifi["sub"].calls.clear()
+            request = s.get("sub", name)
+            while not s.wifi["sub"].calls:
+                s.wait(0.1)
+            dialled_s = s.now
+            while s.radios["sub"].hotspots.is_at_rest and not s.wifi["sub"].connections:
+                s.wait(0.1)
+            took_s = s.now - dialled_s
+            s.wait(90)
+            assert request.bytes.seed == SEGMENT
+            return took_s
+
+        s.wifi["seed"].is_isolated = True
+        assert [held_up_s(name) > 1 for name in "abcd"] == [True, True, True, False]
+        s.wifi["seed"].is_isolated = False
+        assert held_up_s("e") < 1 and s.modes_used("seed") == ["ap"] * 4
+        s.wifi["seed"].is_isolated = True
+        assert held_up_s("f") > 1
+
+
 @pytest.mark.parametrize(
     ("cannot_host", "modes"),
     [

@@ -6,6 +6,7 @@ from types import ModuleType
 import pytest
 from msgspec.structs import astuple
 
+from protocol import direct_link
 from protocol.beacon import UNTAGGED_SERIALS, Beacon, Step
 from tests.formats.test_release_agent import CHECKOUT, RELEASES
 from tests.support.site import site, with_film
@@ -13,11 +14,17 @@ from tests.support.story import SEGMENT
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
-def old(request):
-    commit = (request.param / "commit.txt").read_text().strip()
-    shown = subprocess.run(
-        ["git", "-C", CHECKOUT, "show", f"{commit}:protocol/beacon.py"], capture_output=True
-    )
+def commit(request):
+    return (request.param / "commit.txt").read_text().strip()
+
+
+@pytest.fixture
+def old(commit):
+    return module_at(commit, "protocol/beacon.py")
+
+
+def module_at(commit, path):
+    shown = subprocess.run(["git", "-C", CHECKOUT, "show", f"{commit}:{path}"], capture_output=True)
     if shown.returncode:
         pytest.skip(f"this copy's history lacks commit {commit}; run it in a full clone")
     exec(shown.stdout, vars(module := ModuleType(__name__)))
@@ -63,6 +70,13 @@ def test_it_is_heard_and_gets_a_plain_call_that_it_can_answer(old):
         request = s.get("sub", "film")
         s.wait(60)
         assert request.bytes.seed == 3 * SEGMENT and s.hears("seed") == ["sub"]
+
+
+def test_it_derives_the_same_hotspot_cell_and_address(commit):
+    theirs, secret = module_at(commit, "protocol/direct.py"), bytes(range(16))
+    assert astuple(theirs.hotspot(secret, 7, 513)) == astuple(direct_link.hotspot(secret, 7, 513))
+    assert astuple(theirs.cell(secret)) == astuple(direct_link.cell(secret))
+    assert theirs.link_local("seed") == direct_link.link_local("seed")
 
 
 def as_a(kind, beacon):

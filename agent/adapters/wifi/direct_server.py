@@ -20,12 +20,10 @@ class DirectServer:
     """Has the peer server listen on a direct link too, and cuts that link's connections at its end."""
 
     host: str
+    """This device's link-local address."""
     _context: ssl.SSLContext
     _connections: PeerConnections
     _runner: Callable[[], web.AppRunner]
-
-    def __post_init__(self) -> None:
-        """This device's link-local address."""
 
     @asynccontextmanager
     async def serving_on(self, interface: str) -> AsyncIterator[None]:

@@ -1,4 +1,4 @@
-"""The tables of docs/emulated-radios.md: python benchmarks/radios.py TRACES [tuning] [kinds] [speed]
+"""The tables of docs/emulated-radios.md: python benchmarks/radios.py TRACES [tuning] [doubts] [kinds] [speed]
 
 TRACES is a folder with the traces that feed.py names. It needs the bench extra.
 Runs are kept in radios.runs.jsonl, so that it resumes; delete that after a change.
@@ -8,7 +8,7 @@ import json
 import sys
 import time
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from unittest import mock
 from feed import FEEDS, Feed, emulate_feed
 
 import sidehop
+from emulator.world.radios.wifi import VirtualWifi
 
 JOURNAL = Path("radios.runs.jsonl")
 KINDS = ("simple", "network", "adhoc", "hotspot")
@@ -83,6 +84,23 @@ def tuning() -> None:
             row(title, kind, *map(" → ".join, zip(before, after, strict=True)))
 
 
+def doubts() -> None:
+    """What a laptop may have, and the defaults leave out."""
+    own_wifi = mock.patch.multiple(VirtualWifi, own_host=lambda _: "192.0.2.1", leads_to=lambda *_: True)
+    cases: list[tuple[str, AbstractContextManager[object], dict[str, str]]] = [
+        ("Each is on a Wi-Fi network that does not lead to the others", own_wifi, {}),
+        ("Adverts are 1.28 s apart", nullcontext(), {"advert_interval": "1.28s"}),
+        ("Raising and joining take 10 s together", nullcontext(), {"hotspot_setup": "10s"}),
+    ]
+    row("If", "First byte, s", "Caught", "Metered")
+    for case, hardware, options in cases:
+        with hardware:
+            run = LOADS["Hospital, feed"](policy="adaptive", radios="hotspot", **options)
+        radios = run["radios"]
+        caught = radios["caught_contacts"] / radios["promising_contacts"]
+        row(case, f"{radios['first_byte_s']:.1f}", f"{caught:.2f}", f"{run['metered_share']:.3f}")
+
+
 def kinds() -> None:
     row("Load", "Radios", "Metered", "Used", "Caught", "No uplink", "J a day")
     for title in (title for title in LOADS if not title.endswith("catalogue")):
@@ -112,7 +130,7 @@ def speed() -> None:
         row(policy, f"{took_s[0]:.1f}", *(f"{one_s / took_s[0]:.1f} times" for one_s in took_s[1:]))
 
 
-PARTS = {"tuning": tuning, "kinds": kinds, "speed": speed}
+PARTS = {"tuning": tuning, "doubts": doubts, "kinds": kinds, "speed": speed}
 
 
 def main(parts: Sequence[str]) -> None:

@@ -1,6 +1,7 @@
 """A host and a port."""
 
 import re
+from ipaddress import ip_address
 from typing import NamedTuple, Self
 
 from protocol.errors import BadInput
@@ -25,6 +26,13 @@ class Address(NamedTuple):
     @property
     def is_wildcard(self) -> bool:
         return self.host in ("0.0.0.0", "::")
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -5,7 +5,6 @@ import secrets
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass
-from ipaddress import ip_address
 from pathlib import Path
 from random import Random
 
@@ -121,7 +120,7 @@ async def running_coordinator(
         )
         # Agents are hung up on first, so that the server need not wait for them.
         stack.callback(coordinator.stop)
-        is_local = dashboard is None or _is_loopback(dashboard.host)
+        is_local = dashboard is None or dashboard.is_loopback
         try:
             browsers = None if is_local else browser_context(folder)
             shown = await web.listen(runner, dashboard or USUAL_DASHBOARD, browsers, "dashboard")
@@ -152,16 +151,9 @@ async def _tidy_daily(publisher: Publisher) -> None:
 
 
 def _reachable(address: Address) -> Address:
-    """A wildcard stands for an address of its own family on a local network, or else for loopback."""
+    """A wildcard stands for an address on a local network, or else for loopback."""
     if address.host == "::":
-        return Address([*local_ipv6_hosts(), "::1"][0], address.port)
+        return Address([*local_ipv6_hosts(), *local_hosts(wifi_first=False), "::1"][0], address.port)
     if address.is_wildcard:
         return Address([*local_hosts(wifi_first=False), "127.0.0.1"][0], address.port)
     return address
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

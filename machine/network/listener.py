@@ -53,11 +53,14 @@ class Listener(socket.socket):
 
     @classmethod
     def on(cls, address: Address, admission: Admission) -> "Listener":
+        """On `[::]` it takes IPv4 too, since a laptop moves between networks of both kinds."""
         found = socket.getaddrinfo(
             address.host, address.port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
         )
         family, *_, place = min(found, key=lambda one: one[0] != socket.AF_INET)
-        listener = cls(fileno=socket.create_server(place, family=family, backlog=BACKLOG).detach())
+        both = address.host == "::" and socket.has_dualstack_ipv6()
+        bound = socket.create_server(place, family=family, backlog=BACKLOG, dualstack_ipv6=both)
+        listener = cls(fileno=bound.detach())
         listener.most, listener.per_s = _within_file_limit(admission.connections), admission.per_s
         return listener
 

@@ -161,6 +161,8 @@ def caller_host(request: web.Request) -> str | None:
     match request.get_extra_info("peername"):
         case (str(host), _, _, int(scope)) if scope:
             return f"{host.partition('%')[0]}%{socket.if_indextoname(scope)}"
+        case (str(host), _, _, _) if "." in host:  # An IPv4 caller of a listener on [::].
+            return host.removeprefix("::ffff:")
     return request.remote
 
 

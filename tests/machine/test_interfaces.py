@@ -8,11 +8,13 @@ import sys
 from pathlib import Path
 
 import pytest
+from aiohttp import ClientSession, web
 from zeroconf.asyncio import AsyncServiceInfo, AsyncZeroconf
 
 from agent.adapters.peers.mdns import SERVICE, Mdns
 from agent.adapters.wifi.lan import SystemLan
 from coordinator.adapters.run import _reachable
+from machine.network.web import caller_host, listening
 from machine.tasks import Tasks
 from protocol.address import Address
 from sidehop.doctor.wifi import check_wifi
@@ -32,6 +34,7 @@ def test_uplinks_tunnels_and_bridges_are_used_for_no_beacon_mdns_or_invite(tmp_p
         "no local network": {"beacon": None, "invite": ["127.0.0.1", "::1"], "doctor": False},
         "IPv6 only": {"beacon": None, "invite": ["127.0.0.1", "2001:db8::1"], "doctor": True},
         "IPv4 too": {"beacon": "192.0.2.1", "invite": ["192.0.2.1", "2001:db8::1"], "doctor": True},
+        "on [::]": {"beacon": "192.0.2.1", "callers": ["192.0.2.1", "2001:db8::1"]},
         "multicast on": ["eth0"],
         "dialled": ["192.0.2.7"],
     }
@@ -43,6 +46,19 @@ async def choices():
         "invite": [_reachable(Address(host, 1)).host for host in ("0.0.0.0", "::")],
         "doctor": (await check_wifi("0.0.0.0", "none", None))[0].ok,
     }
+
+
+async def listen_on_both_families():
+    async def who(request):
+        return web.Response(text=caller_host(request))
+
+    app, callers = web.Application(), []
+    app.router.add_get("/", who)
+    async with listening(app, Address("::", 0)) as bound, ClientSession() as session:
+        for host in ("192.0.2.1", "2001:db8::1"):
+            async with session.get(f"http://{Address(host, bound.port)}/") as answer:
+                callers.append(await answer.text())
+    return {"beacon": SystemLan("::").own_host(), "callers": callers}
 
 
 def multicast_interfaces():
@@ -94,6 +110,7 @@ async def main():
     found["IPv6 only"] = await choices()
     sh("ip address add 192.0.2.1/24 dev eth0")
     found["IPv4 too"] = await choices()
+    found["on [::]"] = await listen_on_both_families()
     print(json.dumps(found | await hear_a_peer_that_lists_every_address()))
 
 

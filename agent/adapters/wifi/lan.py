@@ -8,7 +8,7 @@ from machine.network.interfaces import local_hosts
 
 def _listening_hosts(listen_host: str) -> list[str]:
     """The IPv4 addresses that `--listen` stands for."""
-    if listen_host == "0.0.0.0":
+    if listen_host in ("0.0.0.0", "::"):
         return local_hosts()
     try:
         return [str(IPv4Address(listen_host.replace("localhost", "127.0.0.1")))]

@@ -71,7 +71,7 @@ def prepare(scenario: Scenario, seed: int) -> Inputs:
     if scenario.outside == "ignore" or scenario.radios:
         meetings = [meeting for meeting in meetings if meeting.a in kinds and meeting.b in kinds]
     if scenario.trace:
-        notes += short_contact_notes(meetings, scenario.links.discovery_s + scenario.links.setup_s)
+        notes += short_contact_notes(meetings, *_time_to_link(scenario))
     placed = _placed_contents(scenario)
     if scenario.requests is None:
         people = [node for node, kind in kinds.items() if kind == "person"]
@@ -163,6 +163,17 @@ def _check_overlap(asks: list[Ask], span_s: tuple[float, float], notes: list[str
         )
     if lonely:
         notes.append(f"{show_count(lonely, 'request')} fell wholly before or after the contacts")
+
+
+def _time_to_link(scenario: Scenario) -> tuple[float, str]:
+    """The seconds that a contact must last to be of use, and how to need fewer."""
+    if not (radios := scenario.radios):
+        remedy = "give --ideal-links, or lower --discovery-delay and --link-setup"
+        return scenario.links.discovery_s + scenario.links.setup_s, remedy
+    needed_s, remedy = radios.advert_every_s + radios.connect_s, "use --radios simple with --ideal-links"
+    if radios.kind == "hotspot":
+        return needed_s + radios.link_up_s, f"{remedy}, or lower --hotspot-setup"
+    return needed_s, remedy
 
 
 def _sort_nodes(

@@ -57,15 +57,14 @@ def _ratios(counts: list[list[int]], trace: Trace, rank: int) -> list[float]:
     return [met[rank - 1] / mean if len(met) >= rank else 0.0 for met in counts]
 
 
-def short_contact_notes(meetings: Sequence[Meeting], needed_s: float) -> list[str]:
+def short_contact_notes(meetings: Sequence[Meeting], needed_s: float, remedy: str) -> list[str]:
     """A warning, if most contacts end before two devices have found each other and raised a link."""
     short = sum(end_s - start_s < needed_s for start_s, end_s, _, _ in meetings)
     if 2 * short <= len(meetings):
         return []
     return [
         f"{short / len(meetings):.0%} of the contacts are too short to use: finding a peer and raising a "
-        f"link take about {needed_s:g}s; give --ideal-links, or lower --discovery-delay and --link-setup, "
-        "or give rows of one time a length with --sample"
+        f"link take about {needed_s:.3g}s; {remedy}, or give rows of one time a length with --sample"
     ]
 
 

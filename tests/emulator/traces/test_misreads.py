@@ -202,6 +202,8 @@ def test_contacts_too_short_to_use_draw_a_warning(cli, saved):
     ]
     assert "67% of the contacts are too short to use" in cli(*words).err
     assert "too short" not in cli(*words, "--ideal-links").err
+    warned = cli(*words, "--radios", "hotspot", "--ideal-links").err
+    assert "67% of the contacts" in warned and "--hotspot-setup" in warned and "--link-setup" not in warned
 
 
 def test_the_model_takes_a_timedelta():

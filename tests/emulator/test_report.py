@@ -111,3 +111,11 @@ def test_any_number_of_policies_have_colours_of_their_own():
     colours = policy_colours([*map(str, range(40)), "paper"])
     assert len({*colours.values(), *SOURCES.values()}) == 41 + len(SOURCES)
     assert colours["paper"] == policy_colours(["paper"])["paper"]
+
+
+def test_a_run_on_radios_has_their_table(report, tmp_path):
+    path = tmp_path / "radios.html"
+    (run,) = sidehop.emulate(radios="hotspot", policy=Odd(), nodes=3, until="12h", patience="1h", report=path)
+    table = path.read_text("utf-8").partition('id="radios"')[2].partition("</table>")[0]
+    assert f"<td>{run['radios']['energy_j_per_day']:,.0f}</td>" in table and "&lt;b&gt;" in table
+    assert 'id="radios"' not in report[0].read_text("utf-8")

@@ -10,6 +10,7 @@ from statistics import fmean
 from string import Template
 
 from emulator.results.metrics import FREE_PLACEMENT, STRANDED
+from emulator.results.radio_table import RADIO_HEADER, RADIO_LEGEND, radio_rows
 from emulator.results.report.charts import Chart, charts, failure_of
 from emulator.results.report.colours import SOURCES
 from emulator.results.report.data import Detail, ReportData
@@ -49,8 +50,20 @@ def page(data: ReportData, options: Mapping[str, object]) -> str:
         ),
         stranded_title="<th>Stranded</th>" * has_outages,
         stranded_note=f" Stranded is {STRANDED}." * has_outages,
+        radios=_radios(data),
         figures="".join(map(_figure, charts(data))),
         data=json.dumps(replay_data(data, inputs), separators=(",", ":")).replace("<", "\\u003c"),
+    )
+
+
+def _radios(data: ReportData) -> str:
+    if not (rows := radio_rows({policy: detail.runs for policy, detail in data.details.items()})):
+        return ""
+    titles = "".join(f"<th>{title}</th>" for title in ("Radios under", *RADIO_HEADER))
+    return (
+        f'<div class="scrolls" id="radios"><table><thead><tr>{titles}</tr></thead>'
+        f"<tbody>{''.join(_table_row(*row) for row in rows)}</tbody></table></div>"
+        f'<p class="note">{"<br>".join(map(escape, RADIO_LEGEND.splitlines()))}</p>'
     )
 
 
@@ -84,6 +97,10 @@ def _row(policy: str, detail: Detail, *, has_outages: bool) -> str:
         _mean((run.mean_hops for run in runs), "{:.2f}".format),
         *[_mean(run.stranded for run in runs)] * has_outages,
     )
+    return _table_row(policy, *cells)
+
+
+def _table_row(policy: str, *cells: str) -> str:
     return f"<tr><th>{escape(policy)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
 
 

@@ -1,11 +1,12 @@
 """Emulated runs as text: their progress, and then their results side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import fmean
 
 from msgspec.structs import astuple
 
 from emulator.results.metrics import FREE_PLACEMENT, STRANDED, Run, measured
+from emulator.results.radio_table import RADIO_HEADER, RADIO_LEGEND, radio_rows
 from emulator.scenario.inputs import Inputs
 from emulator.scenario.scenario import Scenario
 from emulator.scenario.trial_record import TrialRecord
@@ -13,7 +14,6 @@ from emulator.sweeps.compare import Progress
 from protocol.accounting import total
 from protocol.units import show_count, show_duration
 from sidehop.cli.output import remark, table, warn
-from sidehop.cli.output.radio_table import show_radios
 
 _DELAYS = "delay: of the requests that were wholly offloaded; hops: the mean for a segment from a peer"
 
@@ -65,8 +65,15 @@ def show_runs(runs: Sequence[Run]) -> str:
         legend += f"\nmeans of {seeds} seeds; --json has each run"
     if not runs[0].cold_start:
         legend += f"\n{FREE_PLACEMENT}"
-    others = _show_delays(by_policy) + show_radios(by_policy)
+    others = _show_delays(by_policy) + _show_radios(by_policy)
     return f"\n{table(header, rows, '<'.ljust(len(header), '>'))}\n\n{others}{legend}"
+
+
+def _show_radios(by_policy: Mapping[str, Sequence[Run]]) -> str:
+    if not (rows := radio_rows(by_policy)):
+        return ""
+    header = "radios under", *RADIO_HEADER
+    return f"\n{table(header, rows, '<'.ljust(len(header), '>'))}\n\n{RADIO_LEGEND}"
 
 
 def _show_delays(by_policy: dict[str, list[Run]]) -> str:

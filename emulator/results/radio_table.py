@@ -1,14 +1,13 @@
-"""What the emulated radios were used for, as text."""
+"""What the emulated radios were used for, as a table for the terminal and the report."""
 
 from collections.abc import Mapping, Sequence
 from statistics import fmean
 
 from emulator.results.metrics import Run
 from emulator.world.radios.usage import RadioFigures
-from sidehop.cli.output import table
 
-_HEADER = "used", "caught", "first byte", "links", "in vain", "no uplink", "scanning", "Wi-Fi", "J/day"
-_LEGEND = """\
+RADIO_HEADER = "used", "caught", "first byte", "links", "in vain", "no uplink", "scanning", "Wi-Fi", "J/day"
+RADIO_LEGEND = """\
 used: the share of contacts in which content passed
 caught: the same, of those that began with one side holding what the other wanted
 first byte: the mean time into a caught contact
@@ -18,13 +17,10 @@ J/day: an estimate for one node's radios, from assumed figures
 """
 
 
-def show_radios(by_policy: Mapping[str, Sequence[Run]]) -> str:
+def radio_rows(by_policy: Mapping[str, Sequence[Run]]) -> list[tuple[str, ...]]:
     """A row per policy, over all its seeds. Nothing under `--radios simple`."""
     figures = {title: [run.radios for run in runs if run.radios] for title, runs in by_policy.items()}
-    rows = [(title, *_cells(some)) for title, some in figures.items() if some]
-    if not rows:
-        return ""
-    return f"\n{table(('radios under', *_HEADER), rows, '<' + '>' * len(_HEADER))}\n\n{_LEGEND}"
+    return [(title, *_cells(some)) for title, some in figures.items() if some]
 
 
 def _cells(runs: list[RadioFigures]) -> list[str]:

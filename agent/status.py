@@ -137,6 +137,8 @@ class AgentStatus(Struct):
     """The devices without an uplink whose requests it holds."""
     fill_budget_bytes: int = 0
     loosened_limits: list[LoosenedLimit] = field(default_factory=list)
+    unanswered_peers: dict[str, str] = field(default_factory=dict)
+    """Each `--peer` that cannot be reached, and why."""
 
 
 def freshness(agent: "Agent") -> Freshness:

@@ -51,6 +51,8 @@ class PeerConnections:
     def __init__(self, client: FleetClient, device: DeviceId, own_port: Callable[[], int]) -> None:
         self.own_port = own_port
         """Where this device's peer server listens. For port 0 that is known only once it does."""
+        self.unanswered: dict[Address, str] = {}
+        """Why the last call failed, for each `--peer` that is not connected."""
         self._client = client
         self._device = device
         self._listener: ContactListener | None = None
@@ -135,7 +137,13 @@ class PeerConnections:
         while self._dialling.get(address) is hurry:
             hurry.clear()
             with outlasting_bugs(), suppress(*LINK_ERRORS):
-                peer, channel = await self._connect(address, ANY_DEVICE_NAME)
+                try:
+                    peer, channel = await self._connect(address, ANY_DEVICE_NAME)
+                except LINK_ERRORS as error:
+                    if address in self._fixed:
+                        self.unanswered[address] = link_fault(error)
+                    raise
+                self.unanswered.pop(address, None)
                 opened_s = loop.time()
                 await self._hold_open(peer, _Connection(channel, address, True))
                 if peer == self._device:

@@ -76,6 +76,7 @@ def _operations(
     def status() -> AgentStatus:
         found = agent_status(agent, device, str(running.address), radio_status(radios) if radios else None)
         found.loosened_limits = settings.loosened
+        found.unanswered_peers = {str(peer): why for peer, why in running.connections.unanswered.items()}
         found.problems += [f"{one.found}; {one.fix}" for one in settings.loosened if not one.is_by_flag]
         return found
 

@@ -54,5 +54,6 @@ def show_peers(found: list[PeerStatus], agent: AgentStatus) -> str:
         for peer in found
     ]
     listing = table(("peer", "signal", "heard", "reachable"), rows, "<><<") if rows else "nobody is in range"
-    notes = agent.radio.problems if agent.radio else ["Bluetooth is not in this agent's --discovery"]
+    notes = [f"cannot reach --peer {peer}: {why}" for peer, why in agent.unanswered_peers.items()]
+    notes += agent.radio.problems if agent.radio else ["Bluetooth is not in this agent's --discovery"]
     return "\n".join([listing, *(f"note: {note}" for note in notes)])

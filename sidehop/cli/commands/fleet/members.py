@@ -57,14 +57,16 @@ def invite(
         return
     check_range("uses", uses, 1, 100_000)
     check_range("count", count, 1, 1000)
-    parsed_or_none("address", Address.parse, address)
+    given = parsed_or_none("address", Address.parse, address)
+    if given and (given.is_wildcard or not given.port):
+        raise BadInput(f"--address: no device can call {given}; give this machine's address and port")
     if qr_file:
         check_qr_file(qr_file, count)
     tokens = [
         client.call("invite", str, valid_s=valid_s, address=address, uses=uses, kind=kind)
         for _ in range(count)
     ]
-    coordinator = str(Invite.parse(tokens[0]).coordinator)
+    coordinator = Invite.parse(tokens[0]).coordinator
     if qr_file:
         save_qr(tokens[0], qr_file)
     for token in tokens if qr else ():
@@ -75,11 +77,16 @@ def invite(
             f"within {show_duration(valid_s)}, give a token to `sidehop setup --join` on {whom}. "
             f"It will call {coordinator}; --address changes that."
         )
+    if coordinator.is_loopback and not given:
+        warn(
+            f"only this machine can join, at {coordinator}: the coordinator listens on no local network. "
+            "For a VPN, give --address. For IPv6, start the coordinator with --listen '[::]:7420'."
+        )
     document = {
         "token": tokens[0],
         "tokens": tokens,
         "uses": uses,
-        "coordinator": coordinator,
+        "coordinator": str(coordinator),
         "expires_s": valid_s,
     }
     report(document, "\n".join(tokens), as_json=json)

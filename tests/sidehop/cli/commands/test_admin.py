@@ -4,6 +4,7 @@ import csv
 import io
 import logging
 import os
+import socket
 import tarfile
 
 import pytest
@@ -19,6 +20,23 @@ FORMULA = '=HYPERLINK("x")'
 
 def rows_of(path):
     return list(csv.DictReader(io.StringIO(path.read_text())))
+
+
+async def test_an_invite_that_no_other_machine_could_use_says_so(fleet):
+    assert "only this machine can join, at 127.0.0.1:" in (await fleet.run("invite", "coordinator")).err
+    for address in ("0.0.0.0:7420", "[::]:7420", "hub.example:0"):
+        (await fleet.run("invite", "coordinator", "--address", address)).assert_refused("no device can call")
+
+
+async def test_peers_says_why_a_named_peer_is_missing_until_it_answers(fleet):
+    token = (await fleet.run("invite", "coordinator", "--uses", "2")).out.strip()
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        address = f"127.0.0.1:{spare.getsockname()[1]}"
+    caller = await fleet.start("agent", "caller", "--join", token, "--peer", address)
+    await caller.until("its call failed", lambda status: status["unanswered_peers"])
+    assert f"cannot reach --peer {address}: connection refused" in (await fleet.run("peers", "caller")).out
+    await fleet.start("agent", "called", "--join", token, "--listen", address)
+    await caller.until("they met", lambda status: status["peers"] and not status["unanswered_peers"])
 
 
 async def test_two_devices_join_by_one_invite_subscribe_are_exported_and_one_leaves(fleet, tmp_path):

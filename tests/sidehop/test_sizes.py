@@ -112,10 +112,8 @@ def test_plans_mistakes_with_sizes_name_their_cause(plan, caplog):
     plan("--slots 1 --storage 2MB").assert_refused("say the same thing")
     plan("--storage much").assert_refused("--storage: 'much' is not a size")
     plan("--slots 1", "name,rate,size\na,1,1MB\nb,1,\n").assert_refused("line 3: the size is missing")
-    assert (
-        plan("--slots 1", "name,rate,size (MB)\na,1,5\n").code == 0
-        and "'size_(mb)' went unused" in caplog.text
-    )
+    assert "5.0 MB in all" in plan("--slots 1", "name,rate,size (MB)\na,1,5\n").out
+    assert plan("--slots 1", "name,rate,weight\na,1,5\n").code == 0 and "'weight' went unused" in caplog.text
 
 
 def test_storage_is_slots_by_another_name_and_overrides_a_files(cli, saved):

@@ -13,7 +13,9 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from coordinator.adapters.publishing import reading
 from protocol import wire
 from protocol.errors import BadInput, DiskFault
+from protocol.listings.bulletin import SignedBulletin
 from tests.coordinator.adapters.publishing.hub import STEP, append, left_out, meddle
+from tests.support.real import eventually
 
 
 async def test_secrets_and_litter_stay_at_home_and_other_hidden_files_are_named(hub):
@@ -102,12 +104,18 @@ async def test_names_that_some_disks_cannot_hold_are_warned_of(hub):
 
 
 async def test_a_dry_run_says_what_the_real_one_does_and_changes_nothing(hub):
+    database = hub.service.coordinator.database
+
+    def lists_files():
+        row = database.execute("SELECT body, signature FROM bulletin").fetchone()
+        return row and SignedBulletin(*row).read().sheets
+
     hub.write("same", "edited", "gone")
     await hub.publish()
+    await eventually(lists_files)  # A publication's bulletin is written after it.
     hub.write("added", ".env")
     append(hub.folder / "edited")
     (hub.folder / "gone").unlink()
-    database = hub.service.coordinator.database
     before = dict(hub.contents), hub.stored(), database.total_changes
     dry = await hub.publish(mirror=True, dry_run=True)
     assert (dict(hub.contents), hub.stored(), database.total_changes) == before

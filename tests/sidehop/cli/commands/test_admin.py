@@ -95,7 +95,8 @@ async def test_two_devices_join_by_one_invite_subscribe_are_exported_and_one_lea
     assert [run["policy"] for run in replay["runs"]] == ["adaptive", "static", "paper"]
 
     assert (await fleet.run("withdraw", "coordinator", "film", "--json")).json()["names"] == ["film"]
-    await seed.until("its store was empty", lambda status: not status["used_bytes"])
+    # It may have picked up the news item from the subscriber.
+    await seed.until("the film had left its store", lambda status: status["used_bytes"] in (0, 100))
     assert len(list((tmp_path / "coordinator/segments").iterdir())) == 1
 
     await fleet.run("get", "seed", "@news", "-o", tmp_path / "unfinished", "--background")

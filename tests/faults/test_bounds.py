@@ -258,7 +258,7 @@ def test_nothing_grows_in_a_village_whose_requests_and_reports_travel_by_hand(mo
                     del home[watched]
             if day % 32 == 0:
                 sizes.append(entries_by_place(s))
-    new = ["journal letters", "journal bulletin parts", "journal meetings", "bulletin", "Carrying._askers"]
+    new = ["journal letters", "journal bulletin parts", "journal meetings", "bulletin", "ByHistory._askers"]
     assert [place for place in new if not sizes[0][place]] == []
     assert grown(*sizes) == {}
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 import msgspec
 from cyclopts import Parameter
@@ -334,7 +334,9 @@ def with_options(options: ScenarioOptions, given: Mapping[str, Any]) -> Scenario
                 typed, _FIELD_TYPES[field], strict=False, dec_hook=lambda _, text: Path(text)
             )
         except (msgspec.ValidationError, TypeError) as error:
-            raise BadInput(f"{name} cannot be {value!r}; see `sidehop emulate --help`") from error
+            choices = get_args(_FIELD_TYPES[field]) if get_origin(_FIELD_TYPES[field]) is Literal else ()
+            advice = f"choose from {', '.join(choices)}" if choices else "see `sidehop emulate --help`"
+            raise BadInput(f"{name} cannot be {value!r}; {advice}") from error
     replaced: dict[str, Any] = {
         SAME_SETTING[field]: None for field in SAME_SETTING if changes.get(field) is not None
     }

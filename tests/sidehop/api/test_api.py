@@ -98,3 +98,8 @@ def test_the_api_writes_the_files_that_the_command_does(cli, tmp_path):
     ]
     with pytest.raises(BadInput, match="another file of this command"):
         emulate(**options, per_request=tmp_path / "asks")
+
+
+def test_a_wrong_choice_is_refused_with_the_right_ones():
+    with pytest.raises(sidehop.BadInput, match="'Hotspot'; choose from simple, network, adhoc, hotspot"):
+        sidehop.emulate(radios="Hotspot")

@@ -45,7 +45,9 @@ class Dongle(Controller):
         return super().on_hci_le_set_extended_advertising_data_command(command)
 
     def on_hci_reset_command(self, command):
-        self.is_deaf = False
+        # bumble's reset does nothing. One that is switched off in mid-scan would refuse every later scan.
+        self.is_deaf = self.le_scan_enable = False
+        self.on_hci_le_clear_advertising_sets_command(command)
         return super().on_hci_reset_command(command)
 
 

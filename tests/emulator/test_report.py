@@ -82,6 +82,7 @@ async def test_a_colour_has_one_meaning_labels_are_clear_and_each_chart_can_be_s
                 await link.click()
             download = await waiting.value
             saved[download.suggested_filename] = Path(await download.path()).read_text()
+            await page.wait_for_timeout(150)  # Chromium drops the eleventh download in a second.
         assert len(saved) == 12 and page.troubles == []
 
     for name in (name for name in saved if name.endswith(".svg")):

@@ -132,7 +132,7 @@ async def test_a_link_logs_in_once_a_forged_session_never_and_metrics_keep_names
 
 
 async def test_off_loopback_the_dashboard_speaks_https(tmp_path, monkeypatch):
-    monkeypatch.setattr("coordinator.adapters.run._is_loopback", lambda host: False)
+    monkeypatch.setattr(Address, "is_loopback", False)
     async with running_coordinator(
         tmp_path, bare_settings(Adaptive()), LOOPBACK, Address("127.0.0.1", 0)
     ) as service:

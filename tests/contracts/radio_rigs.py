@@ -33,8 +33,8 @@ class Bluetoothd:
     """Two adapters. While one scans, it is told again and again of what the other advertises."""
 
     def __init__(self, bus):
-        self.are_in_range = True
-        self._bus, self._adverts, self._scanning = bus, {}, set()
+        self.are_in_range = self.are_powered = True
+        self._bus, self._adverts, self._scanning, self._on_air = bus, {}, set(), set()
 
     def answer(self, call):
         if call.member == "GetManagedObjects":
@@ -43,8 +43,10 @@ class Bluetoothd:
             )
         if call.member == "RegisterAdvertisement":
             self._adverts[call.path] = call.sender, call.body[0]
+            self._on_air.add(call.path)
         elif call.member == "UnregisterAdvertisement":
             del self._adverts[call.path]
+            self._on_air.discard(call.path)
         elif call.member == "StartDiscovery":
             self._scanning.add(call.path)
         elif call.member == "StopDiscovery":
@@ -53,11 +55,16 @@ class Bluetoothd:
             return None
         return Message.new_method_return(call)
 
+    def switch_off(self):
+        """The adverts stay listed, but the controllers lose them."""
+        self.are_powered = False
+        self._on_air.clear()
+
     async def run(self):
         while True:
             await asyncio.sleep(0.01)
             for listener, sender in (ADAPTERS, ADAPTERS[::-1]):
-                if self.are_in_range and listener in self._scanning and sender in self._adverts:
+                if self.are_in_range and listener in self._scanning and sender in self._on_air:
                     await self._tell(listener, *self._adverts[sender])
 
     async def _tell(self, listener, owner, path):
@@ -72,7 +79,9 @@ class Bluetoothd:
     def _of(self, path):
         slots = {"SupportedInstances": 1, "ActiveInstances": int(path in self._adverts)}
         return {
-            "org.bluez.Adapter1": variants({"Address": path, "Powered": True, "Roles": ["central"]}),
+            "org.bluez.Adapter1": variants(
+                {"Address": path, "Powered": self.are_powered, "Roles": ["central"]}
+            ),
             "org.bluez.LEAdvertisingManager1": variants(slots),
         }
 
@@ -96,13 +105,13 @@ class RealRadios:
 
     async def bluetooths(self):
         bus = await self._own("org.bluez")
-        self._daemon = Bluetoothd(bus)
-        bus.add_message_handler(self._daemon.answer)
-        self._stack.callback(asyncio.ensure_future(self._daemon.run()).cancel)
+        self.daemon = Bluetoothd(bus)
+        bus.add_message_handler(self.daemon.answer)
+        self._stack.callback(asyncio.ensure_future(self.daemon.run()).cancel)
         return [self._stack.enter_context(closing(Bluez(name))) for name in ("hci0", "hci1")]
 
     def part(self):
-        self._daemon.are_in_range = False
+        self.daemon.are_in_range = False
 
     async def wifi(self):
         (await self._own(NM)).add_message_handler(LonelyManager().answer)

@@ -56,6 +56,19 @@ async def test_each_scan_hears_the_other_devices_latest_record_and_never_its_own
         assert await scan(rig, other) == {(record, -60)}
 
 
+async def test_a_record_goes_back_on_the_air_after_the_owner_has_switched_bluetooth_off(request, tmp_path):
+    request.getfixturevalue("bus")
+    async with AsyncExitStack() as stack:
+        one, other = await (rig := RealRadios(stack, tmp_path)).bluetooths()
+        await one.advertise(FIRST)
+        rig.daemon.switch_off()
+        with pytest.raises(RadioFault, match="is off"):
+            await one.advertise(FIRST)
+        rig.daemon.are_powered = True
+        await one.advertise(FIRST)
+        assert await scan(rig, other) == {(FIRST, -60)}
+
+
 @on_both
 async def test_a_record_that_goes_on_the_air_during_a_scan_is_heard_and_nothing_after_its_end(rig):
     (one, other), heard = await rig.bluetooths(), []

@@ -117,6 +117,9 @@ class Bluez:
 
     async def powered_adapter(self) -> Adapter:
         adapter = await self.adapter()
+        if self._advert and not adapter.properties["Powered"]:
+            # BlueZ goes on listing it, though the controller has lost it.
+            self._advert.is_released = True
         if not adapter.properties["Powered"] and adapter.path == self._switched_off:
             await self._power(adapter, on=True)
         elif not adapter.properties["Powered"]:

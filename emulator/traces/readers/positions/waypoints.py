@@ -143,10 +143,11 @@ def read_one_paths(text: str, path: Path, assumptions: Assumptions) -> Positions
 def _positions(layout: str, walks: dict[DeviceId, Waypoints], assumptions: Assumptions) -> Positions:
     """Before its first waypoint and after its last, a node stands still."""
     times_s = np.concatenate([np.zeros(0), *(points[:, 0] for points in walks.values())])
+    span_s = times_s.min(initial=np.inf), times_s.max(initial=-np.inf)
     parts = []
     for node, points in walks.items():
         whole = np.concatenate([points[:1], points, points[-1:]])
-        whole[[0, -1], 0] = times_s.min(), times_s.max()
+        whole[[0, -1], 0] = span_s
         nodes = np.zeros(len(whole), np.int64)
         parts.append(Fixes([node], nodes, whole[:, 0], whole[:, 1] + 1j * whole[:, 2], whole[:, 3]))
     if unit_s := assumptions.given.unit_s:
